@@ -1,0 +1,97 @@
+/** The gRPC status codes that Leasehold answers with. */
+export const Code = {
+  CANCELLED: 1,
+  UNKNOWN: 2,
+  INVALID_ARGUMENT: 3,
+  DEADLINE_EXCEEDED: 4,
+  NOT_FOUND: 5,
+  ALREADY_EXISTS: 6,
+  PERMISSION_DENIED: 7,
+  RESOURCE_EXHAUSTED: 8,
+  FAILED_PRECONDITION: 9,
+  ABORTED: 10,
+  UNIMPLEMENTED: 12,
+  INTERNAL: 13,
+  UNAVAILABLE: 14,
+  UNAUTHENTICATED: 16,
+} as const;
+
+export const CODE_OF_REASON = {
+  UNKNOWN_QUEUE: Code.NOT_FOUND,
+  UNKNOWN_TASK: Code.NOT_FOUND,
+  TASK_ALREADY_EXISTS: Code.ALREADY_EXISTS,
+  TOMBSTONED_TASK: Code.ALREADY_EXISTS,
+  INVALID_QUEUE_MODE: Code.FAILED_PRECONDITION,
+  TASK_LEASE_EXPIRED: Code.FAILED_PRECONDITION,
+  TOMBSTONED_QUEUE: Code.FAILED_PRECONDITION,
+  QUEUE_IN_USE: Code.FAILED_PRECONDITION,
+  NO_ADDRESS: Code.FAILED_PRECONDITION,
+  STORAGE_LIMIT_EXCEEDED: Code.RESOURCE_EXHAUSTED,
+  DISK_FULL: Code.RESOURCE_EXHAUSTED,
+  OVERLOADED: Code.RESOURCE_EXHAUSTED,
+  INVALID_TASK_NAME: Code.INVALID_ARGUMENT,
+  INVALID_QUEUE_NAME: Code.INVALID_ARGUMENT,
+  INVALID_URL: Code.INVALID_ARGUMENT,
+  INVALID_ETA: Code.INVALID_ARGUMENT,
+  INVALID_TAG: Code.INVALID_ARGUMENT,
+  INVALID_CONFIG: Code.INVALID_ARGUMENT,
+  INVALID_REQUEST: Code.INVALID_ARGUMENT,
+  TASK_TOO_LARGE: Code.INVALID_ARGUMENT,
+  TOO_MANY_TASKS: Code.INVALID_ARGUMENT,
+  SKIPPED: Code.ABORTED,
+  TRANSIENT_ERROR: Code.UNAVAILABLE,
+  OUTCOME_UNKNOWN: Code.UNKNOWN,
+  UNAUTHENTICATED: Code.UNAUTHENTICATED,
+  PERMISSION_DENIED: Code.PERMISSION_DENIED,
+  INTERNAL: Code.INTERNAL,
+} as const;
+
+export type Reason = keyof typeof CODE_OF_REASON;
+
+/** Why a call, or one item of a batch, was not carried out. The message starts with the reason. */
+export class Refusal extends Error {
+  override readonly name = "Refusal";
+  readonly reason: Reason;
+  readonly code: number;
+  /** The message without its reason. */
+  readonly detail: string;
+
+  constructor(reason: Reason, detail: string, options?: ErrorOptions) {
+    super(`${reason}: ${detail}`, options);
+    this.reason = reason;
+    this.code = CODE_OF_REASON[reason];
+    this.detail = detail;
+  }
+}
+
+/** The result of one item of a batch. */
+export type Outcome<T> = T | Refusal;
+
+/** Runs one item's work, so that its refusal leaves the other items alone. */
+export function outcomeOf<T>(work: () => T): Outcome<T> {
+  try {
+    return work();
+  } catch (error) {
+    if (error instanceof Refusal) return error;
+    throw error;
+  }
+}
+
+export function succeeded<T>(outcome: Outcome<T>): outcome is T {
+  return !(outcome instanceof Refusal);
+}
+
+/** The result of a batch of one, as a single call gives it: returned or thrown. */
+export function only<T>([outcome]: readonly Outcome<T>[]): T {
+  if (outcome instanceof Refusal) throw outcome;
+  return outcome as T;
+}
+
+/** A problem that the operator can put right. Its message says all there is to say, so it is shown with no stack. */
+export class SetupError extends Error {
+  override readonly name: string = "SetupError";
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}

@@ -1,0 +1,54 @@
+import { DAY, HOUR, MINUTE, SECOND } from "./time.js";
+
+export const KIB = 1024;
+export const MIB = 1024 * KIB;
+
+/** The fixed limits of the API. */
+export const LIMITS = {
+  taskNameLength: 500,
+  queueNameLength: 100,
+  namespaceLength: 100,
+  tagBytes: 500,
+  urlLength: 2083,
+  headerBytes: 16 * KIB,
+  payloadBytes: MIB,
+  batchItems: 1000,
+  requestBytes: 32 * MIB,
+  /** What gRPC clients accept unless told otherwise. */
+  answerBytes: 4 * MIB,
+  configFileBytes: MIB,
+  leaseMs: 7 * DAY,
+  waitMs: 60 * SECOND,
+  dispatchDeadlineMs: 24 * HOUR,
+  waitingLeases: 10_000,
+} as const;
+
+export const DEFAULT_DISPATCH_DEADLINE_MS = 10 * MINUTE;
+export const DEFAULT_STORAGE_LIMIT_BYTES = 100 * MIB;
+
+/** The limits that an operator can set. */
+export interface Policy {
+  /** How far ahead an ETA may lie. */
+  readonly etaHorizonMs: number;
+  /** How long a caller's task name stays refused after its task ends. */
+  readonly taskTombstoneMs: number;
+  /** How long a deleted queue's name stays refused. */
+  readonly queueTombstoneMs: number;
+  readonly failedRetentionMs: number;
+  /** The cap on all failed tasks together. */
+  readonly failedStorageLimitBytes: number;
+  /** The free space that enqueues leave on a SQLite store's disk. */
+  readonly diskReserveBytes: number;
+  /** How long running push requests get to finish when the server stops. */
+  readonly shutdownGraceMs: number;
+}
+
+export const DEFAULT_POLICY: Policy = {
+  etaHorizonMs: 30 * DAY,
+  taskTombstoneMs: 9 * DAY,
+  queueTombstoneMs: 7 * DAY,
+  failedRetentionMs: 7 * DAY,
+  failedStorageLimitBytes: 100 * MIB,
+  diskReserveBytes: 64 * MIB,
+  shutdownGraceMs: 5 * SECOND,
+};

@@ -1,0 +1,14 @@
+/** Values beside a log message. Never a payload, a header's value or a secret. */
+export type LogFields = Record<string, unknown>;
+
+/** The part of a pino logger that the server uses. */
+export interface Log {
+  debug(fields: LogFields, message: string): void;
+  info(fields: LogFields, message: string): void;
+  warn(fields: LogFields, message: string): void;
+  error(fields: LogFields, message: string): void;
+}
+
+const ignore = (): void => {};
+
+export const silentLog: Log = { debug: ignore, info: ignore, warn: ignore, error: ignore };

@@ -1,0 +1,27 @@
+const DNS_LABEL = /^[a-z0-9](?:[a-z0-9-]{0,61}[a-z0-9])?$/;
+
+export const DEFAULT_TARGET = "default";
+export const TARGET_RULE = "service, version.service or instance.version.service, each part a DNS label";
+
+/** A target in its one spelling, lower case with dots, or `undefined` if the text is not a target. */
+export function parseTarget(text: string): string | undefined {
+  const labels = text.toLowerCase().split(/\.|-dot-/, 4);
+  return labels.length <= 3 && labels.every((label) => DNS_LABEL.test(label)) ? labels.join(".") : undefined;
+}
+
+/** The target that a `Host` header names, once the port and a trailing app domain are taken off. */
+export function targetOfHost(host: string, appHostname: string | undefined): string | undefined {
+  const name = host.toLowerCase();
+  if (appHostname === undefined) return parseTarget(name);
+  const hostname = name.replace(/:\d+$/, "");
+  if (hostname === appHostname) return DEFAULT_TARGET;
+  const suffix = [`-dot-${appHostname}`, `.${appHostname}`].find((ending) => hostname.endsWith(ending));
+  return parseTarget(suffix === undefined ? name : hostname.slice(0, -suffix.length));
+}
+
+/** Where the operator says that targets live. */
+export interface Addresses {
+  /** By target, in the form that `parseTarget` gives. Each URL is http or https, and may have a path prefix. */
+  readonly services: ReadonlyMap<string, URL>;
+  readonly appDomain: URL | undefined;
+}
