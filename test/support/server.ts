@@ -1,0 +1,135 @@
+import { mkdtemp, rm } from "node:fs/promises";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { onTestFinished } from "vitest";
+import { readQueueFile } from "../../src/config/queue-file.js";
+import { ManualClock } from "../../src/core/clock.js";
+import { DEFAULT_POLICY, type Policy } from "../../src/core/limits.js";
+import type { Log, LogFields } from "../../src/core/log.js";
+import { launchServer, type RunningServer } from "../../src/server.js";
+import { bytes, type Connection, connect, type Queues, type Tasks } from "./rpc.js";
+
+/** Where every test's clock starts, so that a run can be repeated exactly. */
+export const START = Date.UTC(2030, 0, 1);
+
+export interface TestOptions {
+  /** The text of a queue file. Default: no file. */
+  queues?: string;
+  /** URLs by target. */
+  services?: Record<string, string>;
+  appDomain?: string;
+  policy?: Partial<Policy>;
+}
+
+export interface LogLine {
+  level: keyof Log;
+  fields: LogFields;
+  message: string;
+}
+
+/** The real server, in this process, on a clock that the test moves. Its members stay valid across `restart`. */
+export interface TestServer {
+  readonly tasks: Tasks;
+  readonly queues: Queues;
+  readonly clock: ManualClock;
+  readonly logs: LogLine[];
+  /** Changes at a restart. */
+  readonly address: string;
+  /** Changes at a restart. */
+  readonly httpUrl: string;
+  /** Moves the clock, with the background work that is due done both before and after. */
+  advance(ms: number): Promise<void>;
+  settled(): Promise<void>;
+  load: RunningServer["load"];
+  /** Applies a queue file, as SIGHUP does. */
+  reload(queues: string): Promise<void>;
+  /** Stops the server if it runs, and starts it on the same store and clock. `queues: undefined` gives it no file. */
+  restart(overrides?: TestOptions): Promise<void>;
+  stop(): Promise<void>;
+}
+
+/** The one place that decides where a test's store lives. */
+async function freshStore(): Promise<{ location: string; remove(): Promise<void> }> {
+  const directory = await mkdtemp(join(tmpdir(), "leasehold-test-"));
+  return { location: join(directory, "leasehold.db"), remove: () => rm(directory, { recursive: true, force: true }) };
+}
+
+/** Starts a server on a fresh store, and stops it when the test ends. */
+export async function startTestServer(initial: TestOptions = {}): Promise<TestServer> {
+  const store = await freshStore();
+  const clock = new ManualClock(START);
+  const logs: LogLine[] = [];
+  let options = initial;
+  let server: RunningServer;
+  let connection: Connection;
+  let running = false;
+
+  async function start() {
+    const services = Object.entries(options.services ?? {}).map(([target, url]) => [target, new URL(url)] as const);
+    server = await launchServer({
+      store: store.location,
+      host: "127.0.0.1",
+      port: 0,
+      httpPort: 0,
+      addresses: { services: new Map(services), appDomain: options.appDomain ? new URL(options.appDomain) : undefined },
+      // The clock stands still, so a grace period for running push requests would never end.
+      policy: { ...DEFAULT_POLICY, shutdownGraceMs: 0, ...options.policy },
+      queueConfig: options.queues === undefined ? undefined : configOf(options.queues),
+      clock,
+      log: logInto(logs),
+    });
+    connection = connect(server.address);
+    running = true;
+  }
+
+  async function stop() {
+    if (!running) return;
+    running = false;
+    await server.stop();
+    connection.close();
+  }
+
+  onTestFinished(() => stop().finally(store.remove));
+  await start();
+
+  return {
+    tasks: following(() => connection.tasks),
+    queues: following(() => connection.queues),
+    clock,
+    logs,
+    get address() {
+      return server.address;
+    },
+    get httpUrl() {
+      return server.httpUrl;
+    },
+    async advance(ms) {
+      await server.settled();
+      clock.advance(ms);
+      await server.settled();
+    },
+    settled: () => server.settled(),
+    load: () => server.load(),
+    reload: async (queues) => server.applyQueues(configOf(queues)),
+    async restart(overrides = {}) {
+      await stop();
+      options = { ...options, ...overrides };
+      await start();
+    },
+    stop,
+  };
+}
+
+function configOf(queues: string) {
+  return readQueueFile(bytes(queues), "queue.yaml").config;
+}
+
+function logInto(lines: LogLine[]): Log {
+  const at = (level: keyof Log) => (fields: LogFields, message: string) => void lines.push({ level, fields, message });
+  return { debug: at("debug"), info: at("info"), warn: at("warn"), error: at("error") };
+}
+
+/** Stands for whichever client is current, so that a test can hold on to it. */
+function following<T extends object>(current: () => T): T {
+  return new Proxy({} as T, { get: (_, key) => current()[key as keyof T] });
+}
