@@ -1,0 +1,115 @@
+import { type Acl, isQueueName, QUEUE_NAME_RULE, type QueueSettings, queueSettings } from "../core/queue.js";
+import { type RetrySettings, retrySettings } from "../core/retry.js";
+import { parseTarget, TARGET_RULE } from "../core/target.js";
+import { SECOND } from "../core/time.js";
+import { Fields } from "./fields.js";
+import type { Findings } from "./findings.js";
+import type { Position, Tree } from "./tree.js";
+import { anyText, backoffSeconds, oneOf, rate, span, type ValueType, wholeNumber } from "./values.js";
+
+const PUSH_KEYS = ["rate", "bucket_size", "max_concurrent_requests", "target"] as const;
+const QUEUE_KEYS = ["name", "mode", ...PUSH_KEYS, "retry_parameters", "acl"] as const;
+const PUSH_RETRY_KEYS = ["task_age_limit", "min_backoff_seconds", "max_backoff_seconds", "max_doublings"] as const;
+const RETRY_KEYS = ["task_retry_limit", ...PUSH_RETRY_KEYS] as const;
+
+type QueueFields = Fields<(typeof QUEUE_KEYS)[number]>;
+type RetryFields = Fields<(typeof RETRY_KEYS)[number]>;
+
+const APP_ENGINE_TARGET = /^(?:[a-z\d-]{1,100}\.)?[a-z\d-]{1,63}$/;
+
+const queueName: ValueType<string> = { rule: QUEUE_NAME_RULE, parse: (text) => (isQueueName(text) ? text : undefined) };
+const target: ValueType<string> = { rule: TARGET_RULE, parse: parseTarget };
+const email = anyText("an e-mail address");
+
+export interface QueueEntry {
+  readonly name: string;
+  /** Where the name is. */
+  readonly at: Position;
+  readonly settings: QueueSettings;
+}
+
+/** Reads one item of a file's `queue` list; `undefined` if it has no good name. */
+export function readQueueEntry(tree: Tree, findings: Findings): QueueEntry | undefined {
+  const queue = new Fields(tree, "a queue", QUEUE_KEYS, findings);
+  const retry = queue.mapping("retry_parameters", RETRY_KEYS);
+  const name = queue.required("name", queueName);
+  const mode = queue.optional("mode", oneOf("push", "pull"));
+  let settings = queueSettings({
+    mode,
+    ratePerSecond: queue.optional("rate", rate),
+    bucketSize: queue.optional("bucket_size", wholeNumber(1)),
+    maxConcurrentRequests: queue.optional("max_concurrent_requests", wholeNumber(1)),
+    target: queue.optional("target", target),
+    retry: readRetry(retry, findings),
+    acl: readAcl(queue, findings),
+  });
+
+  if (mode === "pull") {
+    reportPushKeys(queue, retry, findings);
+    const { taskRetryLimit } = settings.retry;
+    settings = queueSettings({ mode, retry: retrySettings({ taskRetryLimit }), acl: settings.acl });
+  } else if (queue.isMapping && (mode === "push" || !queue.entry("mode"))) {
+    reportSurprises(queue, retry, settings, findings);
+    compareWithAppEngine(queue, settings, findings);
+  }
+  return name === undefined ? undefined : { name, at: queue.positionOf("name"), settings };
+}
+
+function readRetry(retry: RetryFields, findings: Findings): RetrySettings {
+  const ageLimitMs = retry.optional("task_age_limit", span(1));
+  const settings = retrySettings({
+    taskRetryLimit: retry.optional("task_retry_limit", wholeNumber(0)),
+    // App Engine drops the fraction of a second too.
+    taskAgeLimitSeconds: ageLimitMs && Math.floor(ageLimitMs / SECOND),
+    minBackoffSeconds: retry.optional("min_backoff_seconds", backoffSeconds),
+    maxBackoffSeconds: retry.optional("max_backoff_seconds", backoffSeconds),
+    maxDoublings: retry.optional("max_doublings", wholeNumber(0)),
+  });
+  const { minBackoffSeconds: min, maxBackoffSeconds: max } = settings;
+  if (min > max) {
+    const cause = `min_backoff_seconds (${min}) must not be above max_backoff_seconds (${max})`;
+    findings.error(retry.positionOf("min_backoff_seconds"), cause);
+  }
+  return settings;
+}
+
+function readAcl(queue: QueueFields, findings: Findings): Acl | null {
+  if (!queue.entry("acl")) return null;
+  const keys = ["user_email", "writer_email"] as const;
+  const entries = queue.list("acl").map((item) => new Fields(item, "an acl entry", keys, findings));
+  const emails = (key: (typeof keys)[number]): string[] => entries.flatMap((entry) => entry.optional(key, email) ?? []);
+  return { userEmails: emails("user_email"), writerEmails: emails("writer_email") };
+}
+
+function reportPushKeys(queue: QueueFields, retry: RetryFields, findings: Findings): void {
+  const entries = [...PUSH_KEYS.map((key) => queue.entry(key)), ...PUSH_RETRY_KEYS.map((key) => retry.entry(key))];
+  for (const entry of entries) {
+    if (entry) findings.tolerate(entry.at, `${entry.key} is for push queues, and has no effect on a pull queue`);
+  }
+}
+
+function reportSurprises(queue: QueueFields, retry: RetryFields, settings: QueueSettings, findings: Findings): void {
+  if (!queue.entry("rate")) {
+    findings.tolerate(queue.at, `a push queue should have a rate; without one it runs at ${settings.ratePerSecond}/s`);
+  }
+  if (settings.retry.taskRetryLimit !== null && settings.retry.taskAgeLimitSeconds !== null) {
+    const cause = "a task is retried until both task_retry_limit and task_age_limit are reached, not just one of them";
+    findings.warn(retry.positionOf("task_age_limit"), cause);
+  }
+}
+
+function compareWithAppEngine(queue: QueueFields, settings: QueueSettings, findings: Findings): void {
+  const ceilings = [
+    ["rate", settings.ratePerSecond, 500, "/s"],
+    ["bucket_size", settings.bucketSize, 500, ""],
+    ["max_concurrent_requests", settings.maxConcurrentRequests, 5000, ""],
+  ] as const;
+  for (const [key, value, most, unit] of ceilings) {
+    if (value > most)
+      findings.beyondAppEngine(queue.positionOf(key), `App Engine allows no ${key} above ${most}${unit}`);
+  }
+  const written = queue.entry("target")?.value;
+  if (settings.target !== null && written?.kind === "scalar" && !APP_ENGINE_TARGET.test(written.text)) {
+    findings.beyondAppEngine(written.at, "App Engine wants a target in lower case, with at most one dot");
+  }
+}

@@ -1,0 +1,67 @@
+import { isDeepStrictEqual } from "node:util";
+import { DEFAULT_STORAGE_LIMIT_BYTES } from "../core/limits.js";
+import { DEFAULT_QUEUE, type QueueConfig, type QueueSettings } from "../core/queue.js";
+import { quote } from "../core/text.js";
+import { Fields } from "./fields.js";
+import { Findings } from "./findings.js";
+import { type QueueEntry, readQueueEntry } from "./queue-entry.js";
+import { decode } from "./source.js";
+import type { Tree } from "./tree.js";
+import { anyText, size, truth } from "./values.js";
+import { yamlTree } from "./yaml-tree.js";
+
+export { ConfigError } from "./findings.js";
+
+const FILE_KEYS = ["queue", "total_storage_limit", "resume_paused_queues", "application"] as const;
+const APP_ENGINE_QUEUES_PER_MODE = 100;
+
+export interface QueueFile {
+  readonly config: QueueConfig;
+  /** Each as `FILE:LINE:COLUMN: cause`. */
+  readonly warnings: string[];
+}
+
+/** Throws a `ConfigError` with all of the file's errors. With `strict`, those include what App Engine would refuse. */
+export function readQueueFile(content: Uint8Array, fileName: string, { strict = false } = {}): QueueFile {
+  const findings = new Findings(fileName, strict);
+  const config = readQueueConfig(yamlTree(decode(content, findings), findings), findings);
+  findings.throwIfErrors();
+  return { config, warnings: findings.warnings() };
+}
+
+function readQueueConfig(tree: Tree, findings: Findings): QueueConfig {
+  if (tree.kind === "empty") findings.beyondAppEngine(tree.at, 'App Engine refuses an empty file; write "queue:"');
+  const file = new Fields(tree, "the file", FILE_KEYS, findings);
+  file.optional("application", anyText("an application's name"));
+  const entries = file.list("queue").flatMap((item) => readQueueEntry(item, findings) ?? []);
+  compareCountWithAppEngine(entries, findings);
+  return {
+    totalStorageLimitBytes: file.optional("total_storage_limit", size) ?? DEFAULT_STORAGE_LIMIT_BYTES,
+    resumePausedQueues: file.optional("resume_paused_queues", truth) ?? false,
+    queues: settingsByName(entries, findings),
+  };
+}
+
+function settingsByName(entries: readonly QueueEntry[], findings: Findings): Map<string, QueueSettings> {
+  const firsts = new Map<string, QueueEntry>();
+  for (const entry of entries) {
+    const first = firsts.get(entry.name);
+    if (!first) {
+      firsts.set(entry.name, entry);
+      continue;
+    }
+    const repeated = `queue ${quote(entry.name)} is already defined on line ${first.at.line}`;
+    if (isDeepStrictEqual(first.settings, entry.settings))
+      findings.tolerate(entry.at, `${repeated}, with equal settings`);
+    else findings.error(entry.at, `${repeated}, with different settings`);
+  }
+  return new Map([...firsts].map(([name, { settings }]) => [name, settings]));
+}
+
+function compareCountWithAppEngine(entries: readonly QueueEntry[], findings: Findings): void {
+  for (const mode of ["push", "pull"]) {
+    const counted = entries.filter(({ name, settings }) => settings.mode === mode && name !== DEFAULT_QUEUE);
+    const excess = counted[APP_ENGINE_QUEUES_PER_MODE];
+    if (excess) findings.beyondAppEngine(excess.at, `App Engine allows ${APP_ENGINE_QUEUES_PER_MODE} ${mode} queues`);
+  }
+}
