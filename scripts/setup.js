@@ -1,0 +1,90 @@
+// Brings a clone up to date, doing only what is missing: the packages, SQLite's native module, the build.
+// It runs before anything is installed, so it imports nothing but Node's own modules.
+// With --build-only, as when npm packs the project, a current build is all that is asked for.
+import { spawnSync } from "node:child_process";
+import { chmodSync, existsSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
+import { createRequire } from "node:module";
+import { join } from "node:path";
+import { fileURLToPath } from "node:url";
+
+const BIN = "dist/src/cli/main.js";
+const BUILD_STAMP = "dist/.built-from";
+const BUILD_INPUTS = ["src", "gen", "tsconfig.json", "package-lock.json"];
+/** An outer `npm install --global` or `npm pack --dry-run` hands its settings down, and they must not apply here. */
+const IN_THIS_CLONE = ["--no-global", "--no-dry-run"];
+
+function lockedPackages(file) {
+  return existsSync(file) ? JSON.parse(readFileSync(file, "utf8")).packages : {};
+}
+
+/** Compares the lock file with npm's record of the last install, which it writes only when that has finished. */
+function isInstalled() {
+  const installed = lockedPackages("node_modules/.package-lock.json");
+  return Object.entries(lockedPackages("package-lock.json")).every(
+    ([path, { version, optional }]) => path === "" || optional || installed[path]?.version === version,
+  );
+}
+
+/** False after an install, and also after an interrupted compilation or a change of Node version. */
+function sqliteLoads() {
+  try {
+    const Database = createRequire(import.meta.url)("better-sqlite3");
+    new Database(":memory:").close();
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+function lastChange(path) {
+  const stats = statSync(path);
+  const inside = stats.isDirectory() ? readdirSync(path).map((name) => lastChange(join(path, name))) : [];
+  return Math.max(stats.mtimeMs, ...inside);
+}
+
+function sourceVersion() {
+  return String(Math.max(...BUILD_INPUTS.map(lastChange)));
+}
+
+function isBuilt() {
+  return [BIN, BUILD_STAMP].every(existsSync) && readFileSync(BUILD_STAMP, "utf8") === sourceVersion();
+}
+
+/** All output goes to stderr: stdout belongs to the command that follows. */
+function run(announcement, command, args) {
+  console.error(announcement);
+  // JOBS makes node-gyp compile on every core.
+  const { status, error } = spawnSync(command, args, { stdio: ["ignore", 2, 2], env: { JOBS: "max", ...process.env } });
+  if (status === 0) return;
+  console.error(`Setup stopped: "${command} ${args.join(" ")}" failed${error ? `: ${error.message}` : "."}`);
+  process.exit(1);
+}
+
+/** Without scripts, since this file is one of them. SQLite's is the only other that matters, and has its own step. */
+function install() {
+  run("Installing packages...", "npm", ["install", "--include=dev", "--ignore-scripts", "--no-save", ...IN_THIS_CLONE]);
+}
+
+function compileSqlite() {
+  run(
+    "Setting up SQLite. The first install may compile it, which takes some minutes and needs Python, make and a C++ compiler...",
+    "npm",
+    ["rebuild", "better-sqlite3", "--no-ignore-scripts", ...IN_THIS_CLONE],
+  );
+}
+
+function build() {
+  // Read first, so that a file saved during the build is built next time.
+  const version = sourceVersion();
+  run("Building...", process.execPath, ["node_modules/typescript/bin/tsc"]);
+  chmodSync(BIN, 0o755);
+  writeFileSync(BUILD_STAMP, version);
+}
+
+process.chdir(fileURLToPath(new URL("..", import.meta.url)));
+const willRun = !process.argv.includes("--build-only");
+const mustBuild = !isBuilt();
+
+if ((willRun || mustBuild) && !isInstalled()) install();
+if (willRun && !sqliteLoads()) compileSqlite();
+if (mustBuild) build();
