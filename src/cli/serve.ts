@@ -1,0 +1,29 @@
+import type { Command } from "commander";
+import { CONFIG_SETTING, flagOf, SETTINGS, type Setting } from "../config/setting-table.js";
+import { loadSettings } from "../config/settings.js";
+
+const MORE_HELP = `
+Each flag is also a variable (LEASEHOLD_HTTP_PORT) and a key of leasehold.yaml (http_port).
+A flag beats the variable, which beats the file.
+SIGHUP applies the queue file again. SIGTERM and SIGINT stop the server.`;
+
+export function addServeCommand(program: Command): void {
+  const command = program.command("serve").description("run the server").addHelpText("after", MORE_HELP);
+
+  const flags: Record<string, string[]> = {};
+  for (const setting of [...Object.values<Setting>(SETTINGS), CONFIG_SETTING]) {
+    if (!setting.flag) continue;
+    const { argument, help } = setting.flag;
+    const description = setting.default === undefined ? help : `${help} (default: ${setting.default})`;
+    command.option(`${flagOf(setting)} <${argument}>`, description, (text: string): void => {
+      flags[setting.key] = [...(flags[setting.key] ?? []), text];
+    });
+  }
+
+  command.action(async () => {
+    const settings = await loadSettings({ flags, environment: process.env });
+    // Loaded late, so that other commands do not wait for gRPC and SQLite.
+    const { runServer } = await import("./server-process.js");
+    await runServer(settings);
+  });
+}

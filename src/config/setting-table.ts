@@ -1,0 +1,135 @@
+import { resolve } from "node:path";
+import { DEFAULT_POLICY } from "../core/limits.js";
+import { parseTarget } from "../core/target.js";
+import { anyText, oneOf, size, span, type ValueType, wholeNumber } from "./values.js";
+
+export interface Setting<T = unknown> {
+  /** Its key in leasehold.yaml, after which its flag and its variable are named. */
+  readonly key: string;
+  readonly type: ValueType<T>;
+  readonly default?: T;
+  /** Present if the setting has a flag. */
+  readonly flag?: { readonly argument: string; readonly help: string };
+  /** Its value is a list: a repeated flag, a variable with commas, a list in the file. */
+  readonly repeatable?: true;
+  /** Makes a value from leasehold.yaml independent of the working directory. */
+  locate?(value: T, directory: string): T;
+}
+
+const path = anyText("a file's path");
+const port = wholeNumber(0, 65535);
+const besideFile = (file: string, directory: string): string => resolve(directory, file);
+const NOT_A_PATH = /^:memory:$|^[a-z]+:\/\//;
+
+const baseUrl: ValueType<URL> = {
+  rule: "an http:// or https:// URL with no user, query or fragment",
+  parse(text: string): URL | undefined {
+    if (!/^https?:\/\/[^\s?#]+$/i.test(text) || !URL.canParse(text)) return undefined;
+    const url = new URL(text);
+    return url.username === "" && url.password === "" ? url : undefined;
+  },
+};
+
+const service: ValueType<[string, URL]> = {
+  rule: `TARGET=URL, with a target such as worker or v2.worker and ${baseUrl.rule}`,
+  parse(text: string): [string, URL] | undefined {
+    const [, name = "", address = ""] = /^([^=]*)=(.*)$/.exec(text) ?? [];
+    const target = parseTarget(name);
+    const url = baseUrl.parse(address);
+    return target && url ? [target, url] : undefined;
+  },
+};
+
+/** Names the file that the other settings come from, so it is no key of that file. */
+export const CONFIG_SETTING: Setting<string> = {
+  key: "config",
+  type: path,
+  flag: { argument: "FILE", help: "the server's own settings (default: ./leasehold.yaml if present)" },
+};
+
+/** Every setting of the server. An entry here is all that a key, a variable, a flag and its help need. */
+export const SETTINGS = {
+  queues: {
+    key: "queues",
+    type: path,
+    locate: besideFile,
+    flag: {
+      argument: "FILE",
+      help: "the queue file, applied at start and on SIGHUP (default: ./queue.yaml if present)",
+    },
+  },
+  store: {
+    key: "store",
+    type: anyText("a file's path or :memory:"),
+    default: "./leasehold.db",
+    locate: (store: string, directory: string): string =>
+      NOT_A_PATH.test(store) ? store : besideFile(store, directory),
+    flag: { argument: "WHERE", help: "a SQLite file, or :memory: to keep nothing" },
+  },
+  host: {
+    key: "host",
+    type: anyText("a host name or an IP address"),
+    default: "127.0.0.1",
+    flag: { argument: "ADDR", help: "the address to listen on" },
+  },
+  port: {
+    key: "port",
+    type: port,
+    default: 8123,
+    flag: { argument: "N", help: "the gRPC port; 0 picks a free one" },
+  },
+  httpPort: {
+    key: "http_port",
+    type: port,
+    default: 8124,
+    flag: { argument: "N", help: "the HTTP port; 0 picks a free one" },
+  },
+  services: {
+    key: "service",
+    type: service,
+    repeatable: true,
+    flag: { argument: "TARGET=URL", help: "where a target's push tasks go; repeat it for each target" },
+  },
+  appDomain: {
+    key: "app_domain",
+    type: baseUrl,
+    flag: { argument: "URL", help: "where push tasks go when no --service names their target" },
+  },
+  logLevel: {
+    key: "log_level",
+    type: oneOf("debug", "info", "warn", "error", "silent"),
+    default: "info",
+    flag: { argument: "LEVEL", help: "debug, info, warn, error or silent" },
+  },
+  logFormat: {
+    key: "log_format",
+    type: oneOf("auto", "json", "text"),
+    default: "auto",
+    flag: { argument: "FORMAT", help: "json, text, or auto for text on a terminal" },
+  },
+  etaHorizonMs: { key: "eta_horizon", type: span(0), default: DEFAULT_POLICY.etaHorizonMs },
+  taskTombstoneMs: { key: "task_tombstone", type: span(0), default: DEFAULT_POLICY.taskTombstoneMs },
+  queueTombstoneMs: { key: "queue_tombstone", type: span(0), default: DEFAULT_POLICY.queueTombstoneMs },
+  failedRetentionMs: { key: "failed_retention", type: span(0), default: DEFAULT_POLICY.failedRetentionMs },
+  failedStorageLimitBytes: { key: "failed_storage_limit", type: size, default: DEFAULT_POLICY.failedStorageLimitBytes },
+  diskReserveBytes: { key: "disk_reserve", type: size, default: DEFAULT_POLICY.diskReserveBytes },
+  shutdownGraceMs: { key: "shutdown_grace", type: span(0), default: DEFAULT_POLICY.shutdownGraceMs },
+} as const satisfies Record<string, Setting>;
+
+type ValueOf<S> =
+  S extends Setting<infer T>
+    ? S extends { repeatable: true }
+      ? readonly T[]
+      : T | (S extends { default: unknown } ? never : undefined)
+    : never;
+
+/** The value of each setting. It has the fields of a `Policy` among its own. */
+export type Settings = { readonly [Name in keyof typeof SETTINGS]: ValueOf<(typeof SETTINGS)[Name]> };
+
+export function flagOf({ key }: Setting): string {
+  return `--${key.replaceAll("_", "-")}`;
+}
+
+export function variableOf({ key }: Setting): string {
+  return `LEASEHOLD_${key.toUpperCase()}`;
+}

@@ -1,0 +1,80 @@
+import { existsSync } from "node:fs";
+import { dirname } from "node:path";
+import { SetupError } from "../core/errors.js";
+import { Fields, readValue } from "./fields.js";
+import { Findings } from "./findings.js";
+import { CONFIG_SETTING, flagOf, SETTINGS, type Setting, type Settings, variableOf } from "./setting-table.js";
+import { decode, loadFile } from "./source.js";
+import type { Entry, Tree } from "./tree.js";
+import { complaint, interpret } from "./values.js";
+import { yamlTree } from "./yaml-tree.js";
+
+const DEFAULT_CONFIG_FILE = "leasehold.yaml";
+
+/** A bad value in a flag or a variable. */
+export class UsageError extends SetupError {
+  override readonly name = "UsageError";
+}
+
+export interface Invocation {
+  /** Each flag's arguments in the order given, by the setting's key. */
+  readonly flags: Readonly<Record<string, readonly string[] | undefined>>;
+  readonly environment: Readonly<Record<string, string | undefined>>;
+}
+
+/** Takes each setting from its flag, else its variable, else leasehold.yaml, else its default. */
+export async function loadSettings(invocation: Invocation): Promise<Settings> {
+  const named = valuesInInvocation(CONFIG_SETTING, invocation)?.at(-1);
+  const file = named ?? (existsSync(DEFAULT_CONFIG_FILE) ? DEFAULT_CONFIG_FILE : undefined);
+  const inFile = file === undefined ? undefined : readSettingsFile(await loadFile(file), file);
+
+  const entries = Object.entries<Setting>(SETTINGS).map(([name, setting]) => {
+    const values = valuesInInvocation(setting, invocation) ?? inFile?.get(setting) ?? [];
+    return [name, setting.repeatable ? values : (values.at(-1) ?? setting.default)];
+  });
+  return Object.fromEntries(entries) as Settings;
+}
+
+function valuesInInvocation<T>(setting: Setting<T>, { flags, environment }: Invocation): T[] | undefined {
+  const parse = (source: string, text: string): T => {
+    const { value } = interpret(setting.type, text);
+    if (value === undefined) throw new UsageError(complaint(source, setting.type, text));
+    return value;
+  };
+  const flagged = flags[setting.key];
+  if (flagged) return flagged.map((text) => parse(flagOf(setting), text));
+
+  const variable = environment[variableOf(setting)];
+  if (!variable) return undefined;
+  const texts = setting.repeatable ? variable.split(/[\s,]+/).filter(Boolean) : [variable];
+  return texts.map((text) => parse(variableOf(setting), text));
+}
+
+function readSettingsFile(content: Uint8Array, file: string): Map<Setting, unknown[]> {
+  const findings = new Findings(file);
+  const settings = Object.values<Setting>(SETTINGS);
+  const keys = settings.map(({ key }) => key);
+  const fields = new Fields(yamlTree(decode(content, findings), findings), "the file", keys, findings);
+
+  const valuesOf = (setting: Setting): unknown[] => {
+    const given = fields.entry(setting.key)?.value;
+    if (!given) return [];
+    return (setting.repeatable ? itemsOf(given) : [given])
+      .map((tree) => readValue(tree, setting.key, setting.type, findings))
+      .filter((value) => value !== undefined)
+      .map((value) => setting.locate?.(value, dirname(file)) ?? value);
+  };
+  const values = new Map(settings.map((setting) => [setting, valuesOf(setting)]));
+  findings.throwIfErrors();
+  return values;
+}
+
+/** A repeatable setting is one value, a list, or a mapping in which `a: b` stands for `a=b`. */
+function itemsOf(tree: Tree): readonly Tree[] {
+  if (tree.kind === "mapping") return tree.entries.map(joined);
+  return tree.kind === "list" ? tree.items : [tree];
+}
+
+function joined({ key, at, value }: Entry): Tree {
+  return value.kind === "scalar" ? { ...value, at, text: `${key}=${value.text}` } : value;
+}

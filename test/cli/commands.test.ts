@@ -1,0 +1,78 @@
+import { spawnSync } from "node:child_process";
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { fileURLToPath } from "node:url";
+import { expect, it } from "vitest";
+
+const main = fileURLToPath(new URL("../../dist/src/cli/main.js", import.meta.url));
+
+/** Runs the command in a directory that holds only the given files. */
+function leasehold(args, files = {}) {
+  const cwd = mkdtempSync(join(tmpdir(), "leasehold-cli-"));
+  for (const [name, text] of Object.entries<string>(files)) writeFileSync(join(cwd, name), text);
+  const options = { cwd, env: {}, encoding: "utf8", timeout: 20_000 } as const;
+  const { status, stdout, stderr } = spawnSync(process.execPath, [main, ...args], options);
+  rmSync(cwd, { recursive: true });
+  return { status, stdout, stderr };
+}
+
+const sloppy = { "q.yaml": "queue:\n- name: jobs\n  mode: PULL\n  retry_parameters: {task_retry_limit: 3}" };
+const warning = 'q.yaml:3:9: mode "PULL" should be written pull';
+
+it("check sums up on stdout and warns on stderr", () => {
+  const stdout = "q.yaml is valid: 1 queue, 1 warning\n";
+  expect(leasehold(["check", "q.yaml"], sloppy)).toEqual({ status: 0, stdout, stderr: `${warning}\n` });
+});
+
+it("check --strict fails on a slip", () => {
+  expect(leasehold(["check", "q.yaml", "--strict"], sloppy)).toEqual({ status: 1, stdout: "", stderr: `${warning}\n` });
+});
+
+it("check --json gives effective values, the default queue's too", () => {
+  const limits = { taskRetryLimit: null, taskAgeLimitSeconds: null };
+  expect(JSON.parse(leasehold(["check", "q.yaml", "--json"], sloppy).stdout)).toEqual({
+    totalStorageLimitBytes: 104857600,
+    queues: [
+      {
+        name: "default",
+        mode: "push",
+        ratePerSecond: 5,
+        bucketSize: 5,
+        maxConcurrentRequests: 1000,
+        target: null,
+        retry: { ...limits, minBackoffSeconds: 0.1, maxBackoffSeconds: 3600, maxDoublings: 16 },
+      },
+      {
+        name: "jobs",
+        mode: "pull",
+        ratePerSecond: null,
+        bucketSize: null,
+        maxConcurrentRequests: null,
+        target: null,
+        retry: { ...limits, taskRetryLimit: 3, minBackoffSeconds: null, maxBackoffSeconds: null, maxDoublings: null },
+      },
+    ],
+    warnings: [warning],
+  });
+});
+
+it.each([
+  [["check", "gone.yaml"], {}, 1, /^cannot read gone.yaml: no such file or directory\n$/],
+  [["check", "big.yaml"], { "big.yaml": "#".repeat(2 ** 21) }, 1, /^big.yaml:1:1: .*1 MiB\n$/],
+  [["serve"], { "leasehold.yaml": "port: x" }, 1, /^leasehold.yaml:1:7: port must be .*\n$/],
+  [["serve", "--port", "x"], {}, 2, /^--port must be .*\n$/],
+  [["check"], {}, 2, /missing required argument/],
+  [[], {}, 2, /^Usage: leasehold/],
+])("%j fails with a message", (args, files, status, message) => {
+  expect(leasehold(args, files)).toEqual({ status, stdout: "", stderr: expect.stringMatching(message) });
+});
+
+it("prints its version and its help", () => {
+  const { version } = JSON.parse(readFileSync(new URL("../../package.json", import.meta.url), "utf8"));
+  expect(leasehold(["--version"])).toEqual({ status: 0, stdout: `${version}\n`, stderr: "" });
+  expect(leasehold(["serve", "--help"])).toMatchObject({
+    status: 0,
+    stdout: expect.stringContaining("--http-port <N>"),
+  });
+});

@@ -1,0 +1,172 @@
+import fc from "fast-check";
+import { describe, expect, it } from "vitest";
+import { ConfigError, readQueueFile } from "../../src/config/queue-file.js";
+import { queueSettings } from "../../src/core/queue.js";
+
+const read = (content, options?) => readQueueFile(Buffer.from(content), "q.yaml", options);
+const queue = (...lines) => `queue:\n- name: a\n${lines.map((line) => `  ${line}\n`).join("")}`;
+const push = (...lines) => queue("rate: 1/s", ...lines);
+const retry = (pairs) => push(`retry_parameters: {${pairs}}`);
+const settingsOf = (text) => read(text).config.queues.get("a");
+
+function errorsOf(content, options?) {
+  try {
+    read(content, options);
+    return [];
+  } catch (error) {
+    if (!(error instanceof ConfigError)) throw error;
+    return error.message.split("\n");
+  }
+}
+
+describe("values", () => {
+  it.each(["", "# nothing\n", "queue:\n", "queue: []", "---\napplication: shop\n"])("%j has no queues", (text) => {
+    const config = { totalStorageLimitBytes: 104857600, resumePausedQueues: false, queues: new Map() };
+    expect(read(text)).toEqual({ config, warnings: [] });
+  });
+
+  it.each([
+    [queue("rate: 90/m"), { ratePerSecond: 1.5, bucketSize: 5, maxConcurrentRequests: 1000, target: null }],
+    [queue("rate: 1.8/h"), { ratePerSecond: 0.0005 }],
+    [queue("rate: 43200/d"), { ratePerSecond: 0.5 }],
+    [queue("rate: 0"), { ratePerSecond: 0 }],
+    [push("bucket_size: 2147483647", "max_concurrent_requests:"), { bucketSize: 2147483647 }],
+    [push("target: v2-dot-Worker"), { target: "v2.worker" }],
+    [push("acl: [user_email: u@x, writer_email: w@x]"), { acl: { userEmails: ["u@x"], writerEmails: ["w@x"] } }],
+    [retry("task_retry_limit: 0, max_doublings: 0"), { retry: { taskRetryLimit: 0, maxDoublings: 0 } }],
+    [retry("task_age_limit: 1.5d"), { retry: { taskAgeLimitSeconds: 129600 } }],
+    [retry("min_backoff_seconds: 31536000"), { retry: { maxBackoffSeconds: 31536000 } }],
+    [retry("max_backoff_seconds: .05"), { retry: { minBackoffSeconds: 0.05 } }],
+  ])("%j", (text, expected) => {
+    expect(settingsOf(text)).toMatchObject(expected);
+    expect(read(text).warnings).toEqual([]);
+  });
+
+  it.each([
+    ["0", 0],
+    ["12B", 12],
+    ["1.1K", 1126],
+    ["1.2G", 1288490188],
+    ["8191T", 8191 * 2 ** 40],
+  ])("a storage limit of %s is %d bytes", (text, bytes) => {
+    expect(read(`total_storage_limit: ${text}`).config.totalStorageLimitBytes).toBe(bytes);
+  });
+
+  it("reads resume_paused_queues", () => {
+    expect(read("resume_paused_queues: True").config.resumePausedQueues).toBe(true);
+  });
+
+  it("keeps names as they are written", () => {
+    const names = ["007", "1e3", "true", "A", "a", "constructor", "x".repeat(100)];
+    const { config } = read(`queue:\n${names.map((name) => `- name: ${name}\n`).join("")}`);
+    expect([...config.queues.keys()]).toEqual(names);
+  });
+
+  it.each([
+    ["a byte order mark", `\ufeff${push()}`],
+    ["CRLF", push().replaceAll("\n", "\r\n")],
+    ["CR", push().replaceAll("\n", "\r")],
+    ["UTF-16", Buffer.from(`\ufeff${push()}`, "utf16le")],
+    ["exactly 1 MiB", `${push()}#`.padEnd(2 ** 20, "x")],
+  ])("reads a file with %s", (_, content) => {
+    expect(settingsOf(content)).toEqual(queueSettings({ ratePerSecond: 1 }));
+  });
+});
+
+describe("warnings", () => {
+  it.each([
+    [queue("rate: 6/min"), 'q.yaml:3:9: rate "6/min" should be written 6/m', { ratePerSecond: 0.1 }],
+    [queue("rate: 7 / S"), "should be written 7/s", { ratePerSecond: 7 }],
+    [queue("mode: PULL"), "should be written pull", { mode: "pull" }],
+    [push('bucket_size: "10"'), "should be written 10", { bucketSize: 10 }],
+    [retry("task_age_limit: 2 hours"), "should be written 2h", { retry: { taskAgeLimitSeconds: 7200 } }],
+    [`${push()}total_storage_limit: 100MB`, "should be written 100M", {}],
+    [queue(), "q.yaml:2:3: a push queue should have a rate", { ratePerSecond: 5 }],
+    [queue("mode: pull", "target: w"), "q.yaml:4:3: target is for push queues", { target: null }],
+    [queue("mode: pull", "retry_parameters: {task_age_limit: 1d}"), "for push", queueSettings({ mode: "pull" })],
+    [`${push()}- {name: a, rate: 60/m}`, "on line 2, with equal settings", { ratePerSecond: 1 }],
+  ])("%j is read with a warning, and fails when strict", (text, warning, expected) => {
+    expect(read(text).warnings).toEqual([expect.stringContaining(warning)]);
+    expect(settingsOf(text)).toMatchObject(expected);
+    expect(errorsOf(text, { strict: true })).toEqual(read(text).warnings);
+  });
+
+  it("warns of two retry limits, which App Engine accepts", () => {
+    const { warnings } = read(retry("task_retry_limit: 1, task_age_limit: 1d"), { strict: true });
+    expect(warnings).toEqual([expect.stringContaining("until both")]);
+  });
+
+  const pullQueues = (length) => `queue: [${Array.from({ length }, (_, n) => `{name: q${n}, mode: pull}`)}]`;
+
+  it.each([
+    [queue("rate: 500/s"), queue("rate: 501/s")],
+    [push("bucket_size: 500"), push("bucket_size: 501")],
+    [push("max_concurrent_requests: 5000"), push("max_concurrent_requests: 5001")],
+    [push("target: v.w"), push("target: 1.v.w")],
+    [pullQueues(100), pullQueues(101)],
+    ["queue:", ""],
+  ])("only strict reading minds App Engine's limit %#", (atLimit, past) => {
+    expect(errorsOf(atLimit, { strict: true })).toEqual([]);
+    expect(read(past).warnings).toEqual([]);
+    expect(errorsOf(past, { strict: true })).toEqual([expect.stringContaining("App Engine")]);
+  });
+
+  it("follows aliases and merges, unless strict", () => {
+    const text = "queue:\n- &base {name: b, rate: 2/s, bucket_size: 9}\n- {name: a, <<: *base, rate: 3/s}";
+    expect(settingsOf(text)).toMatchObject({ ratePerSecond: 3, bucketSize: 9 });
+    expect(errorsOf(text, { strict: true })).toEqual(["q.yaml:3:17: App Engine does not read YAML aliases"]);
+  });
+});
+
+describe("errors", () => {
+  it("gives all of them in the file's order", () => {
+    expect(errorsOf(`${queue("bucketsize: 1", "mode: both", "name: b")}- rate: 1/s\nqueues:`)).toEqual([
+      'q.yaml:3:3: unknown key "bucketsize" in a queue; the nearest known key is "bucket_size"',
+      'q.yaml:4:9: mode must be push or pull, not "both"',
+      'q.yaml:5:3: repeated key "name"; it is first given on line 2',
+      "q.yaml:6:3: name is required",
+      'q.yaml:7:1: unknown key "queues" in the file; the nearest known key is "queue"',
+    ]);
+  });
+
+  const doubling = Array.from({ length: 40 }, (_, n) => `- &a${n + 1} [*a${n}, *a${n}]\n`).join("");
+
+  it.each([
+    ...["5", "-1/s", "1/ms", "1 0/s", "[1/s]", `${"9".repeat(400)}/s`].map((text) => [
+      queue(`rate: ${text}`),
+      "3:9: rate",
+    ]),
+    ...["0", "1.5", "010", "2147483648"].map((text) => [push(`bucket_size: ${text}`), "4:16: bucket_size must be"]),
+    ...["8192T", "-1", "1X", "M"].map((text) => [`total_storage_limit: ${text}`, "1:22: total_storage_limit must"]),
+    ...["a_b", "''", "x".repeat(101)].map((text) => [`queue:\n- name: ${text}`, "2:9: name must be"]),
+    ...["0s", "5", "36501d"].map((text) => [retry(`task_age_limit: ${text}`), "task_age_limit must be"]),
+    ...["31536001", "-1", ".inf", "5m"].map((text) => [retry(`max_backoff_seconds: ${text}`), "seconds must be"]),
+    [retry("min_backoff_seconds: 2, max_backoff_seconds: 1"), "must not be above"],
+    [push("target: http://elsewhere"), "4:11: target must be"],
+    [`${push()}- {name: a, rate: 2/s}`, '4:10: queue "a" is already defined on line 2, with different'],
+    ["queue:\n  name: a", "2:3: queue must be a list"],
+    ["queue: [a]", "1:9: a queue must be"],
+    ["words", "1:1: the file must be"],
+    [push("bucket_size:1", "mode: push"), "4:3: expected"],
+    ["queue:\n---\nqueue:", "2:1: a second YAML document"],
+    ["queue: &loop [*loop]", "1:15: no complete value"],
+    [`- &a0 x\n${doubling}`, "aliases expand"],
+    [`${"[".repeat(40)}${"]".repeat(40)}`, "nested too deeply"],
+    [Buffer.from("queue:\n# caf\xe9", "latin1"), "2:6: this is not UTF-8"],
+    ["#".repeat(2 ** 20 + 1), "1:1: the file is larger than the limit of 1 MiB"],
+    ['"\\e[2J\\u202e": 1', '"\\u001b[2J\\u202e"'],
+  ])("refuses bad input %#", (content, cause) => {
+    expect(errorsOf(content)).toEqual([expect.stringContaining(cause)]);
+  });
+
+  it("answers any damaged file with a result or with positioned errors", () => {
+    const good = push("acl:", "- user_email: u@x", "retry_parameters:", "  task_age_limit: 1d");
+    const damage = fc.string({ unit: fc.constantFrom(..."\n\t :-[]{}&*!|>?,'\"#%<a0"), maxLength: 6 });
+    const property = fc.property(fc.nat(good.length), fc.nat(8), damage, (at, cut, text) => {
+      for (const line of errorsOf(good.slice(0, at) + text + good.slice(at + cut))) {
+        expect(line).toMatch(/^q\.yaml:[1-9]\d*:[1-9]\d*: \S/);
+      }
+    });
+    fc.assert(property, { seed: 2, numRuns: 500 });
+  });
+});
