@@ -81,6 +81,11 @@ export function succeeded<T>(outcome: Outcome<T>): outcome is T {
   return !(outcome instanceof Refusal);
 }
 
+/** Takes each item that has not been refused one step further. */
+export function mapOutcomes<T, U>(outcomes: readonly Outcome<T>[], step: (item: T) => Outcome<U>): Outcome<U>[] {
+  return outcomes.map((outcome) => (succeeded(outcome) ? outcomeOf(() => step(outcome)) : outcome));
+}
+
 /** The result of a batch of one, as a single call gives it: returned or thrown. */
 export function only<T>([outcome]: readonly Outcome<T>[]): T {
   if (outcome instanceof Refusal) throw outcome;

@@ -3,3 +3,20 @@ export const SECOND = 1000;
 export const MINUTE = 60 * SECOND;
 export const HOUR = 60 * MINUTE;
 export const DAY = 24 * HOUR;
+export const END_OF_TIME = Number.MAX_SAFE_INTEGER;
+
+const UNITS: readonly (readonly [name: string, ms: number])[] = [
+  ["day", DAY],
+  ["hour", HOUR],
+  ["minute", MINUTE],
+];
+
+/** A span for a message, in the largest unit that gives a whole number above 1: "7 days", "60 seconds". */
+export function describeSpan(ms: number): string {
+  const [name, size] = UNITS.find(([, unit]) => ms > unit && ms % unit === 0) ?? ["second", SECOND];
+  return `${ms / size} ${name}${ms === size ? "" : "s"}`;
+}
+
+export function wholeSeconds(ms: number): number {
+  return Math.floor(ms / SECOND);
+}

@@ -1,0 +1,64 @@
+import { Refusal } from "./errors.js";
+import { LIMITS } from "./limits.js";
+import type { RetrySettings } from "./retry.js";
+import { parseTarget, TARGET_RULE } from "./target.js";
+import { quote } from "./text.js";
+import { DAY, describeSpan, SECOND } from "./time.js";
+
+export function invalidRequest(detail: string): Refusal {
+  return new Refusal("INVALID_REQUEST", detail);
+}
+
+export function checkBatchSize(field: string, size: number): void {
+  if (size > LIMITS.batchItems) {
+    throw new Refusal("TOO_MANY_TASKS", `${field} comes to ${size} tasks; the limit is ${LIMITS.batchItems}`);
+  }
+}
+
+export function checkSpan(field: string, ms: number, limitMs: number): void {
+  if (!(ms >= 0 && ms <= limitMs)) throw invalidRequest(`${field} must be between 0 and ${describeSpan(limitMs)}`);
+}
+
+export function checkPositiveSpan(field: string, ms: number, limitMs: number): void {
+  if (!(ms > 0 && ms <= limitMs)) throw invalidRequest(`${field} must be above 0 and at most ${describeSpan(limitMs)}`);
+}
+
+export function checkAtLeast(field: string, value: number, least: number): void {
+  if (!(value >= least && Number.isFinite(value))) throw invalidRequest(`${field} is ${value}; the least is ${least}`);
+}
+
+export function checkTag(tag: string): void {
+  const bytes = Buffer.byteLength(tag);
+  if (bytes > LIMITS.tagBytes)
+    throw new Refusal("INVALID_TAG", `tag is ${bytes} bytes; the limit is ${LIMITS.tagBytes}`);
+  // PostgreSQL cannot hold a NUL in text, and every store takes the same tasks.
+  if (tag.includes("\0")) throw new Refusal("INVALID_TAG", "tag must not contain a NUL character");
+}
+
+export function checkedTarget(field: string, text: string): string {
+  const target = parseTarget(text);
+  if (target === undefined) throw invalidRequest(`${field} ${quote(text)} must be ${TARGET_RULE}`);
+  return target;
+}
+
+const LONGEST_BACKOFF_MS = 365 * DAY;
+
+export function checkRetry(retry: RetrySettings): void {
+  checkAtLeast("retry.task_retry_limit", retry.taskRetryLimit ?? 0, 0);
+  checkAtLeast("retry.task_age_limit", retry.taskAgeLimitSeconds ?? 0, 0);
+  checkAtLeast("retry.max_doublings", retry.maxDoublings, 0);
+  checkSpan("retry.min_backoff_seconds", retry.minBackoffSeconds * SECOND, LONGEST_BACKOFF_MS);
+  checkSpan("retry.max_backoff_seconds", retry.maxBackoffSeconds * SECOND, LONGEST_BACKOFF_MS);
+  if (retry.minBackoffSeconds > retry.maxBackoffSeconds) {
+    throw invalidRequest("retry.min_backoff_seconds must not be above retry.max_backoff_seconds");
+  }
+}
+
+/** The first retry parameter given that only push queues use. */
+export function pushOnlyRetryField(retry: Partial<RetrySettings> | undefined): string | undefined {
+  if (retry?.taskAgeLimitSeconds !== undefined) return "retry.task_age_limit";
+  if (retry?.minBackoffSeconds !== undefined) return "retry.min_backoff_seconds";
+  if (retry?.maxBackoffSeconds !== undefined) return "retry.max_backoff_seconds";
+  if (retry?.maxDoublings !== undefined) return "retry.max_doublings";
+  return undefined;
+}

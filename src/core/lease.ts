@@ -1,0 +1,66 @@
+import { randomInt } from "node:crypto";
+import type { Queue } from "./queue.js";
+import { backoffMs, isOutOfRetries, type RetrySettings } from "./retry.js";
+import { type Attempt, NO_TOKEN, type TaskHead, type TaskProgress } from "./task.js";
+
+// How a task moves between its stages. Workers and the push dispatcher hold the same kind of lease.
+
+/** Random, so that no token from before a retry, a purge or a restore fits a later lease. */
+export function newToken(): number {
+  return randomInt(1, 2 ** 47);
+}
+
+export function formatToken(token: number): string {
+  return token.toString(16);
+}
+
+export function fitsToken(task: TaskProgress, token: string): boolean {
+  return task.token !== NO_TOKEN && formatToken(task.token) === token;
+}
+
+export function retryOf(task: TaskHead, queue: Queue): RetrySettings {
+  return task.retry ?? queue.settings.retry;
+}
+
+/** A worker's lease counts as an attempt from the start. */
+export function leasedToWorker<T extends TaskProgress>(task: T, until: number): T {
+  return { ...task, stage: "leased", due: until, token: newToken(), attempts: task.attempts + 1 };
+}
+
+/** A request counts only once it has ended, so one that the server's death cuts short counts against no limit. */
+export function leasedToDispatcher<T extends TaskProgress>(task: T, until: number, now: number): T {
+  return { ...task, stage: "leased", due: until, token: newToken(), eta: Math.min(task.eta, now) };
+}
+
+export function heldUntil<T extends TaskProgress>(task: T, until: number): T {
+  return { ...task, stage: "leased", due: until };
+}
+
+export function backInLine(task: TaskHead): TaskHead {
+  return { ...task, stage: "waiting", due: task.eta };
+}
+
+export function releasedUnused(task: TaskHead): TaskHead {
+  return { ...backInLine(task), attempts: task.attempts - 1 };
+}
+
+/** A lease ended, at `ended`, without finishing its task. */
+export function afterLease(task: TaskHead, queue: Queue, ended: number, outcome: string): TaskHead {
+  if (queue.settings.mode === "push") return backInLine(task);
+  const history = { last: { started: null, ended, status: 0, outcome }, firstStarted: null, answered: 0 };
+  return isOutOfRetries(retryOf(task, queue), task.attempts, 0)
+    ? { ...task, stage: "failed", due: ended, history }
+    : { ...backInLine(task), history };
+}
+
+/** A request failed. `retryAfterMs` is how long the handler asked to be left alone. */
+export function afterFailedRequest(task: TaskHead, queue: Queue, last: Attempt, retryAfterMs: number): TaskHead {
+  const retry = retryOf(task, queue);
+  const attempts = task.attempts + 1;
+  const firstStarted = task.history?.firstStarted ?? last.started ?? last.ended;
+  const answered = (task.history?.answered ?? 0) + (last.status === 0 ? 0 : 1);
+  const ended = { ...task, token: NO_TOKEN, attempts, history: { last, firstStarted, answered } };
+  if (isOutOfRetries(retry, attempts, last.ended - firstStarted)) return { ...ended, stage: "failed", due: last.ended };
+  const eta = last.ended + backoffMs(retry, attempts, retryAfterMs);
+  return { ...ended, stage: "waiting", due: eta, eta };
+}

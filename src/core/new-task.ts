@@ -1,0 +1,111 @@
+import { checkRetry, checkTag, invalidRequest, pushOnlyRetryField } from "./checks.js";
+import { Refusal } from "./errors.js";
+import { LIMITS } from "./limits.js";
+import { hasBody, headerBytes, pushRequest } from "./push-request.js";
+import { checkMode, type Queue } from "./queue.js";
+import { retrySettings } from "./retry.js";
+import { NO_TOKEN, type PushRequest, type Task } from "./task.js";
+import { checkChosenName, generatedName } from "./task-name.js";
+import { formEncode, type TaskSpec } from "./task-spec.js";
+import { quote } from "./text.js";
+import { describeSpan } from "./time.js";
+
+/** What the server adds to a producer's spec. */
+export interface Arrival {
+  readonly queue: Queue;
+  readonly id: number;
+  readonly now: number;
+  readonly etaHorizonMs: number;
+  readonly appHostname: string | undefined;
+}
+
+const NAMESPACE = new RegExp(`^[A-Za-z0-9._-]{0,${LIMITS.namespaceLength}}$`);
+
+/** What a task counts for beside its content. */
+const TASK_OVERHEAD_BYTES = 64;
+
+/** Checks a spec against every limit and makes the task to store. */
+export function newTask(spec: TaskSpec, arrival: Arrival): Task {
+  const { queue, id, now } = arrival;
+  checkFieldsFitMode(spec, queue);
+  if (spec.name !== "") checkChosenName(spec.name);
+  checkTag(spec.tag);
+  checkNamespace(spec.namespace);
+  const retry = spec.retry === undefined ? null : retrySettings(spec.retry);
+  if (retry !== null) checkRetry(retry);
+
+  const { tag, namespace } = spec;
+  const name = spec.name || generatedName(id);
+  const eta = etaOf(spec, arrival);
+  const request = queue.settings.mode === "push" ? pushRequest(spec, queue.name, arrival.appHostname) : null;
+  const payload = payloadOf(spec, request);
+  const size =
+    payload.length + name.length + Buffer.byteLength(tag) + namespace.length + sizeOf(request) + TASK_OVERHEAD_BYTES;
+  return {
+    id,
+    name,
+    size,
+    retry,
+    stage: "waiting",
+    due: eta,
+    eta,
+    token: NO_TOKEN,
+    attempts: 0,
+    history: null,
+    tag,
+    namespace,
+    createdAt: now,
+    request,
+    payload,
+  };
+}
+
+function checkFieldsFitMode(spec: TaskSpec, queue: Queue): void {
+  if (spec.tag !== "") checkMode(queue, "pull", "tag");
+  const pushField = pushOnlyField(spec);
+  if (pushField !== undefined) checkMode(queue, "push", pushField);
+}
+
+function pushOnlyField(spec: TaskSpec): string | undefined {
+  if (spec.method !== undefined) return "method";
+  if (spec.url !== "") return "url";
+  if (Object.keys(spec.headers).length > 0) return "headers";
+  if (spec.target !== "") return "target";
+  if (spec.source !== "") return "source";
+  if (spec.dispatchDeadlineMs !== undefined) return "dispatch_deadline";
+  return pushOnlyRetryField(spec.retry);
+}
+
+function checkNamespace(namespace: string): void {
+  if (!NAMESPACE.test(namespace)) {
+    const rule = `at most ${LIMITS.namespaceLength} letters, digits, dots, hyphens or underscores`;
+    throw invalidRequest(`namespace ${quote(namespace)} must be ${rule}`);
+  }
+}
+
+function etaOf({ eta, countdownMs }: TaskSpec, { now, etaHorizonMs }: Arrival): number {
+  if (eta !== undefined && countdownMs !== undefined) {
+    throw new Refusal("INVALID_ETA", "give eta or countdown, not both");
+  }
+  const wanted = eta ?? now + (countdownMs ?? 0);
+  if (!(wanted <= now + etaHorizonMs)) {
+    const field = eta === undefined ? "countdown" : "eta";
+    throw new Refusal("INVALID_ETA", `${field} must be at most ${describeSpan(etaHorizonMs)} ahead`);
+  }
+  return Math.max(wanted, now);
+}
+
+function payloadOf(spec: TaskSpec, request: PushRequest | null): Uint8Array {
+  const isForm = spec.params.length > 0 && (request === null || hasBody(request.method));
+  if (isForm && spec.payload.length > 0) throw invalidRequest("give params or a payload, not both");
+  const payload = isForm ? Buffer.from(formEncode(spec.params)) : spec.payload;
+  if (payload.length > LIMITS.payloadBytes) {
+    const what = isForm ? "the payload that params make" : "payload";
+    throw new Refusal("TASK_TOO_LARGE", `${what} is ${payload.length} bytes; the limit is ${LIMITS.payloadBytes}`);
+  }
+  return payload;
+}
+
+function sizeOf(request: PushRequest | null): number {
+  return request === null ? 0 : request.url.length + headerBytes(request.headers);
+}

@@ -1,0 +1,101 @@
+import { checkedTarget, checkPositiveSpan, invalidRequest } from "./checks.js";
+import { Refusal } from "./errors.js";
+import { DEFAULT_DISPATCH_DEADLINE_MS, LIMITS } from "./limits.js";
+import { TARGET_RULE, targetOfHost } from "./target.js";
+import type { HttpMethod, PushRequest } from "./task.js";
+import { formEncode, type TaskSpec } from "./task-spec.js";
+import { quote } from "./text.js";
+
+type Headers = Readonly<Record<string, string>>;
+
+const HEADER_NAME = /^[!#$%&'*+.^_`|~0-9A-Za-z-]+$/;
+const HEADER_VALUE = /^[\t\x20-\x7e\xa0-\xff]*$/;
+const SERVERS_OWN_HEADER =
+  /^(?:x-appengine-.*|x-cloudtasks-.*|host|content-length|transfer-encoding|connection|keep-alive|upgrade|expect|te|trailer|proxy-connection)$/i;
+
+/** "." or "..", however spelled, which would climb out of a service's path prefix. */
+const DOT_SEGMENT = /^[^?]*\/(?:\.|%2e){1,2}(?:[/?]|$)/i;
+
+export function hasBody(method: HttpMethod): boolean {
+  return method === "POST" || method === "PUT";
+}
+
+export function headerValue(headers: Headers, lowerCaseName: string): string | undefined {
+  return Object.entries(headers).find(([name]) => name.toLowerCase() === lowerCaseName)?.[1];
+}
+
+export function headerBytes(headers: Headers): number {
+  return Object.entries(headers).reduce((sum, [name, value]) => sum + name.length + Buffer.byteLength(value), 0);
+}
+
+/** Checks the push fields of a spec. Whatever passes can name a path and a target, but never an address. */
+export function pushRequest(spec: TaskSpec, queueName: string, appHostname: string | undefined): PushRequest {
+  const method = spec.method ?? "POST";
+  if (!hasBody(method) && spec.payload.length > 0) throw invalidRequest(`a ${method} task cannot have a payload`);
+  const deadlineMs = spec.dispatchDeadlineMs ?? DEFAULT_DISPATCH_DEADLINE_MS;
+  checkPositiveSpan("dispatch_deadline", deadlineMs, LIMITS.dispatchDeadlineMs);
+  return {
+    method,
+    url: urlOf(spec, method, queueName),
+    headers: headersOf(spec, method),
+    target: targetOf(spec, appHostname),
+    source: spec.source === "" ? null : checkedTarget("source", spec.source),
+    deadlineMs,
+  };
+}
+
+function urlOf(spec: TaskSpec, method: HttpMethod, queueName: string): string {
+  const refusal = (cause: string): Refusal => new Refusal("INVALID_URL", `url ${quote(spec.url)} ${cause}`);
+  const checkLength = (text: string): void => {
+    if (text.length > LIMITS.urlLength)
+      throw refusal(`comes to ${text.length} characters; the limit is ${LIMITS.urlLength}`);
+  };
+  const given = spec.url || `/_ah/queue/${queueName}`;
+  checkLength(given);
+  if (!given.startsWith("/") || given.startsWith("//")) {
+    throw refusal('must be a path that starts with one "/", with no scheme or host');
+  }
+  if (given.includes("#")) throw refusal("must not have a fragment");
+  if (/[\\\p{Cc}\p{Cs}]/u.test(given)) throw refusal("must not contain a backslash or a control character");
+  if (DOT_SEGMENT.test(given)) throw refusal('must not have a "." or ".." segment');
+
+  let url = given.replace(/[^\x21-\x7e]+/g, encodeURIComponent);
+  if (spec.params.length > 0 && !hasBody(method)) {
+    if (url.includes("?")) throw refusal(`must not have a query when a ${method} task has params`);
+    url += `?${formEncode(spec.params)}`;
+  }
+  checkLength(url);
+  return url;
+}
+
+function headersOf(spec: TaskSpec, method: HttpMethod): Headers {
+  const bytes = headerBytes(spec.headers);
+  if (bytes > LIMITS.headerBytes) {
+    throw new Refusal("TASK_TOO_LARGE", `headers come to ${bytes} bytes; the limit is ${LIMITS.headerBytes}`);
+  }
+  const given = Object.entries(spec.headers);
+  for (const [name, value] of given) {
+    if (!HEADER_NAME.test(name)) throw invalidRequest(`headers: ${quote(name)} is not a valid header name`);
+    if (!HEADER_VALUE.test(value)) {
+      throw invalidRequest(
+        `headers: the value of ${quote(name)} must be Latin-1 with no line break or control character`,
+      );
+    }
+  }
+  const kept = given.filter(([name]) => !SERVERS_OWN_HEADER.test(name));
+  if (spec.params.length > 0 && hasBody(method) && headerValue(spec.headers, "content-type") === undefined) {
+    kept.push(["Content-Type", "application/x-www-form-urlencoded"]);
+  }
+  return Object.fromEntries(kept);
+}
+
+function targetOf(spec: TaskSpec, appHostname: string | undefined): string | null {
+  if (spec.target !== "") return checkedTarget("target", spec.target);
+  const host = headerValue(spec.headers, "host");
+  if (host === undefined) return null;
+  const target = targetOfHost(host, appHostname);
+  if (target === undefined) {
+    throw invalidRequest(`headers: Host ${quote(host)} must be ${TARGET_RULE}, with or without the app domain`);
+  }
+  return target;
+}

@@ -1,0 +1,29 @@
+import type { RetrySettings } from "./retry.js";
+import type { HttpMethod } from "./task.js";
+
+export interface Param {
+  readonly key: string;
+  readonly value: string;
+}
+
+/** A task as its producer gave it, not yet checked. Empty and `undefined` both mean "not given". */
+export interface TaskSpec {
+  readonly name: string;
+  readonly payload: Uint8Array;
+  readonly params: readonly Param[];
+  readonly eta: number | undefined;
+  readonly countdownMs: number | undefined;
+  readonly namespace: string;
+  readonly retry: Partial<RetrySettings> | undefined;
+  readonly tag: string;
+  readonly method: HttpMethod | undefined;
+  readonly url: string;
+  readonly headers: Readonly<Record<string, string>>;
+  readonly target: string;
+  readonly source: string;
+  readonly dispatchDeadlineMs: number | undefined;
+}
+
+export function formEncode(params: readonly Param[]): string {
+  return new URLSearchParams(params.map(({ key, value }): [string, string] => [key, value])).toString();
+}

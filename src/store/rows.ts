@@ -1,0 +1,121 @@
+import type { Queue, QueueOrigin, QueueSettings } from "../core/queue.js";
+import type { RetrySettings } from "../core/retry.js";
+import type { History, PushRequest, Stage, Task, TaskHead, TaskSummary } from "../core/task.js";
+
+// How values are laid out in rows, the same in every database. Rows are read as arrays, which is the fastest way
+// through the drivers, so each list of columns stands next to the type that names its places.
+
+export const WAITING = 0;
+export const LEASED = 1;
+export const FAILED = 2;
+export const STAGE_CODE: Readonly<Record<Stage, number>> = { waiting: WAITING, leased: LEASED, failed: FAILED };
+const STAGES = ["waiting", "leased", "failed"] as const;
+
+export function toJson(value: object | null): string | null {
+  return value === null ? null : JSON.stringify(value);
+}
+
+function fromJson<T>(text: string | null): T | null {
+  return text === null ? null : (JSON.parse(text) as T);
+}
+
+export const HEAD_COLUMNS = "id, name, size, retry, stage, due, eta, token, attempts, history";
+export type HeadRow = [
+  id: number,
+  name: string,
+  size: number,
+  retry: string | null,
+  stage: 0 | 1 | 2,
+  due: number,
+  eta: number,
+  token: number,
+  attempts: number,
+  history: string | null,
+];
+
+export const SUMMARY_COLUMNS = `${HEAD_COLUMNS}, tag, namespace, created_at, request`;
+export type SummaryRow = [...HeadRow, tag: string | null, namespace: string, createdAt: number, request: string | null];
+
+export const TASK_COLUMNS = `${SUMMARY_COLUMNS}, payload`;
+export type TaskRow = [...SummaryRow, payload: Uint8Array];
+
+export function headOf(row: HeadRow | SummaryRow | TaskRow): TaskHead {
+  return {
+    id: row[0],
+    name: row[1],
+    size: row[2],
+    retry: fromJson<RetrySettings>(row[3]),
+    stage: STAGES[row[4]],
+    due: row[5],
+    eta: row[6],
+    token: row[7],
+    attempts: row[8],
+    history: fromJson<History>(row[9]),
+  };
+}
+
+export function summaryOf(row: SummaryRow | TaskRow): TaskSummary {
+  const request = fromJson<PushRequest>(row[13]);
+  return Object.assign(headOf(row), { tag: row[10] ?? "", namespace: row[11], createdAt: row[12], request });
+}
+
+export function taskOf(row: TaskRow): Task {
+  return Object.assign(summaryOf(row), { payload: row[14] });
+}
+
+export function rowOf(task: Task): TaskRow {
+  return [
+    task.id,
+    task.name,
+    task.size,
+    toJson(task.retry),
+    STAGE_CODE[task.stage] as HeadRow[4],
+    task.due,
+    task.eta,
+    task.token,
+    task.attempts,
+    toJson(task.history),
+    // NULL keeps push tasks out of the tag index.
+    task.request === null ? task.tag : null,
+    task.namespace,
+    task.createdAt,
+    toJson(task.request),
+    task.payload,
+  ];
+}
+
+export const QUEUE_COLUMNS = `id, generation, name, settings, origin, paused, deleted_at,
+  tasks, bytes, leased, failed, failed_bytes, done, bucket_tokens, bucket_at`;
+export type QueueRow = [
+  id: number,
+  generation: number,
+  name: string,
+  settings: string,
+  origin: QueueOrigin,
+  paused: number | boolean,
+  deletedAt: number | null,
+  tasks: number,
+  bytes: number,
+  leased: number,
+  failed: number,
+  failedBytes: number,
+  done: number,
+  bucketTokens: number,
+  bucketAt: number | null,
+];
+
+export function queueOf(row: QueueRow): Queue {
+  const [id, generation, name, settings, origin, paused, deletedAt, ...rest] = row;
+  const [tasks, bytes, leased, failed, failedBytes, done, tokens, at] = rest;
+  return {
+    id,
+    generation,
+    name,
+    settings: JSON.parse(settings) as QueueSettings,
+    origin,
+    paused: Boolean(paused),
+    deletedAt,
+    counts: { tasks, bytes, leased, failed, failedBytes, done },
+    bucket: at === null ? null : { tokens, at },
+  };
+}

@@ -1,0 +1,19 @@
+import type { Database } from "better-sqlite3";
+import type { Account, AccountTable } from "../store.js";
+
+export function accountTable(db: Database): AccountTable {
+  const select = db.prepare<[], Account>(`
+    SELECT limit_bytes AS limitBytes, used_bytes AS usedBytes, failed_bytes AS failedBytes, next_task_id AS nextTaskId
+    FROM account`);
+  const add = db.prepare(`
+    UPDATE account SET used_bytes = used_bytes + ?, failed_bytes = failed_bytes + ?, next_task_id = max(next_task_id, ?)`);
+  const setLimit = db.prepare("UPDATE account SET limit_bytes = ?");
+
+  const get = async (): Promise<Account> => select.get() as Account;
+  return {
+    get,
+    lock: get,
+    add: async ({ usedBytes, failedBytes, nextTaskId }) => void add.run(usedBytes, failedBytes, nextTaskId),
+    setLimit: async (limitBytes) => void setLimit.run(limitBytes),
+  };
+}

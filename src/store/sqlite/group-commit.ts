@@ -1,0 +1,120 @@
+import Database from "better-sqlite3";
+import { Refusal } from "../../core/errors.js";
+
+interface Job {
+  /** Does the work, and returns what to do once it is committed. */
+  run(): Promise<() => void>;
+  reject(error: unknown): void;
+}
+
+/** A group takes on no more work after this long, so that a flood cannot freeze the event loop. */
+const GROUP_BUDGET_MS = 25;
+
+/**
+ * Runs all the work that arrives in one turn of the event loop in one transaction, so that it shares one sync.
+ * Nothing is answered, not even a read, until that sync is done.
+ */
+export class GroupCommit {
+  readonly #db: Database.Database;
+  readonly #sql: Record<"begin" | "commit" | "rollback" | "save" | "keep" | "undo", Database.Statement>;
+  #waiting: Job[] = [];
+  #draining: Promise<void> | undefined;
+
+  constructor(db: Database.Database) {
+    this.#db = db;
+    this.#sql = {
+      begin: db.prepare("BEGIN IMMEDIATE"),
+      commit: db.prepare("COMMIT"),
+      rollback: db.prepare("ROLLBACK"),
+      save: db.prepare("SAVEPOINT job"),
+      keep: db.prepare("RELEASE job"),
+      undo: db.prepare("ROLLBACK TO job"),
+    };
+  }
+
+  run<T>(work: () => Promise<T>): Promise<T> {
+    return new Promise((resolve, reject) => {
+      const run = async (): Promise<() => void> => {
+        const result = await work();
+        return () => resolve(result);
+      };
+      this.#waiting.push({ run, reject });
+      this.#draining ??= this.#drain();
+    });
+  }
+
+  async idle(): Promise<void> {
+    while (this.#draining !== undefined) await this.#draining;
+  }
+
+  async #drain(): Promise<void> {
+    while (this.#waiting.length > 0) {
+      await new Promise(setImmediate);
+      const jobs = this.#waiting;
+      this.#waiting = [];
+      const taken = await this.#commitGroup(jobs);
+      this.#waiting = jobs.slice(taken).concat(this.#waiting);
+    }
+    this.#draining = undefined;
+  }
+
+  /** Answers the first of `jobs`, and says how many. */
+  async #commitGroup(jobs: readonly Job[]): Promise<number> {
+    const deadline = performance.now() + GROUP_BUDGET_MS;
+    const answers: (() => void)[] = [];
+    let taken = 0;
+    let committing = false;
+    try {
+      this.#sql.begin.run();
+      for (const job of jobs) {
+        taken++;
+        answers.push(await this.#runAlone(job));
+        if (performance.now() > deadline) break;
+      }
+      committing = true;
+      this.#sql.commit.run();
+    } catch (error) {
+      if (this.#db.inTransaction) this.#sql.rollback.run();
+      const group = jobs.slice(0, Math.max(taken, 1));
+      await this.#recover(group, storeError(error, committing));
+      return group.length;
+    }
+    for (const answer of answers) answer();
+    return taken;
+  }
+
+  /** A job that fails is undone by itself, unless SQLite has already undone the whole transaction. */
+  async #runAlone(job: Job): Promise<() => void> {
+    this.#sql.save.run();
+    let answer: () => void;
+    try {
+      answer = await job.run();
+    } catch (error) {
+      if (!this.#db.inTransaction) throw error;
+      this.#sql.undo.run();
+      answer = () => job.reject(storeError(error, false));
+    }
+    this.#sql.keep.run();
+    return answer;
+  }
+
+  /** On a full disk, a job that needs little room must not fail for one that needs much. */
+  async #recover(group: readonly Job[], error: unknown): Promise<void> {
+    const mayFitAlone = group.length > 1 && error instanceof Refusal && error.reason === "DISK_FULL";
+    for (const job of group) {
+      if (mayFitAlone) await this.#commitGroup([job]);
+      else job.reject(error);
+    }
+  }
+}
+
+function storeError(error: unknown, committing: boolean): unknown {
+  if (!(error instanceof Database.SqliteError)) return error;
+  const options = { cause: error };
+  if (error.code === "SQLITE_FULL") return new Refusal("DISK_FULL", "the store's disk has no room left", options);
+  if (committing) return new Refusal("OUTCOME_UNKNOWN", `the store failed while committing: ${error.message}`, options);
+  if (/^SQLITE_(IOERR|NOMEM|BUSY)/.test(error.code)) {
+    return new Refusal("TRANSIENT_ERROR", `the store failed: ${error.message}`, options);
+  }
+  return error;
+}

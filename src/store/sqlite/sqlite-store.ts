@@ -1,0 +1,71 @@
+import { statfsSync } from "node:fs";
+import { Refusal } from "../../core/errors.js";
+import type { StoreOptions } from "../open.js";
+import type { Hint, Store, Transaction } from "../store.js";
+import { accountTable } from "./account.js";
+import { IN_MEMORY, openDatabase } from "./database.js";
+import { GroupCommit } from "./group-commit.js";
+import { nameTable } from "./names.js";
+import { queueTable } from "./queues.js";
+import { taskTable } from "./tasks.js";
+
+/** Free pages that stay in the file, so that a busy queue does not shrink and grow it by turns. */
+const SPARE_PAGES = 1024;
+const PAGES_PER_STEP = 256;
+
+/** One server owns the file and runs one transaction at a time, so the tables' locks have nothing to do. */
+export function openSqliteStore(path: string, { clock, diskReserveBytes }: StoreOptions): Store {
+  const db = openDatabase(path);
+  const commits = new GroupCommit(db);
+  const listeners: ((hint: Hint) => void)[] = [];
+  let now = 0;
+  let closed = false;
+  const tables = {
+    account: accountTable(db),
+    queues: queueTable(db, () => now),
+    tasks: taskTable(db, () => now),
+    names: nameTable(db),
+  };
+
+  async function transact<T>(work: (tx: Transaction) => Promise<T>): Promise<T> {
+    if (closed) throw new Refusal("TRANSIENT_ERROR", "the server is stopping");
+    const hints: Hint[] = [];
+    const result = await commits.run(() => {
+      now = clock.now();
+      return work({ now, ...tables, hint: (hint) => void hints.push(hint) });
+    });
+    for (const hint of hints) for (const listener of listeners) listener(hint);
+    return result;
+  }
+
+  return {
+    write: transact,
+    read: transact,
+
+    onHint(listener: (hint: Hint) => void): void {
+      listeners.push(listener);
+    },
+
+    diskShortage(): string | undefined {
+      if (path === IN_MEMORY) return undefined;
+      const { bavail, bsize } = statfsSync(path);
+      const freeBytes = bavail * bsize;
+      if (freeBytes >= diskReserveBytes) return undefined;
+      return `the store's disk has ${freeBytes} bytes free, less than the reserve of ${diskReserveBytes}`;
+    },
+
+    compact(): Promise<boolean> {
+      return transact(async () => {
+        const surplus = (db.pragma("freelist_count", { simple: true }) as number) - SPARE_PAGES;
+        if (surplus > 0) db.exec(`PRAGMA incremental_vacuum(${Math.min(surplus, PAGES_PER_STEP)})`);
+        return surplus > PAGES_PER_STEP;
+      });
+    },
+
+    async close(): Promise<void> {
+      closed = true;
+      await commits.idle();
+      db.close();
+    },
+  };
+}

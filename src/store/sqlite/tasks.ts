@@ -1,0 +1,160 @@
+import type { Database, Statement } from "better-sqlite3";
+import { MIB } from "../../core/limits.js";
+import type { Task } from "../../core/task.js";
+import { idOfGeneratedName, isGeneratedName } from "../../core/task-name.js";
+import {
+  FAILED,
+  HEAD_COLUMNS,
+  type HeadRow,
+  headOf,
+  rowOf,
+  STAGE_CODE,
+  SUMMARY_COLUMNS,
+  type SummaryRow,
+  summaryOf,
+  TASK_COLUMNS,
+  type TaskRow,
+  taskOf,
+  toJson,
+  WAITING,
+} from "../rows.js";
+import type { FailedTask, TaskRef, TaskTable } from "../store.js";
+
+const IN_QUEUE = "queue_id = ? AND generation = ?";
+
+/** Deleting a row walks its overflow pages, so a step of `reclaim` is bounded in bytes too. */
+const RECLAIM_BYTES = 16 * MIB;
+
+export function taskTable(db: Database, now: () => number): TaskTable {
+  const rows = <Row>(sql: string): Statement<unknown[], Row> => db.prepare<unknown[], Row>(sql).raw();
+  const value = <Value>(sql: string): Statement<unknown[], Value> => db.prepare<unknown[], Value>(sql).pluck();
+
+  const insert = db.prepare(`
+    INSERT INTO tasks (queue_id, generation, ${TASK_COLUMNS}) VALUES (?, ?, ${TASK_COLUMNS.replace(/\w+/g, "?")})`);
+  const update = db.prepare(
+    "UPDATE tasks SET stage = ?, due = ?, eta = ?, token = ?, attempts = ?, history = ? WHERE id = ?",
+  );
+  const remove = db.prepare("DELETE FROM tasks WHERE id = ?");
+  const idOfChosenName = value<number>("SELECT task_id FROM names WHERE queue_id = ? AND name = ?");
+  const headById = rows<HeadRow>(`SELECT ${HEAD_COLUMNS} FROM tasks WHERE id = ? AND ${IN_QUEUE}`);
+  const taskById = rows<TaskRow>(`SELECT ${TASK_COLUMNS} FROM tasks WHERE id = ? AND ${IN_QUEUE}`);
+  const due = rows<TaskRow>(`
+    SELECT ${TASK_COLUMNS} FROM tasks INDEXED BY tasks_in_order
+    WHERE ${IN_QUEUE} AND stage = ${WAITING} AND due <= ? ORDER BY due, id`);
+  const dueWithTag = rows<TaskRow>(`
+    SELECT ${TASK_COLUMNS} FROM tasks INDEXED BY tasks_by_tag
+    WHERE ${IN_QUEUE} AND stage = ${WAITING} AND tag = ? AND due <= ? ORDER BY due, id`);
+  const first = rows<HeadRow>(`
+    SELECT ${HEAD_COLUMNS} FROM tasks INDEXED BY tasks_in_order
+    WHERE ${IN_QUEUE} AND stage = ? AND due <= ? ORDER BY due, id LIMIT ?`);
+  const page = (index: string, filter: string): Statement<unknown[], SummaryRow> =>
+    rows<SummaryRow>(`
+      SELECT ${SUMMARY_COLUMNS} FROM tasks INDEXED BY ${index}
+      WHERE ${IN_QUEUE} AND ${filter} AND (due, id) > (@afterDue, @afterId) AND due <= @dueBy
+      ORDER BY due, id LIMIT @limit`);
+  const list = page("tasks_in_order", "stage = @stage AND (@tag IS NULL OR tag = @tag)");
+  const listWaitingWithTag = page("tasks_by_tag", `stage = ${WAITING} AND tag = @tag`);
+  const nextDue = value<number | null>(
+    `SELECT min(due) FROM tasks INDEXED BY tasks_in_order WHERE ${IN_QUEUE} AND stage = ${WAITING} AND due > ?`,
+  );
+  const oldestFailed = db.prepare<[number, number], FailedTask>(`
+    SELECT queues.name AS queue, tasks.name
+    FROM tasks INDEXED BY tasks_by_failure
+    CROSS JOIN queues ON queues.id = queue_id AND queues.generation = tasks.generation
+    WHERE stage = ${FAILED} AND due <= ? ORDER BY due, tasks.id LIMIT ?`);
+  const firstPurge = rows<[queueId: number, generation: number, purgedAt: number]>("SELECT * FROM purges LIMIT 1");
+  const purgedTasks = rows<[id: number, name: string, size: number]>(
+    `SELECT id, name, size FROM tasks WHERE ${IN_QUEUE} LIMIT ?`,
+  );
+  const endPurgedName = db.prepare("UPDATE names SET ended_at = ? WHERE queue_id = ? AND name = ? AND task_id = ?");
+  const finishPurge = db.prepare(`DELETE FROM purges WHERE ${IN_QUEUE}`);
+
+  function find<Row>(byId: Statement<unknown[], Row>, { queue, name }: TaskRef): Row | undefined {
+    const id = idOfGeneratedName(name) ?? idOfChosenName.get(queue.id, name);
+    return id === undefined ? undefined : byId.get(id, queue.id, queue.generation);
+  }
+
+  return {
+    async insert(tasks) {
+      for (const { queue, task } of tasks) insert.run(queue.id, queue.generation, ...rowOf(task));
+    },
+
+    async update(tasks) {
+      for (const task of tasks) {
+        update.run(
+          STAGE_CODE[task.stage],
+          task.due,
+          task.eta,
+          task.token,
+          task.attempts,
+          toJson(task.history),
+          task.id,
+        );
+      }
+    },
+
+    async delete(ids) {
+      for (const id of ids) remove.run(id);
+    },
+
+    async lock(refs) {
+      return refs.map((ref) => {
+        const row = find(headById, ref);
+        const head = row && headOf(row);
+        return head?.name === ref.name ? head : undefined;
+      });
+    },
+
+    async lockDue({ queue, tag, limit, maxBytes }) {
+      const candidates =
+        tag === undefined
+          ? due.iterate(queue.id, queue.generation, now())
+          : dueWithTag.iterate(queue.id, queue.generation, tag, now());
+      const tasks: Task[] = [];
+      let bytes = 0;
+      for (const row of candidates) {
+        const task = taskOf(row);
+        bytes += task.size;
+        if (bytes > maxBytes && tasks.length > 0) break;
+        if (tasks.push(task) === limit) break;
+      }
+      return tasks;
+    },
+
+    async lockFirst(queue, stage, dueBy, limit) {
+      return first.all(queue.id, queue.generation, STAGE_CODE[stage], dueBy, limit).map(headOf);
+    },
+
+    async get(ref) {
+      const row = find(taskById, ref);
+      const task = row && taskOf(row);
+      return task?.name === ref.name ? task : undefined;
+    },
+
+    async list({ queue, stage, tag, after, dueBy, limit }) {
+      const statement = stage === "waiting" && tag !== undefined ? listWaitingWithTag : list;
+      const filter = { stage: STAGE_CODE[stage], tag, afterDue: after.due, afterId: after.id, dueBy, limit };
+      return statement.all(queue.id, queue.generation, filter).map(summaryOf);
+    },
+
+    nextDue: async (queue, after) => nextDue.get(queue.id, queue.generation, after) ?? undefined,
+
+    oldestFailed: async (failedBy, limit) => oldestFailed.all(failedBy, limit),
+
+    async reclaim(limit) {
+      const purge = firstPurge.get();
+      if (purge === undefined) return false;
+      const [queueId, generation, purgedAt] = purge;
+      const tasks = purgedTasks.all(queueId, generation, limit);
+      if (tasks.length === 0) finishPurge.run(queueId, generation);
+      let bytes = 0;
+      for (const [id, name, size] of tasks) {
+        remove.run(id);
+        if (!isGeneratedName(name)) endPurgedName.run(purgedAt, queueId, name, id);
+        bytes += size;
+        if (bytes > RECLAIM_BYTES) break;
+      }
+      return true;
+    },
+  };
+}
