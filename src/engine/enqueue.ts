@@ -1,0 +1,110 @@
+import { checkBatchSize } from "../core/checks.js";
+import { mapOutcomes, type Outcome, Refusal, succeeded } from "../core/errors.js";
+import { newTask } from "../core/new-task.js";
+import type { Queue } from "../core/queue.js";
+import type { Task } from "../core/task.js";
+import { firstFreeTaskId, isGeneratedName } from "../core/task-name.js";
+import type { TaskSpec } from "../core/task-spec.js";
+import { quote } from "../core/text.js";
+import { describeSpan } from "../core/time.js";
+import type { Transaction } from "../store/store.js";
+import type { Context } from "./context.js";
+import { changeTasks } from "./ledger.js";
+import { findQueues } from "./lookup.js";
+import { StorageRoom } from "./storage-room.js";
+
+export interface EnqueueRequest {
+  readonly queue: string;
+  readonly spec: TaskSpec;
+}
+
+export interface QueuedTask {
+  readonly queue: Queue;
+  readonly task: Task;
+}
+
+/** Stores each task that is valid, has a free name and fits. An item that arrives refused stays so. */
+export function enqueue(
+  { store, policy, appHostname }: Context,
+  requests: readonly Outcome<EnqueueRequest>[],
+  { atomic }: { readonly atomic: boolean } = { atomic: false },
+): Promise<Outcome<QueuedTask>[]> {
+  checkBatchSize("requests", requests.length);
+  const diskShortage = store.diskShortage();
+  return changeTasks(store, async (tx, ledger) => {
+    const account = await tx.account.lock();
+    const queueNamed = await findQueues(tx, requests.filter(succeeded));
+    const { now } = tx;
+    const { etaHorizonMs } = policy;
+    let id = firstFreeTaskId(account.nextTaskId, now);
+    const drafts = mapOutcomes(requests, (request) => {
+      const queue = queueNamed(request.queue);
+      return { queue, task: newTask(request.spec, { queue, id: id++, now, etaHorizonMs, appHostname }) };
+    });
+
+    const names = await NameCheck.of(tx, drafts.filter(succeeded), policy.taskTombstoneMs);
+    const room = new StorageRoom(account);
+    const outcomes = mapOutcomes(drafts, (draft) => {
+      names.checkFree(draft);
+      if (diskShortage !== undefined) throw new Refusal("DISK_FULL", diskShortage);
+      room.take(draft.task.size);
+      names.take(draft);
+      return draft;
+    });
+
+    if (atomic && !outcomes.every(succeeded)) {
+      const skipped = new Refusal("SKIPPED", "another task of this atomic batch was refused");
+      return mapOutcomes(outcomes, () => skipped);
+    }
+    for (const { queue, task } of outcomes.filter(succeeded)) ledger.add(queue, task);
+    return outcomes;
+  });
+}
+
+/** Who has used the names that a batch asks for, the batch's own earlier items included. */
+class NameCheck {
+  /** When each name's task ended; `null` if it has not. */
+  readonly #endedAt = new Map<string, number | null>();
+  readonly #now: number;
+  readonly #tombstoneMs: number;
+
+  private constructor(now: number, tombstoneMs: number) {
+    this.#now = now;
+    this.#tombstoneMs = tombstoneMs;
+  }
+
+  static async of(tx: Transaction, drafts: readonly QueuedTask[], tombstoneMs: number): Promise<NameCheck> {
+    const check = new NameCheck(tx.now, tombstoneMs);
+    const named = drafts.filter(({ task }) => !isGeneratedName(task.name));
+    if (named.length === 0) return check;
+    const uses = await tx.names.find(named.map(({ queue, task }) => ({ queue, name: task.name })));
+    named.forEach((draft, index) => {
+      const use = uses[index];
+      if (use !== undefined) check.#endedAt.set(keyOf(draft), use.endedAt);
+    });
+    return check;
+  }
+
+  checkFree(draft: QueuedTask): void {
+    const { queue, task } = draft;
+    const endedAt = isGeneratedName(task.name) ? undefined : this.#endedAt.get(keyOf(draft));
+    if (endedAt === null) {
+      throw new Refusal(
+        "TASK_ALREADY_EXISTS",
+        `name ${quote(task.name)} belongs to a task in queue ${quote(queue.name)}`,
+      );
+    }
+    if (endedAt !== undefined && this.#now < endedAt + this.#tombstoneMs) {
+      const span = describeSpan(this.#tombstoneMs);
+      throw new Refusal("TOMBSTONED_TASK", `name ${quote(task.name)} belonged to a task that ended within ${span}`);
+    }
+  }
+
+  take(draft: QueuedTask): void {
+    if (!isGeneratedName(draft.task.name)) this.#endedAt.set(keyOf(draft), null);
+  }
+}
+
+function keyOf({ queue, task }: QueuedTask): string {
+  return `${queue.id}/${task.name}`;
+}

@@ -1,0 +1,86 @@
+import { checkBatchSize, checkSpan, invalidRequest } from "../core/checks.js";
+import { type Outcome, Refusal } from "../core/errors.js";
+import { afterLease, fitsToken, formatToken, heldUntil, releasedUnused } from "../core/lease.js";
+import { LIMITS } from "../core/limits.js";
+import { checkMode } from "../core/queue.js";
+import type { TaskHead } from "../core/task.js";
+import { quote } from "../core/text.js";
+import { amendTasks } from "./amend.js";
+import type { Context } from "./context.js";
+import { changeTasks } from "./ledger.js";
+import type { TaskKey } from "./lookup.js";
+
+// What a worker can do with a task that it holds.
+
+export interface LeaseChange extends TaskKey {
+  readonly token: string;
+  readonly leaseMs: number;
+  readonly unused: boolean;
+}
+
+export interface Deletion extends TaskKey {
+  /** `undefined`: delete in any state. */
+  readonly token: string | undefined;
+}
+
+/** Answers with the new end of each lease. */
+export function modifyLeases({ store }: Context, changes: readonly Outcome<LeaseChange>[]): Promise<Outcome<number>[]> {
+  checkBatchSize("requests", changes.length);
+  return changeTasks(store, (tx, ledger) =>
+    amendTasks(tx, ledger, changes, {
+      check({ token, leaseMs, unused }, queue) {
+        checkMode(queue, "pull", "ModifyLease");
+        checkTokenGiven(token);
+        checkSpan("lease_duration", leaseMs, LIMITS.leaseMs);
+        if (unused && leaseMs > 0) throw invalidRequest("unused releases a task, so lease_duration must be 0");
+      },
+      apply({ queue, task, update }, { token, leaseMs, unused }) {
+        checkTokenFits(task, token);
+        if (task.stage !== "leased" || task.due <= tx.now) {
+          throw new Refusal("TASK_LEASE_EXPIRED", `the lease on task ${quote(task.name)} has ended`);
+        }
+        if (leaseMs > 0) update(heldUntil(task, tx.now + leaseMs));
+        else if (unused) update(releasedUnused(task));
+        else update(afterLease(task, queue, tx.now, "the worker released it"));
+        return tx.now + leaseMs;
+      },
+    }),
+  );
+}
+
+export function deleteTasks({ store }: Context, deletions: readonly Outcome<Deletion>[]): Promise<Outcome<void>[]> {
+  checkBatchSize("requests", deletions.length);
+  return changeTasks(store, (tx, ledger) =>
+    amendTasks(tx, ledger, deletions, {
+      check({ token }, queue) {
+        if (token === undefined) return;
+        checkTokenGiven(token);
+        checkMode(queue, "pull", "lease_token");
+      },
+      apply({ task, remove }, { token }) {
+        if (token !== undefined) checkTokenFits(task, token);
+        remove();
+      },
+    }),
+  );
+}
+
+/** Takes back leases that never reached their worker. */
+export async function releaseUnused(context: Context, queue: string, tasks: readonly TaskHead[]): Promise<void> {
+  for (let start = 0; start < tasks.length; start += LIMITS.batchItems) {
+    const releases = tasks
+      .slice(start, start + LIMITS.batchItems)
+      .map(({ name, token }) => ({ queue, name, token: formatToken(token), leaseMs: 0, unused: true }));
+    await modifyLeases(context, releases);
+  }
+}
+
+function checkTokenGiven(token: string): void {
+  if (token === "") throw invalidRequest("lease_token must not be empty");
+}
+
+function checkTokenFits(task: TaskHead, token: string): void {
+  if (!fitsToken(task, token)) {
+    throw new Refusal("TASK_LEASE_EXPIRED", `lease_token is not that of the latest lease on task ${quote(task.name)}`);
+  }
+}

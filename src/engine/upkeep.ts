@@ -1,0 +1,42 @@
+import type { Background, Loop } from "../core/background.js";
+import { MINUTE, SECOND } from "../core/time.js";
+import type { Context } from "./context.js";
+import { expireLeases } from "./expiry.js";
+import { dropFailedTasks } from "./failed-tasks.js";
+
+const ROWS_PER_STEP = 500;
+
+interface Chore {
+  readonly name: string;
+  readonly everyMs: number;
+  /** Does a little, so that calls get their turn in between, and says whether there may be more. */
+  step(context: Context): Promise<boolean>;
+}
+
+const CHORES: readonly Chore[] = [
+  { name: "ending expired leases", everyMs: SECOND / 4, step: expireLeases },
+  { name: "dropping failed tasks", everyMs: SECOND, step: dropFailedTasks },
+  { name: "reclaiming space", everyMs: SECOND, step: reclaimSpace },
+  { name: "dropping tombstones", everyMs: MINUTE, step: dropTombstones },
+];
+
+async function reclaimSpace({ store }: Context): Promise<boolean> {
+  return (await store.write((tx) => tx.tasks.reclaim(ROWS_PER_STEP))) || store.compact();
+}
+
+function dropTombstones({ store, policy }: Context): Promise<boolean> {
+  return store.write(async (tx) => {
+    if ((await tx.names.forget(tx.now - policy.taskTombstoneMs, ROWS_PER_STEP)) === ROWS_PER_STEP) return true;
+    // A deleted queue is kept for its tasks' tombstones as well as for its own.
+    await tx.queues.forget(tx.now - Math.max(policy.queueTombstoneMs, policy.taskTombstoneMs));
+    return false;
+  });
+}
+
+export function startUpkeep(context: Context, background: Background): Loop[] {
+  return CHORES.map(({ name, everyMs, step }) => {
+    const loop = background.loop(name, async () => ((await step(context)) ? 0 : everyMs));
+    loop.wake();
+    return loop;
+  });
+}
