@@ -1,0 +1,18 @@
+import { isIPv6 } from "node:net";
+import { SetupError } from "../core/errors.js";
+
+/** A port that is being served. */
+export interface Listener {
+  readonly port: number;
+  /** Takes no more calls, and gives those under way a short time to finish. */
+  close(): Promise<void>;
+}
+
+export function hostAndPort(host: string, port: number): string {
+  return `${isIPv6(host) ? `[${host}]` : host}:${port}`;
+}
+
+export function cannotListen(protocol: string, host: string, port: number, cause: Error): SetupError {
+  const why = cause.message.includes("EADDRINUSE") ? "the port is in use" : cause.message;
+  return new SetupError(`cannot serve ${protocol} on ${hostAndPort(host, port)}: ${why}`, { cause });
+}

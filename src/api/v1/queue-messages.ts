@@ -1,0 +1,88 @@
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import * as pb from "../../../gen/leasehold/v1/queue_service_pb.js";
+import { checkAtLeast, checkedTarget, checkRetry, pushOnlyRetryField } from "../../core/checks.js";
+import { Refusal } from "../../core/errors.js";
+import { type QueueMode, type QueueSettings, type QueueState, queueSettings, stateOfQueue } from "../../core/queue.js";
+import { retrySettings } from "../../core/retry.js";
+import type { ChangeKind, ConfigChange } from "../../engine/apply-config.js";
+import { enforcedRate } from "../../engine/dispatching.js";
+import type { QueueReport } from "../../engine/inspect.js";
+import { wireTime } from "../time.js";
+import { enumKey, readRetry, retryMessage } from "./task-messages.js";
+
+const MODES: Readonly<Record<QueueMode, pb.QueueMode>> = { push: pb.QueueMode.PUSH, pull: pb.QueueMode.PULL };
+
+const STATES: Readonly<Record<QueueState, pb.QueueState>> = {
+  running: pb.QueueState.RUNNING,
+  paused: pb.QueueState.PAUSED,
+  disabled: pb.QueueState.DISABLED,
+};
+
+const CHANGE_KINDS: Readonly<Record<ChangeKind, pb.ChangeKind>> = {
+  created: pb.ChangeKind.CREATED,
+  updated: pb.ChangeKind.UPDATED,
+  disabled: pb.ChangeKind.DISABLED,
+  restored: pb.ChangeKind.RESTORED,
+  resumed: pb.ChangeKind.RESUMED,
+};
+
+export function readQueueSettings(queue: pb.Queue): QueueSettings {
+  const mode = enumKey("mode", MODES, queue.mode);
+  const pushField = pushOnlyField(queue);
+  if (mode === "pull" && pushField !== undefined) {
+    throw new Refusal("INVALID_QUEUE_MODE", `${pushField} is for push queues, and mode is pull`);
+  }
+  const { acl } = queue;
+  const hasAcl = acl !== undefined && acl.userEmails.length + acl.writerEmails.length > 0;
+  const settings = queueSettings({
+    mode,
+    ratePerSecond: queue.ratePerSecond,
+    bucketSize: queue.bucketSize || undefined,
+    maxConcurrentRequests: queue.maxConcurrentRequests || undefined,
+    target: queue.target === "" ? null : checkedTarget("target", queue.target),
+    retry: retrySettings(readRetry(queue.retry)),
+    acl: hasAcl ? { userEmails: acl.userEmails, writerEmails: acl.writerEmails } : null,
+  });
+  checkAtLeast("rate_per_second", settings.ratePerSecond, 0);
+  checkAtLeast("bucket_size", settings.bucketSize, 1);
+  checkAtLeast("max_concurrent_requests", settings.maxConcurrentRequests, 1);
+  checkRetry(settings.retry);
+  return settings;
+}
+
+function pushOnlyField(queue: pb.Queue): string | undefined {
+  if (queue.ratePerSecond !== undefined) return "rate_per_second";
+  if (queue.bucketSize !== 0) return "bucket_size";
+  if (queue.maxConcurrentRequests !== 0) return "max_concurrent_requests";
+  if (queue.target !== "") return "target";
+  return pushOnlyRetryField(readRetry(queue.retry));
+}
+
+export function queueMessage(report: QueueReport): MessageInitShape<typeof pb.QueueSchema> {
+  const { queue } = report;
+  const { mode, ratePerSecond, bucketSize, maxConcurrentRequests, target, retry, acl } = queue.settings;
+  const isPush = mode === "push";
+  return {
+    name: queue.name,
+    mode: MODES[mode],
+    ...(isPush && { ratePerSecond, bucketSize, maxConcurrentRequests, target: target ?? "" }),
+    retry: retryMessage(retry, isPush),
+    acl: acl === null ? undefined : { userEmails: [...acl.userEmails], writerEmails: [...acl.writerEmails] },
+    state: STATES[stateOfQueue(queue)],
+    listedInFile: queue.origin === "file",
+    stats: {
+      tasks: BigInt(queue.counts.tasks),
+      leased: BigInt(queue.counts.leased),
+      failed: BigInt(queue.counts.failed),
+      bytes: BigInt(queue.counts.bytes),
+      oldestEta: wireTime(report.oldestEta),
+      doneLastMinute: BigInt(report.doneLastMinute),
+      doneLastHour: BigInt(report.doneLastHour),
+      enforcedRate: enforcedRate(queue),
+    },
+  };
+}
+
+export function changeMessage(change: ConfigChange): MessageInitShape<typeof pb.ConfigChangeSchema> {
+  return { ...change, kind: CHANGE_KINDS[change.kind] };
+}

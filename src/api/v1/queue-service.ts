@@ -1,0 +1,70 @@
+import type * as pb from "../../../gen/leasehold/v1/queue_service_pb.js";
+import { readQueueFile } from "../../config/queue-file.js";
+import { invalidRequest } from "../../core/checks.js";
+import { Refusal, SetupError } from "../../core/errors.js";
+import { applyConfig } from "../../engine/apply-config.js";
+import type { Context } from "../../engine/context.js";
+import { getAccount, getQueue, listQueues } from "../../engine/inspect.js";
+import { deleteQueue, purgeQueue, putQueue, setPaused } from "../../engine/queues.js";
+import type { Handlers } from "../service.js";
+import { changeMessage, queueMessage, readQueueSettings } from "./queue-messages.js";
+import { queueName } from "./task-service.js";
+
+export function queueHandlers(context: Context): Handlers<typeof pb.QueueService> {
+  const describe = async (name: string): Promise<{ queue: ReturnType<typeof queueMessage> }> => ({
+    queue: queueMessage(await getQueue(context, queueName(name))),
+  });
+
+  return {
+    async applyConfig({ content, dryRun, force }) {
+      const { config, warnings } = readContent(content);
+      const changes = await applyConfig(context, config, { dryRun, force });
+      return { changes: changes.map(changeMessage), warnings };
+    },
+
+    async putQueue({ queue, force }) {
+      if (queue === undefined) throw invalidRequest("queue is required");
+      await putQueue(context, queueName(queue.name), readQueueSettings(queue), force);
+      return describe(queue.name);
+    },
+
+    listQueues: async () => ({ queues: (await listQueues(context)).map(queueMessage) }),
+
+    getQueue: ({ name }) => describe(name),
+
+    async pauseQueue({ name }) {
+      await setPaused(context, queueName(name), true);
+      return describe(name);
+    },
+
+    async resumeQueue({ name }) {
+      await setPaused(context, queueName(name), false);
+      return describe(name);
+    },
+
+    purgeQueue: async ({ name }) => ({ purged: BigInt(await purgeQueue(context, queueName(name))) }),
+
+    async deleteQueue({ name }) {
+      await deleteQueue(context, queueName(name));
+      return {};
+    },
+
+    async getStorage() {
+      const { usedBytes, limitBytes, failedBytes } = await getAccount(context);
+      return {
+        usedBytes: BigInt(usedBytes),
+        limitBytes: BigInt(limitBytes),
+        failedBytes: BigInt(failedBytes),
+        failedLimitBytes: BigInt(context.policy.failedStorageLimitBytes),
+      };
+    },
+  };
+}
+
+function readContent(content: Uint8Array): ReturnType<typeof readQueueFile> {
+  try {
+    return readQueueFile(content, "content");
+  } catch (error) {
+    throw error instanceof SetupError ? new Refusal("INVALID_CONFIG", error.message) : error;
+  }
+}

@@ -1,0 +1,130 @@
+import { create, type MessageInitShape } from "@bufbuild/protobuf";
+import * as pb from "../../../gen/leasehold/v1/task_pb.js";
+import { invalidRequest } from "../../core/checks.js";
+import { formatToken } from "../../core/lease.js";
+import type { RetrySettings } from "../../core/retry.js";
+import { type HttpMethod, stateOfTask, type Task, type TaskState, type TaskSummary } from "../../core/task.js";
+import type { TaskSpec } from "../../core/task-spec.js";
+import { SECOND } from "../../core/time.js";
+import type { TaskReport } from "../../engine/inspect.js";
+import { msOf, wireTime } from "../time.js";
+
+const METHODS: Readonly<Record<HttpMethod, pb.HttpMethod>> = {
+  POST: pb.HttpMethod.POST,
+  GET: pb.HttpMethod.GET,
+  HEAD: pb.HttpMethod.HEAD,
+  PUT: pb.HttpMethod.PUT,
+  DELETE: pb.HttpMethod.DELETE,
+};
+
+const STATES: Readonly<Record<TaskState, pb.TaskState>> = {
+  scheduled: pb.TaskState.SCHEDULED,
+  due: pb.TaskState.DUE,
+  leased: pb.TaskState.LEASED,
+  failed: pb.TaskState.FAILED,
+};
+
+/** The key under which `names` has an enum's value; `undefined` for 0, which is "not given". */
+export function enumKey<Key extends string>(
+  field: string,
+  names: Readonly<Record<Key, number>>,
+  value: number,
+): Key | undefined {
+  if (value === 0) return undefined;
+  const key = (Object.keys(names) as Key[]).find((candidate) => names[candidate] === value);
+  if (key === undefined) throw invalidRequest(`${field} has the unknown value ${value}`);
+  return key;
+}
+
+export function readTaskState(state: pb.TaskState): TaskState | undefined {
+  return enumKey("state", STATES, state);
+}
+
+export function readRetry(retry: pb.RetryParameters | undefined): Partial<RetrySettings> | undefined {
+  if (retry === undefined) return undefined;
+  const { taskRetryLimit, taskAgeLimit, minBackoffSeconds, maxBackoffSeconds, maxDoublings } = retry;
+  const taskAgeLimitSeconds = taskAgeLimit && msOf(taskAgeLimit) / SECOND;
+  return { taskRetryLimit, taskAgeLimitSeconds, minBackoffSeconds, maxBackoffSeconds, maxDoublings };
+}
+
+export function retryMessage(retry: RetrySettings, isPush: boolean): MessageInitShape<typeof pb.RetryParametersSchema> {
+  const taskRetryLimit = retry.taskRetryLimit ?? undefined;
+  if (!isPush) return { taskRetryLimit };
+  const { taskAgeLimitSeconds: age, minBackoffSeconds, maxBackoffSeconds, maxDoublings } = retry;
+  const taskAgeLimit = age === null ? undefined : wireTime(Math.round(age * SECOND));
+  return { taskRetryLimit, taskAgeLimit, minBackoffSeconds, maxBackoffSeconds, maxDoublings };
+}
+
+export function readTaskSpec(spec: pb.TaskSpec = create(pb.TaskSpecSchema)): TaskSpec {
+  return {
+    name: spec.name,
+    payload: spec.payload,
+    params: spec.params,
+    eta: msOf(spec.eta),
+    countdownMs: msOf(spec.countdown),
+    namespace: spec.namespace,
+    retry: readRetry(spec.retry),
+    tag: spec.tag,
+    method: enumKey("method", METHODS, spec.method),
+    url: spec.url,
+    headers: spec.headers,
+    target: spec.target,
+    source: spec.source,
+    dispatchDeadlineMs: msOf(spec.dispatchDeadline),
+  };
+}
+
+export function leasedTaskMessage(task: Task): MessageInitShape<typeof pb.LeasedTaskSchema> {
+  const { name, payload, tag, namespace, attempts, token, due } = task;
+  return {
+    name,
+    payload,
+    tag,
+    namespace,
+    attempt: attempts,
+    leaseToken: formatToken(token),
+    leaseExpires: wireTime(due),
+  };
+}
+
+export function taskMessage(
+  { queue, task, now }: TaskReport<TaskSummary & Partial<Task>>,
+  waitingReason: string,
+): MessageInitShape<typeof pb.TaskSchema> {
+  const { name, payload, tag, namespace, request, retry } = task;
+  const last = task.history?.last;
+  const push = request && {
+    method: METHODS[request.method],
+    url: request.url,
+    headers: request.headers,
+    target: request.target ?? "",
+    source: request.source ?? "",
+    dispatchDeadline: wireTime(request.deadlineMs),
+  };
+  return {
+    spec: {
+      name,
+      payload,
+      tag,
+      namespace,
+      eta: wireTime(task.eta),
+      retry: retry === null ? undefined : retryMessage(retry, request !== null),
+      ...push,
+    },
+    name,
+    queue: queue.name,
+    state: STATES[stateOfTask(task, now)],
+    sizeBytes: BigInt(task.size),
+    attempts: task.attempts,
+    lastAttempt: last && {
+      started: wireTime(last.started),
+      ended: wireTime(last.ended),
+      httpStatus: last.status,
+      outcome: last.outcome,
+    },
+    created: wireTime(task.createdAt),
+    leaseExpires: task.stage === "leased" ? wireTime(task.due) : undefined,
+    failedAt: task.stage === "failed" ? wireTime(task.due) : undefined,
+    waitingReason,
+  };
+}

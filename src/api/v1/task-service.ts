@@ -1,0 +1,120 @@
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import type { Duration } from "@bufbuild/protobuf/wkt";
+import type * as pb from "../../../gen/leasehold/v1/task_service_pb.js";
+import { checkBatchSize, invalidRequest } from "../../core/checks.js";
+import { mapOutcomes, type Outcome, only, succeeded } from "../../core/errors.js";
+import { DEFAULT_QUEUE } from "../../core/queue.js";
+import type { Context } from "../../engine/context.js";
+import { type EnqueueRequest, enqueue, type QueuedTask } from "../../engine/enqueue.js";
+import { retryFailedTasks } from "../../engine/failed-tasks.js";
+import { getTask, listTasks, type TaskReport } from "../../engine/inspect.js";
+import type { LeaseLines } from "../../engine/lease-lines.js";
+import { type Deletion, deleteTasks, type LeaseChange, modifyLeases } from "../../engine/leases.js";
+import type { Dispatcher } from "../../push/dispatcher.js";
+import { waitingReason } from "../../push/waiting-reason.js";
+import type { Handlers } from "../service.js";
+import { msOf, type WireTime, wireTime } from "../time.js";
+import { leasedTaskMessage, readTaskSpec, readTaskState, taskMessage } from "./task-messages.js";
+
+export interface TaskServiceParts {
+  readonly context: Context;
+  readonly lines: LeaseLines;
+  readonly dispatcher: Dispatcher;
+}
+
+export function taskHandlers({ context, lines, dispatcher }: TaskServiceParts): Handlers<typeof pb.TaskService> {
+  const describe = (report: TaskReport): ReturnType<typeof taskMessage> =>
+    taskMessage(report, waitingReason(report, dispatcher.obstacle(report.queue, report.task)));
+
+  return {
+    enqueueTask: async (request) => enqueued(only(await enqueue(context, [readEnqueue(request)]))),
+
+    async enqueueTasks({ requests, atomic }) {
+      return results(await enqueue(context, readBatch(requests, readEnqueue), { atomic }), enqueued);
+    },
+
+    async leaseTasks({ queue, maxTasks, leaseDuration, tag, groupByTag, wait }, { signal }) {
+      const leaseMs = readLeaseDuration(leaseDuration);
+      const request = { queue: queueName(queue), maxTasks, leaseMs, tag, groupByTag, waitMs: msOf(wait) ?? 0 };
+      return { tasks: (await lines.lease(request, signal)).map(leasedTaskMessage) };
+    },
+
+    modifyLease: async (request) => modified(only(await modifyLeases(context, [readLeaseChange(request)]))),
+
+    async modifyLeases({ requests }) {
+      return results(await modifyLeases(context, readBatch(requests, readLeaseChange)), modified);
+    },
+
+    async deleteTask(request) {
+      only(await deleteTasks(context, [readDeletion(request)]));
+      return {};
+    },
+
+    async deleteTasks({ requests }) {
+      return results(await deleteTasks(context, readBatch(requests, readDeletion)), () => ({}));
+    },
+
+    getTask: async ({ queue, name }) => ({ task: describe(await getTask(context, { queue: queueName(queue), name })) }),
+
+    async listTasks({ queue, state, tag, pageSize, pageToken }) {
+      const filter = { queue: queueName(queue), state: readTaskState(state), tag, pageSize, pageToken };
+      const { tasks, nextPageToken } = await listTasks(context, filter);
+      return { tasks: tasks.map(describe), nextPageToken };
+    },
+
+    async runTask({ queue, name }) {
+      await dispatcher.run({ queue: queueName(queue), name });
+      return {};
+    },
+
+    retryFailedTasks: async ({ queue, names }) => ({
+      retried: await retryFailedTasks(context, queueName(queue), names),
+    }),
+  };
+}
+
+export function queueName(given: string): string {
+  return given || DEFAULT_QUEUE;
+}
+
+function readBatch<Request, Item>(requests: readonly Request[], read: (request: Request) => Item): Outcome<Item>[] {
+  checkBatchSize("requests", requests.length);
+  return mapOutcomes(requests, read);
+}
+
+function readEnqueue({ queue, task }: pb.EnqueueTaskRequest): EnqueueRequest {
+  return { queue: queueName(queue), spec: readTaskSpec(task) };
+}
+
+function readLeaseChange({ queue, name, leaseToken, leaseDuration, unused }: pb.ModifyLeaseRequest): LeaseChange {
+  return { queue: queueName(queue), name, token: leaseToken, leaseMs: readLeaseDuration(leaseDuration), unused };
+}
+
+function readDeletion({ queue, name, leaseToken }: pb.DeleteTaskRequest): Deletion {
+  return { queue: queueName(queue), name, token: leaseToken };
+}
+
+function readLeaseDuration(duration: Duration | undefined): number {
+  if (duration === undefined) throw invalidRequest("lease_duration is required");
+  return msOf(duration);
+}
+
+function enqueued({ task }: QueuedTask): { name: string; eta: WireTime } {
+  return { name: task.name, eta: wireTime(task.eta) };
+}
+
+function modified(leaseEnd: number): { leaseExpires: WireTime } {
+  return { leaseExpires: wireTime(leaseEnd) };
+}
+
+type Failure = { error: MessageInitShape<typeof pb.ItemErrorSchema> };
+
+function results<T, Result>(outcomes: Outcome<T>[], result: (value: T) => Result): { results: (Result | Failure)[] } {
+  return {
+    results: outcomes.map((outcome) =>
+      succeeded(outcome)
+        ? result(outcome)
+        : { error: { code: outcome.code, reason: outcome.reason, message: outcome.message } },
+    ),
+  };
+}

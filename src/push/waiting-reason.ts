@@ -1,0 +1,18 @@
+import { stateOfQueue } from "../core/queue.js";
+import type { TaskReport } from "../engine/inspect.js";
+
+/** For people: why a waiting task is not going out. Empty if nothing holds it back. */
+export function waitingReason({ queue, task, now }: TaskReport, obstacle: string | undefined): string {
+  if (task.stage !== "waiting") return "";
+  const state = stateOfQueue(queue);
+  if (state === "disabled") return "the queue is disabled: the queue file no longer lists it";
+  if (state === "paused") return "the queue is paused";
+  if (obstacle !== undefined) return obstacle;
+  const { mode, ratePerSecond, maxConcurrentRequests } = queue.settings;
+  if (mode === "push" && ratePerSecond === 0) return "the queue's rate is 0";
+  if (task.eta > now) return task.attempts > 0 ? "it is backing off after a failed attempt" : "its ETA has not come";
+  if (mode === "push" && queue.counts.leased >= maxConcurrentRequests) {
+    return `the queue has its max_concurrent_requests (${maxConcurrentRequests}) in flight`;
+  }
+  return "";
+}

@@ -1,0 +1,106 @@
+import { QueueService } from "../gen/leasehold/v1/queue_service_pb.js";
+import { TaskService } from "../gen/leasehold/v1/task_service_pb.js";
+import { serveGrpc } from "./api/grpc/grpc-server.js";
+import { serveHttp } from "./api/http/http-server.js";
+import { hostAndPort } from "./api/listener.js";
+import { served } from "./api/service.js";
+import { queueHandlers } from "./api/v1/queue-service.js";
+import { taskHandlers } from "./api/v1/task-service.js";
+import { Background } from "./core/background.js";
+import type { Clock } from "./core/clock.js";
+import type { Policy } from "./core/limits.js";
+import type { Log } from "./core/log.js";
+import type { QueueConfig } from "./core/queue.js";
+import type { Addresses } from "./core/target.js";
+import { applyConfig } from "./engine/apply-config.js";
+import type { Context } from "./engine/context.js";
+import { LeaseLines } from "./engine/lease-lines.js";
+import { ensureDefaultQueue } from "./engine/queues.js";
+import { startUpkeep } from "./engine/upkeep.js";
+import { Dispatcher } from "./push/dispatcher.js";
+import { router } from "./push/routing.js";
+import { openStore } from "./store/open.js";
+
+export interface LaunchOptions {
+  readonly store: string;
+  readonly host: string;
+  readonly port: number;
+  readonly httpPort: number;
+  readonly addresses: Addresses;
+  readonly policy: Policy;
+  /** `undefined` leaves the stored queues as they are. */
+  readonly queueConfig: QueueConfig | undefined;
+  readonly clock: Clock;
+  readonly log: Log;
+}
+
+export interface RunningServer {
+  /** The gRPC port's `host:port`. */
+  readonly address: string;
+  readonly httpUrl: string;
+  readonly port: number;
+  readonly httpPort: number;
+  applyQueues(config: QueueConfig): Promise<void>;
+  /** Resolves when the background work that is due has been done. It does not wait for push handlers. */
+  settled(): Promise<void>;
+  load(): { waitingLeases: number; pushRequests: number };
+  stop(): Promise<void>;
+}
+
+/** Wires the parts together and starts them. If one cannot start, those before it are stopped again. */
+export async function launchServer(options: LaunchOptions): Promise<RunningServer> {
+  const { host, addresses, policy, clock, log } = options;
+  const store = await openStore(options.store, { clock, diskReserveBytes: policy.diskReserveBytes });
+  const context: Context = { store, policy, appHostname: addresses.appDomain?.hostname };
+  const background = new Background(clock, log);
+  const lines = new LeaseLines(context, clock, background);
+  const dispatcher = new Dispatcher({ context, route: router(addresses), clock, background, log });
+  const services = [
+    served(TaskService, taskHandlers({ context, lines, dispatcher })),
+    served(QueueService, queueHandlers(context)),
+  ];
+
+  const started: (() => Promise<void>)[] = [];
+  let stopped: Promise<void> | undefined;
+  function stop(): Promise<void> {
+    stopped ??= (async () => {
+      lines.stopWaiting();
+      // The ports close last: a push handler that is finishing may still enqueue.
+      await dispatcher.stop(policy.shutdownGraceMs);
+      await Promise.all(started.map((stopPart) => stopPart()));
+      await background.settled();
+      await store.close();
+    })();
+    return stopped;
+  }
+
+  async function applyQueues(config: QueueConfig): Promise<void> {
+    // The operator's own file has no way to say `force`, and a server must not refuse to start for a week.
+    const changes = await applyConfig(context, config, { dryRun: false, force: true });
+    for (const { kind, description } of changes) log[kind === "disabled" ? "warn" : "info"]({}, description);
+  }
+
+  try {
+    await ensureDefaultQueue(context);
+    if (options.queueConfig !== undefined) await applyQueues(options.queueConfig);
+    const http = await serveHttp({ host, port: options.httpPort });
+    started.push(http.close);
+    const grpc = await serveGrpc(services, { host, port: options.port, log });
+    started.push(grpc.close);
+    started.push(...startUpkeep(context, background).map((loop) => loop.stop));
+    await dispatcher.start();
+    return {
+      address: hostAndPort(host, grpc.port),
+      httpUrl: `http://${hostAndPort(host, http.port)}`,
+      port: grpc.port,
+      httpPort: http.port,
+      applyQueues,
+      settled: () => background.settled(),
+      load: () => ({ waitingLeases: lines.waiting, pushRequests: dispatcher.requests }),
+      stop,
+    };
+  } catch (error) {
+    await stop();
+    throw error;
+  }
+}
