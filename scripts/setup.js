@@ -76,7 +76,8 @@ function compileSqlite() {
 function build() {
   // Read first, so that a file saved during the build is built next time.
   const version = sourceVersion();
-  run("Building...", process.execPath, ["node_modules/typescript/bin/tsc"]);
+  // Checking types is the job of `npm run typecheck`, and would only slow the start.
+  run("Building...", process.execPath, ["node_modules/typescript/bin/tsc", "--noCheck"]);
   chmodSync(BIN, 0o755);
   writeFileSync(BUILD_STAMP, version);
 }
