@@ -65,7 +65,9 @@ class Exchange implements Dispatcher.DispatchHandler {
   constructor(clock: Clock, deadlineMs: number, onReply: (reply: Reply) => void) {
     this.#clock = clock;
     this.#onReply = onReply;
-    this.#cancelTimer = clock.after(deadlineMs, () => this.#cutOff(`no answer within ${describeSpan(deadlineMs)}`));
+    this.#cancelTimer = clock.after(deadlineMs, () => {
+      this.#cutOff(`no answer within the dispatch deadline of ${describeSpan(deadlineMs)}`);
+    });
   }
 
   onRequestStart(controller: Dispatcher.DispatchController): void {
