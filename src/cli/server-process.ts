@@ -23,7 +23,7 @@ export async function runServer(settings: Settings): Promise<void> {
   let reloads: Promise<unknown> = Promise.allSettled([launched]);
   let server: RunningServer | undefined;
   process.on("SIGHUP", () => {
-    reloads = reloads.then(() => server && !stopping && reload(server, settings, log));
+    reloads = reloads.then(() => (server && !stopping ? reload(server, settings, log) : undefined));
   });
 
   server = await launched;

@@ -1,80 +1,57 @@
 import * as yaml from "yaml";
+import { LIMITS, MIB } from "../core/limits.js";
 import { quote } from "../core/text.js";
 import type { Findings } from "./findings.js";
 import { type Entry, type Position, START, type Tree } from "./tree.js";
+import { type ParsedYaml, parseYaml } from "./yaml-syntax.js";
 
-/** Counts an alias as all the values that it stands for, since a few lines of aliases can stand for billions. */
-const MOST_VALUES = 500_000;
-const DEEPEST_NESTING = 32;
+/** Roughly in characters. A few lines of aliases can stand for billions. */
+const LARGEST_EXPANSION = 2 * LIMITS.configFileBytes;
 const NULL = /^(?:|~|null|Null|NULL)$/;
 const MERGE_KEY = "<<";
 
-/** In place of the parser's messages that speak of its own workings. */
-const PLAINER_CAUSES: Partial<Record<yaml.ErrorCode, string>> = {
-  MULTIPLE_DOCS: "a second YAML document starts here, and the file may hold only one",
-  MULTILINE_IMPLICIT_KEY: 'expected "key: value" on one line; is a colon, or the space after it, missing?',
-  BLOCK_AS_IMPLICIT_KEY: "a key cannot start here; check the indentation of this line and the next",
-  RESOURCE_EXHAUSTION: "values are nested too deeply",
-};
-
-/** Parses YAML. Broken syntax throws, because whatever was read around it would only mislead. */
+/** Reads YAML, with its aliases and merges resolved. */
 export function yamlTree(text: string, findings: Findings): Tree {
-  const lines = new yaml.LineCounter();
-  const document = yaml.parseDocument(text, {
-    schema: "failsafe",
-    uniqueKeys: false,
-    prettyErrors: false,
-    lineCounter: lines,
-  });
-  const builder = new TreeBuilder(lines, findings);
-  for (const { pos, code, message } of document.errors) {
-    findings.error(builder.positionOf(pos[0]), PLAINER_CAUSES[code] ?? message);
-  }
-  findings.throwIfErrors();
-  return builder.build(document.contents, START, 0);
+  const parsed = parseYaml(text, findings);
+  return new TreeBuilder(parsed, findings).build(parsed.root, START);
 }
 
 class TreeBuilder {
-  readonly #lines: yaml.LineCounter;
+  readonly #parsed: ParsedYaml;
   readonly #findings: Findings;
-  readonly #anchors = new Map<string, { tree: Tree; values: number }>();
-  #values = 0;
+  readonly #anchors = new Map<string, { tree: Tree; size: number }>();
+  #size = 0;
 
-  constructor(lines: yaml.LineCounter, findings: Findings) {
-    this.#lines = lines;
+  constructor(parsed: ParsedYaml, findings: Findings) {
+    this.#parsed = parsed;
     this.#findings = findings;
   }
 
-  positionOf(offset: number): Position {
-    const { line, col } = this.#lines.linePos(offset);
-    return { line, column: col };
-  }
-
-  build(node: unknown, near: Position, depth: number): Tree {
+  build(node: unknown, near: Position): Tree {
     if (!yaml.isNode(node)) return { kind: "empty", at: near };
-    const at = node.range ? this.positionOf(node.range[0]) : near;
-    if (depth > DEEPEST_NESTING) this.#findings.fatal(at, "values are nested too deeply");
+    const at = node.range ? this.#parsed.positionOf(node.range[0]) : near;
     if (yaml.isAlias(node)) return this.#follow(node.source, at);
 
-    const valuesBefore = this.#values++;
-    const tree = this.#convert(node, at, depth + 1);
-    if (node.anchor) this.#anchors.set(node.anchor, { tree, values: this.#values - valuesBefore });
+    const sizeBefore = this.#size;
+    const tree = this.#convert(node, at);
+    this.#size += 1 + (tree.kind === "scalar" ? tree.text.length : 0);
+    if (node.anchor) this.#anchors.set(node.anchor, { tree, size: this.#size - sizeBefore });
     return tree;
   }
 
-  #convert(node: yaml.Scalar | yaml.YAMLSeq | yaml.YAMLMap, at: Position, depth: number): Tree {
-    if (yaml.isSeq(node)) return { kind: "list", at, items: node.items.map((item) => this.build(item, at, depth)) };
+  #convert(node: yaml.Scalar | yaml.YAMLSeq | yaml.YAMLMap, at: Position): Tree {
+    if (yaml.isSeq(node)) return { kind: "list", at, items: node.items.map((item) => this.build(item, at)) };
     if (yaml.isMap(node)) {
-      return { kind: "mapping", at, entries: merged(node.items.flatMap((pair) => this.#entry(pair, at, depth))) };
+      return { kind: "mapping", at, entries: merged(node.items.flatMap((pair) => this.#entry(pair, at))) };
     }
     const text = node.source ?? "";
     const quoted = node.type !== "PLAIN";
     return !quoted && NULL.test(text) ? { kind: "empty", at } : { kind: "scalar", at, text, quoted };
   }
 
-  #entry(pair: yaml.Pair, near: Position, depth: number): Entry[] {
-    const key = this.build(pair.key, near, depth);
-    const value = this.build(pair.value, key.at, depth);
+  #entry(pair: yaml.Pair, near: Position): Entry[] {
+    const key = this.build(pair.key, near);
+    const value = this.build(pair.value, key.at);
     if (key.kind === "scalar") return [{ key: key.text, at: key.at, value }];
     this.#findings.error(key.at, "a key must be a word");
     return [];
@@ -83,8 +60,9 @@ class TreeBuilder {
   #follow(name: string, at: Position): Tree {
     const anchor = this.#anchors.get(name);
     if (!anchor) return this.#findings.fatal(at, `no complete value above has the anchor ${quote(name)}`);
-    this.#values += anchor.values;
-    if (this.#values > MOST_VALUES) this.#findings.fatal(at, `aliases expand to more than ${MOST_VALUES} values`);
+    this.#size += anchor.size;
+    if (this.#size > LARGEST_EXPANSION)
+      this.#findings.fatal(at, `aliases expand the file to more than ${LARGEST_EXPANSION / MIB} MiB`);
     this.#findings.beyondAppEngine(at, "App Engine does not read YAML aliases");
     return { ...anchor.tree, at };
   }

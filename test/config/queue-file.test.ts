@@ -151,12 +151,16 @@ describe("errors", () => {
     ["queue:\n---\nqueue:", "2:1: a second YAML document"],
     ["queue: &loop [*loop]", "1:15: no complete value"],
     [`- &a0 x\n${doubling}`, "aliases expand"],
-    [`${"[".repeat(40)}${"]".repeat(40)}`, "nested too deeply"],
+    ["[".repeat(2 ** 20), "1:32: values are nested too deeply"],
     [Buffer.from("queue:\n# caf\xe9", "latin1"), "2:6: this is not UTF-8"],
     ["#".repeat(2 ** 20 + 1), "1:1: the file is larger than the limit of 1 MiB"],
     ['"\\e[2J\\u202e": 1', '"\\u001b[2J\\u202e"'],
   ])("refuses bad input %#", (content, cause) => {
     expect(errorsOf(content)).toEqual([expect.stringContaining(cause)]);
+  });
+
+  it("stops early in a file of stray brackets", () => {
+    expect(errorsOf("]".repeat(2 ** 20))).toHaveLength(100);
   });
 
   it("answers any damaged file with a result or with positioned errors", () => {

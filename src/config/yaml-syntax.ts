@@ -1,0 +1,65 @@
+import * as yaml from "yaml";
+import type { Findings } from "./findings.js";
+import type { Position } from "./tree.js";
+
+const DEEPEST_NESTING = 32;
+const MOST_STRAY_TOKENS = 100;
+
+/** In place of the parser's messages that speak of its own workings. */
+const PLAINER_CAUSES: Partial<Record<yaml.ErrorCode, string>> = {
+  MULTILINE_IMPLICIT_KEY: 'expected "key: value" on one line; is a colon, or the space after it, missing?',
+  BLOCK_AS_IMPLICIT_KEY: "a key cannot start here; check the indentation of this line and the next",
+};
+
+export interface ParsedYaml {
+  readonly root: yaml.ParsedNode | null;
+  positionOf(offset: number): Position;
+}
+
+/** Broken syntax throws, because whatever was read around it would only mislead. */
+export function parseYaml(text: string, findings: Findings): ParsedYaml {
+  const lines = new yaml.LineCounter();
+  lines.addNewLine(0);
+  const positionOf = (offset: number): Position => {
+    const { line, col } = lines.linePos(offset);
+    return { line, column: col };
+  };
+
+  // The parser is fed token by token to stop it early: a megabyte of brackets would cost it a gigabyte of memory.
+  function* tokens(): Generator<yaml.CST.Token> {
+    const parser = new yaml.Parser(lines.addNewLine);
+    let strays = 0;
+    for (const lexeme of new yaml.Lexer().lex(text)) {
+      for (const token of parser.next(lexeme)) {
+        if (token.type === "error" && ++strays > MOST_STRAY_TOKENS) return;
+        yield token;
+      }
+      const tooDeep = parser.stack[DEEPEST_NESTING];
+      if (tooDeep) findings.fatal(positionOf(tooDeep.offset), "values are nested too deeply");
+    }
+    yield* parser.end();
+  }
+
+  const composer = new yaml.Composer({ schema: "failsafe", uniqueKeys: false });
+  const [document, second] = withoutStackTraces(() => {
+    const [one, two] = composer.compose(tokens(), true, text.length);
+    return [one, two];
+  });
+  for (const { pos, code, message } of document?.errors ?? []) {
+    findings.error(positionOf(pos[0]), PLAINER_CAUSES[code] ?? message);
+  }
+  if (second) findings.error(positionOf(second.range[0]), "a second YAML document starts here; only one is allowed");
+  findings.throwIfErrors();
+  return { root: document?.contents ?? null, positionOf };
+}
+
+/** The parser makes an `Error` for each mistake, and their stack traces are most of what a broken file costs. */
+function withoutStackTraces<T>(work: () => T): T {
+  const { stackTraceLimit } = Error;
+  Error.stackTraceLimit = 0;
+  try {
+    return work();
+  } finally {
+    Error.stackTraceLimit = stackTraceLimit;
+  }
+}
