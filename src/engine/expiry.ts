@@ -4,7 +4,7 @@ import type { Transaction } from "../store/store.js";
 import type { Context } from "./context.js";
 import { changeTasks, type Ledger } from "./ledger.js";
 
-const LEASES_PER_STEP = 1000;
+export const LEASES_PER_STEP = 1000;
 
 /** Ends some of a queue's leases that have run out, and says how many. Their tasks are due again, or have failed. */
 export async function expireLeasesOf(tx: Transaction, ledger: Ledger, queue: Queue): Promise<number> {
@@ -27,4 +27,10 @@ export async function expireLeases({ store }: Context): Promise<boolean> {
     ),
   );
   return counts.includes(LEASES_PER_STEP);
+}
+
+/** As many steps as it takes, for a call that must not take an ended lease for a running one. */
+export async function expireAllLeases(context: Context): Promise<void> {
+  let more = true;
+  while (more) more = await expireLeases(context);
 }

@@ -7,7 +7,7 @@ import { END_OF_TIME } from "../core/time.js";
 import type { Transaction } from "../store/store.js";
 import { amendTasks } from "./amend.js";
 import type { Context } from "./context.js";
-import { expireLeases } from "./expiry.js";
+import { expireAllLeases } from "./expiry.js";
 import { changeTasks, type Ledger } from "./ledger.js";
 import { findQueue, unknownTask } from "./lookup.js";
 import { StorageRoom } from "./storage-room.js";
@@ -17,7 +17,7 @@ const TASKS_PER_STEP = 500;
 /** Makes failed tasks due again, and says how many. No names: all of the queue's. */
 export async function retryFailedTasks(context: Context, queue: string, names: readonly string[]): Promise<number> {
   checkBatchSize("names", names.length);
-  await expireLeases(context);
+  await expireAllLeases(context);
   return names.length > 0 ? retryNamed(context, queue, [...new Set(names)]) : retryAll(context, queue);
 }
 

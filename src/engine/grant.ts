@@ -3,7 +3,7 @@ import { KIB, LIMITS, MIB } from "../core/limits.js";
 import { checkMode, type Queue, stateOfQueue } from "../core/queue.js";
 import type { Task } from "../core/task.js";
 import type { Transaction } from "../store/store.js";
-import { expireLeasesOf } from "./expiry.js";
+import { expireLeasesOf, LEASES_PER_STEP } from "./expiry.js";
 import type { Ledger } from "./ledger.js";
 import { findQueue } from "./lookup.js";
 
@@ -41,7 +41,10 @@ export async function grantLeases<W extends Want>(
   if (stateOfQueue(queue) !== "running" || queue.counts.tasks === 0) {
     return { tasksFor: new Map(wants.map((want) => [want, []])), nextDueInMs: undefined };
   }
-  await expireLeasesOf(tx, ledger, queue);
+  if ((await expireLeasesOf(tx, ledger, queue)) === LEASES_PER_STEP) {
+    // The oldest due task, or a tag's only one, may be under a lease that is still to be ended.
+    return { tasksFor: new Map(), nextDueInMs: undefined };
+  }
 
   const tasksFor = new Map<W, readonly Task[]>();
   // The tags known to have nothing due, where "" stands for all. One look spares a crowd from asking tag by tag.

@@ -7,7 +7,7 @@ import { checkTaskName } from "../core/task-name.js";
 import { END_OF_TIME } from "../core/time.js";
 import type { Account, Position, QueueActivity, Transaction } from "../store/store.js";
 import type { Context } from "./context.js";
-import { expireLeases } from "./expiry.js";
+import { expireAllLeases } from "./expiry.js";
 import { findQueue, type TaskKey, unknownTask } from "./lookup.js";
 
 export interface QueueReport extends QueueActivity {
@@ -38,7 +38,7 @@ export interface TaskPage {
 
 /** Leases that have run out are ended first, so that a reader never sees one. */
 async function readCurrent<T>(context: Context, work: (tx: Transaction) => Promise<T>): Promise<T> {
-  await expireLeases(context);
+  await expireAllLeases(context);
   return context.store.read(work);
 }
 

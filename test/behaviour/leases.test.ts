@@ -4,7 +4,7 @@ import { TaskState } from "../../gen/leasehold/v1/task_pb.js";
 import { MIB } from "../../src/core/limits.js";
 import { DAY, HOUR, MINUTE, SECOND } from "../../src/core/time.js";
 import { LEASE_MS, namesOf, startWithQueues, times } from "../support/queue.js";
-import { epochMs, seconds, verdict } from "../support/rpc.js";
+import { duration, epochMs, seconds, verdict } from "../support/rpc.js";
 import { START } from "../support/server.js";
 
 describe("a lease", () => {
@@ -23,6 +23,16 @@ describe("a lease", () => {
     const second = await jobs.leaseOne();
     expect(second.attempt).toBe(2);
     expect(second.leaseToken).not.toBe(first.leaseToken);
+  });
+
+  test("frees its task on time when more than a thousand others end with it", async () => {
+    const { server, jobs } = await startWithQueues();
+    await jobs.add("oldest");
+    await jobs.leaseOne({ leaseDuration: duration(2) });
+    await jobs.add(...times(1000, () => ({})));
+    await jobs.lease({ leaseDuration: duration(1) });
+    await server.advance(2);
+    expect(await jobs.leaseNames({ maxTasks: 1 })).toEqual(["oldest"]);
   });
 
   test("takes at most max_tasks, from its own queue", async () => {

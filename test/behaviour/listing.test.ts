@@ -81,6 +81,16 @@ describe("a queue's statistics", () => {
     expect(await jobs.counts()).toEqual({ tasks: 6, leased: 0, failed: 2, bytes: size });
   });
 
+  test("count no lease that has ended, however many end at once", async () => {
+    const { server, jobs } = await startWithQueues();
+    for (const count of [1000, 1]) {
+      await jobs.add(...times(count, () => ({})));
+      await jobs.lease({ leaseDuration: duration(1) });
+    }
+    await server.advance(1);
+    expect(await jobs.counts()).toMatchObject({ tasks: 1001, leased: 0 });
+  });
+
   test("give the ETA of the task that goes out next", async () => {
     const { jobs } = await startWithQueues();
     const oldestEta = async () => epochMs((await jobs.stats()).oldestEta);
