@@ -68,7 +68,7 @@ queue:
     const { apply, everything } = await start();
     const before = await everything();
     const error = await failureOf(
-      apply("queue:\n- { name: good, mode: pull }\n- name: bad\n  rate: fast\n  bucket: 1"),
+      apply("queue:\n- { name: good, mode: pull }\n- name: bad\n  rate: fast\n  bucket_sise: 1"),
     );
     expect(error).toMatchObject({ code: 3, reason: "INVALID_CONFIG" });
     expect(error.message).toMatch(/4:9.*5:3.*bucket_size/s);

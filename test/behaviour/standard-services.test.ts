@@ -1,7 +1,7 @@
 import { once } from "node:events";
-import { createFileRegistry, fromBinary } from "@bufbuild/protobuf";
+import { create, createFileRegistry, fromBinary } from "@bufbuild/protobuf";
 import { BinaryWriter, WireType } from "@bufbuild/protobuf/wire";
-import { FileDescriptorProtoSchema } from "@bufbuild/protobuf/wkt";
+import { type FileDescriptorProto, FileDescriptorProtoSchema, FileDescriptorSetSchema } from "@bufbuild/protobuf/wkt";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { TaskService } from "../../gen/leasehold/v1/task_service_pb.js";
 import { namesOf } from "../support/queue.js";
@@ -45,7 +45,10 @@ describe.each(["v1", "v1alpha"])("reflection %s", (version) => {
     const files = fieldsOf(fieldsOf(answer, Field.fileDescriptorResponse)[0], 1).map((file) =>
       fromBinary(FileDescriptorProtoSchema, file),
     );
-    const registry = createFileRegistry(files[0], (name) => files.find((file) => file.name === name));
+    const importsFirst = (name: string): FileDescriptorProto[] =>
+      files.filter((file) => file.name === name).flatMap((file) => [...file.dependency.flatMap(importsFirst), file]);
+    const file = [...new Set(importsFirst(TaskService.file.proto.name))];
+    const registry = createFileRegistry(create(FileDescriptorSetSchema, { file }));
     expect(namesOf(registry.getService(TaskService.typeName)?.methods ?? [])).toEqual(namesOf(TaskService.methods));
   });
 });
