@@ -1,6 +1,7 @@
 import { QueueService } from "../gen/leasehold/v1/queue_service_pb.js";
 import { TaskService } from "../gen/leasehold/v1/task_service_pb.js";
 import { serveGrpc } from "./api/grpc/grpc-server.js";
+import { Health } from "./api/health.js";
 import { serveHttp } from "./api/http/http-server.js";
 import { hostAndPort } from "./api/listener.js";
 import { served } from "./api/service.js";
@@ -18,7 +19,7 @@ import { LeaseLines } from "./engine/lease-lines.js";
 import { ensureDefaultQueue } from "./engine/queues.js";
 import { startUpkeep } from "./engine/upkeep.js";
 import { Dispatcher } from "./push/dispatcher.js";
-import { router } from "./push/routing.js";
+import { Router } from "./push/routing.js";
 import { openStore } from "./store/open.js";
 
 export interface LaunchOptions {
@@ -52,9 +53,10 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
   const { host, addresses, policy, clock, log } = options;
   const store = await openStore(options.store, { clock, diskReserveBytes: policy.diskReserveBytes });
   const context: Context = { store, policy, appHostname: addresses.appDomain?.hostname };
+  const health = new Health();
   const background = new Background(clock, log);
   const lines = new LeaseLines(context, clock, background);
-  const dispatcher = new Dispatcher({ context, route: router(addresses), clock, background, log });
+  const dispatcher = new Dispatcher({ context, router: new Router(addresses), clock, background, log });
   const services = [
     served(TaskService, taskHandlers({ context, lines, dispatcher })),
     served(QueueService, queueHandlers(context)),
@@ -64,6 +66,7 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
   let stopped: Promise<void> | undefined;
   function stop(): Promise<void> {
     stopped ??= (async () => {
+      health.enter("stopping");
       lines.stopWaiting();
       // The ports close last: a push handler that is finishing may still enqueue.
       await dispatcher.stop(policy.shutdownGraceMs);
@@ -81,14 +84,16 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
   }
 
   try {
+    // The ports come first, so that a start which fails for one of them has changed no queue.
+    const http = await serveHttp({ host, port: options.httpPort, health, log });
+    started.push(http.close);
+    const grpc = await serveGrpc(services, { host, port: options.port, health, log });
+    started.push(grpc.close);
     await ensureDefaultQueue(context);
     if (options.queueConfig !== undefined) await applyQueues(options.queueConfig);
-    const http = await serveHttp({ host, port: options.httpPort });
-    started.push(http.close);
-    const grpc = await serveGrpc(services, { host, port: options.port, log });
-    started.push(grpc.close);
     started.push(...startUpkeep(context, background).map((loop) => loop.stop));
     await dispatcher.start();
+    health.enter("running");
     return {
       address: hostAndPort(host, grpc.port),
       httpUrl: `http://${hostAndPort(host, http.port)}`,

@@ -1,5 +1,14 @@
 import { isIPv6 } from "node:net";
 import { SetupError } from "../core/errors.js";
+import type { Log } from "../core/log.js";
+import type { Health } from "./health.js";
+
+export interface ListenOptions {
+  readonly host: string;
+  readonly port: number;
+  readonly health: Health;
+  readonly log: Log;
+}
 
 /** A port that is being served. */
 export interface Listener {

@@ -28,7 +28,8 @@ export class Fields<Key extends string> {
       if (first) findings.error(at, `repeated key ${quote(key)}; it is first given on line ${first.at.line}`);
       else if (keys.includes(key as Key)) this.#entries.set(key, entry);
       else {
-        const nearest = closest(key.slice(0, LONGEST_KEY).toLowerCase(), keys);
+        const typed = key.slice(0, LONGEST_KEY).toLowerCase();
+        const nearest = keys.find((known) => known.startsWith(`${typed}_`)) ?? closest(typed, keys);
         findings.error(at, `unknown key ${quote(key)} in ${what}; the nearest known key is ${quote(nearest)}`);
       }
     }

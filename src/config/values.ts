@@ -1,6 +1,6 @@
-import { KIB } from "../core/limits.js";
+import { KIB, LIMITS } from "../core/limits.js";
 import { quote } from "../core/text.js";
-import { DAY, HOUR, MINUTE, SECOND } from "../core/time.js";
+import { DAY, describeSpan, HOUR, MINUTE, SECOND } from "../core/time.js";
 
 /** How one kind of value is written, in a file, a flag or a variable. */
 export interface ValueType<T> {
@@ -25,8 +25,6 @@ export function complaint(name: string, type: ValueType<unknown>, text: string):
 }
 
 const LARGEST_INT32 = 2 ** 31 - 1;
-const YEAR = 365 * DAY;
-const LONGEST_SPAN_YEARS = 100;
 const MS_OF_UNIT: Record<string, number> = { s: SECOND, m: MINUTE, h: HOUR, d: DAY };
 const UNIT_WORD = /(?<=[\d./])(?:s(?:ec(?:ond)?s?)?|m(?:in(?:ute)?s?)?|h(?:(?:ou)?rs?)?|d(?:ays?)?)$/;
 const SIZE_UNITS = "BKMGT";
@@ -82,11 +80,13 @@ export function wholeNumber(least: number, most: number = LARGEST_INT32): ValueT
 }
 
 export const backoffSeconds: ValueType<number> = {
-  rule: `a number of seconds from 0 to ${YEAR / SECOND} (a year)`,
+  rule: `a number of seconds from 0 to ${LIMITS.backoffMs / SECOND} (a year)`,
   bare: true,
   respell: (text) => (/^[\d.]+$/.test(text) ? text : respellTime(text).replace(/s$/, "")),
   parse: (text) =>
-    /^(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?$/.test(text) ? within(Number(text), 0, YEAR / SECOND) : undefined,
+    /^(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?$/.test(text)
+      ? within(Number(text), 0, LIMITS.backoffMs / SECOND)
+      : undefined,
 };
 
 /** Gives tasks a second. */
@@ -103,12 +103,12 @@ export const rate: ValueType<number> = {
 /** Gives whole milliseconds. */
 export function span(leastSeconds: number): ValueType<number> {
   return {
-    rule: `a number and s, m, h or d, such as 2d, from ${leastSeconds}s to ${LONGEST_SPAN_YEARS} years`,
+    rule: `a number and s, m, h or d, such as 2d, from ${leastSeconds}s to ${describeSpan(LIMITS.ageLimitMs)}`,
     respell: respellTime,
     parse(text: string): number | undefined {
       const [, amount, unit = ""] = /^(\d+(?:\.\d*)?)([smhd])$/.exec(text === "0" ? "0s" : text) ?? [];
       const ms = Math.round(Number(amount) * (MS_OF_UNIT[unit] ?? NaN));
-      return within(ms, leastSeconds * SECOND, LONGEST_SPAN_YEARS * YEAR);
+      return within(ms, leastSeconds * SECOND, LIMITS.ageLimitMs);
     },
   };
 }

@@ -3,7 +3,7 @@ import { LIMITS } from "./limits.js";
 import type { RetrySettings } from "./retry.js";
 import { parseTarget, TARGET_RULE } from "./target.js";
 import { quote } from "./text.js";
-import { DAY, describeSpan, SECOND } from "./time.js";
+import { describeSpan, SECOND } from "./time.js";
 
 export function invalidRequest(detail: string): Refusal {
   return new Refusal("INVALID_REQUEST", detail);
@@ -41,14 +41,12 @@ export function checkedTarget(field: string, text: string): string {
   return target;
 }
 
-const LONGEST_BACKOFF_MS = 365 * DAY;
-
 export function checkRetry(retry: RetrySettings): void {
   checkAtLeast("retry.task_retry_limit", retry.taskRetryLimit ?? 0, 0);
-  checkAtLeast("retry.task_age_limit", retry.taskAgeLimitSeconds ?? 0, 0);
+  checkSpan("retry.task_age_limit", (retry.taskAgeLimitSeconds ?? 0) * SECOND, LIMITS.ageLimitMs);
   checkAtLeast("retry.max_doublings", retry.maxDoublings, 0);
-  checkSpan("retry.min_backoff_seconds", retry.minBackoffSeconds * SECOND, LONGEST_BACKOFF_MS);
-  checkSpan("retry.max_backoff_seconds", retry.maxBackoffSeconds * SECOND, LONGEST_BACKOFF_MS);
+  checkSpan("retry.min_backoff_seconds", retry.minBackoffSeconds * SECOND, LIMITS.backoffMs);
+  checkSpan("retry.max_backoff_seconds", retry.maxBackoffSeconds * SECOND, LIMITS.backoffMs);
   if (retry.minBackoffSeconds > retry.maxBackoffSeconds) {
     throw invalidRequest("retry.min_backoff_seconds must not be above retry.max_backoff_seconds");
   }

@@ -64,6 +64,10 @@ export class Refusal extends Error {
   }
 }
 
+export function serverStopping(): Refusal {
+  return new Refusal("TRANSIENT_ERROR", "the server is stopping");
+}
+
 /** The result of one item of a batch. */
 export type Outcome<T> = T | Refusal;
 

@@ -20,6 +20,10 @@ export const LIMITS = {
   leaseMs: 7 * DAY,
   waitMs: 60 * SECOND,
   dispatchDeadlineMs: 24 * HOUR,
+  backoffMs: 365 * DAY,
+  ageLimitMs: 100 * 365 * DAY,
+  /** The fields of one request, counting each list item and map entry. */
+  requestFields: 250_000,
   waitingLeases: 10_000,
 } as const;
 

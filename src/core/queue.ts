@@ -92,6 +92,11 @@ export function stateOfQueue(queue: Queue): QueueState {
   return queue.paused ? "paused" : "running";
 }
 
+/** The dispatches a second that a queue is allowed now. */
+export function enforcedRate(queue: Queue): number {
+  return queue.settings.mode === "push" && stateOfQueue(queue) === "running" ? queue.settings.ratePerSecond : 0;
+}
+
 const QUEUE_NAME = new RegExp(`^[A-Za-z0-9-]{1,${LIMITS.queueNameLength}}$`);
 export const QUEUE_NAME_RULE = `1 to ${LIMITS.queueNameLength} letters, digits or hyphens`;
 

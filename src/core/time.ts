@@ -6,6 +6,7 @@ export const DAY = 24 * HOUR;
 export const END_OF_TIME = Number.MAX_SAFE_INTEGER;
 
 const UNITS: readonly (readonly [name: string, ms: number])[] = [
+  ["year", 365 * DAY],
   ["day", DAY],
   ["hour", HOUR],
   ["minute", MINUTE],

@@ -14,10 +14,19 @@ interface Rate {
 /** Keeps sums of fractions such as 1/60 from falling just short of a whole token. */
 const ROUNDING = 1e-9;
 
-export function refill(bucket: Bucket | null, { ratePerSecond, bucketSize }: Rate, now: number): Bucket {
-  if (bucket === null) return { tokens: bucketSize, at: now };
-  const gained = (Math.max(0, now - bucket.at) * ratePerSecond) / SECOND;
-  return { tokens: Math.min(bucketSize, bucket.tokens + gained), at: now };
+/** How late a timer or a sync may make the dispatcher without costing its queue any tokens. */
+const FORGIVEN_LATENESS_MS = 100;
+
+/**
+ * `starved`: tasks were waiting for tokens, so each token would have been spent as it came. A small bucket holds only
+ * milliseconds of a high rate, and what overflowed merely because the dispatcher was a little late is still owed.
+ */
+export function refill(bucket: Bucket | null, rate: Rate, now: number, starved: boolean): Bucket {
+  if (bucket === null) return { tokens: rate.bucketSize, at: now };
+  const elapsedMs = Math.max(0, now - bucket.at);
+  const tokens = bucket.tokens + (elapsedMs * rate.ratePerSecond) / SECOND;
+  const isOwed = starved && elapsedMs - msUntilToken(bucket, rate) <= FORGIVEN_LATENESS_MS;
+  return { tokens: isOwed ? tokens : Math.min(rate.bucketSize, tokens), at: now };
 }
 
 export function wholeTokens(bucket: Bucket): number {

@@ -47,9 +47,8 @@ export async function grantLeases<W extends Want>(
   }
 
   const tasksFor = new Map<W, readonly Task[]>();
-  // The tags known to have nothing due, where "" stands for all. One look spares a crowd from asking tag by tag.
-  const exhausted = new Set<string>();
-  if (wants.length > 1 && !(await hasDueTask(tx, queue))) exhausted.add("");
+  // The tags known to have nothing due, where "" stands for all.
+  const exhausted = await tagsWithNothingDue(tx, queue, wants);
   const granted = { tasks: 0, bytes: 0 };
   for (const want of wants) {
     if (granted.tasks >= TURN.tasks || granted.bytes >= TURN.bytes) break;
@@ -68,8 +67,14 @@ export async function grantLeases<W extends Want>(
   return { tasksFor, nextDueInMs: nextDue === undefined ? undefined : nextDue - tx.now };
 }
 
-async function hasDueTask(tx: Transaction, queue: Queue): Promise<boolean> {
-  return ((await tx.tasks.nextDue(queue, 0)) ?? Infinity) <= tx.now;
+/** One look spares a crowd from asking tag by tag. */
+async function tagsWithNothingDue(tx: Transaction, queue: Queue, wants: readonly Want[]): Promise<Set<string>> {
+  const tags = new Set(wants.map((want) => want.tag));
+  tags.delete("");
+  if (tags.size < 2) return new Set();
+  if (((await tx.tasks.nextDue(queue, 0)) ?? Infinity) > tx.now) return new Set([""]);
+  for (const tag of await tx.tasks.dueTags(queue, [...tags])) tags.delete(tag);
+  return tags;
 }
 
 async function lockDue(tx: Transaction, ledger: Ledger, queue: Queue, want: Want): Promise<Task[]> {

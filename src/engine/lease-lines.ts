@@ -1,7 +1,7 @@
 import type { Background, Loop } from "../core/background.js";
 import { checkAtLeast, checkBatchSize, checkPositiveSpan, checkSpan, checkTag } from "../core/checks.js";
 import type { Clock } from "../core/clock.js";
-import { Refusal } from "../core/errors.js";
+import { Refusal, serverStopping } from "../core/errors.js";
 import { LIMITS } from "../core/limits.js";
 import type { Task } from "../core/task.js";
 import type { Context } from "./context.js";
@@ -51,7 +51,8 @@ export class LeaseLines {
   async lease(request: LeaseRequest, signal: AbortSignal): Promise<readonly Task[]> {
     checkLeaseRequest(request);
     if (signal.aborted) return [];
-    const waits = request.waitMs > 0 && !this.#stopping;
+    const waits = request.waitMs > 0;
+    if (waits && this.#stopping) throw serverStopping();
     if (waits && this.#waiting >= LIMITS.waitingLeases) {
       throw new Refusal("OVERLOADED", `this server holds ${LIMITS.waitingLeases} waiting leases, which is its limit`);
     }
@@ -77,7 +78,7 @@ export class LeaseLines {
     });
   }
 
-  /** Ends every wait, now and from now on. */
+  /** Ends every wait, and refuses new ones. */
   stopWaiting(): void {
     this.#stopping = true;
     for (const line of this.#lines.values()) for (const caller of line.callers) endWait(line, caller);

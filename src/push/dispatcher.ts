@@ -1,37 +1,43 @@
 import type { Background, Loop } from "../core/background.js";
 import type { Clock } from "../core/clock.js";
-import { messageOf } from "../core/errors.js";
+import { messageOf, serverStopping } from "../core/errors.js";
 import { MIB } from "../core/limits.js";
 import type { Log } from "../core/log.js";
-import { checkMode, type Queue } from "../core/queue.js";
+import type { Queue } from "../core/queue.js";
 import type { PushRequest, TaskSummary } from "../core/task.js";
 import type { Context } from "../engine/context.js";
-import { type Capacity, claimDueTasks, claimTask } from "../engine/dispatching.js";
 import type { QueuedTask } from "../engine/enqueue.js";
-import { retryFailedTasks } from "../engine/failed-tasks.js";
-import { getQueue, getTask, listQueues } from "../engine/inspect.js";
+import { listQueues } from "../engine/inspect.js";
 import type { TaskKey } from "../engine/lookup.js";
+import { type Capacity, claimDueTasks, claimTask } from "../engine/push-claims.js";
 import { type Flight, Flights } from "./flights.js";
 import { attemptHeaders } from "./headers.js";
 import { progressAfter } from "./outcome.js";
-import type { Destination, Router } from "./routing.js";
+import type { Router } from "./routing.js";
 import { Sender } from "./sender.js";
 
-/** The task bytes that requests may hold in memory. A queue with nothing in flight may always send one task. */
-const IN_FLIGHT_BYTES = { queue: 32 * MIB, server: 96 * MIB } as const;
+/** The task bytes that requests may hold in memory. However much the others hold, each queue has its floor. */
+const IN_FLIGHT_BYTES = { floor: 2 * MIB, queue: 32 * MIB, server: 96 * MIB, claim: 4 * MIB } as const;
 
 /** One queue's share of the dispatcher. Each runs by itself, so a slow handler holds up no other queue. */
-interface Lane {
+interface Lane extends Load {
   readonly loop: Loop;
+}
+
+interface Load {
   readonly sending: Set<number>;
   bytes: number;
-  /** The obstacle that was last logged. */
-  obstacle?: string;
+  starved: boolean;
+  warnedOfAddress: boolean;
+}
+
+function noLoad(): Load {
+  return { sending: new Set(), bytes: 0, starved: false, warnedOfAddress: false };
 }
 
 export interface DispatcherParts {
   readonly context: Context;
-  readonly route: Router;
+  readonly router: Router;
   readonly clock: Clock;
   readonly background: Background;
   readonly log: Log;
@@ -43,6 +49,7 @@ export class Dispatcher {
   readonly #sender: Sender;
   readonly #flights: Flights;
   readonly #lanes = new Map<string, Lane>();
+  readonly #runs = new Set<Promise<void>>();
   #bytes = 0;
   #stopping = false;
 
@@ -69,29 +76,33 @@ export class Dispatcher {
 
   /** Sends a task now, unless it is being sent already. */
   async run(key: TaskKey): Promise<void> {
-    const { context } = this.#parts;
-    checkMode((await getQueue(context, key.queue)).queue, "push", "RunTask");
-    if ((await getTask(context, key)).task.stage === "failed") await retryFailedTasks(context, key.queue, [key.name]);
-    const lane = this.#laneOf(key.queue);
-    const claimed = await claimTask(context, key, this.#capacityOf(lane));
-    if (claimed !== undefined) this.#send(lane, claimed);
+    if (this.#stopping) throw serverStopping();
+    const run = this.#run(key);
+    this.#runs.add(run);
+    await run.finally(() => this.#runs.delete(run));
   }
 
-  /** Why a task has nowhere to go, if that is so. */
-  obstacle(queue: Queue, { request }: TaskSummary): string | undefined {
-    const route = request === null ? undefined : this.#parts.route(queue, request);
-    return route !== undefined && "obstacle" in route ? route.obstacle : undefined;
+  /** Why a task has no address, if that is so. With no task: why none of the queue's has. */
+  obstacle(queue: Queue, task?: TaskSummary): string | undefined {
+    return queue.settings.mode === "push" ? this.#parts.router.obstacle(queue, task?.request ?? undefined) : undefined;
   }
 
   async stop(graceMs: number): Promise<void> {
     this.#stopping = true;
-    await Promise.all([...this.#lanes.values()].map((lane) => lane.loop.stop()));
+    await Promise.allSettled([...this.#runs, ...[...this.#lanes.values()].map((lane) => lane.loop.stop())]);
     try {
       await this.#flights.stop(graceMs);
     } catch (error) {
       this.#parts.log.warn({ cause: messageOf(error) }, "some push tasks will be sent again when their leases run out");
     }
     await this.#sender.close();
+  }
+
+  async #run(key: TaskKey): Promise<void> {
+    // A lane is made only for a queue that exists.
+    const capacity = this.#capacityOf(this.#lanes.get(key.queue) ?? noLoad());
+    const claimed = await claimTask(this.#parts.context, key, capacity);
+    if (claimed !== undefined) this.#send(this.#laneOf(key.queue), claimed);
   }
 
   #wake(queue: string, inMs: number): void {
@@ -102,19 +113,21 @@ export class Dispatcher {
     const known = this.#lanes.get(queue);
     if (known !== undefined) return known;
     const loop = this.#parts.background.loop(`dispatching from ${queue}`, () => this.#dispatch(queue, lane));
-    const lane: Lane = { loop, sending: new Set(), bytes: 0 };
+    const lane: Lane = { loop, ...noLoad() };
     this.#lanes.set(queue, lane);
     return lane;
   }
 
-  #capacityOf(lane: Lane): Capacity {
+  #capacityOf(lane: Load): Capacity {
+    const { floor, queue, server, claim } = IN_FLIGHT_BYTES;
     return {
       sending: lane.sending,
-      maxBytes: Math.min(IN_FLIGHT_BYTES.queue - lane.bytes, IN_FLIGHT_BYTES.server - this.#bytes, 4 * MIB),
+      starved: lane.starved,
+      maxBytes: Math.max(floor - lane.bytes, Math.min(queue - lane.bytes, server - this.#bytes, claim)),
       obstacle: (queue, task) => {
         const obstacle = this.obstacle(queue, task);
-        if (obstacle !== undefined && lane.obstacle === undefined) {
-          lane.obstacle = obstacle;
+        if (obstacle !== undefined && !lane.warnedOfAddress) {
+          lane.warnedOfAddress = true;
           this.#parts.log.warn({ queue: queue.name }, `tasks are waiting: ${obstacle}`);
         }
         return obstacle;
@@ -124,14 +137,15 @@ export class Dispatcher {
 
   async #dispatch(queue: string, lane: Lane): Promise<number | undefined> {
     const capacity = this.#capacityOf(lane);
-    if (capacity.maxBytes <= 0 && lane.sending.size > 0) return undefined;
-    const { tasks, againInMs } = await claimDueTasks(this.#parts.context, queue, capacity);
+    if (capacity.maxBytes <= 0) return undefined;
+    const { tasks, starved, againInMs } = await claimDueTasks(this.#parts.context, queue, capacity);
+    lane.starved = starved;
     for (const claimed of tasks) this.#send(lane, claimed);
     return againInMs;
   }
 
   #send(lane: Lane, claimed: QueuedTask): void {
-    const { clock, log, route } = this.#parts;
+    const { clock, log, router } = this.#parts;
     const { queue, task } = claimed;
     const flight = this.#flights.begin(claimed);
     lane.sending.add(task.id);
@@ -140,7 +154,7 @@ export class Dispatcher {
 
     // The claim took only push tasks that have a route.
     const request = task.request as PushRequest;
-    const destination = route(queue, request) as Destination;
+    const destination = router.destination(queue, request);
     const { method, deadlineMs } = request;
     const headers = attemptHeaders(queue.name, task, request);
     const startedAt = clock.now();

@@ -1,7 +1,8 @@
 import type { Background, Loop } from "../core/background.js";
 import type { Context } from "../engine/context.js";
-import { DISPATCH_LEASE_MS, type DispatchReport, type Progress, recordDispatches } from "../engine/dispatching.js";
 import type { QueuedTask } from "../engine/enqueue.js";
+import { DISPATCH_LEASE_MS } from "../engine/push-claims.js";
+import { type DispatchReport, type Progress, recordDispatches } from "../engine/push-reports.js";
 
 /** A request, from its task's claim until its outcome is stored. */
 export interface Flight extends DispatchReport {

@@ -1,4 +1,3 @@
-import { isIP } from "node:net";
 import type { Queue } from "../core/queue.js";
 import { type Addresses, DEFAULT_TARGET } from "../core/target.js";
 import type { PushRequest } from "../core/task.js";
@@ -12,23 +11,34 @@ export interface Destination {
   readonly host?: string;
 }
 
-/** Why a request cannot go anywhere. */
-export interface NoRoute {
-  readonly obstacle: string;
+/** Finds the address of a request, from what the operator configured and nothing else. */
+export class Router {
+  readonly #addresses: Addresses;
+
+  constructor(addresses: Addresses) {
+    this.#addresses = addresses;
+  }
+
+  /** Why a request has no address, if that is so. With no request: why none of the queue's has. */
+  obstacle(queue: Queue, request: PushRequest | undefined): string | undefined {
+    const { services, appDomain } = this.#addresses;
+    if (appDomain !== undefined) return undefined;
+    if (request === undefined && queue.settings.target === null && services.size > 0) return undefined;
+    const target = targetOf(queue, request);
+    if (mostSpecific(services, target) !== undefined) return undefined;
+    return `target ${target} has no address: start the server with --service ${target}=URL or --app-domain`;
+  }
+
+  /** Only for a request that has no obstacle. */
+  destination(queue: Queue, request: PushRequest): Destination {
+    const target = targetOf(queue, request);
+    const service = mostSpecific(this.#addresses.services, target);
+    return service ? at(service, request.url) : underDomain(this.#addresses.appDomain as URL, target, request.url);
+  }
 }
 
-export type Router = (queue: Queue, request: PushRequest) => Destination | NoRoute;
-
-export function router({ services, appDomain }: Addresses): Router {
-  return (queue, request) => {
-    const target = queue.settings.target ?? request.target ?? request.source ?? DEFAULT_TARGET;
-    const service = mostSpecific(services, target);
-    if (service !== undefined) return at(service, request.url);
-    if (appDomain !== undefined) return underDomain(appDomain, target, request.url);
-    return {
-      obstacle: `target ${target} has no address: start the server with --service ${target}=URL or --app-domain`,
-    };
-  };
+function targetOf(queue: Queue, request: PushRequest | undefined): string {
+  return queue.settings.target ?? request?.target ?? request?.source ?? DEFAULT_TARGET;
 }
 
 function mostSpecific(services: Addresses["services"], target: string): URL | undefined {
@@ -41,14 +51,13 @@ function at(base: URL, url: string): Destination {
   return { origin: base.origin, path: base.pathname.replace(/\/$/, "") + url };
 }
 
+/**
+ * The target's name travels as the Host header, and the connection goes to the app domain itself. Looked up, a name
+ * such as "x-dot-example.com" would be somebody else's, and any task could send its request there.
+ */
 function underDomain(domain: URL, target: string, url: string): Destination {
   const prefix = target === DEFAULT_TARGET ? "" : `${target.replaceAll(".", "-dot-")}-dot-`;
-  const host = prefix + domain.host;
-  const { path } = at(domain, url);
-  const { protocol, hostname, port } = domain;
-  // Such names mean this machine, but not every resolver knows that.
-  if (hostname.endsWith(".localhost")) return { origin: `${protocol}//localhost${port && `:${port}`}`, path, host };
-  // A prefix on an IP address is no name at all, and one on "example.com" is somebody else's domain.
-  if (isIP(hostname) !== 0 || hostname.split(".").length <= 2) return { origin: domain.origin, path, host };
-  return { origin: `${protocol}//${host}`, path };
+  const { origin, path } = at(domain, url);
+  // Names under "localhost" mean this machine, but not every resolver knows that.
+  return { origin: origin.replace(/\/\/[^:]+\.localhost(?=:|$)/, "//localhost"), path, host: prefix + domain.host };
 }

@@ -155,6 +155,8 @@ export interface TaskTable {
   list(query: ListQuery): Promise<TaskSummary[]>;
   /** The earliest `due` above `after` among a queue's waiting tasks. */
   nextDue(queue: Generation, after: number): Promise<number | undefined>;
+  /** Those of `tags` that a due task has. */
+  dueTags(queue: Generation, tags: readonly string[]): Promise<string[]>;
   /** Across all queues, the tasks that failed first, at or before `failedBy`. */
   oldestFailed(failedBy: number, limit: number): Promise<FailedTask[]>;
   /** Deletes some rows that purges left behind, ending their names as of the purge. Says whether there may be more. */

@@ -192,7 +192,7 @@ export type RetryParameters = Message<"leasehold.v1.RetryParameters"> & {
   taskRetryLimit?: number | undefined;
 
   /**
-   * Push. How long to keep trying, counted from the first attempt. Default: no limit.
+   * Push. How long to keep trying, counted from the first attempt: up to 100 years. Default: no limit.
    *
    * @generated from field: optional google.protobuf.Duration task_age_limit = 2;
    */

@@ -715,6 +715,7 @@ export const RetryFailedTasksResponseSchema: GenMessage<RetryFailedTasksResponse
  *
  * Any call may fail with the last three or with OVERLOADED, and any that names a queue with INVALID_QUEUE_NAME or
  * UNKNOWN_QUEUE. gRPC itself refuses a request above 32 MiB, with RESOURCE_EXHAUSTED and no reason.
+ * A request with more than 250,000 fields in all, counting each list item and map entry, is INVALID_REQUEST.
  *
  * @generated from service leasehold.v1.TaskService
  */

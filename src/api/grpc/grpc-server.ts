@@ -1,12 +1,10 @@
-import { create, type DescMessage, type DescMethod, fromBinary, type Message, toBinary } from "@bufbuild/protobuf";
-import { type handleUnaryCall, Server, ServerCredentials } from "@grpc/grpc-js";
+import type { DescMethod } from "@bufbuild/protobuf";
+import { type handleUnaryCall, Server, ServerCredentials, setLogger } from "@grpc/grpc-js";
 import { HealthImplementation } from "grpc-health-check";
-import { invalidRequest } from "../../core/checks.js";
-import { messageOf } from "../../core/errors.js";
 import { LIMITS } from "../../core/limits.js";
-import type { Log } from "../../core/log.js";
 import { MINUTE, SECOND } from "../../core/time.js";
-import { cannotListen, hostAndPort, type Listener } from "../listener.js";
+import { decodeRequest, encodeResponse } from "../codec.js";
+import { cannotListen, hostAndPort, type Listener, type ListenOptions } from "../listener.js";
 import { refusalFor, type ServedService, type UnaryHandler } from "../service.js";
 import { reflectionOf } from "./reflection.js";
 import { statusOf } from "./status.js";
@@ -26,20 +24,25 @@ const CLOSE_GRACE_MS = 2 * SECOND;
 
 export async function serveGrpc(
   services: readonly ServedService[],
-  { host, port, log }: { readonly host: string; readonly port: number; readonly log: Log },
+  { host, port, health, log }: ListenOptions,
 ): Promise<Listener> {
+  // grpc-js prints to the console what it also reports as an error.
+  setLogger({ error: (...words: unknown[]) => log.debug({}, words.join(" ")) });
   const server = new Server(OPTIONS);
   const unchanged = (bytes: Buffer): Buffer => bytes;
   for (const { descriptor, handlers } of services) {
     for (const method of descriptor.methods) {
-      const handler = unary(method, handlers[method.localName] as UnaryHandler, log);
+      const handler = unary(method, handlers[method.localName] as UnaryHandler, { health, log });
       server.register(`/${descriptor.typeName}/${method.name}`, handler, unchanged, unchanged, "unary");
     }
   }
   const descriptors = services.map(({ descriptor }) => descriptor);
   const names = ["", ...descriptors.map(({ typeName }) => typeName)];
-  const health = new HealthImplementation(Object.fromEntries(names.map((name) => [name, "SERVING"])));
-  health.addToServer(server);
+  const statuses = new HealthImplementation();
+  health.watch((serving) => {
+    for (const name of names) statuses.setStatus(name, serving ? "SERVING" : "NOT_SERVING");
+  });
+  statuses.addToServer(server);
   reflectionOf(descriptors).addToServer(server);
 
   const boundPort = await new Promise<number>((resolve, reject) => {
@@ -50,7 +53,6 @@ export async function serveGrpc(
   return {
     port: boundPort,
     close(): Promise<void> {
-      for (const name of names) health.setStatus(name, "NOT_SERVING");
       return new Promise((resolve) => {
         const timer = setTimeout(() => resolve(server.forceShutdown()), CLOSE_GRACE_MS);
         server.tryShutdown(() => resolve(clearTimeout(timer)));
@@ -59,16 +61,20 @@ export async function serveGrpc(
   };
 }
 
-function unary(method: DescMethod, handler: UnaryHandler, log: Log): handleUnaryCall<Buffer, Buffer> {
+function unary(
+  method: DescMethod,
+  handler: UnaryHandler,
+  { health, log }: Pick<ListenOptions, "health" | "log">,
+): handleUnaryCall<Buffer, Buffer> {
   return async (call, respond) => {
     const gone = new AbortController();
     const abort = (): void => gone.abort();
     if (call.cancelled) abort();
     call.on("cancelled", abort);
     try {
-      const response = await handler(decode(method.input, call.request), { signal: gone.signal });
-      const bytes = toBinary(method.output, create(method.output, response));
-      respond(null, Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length));
+      health.checkStarted();
+      const response = await handler(decodeRequest(method.input, call.request), { signal: gone.signal });
+      respond(null, encodeResponse(method.output, response));
     } catch (error) {
       respond(statusOf(refusalFor(error, method.name, log)));
     } finally {
@@ -76,12 +82,4 @@ function unary(method: DescMethod, handler: UnaryHandler, log: Log): handleUnary
       call.off("cancelled", abort);
     }
   };
-}
-
-function decode(schema: DescMessage, bytes: Buffer): Message {
-  try {
-    return fromBinary(schema, bytes, { readUnknownFields: false });
-  } catch (error) {
-    throw invalidRequest(`the request is not a valid ${schema.name}: ${messageOf(error)}`);
-  }
 }

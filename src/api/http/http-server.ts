@@ -1,9 +1,9 @@
 import { once } from "node:events";
 import { createServer } from "node:http";
 import type { AddressInfo } from "node:net";
-import { cannotListen, type Listener } from "../listener.js";
+import { cannotListen, type Listener, type ListenOptions } from "../listener.js";
 
-export async function serveHttp({ host, port }: { readonly host: string; readonly port: number }): Promise<Listener> {
+export async function serveHttp({ host, port }: ListenOptions): Promise<Listener> {
   const server = createServer((request, response) => {
     const isHealth = request.url?.split("?")[0] === "/healthz";
     response.writeHead(isHealth ? 200 : 404, { "content-type": "text/plain" }).end(isHealth ? "ok\n" : "not found\n");

@@ -2,10 +2,16 @@ import type { MessageInitShape } from "@bufbuild/protobuf";
 import * as pb from "../../../gen/leasehold/v1/queue_service_pb.js";
 import { checkAtLeast, checkedTarget, checkRetry, pushOnlyRetryField } from "../../core/checks.js";
 import { Refusal } from "../../core/errors.js";
-import { type QueueMode, type QueueSettings, type QueueState, queueSettings, stateOfQueue } from "../../core/queue.js";
+import {
+  enforcedRate,
+  type QueueMode,
+  type QueueSettings,
+  type QueueState,
+  queueSettings,
+  stateOfQueue,
+} from "../../core/queue.js";
 import { retrySettings } from "../../core/retry.js";
 import type { ChangeKind, ConfigChange } from "../../engine/apply-config.js";
-import { enforcedRate } from "../../engine/dispatching.js";
 import type { QueueReport } from "../../engine/inspect.js";
 import { wireTime } from "../time.js";
 import { enumKey, readRetry, retryMessage } from "./task-messages.js";

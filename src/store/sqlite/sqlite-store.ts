@@ -1,5 +1,5 @@
 import { statfsSync } from "node:fs";
-import { Refusal } from "../../core/errors.js";
+import { serverStopping } from "../../core/errors.js";
 import type { StoreOptions } from "../open.js";
 import type { Hint, Store, Transaction } from "../store.js";
 import { accountTable } from "./account.js";
@@ -28,7 +28,7 @@ export function openSqliteStore(path: string, { clock, diskReserveBytes }: Store
   };
 
   async function transact<T>(work: (tx: Transaction) => Promise<T>): Promise<T> {
-    if (closed) throw new Refusal("TRANSIENT_ERROR", "the server is stopping");
+    if (closed) throw serverStopping();
     const hints: Hint[] = [];
     const result = await commits.run(() => {
       now = clock.now();

@@ -57,6 +57,9 @@ export function taskTable(db: Database, now: () => number): TaskTable {
   const nextDue = value<number | null>(
     `SELECT min(due) FROM tasks INDEXED BY tasks_in_order WHERE ${IN_QUEUE} AND stage = ${WAITING} AND due > ?`,
   );
+  const dueTags = value<string>(`
+    SELECT value FROM json_each(?) WHERE EXISTS (
+      SELECT 1 FROM tasks INDEXED BY tasks_by_tag WHERE ${IN_QUEUE} AND stage = ${WAITING} AND tag = value AND due <= ?)`);
   const oldestFailed = db.prepare<[number, number], FailedTask>(`
     SELECT queues.name AS queue, tasks.name
     FROM tasks INDEXED BY tasks_by_failure
@@ -138,6 +141,8 @@ export function taskTable(db: Database, now: () => number): TaskTable {
     },
 
     nextDue: async (queue, after) => nextDue.get(queue.id, queue.generation, after) ?? undefined,
+
+    dueTags: async (queue, tags) => dueTags.all(JSON.stringify(tags), queue.id, queue.generation, now()),
 
     oldestFailed: async (failedBy, limit) => oldestFailed.all(failedBy, limit),
 

@@ -1,0 +1,29 @@
+import { Refusal } from "../core/errors.js";
+
+type Phase = "starting" | "running" | "stopping";
+
+/** Whether the server should be given calls. */
+export class Health {
+  readonly #watchers: ((serving: boolean) => void)[] = [];
+  #phase: Phase = "starting";
+
+  get serving(): boolean {
+    return this.#phase === "running";
+  }
+
+  enter(phase: Phase): void {
+    this.#phase = phase;
+    for (const watcher of this.#watchers) watcher(this.serving);
+  }
+
+  /** Calls back now, and after every change. */
+  watch(watcher: (serving: boolean) => void): void {
+    this.#watchers.push(watcher);
+    watcher(this.serving);
+  }
+
+  /** The ports open before the queue file is applied, and no call may see the queues as they were. */
+  checkStarted(): void {
+    if (this.#phase === "starting") throw new Refusal("TRANSIENT_ERROR", "the server is starting");
+  }
+}

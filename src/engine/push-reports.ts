@@ -1,0 +1,44 @@
+import { afterFailedRequest, backInLine, heldUntil } from "../core/lease.js";
+import { amendTasks } from "./amend.js";
+import type { Context } from "./context.js";
+import { changeTasks } from "./ledger.js";
+import type { TaskKey } from "./lookup.js";
+import { DISPATCH_LEASE_MS } from "./push-claims.js";
+
+/** How a request stands. */
+export type Progress =
+  | { readonly kind: "running" }
+  | { readonly kind: "delivered" }
+  | { readonly kind: "cut short" }
+  | {
+      readonly kind: "failed";
+      readonly tookMs: number;
+      /** 0 if there was no answer. */
+      readonly status: number;
+      readonly outcome: string;
+      readonly retryAfterMs: number;
+    };
+
+export interface DispatchReport extends TaskKey {
+  readonly token: number;
+  readonly progress: Progress;
+}
+
+/** Stores how requests stand. A report on a task that has gone, or gone to another holder, changes nothing. */
+export async function recordDispatches({ store }: Context, reports: readonly DispatchReport[]): Promise<void> {
+  await changeTasks(store, (tx, ledger) =>
+    amendTasks(tx, ledger, reports, {
+      apply({ queue, task, update, remove }, { token, progress }) {
+        if (task.token !== token) return;
+        if (progress.kind === "delivered") remove();
+        else if (progress.kind === "running") update(heldUntil(task, tx.now + DISPATCH_LEASE_MS));
+        else if (progress.kind === "cut short") update(backInLine(task));
+        else {
+          const { tookMs, status, outcome, retryAfterMs } = progress;
+          const attempt = { started: tx.now - tookMs, ended: tx.now, status, outcome };
+          update(afterFailedRequest(task, queue, attempt, retryAfterMs));
+        }
+      },
+    }),
+  );
+}

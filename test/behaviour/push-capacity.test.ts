@@ -1,0 +1,56 @@
+import { expect, test } from "vitest";
+import { TaskState } from "../../gen/leasehold/v1/task_pb.js";
+import { MIB } from "../../src/core/limits.js";
+import { hold } from "../support/handler.js";
+import { pushQueues, QUEUE, startPush } from "../support/push.js";
+import { seconds, verdict } from "../support/rpc.js";
+
+test("a dispatcher that is a little late catches up, and one that was away long does not", async () => {
+  const push = await startPush({ queue: { rate: "500/s", bucket_size: 1 } });
+  await push.enqueueMany(100);
+  await push.advance(20);
+  expect(push.handler.deliveries).toHaveLength(11);
+  await push.advance(5000);
+  expect(push.handler.deliveries).toHaveLength(12);
+});
+
+test("queues that hold all the memory for requests leave another its concurrency", async () => {
+  const queues = pushQueues({ a: {}, b: {}, c: {}, [QUEUE]: {} }).replace("{", '{"total_storage_limit":"1G",');
+  const push = await startPush({ behaviour: hold, server: () => ({ queues }) });
+  const task = { payload: new Uint8Array(MIB) };
+  for (const queue of ["a", "a", "b", "b", "c", "c"]) {
+    await push.server.tasks.enqueueTasks({ requests: Array.from({ length: 17 }, () => ({ queue, task })) });
+  }
+  await push.quiet();
+  expect(push.handler.held()).toBe(96);
+  await push.enqueueMany(50);
+  expect(push.handler.held()).toBe(146);
+});
+
+test("with no address for any of its tasks, a queue leaves them due and in order", async () => {
+  const push = await startPush({ server: () => ({ services: {} }) });
+  const name = await push.enqueue();
+  expect(await push.task(name)).toMatchObject({ state: TaskState.DUE, attempts: 0 });
+});
+
+test("a refused RunTask leaves a failed task failed", async () => {
+  const push = await startPush({ behaviour: (_, response) => void response.writeHead(500).end() });
+  const name = await push.enqueue({ retry: { taskRetryLimit: 0 } });
+  await push.server.restart({ services: {} });
+  expect(await verdict(push.server.tasks.runTask({ queue: QUEUE, name }))).toBe("NO_ADDRESS");
+  expect(await push.task(name)).toMatchObject({ state: TaskState.FAILED, attempts: 1 });
+});
+
+test("an age limit is at most 100 years", async () => {
+  const push = await startPush();
+  const century = 100 * 365 * 86_400;
+  expect(await push.verdictOn({ retry: { taskAgeLimit: seconds(century) } })).toBe("OK");
+  expect(await push.verdictOn({ retry: { taskAgeLimit: seconds(century + 1) } })).toBe("INVALID_REQUEST");
+});
+
+test("a request of very many small fields is refused before it is decoded", async () => {
+  const push = await startPush();
+  const params = (count: number) => Array.from({ length: count }, () => ({}));
+  expect(await push.verdictOn({ params: params(249_998) })).toBe("OK");
+  expect(await push.verdictOn({ params: params(249_999) })).toBe("INVALID_REQUEST");
+});
