@@ -34,7 +34,7 @@ test("with no address for any of its tasks, a queue leaves them due and in order
 });
 
 test("a refused RunTask leaves a failed task failed", async () => {
-  const push = await startPush({ behaviour: (_, response) => void response.writeHead(500).end() });
+  const push = await startPush({ behaviour: 500 });
   const name = await push.enqueue({ retry: { taskRetryLimit: 0 } });
   await push.server.restart({ services: {} });
   expect(await verdict(push.server.tasks.runTask({ queue: QUEUE, name }))).toBe("NO_ADDRESS");
