@@ -13,9 +13,13 @@ export type UnaryHandler<Input extends DescMessage = DescMessage, Output extends
   call: Call,
 ) => Promise<MessageInitShape<Output>>;
 
-/** A handler for each method of a service. */
+type UnaryName<Service extends DescService> = {
+  [Name in keyof Service["method"]]: Service["method"][Name]["methodKind"] extends "unary" ? Name : never;
+}[keyof Service["method"]];
+
+/** A handler for each unary method of a service. */
 export type Handlers<Service extends DescService> = {
-  readonly [Name in keyof Service["method"]]: UnaryHandler<
+  readonly [Name in UnaryName<Service>]: UnaryHandler<
     Service["method"][Name]["input"],
     Service["method"][Name]["output"]
   >;

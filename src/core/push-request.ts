@@ -8,6 +8,7 @@ import { quote } from "./text.js";
 
 type Headers = Readonly<Record<string, string>>;
 
+const FORM_TYPE = "application/x-www-form-urlencoded";
 const HEADER_NAME = /^[!#$%&'*+.^_`|~0-9A-Za-z-]+$/;
 const HEADER_VALUE = /^[\t\x20-\x7e\xa0-\xff]*$/;
 const SERVERS_OWN_HEADER =
@@ -34,12 +35,13 @@ export function pushRequest(spec: TaskSpec, queueName: string, appHostname: stri
   if (!hasBody(method) && spec.payload.length > 0) throw invalidRequest(`a ${method} task cannot have a payload`);
   const deadlineMs = spec.dispatchDeadlineMs ?? DEFAULT_DISPATCH_DEADLINE_MS;
   checkPositiveSpan("dispatch_deadline", deadlineMs, LIMITS.dispatchDeadlineMs);
+  const source = spec.source || spec.pushDefaults?.source;
   return {
     method,
     url: urlOf(spec, method, queueName),
     headers: headersOf(spec, method),
     target: targetOf(spec, appHostname),
-    source: spec.source === "" ? null : checkedTarget("source", spec.source),
+    source: source ? checkedTarget("source", source) : null,
     deadlineMs,
   };
 }
@@ -69,11 +71,13 @@ function urlOf(spec: TaskSpec, method: HttpMethod, queueName: string): string {
 }
 
 function headersOf(spec: TaskSpec, method: HttpMethod): Headers {
-  const bytes = headerBytes(spec.headers);
+  const bytes = headerBytes(spec.headers) + (spec.pushDefaults?.contentType.length ?? 0);
   if (bytes > LIMITS.headerBytes) {
     throw new Refusal("TASK_TOO_LARGE", `headers come to ${bytes} bytes; the limit is ${LIMITS.headerBytes}`);
   }
   const given = Object.entries(spec.headers);
+  const contentType = spec.params.length > 0 && hasBody(method) ? FORM_TYPE : spec.pushDefaults?.contentType;
+  if (contentType && headerValue(spec.headers, "content-type") === undefined) given.push(["Content-Type", contentType]);
   for (const [name, value] of given) {
     if (!HEADER_NAME.test(name)) throw invalidRequest(`headers: ${quote(name)} is not a valid header name`);
     if (!HEADER_VALUE.test(value)) {
@@ -82,11 +86,7 @@ function headersOf(spec: TaskSpec, method: HttpMethod): Headers {
       );
     }
   }
-  const kept = given.filter(([name]) => !SERVERS_OWN_HEADER.test(name));
-  if (spec.params.length > 0 && hasBody(method) && headerValue(spec.headers, "content-type") === undefined) {
-    kept.push(["Content-Type", "application/x-www-form-urlencoded"]);
-  }
-  return Object.fromEntries(kept);
+  return Object.fromEntries(given.filter(([name]) => !SERVERS_OWN_HEADER.test(name)));
 }
 
 function targetOf(spec: TaskSpec, appHostname: string | undefined): string | null {

@@ -22,6 +22,8 @@ export interface TaskSpec {
   readonly target: string;
   readonly source: string;
   readonly dispatchDeadlineMs: number | undefined;
+  /** A pull queue ignores these. */
+  readonly pushDefaults: { readonly source: string; readonly contentType: string } | undefined;
 }
 
 export function formEncode(params: readonly Param[]): string {

@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file leasehold/v1/task.proto.
  */
 export const file_leasehold_v1_task: GenFile = /*@__PURE__*/
-  fileDesc("ChdsZWFzZWhvbGQvdjEvdGFzay5wcm90bxIMbGVhc2Vob2xkLnYxIuYDCghUYXNrU3BlYxIMCgRuYW1lGAEgASgJEg8KB3BheWxvYWQYAiABKAwSIwoGcGFyYW1zGAMgAygLMhMubGVhc2Vob2xkLnYxLlBhcmFtEicKA2V0YRgEIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASLAoJY291bnRkb3duGAUgASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uEhEKCW5hbWVzcGFjZRgGIAEoCRIsCgVyZXRyeRgHIAEoCzIdLmxlYXNlaG9sZC52MS5SZXRyeVBhcmFtZXRlcnMSCwoDdGFnGAggASgJEigKBm1ldGhvZBgJIAEoDjIYLmxlYXNlaG9sZC52MS5IdHRwTWV0aG9kEgsKA3VybBgKIAEoCRI0CgdoZWFkZXJzGAsgAygLMiMubGVhc2Vob2xkLnYxLlRhc2tTcGVjLkhlYWRlcnNFbnRyeRIOCgZ0YXJnZXQYDCABKAkSDgoGc291cmNlGA0gASgJEjQKEWRpc3BhdGNoX2RlYWRsaW5lGA4gASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uGi4KDEhlYWRlcnNFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBIiMKBVBhcmFtEgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCSKyAgoPUmV0cnlQYXJhbWV0ZXJzEh0KEHRhc2tfcmV0cnlfbGltaXQYASABKAVIAIgBARI2Cg50YXNrX2FnZV9saW1pdBgCIAEoCzIZLmdvb2dsZS5wcm90b2J1Zi5EdXJhdGlvbkgBiAEBEiAKE21pbl9iYWNrb2ZmX3NlY29uZHMYAyABKAFIAogBARIgChNtYXhfYmFja29mZl9zZWNvbmRzGAQgASgBSAOIAQESGgoNbWF4X2RvdWJsaW5ncxgFIAEoBUgEiAEBQhMKEV90YXNrX3JldHJ5X2xpbWl0QhEKD190YXNrX2FnZV9saW1pdEIWChRfbWluX2JhY2tvZmZfc2Vjb25kc0IWChRfbWF4X2JhY2tvZmZfc2Vjb25kc0IQCg5fbWF4X2RvdWJsaW5ncyLrAgoEVGFzaxIkCgRzcGVjGAEgASgLMhYubGVhc2Vob2xkLnYxLlRhc2tTcGVjEgwKBG5hbWUYAiABKAkSDQoFcXVldWUYAyABKAkSJgoFc3RhdGUYBCABKA4yFy5sZWFzZWhvbGQudjEuVGFza1N0YXRlEhIKCnNpemVfYnl0ZXMYBSABKAMSEAoIYXR0ZW1wdHMYBiABKAUSKwoMbGFzdF9hdHRlbXB0GAcgASgLMhUubGVhc2Vob2xkLnYxLkF0dGVtcHQSKwoHY3JlYXRlZBgIIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASMQoNbGVhc2VfZXhwaXJlcxgJIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASLQoJZmFpbGVkX2F0GAogASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIWCg53YWl0aW5nX3JlYXNvbhgLIAEoCSKHAQoHQXR0ZW1wdBIrCgdzdGFydGVkGAEgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIpCgVlbmRlZBgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASEwoLaHR0cF9zdGF0dXMYAyABKAUSDwoHb3V0Y29tZRgEIAEoCSKkAQoKTGVhc2VkVGFzaxIMCgRuYW1lGAEgASgJEg8KB3BheWxvYWQYAiABKAwSCwoDdGFnGAMgASgJEhEKCW5hbWVzcGFjZRgEIAEoCRIPCgdhdHRlbXB0GAUgASgFEhMKC2xlYXNlX3Rva2VuGAYgASgJEjEKDWxlYXNlX2V4cGlyZXMYByABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wKpcBCgpIdHRwTWV0aG9kEhsKF0hUVFBfTUVUSE9EX1VOU1BFQ0lGSUVEEAASFAoQSFRUUF9NRVRIT0RfUE9TVBABEhMKD0hUVFBfTUVUSE9EX0dFVBACEhQKEEhUVFBfTUVUSE9EX0hFQUQQAxITCg9IVFRQX01FVEhPRF9QVVQQBBIWChJIVFRQX01FVEhPRF9ERUxFVEUQBSqDAQoJVGFza1N0YXRlEhoKFlRBU0tfU1RBVEVfVU5TUEVDSUZJRUQQABIYChRUQVNLX1NUQVRFX1NDSEVEVUxFRBABEhIKDlRBU0tfU1RBVEVfRFVFEAISFQoRVEFTS19TVEFURV9MRUFTRUQQAxIVChFUQVNLX1NUQVRFX0ZBSUxFRBAEYgZwcm90bzM", [file_google_protobuf_duration, file_google_protobuf_timestamp]);
+  fileDesc("ChdsZWFzZWhvbGQvdjEvdGFzay5wcm90bxIMbGVhc2Vob2xkLnYxIpkECghUYXNrU3BlYxIMCgRuYW1lGAEgASgJEg8KB3BheWxvYWQYAiABKAwSIwoGcGFyYW1zGAMgAygLMhMubGVhc2Vob2xkLnYxLlBhcmFtEicKA2V0YRgEIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASLAoJY291bnRkb3duGAUgASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uEhEKCW5hbWVzcGFjZRgGIAEoCRIsCgVyZXRyeRgHIAEoCzIdLmxlYXNlaG9sZC52MS5SZXRyeVBhcmFtZXRlcnMSCwoDdGFnGAggASgJEigKBm1ldGhvZBgJIAEoDjIYLmxlYXNlaG9sZC52MS5IdHRwTWV0aG9kEgsKA3VybBgKIAEoCRI0CgdoZWFkZXJzGAsgAygLMiMubGVhc2Vob2xkLnYxLlRhc2tTcGVjLkhlYWRlcnNFbnRyeRIOCgZ0YXJnZXQYDCABKAkSDgoGc291cmNlGA0gASgJEjQKEWRpc3BhdGNoX2RlYWRsaW5lGA4gASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uEjEKDXB1c2hfZGVmYXVsdHMYDyABKAsyGi5sZWFzZWhvbGQudjEuUHVzaERlZmF1bHRzGi4KDEhlYWRlcnNFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBIjQKDFB1c2hEZWZhdWx0cxIOCgZzb3VyY2UYASABKAkSFAoMY29udGVudF90eXBlGAIgASgJIiMKBVBhcmFtEgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCSKyAgoPUmV0cnlQYXJhbWV0ZXJzEh0KEHRhc2tfcmV0cnlfbGltaXQYASABKAVIAIgBARI2Cg50YXNrX2FnZV9saW1pdBgCIAEoCzIZLmdvb2dsZS5wcm90b2J1Zi5EdXJhdGlvbkgBiAEBEiAKE21pbl9iYWNrb2ZmX3NlY29uZHMYAyABKAFIAogBARIgChNtYXhfYmFja29mZl9zZWNvbmRzGAQgASgBSAOIAQESGgoNbWF4X2RvdWJsaW5ncxgFIAEoBUgEiAEBQhMKEV90YXNrX3JldHJ5X2xpbWl0QhEKD190YXNrX2FnZV9saW1pdEIWChRfbWluX2JhY2tvZmZfc2Vjb25kc0IWChRfbWF4X2JhY2tvZmZfc2Vjb25kc0IQCg5fbWF4X2RvdWJsaW5ncyLrAgoEVGFzaxIkCgRzcGVjGAEgASgLMhYubGVhc2Vob2xkLnYxLlRhc2tTcGVjEgwKBG5hbWUYAiABKAkSDQoFcXVldWUYAyABKAkSJgoFc3RhdGUYBCABKA4yFy5sZWFzZWhvbGQudjEuVGFza1N0YXRlEhIKCnNpemVfYnl0ZXMYBSABKAMSEAoIYXR0ZW1wdHMYBiABKAUSKwoMbGFzdF9hdHRlbXB0GAcgASgLMhUubGVhc2Vob2xkLnYxLkF0dGVtcHQSKwoHY3JlYXRlZBgIIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASMQoNbGVhc2VfZXhwaXJlcxgJIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASLQoJZmFpbGVkX2F0GAogASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIWCg53YWl0aW5nX3JlYXNvbhgLIAEoCSKHAQoHQXR0ZW1wdBIrCgdzdGFydGVkGAEgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIpCgVlbmRlZBgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASEwoLaHR0cF9zdGF0dXMYAyABKAUSDwoHb3V0Y29tZRgEIAEoCSKkAQoKTGVhc2VkVGFzaxIMCgRuYW1lGAEgASgJEg8KB3BheWxvYWQYAiABKAwSCwoDdGFnGAMgASgJEhEKCW5hbWVzcGFjZRgEIAEoCRIPCgdhdHRlbXB0GAUgASgFEhMKC2xlYXNlX3Rva2VuGAYgASgJEjEKDWxlYXNlX2V4cGlyZXMYByABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wKpcBCgpIdHRwTWV0aG9kEhsKF0hUVFBfTUVUSE9EX1VOU1BFQ0lGSUVEEAASFAoQSFRUUF9NRVRIT0RfUE9TVBABEhMKD0hUVFBfTUVUSE9EX0dFVBACEhQKEEhUVFBfTUVUSE9EX0hFQUQQAxITCg9IVFRQX01FVEhPRF9QVVQQBBIWChJIVFRQX01FVEhPRF9ERUxFVEUQBSqDAQoJVGFza1N0YXRlEhoKFlRBU0tfU1RBVEVfVU5TUEVDSUZJRUQQABIYChRUQVNLX1NUQVRFX1NDSEVEVUxFRBABEhIKDlRBU0tfU1RBVEVfRFVFEAISFQoRVEFTS19TVEFURV9MRUFTRUQQAxIVChFUQVNLX1NUQVRFX0ZBSUxFRBAEYgZwcm90bzM", [file_google_protobuf_duration, file_google_protobuf_timestamp]);
 
 /**
  * A task as its producer describes it. Every field is optional.
@@ -138,6 +138,14 @@ export type TaskSpec = Message<"leasehold.v1.TaskSpec"> & {
    * @generated from field: google.protobuf.Duration dispatch_deadline = 14;
    */
   dispatchDeadline?: Duration | undefined;
+
+  /**
+   * For a library that does not know the queue's mode: a pull queue ignores these instead of refusing them.
+   * Never sent by the server.
+   *
+   * @generated from field: leasehold.v1.PushDefaults push_defaults = 15;
+   */
+  pushDefaults?: PushDefaults | undefined;
 };
 
 /**
@@ -146,6 +154,34 @@ export type TaskSpec = Message<"leasehold.v1.TaskSpec"> & {
  */
 export const TaskSpecSchema: GenMessage<TaskSpec> = /*@__PURE__*/
   messageDesc(file_leasehold_v1_task, 0);
+
+/**
+ * What a push task gets unless it says otherwise.
+ *
+ * @generated from message leasehold.v1.PushDefaults
+ */
+export type PushDefaults = Message<"leasehold.v1.PushDefaults"> & {
+  /**
+   * Stands in for an empty TaskSpec.source.
+   *
+   * @generated from field: string source = 1;
+   */
+  source: string;
+
+  /**
+   * Stands in for a missing Content-Type header.
+   *
+   * @generated from field: string content_type = 2;
+   */
+  contentType: string;
+};
+
+/**
+ * Describes the message leasehold.v1.PushDefaults.
+ * Use `create(PushDefaultsSchema)` to create a new message.
+ */
+export const PushDefaultsSchema: GenMessage<PushDefaults> = /*@__PURE__*/
+  messageDesc(file_leasehold_v1_task, 1);
 
 /**
  * One form field.
@@ -173,7 +209,7 @@ export type Param = Message<"leasehold.v1.Param"> & {
  * Use `create(ParamSchema)` to create a new message.
  */
 export const ParamSchema: GenMessage<Param> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task, 1);
+  messageDesc(file_leasehold_v1_task, 2);
 
 /**
  * When a task is tried again and when it becomes FAILED. Pull queues take `task_retry_limit` alone.
@@ -225,7 +261,7 @@ export type RetryParameters = Message<"leasehold.v1.RetryParameters"> & {
  * Use `create(RetryParametersSchema)` to create a new message.
  */
 export const RetryParametersSchema: GenMessage<RetryParameters> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task, 2);
+  messageDesc(file_leasehold_v1_task, 3);
 
 /**
  * A stored task.
@@ -318,7 +354,7 @@ export type Task = Message<"leasehold.v1.Task"> & {
  * Use `create(TaskSchema)` to create a new message.
  */
 export const TaskSchema: GenMessage<Task> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task, 3);
+  messageDesc(file_leasehold_v1_task, 4);
 
 /**
  * An attempt that did not finish its task.
@@ -360,7 +396,7 @@ export type Attempt = Message<"leasehold.v1.Attempt"> & {
  * Use `create(AttemptSchema)` to create a new message.
  */
 export const AttemptSchema: GenMessage<Attempt> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task, 4);
+  messageDesc(file_leasehold_v1_task, 5);
 
 /**
  * A task as a worker receives it.
@@ -423,7 +459,7 @@ export type LeasedTask = Message<"leasehold.v1.LeasedTask"> & {
  * Use `create(LeasedTaskSchema)` to create a new message.
  */
 export const LeasedTaskSchema: GenMessage<LeasedTask> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task, 5);
+  messageDesc(file_leasehold_v1_task, 6);
 
 /**
  * The method of a push task's request.

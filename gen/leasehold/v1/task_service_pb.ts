@@ -14,7 +14,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file leasehold/v1/task_service.proto.
  */
 export const file_leasehold_v1_task_service: GenFile = /*@__PURE__*/
-  fileDesc("Ch9sZWFzZWhvbGQvdjEvdGFza19zZXJ2aWNlLnByb3RvEgxsZWFzZWhvbGQudjEiOgoJSXRlbUVycm9yEgwKBGNvZGUYASABKAUSDgoGcmVhc29uGAIgASgJEg8KB21lc3NhZ2UYAyABKAkiSQoSRW5xdWV1ZVRhc2tSZXF1ZXN0Eg0KBXF1ZXVlGAEgASgJEiQKBHRhc2sYAiABKAsyFi5sZWFzZWhvbGQudjEuVGFza1NwZWMiTAoTRW5xdWV1ZVRhc2tSZXNwb25zZRIMCgRuYW1lGAEgASgJEicKA2V0YRgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXAiWQoTRW5xdWV1ZVRhc2tzUmVxdWVzdBIyCghyZXF1ZXN0cxgBIAMoCzIgLmxlYXNlaG9sZC52MS5FbnF1ZXVlVGFza1JlcXVlc3QSDgoGYXRvbWljGAIgASgIIkQKFEVucXVldWVUYXNrc1Jlc3BvbnNlEiwKB3Jlc3VsdHMYASADKAsyGy5sZWFzZWhvbGQudjEuRW5xdWV1ZVJlc3VsdCJuCg1FbnF1ZXVlUmVzdWx0EgwKBG5hbWUYASABKAkSJwoDZXRhGAIgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBImCgVlcnJvchgDIAEoCzIXLmxlYXNlaG9sZC52MS5JdGVtRXJyb3IitAEKEUxlYXNlVGFza3NSZXF1ZXN0Eg0KBXF1ZXVlGAEgASgJEhEKCW1heF90YXNrcxgCIAEoBRIxCg5sZWFzZV9kdXJhdGlvbhgDIAEoCzIZLmdvb2dsZS5wcm90b2J1Zi5EdXJhdGlvbhILCgN0YWcYBCABKAkSFAoMZ3JvdXBfYnlfdGFnGAUgASgIEicKBHdhaXQYBiABKAsyGS5nb29nbGUucHJvdG9idWYuRHVyYXRpb24iPQoSTGVhc2VUYXNrc1Jlc3BvbnNlEicKBXRhc2tzGAEgAygLMhgubGVhc2Vob2xkLnYxLkxlYXNlZFRhc2siiQEKEk1vZGlmeUxlYXNlUmVxdWVzdBINCgVxdWV1ZRgBIAEoCRIMCgRuYW1lGAIgASgJEhMKC2xlYXNlX3Rva2VuGAMgASgJEjEKDmxlYXNlX2R1cmF0aW9uGAQgASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uEg4KBnVudXNlZBgFIAEoCCJIChNNb2RpZnlMZWFzZVJlc3BvbnNlEjEKDWxlYXNlX2V4cGlyZXMYASABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wIkkKE01vZGlmeUxlYXNlc1JlcXVlc3QSMgoIcmVxdWVzdHMYASADKAsyIC5sZWFzZWhvbGQudjEuTW9kaWZ5TGVhc2VSZXF1ZXN0IkgKFE1vZGlmeUxlYXNlc1Jlc3BvbnNlEjAKB3Jlc3VsdHMYASADKAsyHy5sZWFzZWhvbGQudjEuTW9kaWZ5TGVhc2VSZXN1bHQibgoRTW9kaWZ5TGVhc2VSZXN1bHQSMQoNbGVhc2VfZXhwaXJlcxgBIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASJgoFZXJyb3IYAiABKAsyFy5sZWFzZWhvbGQudjEuSXRlbUVycm9yIloKEURlbGV0ZVRhc2tSZXF1ZXN0Eg0KBXF1ZXVlGAEgASgJEgwKBG5hbWUYAiABKAkSGAoLbGVhc2VfdG9rZW4YAyABKAlIAIgBAUIOCgxfbGVhc2VfdG9rZW4iFAoSRGVsZXRlVGFza1Jlc3BvbnNlIkcKEkRlbGV0ZVRhc2tzUmVxdWVzdBIxCghyZXF1ZXN0cxgBIAMoCzIfLmxlYXNlaG9sZC52MS5EZWxldGVUYXNrUmVxdWVzdCJCChNEZWxldGVUYXNrc1Jlc3BvbnNlEisKB3Jlc3VsdHMYASADKAsyGi5sZWFzZWhvbGQudjEuRGVsZXRlUmVzdWx0IjYKDERlbGV0ZVJlc3VsdBImCgVlcnJvchgBIAEoCzIXLmxlYXNlaG9sZC52MS5JdGVtRXJyb3IiLQoOR2V0VGFza1JlcXVlc3QSDQoFcXVldWUYASABKAkSDAoEbmFtZRgCIAEoCSIzCg9HZXRUYXNrUmVzcG9uc2USIAoEdGFzaxgBIAEoCzISLmxlYXNlaG9sZC52MS5UYXNrIn0KEExpc3RUYXNrc1JlcXVlc3QSDQoFcXVldWUYASABKAkSJgoFc3RhdGUYAiABKA4yFy5sZWFzZWhvbGQudjEuVGFza1N0YXRlEgsKA3RhZxgDIAEoCRIRCglwYWdlX3NpemUYBCABKAUSEgoKcGFnZV90b2tlbhgFIAEoCSJPChFMaXN0VGFza3NSZXNwb25zZRIhCgV0YXNrcxgBIAMoCzISLmxlYXNlaG9sZC52MS5UYXNrEhcKD25leHRfcGFnZV90b2tlbhgCIAEoCSItCg5SdW5UYXNrUmVxdWVzdBINCgVxdWV1ZRgBIAEoCRIMCgRuYW1lGAIgASgJIhEKD1J1blRhc2tSZXNwb25zZSI3ChdSZXRyeUZhaWxlZFRhc2tzUmVxdWVzdBINCgVxdWV1ZRgBIAEoCRINCgVuYW1lcxgCIAMoCSIrChhSZXRyeUZhaWxlZFRhc2tzUmVzcG9uc2USDwoHcmV0cmllZBgBIAEoBTKaBwoLVGFza1NlcnZpY2USUgoLRW5xdWV1ZVRhc2sSIC5sZWFzZWhvbGQudjEuRW5xdWV1ZVRhc2tSZXF1ZXN0GiEubGVhc2Vob2xkLnYxLkVucXVldWVUYXNrUmVzcG9uc2USVQoMRW5xdWV1ZVRhc2tzEiEubGVhc2Vob2xkLnYxLkVucXVldWVUYXNrc1JlcXVlc3QaIi5sZWFzZWhvbGQudjEuRW5xdWV1ZVRhc2tzUmVzcG9uc2USTwoKTGVhc2VUYXNrcxIfLmxlYXNlaG9sZC52MS5MZWFzZVRhc2tzUmVxdWVzdBogLmxlYXNlaG9sZC52MS5MZWFzZVRhc2tzUmVzcG9uc2USUgoLTW9kaWZ5TGVhc2USIC5sZWFzZWhvbGQudjEuTW9kaWZ5TGVhc2VSZXF1ZXN0GiEubGVhc2Vob2xkLnYxLk1vZGlmeUxlYXNlUmVzcG9uc2USVQoMTW9kaWZ5TGVhc2VzEiEubGVhc2Vob2xkLnYxLk1vZGlmeUxlYXNlc1JlcXVlc3QaIi5sZWFzZWhvbGQudjEuTW9kaWZ5TGVhc2VzUmVzcG9uc2USTwoKRGVsZXRlVGFzaxIfLmxlYXNlaG9sZC52MS5EZWxldGVUYXNrUmVxdWVzdBogLmxlYXNlaG9sZC52MS5EZWxldGVUYXNrUmVzcG9uc2USUgoLRGVsZXRlVGFza3MSIC5sZWFzZWhvbGQudjEuRGVsZXRlVGFza3NSZXF1ZXN0GiEubGVhc2Vob2xkLnYxLkRlbGV0ZVRhc2tzUmVzcG9uc2USRgoHR2V0VGFzaxIcLmxlYXNlaG9sZC52MS5HZXRUYXNrUmVxdWVzdBodLmxlYXNlaG9sZC52MS5HZXRUYXNrUmVzcG9uc2USTAoJTGlzdFRhc2tzEh4ubGVhc2Vob2xkLnYxLkxpc3RUYXNrc1JlcXVlc3QaHy5sZWFzZWhvbGQudjEuTGlzdFRhc2tzUmVzcG9uc2USRgoHUnVuVGFzaxIcLmxlYXNlaG9sZC52MS5SdW5UYXNrUmVxdWVzdBodLmxlYXNlaG9sZC52MS5SdW5UYXNrUmVzcG9uc2USYQoQUmV0cnlGYWlsZWRUYXNrcxIlLmxlYXNlaG9sZC52MS5SZXRyeUZhaWxlZFRhc2tzUmVxdWVzdBomLmxlYXNlaG9sZC52MS5SZXRyeUZhaWxlZFRhc2tzUmVzcG9uc2ViBnByb3RvMw", [file_google_protobuf_duration, file_google_protobuf_timestamp, file_leasehold_v1_task]);
+  fileDesc("Ch9sZWFzZWhvbGQvdjEvdGFza19zZXJ2aWNlLnByb3RvEgxsZWFzZWhvbGQudjEiOgoJSXRlbUVycm9yEgwKBGNvZGUYASABKAUSDgoGcmVhc29uGAIgASgJEg8KB21lc3NhZ2UYAyABKAkiSQoSRW5xdWV1ZVRhc2tSZXF1ZXN0Eg0KBXF1ZXVlGAEgASgJEiQKBHRhc2sYAiABKAsyFi5sZWFzZWhvbGQudjEuVGFza1NwZWMiTAoTRW5xdWV1ZVRhc2tSZXNwb25zZRIMCgRuYW1lGAEgASgJEicKA2V0YRgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXAiWQoTRW5xdWV1ZVRhc2tzUmVxdWVzdBIyCghyZXF1ZXN0cxgBIAMoCzIgLmxlYXNlaG9sZC52MS5FbnF1ZXVlVGFza1JlcXVlc3QSDgoGYXRvbWljGAIgASgIIkQKFEVucXVldWVUYXNrc1Jlc3BvbnNlEiwKB3Jlc3VsdHMYASADKAsyGy5sZWFzZWhvbGQudjEuRW5xdWV1ZVJlc3VsdCJuCg1FbnF1ZXVlUmVzdWx0EgwKBG5hbWUYASABKAkSJwoDZXRhGAIgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBImCgVlcnJvchgDIAEoCzIXLmxlYXNlaG9sZC52MS5JdGVtRXJyb3IitAEKEUxlYXNlVGFza3NSZXF1ZXN0Eg0KBXF1ZXVlGAEgASgJEhEKCW1heF90YXNrcxgCIAEoBRIxCg5sZWFzZV9kdXJhdGlvbhgDIAEoCzIZLmdvb2dsZS5wcm90b2J1Zi5EdXJhdGlvbhILCgN0YWcYBCABKAkSFAoMZ3JvdXBfYnlfdGFnGAUgASgIEicKBHdhaXQYBiABKAsyGS5nb29nbGUucHJvdG9idWYuRHVyYXRpb24iPQoSTGVhc2VUYXNrc1Jlc3BvbnNlEicKBXRhc2tzGAEgAygLMhgubGVhc2Vob2xkLnYxLkxlYXNlZFRhc2siiQEKEk1vZGlmeUxlYXNlUmVxdWVzdBINCgVxdWV1ZRgBIAEoCRIMCgRuYW1lGAIgASgJEhMKC2xlYXNlX3Rva2VuGAMgASgJEjEKDmxlYXNlX2R1cmF0aW9uGAQgASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uEg4KBnVudXNlZBgFIAEoCCJIChNNb2RpZnlMZWFzZVJlc3BvbnNlEjEKDWxlYXNlX2V4cGlyZXMYASABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wIkkKE01vZGlmeUxlYXNlc1JlcXVlc3QSMgoIcmVxdWVzdHMYASADKAsyIC5sZWFzZWhvbGQudjEuTW9kaWZ5TGVhc2VSZXF1ZXN0IkgKFE1vZGlmeUxlYXNlc1Jlc3BvbnNlEjAKB3Jlc3VsdHMYASADKAsyHy5sZWFzZWhvbGQudjEuTW9kaWZ5TGVhc2VSZXN1bHQibgoRTW9kaWZ5TGVhc2VSZXN1bHQSMQoNbGVhc2VfZXhwaXJlcxgBIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASJgoFZXJyb3IYAiABKAsyFy5sZWFzZWhvbGQudjEuSXRlbUVycm9yIloKEURlbGV0ZVRhc2tSZXF1ZXN0Eg0KBXF1ZXVlGAEgASgJEgwKBG5hbWUYAiABKAkSGAoLbGVhc2VfdG9rZW4YAyABKAlIAIgBAUIOCgxfbGVhc2VfdG9rZW4iFAoSRGVsZXRlVGFza1Jlc3BvbnNlIkcKEkRlbGV0ZVRhc2tzUmVxdWVzdBIxCghyZXF1ZXN0cxgBIAMoCzIfLmxlYXNlaG9sZC52MS5EZWxldGVUYXNrUmVxdWVzdCJCChNEZWxldGVUYXNrc1Jlc3BvbnNlEisKB3Jlc3VsdHMYASADKAsyGi5sZWFzZWhvbGQudjEuRGVsZXRlUmVzdWx0IjYKDERlbGV0ZVJlc3VsdBImCgVlcnJvchgBIAEoCzIXLmxlYXNlaG9sZC52MS5JdGVtRXJyb3Ii0QIKD1BpcGVsaW5lUmVxdWVzdBIKCgJpZBgBIAEoBBI6Cg1lbnF1ZXVlX3Rhc2tzGAIgASgLMiEubGVhc2Vob2xkLnYxLkVucXVldWVUYXNrc1JlcXVlc3RIABI2CgtsZWFzZV90YXNrcxgDIAEoCzIfLmxlYXNlaG9sZC52MS5MZWFzZVRhc2tzUmVxdWVzdEgAEjoKDW1vZGlmeV9sZWFzZXMYBCABKAsyIS5sZWFzZWhvbGQudjEuTW9kaWZ5TGVhc2VzUmVxdWVzdEgAEjgKDGRlbGV0ZV90YXNrcxgFIAEoCzIgLmxlYXNlaG9sZC52MS5EZWxldGVUYXNrc1JlcXVlc3RIABI2CgZjYW5jZWwYBiABKAsyJC5sZWFzZWhvbGQudjEuUGlwZWxpbmVSZXF1ZXN0LkNhbmNlbEgAGggKBkNhbmNlbEIGCgRjYWxsIsACChBQaXBlbGluZVJlc3BvbnNlEgoKAmlkGAEgASgEEjsKDWVucXVldWVfdGFza3MYAiABKAsyIi5sZWFzZWhvbGQudjEuRW5xdWV1ZVRhc2tzUmVzcG9uc2VIABI3CgtsZWFzZV90YXNrcxgDIAEoCzIgLmxlYXNlaG9sZC52MS5MZWFzZVRhc2tzUmVzcG9uc2VIABI7Cg1tb2RpZnlfbGVhc2VzGAQgASgLMiIubGVhc2Vob2xkLnYxLk1vZGlmeUxlYXNlc1Jlc3BvbnNlSAASOQoMZGVsZXRlX3Rhc2tzGAUgASgLMiEubGVhc2Vob2xkLnYxLkRlbGV0ZVRhc2tzUmVzcG9uc2VIABIoCgVlcnJvchgGIAEoCzIXLmxlYXNlaG9sZC52MS5JdGVtRXJyb3JIAEIICgZyZXN1bHQiLQoOR2V0VGFza1JlcXVlc3QSDQoFcXVldWUYASABKAkSDAoEbmFtZRgCIAEoCSIzCg9HZXRUYXNrUmVzcG9uc2USIAoEdGFzaxgBIAEoCzISLmxlYXNlaG9sZC52MS5UYXNrIn0KEExpc3RUYXNrc1JlcXVlc3QSDQoFcXVldWUYASABKAkSJgoFc3RhdGUYAiABKA4yFy5sZWFzZWhvbGQudjEuVGFza1N0YXRlEgsKA3RhZxgDIAEoCRIRCglwYWdlX3NpemUYBCABKAUSEgoKcGFnZV90b2tlbhgFIAEoCSJPChFMaXN0VGFza3NSZXNwb25zZRIhCgV0YXNrcxgBIAMoCzISLmxlYXNlaG9sZC52MS5UYXNrEhcKD25leHRfcGFnZV90b2tlbhgCIAEoCSItCg5SdW5UYXNrUmVxdWVzdBINCgVxdWV1ZRgBIAEoCRIMCgRuYW1lGAIgASgJIhEKD1J1blRhc2tSZXNwb25zZSI3ChdSZXRyeUZhaWxlZFRhc2tzUmVxdWVzdBINCgVxdWV1ZRgBIAEoCRINCgVuYW1lcxgCIAMoCSIrChhSZXRyeUZhaWxlZFRhc2tzUmVzcG9uc2USDwoHcmV0cmllZBgBIAEoBTLpBwoLVGFza1NlcnZpY2USUgoLRW5xdWV1ZVRhc2sSIC5sZWFzZWhvbGQudjEuRW5xdWV1ZVRhc2tSZXF1ZXN0GiEubGVhc2Vob2xkLnYxLkVucXVldWVUYXNrUmVzcG9uc2USVQoMRW5xdWV1ZVRhc2tzEiEubGVhc2Vob2xkLnYxLkVucXVldWVUYXNrc1JlcXVlc3QaIi5sZWFzZWhvbGQudjEuRW5xdWV1ZVRhc2tzUmVzcG9uc2USTwoKTGVhc2VUYXNrcxIfLmxlYXNlaG9sZC52MS5MZWFzZVRhc2tzUmVxdWVzdBogLmxlYXNlaG9sZC52MS5MZWFzZVRhc2tzUmVzcG9uc2USUgoLTW9kaWZ5TGVhc2USIC5sZWFzZWhvbGQudjEuTW9kaWZ5TGVhc2VSZXF1ZXN0GiEubGVhc2Vob2xkLnYxLk1vZGlmeUxlYXNlUmVzcG9uc2USVQoMTW9kaWZ5TGVhc2VzEiEubGVhc2Vob2xkLnYxLk1vZGlmeUxlYXNlc1JlcXVlc3QaIi5sZWFzZWhvbGQudjEuTW9kaWZ5TGVhc2VzUmVzcG9uc2USTwoKRGVsZXRlVGFzaxIfLmxlYXNlaG9sZC52MS5EZWxldGVUYXNrUmVxdWVzdBogLmxlYXNlaG9sZC52MS5EZWxldGVUYXNrUmVzcG9uc2USUgoLRGVsZXRlVGFza3MSIC5sZWFzZWhvbGQudjEuRGVsZXRlVGFza3NSZXF1ZXN0GiEubGVhc2Vob2xkLnYxLkRlbGV0ZVRhc2tzUmVzcG9uc2USTQoIUGlwZWxpbmUSHS5sZWFzZWhvbGQudjEuUGlwZWxpbmVSZXF1ZXN0Gh4ubGVhc2Vob2xkLnYxLlBpcGVsaW5lUmVzcG9uc2UoATABEkYKB0dldFRhc2sSHC5sZWFzZWhvbGQudjEuR2V0VGFza1JlcXVlc3QaHS5sZWFzZWhvbGQudjEuR2V0VGFza1Jlc3BvbnNlEkwKCUxpc3RUYXNrcxIeLmxlYXNlaG9sZC52MS5MaXN0VGFza3NSZXF1ZXN0Gh8ubGVhc2Vob2xkLnYxLkxpc3RUYXNrc1Jlc3BvbnNlEkYKB1J1blRhc2sSHC5sZWFzZWhvbGQudjEuUnVuVGFza1JlcXVlc3QaHS5sZWFzZWhvbGQudjEuUnVuVGFza1Jlc3BvbnNlEmEKEFJldHJ5RmFpbGVkVGFza3MSJS5sZWFzZWhvbGQudjEuUmV0cnlGYWlsZWRUYXNrc1JlcXVlc3QaJi5sZWFzZWhvbGQudjEuUmV0cnlGYWlsZWRUYXNrc1Jlc3BvbnNlYgZwcm90bzM", [file_google_protobuf_duration, file_google_protobuf_timestamp, file_leasehold_v1_task]);
 
 /**
  * Why one item of a batch failed: what the single call would have failed with.
@@ -493,6 +493,152 @@ export const DeleteResultSchema: GenMessage<DeleteResult> = /*@__PURE__*/
   messageDesc(file_leasehold_v1_task_service, 17);
 
 /**
+ * @generated from message leasehold.v1.PipelineRequest
+ */
+export type PipelineRequest = Message<"leasehold.v1.PipelineRequest"> & {
+  /**
+   * Chosen by the caller, and different from that of every request which is still unanswered.
+   *
+   * @generated from field: uint64 id = 1;
+   */
+  id: bigint;
+
+  /**
+   * Required (INVALID_REQUEST).
+   *
+   * @generated from oneof leasehold.v1.PipelineRequest.call
+   */
+  call: {
+    /**
+     * As the RPC of that name.
+     *
+     * @generated from field: leasehold.v1.EnqueueTasksRequest enqueue_tasks = 2;
+     */
+    value: EnqueueTasksRequest;
+    case: "enqueueTasks";
+  } | {
+    /**
+     * As the RPC of that name.
+     *
+     * @generated from field: leasehold.v1.LeaseTasksRequest lease_tasks = 3;
+     */
+    value: LeaseTasksRequest;
+    case: "leaseTasks";
+  } | {
+    /**
+     * As the RPC of that name.
+     *
+     * @generated from field: leasehold.v1.ModifyLeasesRequest modify_leases = 4;
+     */
+    value: ModifyLeasesRequest;
+    case: "modifyLeases";
+  } | {
+    /**
+     * As the RPC of that name.
+     *
+     * @generated from field: leasehold.v1.DeleteTasksRequest delete_tasks = 5;
+     */
+    value: DeleteTasksRequest;
+    case: "deleteTasks";
+  } | {
+    /**
+     * Has the lease with this id answered at once, with no tasks. If its answer is already on the way, release those
+     * tasks as `unused`. Any other request, or an id that is not in use, is left alone.
+     *
+     * @generated from field: leasehold.v1.PipelineRequest.Cancel cancel = 6;
+     */
+    value: PipelineRequest_Cancel;
+    case: "cancel";
+  } | { case: undefined; value?: undefined };
+};
+
+/**
+ * Describes the message leasehold.v1.PipelineRequest.
+ * Use `create(PipelineRequestSchema)` to create a new message.
+ */
+export const PipelineRequestSchema: GenMessage<PipelineRequest> = /*@__PURE__*/
+  messageDesc(file_leasehold_v1_task_service, 18);
+
+/**
+ * @generated from message leasehold.v1.PipelineRequest.Cancel
+ */
+export type PipelineRequest_Cancel = Message<"leasehold.v1.PipelineRequest.Cancel"> & {
+};
+
+/**
+ * Describes the message leasehold.v1.PipelineRequest.Cancel.
+ * Use `create(PipelineRequest_CancelSchema)` to create a new message.
+ */
+export const PipelineRequest_CancelSchema: GenMessage<PipelineRequest_Cancel> = /*@__PURE__*/
+  messageDesc(file_leasehold_v1_task_service, 18, 0);
+
+/**
+ * @generated from message leasehold.v1.PipelineResponse
+ */
+export type PipelineResponse = Message<"leasehold.v1.PipelineResponse"> & {
+  /**
+   * That of the request.
+   *
+   * @generated from field: uint64 id = 1;
+   */
+  id: bigint;
+
+  /**
+   * The answer of the RPC that the request named, or the error that it would have failed with.
+   *
+   * @generated from oneof leasehold.v1.PipelineResponse.result
+   */
+  result: {
+    /**
+     * As from the RPC of that name.
+     *
+     * @generated from field: leasehold.v1.EnqueueTasksResponse enqueue_tasks = 2;
+     */
+    value: EnqueueTasksResponse;
+    case: "enqueueTasks";
+  } | {
+    /**
+     * As from the RPC of that name.
+     *
+     * @generated from field: leasehold.v1.LeaseTasksResponse lease_tasks = 3;
+     */
+    value: LeaseTasksResponse;
+    case: "leaseTasks";
+  } | {
+    /**
+     * As from the RPC of that name.
+     *
+     * @generated from field: leasehold.v1.ModifyLeasesResponse modify_leases = 4;
+     */
+    value: ModifyLeasesResponse;
+    case: "modifyLeases";
+  } | {
+    /**
+     * As from the RPC of that name.
+     *
+     * @generated from field: leasehold.v1.DeleteTasksResponse delete_tasks = 5;
+     */
+    value: DeleteTasksResponse;
+    case: "deleteTasks";
+  } | {
+    /**
+     * The request as a whole failed.
+     *
+     * @generated from field: leasehold.v1.ItemError error = 6;
+     */
+    value: ItemError;
+    case: "error";
+  } | { case: undefined; value?: undefined };
+};
+
+/**
+ * Describes the message leasehold.v1.PipelineResponse.
+ * Use `create(PipelineResponseSchema)` to create a new message.
+ */
+export const PipelineResponseSchema: GenMessage<PipelineResponse> = /*@__PURE__*/
+  messageDesc(file_leasehold_v1_task_service, 19);
+
+/**
  * @generated from message leasehold.v1.GetTaskRequest
  */
 export type GetTaskRequest = Message<"leasehold.v1.GetTaskRequest"> & {
@@ -516,7 +662,7 @@ export type GetTaskRequest = Message<"leasehold.v1.GetTaskRequest"> & {
  * Use `create(GetTaskRequestSchema)` to create a new message.
  */
 export const GetTaskRequestSchema: GenMessage<GetTaskRequest> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 18);
+  messageDesc(file_leasehold_v1_task_service, 20);
 
 /**
  * @generated from message leasehold.v1.GetTaskResponse
@@ -535,7 +681,7 @@ export type GetTaskResponse = Message<"leasehold.v1.GetTaskResponse"> & {
  * Use `create(GetTaskResponseSchema)` to create a new message.
  */
 export const GetTaskResponseSchema: GenMessage<GetTaskResponse> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 19);
+  messageDesc(file_leasehold_v1_task_service, 21);
 
 /**
  * @generated from message leasehold.v1.ListTasksRequest
@@ -582,7 +728,7 @@ export type ListTasksRequest = Message<"leasehold.v1.ListTasksRequest"> & {
  * Use `create(ListTasksRequestSchema)` to create a new message.
  */
 export const ListTasksRequestSchema: GenMessage<ListTasksRequest> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 20);
+  messageDesc(file_leasehold_v1_task_service, 22);
 
 /**
  * @generated from message leasehold.v1.ListTasksResponse
@@ -608,7 +754,7 @@ export type ListTasksResponse = Message<"leasehold.v1.ListTasksResponse"> & {
  * Use `create(ListTasksResponseSchema)` to create a new message.
  */
 export const ListTasksResponseSchema: GenMessage<ListTasksResponse> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 21);
+  messageDesc(file_leasehold_v1_task_service, 23);
 
 /**
  * @generated from message leasehold.v1.RunTaskRequest
@@ -634,7 +780,7 @@ export type RunTaskRequest = Message<"leasehold.v1.RunTaskRequest"> & {
  * Use `create(RunTaskRequestSchema)` to create a new message.
  */
 export const RunTaskRequestSchema: GenMessage<RunTaskRequest> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 22);
+  messageDesc(file_leasehold_v1_task_service, 24);
 
 /**
  * @generated from message leasehold.v1.RunTaskResponse
@@ -647,7 +793,7 @@ export type RunTaskResponse = Message<"leasehold.v1.RunTaskResponse"> & {
  * Use `create(RunTaskResponseSchema)` to create a new message.
  */
 export const RunTaskResponseSchema: GenMessage<RunTaskResponse> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 23);
+  messageDesc(file_leasehold_v1_task_service, 25);
 
 /**
  * @generated from message leasehold.v1.RetryFailedTasksRequest
@@ -675,7 +821,7 @@ export type RetryFailedTasksRequest = Message<"leasehold.v1.RetryFailedTasksRequ
  * Use `create(RetryFailedTasksRequestSchema)` to create a new message.
  */
 export const RetryFailedTasksRequestSchema: GenMessage<RetryFailedTasksRequest> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 24);
+  messageDesc(file_leasehold_v1_task_service, 26);
 
 /**
  * @generated from message leasehold.v1.RetryFailedTasksResponse
@@ -694,7 +840,7 @@ export type RetryFailedTasksResponse = Message<"leasehold.v1.RetryFailedTasksRes
  * Use `create(RetryFailedTasksResponseSchema)` to create a new message.
  */
 export const RetryFailedTasksResponseSchema: GenMessage<RetryFailedTasksResponse> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 25);
+  messageDesc(file_leasehold_v1_task_service, 27);
 
 /**
  * Adds, leases and finishes tasks. A call that answers OK has been synced to disk; one that is refused stored nothing.
@@ -791,6 +937,23 @@ export const TaskService: GenService<{
     methodKind: "unary";
     input: typeof DeleteTasksRequestSchema;
     output: typeof DeleteTasksResponseSchema;
+  },
+  /**
+   * Carries EnqueueTasks, LeaseTasks, ModifyLeases and DeleteTasks on one long-lived stream, which costs far less
+   * than a call each. Every request but a cancel gets exactly one answer, in any order; a request that fails ends
+   * nothing else, and a waiting lease holds nothing up.
+   *
+   * The server stops reading while 16 MiB or 2000 requests are being carried out or have answers that the caller has
+   * not read, and grants no leases while 16 MiB of answers are unread. Once the caller closes its side, the stream ends
+   * after the last answer. A stream that ends with a reason, such as TRANSIENT_ERROR from a server that is stopping,
+   * has carried out none of the requests that it left unanswered; after any other end, they may have been.
+   *
+   * @generated from rpc leasehold.v1.TaskService.Pipeline
+   */
+  pipeline: {
+    methodKind: "bidi_streaming";
+    input: typeof PipelineRequestSchema;
+    output: typeof PipelineResponseSchema;
   },
   /**
    * Reads one task, with its payload. Errors: INVALID_TASK_NAME, UNKNOWN_TASK.

@@ -1,11 +1,14 @@
 import type { DescMethod } from "@bufbuild/protobuf";
 import { type handleUnaryCall, Server, ServerCredentials, setLogger } from "@grpc/grpc-js";
 import { HealthImplementation } from "grpc-health-check";
+import { TaskService } from "../../../gen/leasehold/v1/task_service_pb.js";
+import { serverStopping } from "../../core/errors.js";
 import { LIMITS } from "../../core/limits.js";
 import { MINUTE, SECOND } from "../../core/time.js";
 import { decodeRequest, encodeResponse } from "../codec.js";
 import { cannotListen, hostAndPort, type Listener, type ListenOptions } from "../listener.js";
 import { refusalFor, type ServedService, type UnaryHandler } from "../service.js";
+import { Pipeline, type PipelineStream } from "./pipeline.js";
 import { reflectionOf } from "./reflection.js";
 import { statusOf } from "./status.js";
 
@@ -30,10 +33,21 @@ export async function serveGrpc(
   setLogger({ error: (...words: unknown[]) => log.debug({}, words.join(" ")) });
   const server = new Server(OPTIONS);
   const unchanged = (bytes: Buffer): Buffer => bytes;
+  const pipelines = new Set<Pipeline>();
   for (const { descriptor, handlers } of services) {
     for (const method of descriptor.methods) {
-      const handler = unary(method, handlers[method.localName] as UnaryHandler, { health, log });
-      server.register(`/${descriptor.typeName}/${method.name}`, handler, unchanged, unchanged, "unary");
+      const path = `/${descriptor.typeName}/${method.name}`;
+      if (method === TaskService.method.pipeline) {
+        const open = (stream: PipelineStream): void => {
+          const pipeline = new Pipeline(stream, handlers, { health, log });
+          pipelines.add(pipeline);
+          stream.on("cancelled", () => pipelines.delete(pipeline));
+        };
+        server.register(path, open, unchanged, unchanged, "bidi");
+      } else {
+        const handler = unary(method, handlers[method.localName] as UnaryHandler, { health, log });
+        server.register(path, handler, unchanged, unchanged, "unary");
+      }
     }
   }
   const descriptors = services.map(({ descriptor }) => descriptor);
@@ -53,6 +67,7 @@ export async function serveGrpc(
   return {
     port: boundPort,
     close(): Promise<void> {
+      for (const pipeline of pipelines) pipeline.close(serverStopping());
       return new Promise((resolve) => {
         const timer = setTimeout(() => resolve(server.forceShutdown()), CLOSE_GRACE_MS);
         server.tryShutdown(() => resolve(clearTimeout(timer)));

@@ -71,6 +71,7 @@ export function readTaskSpec(spec: pb.TaskSpec = create(pb.TaskSpecSchema)): Tas
     target: spec.target,
     source: spec.source,
     dispatchDeadlineMs: msOf(spec.dispatchDeadline),
+    pushDefaults: spec.pushDefaults,
   };
 }
 

@@ -1,0 +1,176 @@
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import { BinaryReader, WireType } from "@bufbuild/protobuf/wire";
+import type { ServerDuplexStream } from "@grpc/grpc-js";
+import {
+  type LeaseTasksRequest,
+  type LeaseTasksResponse,
+  type PipelineRequest,
+  PipelineRequestSchema,
+  PipelineResponseSchema,
+} from "../../../gen/leasehold/v1/task_service_pb.js";
+import { invalidRequest } from "../../core/checks.js";
+import type { Refusal } from "../../core/errors.js";
+import { MIB } from "../../core/limits.js";
+import { decodeRequest, encodeResponse } from "../codec.js";
+import type { ListenOptions } from "../listener.js";
+import { refusalFor, type ServedService, type UnaryHandler } from "../service.js";
+import { statusOf } from "./status.js";
+
+export type PipelineStream = ServerDuplexStream<Buffer, Buffer>;
+
+type Result = MessageInitShape<typeof PipelineResponseSchema>["result"];
+
+/** What one stream may have in the server's memory before it is read no further. */
+const WINDOW = { bytes: 16 * MIB, messages: 2000 } as const;
+
+const NEVER_ABORTED = new AbortController().signal;
+
+/** A lease that has not been answered. */
+interface OpenLease {
+  readonly id: bigint;
+  cancelled: boolean;
+  /** Takes it out of its queue's line, or wakes it if it is out already. */
+  interrupt(): void;
+}
+
+/** One `Pipeline` stream: hands each request to the handler of the same name, and writes the answers as they come. */
+export class Pipeline {
+  readonly #stream: PipelineStream;
+  readonly #handlers: ServedService["handlers"];
+  readonly #server: Pick<ListenOptions, "health" | "log">;
+  readonly #leases = new Set<OpenLease>();
+  /** Requests being carried out, leases apart, and answers that have not left. */
+  readonly #held = { bytes: 0, messages: 0 };
+  #unreadBytes = 0;
+  #unanswered = 0;
+  /** Set once no more requests are taken. */
+  #finish: (() => void) | undefined;
+
+  constructor(
+    stream: PipelineStream,
+    handlers: ServedService["handlers"],
+    server: Pick<ListenOptions, "health" | "log">,
+  ) {
+    this.#stream = stream;
+    this.#handlers = handlers;
+    this.#server = server;
+    stream.on("data", (bytes: Buffer) => this.#finish === undefined && void this.#answer(bytes));
+    stream.on("end", () => this.#finishWith(() => stream.end()));
+    stream.on("cancelled", () => {
+      this.#finish = () => {};
+      this.#cancelLeases(() => true);
+    });
+  }
+
+  /** Answers the requests that it has taken, then ends with the refusal, which stands for all that it has not. */
+  close(refusal: Refusal): void {
+    this.#finishWith(() => this.#stream.emit("error", statusOf(refusal)));
+    this.#cancelLeases(() => true);
+  }
+
+  #finishWith(finish: () => void): void {
+    if (this.#finish !== undefined) return;
+    this.#finish = finish;
+    if (this.#unanswered === 0) finish();
+  }
+
+  async #answer(bytes: Buffer): Promise<void> {
+    let id: bigint | undefined;
+    let result: Result;
+    this.#unanswered++;
+    try {
+      const request = decodeRequest(PipelineRequestSchema, bytes);
+      id = request.id;
+      result = await this.#carryOut(request, bytes.length);
+    } catch (error) {
+      const { code, reason, message } = refusalFor(error, "Pipeline", this.#server.log);
+      result = { case: "error", value: { code, reason, message } };
+    }
+    if (result !== undefined) this.#write(encodeResponse(PipelineResponseSchema, { id: id ?? idIn(bytes), result }));
+    if (--this.#unanswered === 0) this.#finish?.();
+  }
+
+  async #carryOut({ id, call }: PipelineRequest, size: number): Promise<Result> {
+    this.#server.health.checkStarted();
+    if (call.case === undefined) throw invalidRequest("call is required");
+    if (call.case === "cancel") return void this.#cancelLeases((lease) => lease.id === id);
+    if (call.case === "leaseTasks") return { case: call.case, value: await this.#lease(id, call.value) };
+    this.#hold(size, +1);
+    try {
+      const handler = this.#handlers[call.case] as UnaryHandler;
+      return { case: call.case, value: await handler(call.value, { signal: NEVER_ABORTED }) } as Result;
+    } finally {
+      this.#hold(size, -1);
+    }
+  }
+
+  /** While the caller is not reading, its leases stand aside: their tasks would only pile up here. */
+  async #lease(id: bigint, request: LeaseTasksRequest): Promise<Pick<LeaseTasksResponse, "tasks">> {
+    const lease: OpenLease = { id, cancelled: false, interrupt: () => {} };
+    this.#leases.add(lease);
+    try {
+      while (!lease.cancelled) {
+        if (this.#isClogged) {
+          await new Promise<void>((resolve) => Object.assign(lease, { interrupt: resolve }));
+          continue;
+        }
+        const turn = new AbortController();
+        lease.interrupt = () => turn.abort();
+        const handler = this.#handlers.leaseTasks as UnaryHandler;
+        const answer = (await handler(request, { signal: turn.signal })) as LeaseTasksResponse;
+        if (answer.tasks.length > 0 || !turn.signal.aborted) return answer;
+      }
+      return { tasks: [] };
+    } finally {
+      this.#leases.delete(lease);
+    }
+  }
+
+  #cancelLeases(matches: (lease: OpenLease) => boolean): void {
+    for (const lease of this.#leases) {
+      if (!matches(lease)) continue;
+      lease.cancelled = true;
+      lease.interrupt();
+    }
+  }
+
+  get #isClogged(): boolean {
+    return this.#unreadBytes >= WINDOW.bytes;
+  }
+
+  #write(answer: Buffer): void {
+    if (!this.#stream.writable) return;
+    this.#countUnread(answer.length, +1);
+    this.#stream.write(answer, () => this.#countUnread(answer.length, -1));
+  }
+
+  #countUnread(bytes: number, sign: 1 | -1): void {
+    const wasClogged = this.#isClogged;
+    this.#unreadBytes += sign * bytes;
+    this.#hold(bytes, sign);
+    if (this.#isClogged !== wasClogged) for (const lease of this.#leases) lease.interrupt();
+  }
+
+  #hold(bytes: number, sign: 1 | -1): void {
+    const held = this.#held;
+    held.bytes += sign * bytes;
+    held.messages += sign;
+    if (held.bytes >= WINDOW.bytes || held.messages >= WINDOW.messages) this.#stream.pause();
+    else if (this.#stream.isPaused()) this.#stream.resume();
+  }
+}
+
+/** The id of a request that could not be decoded as a whole; 0 if there is none to be found. */
+function idIn(request: Buffer): bigint {
+  const reader = new BinaryReader(request);
+  try {
+    for (;;) {
+      const [number, wireType] = reader.tag();
+      if (number === PipelineRequestSchema.field.id.number && wireType === WireType.Varint)
+        return BigInt(reader.uint64());
+      reader.skip(wireType, number);
+    }
+  } catch {
+    return 0n;
+  }
+}

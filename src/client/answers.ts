@@ -1,0 +1,123 @@
+import type * as queuePb from "../../gen/leasehold/v1/queue_service_pb.js";
+import { ChangeKind, QueueMode, QueueState } from "../../gen/leasehold/v1/queue_service_pb.js";
+import * as pb from "../../gen/leasehold/v1/task_pb.js";
+import { clientError } from "./error.js";
+import { dateOf, optionalDateOf, secondsOf } from "./time.js";
+import type { ConfigChange, LeasedTask, Payload, QueueInfo, RetryParameters, Task, TaskSummary } from "./types.js";
+
+// The server's messages as the plain values that the client hands out.
+
+class WithPayload implements Payload {
+  readonly name: string;
+  readonly payload: Uint8Array;
+
+  constructor(name: string, payload: Uint8Array) {
+    this.name = name;
+    this.payload = payload;
+  }
+
+  text(): string {
+    return Buffer.from(this.payload.buffer, this.payload.byteOffset, this.payload.length).toString();
+  }
+
+  json<T = unknown>(): T {
+    try {
+      return JSON.parse(this.text()) as T;
+    } catch (error) {
+      throw clientError("INVALID_REQUEST", `the payload of task ${this.name} is not JSON`, error);
+    }
+  }
+}
+
+/** "SCHEDULED" as "scheduled". */
+function word<Word extends string>(enumKey: string | undefined): Word {
+  return enumKey?.toLowerCase() as Word;
+}
+
+export function leasedTaskOf(queue: string, task: pb.LeasedTask): LeasedTask {
+  const { tag, namespace, attempt, leaseToken } = task;
+  const leaseExpires = dateOf(task.leaseExpires);
+  return Object.assign(new WithPayload(task.name, task.payload), {
+    queue,
+    tag,
+    namespace,
+    attempt,
+    leaseToken,
+    leaseExpires,
+  });
+}
+
+export function summaryOf(task: pb.Task): TaskSummary {
+  const spec = task.spec as pb.TaskSpec;
+  const last = task.lastAttempt;
+  return {
+    queue: task.queue,
+    name: task.name,
+    state: word(pb.TaskState[task.state]),
+    tag: spec.tag,
+    namespace: spec.namespace,
+    eta: dateOf(spec.eta),
+    created: dateOf(task.created),
+    sizeBytes: Number(task.sizeBytes),
+    attempts: task.attempts,
+    lastAttempt: last && {
+      started: optionalDateOf(last.started),
+      ended: dateOf(last.ended),
+      httpStatus: last.httpStatus,
+      outcome: last.outcome,
+    },
+    leaseExpires: optionalDateOf(task.leaseExpires),
+    failedAt: optionalDateOf(task.failedAt),
+    waitingReason: task.waitingReason,
+    retry: spec.retry && retryOf(spec.retry),
+    method: spec.method === pb.HttpMethod.UNSPECIFIED ? undefined : pb.HttpMethod[spec.method],
+    url: spec.url,
+    headers: spec.headers,
+    target: spec.target,
+    source: spec.source,
+    dispatchDeadlineSeconds: secondsOf(spec.dispatchDeadline),
+  };
+}
+
+export function taskOf(task: pb.Task): Task {
+  return Object.assign(new WithPayload(task.name, (task.spec as pb.TaskSpec).payload), summaryOf(task));
+}
+
+function retryOf(retry: pb.RetryParameters): RetryParameters {
+  const { taskRetryLimit, minBackoffSeconds, maxBackoffSeconds, maxDoublings } = retry;
+  const taskAgeLimitSeconds = secondsOf(retry.taskAgeLimit);
+  return { taskRetryLimit, taskAgeLimitSeconds, minBackoffSeconds, maxBackoffSeconds, maxDoublings };
+}
+
+export function queueInfoOf(queue: queuePb.Queue): QueueInfo {
+  const { acl, retry } = queue;
+  const stats = queue.stats as queuePb.QueueStats;
+  return {
+    name: queue.name,
+    state: word(QueueState[queue.state]),
+    listedInFile: queue.listedInFile,
+    settings: {
+      mode: word(QueueMode[queue.mode]),
+      ratePerSecond: queue.ratePerSecond,
+      bucketSize: queue.bucketSize || undefined,
+      maxConcurrentRequests: queue.maxConcurrentRequests || undefined,
+      target: queue.target || undefined,
+      retry: retry && retryOf(retry),
+      acl: acl && { userEmails: acl.userEmails, writerEmails: acl.writerEmails },
+    },
+    stats: {
+      tasks: Number(stats.tasks),
+      leased: Number(stats.leased),
+      failed: Number(stats.failed),
+      bytes: Number(stats.bytes),
+      oldestEta: optionalDateOf(stats.oldestEta),
+      doneLastMinute: Number(stats.doneLastMinute),
+      doneLastHour: Number(stats.doneLastHour),
+      enforcedRate: stats.enforcedRate,
+    },
+  };
+}
+
+export function changeOf({ queue, kind, description }: queuePb.ConfigChange): ConfigChange {
+  return { queue, kind: word(ChangeKind[kind]), description };
+}

@@ -1,0 +1,102 @@
+import { inspect } from "node:util";
+import { clientError } from "./error.js";
+
+// Arguments are checked for their type at once, so that a wrong one can never spoil the calls merged beside it.
+// Their values are the server's to judge.
+
+/** Throws unless `value`, which messages call `name`, is of the right type. */
+export type Check = (value: unknown, name: string) => void;
+
+/** The checks of an object's keys, each of which may be left out. */
+export type Shape<T> = { readonly [Key in keyof T]-?: Check };
+
+export function wrongArgument(name: string, expected: string, value: unknown): Error {
+  // Text and objects may hold a payload or a secret, so only their type is shown.
+  const isShown = value === null || value instanceof Date || !["string", "object"].includes(typeof value);
+  const shown = isShown ? inspect(value) : typeof value === "string" ? "this string" : "this object";
+  return clientError("INVALID_REQUEST", `${name} must be ${expected}, not ${shown}`);
+}
+
+export function must(expected: string, test: (value: unknown) => boolean): Check {
+  return (value, name) => {
+    if (!test(value)) throw wrongArgument(name, expected, value);
+  };
+}
+
+const LARGEST_INT32 = 2 ** 31 - 1;
+/** About 10,000 years: the most that a protobuf Duration holds. */
+const MOST_SECONDS = 315_576_000_000;
+
+export const anything: Check = () => {};
+export const text = must("a string", (value) => typeof value === "string");
+export const flag = must("true or false", (value) => typeof value === "boolean");
+export const array = must("an array", Array.isArray);
+export const callback = must("a function", (value) => typeof value === "function");
+export const bytesOrText = must("a string or a Uint8Array", (value) => typeof value === "string" || isBytes(value));
+export const date = must("a valid Date", (value) => value instanceof Date && !Number.isNaN(value.getTime()));
+export const signal = must("an AbortSignal", (value) => value instanceof AbortSignal);
+export const amount = must("a number, 0 or more", (value) => isNumber(value) && value >= 0);
+export const positiveAmount = must("a number above 0", (value) => isNumber(value) && value > 0);
+export const signedAmount = must("a number", isNumber);
+
+function isNumber(value: unknown): value is number {
+  return typeof value === "number" && Math.abs(value) <= MOST_SECONDS;
+}
+
+function isBytes(value: unknown): boolean {
+  return ArrayBuffer.isView(value) && (value as Uint8Array)[Symbol.toStringTag] === "Uint8Array";
+}
+
+export function wholeNumber(least: number): Check {
+  const fits = (value: unknown): boolean =>
+    Number.isInteger(value) && (value as number) >= least && (value as number) <= LARGEST_INT32;
+  return must(`a whole number, ${least} or more`, fits);
+}
+
+export function oneOf(...choices: readonly string[]): Check {
+  return must(`one of ${choices.join(", ")}`, (value) => choices.includes(value as string));
+}
+
+export function listOf(check: Check): Check {
+  return (value, name) => {
+    array(value, name);
+    for (const [index, item] of (value as unknown[]).entries()) check(item, `${name}[${index}]`);
+  };
+}
+
+export function oneOrListOf(check: Check): Check {
+  return (value, name) => (Array.isArray(value) ? listOf(check) : check)(value, name);
+}
+
+/** A Map or a Headers has no keys of its own, and would be read as empty. */
+function checkObject(value: unknown, name: string): asserts value is Record<string, unknown> {
+  if (typeof value !== "object" || value === null || Symbol.iterator in value) {
+    throw wrongArgument(name, "a plain object", value);
+  }
+}
+
+export function recordOf(check: Check): Check {
+  return (value, name) => {
+    checkObject(value, name);
+    for (const [key, item] of Object.entries(value)) check(item, `${name}[${JSON.stringify(key)}]`);
+  };
+}
+
+/** An unknown key is refused: it is most likely a misspelt one. */
+export function shaped<T>(shape: Shape<T>): Check {
+  const checks = new Map<string, Check>(Object.entries(shape));
+  return (value, name) => {
+    checkObject(value, name);
+    for (const key in value) {
+      const check = checks.get(key);
+      if (check === undefined) {
+        const known = [...checks.keys()].join(", ");
+        throw clientError("INVALID_REQUEST", `${name} has the unknown key ${JSON.stringify(key)}; it takes ${known}`);
+      }
+      if (value[key] !== undefined) check(value[key], `${name}.${key}`);
+    }
+  };
+}
+
+export const CALL_OPTIONS = { timeoutSeconds: positiveAmount, signal } as const;
+export const callOptions = shaped(CALL_OPTIONS);

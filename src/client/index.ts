@@ -1,0 +1,4 @@
+export { LeaseholdError } from "./error.js";
+export { Leasehold } from "./leasehold.js";
+export type { Queue } from "./queue.js";
+export type * from "./types.js";

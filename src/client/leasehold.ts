@@ -1,0 +1,94 @@
+import { QueueService } from "../../gen/leasehold/v1/queue_service_pb.js";
+import { changeOf, queueInfoOf } from "./answers.js";
+import * as is from "./arguments.js";
+import { enqueueAll, enqueueRequest } from "./enqueue.js";
+import { clientError } from "./error.js";
+import { Queue, type QueueHome } from "./queue.js";
+import * as check from "./shapes.js";
+import { NOT_REPEATABLE, REPEATABLE } from "./transport/call.js";
+import { Connection } from "./transport/connection.js";
+import { Transport } from "./transport/transport.js";
+import type * as t from "./types.js";
+
+const DEFAULT_ADDRESS = "127.0.0.1:8123";
+const DEFAULT_TIMEOUT_SECONDS = 20;
+const DEFAULT_QUEUE = "default";
+
+const QUEUES = QueueService.method;
+
+/** A client of one server, or of several on one store. It connects when first used; one is enough for a process. */
+export class Leasehold {
+  readonly #home: QueueHome;
+  #closed: Promise<void> | undefined;
+
+  constructor(options: t.ClientOptions = {}) {
+    check.client(options, "options");
+    const { address = DEFAULT_ADDRESS, namespace, source, timeoutSeconds = DEFAULT_TIMEOUT_SECONDS } = options;
+    let connection: Connection;
+    try {
+      connection = new Connection([address].flat(), options);
+    } catch (error) {
+      throw clientError("INVALID_REQUEST", `options.tls cannot be used: ${(error as Error).message}`, error);
+    }
+    this.#home = {
+      transport: new Transport(connection, timeoutSeconds),
+      defaults: { namespace, source },
+      workers: new Set(),
+    };
+  }
+
+  queue(name: string = DEFAULT_QUEUE): Queue {
+    is.text(name, "name");
+    return new Queue(name || DEFAULT_QUEUE, this.#home);
+  }
+
+  /** `queue.enqueueAll` for any mix of queues. */
+  async enqueueAll(
+    specs: readonly (t.TaskSpec & { readonly queue?: string })[],
+    options: t.EnqueueAllOptions = {},
+  ): Promise<t.EnqueuedTask[]> {
+    is.listOf(is.recordOf(is.anything))(specs, "specs");
+    const requests = specs.map(({ queue = DEFAULT_QUEUE, ...spec }, index) => {
+      is.text(queue, `specs[${index}].queue`);
+      return enqueueRequest(queue, spec, `specs[${index}]`, this.#home.defaults);
+    });
+    return enqueueAll(this.#home.transport, requests, options);
+  }
+
+  /** Applies the content of a queue file, whole or not at all. */
+  async applyConfig(content: string | Uint8Array, options: t.ApplyConfigOptions = {}): Promise<t.AppliedConfig> {
+    is.bytesOrText(content, "content");
+    check.applyConfig(options, "options");
+    const request = { content: Buffer.from(content), dryRun: options.dryRun, force: options.force };
+    const { changes, warnings } = await this.#home.transport.unary(
+      QUEUES.applyConfig,
+      request,
+      NOT_REPEATABLE,
+      options,
+    );
+    return { changes: changes.map(changeOf), warnings };
+  }
+
+  async listQueues(options: t.CallOptions = {}): Promise<t.QueueInfo[]> {
+    is.callOptions(options, "options");
+    return (await this.#home.transport.unary(QUEUES.listQueues, {}, REPEATABLE, options)).queues.map(queueInfoOf);
+  }
+
+  async getStorage(options: t.CallOptions = {}): Promise<t.Storage> {
+    is.callOptions(options, "options");
+    const storage = await this.#home.transport.unary(QUEUES.getStorage, {}, REPEATABLE, options);
+    return {
+      usedBytes: Number(storage.usedBytes),
+      limitBytes: Number(storage.limitBytes),
+      failedBytes: Number(storage.failedBytes),
+      failedLimitBytes: Number(storage.failedLimitBytes),
+    };
+  }
+
+  /** Stops the client's workers, cancels waiting leases, lets other calls finish, and hangs up. */
+  close(): Promise<void> {
+    const { workers, transport } = this.#home;
+    this.#closed ??= Promise.all([...workers].map((worker) => worker.stop())).then(() => transport.close());
+    return this.#closed;
+  }
+}

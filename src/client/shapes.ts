@@ -1,0 +1,71 @@
+import * as is from "./arguments.js";
+import { retryParameters } from "./task-spec.js";
+import type * as t from "./types.js";
+
+// The shapes of the arguments that are objects.
+
+const LONGEST_WAIT_SECONDS = 60;
+
+const address = is.must("host:port", (value) => typeof value === "string" && /^(\[[^\]]+\]|[^\s:/]+):\d+$/.test(value));
+const tlsOptions = is.shaped<t.TlsOptions>({ ca: is.bytesOrText, cert: is.bytesOrText, key: is.bytesOrText });
+
+export const client = is.shaped<t.ClientOptions>({
+  address(value, name) {
+    if (Array.isArray(value) && value.length === 0) throw is.wrongArgument(name, "at least one address", value);
+    is.oneOrListOf(address)(value, name);
+  },
+  token: is.must("printable ASCII with no spaces", (value) => typeof value === "string" && /^[!-~]*$/.test(value)),
+  tls: (value, name) => typeof value === "boolean" || tlsOptions(value, name),
+  namespace: is.text,
+  source: is.text,
+  timeoutSeconds: is.positiveAmount,
+});
+
+export const lease = is.shaped<t.LeaseOptions>({
+  ...is.CALL_OPTIONS,
+  maxTasks: is.wholeNumber(1),
+  leaseSeconds: is.positiveAmount,
+  // The server sees only what is left of a wait, so it could not hold this limit exactly.
+  waitSeconds: is.must(
+    `a number from 0 to ${LONGEST_WAIT_SECONDS}`,
+    (value) => typeof value === "number" && value >= 0 && value <= LONGEST_WAIT_SECONDS,
+  ),
+  tag: is.text,
+  groupByTag: is.flag,
+});
+
+export const modifyLease = is.shaped<t.ModifyLeaseOptions>({ ...is.CALL_OPTIONS, unused: is.flag });
+
+export const listTasks = is.shaped<t.ListTasksOptions>({
+  ...is.CALL_OPTIONS,
+  state: is.oneOf("scheduled", "due", "leased", "failed"),
+  tag: is.text,
+  pageSize: is.wholeNumber(1),
+  pageToken: is.text,
+});
+
+export const force = is.shaped<t.ForceOptions>({ ...is.CALL_OPTIONS, force: is.flag });
+
+export const applyConfig = is.shaped<t.ApplyConfigOptions>({ ...is.CALL_OPTIONS, force: is.flag, dryRun: is.flag });
+
+export const queueSettings = is.shaped<t.QueueSettings>({
+  mode: is.oneOf("push", "pull"),
+  ratePerSecond: is.amount,
+  bucketSize: is.wholeNumber(1),
+  maxConcurrentRequests: is.wholeNumber(1),
+  target: is.text,
+  retry: retryParameters,
+  acl: is.shaped<t.Acl>({ userEmails: is.listOf(is.text), writerEmails: is.listOf(is.text) }),
+});
+
+type Unchecked = { readonly name?: unknown; readonly leaseToken?: unknown } | null | undefined;
+
+export const heldLease = is.must("a leased task, with its name and leaseToken", (value) => {
+  const task = value as Unchecked;
+  return typeof task?.name === "string" && typeof task.leaseToken === "string";
+});
+
+export const taskToDelete = is.must("a task or a task's name", (value) => {
+  const task = value as Unchecked;
+  return typeof value === "string" || (typeof task?.name === "string" && typeof (task.leaseToken ?? "") === "string");
+});

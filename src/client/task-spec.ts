@@ -1,0 +1,106 @@
+import { create } from "@bufbuild/protobuf";
+import { timestampFromDate } from "@bufbuild/protobuf/wkt";
+import * as pb from "../../gen/leasehold/v1/task_pb.js";
+import * as is from "./arguments.js";
+import { clientError } from "./error.js";
+import { durationOf } from "./time.js";
+import type { ClientOptions, RetryParameters, TaskSpec } from "./types.js";
+
+const PAYLOAD_LIMIT_BYTES = 1024 * 1024;
+
+export const retryParameters = is.shaped<RetryParameters>({
+  taskRetryLimit: is.wholeNumber(0),
+  taskAgeLimitSeconds: is.amount,
+  minBackoffSeconds: is.amount,
+  maxBackoffSeconds: is.amount,
+  maxDoublings: is.wholeNumber(0),
+});
+
+const formFields = is.recordOf(is.oneOrListOf(is.text));
+
+export const TASK_SPEC: is.Shape<TaskSpec> = {
+  name: is.text,
+  payload: is.bytesOrText,
+  json: is.anything,
+  params: (value, name) => value instanceof URLSearchParams || formFields(value, name),
+  eta: is.date,
+  countdownSeconds: is.signedAmount,
+  namespace: is.text,
+  retry: retryParameters,
+  tag: is.text,
+  method: is.oneOf("POST", "GET", "HEAD", "PUT", "DELETE"),
+  url: is.text,
+  headers: is.recordOf(is.text),
+  target: is.text,
+  source: is.text,
+  dispatchDeadlineSeconds: is.positiveAmount,
+};
+
+const taskSpec = is.shaped(TASK_SPEC);
+
+export type SpecDefaults = Pick<ClientOptions, "namespace" | "source">;
+
+/** Checks a spec, which messages call `name`, and copies it: the caller may reuse its buffers at once. */
+export function specMessage(spec: TaskSpec, name: string, defaults: SpecDefaults): pb.TaskSpec {
+  taskSpec(spec, name);
+  const contentType = spec.json === undefined ? undefined : "application/json";
+  return create(pb.TaskSpecSchema, {
+    name: spec.name,
+    payload: payloadOf(spec, name),
+    params: spec.params && paramsOf(spec.params),
+    eta: spec.eta && timestampFromDate(spec.eta),
+    countdown: durationOf(spec.countdownSeconds),
+    namespace: spec.namespace ?? defaults.namespace,
+    retry: spec.retry && retryMessage(spec.retry),
+    tag: spec.tag,
+    method: spec.method && pb.HttpMethod[spec.method],
+    url: spec.url,
+    headers: spec.headers && { ...spec.headers },
+    target: spec.target,
+    source: spec.source,
+    dispatchDeadline: durationOf(spec.dispatchDeadlineSeconds),
+    pushDefaults: defaults.source || contentType ? { source: defaults.source, contentType } : undefined,
+  });
+}
+
+export function retryMessage({ taskAgeLimitSeconds, ...rest }: RetryParameters): pb.RetryParameters {
+  return create(pb.RetryParametersSchema, { ...rest, taskAgeLimit: durationOf(taskAgeLimitSeconds) });
+}
+
+function payloadOf({ payload, json }: TaskSpec, name: string): Uint8Array | undefined {
+  if (json !== undefined && payload !== undefined) {
+    throw clientError("INVALID_REQUEST", `${name} must have payload or json, not both`);
+  }
+  const content = json === undefined ? payload : jsonText(json, `${name}.json`);
+  if (content === undefined) return undefined;
+  const bytes = Buffer.byteLength(content);
+  if (bytes > PAYLOAD_LIMIT_BYTES) {
+    throw clientError("TASK_TOO_LARGE", `${name}.payload is ${bytes} bytes; the limit is ${PAYLOAD_LIMIT_BYTES}`);
+  }
+  return Buffer.from(content);
+}
+
+function jsonText(value: unknown, name: string): string {
+  let json: string | undefined;
+  try {
+    json = JSON.stringify(value);
+  } catch (error) {
+    throw clientError("INVALID_REQUEST", `${name} cannot be written as JSON: ${(error as Error).message}`, error);
+  }
+  if (json === undefined) throw is.wrongArgument(name, "a value that JSON can hold", value);
+  return json;
+}
+
+function paramsOf(params: NonNullable<TaskSpec["params"]>): { key: string; value: string }[] {
+  const entries = params instanceof URLSearchParams ? [...params] : Object.entries(params);
+  return entries.flatMap(([key, values]) => [values].flat().map((value) => ({ key, value })));
+}
+
+/** At least the size of the spec on the wire, and cheap to work out. */
+export function sizeBound(spec: pb.TaskSpec): number {
+  const { name, namespace, tag, url, target, source, params, headers } = spec;
+  let characters = name.length + namespace.length + tag.length + url.length + target.length + source.length;
+  for (const { key, value } of params) characters += key.length + value.length + 4;
+  for (const key in headers) characters += key.length + (headers[key] as string).length + 4;
+  return spec.payload.length + 3 * characters + 512;
+}

@@ -1,0 +1,21 @@
+import { type Duration, durationFromMs, durationMs, type Timestamp, timestampDate } from "@bufbuild/protobuf/wkt";
+
+export const MS_PER_SECOND = 1000;
+
+export function durationOf(seconds: number | undefined): Duration | undefined {
+  // A span too short to measure must not become 0, which releases a lease.
+  return seconds === undefined ? undefined : durationFromMs(Math.round(seconds * MS_PER_SECOND) || Math.sign(seconds));
+}
+
+export function secondsOf(duration: Duration | undefined): number | undefined {
+  return duration && durationMs(duration) / MS_PER_SECOND;
+}
+
+/** For a field that the server always sets. */
+export function dateOf(timestamp: Timestamp | undefined): Date {
+  return timestampDate(timestamp as Timestamp);
+}
+
+export function optionalDateOf(timestamp: Timestamp | undefined): Date | undefined {
+  return timestamp && timestampDate(timestamp);
+}
