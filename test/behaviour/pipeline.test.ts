@@ -1,0 +1,104 @@
+import { once } from "node:events";
+import { create, fromBinary, type MessageInitShape, toBinary } from "@bufbuild/protobuf";
+import { Client, credentials } from "@grpc/grpc-js";
+import { expect, onTestFinished, test } from "vitest";
+import {
+  PipelineRequestSchema,
+  type PipelineResponse,
+  PipelineResponseSchema,
+} from "../../gen/leasehold/v1/task_service_pb.js";
+import { MIB } from "../../src/core/limits.js";
+import { times } from "../support/queue.js";
+import { seconds } from "../support/rpc.js";
+import { startTestServer } from "../support/server.js";
+
+type Call = MessageInitShape<typeof PipelineRequestSchema>["call"];
+
+const enqueue = (count: number): Call => ({
+  case: "enqueueTasks",
+  value: { requests: times(count, () => ({ queue: "jobs" })) },
+});
+const poll = (tag = ""): Call => ({
+  case: "leaseTasks",
+  value: { queue: "jobs", maxTasks: 1, leaseDuration: seconds(60), wait: seconds(60), tag },
+});
+
+async function openPipeline() {
+  const server = await startTestServer({ queues: "queue:\n- { name: jobs, mode: pull }\n" });
+  const client = new Client(server.address, credentials.createInsecure());
+  const decode = (bytes: Buffer) => fromBinary(PipelineResponseSchema, bytes);
+  const stream = client.makeBidiStreamRequest("/leasehold.v1.TaskService/Pipeline", (bytes: Buffer) => bytes, decode);
+  const answers: Record<string, PipelineResponse["result"]> = {};
+  stream.on("data", ({ id, result }) => Object.assign(answers, { [id]: result })).on("error", () => {});
+  onTestFinished(() => {
+    stream.cancel();
+    client.close();
+  });
+  const send = (id: number, call: Call) =>
+    stream.write(Buffer.from(toBinary(PipelineRequestSchema, create(PipelineRequestSchema, { id: BigInt(id), call }))));
+  const ended = new Promise((resolve) => stream.on("status", resolve));
+  return { server, stream, answers, send, ended, waiting: () => server.load().waitingLeases };
+}
+
+test("a waiting lease holds up nothing, and is answered empty when it is cancelled", async () => {
+  const { answers, send } = await openPipeline();
+  send(1, poll("rare"));
+  send(2, enqueue(1));
+  await expect.poll(() => Object.keys(answers)).toEqual(["2"]);
+  send(1, { case: "cancel", value: {} });
+  await expect.poll(() => answers[1]).toMatchObject({ case: "leaseTasks", value: { tasks: [] } });
+});
+
+test("a bad request fails alone, under its own id", async () => {
+  const { stream, answers, send } = await openPipeline();
+  send(1, enqueue(20_000));
+  send(2, undefined);
+  stream.write(Buffer.from([8, 3, 18, 200]));
+  send(4, enqueue(1));
+  await expect
+    .poll(() => answers)
+    .toMatchObject({
+      1: { value: { reason: "TOO_MANY_TASKS" } },
+      2: { value: { reason: "INVALID_REQUEST" } },
+      3: { value: { reason: "INVALID_REQUEST" } },
+      4: { case: "enqueueTasks" },
+    });
+});
+
+test("a stream that the caller closes ends after its last answer", async () => {
+  const { stream, answers, send, ended } = await openPipeline();
+  send(1, enqueue(1));
+  await once(stream.end(), "end");
+  expect(await ended).toMatchObject({ code: 0 });
+  expect(answers[1].case).toBe("enqueueTasks");
+});
+
+test("the leases of a broken stream take no task", async () => {
+  const { stream, send, waiting } = await openPipeline();
+  send(1, poll());
+  await expect.poll(waiting).toBe(1);
+  stream.cancel();
+  await expect.poll(waiting).toBe(0);
+});
+
+test("a stopping server answers what it took, and says that it took no more", async () => {
+  const { server, answers, send, ended, waiting } = await openPipeline();
+  send(1, poll());
+  await expect.poll(waiting).toBe(1);
+  await server.stop();
+  expect(await ended).toMatchObject({ code: 14, details: "TRANSIENT_ERROR: the server is stopping" });
+  expect(answers[1].case).toBe("leaseTasks");
+});
+
+test("a caller that does not read is granted no more leases until it does", async () => {
+  const { server, stream, answers, send, waiting } = await openPipeline();
+  stream.pause();
+  for (let id = 1; id <= 80; id++) send(id, poll());
+  await expect.poll(waiting).toBe(80);
+  const requests = times(20, () => ({ queue: "jobs", task: { payload: new Uint8Array(MIB) } }));
+  for (let batch = 0; batch < 4; batch++) await server.tasks.enqueueTasks({ requests });
+  await server.settled();
+  expect((await server.queues.getQueue({ name: "jobs" })).queue?.stats?.leased).toBeLessThan(60);
+  stream.resume();
+  await expect.poll(() => Object.values(answers).filter(({ value }) => value.tasks.length === 1).length).toBe(80);
+});
