@@ -3,6 +3,7 @@ import { defineConfig } from "vitest/config";
 export default defineConfig({
   test: {
     include: ["test/**/*.test.ts"],
+    globalSetup: ["test/support/postgres-instance.ts"],
     // Every test has a server and a store of its own, so files can share a worker and load the code once.
     isolate: false,
     maxWorkers: "100%",

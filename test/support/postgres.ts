@@ -1,0 +1,42 @@
+import { randomUUID } from "node:crypto";
+import pg from "pg";
+import { inject, onTestFinished } from "vitest";
+import { launchPostgres, type PostgresInstance } from "./postgres-instance.js";
+
+/** The URL of an empty database on the run's shared server, and how to drop it. */
+export async function createDatabase(): Promise<{ url: string; remove(): Promise<void> }> {
+  const name = `leasehold_test_${randomUUID().replaceAll("-", "")}`;
+  await administer(`CREATE DATABASE ${name}`);
+  const url = new URL(inject("postgresUrl"));
+  url.pathname = name;
+  return { url: url.href, remove: () => administer(`DROP DATABASE ${name} WITH (FORCE)`) };
+}
+
+/** The URL of an empty database that is dropped when the test ends. */
+export async function freshDatabase(): Promise<string> {
+  const { url, remove } = await createDatabase();
+  onTestFinished(remove);
+  return url;
+}
+
+/** A server for this test alone, to stop and start. It is removed when the test ends. */
+export async function startPrivatePostgres(): Promise<PostgresInstance> {
+  const instance = await launchPostgres();
+  onTestFinished(instance.remove);
+  return instance;
+}
+
+/** A pool that is closed when the test ends. */
+export function poolOf(url: string, config: pg.PoolConfig = {}): pg.Pool {
+  const pool = new pg.Pool({ connectionString: url, ...config });
+  // Idle connections break when their server stops or their database is dropped.
+  pool.on("error", () => {});
+  onTestFinished(() => pool.end());
+  return pool;
+}
+
+async function administer(statement: string): Promise<void> {
+  const client = new pg.Client(inject("postgresUrl"));
+  await client.connect();
+  await client.query(statement).finally(() => client.end());
+}
