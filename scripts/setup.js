@@ -1,15 +1,16 @@
 // Brings a clone up to date, doing only what is missing: the packages, SQLite's native module, the build.
-// It runs before anything is installed, so it imports nothing but Node's own modules.
+// It runs before anything is installed, so it imports no package.
 // With --build-only, as when npm packs the project, a current build is all that is asked for.
 import { spawnSync } from "node:child_process";
 import { chmodSync, existsSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
+import { linkClient } from "./link-client.js";
 
 const BIN = "dist/src/cli/main.js";
 const BUILD_STAMP = "dist/.built-from";
-const BUILD_INPUTS = ["src", "gen", "tsconfig.json", "package-lock.json"];
+const BUILD_INPUTS = ["src", "gen", "scripts", "tsconfig.json", "tsconfig.client.json", "package-lock.json"];
 /** An outer `npm install --global` or `npm pack --dry-run` hands its settings down, and they must not apply here. */
 const IN_THIS_CLONE = ["--no-global", "--no-dry-run"];
 
@@ -77,7 +78,10 @@ function build() {
   // Read first, so that a file saved during the build is built next time.
   const version = sourceVersion();
   // Checking types is the job of `npm run typecheck`, and would only slow the start.
-  run("Building...", process.execPath, ["node_modules/typescript/bin/tsc", "--noCheck"]);
+  const tsc = ["node_modules/typescript/bin/tsc", "--noCheck"];
+  run("Building...", process.execPath, tsc);
+  run("Building the client...", process.execPath, [...tsc, "--project", "tsconfig.client.json"]);
+  linkClient();
   chmodSync(BIN, 0o755);
   writeFileSync(BUILD_STAMP, version);
 }

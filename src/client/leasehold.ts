@@ -23,7 +23,7 @@ export class Leasehold {
 
   constructor(options: t.ClientOptions = {}) {
     check.client(options, "options");
-    const { address = DEFAULT_ADDRESS, namespace, source, timeoutSeconds = DEFAULT_TIMEOUT_SECONDS } = options;
+    const { address = defaultAddresses(), namespace, source, timeoutSeconds = DEFAULT_TIMEOUT_SECONDS } = options;
     let connection: Connection;
     try {
       connection = new Connection([address].flat(), options);
@@ -91,4 +91,10 @@ export class Leasehold {
     this.#closed ??= Promise.all([...workers].map((worker) => worker.stop())).then(() => transport.close());
     return this.#closed;
   }
+}
+
+function defaultAddresses(): string[] {
+  const addresses = (process.env.LEASEHOLD_ADDRESS || DEFAULT_ADDRESS).split(",").map((address) => address.trim());
+  check.client({ address: addresses }, "LEASEHOLD_ADDRESS");
+  return addresses;
 }

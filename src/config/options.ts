@@ -1,0 +1,64 @@
+import { inspect } from "node:util";
+import { quote } from "../core/text.js";
+import { CONFIG_SETTING, SETTINGS, type Setting, type Settings } from "./setting-table.js";
+import { loadSettings, UsageError } from "./settings.js";
+import { complaint, interpret } from "./values.js";
+
+type Table = typeof SETTINGS;
+
+type CamelCase<Key> = Key extends `${infer Head}_${infer Tail}` ? `${Head}${Capitalize<CamelCase<Tail>>}` : Key;
+
+type OptionName<S extends Setting> = S extends { repeatable: true } ? `${CamelCase<S["key"]>}s` : CamelCase<S["key"]>;
+
+type OptionValue<T> = T extends readonly (readonly [string, infer Value])[]
+  ? Readonly<Record<string, OptionValue<Value>>>
+  : T extends readonly (infer Item)[]
+    ? readonly OptionValue<Item>[]
+    : T extends number | URL
+      ? T | string
+      : T;
+
+/** The keys of leasehold.yaml in camel case, with values written as they are there: `taskTombstone: "2d"`. */
+export type ServerOptions = {
+  readonly [Name in keyof Table as OptionName<Table[Name]>]?: OptionValue<Settings[Name]>;
+} & {
+  /** The path of a leasehold.yaml, for the settings that are not given here. */
+  readonly config?: string;
+};
+
+function optionOf({ key, repeatable }: Setting): string {
+  return key.replace(/_(.)/g, (_, letter: string) => letter.toUpperCase()) + (repeatable ? "s" : "");
+}
+
+/** Takes each setting from its option, else the file that `config` names, else its default. */
+export async function settingsOf(options: ServerOptions): Promise<Settings> {
+  const given: Readonly<Record<string, unknown>> = options;
+  const known = [...Object.values<Setting>(SETTINGS), CONFIG_SETTING].map(optionOf);
+  const unknown = Object.keys(given).find((name) => !known.includes(name));
+  if (unknown !== undefined) throw new UsageError(`there is no option ${quote(unknown)}; use ${known.join(", ")}`);
+
+  const config = options.config === undefined ? undefined : [parse(CONFIG_SETTING, options.config)];
+  const inFile = config && (await loadSettings({ flags: { config }, environment: {} }));
+
+  const entries = Object.entries<Setting>(SETTINGS).map(([name, setting]) => {
+    const value = given[optionOf(setting)];
+    if (value === undefined)
+      return [name, inFile?.[name as keyof Table] ?? (setting.repeatable ? [] : setting.default)];
+    return [name, setting.repeatable ? itemsOf(value).map((item) => parse(setting, item)) : parse(setting, value)];
+  });
+  return Object.fromEntries(entries) as Settings;
+}
+
+/** As in the file, `{ a: b }` stands for `a=b`. */
+function itemsOf(value: unknown): readonly unknown[] {
+  if (typeof value !== "object" || value === null || Symbol.iterator in value) return [value].flat();
+  return Object.entries(value).map(([key, item]) => `${key}=${item}`);
+}
+
+function parse<T>(setting: Setting<T>, given: unknown): T {
+  const isScalar = given instanceof URL || ["string", "number", "boolean"].includes(typeof given);
+  const text = isScalar ? String(given) : inspect(given, { depth: -1 });
+  const value = isScalar ? interpret(setting.type, text).value : undefined;
+  if (value === undefined) throw new UsageError(complaint(optionOf(setting), setting.type, text));
+  return value;
+}

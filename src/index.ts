@@ -1,0 +1,11 @@
+import { createLog } from "./cli/logger.js";
+import { type ServerOptions, settingsOf } from "./config/options.js";
+import { launch, type Server } from "./embedding/launch.js";
+
+export type { Server, ServerOptions };
+
+/** Runs a server in this process. It reads no environment variable and only the files named, and handles no signal. */
+export async function startServer(options: ServerOptions = {}): Promise<Server> {
+  const settings = await settingsOf(options);
+  return launch(settings, createLog(settings, process.stderr), () => settings.queues);
+}

@@ -1,0 +1,2 @@
+export type { PushOutcome } from "./push-tasks.js";
+export { startTestServer, type TestServer, type TestServerOptions } from "./test-server.js";

@@ -1,0 +1,95 @@
+import { once } from "node:events";
+import { createServer } from "node:http";
+import type { AddressInfo } from "node:net";
+import { expect, onTestFinished, test } from "vitest";
+import { startTestServer } from "../../src/testing/index.js";
+
+const QUEUES = `
+queue:
+  - { name: pulled, mode: pull }
+  - { name: slow, rate: 1/d, bucket_size: 1, max_concurrent_requests: 1, retry_parameters: { min_backoff_seconds: 10 } }
+  - { name: stopped, rate: 0/s }
+`;
+const START = new Date("2030-01-01T00:00:00Z");
+
+async function start(handle: (url: string) => Promise<number> | number = () => 200) {
+  const seen: string[] = [];
+  const app = createServer(async ({ url = "" }, response) => {
+    seen.push(url);
+    response.writeHead(await handle(url)).end();
+  }).listen(0, "127.0.0.1");
+  await once(app, "listening");
+  const services = { default: `http://127.0.0.1:${(app.address() as AddressInfo).port}` };
+  const server = await startTestServer({ queues: QUEUES, services, now: START });
+  onTestFinished(() => server.stop().finally(() => app.close()));
+  return { server, client: server.client, seen };
+}
+
+test("push tasks wait to be looked at, then run in order whatever the rate", async () => {
+  const { server, client, seen } = await start();
+  await client.queue("slow").enqueueAll([1, 2, 3].map((n) => ({ url: `/${n}`, json: n })));
+  await client.queue().enqueue({ url: "/later", countdownSeconds: 60 });
+  await server.advance(59);
+  expect((await server.tasks("slow")).map((task) => task.json())).toEqual([1, 2, 3]);
+  expect(seen).toEqual([]);
+
+  expect((await server.runDueTasks()).map(({ succeeded }) => succeeded)).toEqual([true, true, true]);
+  expect(seen).toEqual(["/1", "/2", "/3"]);
+  await server.advance(1);
+  expect(await server.runDueTasks()).toMatchObject([{ queue: "default", url: "/later" }]);
+});
+
+test("tasks that handlers add are run too, up to a limit", async () => {
+  const { server, client, seen } = await start(async (url) => {
+    if (url.length < 6) await client.queue().enqueue({ url: `${url}x` });
+    return 200;
+  });
+  await client.queue("slow").enqueue({ url: "/" });
+  await expect(server.runDueTasks({ maxRequests: 2 })).rejects.toThrow("still due after 2 requests");
+  expect(await server.runDueTasks()).toHaveLength(4);
+  expect(seen.at(-1)).toBe("/xxxxx");
+});
+
+test("a failed task runs again only after its backoff", async () => {
+  const statuses = [500, 200];
+  const { server, client } = await start(() => statuses.shift() as number);
+  await client.queue("slow").enqueue();
+  expect(await server.runDueTasks()).toMatchObject([{ succeeded: false, failure: expect.stringContaining("500") }]);
+  expect(await server.runDueTasks()).toEqual([]);
+  await server.advance(10);
+  expect(await server.runDueTasks()).toMatchObject([{ succeeded: true }]);
+});
+
+test("paused queues, queues with a rate of 0 and pull queues are left alone", async () => {
+  const { server, client } = await start();
+  await client.queue("slow").pause();
+  await client.enqueueAll([{ queue: "slow" }, { queue: "stopped" }, { queue: "pulled" }]);
+  expect(await server.runDueTasks()).toEqual([]);
+});
+
+test("a task with nowhere to go is an error", async () => {
+  const { server, client } = await start();
+  await client.queue().enqueue({ target: "elsewhere" });
+  await expect(server.runDueTasks()).rejects.toThrow("NO_ADDRESS");
+});
+
+test("a reset forgets tasks, tombstones, queues and time, and keeps the client working", async () => {
+  const { server, client } = await start();
+  const queue = client.queue("pulled");
+  for (let round = 0; round < 20; round++) {
+    await queue.enqueueAll([{ name: "ended" }, { name: "kept" }]);
+    await queue.deleteTask("ended");
+    await client.queue("extra").put({ mode: "pull" });
+    await server.advance(5);
+    await server.reset();
+  }
+  expect(await server.tasks("pulled")).toEqual([]);
+  expect((await client.listQueues()).map(({ name }) => name)).not.toContain("extra");
+  expect(server.now()).toEqual(START);
+});
+
+test("wrong input is named", async () => {
+  await expect(startTestServer({ queues: "queue:\n- name: a b" })).rejects.toThrow("queues:2:");
+  await expect(startTestServer({ now: new Date(Number.NaN) })).rejects.toThrow("now must be");
+  await expect((await start()).server.advance(-1)).rejects.toThrow("seconds must be");
+});
