@@ -1,15 +1,23 @@
 // `npm run demo`: one pull task and one push task, each in trouble, on a real server.
 import { once } from "node:events";
 import { createServer } from "node:http";
-import { connect } from "./client.js";
+import { fileURLToPath } from "node:url";
+import { startServer } from "leasehold";
+import { Leasehold } from "leasehold/client";
 import { showLeaseExpiry } from "./pull.js";
 import { showBackoff } from "./push.js";
-import { startServer } from "./server.js";
 
 const app = createServer().listen(0, "127.0.0.1");
 await once(app, "listening");
-const server = await startServer(`http://127.0.0.1:${app.address().port}`);
-const client = connect(server.address);
+const server = await startServer({
+  queues: fileURLToPath(new URL("queue.yaml", import.meta.url)),
+  services: { mailer: `http://127.0.0.1:${app.address().port}` },
+  store: ":memory:",
+  port: 0,
+  httpPort: 0,
+  logLevel: "error",
+});
+const client = new Leasehold({ address: server.address });
 
 try {
   console.log(`Leasehold is running on ${server.address}, with the queues of examples/demo/queue.yaml.`);
@@ -17,7 +25,7 @@ try {
   await showBackoff(client, app);
   console.log('\nNext: "npm start" serves queues of your own, and examples/python has a producer and a worker.');
 } finally {
-  client.close();
+  await client.close();
   await server.stop();
   app.close();
 }

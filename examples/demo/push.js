@@ -3,17 +3,17 @@ import { on } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
 import { heading, say } from "./narrator.js";
 
-const queue = "emails";
 const FAILURES = 3;
 
 /** Plays the web app: `app` is the HTTP server that the queue's target points at. */
 export async function showBackoff(client, app) {
   heading("2. Push: the web app fails, the server backs off and retries until it succeeds");
 
+  const queue = client.queue("emails");
   const signal = AbortSignal.timeout(30_000);
   const requests = on(app, "request", { signal });
-  await client.enqueueTask({ queue, task: { url: "/send-welcome", params: [{ key: "user", value: "42" }] } });
-  say("producer", `adds a task to the queue "${queue}", whose backoff starts at 0.5 s and doubles`);
+  await queue.enqueue({ url: "/send-welcome", params: { user: "42" } });
+  say("producer", `adds a task to the queue "${queue.name}", whose backoff starts at 0.5 s and doubles`);
 
   let failedAt;
   for await (const [request, response] of requests) {
@@ -27,7 +27,7 @@ export async function showBackoff(client, app) {
     failedAt = Date.now();
   }
 
-  while ((await client.getQueue({ name: queue })).queue.stats.tasks > 0) await sleep(20, undefined, { signal });
-  assert.equal((await client.getStorage({})).usedBytes, 0n);
+  while ((await queue.get()).stats.tasks > 0) await sleep(20, undefined, { signal });
+  assert.equal((await client.getStorage()).usedBytes, 0);
   say("server", "deletes the task; both queues are empty");
 }
