@@ -1,0 +1,47 @@
+import * as is from "../arguments.js";
+import type { Leasehold } from "../leasehold.js";
+import { refusedTaskOf } from "./refused.js";
+import { OutboxRelay } from "./relay.js";
+import { OutboxTable, type Sql } from "./table.js";
+import type { Outbox, RelayOptions } from "./types.js";
+
+const DEFAULT_LIST_LIMIT = 100;
+const MOST_POLL_SECONDS = 3600;
+
+const leasehold = is.must("a Leasehold client", (value) => hasMethods(value, "queue", "enqueueAll"));
+const listOptions = is.shaped<{ limit: number }>({ limit: is.wholeNumber(1) });
+const relayOptions = is.shaped<RelayOptions>({
+  pollSeconds: is.must(
+    `a number above 0, at most ${MOST_POLL_SECONDS}`,
+    (value) => typeof value === "number" && value > 0 && value <= MOST_POLL_SECONDS,
+  ),
+  onError: is.callback,
+});
+
+export function hasMethods(value: unknown, ...names: readonly string[]): boolean {
+  return names.every((name) => typeof (value as Record<string, unknown> | undefined)?.[name] === "function");
+}
+
+/** All of an outbox but `add`. */
+export function outboxOn(sql: Sql): Outbox {
+  const table = new OutboxTable(sql);
+  return {
+    relay(client: Leasehold, options: RelayOptions = {}): OutboxRelay {
+      leasehold(client, "client");
+      relayOptions(options, "options");
+      return new OutboxRelay(table, client, options);
+    },
+    async listRefused(options = {}): ReturnType<Outbox["listRefused"]> {
+      listOptions(options, "options");
+      return (await table.refused(options.limit ?? DEFAULT_LIST_LIMIT)).map(refusedTaskOf);
+    },
+    async retryRefused(name: string): Promise<boolean> {
+      is.text(name, "name");
+      return table.retry(name);
+    },
+    async discardRefused(name: string): Promise<boolean> {
+      is.text(name, "name");
+      return table.discard(name);
+    },
+  };
+}

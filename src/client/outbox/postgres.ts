@@ -1,0 +1,84 @@
+import * as is from "../arguments.js";
+import { hasMethods, outboxOn } from "./outbox.js";
+import { FORMAT, MOST_PER_TRANSACTION, newRow, noTransaction, tooManyTasks } from "./row.js";
+import { databaseError, schema } from "./table.js";
+import type { Outbox, OutboxTaskSpec } from "./types.js";
+
+/** What the outbox uses of a `pg` client. */
+interface PostgresConnection {
+  query(text: string, values?: unknown[]): Promise<{ rows: unknown[] }>;
+}
+
+interface PostgresPool extends PostgresConnection {
+  readonly totalCount: number;
+}
+
+export interface PostgresOutbox extends Outbox {
+  /** Adds a task to the transaction that is open on `connection`, and resolves with the name that the task will have. */
+  add(connection: PostgresConnection, queue: string, spec?: OutboxTaskSpec): Promise<string>;
+}
+
+const isPool = (value: unknown): boolean => hasMethods(value, "query") && "totalCount" in (value as object);
+const aPool = is.must("a pg Pool", isPool);
+const aConnection = is.must(
+  "the pg client that holds the transaction (a Pool holds none)",
+  (value) => hasMethods(value, "query") && !isPool(value),
+);
+
+/** The lock is for processes that start together: `IF NOT EXISTS` alone lets them collide. */
+const CREATE = `
+  SELECT pg_advisory_xact_lock(hashtext('leasehold_outbox'));
+  ${schema("BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY")}`;
+
+/** The count is a setting local to the transaction, so it ends with it and follows its savepoints. */
+const ADD = `
+  WITH state AS (
+    SELECT txid_current()::text = $1 AS is_open,
+      coalesce(nullif(current_setting('leasehold.outbox_tasks', true), ''), '0')::int AS added
+  ), inserted AS (
+    INSERT INTO leasehold_outbox (name, format, task)
+    SELECT $2, ${FORMAT}, $3 FROM state WHERE is_open AND added < ${MOST_PER_TRANSACTION}
+    RETURNING set_config('leasehold.outbox_tasks', (SELECT added + 1 FROM state)::text, true)
+  )
+  SELECT CASE WHEN EXISTS (SELECT FROM inserted) THEN 'added' WHEN is_open THEN 'full' ELSE 'closed' END AS value
+  FROM state`;
+
+/** The outbox of a PostgreSQL database. Creates its table if need be. Relays take their connections from `pool`. */
+export async function openPostgresOutbox(pool: PostgresPool): Promise<PostgresOutbox> {
+  aPool(pool, "pool");
+  try {
+    // Looking first spares a role that may not create tables.
+    if ((await textOf(pool, "SELECT to_regclass('leasehold_outbox')::text AS value")) === null)
+      await pool.query(CREATE);
+  } catch (error) {
+    throw databaseError(error);
+  }
+  return {
+    ...outboxOn({
+      rows: async (statement, values) => (await pool.query(numbered(statement), [...values])).rows,
+      // An application may have given a connection back to the pool in the middle of a transaction.
+      outsideTransaction: () => "NOT EXISTS (SELECT WHERE current_setting('leasehold.outbox_tasks', true) <> '')",
+    }),
+    add,
+  };
+}
+
+async function add(connection: PostgresConnection, queue: string, spec: OutboxTaskSpec = {}): Promise<string> {
+  aConnection(connection, "connection");
+  const { name, task } = newRow(queue, spec);
+  // Two statements share an id only inside a transaction. This also catches a rollback that slips in between them.
+  const transaction = await textOf(connection, "SELECT txid_current()::text AS value");
+  const outcome = await textOf(connection, ADD, [transaction, name, task]);
+  if (outcome === "added") return name;
+  throw outcome === "full" ? tooManyTasks() : noTransaction();
+}
+
+async function textOf(connection: PostgresConnection, statement: string, values?: unknown[]): Promise<string | null> {
+  const { rows } = await connection.query(statement, values);
+  return (rows[0] as { value: string | null }).value;
+}
+
+function numbered(statement: string): string {
+  let count = 0;
+  return statement.replaceAll("?", () => `$${++count}`);
+}

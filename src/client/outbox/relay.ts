@@ -1,0 +1,117 @@
+import { setMaxListeners } from "node:events";
+import { setTimeout as sleep } from "node:timers/promises";
+import { status } from "@grpc/grpc-js";
+import { hasReason, LeaseholdError } from "../error.js";
+import type { Leasehold } from "../leasehold.js";
+import { MS_PER_SECOND } from "../time.js";
+import { jitteredBackoffMs } from "../transport/backoff.js";
+import { refusalOf, refusedTaskOf } from "./refused.js";
+import { readTask } from "./row.js";
+import { databaseError, type OutboxTable, type Row } from "./table.js";
+import type { RefusedTask, Relay, RelayOptions } from "./types.js";
+
+const ROWS_PER_ROUND = 100;
+const DEFAULT_POLL_SECONDS = 0.2;
+const FIRST_BACKOFF_MS = 200;
+const MAX_BACKOFF_MS = 30_000;
+
+/** Refusals of the task itself, which only a person can mend. Anything else may pass. */
+const LASTING: readonly number[] = [
+  status.INVALID_ARGUMENT,
+  status.NOT_FOUND,
+  status.FAILED_PRECONDITION,
+  status.PERMISSION_DENIED,
+];
+
+/** Moves committed rows to the server: sends, then clears. */
+export class OutboxRelay implements Relay {
+  readonly #table: OutboxTable;
+  readonly #client: Leasehold;
+  readonly #onError: NonNullable<RelayOptions["onError"]>;
+  readonly #stopping = new AbortController();
+  readonly #ended: Promise<void>;
+
+  constructor(table: OutboxTable, client: Leasehold, options: RelayOptions) {
+    this.#table = table;
+    this.#client = client;
+    this.#onError = options.onError ?? print;
+    setMaxListeners(0, this.#stopping.signal);
+    this.#ended = this.#run((options.pollSeconds ?? DEFAULT_POLL_SECONDS) * MS_PER_SECOND);
+  }
+
+  stop(): Promise<void> {
+    this.#stopping.abort();
+    return this.#ended;
+  }
+
+  async #run(pollMs: number): Promise<void> {
+    const { signal } = this.#stopping;
+    let failures = 0;
+    while (!signal.aborted) {
+      let pauseMs: number;
+      try {
+        pauseMs = (await this.#round()) === ROWS_PER_ROUND ? 0 : pollMs;
+        failures = 0;
+      } catch (error) {
+        this.#report(databaseError(error));
+        pauseMs = backoffMs(++failures);
+      }
+      await sleep(pauseMs, undefined, { signal }).catch(() => {});
+    }
+  }
+
+  /** Resolves with how many rows were due. */
+  async #round(): Promise<number> {
+    const rows = await this.#table.due(Date.now(), ROWS_PER_ROUND);
+    const errors = await Promise.all(rows.map((row) => this.#send(row)));
+    await this.#table.clear(rows.filter((_, index) => errors[index] === undefined).map((row) => row.name));
+
+    // A server that is away fails every row alike, which is worth one report.
+    const passing = new Map<string, LeaseholdError>();
+    for (const [index, row] of rows.entries()) {
+      const error = errors[index];
+      if (error === undefined || this.#stopping.signal.aborted) continue;
+      if (LASTING.includes(error.code)) {
+        await this.#giveUp(row, error);
+      } else {
+        await this.#table.postpone(row.name, Date.now() + backoffMs(Number(row.failures) + 1));
+        passing.set(error.reason, error);
+      }
+    }
+    for (const error of passing.values()) this.#report(error);
+    return rows.length;
+  }
+
+  /** Resolves with no error if the server has the task, or has had it. */
+  async #send({ name, task }: Row): Promise<LeaseholdError | undefined> {
+    const read = readTask(task);
+    if (read instanceof LeaseholdError) return read;
+    try {
+      await this.#client.queue(read.queue).enqueue({ ...read.spec, name }, { signal: this.#stopping.signal });
+      return undefined;
+    } catch (error) {
+      return hasReason(error, "TASK_ALREADY_EXISTS", "TOMBSTONED_TASK") ? undefined : (error as LeaseholdError);
+    }
+  }
+
+  async #giveUp(row: Row, error: LeaseholdError): Promise<void> {
+    const refusal = refusalOf(error);
+    if (await this.#table.refuse(row.name, refusal)) this.#report(error, refusedTaskOf({ ...row, refusal }));
+  }
+
+  /** A callback that throws or rejects must not end the relay. */
+  #report(error: LeaseholdError, refused?: RefusedTask): void {
+    new Promise((resolve) => resolve(this.#onError(error, refused))).catch((failure) =>
+      console.error("leasehold outbox: onError failed:", failure),
+    );
+  }
+}
+
+function backoffMs(failures: number): number {
+  return Math.round(jitteredBackoffMs(failures, FIRST_BACKOFF_MS, MAX_BACKOFF_MS));
+}
+
+function print(error: LeaseholdError, refused?: RefusedTask): void {
+  const what = refused === undefined ? "will try again" : `${refused.name} is refused`;
+  console.error(`leasehold outbox: ${what}: ${JSON.stringify(error.message)}`);
+}

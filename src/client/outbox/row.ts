@@ -1,0 +1,68 @@
+import { randomUUID } from "node:crypto";
+import { status } from "@grpc/grpc-js";
+import * as is from "../arguments.js";
+import { clientError, LeaseholdError } from "../error.js";
+import { specMessage } from "../task-spec.js";
+import { MS_PER_SECOND } from "../time.js";
+import type { TaskSpec } from "../types.js";
+import type { OutboxTaskSpec } from "./types.js";
+
+/** Of the column `task`. Any change to `StoredTask` takes a new number: a relay leaves alone what it does not know. */
+export const FORMAT = 1;
+export const MOST_PER_TRANSACTION = 5;
+
+interface StoredTask extends Omit<OutboxTaskSpec, "payload" | "params" | "eta" | "countdownSeconds"> {
+  readonly queue: string;
+  /** Base64. */
+  readonly payload?: string;
+  readonly params?: [string, string][];
+  /** Milliseconds since 1970. */
+  readonly eta?: number;
+}
+
+/** Checks a task and gives it its name. All of the caller's text is inside JSON, which any text column can hold. */
+export function newRow(queue: string, spec: OutboxTaskSpec): { name: string; task: string } {
+  is.text(queue, "queue");
+  const checked = specMessage(spec, "spec", {});
+  if (checked.name !== "") throw invalid("INVALID_TASK_NAME", "spec.name must be left out of a transactional task");
+  const { name: _, payload, params, eta, countdownSeconds, ...rest }: TaskSpec = spec;
+  if (eta !== undefined && countdownSeconds !== undefined) {
+    throw invalid("INVALID_ETA", "spec must have eta or countdownSeconds, not both");
+  }
+  const stored: StoredTask = {
+    ...rest,
+    queue,
+    payload: payload === undefined ? undefined : Buffer.from(checked.payload).toString("base64"),
+    params: params && checked.params.map(({ key, value }) => [key, value]),
+    eta: countdownSeconds === undefined ? eta?.getTime() : Date.now() + Math.round(countdownSeconds * MS_PER_SECOND),
+  };
+  return { name: `outbox-${randomUUID()}`, task: JSON.stringify(stored) };
+}
+
+export function readTask(task: string): { queue: string; spec: OutboxTaskSpec } | LeaseholdError {
+  try {
+    const { queue, payload, params, eta, ...rest }: StoredTask = JSON.parse(task);
+    is.text(queue, "queue");
+    const spec = {
+      ...rest,
+      ...(payload !== undefined && { payload: Buffer.from(payload, "base64") }),
+      ...(params !== undefined && { params: new URLSearchParams(params) }),
+      ...(eta !== undefined && { eta: new Date(eta) }),
+    };
+    return { queue, spec };
+  } catch (error) {
+    return clientError("INVALID_REQUEST", "the outbox row cannot be read", error);
+  }
+}
+
+export function tooManyTasks(): LeaseholdError {
+  return invalid("TOO_MANY_TASKS", `a transaction can add at most ${MOST_PER_TRANSACTION} tasks`);
+}
+
+export function noTransaction(): LeaseholdError {
+  return clientError("INVALID_REQUEST", "a task can be added to the outbox only inside an open transaction");
+}
+
+function invalid(reason: string, detail: string): LeaseholdError {
+  return new LeaseholdError(`${reason}: ${detail}`, { reason, code: status.INVALID_ARGUMENT });
+}
