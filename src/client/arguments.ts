@@ -88,13 +88,11 @@ export function shaped<T>(shape: Shape<T>): Check {
   return (value, name) => {
     checkObject(value, name);
     for (const key in value) {
-      const check = checks.get(key);
-      if (check === undefined) {
-        const known = [...checks.keys()].join(", ");
-        throw clientError("INVALID_REQUEST", `${name} has the unknown key ${JSON.stringify(key)}; it takes ${known}`);
-      }
-      if (value[key] !== undefined) check(value[key], `${name}.${key}`);
+      if (checks.has(key)) continue;
+      const known = [...checks.keys()].join(", ");
+      throw clientError("INVALID_REQUEST", `${name} has the unknown key ${JSON.stringify(key)}; it takes ${known}`);
     }
+    for (const [key, check] of checks) if (value[key] !== undefined) check(value[key], `${name}.${key}`);
   };
 }
 

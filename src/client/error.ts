@@ -59,7 +59,7 @@ export function statusError(ended: { code: number; details: string }, address: s
   const { code, details } = ended;
   const given = /^([A-Z_]+): /.exec(details)?.[1];
   if (given !== undefined) return new LeaseholdError(details, { reason: given, code, cause: ended });
-  if (BROKEN_LINK.includes(code)) {
+  if (BROKEN_LINK.includes(code) || (code === status.RESOURCE_EXHAUSTED && !details.includes("larger than max"))) {
     return clientError("OUTCOME_UNKNOWN", `the connection to ${address} broke during the call: ${details}`, ended);
   }
   const reason = status[code] ?? "UNKNOWN";

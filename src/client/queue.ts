@@ -50,7 +50,7 @@ export class Queue {
 
   async enqueueAll(specs: readonly t.TaskSpec[], options: t.EnqueueAllOptions = {}): Promise<t.EnqueuedTask[]> {
     is.array(specs, "specs");
-    const requests = specs.map((spec, index) =>
+    const requests = Array.from(specs, (spec, index) =>
       enqueueRequest(this.name, spec, `specs[${index}]`, this.#home.defaults),
     );
     return enqueueAll(this.#transport, requests, options);

@@ -96,11 +96,14 @@ function paramsOf(params: NonNullable<TaskSpec["params"]>): { key: string; value
   return entries.flatMap(([key, values]) => [values].flat().map((value) => ({ key, value })));
 }
 
+/** More than its framing, so that a batch which fits in bytes also keeps under the server's limit on fields. */
+const PAIR_OVERHEAD = 16;
+
 /** At least the size of the spec on the wire, and cheap to work out. */
 export function sizeBound(spec: pb.TaskSpec): number {
   const { name, namespace, tag, url, target, source, params, headers } = spec;
   let characters = name.length + namespace.length + tag.length + url.length + target.length + source.length;
-  for (const { key, value } of params) characters += key.length + value.length + 4;
-  for (const key in headers) characters += key.length + (headers[key] as string).length + 4;
+  for (const { key, value } of params) characters += key.length + value.length + PAIR_OVERHEAD;
+  for (const key in headers) characters += key.length + (headers[key] as string).length + PAIR_OVERHEAD;
   return spec.payload.length + 3 * characters + 512;
 }

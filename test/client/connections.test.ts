@@ -89,3 +89,14 @@ test("an idle client does not keep a script alive", async () => {
   });
   expect(stdout).toContain("1");
 });
+
+test("a release whose answer is lost is repeated, and succeeds", async () => {
+  const { server, proxy, jobs } = await setUp();
+  await jobs.enqueue();
+  const [task] = await jobs.leaseTasks();
+  proxy.hold();
+  const release = jobs.modifyLease(task, 0, { unused: true });
+  await expect.poll(async () => (await server.queues.getQueue({ name: "jobs" })).queue?.stats?.leased).toBe(0n);
+  proxy.cut();
+  await expect(release).resolves.toBeInstanceOf(Date);
+});

@@ -109,3 +109,21 @@ test("closing finishes the calls under way and cancels the waiting leases", asyn
   expect((await server.tasks.getTask({ queue: "jobs", name: (await enqueued).name })).task?.name).toBe("last");
   expect((await errorOf(jobs.enqueue())).message).toBe("CANCELLED: the client is closed");
 });
+
+test("tasks with very many params are cut so that each batch keeps under the limit on fields", async () => {
+  const { jobs } = await setUp();
+  const params = { k: times(1000, () => "v") };
+  await Promise.all(times(90, () => jobs.enqueue({ params })));
+  expect((await jobs.get()).stats.tasks).toBe(90);
+});
+
+test("a value behind a getter is checked like any other", async () => {
+  const { jobs } = await setUp();
+  class Spec {
+    get retry() {
+      return { taskRetryLimit: 1.5 };
+    }
+  }
+  const [error] = await Promise.all([errorOf(jobs.enqueue(new Spec())), jobs.enqueue()]);
+  expect(error.message).toContain("spec.retry.taskRetryLimit");
+});

@@ -1,5 +1,6 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { BinaryReader, WireType } from "@bufbuild/protobuf/wire";
+import { durationFromMs } from "@bufbuild/protobuf/wkt";
 import type { ServerDuplexStream } from "@grpc/grpc-js";
 import {
   type LeaseTasksRequest,
@@ -14,6 +15,7 @@ import { MIB } from "../../core/limits.js";
 import { decodeRequest, encodeResponse } from "../codec.js";
 import type { ListenOptions } from "../listener.js";
 import { refusalFor, type ServedService, type UnaryHandler } from "../service.js";
+import { msOf } from "../time.js";
 import { statusOf } from "./status.js";
 
 export type PipelineStream = ServerDuplexStream<Buffer, Buffer>;
@@ -108,6 +110,7 @@ export class Pipeline {
   async #lease(id: bigint, request: LeaseTasksRequest): Promise<Pick<LeaseTasksResponse, "tasks">> {
     const lease: OpenLease = { id, cancelled: false, interrupt: () => {} };
     this.#leases.add(lease);
+    const waitsUntil = performance.now() + (msOf(request.wait) ?? 0);
     try {
       while (!lease.cancelled) {
         if (this.#isClogged) {
@@ -119,6 +122,7 @@ export class Pipeline {
         const handler = this.#handlers.leaseTasks as UnaryHandler;
         const answer = (await handler(request, { signal: turn.signal })) as LeaseTasksResponse;
         if (answer.tasks.length > 0 || !turn.signal.aborted) return answer;
+        request.wait = durationFromMs(Math.max(0, Math.round(waitsUntil - performance.now())));
       }
       return { tasks: [] };
     } finally {

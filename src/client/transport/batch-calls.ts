@@ -1,7 +1,7 @@
 import type * as pb from "../../../gen/leasehold/v1/task_service_pb.js";
 import { itemError, type LeaseholdError } from "../error.js";
 import { sizeBound } from "../task-spec.js";
-import { dateOf } from "../time.js";
+import { dateOf, optionalDateOf, secondsOf } from "../time.js";
 import type { EnqueuedTask } from "../types.js";
 import type { Call } from "./call.js";
 import type { Kind, Part } from "./merger.js";
@@ -21,11 +21,11 @@ export interface BatchRpc<Request, Result> extends Kind<BatchPart<Request, Resul
 }
 
 interface BatchRules<Request, Answer, Result>
-  extends Pick<BatchRpc<Request, Result>, "mergeKey" | "sizeBound" | "repeatable"> {
+  extends Pick<BatchRpc<Request, Result>, "mergeKey" | "sizeBound" | "repeatable" | "bulky"> {
   message(requests: Request[]): StreamCall;
   result(answer: Answer): Result;
-  /** A refusal that, on a repeat, most likely shows that the earlier attempt went through. */
-  readonly doneIfRepeated?: string;
+  /** Whether a refusal of a repeat most likely shows that the earlier attempt went through. */
+  doneAlready?(request: Request, reason: string): boolean;
 }
 
 function batchRpc<Request, Answer extends { error?: pb.ItemError }, Result>(
@@ -38,10 +38,11 @@ function batchRpc<Request, Answer extends { error?: pb.ItemError }, Result>(
     share(parts, { value }) {
       const answers = (value as unknown as { results: Answer[] }).results;
       let next = 0;
-      for (const { call, items } of parts) {
-        const results = answers.slice(next, next + items).map((answer) => {
+      for (const { call, items, requests } of parts) {
+        const results = answers.slice(next, next + items).map((answer, index) => {
           const { error } = answer;
-          const isDone = error === undefined || (call.repeated && error.reason === rules.doneIfRepeated);
+          const isDone =
+            error === undefined || (call.repeated && rules.doneAlready?.(requests[index] as Request, error.reason));
           return isDone ? rules.result(answer) : itemError(error);
         });
         next += items;
@@ -61,6 +62,7 @@ function enqueueRpc(atomic: boolean): BatchRpc<pb.EnqueueTaskRequest, EnqueuedTa
     sizeBound: ({ queue, task }) => 3 * queue.length + (task === undefined ? 0 : sizeBound(task)),
     // Even with a name, a repeat could not tell its own earlier attempt from another producer's task.
     repeatable: false,
+    bulky: true,
     message: (requests) => ({ case: "enqueueTasks", value: { requests, atomic } }),
     result: ({ name, eta }: pb.EnqueueResult) => ({ name, eta: dateOf(eta) }),
   });
@@ -71,17 +73,20 @@ export const ENQUEUE_ATOMICALLY = enqueueRpc(true);
 
 export const MODIFY_LEASE = batchRpc<pb.ModifyLeaseRequest, pb.ModifyLeaseResult, Date>({
   mergeKey: "modify",
+  bulky: false,
   sizeBound: keyBound,
   repeatable: true,
   message: (requests) => ({ case: "modifyLeases", value: { requests } }),
-  result: ({ leaseExpires }) => dateOf(leaseExpires),
+  result: ({ leaseExpires }) => optionalDateOf(leaseExpires) ?? new Date(),
+  doneAlready: ({ leaseDuration }, reason) => reason === "TASK_LEASE_EXPIRED" && secondsOf(leaseDuration) === 0,
 });
 
 export const DELETE = batchRpc<pb.DeleteTaskRequest, pb.DeleteResult, void>({
   mergeKey: "delete",
+  bulky: false,
   sizeBound: keyBound,
   repeatable: true,
   message: (requests) => ({ case: "deleteTasks", value: { requests } }),
   result: () => {},
-  doneIfRepeated: "UNKNOWN_TASK",
+  doneAlready: (_, reason) => reason === "UNKNOWN_TASK",
 });

@@ -42,6 +42,7 @@ export class Connection {
   #next = 0;
   #link: Link | undefined;
   #connecting = false;
+  #trying: Client | undefined;
   #persistent = true;
 
   constructor(addresses: readonly string[], { token, tls }: ClientOptions) {
@@ -63,7 +64,11 @@ export class Connection {
   whenUp(callback: (link: Link | undefined) => void): () => void {
     this.#waiting.add(callback);
     if (!this.#connecting) void this.#connect();
-    return () => void this.#waiting.delete(callback);
+    return () => {
+      this.#waiting.delete(callback);
+      // Whoever gave up may be waiting again in a moment.
+      setImmediate(() => this.#waiting.size === 0 && this.#trying?.close());
+    };
   }
 
   /** A server that is stopping, or has lost its store, may have a neighbour that has not. */
@@ -107,10 +112,13 @@ export class Connection {
     for (const _ of this.addresses) {
       const address = this.addresses[this.#next++ % this.addresses.length] as string;
       const client = new Client(address, this.#credentials, CHANNEL_OPTIONS);
+      this.#trying = client;
       const failure = await reach(client);
+      this.#trying = undefined;
       if (failure === undefined) return { address, client };
       this.lastFailure = failure;
       client.close();
+      if (this.#waiting.size === 0) break;
     }
     return undefined;
   }
@@ -123,6 +131,7 @@ async function reach(client: Client): Promise<string | undefined> {
   for (;;) {
     const state = channel.getConnectivityState(true);
     if (state === connectivityState.READY) return undefined;
+    if (state === connectivityState.SHUTDOWN) return "no answer";
     if (state === connectivityState.TRANSIENT_FAILURE) return causeOfFailure(client);
     const timedOut = await new Promise((resolve) => channel.watchConnectivityState(state, deadline, resolve));
     if (timedOut) return `no connection within ${CONNECT_TIMEOUT_MS} ms`;

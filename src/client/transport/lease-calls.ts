@@ -23,6 +23,7 @@ interface LeasePart extends Part {
 /** Equal leases are asked for as one, and what comes is dealt out in order. */
 export class LeaseCalls implements Kind<LeasePart> {
   readonly waits = true;
+  readonly bulky = false;
   readonly #merger: Merger;
   readonly #release: (queue: string, tasks: readonly LeasedTask[]) => void;
 

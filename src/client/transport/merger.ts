@@ -18,6 +18,8 @@ export interface Part {
 export interface Kind<P extends Part> {
   /** Whether the server may hold the request, so that it is worth cancelling. */
   readonly waits: boolean;
+  /** Whether it waits for room on the stream. The others are small, and a lease must not run out behind a backlog. */
+  readonly bulky: boolean;
   merge(parts: readonly P[]): StreamCall;
   share(parts: readonly P[], result: StreamResult): void;
 }
@@ -87,8 +89,10 @@ export class Merger {
         if (link === undefined) this.#giveUp();
         this.#flush();
       });
-    } else if (stream.hasRoom) {
-      for (const { parts } of batchesOf(this.#unsent)) if (stream.hasRoom) this.#send(stream, parts);
+    } else {
+      for (const { parts } of batchesOf(this.#unsent)) {
+        if (stream.hasRoom || !parts[0]?.kind.bulky) this.#send(stream, parts);
+      }
     }
   }
 
