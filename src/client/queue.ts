@@ -13,6 +13,9 @@ import { DELETE, ENQUEUE, MODIFY_LEASE } from "./transport/batch-calls.js";
 import { NOT_REPEATABLE, REPEATABLE } from "./transport/call.js";
 import type { Transport } from "./transport/transport.js";
 import type * as t from "./types.js";
+import { batchSettings, workSettings } from "./worker/settings.js";
+import type { BatchHandler, TaskHandler, WorkBatchesOptions, Worker, WorkOptions } from "./worker/types.js";
+import { PollingWorker } from "./worker/worker.js";
 
 /** What a queue needs of its client. */
 export interface QueueHome {
@@ -83,6 +86,19 @@ export class Queue {
   async deleteTasks(tasks: readonly t.TaskToDelete[], options: t.CallOptions = {}): Promise<void> {
     is.listOf(check.taskToDelete)(tasks, "tasks");
     resultsOrThrow(await this.#delete(tasks, options));
+  }
+
+  /** Runs `handler` on each task of a pull queue, until the worker is stopped or the client closed. */
+  work(handler: TaskHandler, options: WorkOptions = {}): Worker {
+    is.callback(handler, "handler");
+    const handleOne: BatchHandler = ([task], signal) => handler(task as t.LeasedTask, signal);
+    return new PollingWorker(this, handleOne, workSettings(options), this.#home.workers);
+  }
+
+  /** As `work`, but hands over the due tasks of one tag together. It does not wait for a batch to fill. */
+  workBatches(handler: BatchHandler, options: WorkBatchesOptions = {}): Worker {
+    is.callback(handler, "handler");
+    return new PollingWorker(this, handler, batchSettings(options), this.#home.workers);
   }
 
   async getTask(name: string, options: t.CallOptions = {}): Promise<t.Task> {

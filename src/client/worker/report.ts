@@ -1,0 +1,27 @@
+import { inspect } from "node:util";
+import type { LeasedTask } from "../types.js";
+import type { WorkOptions } from "./types.js";
+
+/** Never throws. */
+export type Report = (thrown: unknown, task?: LeasedTask) => void;
+
+export function reporter(queue: string, onError: WorkOptions["onError"]): Report {
+  function print(error: Error, task?: LeasedTask, prefix = ""): void {
+    const subject = `queue ${JSON.stringify(queue)}${task === undefined ? "" : `, task ${task.name}`}`;
+    // Quoted, since a message may hold line breaks or a payload's text.
+    console.error(`leasehold worker: ${subject}: ${prefix}${JSON.stringify(error.message)}`);
+  }
+
+  return async (thrown, task) => {
+    try {
+      await (onError ?? print)(asError(thrown), task);
+    } catch (failure) {
+      print(asError(failure), task, "onError failed: ");
+    }
+  };
+}
+
+function asError(thrown: unknown): Error {
+  if (thrown instanceof Error) return thrown;
+  return new Error(typeof thrown === "string" ? thrown : inspect(thrown), { cause: thrown });
+}

@@ -1,0 +1,63 @@
+import * as is from "../arguments.js";
+import type { WorkBatchesOptions, WorkOptions } from "./types.js";
+
+// A worker has no call to fail, so it checks at once the values that are otherwise the server's to judge.
+
+export const MOST_TASKS_PER_LEASE = 1000;
+const LONGEST_LEASE_SECONDS = 7 * 24 * 3600;
+const LONGEST_TAG_BYTES = 500;
+
+const DEFAULT_BACKOFF_SECONDS = { min: 0.1, max: 3600 } as const;
+
+export interface WorkSettings extends Required<Omit<WorkOptions, "onError">>, Pick<WorkOptions, "onError"> {
+  /** `undefined`: the handler takes tasks one by one, whatever their tags. */
+  readonly batchSize: number | undefined;
+}
+
+function atMost(most: number, check: is.Check): is.Check {
+  return (value, name) => {
+    check(value, name);
+    if ((value as number) > most) throw is.wrongArgument(name, `at most ${most}`, value);
+  };
+}
+
+const WORK_OPTIONS: is.Shape<WorkOptions> = {
+  concurrency: is.wholeNumber(1),
+  leaseSeconds: atMost(LONGEST_LEASE_SECONDS, is.positiveAmount),
+  tag: is.must(
+    `a string of at most ${LONGEST_TAG_BYTES} bytes`,
+    (value) => typeof value === "string" && Buffer.byteLength(value) <= LONGEST_TAG_BYTES,
+  ),
+  // A task waits out its backoff under its lease.
+  minBackoffSeconds: atMost(LONGEST_LEASE_SECONDS, is.amount),
+  maxBackoffSeconds: atMost(LONGEST_LEASE_SECONDS, is.amount),
+  onError: is.callback,
+};
+
+const workOptions = is.shaped(WORK_OPTIONS);
+const batchOptions = is.shaped<WorkBatchesOptions>({
+  ...WORK_OPTIONS,
+  maxTasks: atMost(MOST_TASKS_PER_LEASE, is.wholeNumber(1)),
+});
+
+export function workSettings(options: WorkOptions): WorkSettings {
+  workOptions(options, "options");
+  return withDefaults(options, undefined);
+}
+
+export function batchSettings(options: WorkBatchesOptions): WorkSettings {
+  batchOptions(options, "options");
+  return withDefaults(options, options.maxTasks ?? 100);
+}
+
+function withDefaults(options: WorkOptions, batchSize: number | undefined): WorkSettings {
+  const { concurrency = 1, leaseSeconds = 60, tag = "", onError } = options;
+  const {
+    maxBackoffSeconds = Math.max(DEFAULT_BACKOFF_SECONDS.max, options.minBackoffSeconds ?? 0),
+    minBackoffSeconds = Math.min(DEFAULT_BACKOFF_SECONDS.min, maxBackoffSeconds),
+  } = options;
+  if (minBackoffSeconds > maxBackoffSeconds) {
+    throw is.wrongArgument("options.minBackoffSeconds", "at most options.maxBackoffSeconds", minBackoffSeconds);
+  }
+  return { concurrency, leaseSeconds, tag, minBackoffSeconds, maxBackoffSeconds, onError, batchSize };
+}
