@@ -6,7 +6,7 @@ import { clientError } from "./error.js";
 import { durationOf } from "./time.js";
 import type { ClientOptions, RetryParameters, TaskSpec } from "./types.js";
 
-const PAYLOAD_LIMIT_BYTES = 1024 * 1024;
+export const PAYLOAD_LIMIT_BYTES = 1024 * 1024;
 
 export const retryParameters = is.shaped<RetryParameters>({
   taskRetryLimit: is.wholeNumber(0),

@@ -1,0 +1,92 @@
+import * as is from "../arguments.js";
+import { clientError } from "../error.js";
+import type { Leasehold } from "../leasehold.js";
+import type { TaskHeaders } from "../push/task-headers.js";
+import { TASK_SPEC } from "../task-spec.js";
+import type { EnqueuedTask, TaskSpec } from "../types.js";
+import { encodeCall } from "./call.js";
+import { quoteName } from "./failure.js";
+import { handlerOf, type Registry, runningTask } from "./handler.js";
+import { SECRET_HEADER } from "./secret.js";
+import type * as t from "./types.js";
+
+const PATH = "/_ah/queue/__deferred__";
+
+const { payload, json, params, method, tag, ...TASK_OPTIONS } = TASK_SPEC;
+const taskOptions = is.shaped<t.DeferredTaskOptions>(TASK_OPTIONS);
+const deferOptions = is.shaped<t.DeferOptions>({ ...TASK_OPTIONS, ...is.CALL_OPTIONS, queue: is.text });
+const leasehold = is.must("a Leasehold client", (value) => typeof (value as Leasehold | null)?.queue === "function");
+const secret = is.must(
+  "printable ASCII with no spaces",
+  (value) => typeof value === "string" && /^[!-~]+$/.test(value),
+);
+const deferredOptions = is.shaped<t.DeferredOptions>({
+  queue: is.text,
+  secret: is.oneOrListOf(secret),
+  onError: is.callback,
+});
+
+/** Named functions whose calls go through a push queue. The types of names and arguments follow from `functions`. */
+export class Deferred<Functions extends Record<keyof Functions, t.DeferredFunction>> {
+  /** Where the calls are sent, unless they give a `url`. */
+  readonly path: string = PATH;
+  readonly handler: t.DeferredHandler;
+  readonly #client: Leasehold;
+  readonly #queue: string | undefined;
+  readonly #registry: Registry;
+
+  constructor(client: Leasehold, functions: Functions, options: t.DeferredOptions = {}) {
+    leasehold(client, "client");
+    is.recordOf(is.callback)(functions, "functions");
+    deferredOptions(options, "options");
+    const secrets = [options.secret ?? []].flat();
+    // An environment variable that was never set must not leave the handler open.
+    if ("secret" in options && secrets.length === 0) {
+      throw is.wrongArgument("options.secret", "at least one secret, or left out", options.secret);
+    }
+    const own = Object.entries<t.DeferredFunction>(functions).map(
+      ([name, run]) => [name, run.bind(functions)] as const,
+    );
+    this.#client = client;
+    this.#queue = options.queue;
+    this.#registry = { functions: new Map(own), secrets, onError: options.onError };
+    this.handler = handlerOf(this.#registry);
+  }
+
+  /** Resolves once the call is on disk. */
+  async defer<Name extends keyof Functions & string>(
+    name: Name,
+    args: Readonly<Parameters<Functions[Name]>>,
+    options: t.DeferOptions = {},
+  ): Promise<EnqueuedTask> {
+    deferOptions(options, "options");
+    const { queue = this.#queue, timeoutSeconds, signal, ...task } = options;
+    return this.#client.queue(queue).enqueue(this.taskSpec(name, args, task), { timeoutSeconds, signal });
+  }
+
+  /** The task that `defer` would enqueue, for an atomic batch or an outbox. */
+  taskSpec<Name extends keyof Functions & string>(
+    name: Name,
+    args: Readonly<Parameters<Functions[Name]>>,
+    options: t.DeferredTaskOptions = {},
+  ): TaskSpec {
+    is.text(name, "name");
+    is.array(args, "args");
+    taskOptions(options, "options");
+    const { functions, secrets } = this.#registry;
+    if (!functions.has(name))
+      throw clientError("INVALID_REQUEST", `name ${quoteName(name)} is not a registered function`);
+    return {
+      ...options,
+      url: options.url || PATH,
+      namespace: options.namespace ?? this.currentTask()?.namespace,
+      headers: { ...options.headers, ...(secrets[0] && { [SECRET_HEADER]: secrets[0] }) },
+      payload: encodeCall({ name, args }),
+    };
+  }
+
+  /** Within a deferred function and all that it calls, the task that is running it. */
+  currentTask(): TaskHeaders | undefined {
+    return runningTask.getStore();
+  }
+}

@@ -1,0 +1,80 @@
+import { AsyncLocalStorage } from "node:async_hooks";
+import type { IncomingMessage, ServerResponse } from "node:http";
+import type { LeaseholdError } from "../error.js";
+import { isFetchRequest } from "../push/request.js";
+import { readTaskHeaders, type TaskHeaders } from "../push/task-headers.js";
+import { bodyOf } from "./body.js";
+import { type Call, decodeCall } from "./call.js";
+import { Failure, PermanentTaskFailure, quoteName } from "./failure.js";
+import { hasSecret } from "./secret.js";
+import type { DeferredFunction, DeferredHandler, DeferredOptions } from "./types.js";
+
+export interface Registry {
+  readonly functions: ReadonlyMap<string, DeferredFunction>;
+  /** Empty if none is demanded. */
+  readonly secrets: readonly string[];
+  readonly onError: DeferredOptions["onError"];
+}
+
+/** One for the process, so that a namespace passes from one set of functions to another. */
+export const runningTask = new AsyncLocalStorage<TaskHeaders>();
+
+const PLAIN_TEXT = { "content-type": "text/plain; charset=utf-8" };
+
+export function handlerOf(registry: Registry): DeferredHandler {
+  async function handler(request: IncomingMessage | Request, response?: ServerResponse): Promise<Response | undefined> {
+    const failure = await serve(request, registry);
+    const status = failure?.httpStatus ?? 200;
+    // The reason alone: what a function threw is for the log, not for whoever sent the request.
+    const text = failure?.reason ?? "OK";
+    if (isFetchRequest(request)) return new Response(text, { status, headers: PLAIN_TEXT });
+    // A timeout in the application may have answered already.
+    if (response?.headersSent === false) response.writeHead(status, PLAIN_TEXT).end(text);
+    return undefined;
+  }
+  return handler as DeferredHandler;
+}
+
+async function serve(request: IncomingMessage | Request, registry: Registry): Promise<Failure | undefined> {
+  const task = readTaskHeaders(request);
+  try {
+    if (registry.secrets.length > 0 && !hasSecret(request, registry.secrets)) {
+      throw new Failure("WRONG_SECRET", "the request does not have the shared secret");
+    }
+    if (task === undefined || request.method !== "POST") {
+      throw new Failure("NOT_A_TASK", "the request is not a POST with a task's headers");
+    }
+    await run(decodeCall(await bodyOf(request)), task, registry);
+    return undefined;
+  } catch (error) {
+    const failure = error instanceof Failure ? error : new Failure("BODY_LOST", "the request cannot be read", error);
+    void report(failure, task, registry);
+    return failure;
+  }
+}
+
+async function run({ name, args }: Call, task: TaskHeaders, { functions }: Registry): Promise<void> {
+  const registered = functions.get(name);
+  if (registered === undefined)
+    throw new Failure("UNKNOWN_FUNCTION", `no function is registered as ${quoteName(name)}`);
+  try {
+    await runningTask.run(task, () => registered(...(args as never[])));
+  } catch (error) {
+    throw error instanceof PermanentTaskFailure
+      ? new Failure("PERMANENT_FAILURE", `${quoteName(name)} gave up; the task is dropped`, error)
+      : new Failure("FUNCTION_FAILED", `${quoteName(name)} threw`, error);
+  }
+}
+
+async function report(failure: Failure, task: TaskHeaders | undefined, { onError = print }: Registry): Promise<void> {
+  try {
+    await onError(failure, task);
+  } catch (error) {
+    console.error("leasehold deferred: onError failed:", error);
+  }
+}
+
+function print({ message, cause }: LeaseholdError, task: TaskHeaders | undefined): void {
+  const where = task ? ` (task ${quoteName(task.name)} of queue ${quoteName(task.queue)})` : "";
+  console.error("leasehold deferred: %s", message + where, ...(cause === undefined ? [] : [cause]));
+}

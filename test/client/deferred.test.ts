@@ -1,0 +1,191 @@
+import { once } from "node:events";
+import { createServer } from "node:http";
+import express from "express";
+import fc from "fast-check";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { Deferred, PermanentTaskFailure } from "../../src/client/index.js";
+import { startTestServer } from "../../src/testing/index.js";
+import { clientOf, deadAddress, errorOf } from "../support/client.js";
+
+const TASK_HEADERS = {
+  "x-appengine-queuename": "default",
+  "x-appengine-taskname": "one",
+  "x-appengine-taskretrycount": "0",
+  "x-appengine-taskexecutioncount": "0",
+  "x-appengine-tasketa": "1.000000",
+};
+const call = (name, args = []) => JSON.stringify({ deferred: 1, function: name, args });
+const post = (body, headers = {}) => ({ method: "POST", body, headers: { ...TASK_HEADERS, ...headers } });
+
+/** A queue server that sends its tasks to `functions`. */
+async function start(functions, { mount = (deferred) => deferred.handler, ...options } = {}) {
+  const app = createServer().listen(0, "127.0.0.1");
+  await once(app, "listening");
+  const url = `http://127.0.0.1:${app.address().port}`;
+  const server = await startTestServer({ services: { default: url }, queues: "queue: [{ name: mail, rate: 5/s }]" });
+  onTestFinished(async () => {
+    await server.stop();
+    app.close().closeAllConnections();
+  });
+  const errors = [];
+  const deferred = new Deferred(server.client, functions, { onError: (error) => errors.push(error), ...options });
+  app.on("request", mount(deferred));
+  return { server, deferred, url, errors, reasons: () => errors.map((error) => error.reason) };
+}
+
+const behind = (parser) => (deferred) => express().use(parser).post(deferred.path, deferred.handler);
+const MOUNTS = {
+  "node:http": (deferred) => deferred.handler,
+  "Express with a parser that passes": behind(express.json()),
+  "Express after json": behind(express.json({ type: "*/*" })),
+  "Express after text": behind(express.text({ type: "*/*" })),
+  "Express after raw": behind(express.raw()),
+  Fetch: (deferred) => async (request, response) => {
+    const init = { method: request.method, headers: request.headers, body: request, duplex: "half" };
+    const answer = await deferred.handler(new Request(`http://127.0.0.1${request.url}`, init), { env: true });
+    response.writeHead(answer.status).end(await answer.text());
+  },
+};
+
+test.each(Object.keys(MOUNTS))("runs a call under %s", async (host) => {
+  const record = vi.fn();
+  const { server, deferred } = await start({ record }, { mount: MOUNTS[host], secret: "s3cret" });
+  const args = [
+    Buffer.from("é"),
+    new Uint8Array([0, 255]),
+    new Date(5),
+    { big: -(2n ** 80n) },
+    ["bigint", "1"],
+    undefined,
+  ];
+  await deferred.defer("record", args);
+  expect(await server.runDueTasks()).toMatchObject([{ url: "/_ah/queue/__deferred__", succeeded: true }]);
+  expect(record.mock.calls).toStrictEqual([args]);
+});
+
+test("any plain data survives, and the stored form stays as it is", async () => {
+  const record = vi.fn();
+  const deferred = new Deferred(clientOf(await deadAddress()), { record });
+  const kinds = { withBigInt: true, withMap: true, withSet: true, withUnicodeString: true };
+  const property = fc.asyncProperty(fc.anything(kinds), async (value) => {
+    await deferred.handler(new Request("http://127.0.0.1", post(deferred.taskSpec("record", [value]).payload)));
+    expect(record.mock.lastCall).toEqual([value]);
+  });
+  await fc.assert(property, {
+    seed: 1,
+    examples: [[JSON.parse('{"__proto__":{"a":1}}')], [[-0, Number.NaN, "\ud800"]]],
+  });
+
+  const args = [1n, new Date(0), Buffer.of(1), Uint8Array.of(1), undefined, -0, new Set([1]), new Map([[1, { a: 2 }]])];
+  expect(deferred.taskSpec("record", args).payload).toBe(
+    '{"deferred":1,"function":"record","args":[["bigint","1"],["date","1970-01-01T00:00:00.000Z"],["buffer","AQ=="],' +
+      '["bytes","AQ=="],["undefined"],["number","-0"],["set",[1]],["map",[["array",[1,{"a":2}]]]]]}',
+  );
+});
+
+test("a throw is retried, and a PermanentTaskFailure is not", async () => {
+  const thrown = [new Error("later"), new PermanentTaskFailure("never")];
+  const { server, deferred, errors, reasons } = await start({
+    fail: () => Promise.reject(thrown[deferred.currentTask().retryCount]),
+  });
+  await deferred.defer("fail", []);
+  expect(await server.runDueTasks()).toMatchObject([{ succeeded: false }]);
+  await server.advance(1);
+  await server.runDueTasks();
+  expect(await server.tasks()).toEqual([]);
+  expect(reasons()).toEqual(["FUNCTION_FAILED", "PERMANENT_FAILURE"]);
+  expect(errors.map((error) => error.cause)).toEqual(thrown);
+});
+
+test("what a function defers has its namespace, unless it gives one", async () => {
+  const { server, deferred } = await start({
+    async parent(id) {
+      await deferred.defer("child", [], { name: `${id}-own`, namespace: "own", queue: "mail", countdownSeconds: 5 });
+      await deferred.defer("child", [], { name: id, queue: "mail", countdownSeconds: 5 });
+    },
+    child() {},
+  });
+  await deferred.defer("parent", ["a"], { namespace: "acme" });
+  await deferred.defer("parent", ["b"]);
+  await server.runDueTasks();
+  const namespaces = Object.fromEntries((await server.tasks("mail")).map((task) => [task.name, task.namespace]));
+  expect(namespaces).toEqual({ a: "acme", "a-own": "own", b: "", "b-own": "own" });
+  expect(deferred.currentTask()).toBeUndefined();
+});
+
+test("answers and reports what it cannot run, and goes on", async () => {
+  const record = vi.fn();
+  const { url, reasons } = await start({ record });
+  const cases = [
+    ...["gone", "constructor", "__proto__", "toString"].map((name) => [post(call(name)), 501, "UNKNOWN_FUNCTION"]),
+    [post('{"deferred":2}'), 501, "UNKNOWN_FORMAT"],
+    ...["", "{", "null", Buffer.of(255), call("record", [["regexp", "a"]]), call("record", [["bigint", "x"]])].map(
+      (body) => [post(body), 200, "UNREADABLE_PAYLOAD"],
+    ),
+    [post(Buffer.alloc(2 * 1024 * 1024)), 413, "TASK_TOO_LARGE"],
+    [{ method: "POST", body: call("record") }, 403, "NOT_A_TASK"],
+    [{ headers: TASK_HEADERS }, 403, "NOT_A_TASK"],
+  ];
+  for (const [init, status, reason] of cases) {
+    const answer = await fetch(url, init);
+    expect([answer.status, await answer.text()]).toEqual([status, reason]);
+  }
+  expect(reasons()).toEqual(cases.map(([, , reason]) => reason));
+  expect(record).not.toHaveBeenCalled();
+  expect((await fetch(url, post(call("record")))).status).toBe(200);
+  expect(record).toHaveBeenCalledOnce();
+});
+
+test("keeps a task whose body a parser has spoilt", async () => {
+  const { server, deferred, reasons } = await start(
+    { run() {} },
+    { mount: behind(express.urlencoded({ type: "*/*" })) },
+  );
+  await deferred.defer("run", []);
+  expect(await server.runDueTasks()).toMatchObject([{ succeeded: false }]);
+  expect(reasons()).toEqual(["BODY_LOST"]);
+});
+
+test("demands one of its secrets", async () => {
+  const record = vi.fn();
+  const { url } = await start({ record }, { secret: ["new", "old"] });
+  const statuses = [(await fetch(url, post(call("record")))).status];
+  for (const secret of ["", "ne", "newer", "new", "old"]) {
+    statuses.push((await fetch(url, post(call("record"), { "x-deferred-secret": secret }))).status);
+  }
+  expect(statuses).toEqual([403, 403, 403, 403, 200, 200]);
+  expect(record).toHaveBeenCalledTimes(2);
+});
+
+test("logs names as plain text by default, and outlives an onError that throws", async () => {
+  const log = vi.spyOn(console, "error").mockImplementation(() => {});
+  onTestFinished(() => log.mockRestore());
+  const client = clientOf(await deadAddress());
+  const request = () => new Request("http://127.0.0.1", post(call("a\n\u009b")));
+  await new Deferred(client, {}).handler(request());
+  expect(log.mock.lastCall[1]).toContain(String.raw`"a\n\u009b" (task "one" of queue "default")`);
+  const onError = () => Promise.reject(new Error("broken"));
+  expect((await new Deferred(client, {}, { onError }).handler(request())).status).toBe(501);
+  await expect.poll(() => log.mock.lastCall[0]).toContain("onError failed");
+});
+
+test("names a wrong argument at once", async () => {
+  const client = clientOf(await deadAddress());
+  const deferred = new Deferred(client, { run() {} });
+  const circular = [];
+  circular.push(circular);
+  for (const [args, message] of [
+    [["constructor", []], 'name "constructor" is not'],
+    [["run", "text"], "args must be an array"],
+    [["run", [1, { at: () => {} }]], 'args[1]["at"] must be plain data'],
+    [["run", [new URL("http://127.0.0.1")]], "args[0] must be plain data"],
+    [["run", [circular]], "args[0][0] is circular"],
+    [["run", [new Uint8Array(1024 * 1024)]], "TASK_TOO_LARGE"],
+    [["run", [], { payload: "x" }], 'unknown key "payload"'],
+  ]) {
+    expect((await errorOf(deferred.defer(...args))).message).toContain(message);
+  }
+  for (const secret of [undefined, "", []])
+    expect(() => new Deferred(client, {}, { secret })).toThrow("options.secret");
+  expect(() => new Deferred(client, { run: 1 })).toThrow('functions["run"]');
+});
