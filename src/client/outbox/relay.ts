@@ -64,6 +64,8 @@ export class OutboxRelay implements Relay {
   async #round(): Promise<number> {
     const rows = await this.#table.due(Date.now(), ROWS_PER_ROUND);
     const errors = await Promise.all(rows.map((row) => this.#send(row)));
+    // The only other way for a call to be cancelled is that the client has closed.
+    if (errors.some((error) => hasReason(error, "CANCELLED"))) this.#stopping.abort();
     await this.#table.clear(rows.filter((_, index) => errors[index] === undefined).map((row) => row.name));
 
     // A server that is away fails every row alike, which is worth one report.
