@@ -5,6 +5,10 @@ import { dirname, join, relative } from "node:path";
 
 export function linkClient() {
   writeFileSync("dist/client/package.json", '{ "type": "commonjs" }\n');
+  for (const file of ["index.mjs", "index.d.mts"]) {
+    writeFileSync(join("dist/client", file), 'export * from "./src/client/index.js";\n');
+  }
+  // These are what the package's own modules import.
   for (const source of readdirSync("src/client", { recursive: true }).filter((name) => name.endsWith(".ts"))) {
     const stem = join("src/client", source.replace(/\.ts$/, ""));
     const target = relative(dirname(join("dist", stem)), join("dist/client", stem));

@@ -34,10 +34,6 @@ try {
   cpSync(inClone("proto"), join(stage, "proto"), { recursive: true });
   cpSync(inClone("scripts/client-readme.md"), join(stage, "README.md"));
   writeFileSync(join(stage, "package.json"), `${JSON.stringify(manifest, null, 2)}\n`);
-  // `import` gets the same classes as `require`.
-  for (const file of ["index.mjs", "index.d.mts"]) {
-    writeFileSync(join(stage, file), `export * from "${manifest.main}";\n`);
-  }
   const flags = ["--loglevel=error", "--pack-destination", destination];
   const file = execFileSync("npm", ["pack", stage, ...flags], { cwd: stage, encoding: "utf8" });
   console.log(join(destination, file.trim()));
