@@ -54,6 +54,11 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
   const store = await openStore(options.store, { clock, diskReserveBytes: policy.diskReserveBytes });
   const context: Context = { store, policy, appHostname: addresses.appDomain?.hostname };
   const health = new Health();
+  store.onOutage((cause) => {
+    health.setHasStore(cause === undefined);
+    if (cause === undefined) log.info({}, "the database is back");
+    else log.error({ cause }, "the database is away");
+  });
   const background = new Background(clock, log);
   const lines = new LeaseLines(context, clock, background);
   const dispatcher = new Dispatcher({ context, router: new Router(addresses), clock, background, log });

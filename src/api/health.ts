@@ -6,13 +6,23 @@ type Phase = "starting" | "running" | "stopping";
 export class Health {
   readonly #watchers: ((serving: boolean) => void)[] = [];
   #phase: Phase = "starting";
+  #hasStore = true;
 
   get serving(): boolean {
-    return this.#phase === "running";
+    return this.#phase === "running" && this.#hasStore;
   }
 
   enter(phase: Phase): void {
     this.#phase = phase;
+    this.#announce();
+  }
+
+  setHasStore(hasStore: boolean): void {
+    this.#hasStore = hasStore;
+    this.#announce();
+  }
+
+  #announce(): void {
     for (const watcher of this.#watchers) watcher(this.serving);
   }
 

@@ -61,12 +61,12 @@ export function claimDueTasks({ store }: Context, queueName: string, capacity: C
     const limit = Math.min(wholeTokens(filled), slots, TASKS_PER_CLAIM);
     const { tasks, moved } = await leaseDue(tx, ledger, queue, limit, capacity);
     const bucket = take(filled, tasks.length);
-    // A bucket from the future, left by a clock that stepped back, would not refill until the clock caught up.
-    if (tasks.length > 0 || now < (queue.bucket?.at ?? now)) await tx.queues.setBucket(queue, bucket);
+    const clockSteppedBack = bucket.at < (queue.bucket?.at ?? 0);
+    if (tasks.length > 0 || clockSteppedBack) await tx.queues.setBucket(queue, bucket);
 
     const nextDue = await tx.tasks.nextDue(queue, 0);
     if (nextDue === undefined) return { ...NOTHING, tasks };
-    const tokenInMs = msUntilToken(bucket, queue.settings);
+    const tokenInMs = msUntilToken(bucket, queue.settings, now);
     const isContended = limit > 0 && !moved && nextDue <= now;
     const againInMs = Math.max(nextDue - now, tokenInMs, isContended ? CONTENDED_MS : 0);
     return { tasks, starved: nextDue <= now && tokenInMs > 0, againInMs };

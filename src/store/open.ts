@@ -1,6 +1,5 @@
 import type { Clock } from "../core/clock.js";
 import { SetupError } from "../core/errors.js";
-import { openSqliteStore } from "./sqlite/sqlite-store.js";
 import type { Store } from "./store.js";
 
 export interface StoreOptions {
@@ -8,8 +7,15 @@ export interface StoreOptions {
   readonly diskReserveBytes: number;
 }
 
-/** Opens a SQLite file, creating it if need be, or `:memory:`. */
+export function isPostgresUrl(where: string): boolean {
+  return /^postgres(ql)?:/i.test(where);
+}
+
+/** Opens a `postgres://` URL, a SQLite file or `:memory:`, and creates what is not there yet. */
 export async function openStore(where: string, options: StoreOptions): Promise<Store> {
-  if (/^[a-z][a-z0-9+.-]*:\/\//i.test(where)) throw new SetupError("the store must be a SQLite file or :memory:");
-  return openSqliteStore(where, options);
+  // A server loads only the driver that it uses.
+  if (isPostgresUrl(where)) return (await import("./postgres/postgres-store.js")).openPostgresStore(where, options);
+  // Not quoted: a mistyped URL may hold a password.
+  if (/:\/\/|:.*@/.test(where)) throw new SetupError("the store must be a SQLite file, :memory: or a postgres:// URL");
+  return (await import("./sqlite/sqlite-store.js")).openSqliteStore(where, options);
 }

@@ -18,6 +18,8 @@ export interface Store {
   read<T>(work: (tx: Transaction) => Promise<T>): Promise<T>;
   /** Hears the hints of committed transactions, whichever server ran them. Hints may be merged or spurious. */
   onHint(listener: (hint: Hint) => void): void;
+  /** Hears why the database is away, and `undefined` when it is back. */
+  onOutage(listener: (cause: string | undefined) => void): void;
   /** Why no tasks should be added for want of disk space, if that is so. */
   diskShortage(): string | undefined;
   /** Gives a little unused space back to the file system, and says whether there is more to give. */

@@ -12,6 +12,16 @@ export async function createDatabase(): Promise<{ url: string; remove(): Promise
   return { url: url.href, remove: () => administer(`DROP DATABASE ${name} WITH (FORCE)`) };
 }
 
+/** A store's URL that names a schema of its own, which is far quicker to make than a database. */
+export function createSchema(): { location: string; remove(): Promise<void> } {
+  const schema = `leasehold_test_${randomUUID().replaceAll("-", "")}`;
+  const url = new URL(inject("postgresUrl"));
+  url.searchParams.set("schema", schema);
+  // Enough for transactions to race. A new connection costs more than most tests.
+  url.searchParams.set("connections", "2");
+  return { location: url.href, remove: () => administer(`DROP SCHEMA IF EXISTS ${schema} CASCADE`) };
+}
+
 /** The URL of an empty database that is dropped when the test ends. */
 export async function freshDatabase(): Promise<string> {
   const { url, remove } = await createDatabase();

@@ -1,13 +1,20 @@
 import { mkdtemp, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { onTestFinished } from "vitest";
+import { inject, onTestFinished } from "vitest";
 import { readQueueFile } from "../../src/config/queue-file.js";
 import { ManualClock } from "../../src/core/clock.js";
 import { DEFAULT_POLICY, type Policy } from "../../src/core/limits.js";
 import type { Log, LogFields } from "../../src/core/log.js";
 import { launchServer, type RunningServer } from "../../src/server.js";
+import { createSchema } from "./postgres.js";
 import { bytes, type Connection, connect, type Queues, type Tasks } from "./rpc.js";
+
+declare module "vitest" {
+  interface ProvidedContext {
+    store: "sqlite" | "postgres";
+  }
+}
 
 /** Where every test's clock starts, so that a run can be repeated exactly. */
 export const START = Date.UTC(2030, 0, 1);
@@ -50,6 +57,7 @@ export interface TestServer {
 
 /** The one place that decides where a test's store lives. */
 async function freshStore(): Promise<{ location: string; remove(): Promise<void> }> {
+  if (inject("store") === "postgres") return createSchema();
   const directory = await mkdtemp(join(tmpdir(), "leasehold-test-"));
   return { location: join(directory, "leasehold.db"), remove: () => rm(directory, { recursive: true, force: true }) };
 }

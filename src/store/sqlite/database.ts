@@ -2,6 +2,7 @@ import { closeSync, existsSync, openSync, readSync, realpathSync } from "node:fs
 import Database from "better-sqlite3";
 import { messageOf, SetupError } from "../../core/errors.js";
 import { MIB } from "../../core/limits.js";
+import { checkFormat } from "../format.js";
 import { MIGRATIONS } from "./migrations.js";
 
 export const IN_MEMORY = ":memory:";
@@ -58,15 +59,7 @@ function checkHeader(path: string): void {
   if (!isSqlite || header.readInt32BE(HEADER.applicationIdAt) !== APPLICATION_ID) {
     throw new SetupError(`${path} is not a Leasehold store`);
   }
-  checkFormat(header.readInt32BE(HEADER.userVersionAt), path);
-}
-
-function checkFormat(version: number, path: string): void {
-  if (version > FORMAT_VERSION) {
-    throw new SetupError(
-      `the store ${path} has format ${version}, newer than this Leasehold's ${FORMAT_VERSION}: upgrade Leasehold`,
-    );
-  }
+  checkFormat(path, header.readInt32BE(HEADER.userVersionAt), FORMAT_VERSION);
 }
 
 function migrate(db: Database.Database, path: string): void {
@@ -76,7 +69,7 @@ function migrate(db: Database.Database, path: string): void {
   db.transaction(() => {
     const version = formatVersion();
     // The header lags behind a write-ahead log that a crash left.
-    checkFormat(version, path);
+    checkFormat(path, version, FORMAT_VERSION);
     if (version === FORMAT_VERSION) return;
     for (const migration of MIGRATIONS.slice(version)) db.exec(migration);
     db.pragma(`application_id = ${APPLICATION_ID}`);

@@ -46,6 +46,8 @@ export function openSqliteStore(path: string, { clock, diskReserveBytes }: Store
       listeners.push(listener);
     },
 
+    onOutage(): void {},
+
     diskShortage(): string | undefined {
       if (path === IN_MEMORY) return undefined;
       const { bavail, bsize } = statfsSync(path);

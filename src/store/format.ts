@@ -1,0 +1,10 @@
+import { SetupError } from "../core/errors.js";
+
+/** Refuses a store that a later release has written. */
+export function checkFormat(store: string, found: number, known: number): void {
+  if (found > known) {
+    throw new SetupError(
+      `the store ${store} has format ${found}, newer than this Leasehold's ${known}: upgrade Leasehold`,
+    );
+  }
+}

@@ -1,0 +1,74 @@
+import pg from "pg";
+import { messageOf, SetupError } from "../../core/errors.js";
+import { printable } from "../../core/text.js";
+import { checkFormat } from "../format.js";
+import type { PostgresAddress } from "./address.js";
+import { MIGRATIONS } from "./migrations.js";
+import { outage, query } from "./session.js";
+
+const OLDEST_POSTGRES = 13;
+
+/** Checks that the database can serve as a store, and brings its schema to the current format. */
+export async function migrate(address: PostgresAddress): Promise<void> {
+  let client: pg.Client | undefined;
+  try {
+    // A migration may take as long as it needs, and so may waiting for another server's.
+    client = new pg.Client({ ...address.config, query_timeout: undefined }).on("error", () => {});
+    await client.connect().catch((error: unknown) => Promise.reject(outage(error)));
+    await query(client, "BEGIN ISOLATION LEVEL READ COMMITTED");
+    await checkDatabase(client);
+    await query(client, "SELECT pg_advisory_xact_lock(hashtext('leasehold'), hashtext($1))", [address.schemaName]);
+    await upgrade(client, address);
+    await checkPrivileges(client, address);
+    await query(client, "COMMIT");
+  } catch (error) {
+    if (error instanceof SetupError) throw error;
+    throw new SetupError(`cannot open the store ${address.shown}: ${printable(messageOf(error))}`);
+  } finally {
+    await client?.end();
+  }
+}
+
+async function checkDatabase(client: pg.Client): Promise<void> {
+  const [[version, encoding, isStandby]] = (await query(
+    client,
+    "SELECT current_setting('server_version_num')::int / 10000, current_setting('server_encoding'), pg_is_in_recovery()",
+  )) as [[number, string, boolean]];
+  if (version < OLDEST_POSTGRES)
+    throw new Error(`it is PostgreSQL ${version}; the oldest that works is ${OLDEST_POSTGRES}`);
+  // SQL_ASCII stores bytes as they come, which also keeps any text whole.
+  if (encoding !== "UTF8" && encoding !== "SQL_ASCII") throw new Error(`its encoding is ${encoding}; it must be UTF8`);
+  if (isStandby) throw new Error("it is a standby, which cannot be written");
+}
+
+async function upgrade(client: pg.Client, { schema, schemaName, shown }: PostgresAddress): Promise<void> {
+  const [found] = await query<[string[]]>(
+    client,
+    "SELECT array(SELECT relname::text FROM pg_class WHERE relnamespace = n.oid) FROM pg_namespace n WHERE nspname = $1",
+    [schemaName],
+  );
+  const tables = found?.[0] ?? [];
+  if (tables.length > 0 && !tables.includes("format")) throw new Error(`schema ${schema} is not Leasehold's`);
+  const [[version] = [0]] =
+    tables.length > 0 ? await query<[number]>(client, `SELECT version FROM ${schema}.format`) : [];
+  checkFormat(shown, version, MIGRATIONS.length);
+  if (version === MIGRATIONS.length) return;
+  // "IF NOT EXISTS" would need the right to create schemas even when an administrator has made this one.
+  if (found === undefined) await query(client, `CREATE SCHEMA ${schema}`);
+  await query(client, `SET LOCAL search_path = ${schema}`);
+  // A schema that may not be used is left out of the path without a word.
+  const [[isUsable]] = (await query(client, "SELECT current_schema() IS NOT NULL")) as [[boolean]];
+  if (!isUsable) throw new Error(`permission denied for schema ${schemaName}`);
+  for (const migration of MIGRATIONS.slice(version)) await query(client, migration);
+  await query(client, "UPDATE format SET version = $1", [MIGRATIONS.length]);
+}
+
+async function checkPrivileges(client: pg.Client, { schema }: PostgresAddress): Promise<void> {
+  const [missing] = await query<[string, string]>(
+    client,
+    `SELECT privilege, relname::text FROM pg_class, unnest(ARRAY['SELECT', 'INSERT', 'UPDATE', 'DELETE']) AS privilege
+     WHERE relnamespace = $1::regnamespace AND relkind = 'r' AND NOT has_table_privilege(oid, privilege) LIMIT 1`,
+    [schema],
+  );
+  if (missing !== undefined) throw new Error(`permission denied: ${missing[0]} on ${schema}.${missing[1]} is needed`);
+}

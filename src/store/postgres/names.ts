@@ -1,0 +1,63 @@
+import type { NameTable } from "../store.js";
+import { columns, inPlace, type Session } from "./session.js";
+
+export function nameTable({ schema, rows }: Session): NameTable {
+  return {
+    async find(refs) {
+      const found = await rows<[endedAt: number | null, place: number]>(
+        `SELECT coalesce(ended_at, purged_at), place
+         FROM unnest($1::bigint[], $2::text[]) WITH ORDINALITY AS asked (queue_id, name, place)
+         JOIN LATERAL (
+           SELECT ended_at, generation FROM ${schema}.names WHERE queue_id = asked.queue_id AND name = asked.name LIMIT 1
+         ) AS used ON true
+         LEFT JOIN ${schema}.purges USING (queue_id, generation)`,
+        columns(
+          refs,
+          (ref) => ref.queue.id,
+          (ref) => ref.name,
+        ),
+      );
+      return inPlace(found, refs.length, ([endedAt]) => ({ endedAt }));
+    },
+
+    async take(tasks) {
+      await rows(
+        `INSERT INTO ${schema}.names (queue_id, name, generation, task_id)
+         SELECT * FROM unnest($1::bigint[], $2::text[], $3::bigint[], $4::bigint[])
+         ON CONFLICT (queue_id, name) DO UPDATE
+         SET generation = excluded.generation, task_id = excluded.task_id, ended_at = NULL`,
+        columns(
+          tasks,
+          (one) => one.queue.id,
+          (one) => one.task.name,
+          (one) => one.queue.generation,
+          (one) => one.task.id,
+        ),
+      );
+    },
+
+    async end(names) {
+      await rows(
+        `UPDATE ${schema}.names SET ended_at = ended.at
+         FROM unnest($1::bigint[], $2::text[], $3::bigint[]) AS ended (queue_id, name, at)
+         WHERE names.queue_id = ended.queue_id AND names.name = ended.name`,
+        columns(
+          names,
+          (one) => one.queue.id,
+          (one) => one.name,
+          (one) => one.endedAt,
+        ),
+      );
+    },
+
+    async forget(endedBy, limit) {
+      const forgotten = await rows(
+        `WITH old AS MATERIALIZED (
+           SELECT queue_id, name FROM ${schema}.names WHERE ended_at <= $1 ORDER BY ended_at LIMIT $2 FOR UPDATE SKIP LOCKED)
+         DELETE FROM ${schema}.names USING old WHERE names.queue_id = old.queue_id AND names.name = old.name RETURNING 1`,
+        [endedBy, limit],
+      );
+      return forgotten.length;
+    },
+  };
+}

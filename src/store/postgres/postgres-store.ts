@@ -1,0 +1,68 @@
+import { systemClock } from "../../core/clock.js";
+import type { StoreOptions } from "../open.js";
+import type { Hint, Store, Transaction } from "../store.js";
+import { accountTable } from "./account.js";
+import { parseAddress } from "./address.js";
+import { migrate } from "./migrate.js";
+import { nameTable } from "./names.js";
+import { queueTable } from "./queues.js";
+import { taskTable } from "./tasks.js";
+import { type Access, Transactions } from "./transactions.js";
+import { Watch } from "./watch.js";
+
+/** Any number of servers may share the schema. They go by the database's clock, so theirs need not agree. */
+export async function openPostgresStore(url: string, { clock }: StoreOptions): Promise<Store> {
+  const address = parseAddress(url);
+  await migrate(address);
+  const transactions = new Transactions(address, clock === systemClock ? undefined : () => clock.now());
+  const hintListeners: ((hint: Hint) => void)[] = [];
+  const outageListeners: ((cause: string | undefined) => void)[] = [];
+
+  function emit(hint: Hint): void {
+    for (const listener of hintListeners) listener(hint);
+  }
+
+  const watch = new Watch(address, {
+    hint: emit,
+    outage(cause) {
+      const isChange = (cause === undefined) !== (transactions.outage === undefined);
+      transactions.outage = cause;
+      if (isChange) for (const listener of outageListeners) listener(cause);
+    },
+  });
+
+  async function transact<T>(access: Access, work: (tx: Transaction) => Promise<T>): Promise<T> {
+    let hints: Hint[] = [];
+    const result = await transactions.run(access, (session) => {
+      hints = [];
+      return work({
+        now: session.now,
+        account: accountTable(session),
+        queues: queueTable(session),
+        tasks: taskTable(session),
+        names: nameTable(session),
+        hint: (hint) => void hints.push(hint),
+      });
+    });
+    for (const hint of hints) {
+      emit(hint);
+      watch.tell(hint);
+    }
+    return result;
+  }
+
+  return {
+    write: (work) => transact("write", work),
+    read: (work) => transact("read", work),
+    onHint: (listener) => void hintListeners.push(listener),
+    onOutage: (listener) => void outageListeners.push(listener),
+    // The disk and its vacuuming are the database's own business.
+    diskShortage: () => undefined,
+    compact: async () => false,
+
+    async close(): Promise<void> {
+      await watch.stop();
+      await transactions.close();
+    },
+  };
+}

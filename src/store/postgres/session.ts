@@ -1,0 +1,75 @@
+import pg from "pg";
+import { messageOf, Refusal } from "../../core/errors.js";
+
+/** What the tables work with: one open transaction. */
+export interface Session {
+  /** Quoted, ready for SQL. */
+  readonly schema: string;
+  readonly now: number;
+  /** Statements are unnamed, and nothing outlives the transaction, so that PgBouncer can stand in between. */
+  rows<Row extends unknown[]>(sql: string, values?: unknown[]): Promise<Row[]>;
+}
+
+/** The transaction lost a race, has changed nothing, and can simply run again. */
+export class Conflict extends Error {}
+
+/** The connection failed, or the database cannot take work now. */
+export class Outage extends Error {}
+
+const BIGINT = 20;
+
+/** Every bigint here fits a JavaScript number. */
+const TYPES = {
+  getTypeParser: (oid: number) => (oid === BIGINT ? Number : pg.types.getTypeParser(oid)),
+} as pg.CustomTypesConfig;
+
+export async function query<Row extends unknown[]>(
+  client: pg.ClientBase,
+  text: string,
+  values?: unknown[],
+): Promise<Row[]> {
+  try {
+    const result = await client.query<Row>({ text, values, rowMode: "array", types: TYPES });
+    // Several statements in one text give a result each.
+    return ([result].flat().at(-1) as typeof result).rows;
+  } catch (error) {
+    throw classified(error);
+  }
+}
+
+/** Serialization failure and deadlock. */
+const CONFLICTS = /^(40001|40P01)$/;
+const DISK_FULL = "53100";
+/** Connection, resources, shutdown or timeout, I/O; an idle transaction ended; a standby; a lock not granted in time. */
+const OUTAGES = /^(08|53|57|58|25P03|25006|55P03)/;
+
+function classified(error: unknown): unknown {
+  if (!(error instanceof pg.DatabaseError)) return outage(error);
+  const code = error.code ?? "";
+  if (CONFLICTS.test(code)) return new Conflict(error.message);
+  if (code === DISK_FULL) return new Refusal("DISK_FULL", "the database's disk has no room left");
+  if (OUTAGES.test(code)) return outage(error);
+  // The driver's error may carry a whole row in its detail, and no payload must reach the log.
+  return new Error(`${error.message} (SQLSTATE ${code})`);
+}
+
+export function outage(error: unknown): Outage {
+  // A host with several addresses fails with an AggregateError that has no message.
+  return new Outage(messageOf(error) || String((error as NodeJS.ErrnoException).code));
+}
+
+/** One array for each column, to be taken apart by `unnest`: a batch of any size is then one statement. */
+export function columns<Item>(items: readonly Item[], ...picks: ((item: Item) => unknown)[]): unknown[][] {
+  return picks.map((pick) => items.map(pick));
+}
+
+/** Puts rows whose last column is an `ORDINALITY` in the places that they answer. */
+export function inPlace<Row extends unknown[], Value>(
+  rows: readonly Row[],
+  count: number,
+  of: (row: Row) => Value,
+): (Value | undefined)[] {
+  const values = new Array<Value | undefined>(count).fill(undefined);
+  for (const row of rows) values[(row.at(-1) as number) - 1] = of(row);
+  return values;
+}

@@ -1,0 +1,207 @@
+import { idOfGeneratedName } from "../../core/task-name.js";
+import {
+  FAILED,
+  HEAD_COLUMNS,
+  type HeadRow,
+  headOf,
+  rowOf,
+  STAGE_CODE,
+  SUMMARY_COLUMNS,
+  type SummaryRow,
+  summaryOf,
+  TASK_COLUMNS,
+  type TaskRow,
+  taskOf,
+  toJson,
+  WAITING,
+} from "../rows.js";
+import type { TaskRef, TaskTable } from "../store.js";
+import { columns, type Session } from "./session.js";
+
+const IN_QUEUE = "queue_id = $1 AND generation = $2";
+
+/** The types of `SUMMARY_COLUMNS`. */
+const SUMMARY_TYPES = "bigint text integer text smallint bigint bigint bigint integer text text text bigint text".split(
+  " ",
+);
+
+export function taskTable({ schema, now, rows }: Session): TaskTable {
+  const tasks = `${schema}.tasks`;
+
+  /** The rows that the refs name, each with its queue and generation at the end. */
+  function select<Row extends unknown[]>(
+    wanted: string,
+    refs: readonly TaskRef[],
+    lock: string,
+  ): Promise<[...Row, number, number][]> {
+    const ids = refs.flatMap(({ name }) => idOfGeneratedName(name) ?? []);
+    const chosen = refs.filter(({ name }) => idOfGeneratedName(name) === undefined);
+    return rows(
+      `SELECT ${wanted}, queue_id, generation FROM ${tasks}
+       WHERE id = ANY($1::bigint[] || array(
+         SELECT (SELECT task_id FROM ${schema}.names WHERE queue_id = asked.queue_id AND name = asked.name)
+         FROM unnest($2::bigint[], $3::text[]) AS asked (queue_id, name)))
+       ORDER BY id ${lock}`,
+      [
+        ids,
+        ...columns(
+          chosen,
+          (ref) => ref.queue.id,
+          (ref) => ref.name,
+        ),
+      ],
+    );
+  }
+
+  async function find<Row extends HeadRow | TaskRow>(
+    wanted: string,
+    refs: readonly TaskRef[],
+    lock: string,
+  ): Promise<(Row | undefined)[]> {
+    const found = (await select(wanted, refs, lock)) as unknown as Row[];
+    const byKey = new Map(found.map((row) => [`${row.at(-2)}/${row.at(-1)}/${row[1]}`, row]));
+    return refs.map(({ queue, name }) => byKey.get(`${queue.id}/${queue.generation}/${name}`));
+  }
+
+  return {
+    async insert(added) {
+      const taskRows = added.map(({ task }) => rowOf(task));
+      // The payloads travel as one binary value: in an array they would be spelled out in hex.
+      const payloads = added.map(({ task }) => task.payload);
+      let end = 1;
+      const starts = payloads.map(({ length }) => {
+        end += length;
+        return end - length;
+      });
+      await rows(
+        `INSERT INTO ${tasks} (queue_id, generation, ${TASK_COLUMNS})
+         SELECT queue_id, generation, ${SUMMARY_COLUMNS}, substring($1::bytea FROM start FOR length)
+         FROM unnest($2::integer[], $3::integer[], $4::bigint[], $5::bigint[],
+                     ${SUMMARY_TYPES.map((type, index) => `$${index + 6}::${type}[]`).join(", ")})
+           AS added (start, length, queue_id, generation, ${SUMMARY_COLUMNS})`,
+        [
+          Buffer.concat(payloads),
+          starts,
+          ...columns(
+            added,
+            (one) => one.task.payload.length,
+            (one) => one.queue.id,
+            (one) => one.queue.generation,
+          ),
+          ...SUMMARY_TYPES.map((_, index) => taskRows.map((row) => row[index])),
+        ],
+      );
+    },
+
+    async update(changed) {
+      await rows(
+        `UPDATE ${tasks} t
+         SET stage = c.stage, due = c.due, eta = c.eta, token = c.token, attempts = c.attempts, history = c.history
+         FROM unnest($1::bigint[], $2::smallint[], $3::bigint[], $4::bigint[], $5::bigint[], $6::integer[], $7::text[])
+           AS c (id, stage, due, eta, token, attempts, history)
+         WHERE t.id = ANY($1) AND t.id = c.id`,
+        columns(
+          changed,
+          (task) => task.id,
+          (task) => STAGE_CODE[task.stage],
+          (task) => task.due,
+          (task) => task.eta,
+          (task) => task.token,
+          (task) => task.attempts,
+          (task) => toJson(task.history),
+        ),
+      );
+    },
+
+    delete: async (ids) => void (await rows(`DELETE FROM ${tasks} WHERE id = ANY($1::bigint[])`, [ids])),
+
+    lock: async (refs) => (await find<HeadRow>(HEAD_COLUMNS, refs, "FOR UPDATE")).map((row) => row && headOf(row)),
+
+    async lockDue({ queue, tag, limit, maxBytes }) {
+      // Unless it is materialized, the planner may run the locking scan again and claim more than the limit.
+      const due = await rows<TaskRow>(
+        `WITH due AS MATERIALIZED (
+           SELECT ${TASK_COLUMNS} FROM ${tasks}
+           WHERE ${IN_QUEUE} AND ${waitingWithTag(tag, "$6")} AND due <= $3 ORDER BY due, id LIMIT $4 FOR UPDATE SKIP LOCKED)
+         SELECT ${TASK_COLUMNS} FROM (SELECT *, sum(size) OVER (ORDER BY due, id) AS total FROM due) AS summed
+         WHERE total <= $5 OR total = size ORDER BY due, id`,
+        [queue.id, queue.generation, now, limit, maxBytes, ...(tag === undefined ? [] : [tag])],
+      );
+      return due.map(taskOf);
+    },
+
+    async lockFirst(queue, stage, dueBy, limit) {
+      const first = await rows<HeadRow>(
+        `SELECT ${HEAD_COLUMNS} FROM ${tasks}
+         WHERE ${IN_QUEUE} AND stage = $3 AND due <= $4 ORDER BY due, id LIMIT $5 FOR UPDATE SKIP LOCKED`,
+        [queue.id, queue.generation, STAGE_CODE[stage], dueBy, limit],
+      );
+      return first.map(headOf);
+    },
+
+    async get(ref) {
+      const [row] = await find<TaskRow>(TASK_COLUMNS, [ref], "");
+      return row && taskOf(row);
+    },
+
+    async list({ queue, stage, tag, after, dueBy, limit }) {
+      const page = await rows<SummaryRow>(
+        `SELECT ${SUMMARY_COLUMNS} FROM ${tasks}
+         WHERE ${IN_QUEUE} AND stage = $3 AND ($4::text IS NULL OR tag = $4) AND (due, id) > ($5, $6) AND due <= $7
+         ORDER BY due, id LIMIT $8`,
+        [queue.id, queue.generation, STAGE_CODE[stage], tag, after.due, after.id, dueBy, limit],
+      );
+      return page.map(summaryOf);
+    },
+
+    async nextDue(queue, after) {
+      const [next] = await rows<[number]>(
+        `SELECT due FROM ${tasks} WHERE ${IN_QUEUE} AND stage = ${WAITING} AND due > $3 ORDER BY due LIMIT 1`,
+        [queue.id, queue.generation, after],
+      );
+      return next?.[0];
+    },
+
+    async dueTags(queue, tags) {
+      const due = await rows<[string]>(
+        `SELECT asked FROM unnest($3::text[]) AS asked WHERE (
+           SELECT due FROM ${tasks} WHERE ${IN_QUEUE} AND stage = ${WAITING} AND tag = asked ORDER BY due LIMIT 1) <= $4`,
+        [queue.id, queue.generation, tags, now],
+      );
+      return due.flat();
+    },
+
+    async oldestFailed(failedBy, limit) {
+      const oldest = await rows<[string, string]>(
+        `SELECT q.name, t.name FROM ${tasks} t JOIN ${schema}.queues q ON q.id = queue_id AND q.generation = t.generation
+         WHERE stage = ${FAILED} AND due <= $1 ORDER BY due, t.id LIMIT $2`,
+        [failedBy, limit],
+      );
+      return oldest.map(([queue, name]) => ({ queue, name }));
+    },
+
+    async reclaim(limit) {
+      // One server at a time works on a purge.
+      const [purge] = await rows<[number, number, number]>(
+        `SELECT queue_id, generation, purged_at FROM ${schema}.purges ORDER BY 1, 2 LIMIT 1 FOR UPDATE SKIP LOCKED`,
+      );
+      if (purge === undefined) return false;
+      await rows(
+        `WITH gone AS (
+           DELETE FROM ${tasks}
+           WHERE id = ANY(array(SELECT id FROM ${tasks} WHERE ${IN_QUEUE} ORDER BY stage, due, id LIMIT $4))
+           RETURNING id, name),
+         ended AS (
+           UPDATE ${schema}.names n SET ended_at = $3 FROM gone
+           WHERE n.queue_id = $1 AND n.name = ANY(array(SELECT name FROM gone)) AND n.name = gone.name AND task_id = gone.id)
+         DELETE FROM ${schema}.purges WHERE ${IN_QUEUE} AND NOT EXISTS (SELECT 1 FROM gone)`,
+        [...purge, limit],
+      );
+      return true;
+    },
+  };
+}
+
+function waitingWithTag(tag: string | undefined, parameter: string): string {
+  return `stage = ${WAITING}${tag === undefined ? "" : ` AND tag = ${parameter}`}`;
+}
