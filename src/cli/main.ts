@@ -5,6 +5,7 @@ import { UsageError } from "../config/settings.js";
 import { Refusal, SetupError } from "../core/errors.js";
 import { printable } from "../core/text.js";
 import { addCheckCommand } from "./check.js";
+import { addCopyCommand } from "./copy.js";
 import { addServeCommand } from "./serve.js";
 
 const FAILED = 1;
@@ -37,6 +38,7 @@ const program = new Command("leasehold")
   .exitOverride();
 addServeCommand(program);
 addCheckCommand(program);
+addCopyCommand(program);
 
 try {
   await program.parseAsync();

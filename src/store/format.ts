@@ -8,3 +8,7 @@ export function checkFormat(store: string, found: number, known: number): void {
     );
   }
 }
+
+export function unfinishedCopy(store: string): SetupError {
+  return new SetupError(`the store ${store} is the target of a copy that did not finish: run leasehold copy again`);
+}

@@ -4,12 +4,13 @@ import { printable } from "../../core/text.js";
 import { checkFormat } from "../format.js";
 import type { PostgresAddress } from "./address.js";
 import { MIGRATIONS } from "./migrations.js";
+import { admitServer } from "./servers.js";
 import { outage, query } from "./session.js";
 
 const OLDEST_POSTGRES = 13;
 
-/** Checks that the database can serve as a store, and brings its schema to the current format. */
-export async function migrate(address: PostgresAddress): Promise<void> {
+/** Checks that the database can serve as a store, and brings its schema to the current format. A starting server gives its id. */
+export async function migrate(address: PostgresAddress, serverId?: string): Promise<void> {
   let client: pg.Client | undefined;
   try {
     // A migration may take as long as it needs, and so may waiting for another server's.
@@ -20,13 +21,18 @@ export async function migrate(address: PostgresAddress): Promise<void> {
     await query(client, "SELECT pg_advisory_xact_lock(hashtext('leasehold'), hashtext($1))", [address.schemaName]);
     await upgrade(client, address);
     await checkPrivileges(client, address);
+    if (serverId !== undefined) await admitServer(client, address, serverId);
     await query(client, "COMMIT");
   } catch (error) {
-    if (error instanceof SetupError) throw error;
-    throw new SetupError(`cannot open the store ${address.shown}: ${printable(messageOf(error))}`);
+    throw cannotOpen(address, error);
   } finally {
     await client?.end();
   }
+}
+
+export function cannotOpen({ shown }: PostgresAddress, error: unknown): SetupError {
+  if (error instanceof SetupError) return error;
+  return new SetupError(`cannot open the store ${shown}: ${printable(messageOf(error))}`);
 }
 
 async function checkDatabase(client: pg.Client): Promise<void> {

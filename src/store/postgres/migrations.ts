@@ -82,5 +82,10 @@ export const MIGRATIONS: readonly string[] = [
     done_before bigint NOT NULL,
     PRIMARY KEY (queue_id, second)
   );
+
+  CREATE TABLE unfinished_copy (mark integer NOT NULL);
+
+  -- The heartbeats of running servers.
+  CREATE TABLE servers (id uuid PRIMARY KEY, seen_at timestamptz NOT NULL);
   `,
 ];

@@ -1,3 +1,4 @@
+import { randomUUID } from "node:crypto";
 import { systemClock } from "../../core/clock.js";
 import type { StoreOptions } from "../open.js";
 import type { Hint, Store, Transaction } from "../store.js";
@@ -13,7 +14,8 @@ import { Watch } from "./watch.js";
 /** Any number of servers may share the schema. They go by the database's clock, so theirs need not agree. */
 export async function openPostgresStore(url: string, { clock }: StoreOptions): Promise<Store> {
   const address = parseAddress(url);
-  await migrate(address);
+  const serverId = randomUUID();
+  await migrate(address, serverId);
   const transactions = new Transactions(address, clock === systemClock ? undefined : () => clock.now());
   const hintListeners: ((hint: Hint) => void)[] = [];
   const outageListeners: ((cause: string | undefined) => void)[] = [];
@@ -22,7 +24,7 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
     for (const listener of hintListeners) listener(hint);
   }
 
-  const watch = new Watch(address, {
+  const watch = new Watch(address, serverId, {
     hint: emit,
     outage(cause) {
       const isChange = (cause === undefined) !== (transactions.outage === undefined);

@@ -1,4 +1,3 @@
-import { randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import pg from "pg";
 import { messageOf } from "../../core/errors.js";
@@ -6,6 +5,7 @@ import type { QueueSettings } from "../../core/queue.js";
 import { SECOND } from "../../core/time.js";
 import type { Hint } from "../store.js";
 import type { PostgresAddress } from "./address.js";
+import { HEARTBEAT_MS, heartbeatSql } from "./servers.js";
 import { outage, query } from "./session.js";
 
 export interface Watcher {
@@ -33,16 +33,18 @@ const HINTS_PER_NOTIFY = 40;
 export class Watch {
   readonly #address: PostgresAddress;
   readonly #watcher: Watcher;
-  readonly #id = randomUUID();
+  readonly #id: string;
   readonly #stop = new AbortController();
   readonly #running: Promise<void>;
   readonly #unsent = new Map<string, Hint>();
   #link: { readonly client: pg.Client; readonly pooled: boolean; turn: Promise<unknown> } | undefined;
   #versions = new Map<string, string>();
   #remindedAt = performance.now();
+  #beatAt = performance.now();
   #notifying: Promise<void> | undefined;
 
-  constructor(address: PostgresAddress, watcher: Watcher) {
+  constructor(address: PostgresAddress, serverId: string, watcher: Watcher) {
+    this.#id = serverId;
     this.#address = address;
     this.#watcher = watcher;
     this.#running = this.#run();
@@ -57,6 +59,8 @@ export class Watch {
   async stop(): Promise<void> {
     this.#stop.abort();
     await Promise.all([this.#running, this.#notifying]);
+    // If this fails, the heartbeat runs out by itself.
+    await this.#query(`DELETE FROM ${this.#address.schema}.servers WHERE id = $1`, [this.#id]).catch(() => {});
     await this.#link?.client.end();
   }
 
@@ -66,6 +70,7 @@ export class Watch {
       const wasLinked = this.#link !== undefined;
       try {
         this.#link ??= await this.#connect();
+        await this.#beat();
         await this.#poll();
         this.#watcher.outage(undefined);
       } catch (error) {
@@ -102,6 +107,12 @@ export class Watch {
     const result = link.turn.then(() => query<Row>(link.client, sql, values));
     link.turn = result.catch(() => {});
     return result;
+  }
+
+  async #beat(): Promise<void> {
+    if (performance.now() - this.#beatAt < HEARTBEAT_MS) return;
+    await this.#query(heartbeatSql(this.#address), [this.#id]);
+    this.#beatAt = performance.now();
   }
 
   /** Whatever gives a queue something to hand out also rewrites its row, and so changes the row's `xmin`. */

@@ -2,7 +2,7 @@ import { closeSync, existsSync, openSync, readSync, realpathSync } from "node:fs
 import Database from "better-sqlite3";
 import { messageOf, SetupError } from "../../core/errors.js";
 import { MIB } from "../../core/limits.js";
-import { checkFormat } from "../format.js";
+import { checkFormat, unfinishedCopy } from "../format.js";
 import { MIGRATIONS } from "./migrations.js";
 
 export const IN_MEMORY = ":memory:";
@@ -42,8 +42,16 @@ export function openDatabase(path: string): Database.Database {
   }
 }
 
+/** Also refuses what an interrupted copy has left. */
+export function openWholeDatabase(path: string): Database.Database {
+  const db = openDatabase(path);
+  if (db.prepare("SELECT 1 FROM unfinished_copy").get() === undefined) return db;
+  db.close();
+  throw unfinishedCopy(path);
+}
+
 function inUse(path: string): SetupError {
-  return new SetupError(`the store ${path} is in use by another server`);
+  return new SetupError(`the store ${path} is in use by another server or a copy`);
 }
 
 /** Done without SQLite, which would replay or checkpoint the journal of a file that is not ours to change. */

@@ -80,5 +80,8 @@ export const MIGRATIONS: readonly string[] = [
     done_before INTEGER NOT NULL,
     PRIMARY KEY (queue_id, second)
   ) STRICT, WITHOUT ROWID;
+
+  -- Has a row from the start of a copy into this store until all of it has arrived.
+  CREATE TABLE unfinished_copy (mark INTEGER NOT NULL) STRICT;
   `,
 ];

@@ -3,7 +3,7 @@ import { serverStopping } from "../../core/errors.js";
 import type { StoreOptions } from "../open.js";
 import type { Hint, Store, Transaction } from "../store.js";
 import { accountTable } from "./account.js";
-import { IN_MEMORY, openDatabase } from "./database.js";
+import { IN_MEMORY, openWholeDatabase } from "./database.js";
 import { GroupCommit } from "./group-commit.js";
 import { nameTable } from "./names.js";
 import { queueTable } from "./queues.js";
@@ -15,7 +15,7 @@ const PAGES_PER_STEP = 256;
 
 /** One server owns the file and runs one transaction at a time, so the tables' locks have nothing to do. */
 export function openSqliteStore(path: string, { clock, diskReserveBytes }: StoreOptions): Store {
-  const db = openDatabase(path);
+  const db = openWholeDatabase(path);
   const commits = new GroupCommit(db);
   const listeners: ((hint: Hint) => void)[] = [];
   let now = 0;

@@ -1,0 +1,138 @@
+import pg from "pg";
+import { messageOf, SetupError } from "../../core/errors.js";
+import { type PostgresAddress, parseAddress } from "../postgres/address.js";
+import { cannotOpen, migrate } from "../postgres/migrate.js";
+import { checkWhole, keepServersOut } from "../postgres/servers.js";
+import { outage, query } from "../postgres/session.js";
+import { BATCH, checkEmpty, type End, missingSource, type Source, type Target } from "./ends.js";
+import { columnList, type Row, rowBytes, TABLES } from "./tables.js";
+
+/** A copy takes as long as it needs, and loses no digit, whatever the database's defaults. */
+const BEGIN = `
+  BEGIN ISOLATION LEVEL REPEATABLE READ;
+  SET LOCAL statement_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = 0;
+  SET LOCAL extra_float_digits = 3; SET LOCAL synchronous_commit = on; SET LOCAL jit = off`;
+
+export async function openSource(url: string): Promise<Source> {
+  const address = parseAddress(url);
+  const { schema, schemaName, shown } = address;
+  const client = await connect(address, async (client) => {
+    const found = await query(client, "SELECT 1 WHERE to_regclass($1) IS NOT NULL", [`${schema}.format`]);
+    if (found.length === 0) throw missingSource(`${shown} in the schema ${schemaName}`);
+    await migrate(address);
+    await begin(client, address);
+    await checkWhole(client, address);
+  });
+  return {
+    ...endOf(client, address),
+
+    async *batches(table) {
+      const from = `FROM ${schema}.${table.name} ORDER BY ${table.key.join(", ")}`;
+      // One cursor runs ahead and reads only sizes, to tell how many rows of the other make a batch.
+      await query(client, `DECLARE sizes CURSOR FOR SELECT ${rowBytes(table)} ${from}`);
+      await query(client, `DECLARE contents CURSOR FOR SELECT ${columnList(table)} ${from}`);
+      for (;;) {
+        const sizes = await query<[number]>(client, `FETCH ${BATCH.rows} FROM sizes`);
+        if (sizes.length === 0) break;
+        for (const count of batchLengths(sizes.flat())) yield await query<Row>(client, `FETCH ${count} FROM contents`);
+      }
+      await query(client, "CLOSE sizes; CLOSE contents");
+    },
+
+    async lastQueueId() {
+      const sql = `SELECT last_value - (NOT is_called)::int FROM ${schema}.queues_id_seq`;
+      const [[id]] = (await query(client, sql)) as [[number]];
+      return id;
+    },
+  };
+}
+
+export async function openTarget(url: string): Promise<Target> {
+  const address = parseAddress(url);
+  const { schema, shown } = address;
+  await migrate(address);
+  const client = await connect(address, async (client) => {
+    async function beginOnEmpty(): Promise<void> {
+      await begin(client, address);
+      await checkEmpty(
+        shown,
+        async ({ name }) => (await query(client, `SELECT FROM ${schema}.${name} LIMIT 1`)).length > 0,
+      );
+    }
+    await beginOnEmpty();
+    await query(client, `INSERT INTO ${schema}.unfinished_copy VALUES (1); COMMIT`);
+    await beginOnEmpty();
+    await query(client, `DELETE FROM ${schema}.unfinished_copy`);
+    for (const { name, isPreset } of TABLES) if (isPreset) await query(client, `DELETE FROM ${schema}.${name}`);
+  });
+  return {
+    ...endOf(client, address),
+
+    async load(table, rows) {
+      const types = Object.values(table.columns);
+      const arrays = types.map((type, place) => `$${place + 1}::${type}[]`).join(", ");
+      const sql = `INSERT INTO ${schema}.${table.name} (${columnList(table)}) SELECT * FROM unnest(${arrays})`;
+      await query(
+        client,
+        sql,
+        types.map((_, place) => rows.map((row) => row[place])),
+      );
+    },
+
+    async commit(lastQueueId) {
+      await query(client, "SELECT setval($1, $2, false)", [`${schema}.queues_id_seq`, lastQueueId + 1]);
+      await query(client, "COMMIT").catch((error: unknown) => {
+        const advice = "copy again, which is refused if the first copy is whole";
+        throw new SetupError(`the commit to ${shown} was not confirmed (${messageOf(error)}): ${advice}`);
+      });
+    },
+  };
+}
+
+async function connect(address: PostgresAddress, prepare: (client: pg.Client) => Promise<void>): Promise<pg.Client> {
+  let client: pg.Client | undefined;
+  try {
+    client = new pg.Client({ ...address.config, query_timeout: undefined }).on("error", () => {});
+    await client.connect().catch((error: unknown) => Promise.reject(outage(error)));
+    await prepare(client);
+    return client;
+  } catch (error) {
+    await client?.end();
+    throw cannotOpen(address, error);
+  }
+}
+
+async function begin(client: pg.Client, address: PostgresAddress): Promise<void> {
+  await query(client, BEGIN);
+  await keepServersOut(client, address);
+  // A server that was cut off for long enough to count as dead may yet come back.
+  await query(client, `LOCK ${TABLES.map(({ name }) => `${address.schema}.${name}`).join(", ")} IN EXCLUSIVE MODE`);
+}
+
+function endOf(client: pg.Client, { schema, shown }: PostgresAddress): End {
+  return {
+    shown,
+
+    async measure(table) {
+      const sql = `SELECT count(*), coalesce(sum(${rowBytes(table)}), 0) FROM ${schema}.${table.name}`;
+      const [[rows, bytes]] = (await query(client, sql)) as [[number, number]];
+      return { rows, bytes };
+    },
+
+    close: () => client.end(),
+  };
+}
+
+function* batchLengths(sizes: readonly number[]): Iterable<number> {
+  let rows = 0;
+  let bytes = 0;
+  for (const size of sizes) {
+    rows++;
+    bytes += size;
+    if (bytes < BATCH.bytes) continue;
+    yield rows;
+    rows = 0;
+    bytes = 0;
+  }
+  if (rows > 0) yield rows;
+}

@@ -1,0 +1,71 @@
+import { statSync } from "node:fs";
+import type { Database } from "better-sqlite3";
+import { SetupError } from "../../core/errors.js";
+import { IN_MEMORY, openDatabase, openWholeDatabase } from "../sqlite/database.js";
+import { BATCH, checkEmpty, type End, type Measure, missingSource, type Source, type Target } from "./ends.js";
+import { columnList, type Row, rowBytes, TABLES } from "./tables.js";
+
+export async function openSource(path: string): Promise<Source> {
+  // Opening would make a store of a file that is missing or empty.
+  if (path === IN_MEMORY || !statSync(path, { throwIfNoEntry: false })?.size) throw missingSource(path);
+  const db = openWholeDatabase(path);
+  return {
+    ...endOf(db, path),
+
+    async *batches(table) {
+      const sql = `SELECT ${columnList(table)}, ${rowBytes(table)} FROM ${table.name} ORDER BY ${table.key.join(", ")}`;
+      let batch: Row[] = [];
+      let bytes = 0;
+      for (const row of db.prepare<[], Row>(sql).raw().iterate()) {
+        bytes += row.pop() as number;
+        if (batch.push(row) < BATCH.rows && bytes < BATCH.bytes) continue;
+        yield batch;
+        batch = [];
+        bytes = 0;
+      }
+      if (batch.length > 0) yield batch;
+    },
+
+    lastQueueId: async () =>
+      db.prepare<[], number>("SELECT seq FROM sqlite_sequence WHERE name = 'queues'").pluck().get() ?? 0,
+  };
+}
+
+export async function openTarget(path: string): Promise<Target> {
+  if (path === IN_MEMORY || path.trim() === "") throw new SetupError("the target must be a file or a postgres:// URL");
+  const db = openDatabase(path);
+  try {
+    await checkEmpty(path, async ({ name }) => db.prepare(`SELECT 1 FROM ${name}`).get() !== undefined);
+    // A write-ahead log would hold the whole copy a second time. The next to open the file turns it on again.
+    db.pragma("journal_mode = DELETE");
+    db.exec("INSERT INTO unfinished_copy VALUES (1); BEGIN; DELETE FROM unfinished_copy");
+    for (const { name, isPreset } of TABLES) if (isPreset) db.exec(`DELETE FROM ${name}`);
+  } catch (error) {
+    db.close();
+    throw error;
+  }
+  return {
+    ...endOf(db, path),
+
+    async load(table, rows) {
+      const columns = columnList(table);
+      const insert = db.prepare(`INSERT INTO ${table.name} (${columns}) VALUES (${columns.replace(/\w+/g, "?")})`);
+      for (const row of rows) insert.run(row.map((value) => (typeof value === "boolean" ? Number(value) : value)));
+    },
+
+    async commit(lastQueueId) {
+      db.exec("DELETE FROM sqlite_sequence WHERE name = 'queues'");
+      db.prepare("INSERT INTO sqlite_sequence VALUES ('queues', ?)").run(BigInt(lastQueueId));
+      db.exec("COMMIT");
+    },
+  };
+}
+
+function endOf(db: Database, path: string): End {
+  return {
+    shown: path,
+    measure: async (table) =>
+      db.prepare(`SELECT count(*) AS rows, total(${rowBytes(table)}) AS bytes FROM ${table.name}`).get() as Measure,
+    close: async () => void db.close(),
+  };
+}

@@ -1,0 +1,93 @@
+/** As PostgreSQL names them. */
+export type ColumnType = "bigint" | "float8" | "boolean" | "text" | "bytea";
+
+export interface Table {
+  readonly name: string;
+  /** The columns that tell its rows apart. */
+  readonly key: readonly string[];
+  readonly columns: Readonly<Record<string, ColumnType>>;
+  /** Even a new store has this table's one row, which a copy replaces. */
+  readonly isPreset?: boolean;
+}
+
+/** Values in the order of the table's columns. A boolean may be 0 or 1. */
+export type Row = unknown[];
+
+/** All that a copy moves. Every database has these tables, with these columns. */
+export const TABLES: readonly Table[] = [
+  {
+    name: "account",
+    key: ["next_task_id"],
+    columns: { limit_bytes: "bigint", used_bytes: "bigint", failed_bytes: "bigint", next_task_id: "bigint" },
+    isPreset: true,
+  },
+  {
+    name: "queues",
+    key: ["id"],
+    columns: {
+      id: "bigint",
+      generation: "bigint",
+      name: "text",
+      settings: "text",
+      origin: "text",
+      paused: "boolean",
+      deleted_at: "bigint",
+      tasks: "bigint",
+      bytes: "bigint",
+      leased: "bigint",
+      failed: "bigint",
+      failed_bytes: "bigint",
+      done: "bigint",
+      bucket_tokens: "float8",
+      bucket_at: "bigint",
+    },
+  },
+  {
+    name: "tasks",
+    key: ["id"],
+    columns: {
+      id: "bigint",
+      queue_id: "bigint",
+      generation: "bigint",
+      name: "text",
+      size: "bigint",
+      retry: "text",
+      stage: "bigint",
+      due: "bigint",
+      eta: "bigint",
+      token: "bigint",
+      attempts: "bigint",
+      history: "text",
+      tag: "text",
+      namespace: "text",
+      created_at: "bigint",
+      request: "text",
+      payload: "bytea",
+    },
+  },
+  {
+    name: "names",
+    key: ["queue_id", "name"],
+    columns: { queue_id: "bigint", name: "text", generation: "bigint", task_id: "bigint", ended_at: "bigint" },
+  },
+  {
+    name: "purges",
+    key: ["queue_id", "generation"],
+    columns: { queue_id: "bigint", generation: "bigint", purged_at: "bigint" },
+  },
+  {
+    name: "done_marks",
+    key: ["queue_id", "second"],
+    columns: { queue_id: "bigint", second: "bigint", done_before: "bigint" },
+  },
+];
+
+export function columnList(table: Table): string {
+  return Object.keys(table.columns).join(", ");
+}
+
+/** SQL, for any of the databases, for the bytes in a row's texts and payloads. */
+export function rowBytes(table: Table): string {
+  const sized = Object.entries(table.columns).filter(([, type]) => type === "text" || type === "bytea");
+  return sized.map(([name]) => `coalesce(octet_length(${name}), 0)`).join(" + ") || "0";
+}

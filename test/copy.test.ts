@@ -1,0 +1,236 @@
+import { existsSync } from "node:fs";
+import { join } from "node:path";
+import Database from "better-sqlite3";
+import { describe, expect, onTestFinished, test } from "vitest";
+import { QueueMode } from "../gen/leasehold/v1/queue_service_pb.js";
+import { progressBar } from "../src/cli/progress.js";
+import { systemClock } from "../src/core/clock.js";
+import { MIB } from "../src/core/limits.js";
+import { copyStore, transfer } from "../src/store/copy/copy.js";
+import { BATCH } from "../src/store/copy/ends.js";
+import * as postgres from "../src/store/copy/postgres.js";
+import * as sqlite from "../src/store/copy/sqlite.js";
+import { TABLES } from "../src/store/copy/tables.js";
+import { openStore } from "../src/store/open.js";
+import { createSchema, poolOf } from "./support/postgres.js";
+import { scratchDirectory, spawnLeasehold, spawnServe, startServerProcess } from "./support/process.js";
+import { QueueDriver, times } from "./support/queue.js";
+import { seconds, verdict } from "./support/rpc.js";
+
+const TASKS = 3000;
+const ODD_TEXTS = ["", "NULL", 'a"b\\c,{d}', "żółć 🐢", "'; --"];
+
+const newFile = () => join(scratchDirectory(), "store.db");
+function newSchema() {
+  const { location, remove } = createSchema();
+  onTestFinished(remove);
+  return location;
+}
+
+const open = (where: string) => openStore(where, { clock: systemClock, diskReserveBytes: 0 });
+const copy = (from: string, to: string) => spawnLeasehold(["copy", "--from", from, "--to", to]).exited;
+const refusal = (line: RegExp) => ({ status: 1, stdout: "", stderr: expect.stringMatching(line) });
+
+async function serve(store: string) {
+  const server = await startServerProcess(["--store", store]);
+  const queue = (name: string) => new QueueDriver({ ...server, load: () => expect.unreachable() }, name);
+  return { server, jobs: queue("jobs"), gone: queue("gone"), push: queue("default") };
+}
+
+/** A file with one queue, whose tasks have payloads of these sizes. */
+async function smallFile(sizes = [10]) {
+  const path = newFile();
+  await (await open(path)).close();
+  const db = new Database(path);
+  db.exec(`INSERT INTO queues (name, settings, origin, paused) VALUES ('q', '{}', 'api', 0);
+    UPDATE sqlite_sequence SET seq = 41`);
+  const insert = db.prepare(
+    "INSERT INTO tasks VALUES (?, 1, 0, 't', 1, NULL, 0, 0, 0, 0, 0, NULL, '', '', 0, NULL, ?)",
+  );
+  for (const [id, size] of sizes.entries()) insert.run(id, Buffer.alloc(size));
+  db.close();
+  return path;
+}
+
+/** Reads a file with no help from the code under test. */
+function contentsOf(path: string) {
+  const db = new Database(path);
+  const tables = db.prepare<[], string>("SELECT name FROM sqlite_schema WHERE type = 'table'").pluck().all();
+  const rowsOf = (table: string) => db.prepare<[], object>(`SELECT * FROM ${table}`).all();
+  const plain = (row: object) => Object.values(row).map((v) => (Buffer.isBuffer(v) ? { hex: v.toString("hex") } : v));
+  const contents = Object.fromEntries(tables.map((table) => [table, rowsOf(table).map(plain)]));
+  db.close();
+  return contents;
+}
+
+test("mixed tasks go to PostgreSQL and back, equal field by field, and can be served there", async () => {
+  const [first, middle, last] = [newFile(), newSchema(), newFile()];
+  const before = await serve(first);
+  for (const name of ["jobs", "gone"]) await before.server.queues.putQueue({ queue: { name, mode: QueueMode.PULL } });
+  await before.push.pause();
+  await before.jobs.addFailed({ name: "failed" });
+  await before.jobs.add("ended", "held");
+  await before.jobs.remove("ended");
+  const held = await before.jobs.leaseOne({ leaseDuration: seconds(3600) });
+  for (let start = 0; start < TASKS; start += 1000) {
+    const spec = (index: number) => ({
+      name: index % 3 === 0 ? `t${start + index}` : "",
+      payload: Uint8Array.from(times(index % 400, (place) => place + index)),
+      countdown: seconds(index % 4 === 0 ? 9000 : 0),
+    });
+    await before.jobs.add(...times(700, (index) => ({ ...spec(index), tag: ODD_TEXTS[index % 5] })));
+    await before.push.add(...times(300, (index) => ({ ...spec(index), url: `/work/${index}` })));
+    await before.jobs.lease({ maxTasks: 100, leaseDuration: seconds(3600) });
+  }
+  await before.gone.add("purged");
+  await before.server.queues.deleteQueue({ name: "gone" });
+  const counts = await before.jobs.counts();
+  await before.server.stop();
+  const original = contentsOf(first);
+  expect(original.tasks?.length).toBeGreaterThan(TASKS);
+
+  const copied = { status: 0, stderr: "", stdout: expect.stringMatching(`tasks +${original.tasks?.length} `) };
+  expect(await copy(first, middle)).toEqual(copied);
+  expect(await copy(middle, last)).toEqual(copied);
+  expect(contentsOf(last)).toEqual(original);
+  expect(contentsOf(first)).toEqual(original);
+
+  const after = await serve(middle);
+  expect(await after.jobs.counts()).toEqual(counts);
+  expect(await verdict(after.jobs.enqueue({ name: "ended" }))).toBe("TOMBSTONED_TASK");
+  expect(await after.jobs.retry()).toBe(1);
+  await after.jobs.finish(held);
+  await after.jobs.add({});
+  await after.server.queues.putQueue({ queue: { name: "new", mode: QueueMode.PULL } });
+});
+
+test("the list of tables has every table and column of both databases", async () => {
+  const [path, url] = [newFile(), newSchema()];
+  for (const where of [path, url]) await (await open(where)).close();
+  const listed = TABLES.flatMap(({ name, columns }) => Object.keys(columns).map((column) => `${name}.${column}`));
+  const isData = (column: string) => !/^(sqlite_sequence|unfinished_copy|format|servers)\.|\.only_row$/.test(column);
+
+  const db = new Database(path);
+  const sql = "SELECT t.name || '.' || c.name FROM sqlite_schema t, pragma_table_info(t.name) c WHERE t.type = 'table'";
+  expect(db.prepare<[], string>(sql).pluck().all().filter(isData).sort()).toEqual(listed.sort());
+  db.close();
+  const { rows } = await poolOf(url).query(
+    "SELECT table_name || '.' || column_name AS name FROM information_schema.columns WHERE table_schema = $1",
+    [new URL(url).searchParams.get("schema")],
+  );
+  expect(
+    rows
+      .map(({ name }) => name)
+      .filter(isData)
+      .sort(),
+  ).toEqual(listed);
+});
+
+describe.each([
+  { kind: "SQLite", fresh: newFile, driver: sqlite },
+  { kind: "PostgreSQL", fresh: newSchema, driver: postgres },
+])("with $kind", ({ fresh, driver }) => {
+  async function filled(sizes?: number[]) {
+    const where = fresh();
+    await copyStore(await smallFile(sizes), where);
+    return where;
+  }
+
+  test("a missing source, a full target and one store twice are refused", async () => {
+    const [missing, full, unused] = [fresh(), await filled(), newFile()];
+    for (const _ of ["first", "again"]) await expect(copyStore(missing, unused)).rejects.toThrow("no store to copy");
+    expect(existsSync(unused)).toBe(false);
+    await expect(copyStore(await smallFile(), full)).rejects.toThrow("already holds data");
+    await expect(copyStore(full, full)).rejects.toThrow("the same store");
+    await (await open(full)).close();
+  });
+
+  test("a store is refused at either end while it is served, and no longer", async () => {
+    const where = fresh();
+    const { server } = await serve(where);
+    await expect(copyStore(where, newFile())).rejects.toThrow(/in use by (a|another) server/);
+    await expect(copyStore(await smallFile(), where)).rejects.toThrow(/in use by (a|another) server/);
+    await server.stop();
+    expect((await copyStore(where, newFile())).get("account")?.rows).toBe(1);
+  });
+
+  test("no server starts on a store that is being copied", async () => {
+    const where = await filled();
+    const source = await driver.openSource(where);
+    await expect(open(where).finally(source.close)).rejects.toThrow(/in use by .*a copy/);
+  });
+
+  test("an interrupted copy is neither served nor copied, and can be run again", async () => {
+    const [from, to] = [await smallFile(), fresh()];
+    const interrupted = copyStore(from, to, (done, total) => {
+      if (done === total) throw new Error("cut short");
+    });
+    await expect(interrupted).rejects.toThrow("cut short");
+    expect(await spawnServe(["--store", to]).exited).toEqual(refusal(/^.*did not finish.*\n$/));
+    await expect(copyStore(to, newFile())).rejects.toThrow("did not finish");
+    await copyStore(from, to);
+    await (await open(to)).close();
+  });
+
+  test.each([
+    { lost: "a row", spoil: () => [] },
+    { lost: "a byte", spoil: (row: unknown[]) => [row.with(-1, Buffer.alloc(9))] },
+  ])("a copy that loses $lost is undone", async ({ spoil }) => {
+    const to = fresh();
+    const [source, target] = [await sqlite.openSource(await smallFile()), await driver.openTarget(to)];
+    const load: typeof target.load = (table, rows) =>
+      target.load(table, table.name === "tasks" ? rows.flatMap(spoil) : rows);
+    await expect(transfer(source, { ...target, load }, () => {})).rejects.toThrow("tasks has 1 rows of 11 bytes");
+    await Promise.all([source.close(), target.close()]);
+    await expect(open(to)).rejects.toThrow("did not finish");
+  });
+
+  test("large tasks go in small batches, and the ids of forgotten queues stay used", async () => {
+    const perBatch = BATCH.bytes / MIB;
+    const [progress, last] = [[] as number[], newFile()];
+    await copyStore(await filled(times(perBatch + 1, () => MIB)), last, (done) => progress.push(done));
+    expect(progress).toEqual([1, 2, 2 + perBatch, 3 + perBatch]);
+    expect(contentsOf(last).sqlite_sequence).toEqual([["queues", 41]]);
+  });
+});
+
+test("a running server renews its heartbeat, and a killed one stops counting", async () => {
+  const url = newSchema();
+  const { server } = await serve(url);
+  const [pool, servers] = [poolOf(url), `${new URL(url).searchParams.get("schema")}.servers`];
+  const age = () => pool.query(`UPDATE ${servers} SET seen_at = now() - interval '11 s'`);
+  await age();
+  await expect
+    .poll(async () => (await pool.query(`SELECT FROM ${servers} WHERE seen_at > now() - interval '10 s'`)).rowCount)
+    .toBe(1);
+  await server.stop("SIGKILL");
+  await expect(copyStore(url, newFile())).rejects.toThrow("in use by a server");
+  await age();
+  await copyStore(url, newFile());
+});
+
+test("a bad store is one line, without its password", async () => {
+  const refused = new URL(newSchema());
+  refused.username = "nobody_at_all";
+  refused.password = "s3cret";
+  const file = await smallFile();
+  for (const bad of [refused.href, refused.href.replace(/^\w+/, "postgress")]) {
+    for (const exit of [await copy(bad, newFile()), await copy(file, bad)]) {
+      expect(exit).toEqual(refusal(/^(cannot open the store|the store must be) .*\n$/));
+      expect(exit.stderr).not.toContain("s3cret");
+    }
+  }
+  await expect(copyStore(file, ":memory:")).rejects.toThrow("must be a file");
+});
+
+test.each([
+  { isTTY: false, drawn: [] },
+  { isTTY: true, drawn: [`\r\x1b[KWork [${"#".repeat(15)}${"-".repeat(15)}] 50%`, "\r\x1b[K"] },
+])("the progress bar draws each change, on a terminal alone (isTTY: $isTTY)", ({ isTTY, drawn }) => {
+  const written: string[] = [];
+  const bar = progressBar("Work", { isTTY, write: (text) => written.push(text) });
+  bar.update(500, 1000);
+  bar.update(501, 1000);
+  bar.clear();
+  expect(written).toEqual(drawn);
+});
