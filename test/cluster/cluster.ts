@@ -1,0 +1,62 @@
+import { onTestFinished } from "vitest";
+import { readQueueFile } from "../../src/config/queue-file.js";
+import { type Clock, ManualClock } from "../../src/core/clock.js";
+import { DEFAULT_POLICY } from "../../src/core/limits.js";
+import { launchServer } from "../../src/server.js";
+import { createSchema } from "../support/postgres.js";
+import { QueueDriver } from "../support/queue.js";
+import { bytes, connect } from "../support/rpc.js";
+import { START } from "../support/server.js";
+
+export interface MemberOptions {
+  /** The text of a queue file. Default: the pull queue `jobs`. */
+  queues?: string;
+  /** Where push tasks go. */
+  handlerUrl?: string;
+  clock?: Clock;
+}
+
+export type Member = Awaited<ReturnType<typeof startMember>>;
+
+/** The location of an empty store that is dropped when the test ends. */
+export function sharedStore(): string {
+  const { location, remove } = createSchema();
+  onTestFinished(remove);
+  return location;
+}
+
+/** One server in this process, which stops when the test ends. */
+export async function startMember(store: string, options: MemberOptions = {}) {
+  const { queues = "queue: [{ name: jobs, mode: pull }]", handlerUrl, clock = new ManualClock(START) } = options;
+  const ignore = () => {};
+  const server = await launchServer({
+    store,
+    host: "127.0.0.1",
+    port: 0,
+    httpPort: 0,
+    addresses: { services: new Map(handlerUrl ? [["default", new URL(handlerUrl)]] : []), appDomain: undefined },
+    policy: { ...DEFAULT_POLICY, shutdownGraceMs: 0 },
+    queueConfig: readQueueFile(bytes(queues), "queue.yaml").config,
+    clock,
+    log: { debug: ignore, info: ignore, warn: ignore, error: ignore },
+  });
+  const connection = connect(server.address);
+  onTestFinished(() => server.stop().finally(connection.close));
+  const member = { ...server, ...connection };
+  return {
+    ...member,
+    jobs: new QueueDriver(member, "jobs"),
+    usedBytes: async () => Number((await member.queues.getStorage()).usedBytes),
+    health: async () => (await fetch(`${server.httpUrl}/healthz`)).status,
+  };
+}
+
+/** Three servers, started at once on an empty store, with one clock that the test moves. */
+export async function startCluster(options: Omit<MemberOptions, "clock"> = {}) {
+  const store = sharedStore();
+  const clock = new ManualClock(START);
+  const start = () => startMember(store, { ...options, clock });
+  const all = await Promise.all([start(), start(), start()]);
+  const [a, b, c] = all;
+  return { a, b, c, all, clock, settled: () => Promise.all(all.map((member) => member.settled())) };
+}
