@@ -25,9 +25,9 @@ export type Access = "read" | "write";
 
 /** Runs transactions on a pool of connections, and runs again those that lost a race. */
 export class Transactions {
-  /** Set while the database is known to be away, so that calls fail at once rather than each wait for it. */
-  outage: string | undefined;
+  #outage: string | undefined;
   readonly #pool: pg.Pool;
+  readonly #clients = new Set<pg.PoolClient>();
   readonly #schema: string;
   readonly #ownTime: (() => number) | undefined;
   /** The pool's own queue would mistake a long line for a database that does not answer. */
@@ -38,9 +38,22 @@ export class Transactions {
     this.#pool = new pg.Pool({ ...config, max: connections, idleTimeoutMillis: 60_000 });
     // A connection that breaks while it is in use fails its query too, and an idle one is simply replaced.
     this.#pool.on("error", () => {}).on("connect", (client) => client.on("error", () => {}));
+    this.#pool.on("connect", (client) => this.#clients.add(client));
+    this.#pool.on("remove", (client) => this.#clients.delete(client));
     this.#turns = pLimit(connections);
     this.#schema = schema;
     this.#ownTime = ownTime;
+  }
+
+  /** Set while the database is known to be away, so that calls fail at once rather than each wait for it. */
+  get outage(): string | undefined {
+    return this.#outage;
+  }
+
+  set outage(cause: string | undefined) {
+    this.#outage = cause;
+    // A host that has vanished closes nothing: each connection to it would hold a call until the query timed out.
+    if (cause !== undefined) for (const client of this.#clients) client.connection.stream.destroy(new Error(cause));
   }
 
   run<T>(access: Access, work: (session: Session) => Promise<T>): Promise<T> {
@@ -62,7 +75,7 @@ export class Transactions {
 
   /** Waits for the transactions under way. */
   async close(): Promise<void> {
-    this.outage = "the server is stopping";
+    this.#outage = "the server is stopping";
     await this.#pool.end();
   }
 
