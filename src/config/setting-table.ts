@@ -19,7 +19,8 @@ export interface Setting<T = unknown> {
 const path = anyText("a file's path");
 const port = wholeNumber(0, 65535);
 const besideFile = (file: string, directory: string): string => resolve(directory, file);
-const NOT_A_PATH = /^:memory:$|^[a-z]+:\/\//;
+/** A mistyped URL is left as it is too, for the store to refuse. */
+const NOT_A_PATH = /^:memory:$|^postgres(ql)?:|:\/\//i;
 
 const baseUrl: ValueType<URL> = {
   rule: "an http:// or https:// URL with no user, query or fragment",
@@ -60,11 +61,11 @@ export const SETTINGS = {
   },
   store: {
     key: "store",
-    type: anyText("a file's path or :memory:"),
+    type: anyText("a file's path, a postgres:// URL or :memory:"),
     default: "./leasehold.db",
     locate: (store: string, directory: string): string =>
       NOT_A_PATH.test(store) ? store : besideFile(store, directory),
-    flag: { argument: "WHERE", help: "a SQLite file, or :memory: to keep nothing" },
+    flag: { argument: "WHERE", help: "a SQLite file, a postgres:// URL, or :memory: to keep nothing" },
   },
   host: {
     key: "host",

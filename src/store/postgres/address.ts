@@ -18,6 +18,8 @@ export interface PostgresAddress {
 const DEFAULT_SCHEMA = "leasehold";
 const DEFAULT_CONNECTIONS = "10";
 const SCHEMA_NAME = /^[a-z_][a-z0-9_]{0,62}$/;
+/** The driver reads these modes so anyway, and would say so in many lines amid the log. */
+const MEANS_VERIFY_FULL = /^(prefer|require|verify-ca)$/;
 
 /** The longest that the database is waited for: it must be above the timeouts that each transaction sets there. */
 const QUERY_TIMEOUT_MS = 15 * SECOND;
@@ -25,8 +27,6 @@ const CONNECT_TIMEOUT_MS = 3 * SECOND;
 
 /** No error may quote the text, which holds a password. */
 export function parseAddress(text: string): PostgresAddress {
-  // A "/", "?" or "#" in a password ends the authority early, and leaves the rest of the password in plain sight.
-  const isMisread = (url: URL): boolean => url.hash !== "" || url.pathname.includes("@") || /^[^=]*@/.test(url.search);
   const url = /^postgres(ql)?:\/\//i.test(text) && URL.canParse(text) ? new URL(text) : undefined;
   if (url === undefined || isMisread(url)) {
     throw new SetupError(
@@ -41,6 +41,9 @@ export function parseAddress(text: string): PostgresAddress {
   if (!/^[1-9]\d{0,2}$/.test(connections)) throw new SetupError("connections in the store's URL must be from 1 to 999");
   url.searchParams.delete("schema");
   url.searchParams.delete("connections");
+  if (MEANS_VERIFY_FULL.test(url.searchParams.get("sslmode") ?? "") && !url.searchParams.has("uselibpqcompat")) {
+    url.searchParams.set("sslmode", "verify-full");
+  }
   return {
     config: {
       connectionString: url.href,
@@ -54,4 +57,16 @@ export function parseAddress(text: string): PostgresAddress {
     connections: Number(connections),
     shown: printable(`postgres://${url.username && `${url.username}@`}${url.host}${url.pathname}`),
   };
+}
+
+function isMisread(url: URL): boolean {
+  // A "/", "?" or "#" in a password ends the authority early, and leaves the rest of the password in plain sight.
+  if (url.hash !== "" || `${url.pathname}${url.search}`.includes("@")) return true;
+  try {
+    // One stray "%" makes the driver misread the other escapes, and so send a wrong password.
+    decodeURIComponent(url.href);
+    return false;
+  } catch {
+    return true;
+  }
 }

@@ -1,0 +1,129 @@
+import { randomUUID } from "node:crypto";
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { describe, expect, inject, onTestFinished, test } from "vitest";
+import { systemClock } from "../../src/core/clock.js";
+import { SetupError } from "../../src/core/errors.js";
+import { openStore } from "../../src/store/open.js";
+import { deadAddress } from "../support/client.js";
+import { freshDatabase, poolOf } from "../support/postgres.js";
+import { scratchDirectory, spawnLeasehold, spawnServe, startServerProcess } from "../support/process.js";
+
+const SECRET = "hunter2";
+const AWKWARD_PASSWORD = `${SECRET} /?#@:%&é`;
+const MALFORMED = "the store's URL must be postgres://USER:PASSWORD@HOST:PORT/DATABASE";
+
+const SOURCES = {
+  "--store": (store: string) => spawnServe(["--store", store]),
+  LEASEHOLD_STORE: (store: string) => spawnServe([], { env: { LEASEHOLD_STORE: store } }),
+  "leasehold.yaml": (store: string) => spawnServe([], { cwd: directoryWith(`store: ${JSON.stringify(store)}`) }),
+};
+
+function directoryWith(settings: string) {
+  const directory = scratchDirectory();
+  writeFileSync(join(directory, "leasehold.yaml"), settings);
+  return directory;
+}
+
+/** The one line that a server fails to start with. */
+async function refusalOf(store: string, spawn = SOURCES["--store"]) {
+  const { status, stdout, stderr } = await spawn(store).exited;
+  expect({ status, stdout, stderr }).toEqual({ status: 1, stdout: "", stderr: expect.stringMatching(/^.+\n$/) });
+  expect(stderr).not.toContain(SECRET);
+  return stderr;
+}
+
+/** An empty database, and a role that may do no more than connect to it. */
+async function databaseWithRole() {
+  const role = `leasehold_test_${randomUUID().replaceAll("-", "")}`;
+  const server = poolOf(inject("postgresUrl"));
+  await server.query(`CREATE ROLE ${role} LOGIN PASSWORD '${AWKWARD_PASSWORD}'`);
+  // Runs after the database, which holds the role's privileges, is dropped.
+  onTestFinished(async () => void (await server.query(`DROP ROLE ${role}`)));
+  const url = new URL(await freshDatabase());
+  const admin = poolOf(url.href);
+  url.username = role;
+  url.password = encodeURIComponent(AWKWARD_PASSWORD);
+  return { role, url, admin };
+}
+
+/** The same, once a server has made its tables in a schema that the role owns. */
+async function usedStore() {
+  const database = await databaseWithRole();
+  await database.admin.query(`CREATE SCHEMA leasehold AUTHORIZATION ${database.role}`);
+  const server = await startServerProcess(["--log-level", "debug"], { cwd: directoryWith(`store: ${database.url}`) });
+  return { ...database, exit: await server.stop() };
+}
+
+describe.for(Object.entries(SOURCES))("from %s", ([, spawn]) => {
+  test("a closed port is named, without the password", async () => {
+    const address = await deadAddress();
+    const line = await refusalOf(`POSTGRESQL://app:${SECRET}@${address}/tasks?sslmode=require`, spawn);
+    expect(line).toContain(`cannot open the store postgres://app@${address}/tasks: connect ECONNREFUSED`);
+  });
+
+  test("a URL that lacks a slash is not taken for a file", async () => {
+    expect(await refusalOf(`postgres:/app:${SECRET}@127.0.0.1:1/tasks`, spawn)).toContain(MALFORMED);
+  });
+});
+
+test.for([
+  [`postgres://app:${SECRET}@127.0.0.1:port/tasks`, MALFORMED],
+  [`postgres://127.0.0.1:1/${SECRET}@127.0.0.1:1/tasks`, MALFORMED],
+  [`postgres://127.0.0.1:1?a=${SECRET}@127.0.0.1:1/tasks`, MALFORMED],
+  [`postgres://127.0.0.1:1#${SECRET}@127.0.0.1:1/tasks`, MALFORMED],
+  [`postgres://app:${SECRET}%@127.0.0.1:1/tasks`, MALFORMED],
+  [`postgers://app:${SECRET}@127.0.0.1:1/tasks`, "must be a SQLite file, :memory: or a postgres:// URL"],
+  [`postgres://app:${SECRET}@127.0.0.1:1/tasks?schema=a-b`, "the schema in the store's URL must be"],
+  [`postgres://app:${SECRET}@127.0.0.1:1/tasks?connections=0`, "must be from 1 to 999"],
+] as const)("%s is refused", async ([store, cause]) => {
+  const error = await openStore(store, { clock: systemClock, diskReserveBytes: 0 }).catch((failure) => failure);
+  expect(error).toBeInstanceOf(SetupError);
+  expect(error.message).toContain(cause);
+  expect(error.message).not.toContain(SECRET);
+});
+
+test("broken YAML around the URL does not show the password", async () => {
+  const cwd = directoryWith(`store: postgres://app:${SECRET}: x@127.0.0.1:1/tasks`);
+  const { status, stderr } = await spawnServe([], { cwd }).exited;
+  expect(status).toBe(1);
+  expect(stderr).toContain("leasehold.yaml:1:");
+  expect(stderr).not.toContain(SECRET);
+});
+
+test("a wrong password is refused", async () => {
+  const { url } = await databaseWithRole();
+  url.password = SECRET;
+  expect(await refusalOf(url.href)).toContain("password authentication failed");
+});
+
+test("a role that may not create the schema, or use it, is told so", async () => {
+  const { url, admin } = await databaseWithRole();
+  expect(await refusalOf(url.href)).toContain("permission denied for database");
+  await admin.query("CREATE SCHEMA leasehold");
+  expect(await refusalOf(url.href)).toContain("permission denied for schema leasehold");
+});
+
+test("a schema of its own and a percent-encoded password are enough, and the log has no password", async () => {
+  const { exit } = await usedStore();
+  expect(exit.status).toBe(0);
+  expect(exit.stdout + exit.stderr).not.toContain(SECRET);
+});
+
+test("a missing privilege on a table is named", async () => {
+  const { url, admin, role } = await usedStore();
+  await admin.query(`REVOKE DELETE ON leasehold.tasks FROM ${role}`);
+  expect(await refusalOf(url.href)).toContain('DELETE on "leasehold".tasks is needed');
+});
+
+test("a newer schema is refused and left alone", async () => {
+  const { url, admin } = await usedStore();
+  await admin.query("UPDATE leasehold.format SET version = 999");
+  expect(await refusalOf(url.href)).toMatch(/has format 999, newer than .*: upgrade Leasehold/);
+  expect((await admin.query("SELECT version FROM leasehold.format")).rows).toEqual([{ version: 999 }]);
+});
+
+test("--help says that the store can be a URL", async () => {
+  const { stdout } = await spawnLeasehold(["serve", "--help"]).exited;
+  expect(stdout).toMatch(/postgres:\/\/\s+URL/);
+});
