@@ -1,0 +1,82 @@
+import { beforeEach, expect, onTestFinished, test } from "vitest";
+import { readQueueFile } from "../../src/config/queue-file.js";
+import { systemClock } from "../../src/core/clock.js";
+import { DEFAULT_POLICY } from "../../src/core/limits.js";
+import { launchServer } from "../../src/server.js";
+import { startHandler } from "../support/handler.js";
+import { freshDatabase } from "../support/postgres.js";
+import { QueueDriver, times } from "../support/queue.js";
+import { bytes, connect, text } from "../support/rpc.js";
+import { PGBOUNCER, startPgBouncer } from "./pgbouncer.js";
+
+const QUEUES = `
+queue:
+- { name: jobs, mode: pull }
+- { name: mail, rate: 500/s, bucket_size: 100, retry_parameters: { min_backoff_seconds: 0.01 } }
+`;
+
+beforeEach(({ skip }) => skip(PGBOUNCER === undefined, "pgbouncer is not installed"));
+
+/** In this process, so that a test can see when a long poll is held. */
+async function startServer(store: string, handlerUrl: string) {
+  const ignore = () => {};
+  const server = await launchServer({
+    store,
+    host: "127.0.0.1",
+    port: 0,
+    httpPort: 0,
+    addresses: { services: new Map([["default", new URL(handlerUrl)]]), appDomain: undefined },
+    policy: DEFAULT_POLICY,
+    queueConfig: readQueueFile(bytes(QUEUES), "queue.yaml").config,
+    clock: systemClock,
+    log: { debug: ignore, info: ignore, warn: ignore, error: ignore },
+  });
+  const { tasks, queues, close } = connect(server.address);
+  onTestFinished(() => server.stop().finally(close));
+  const driven = { tasks, queues, load: () => server.load() };
+  return {
+    jobs: new QueueDriver(driven, "jobs"),
+    mail: new QueueDriver(driven, "mail"),
+    usedBytes: async () => Number((await queues.getStorage()).usedBytes),
+  };
+}
+
+/** Two servers that start at once on an empty database behind PgBouncer. */
+async function startPair() {
+  const store = await startPgBouncer(await freshDatabase());
+  const handler = await startHandler();
+  const [first, second] = await Promise.all([startServer(store, handler.url), startServer(store, handler.url)]);
+  return { first, second, handler };
+}
+
+test("each pull task goes to one worker, whichever server it asks", async () => {
+  const { first, second } = await startPair();
+  const names = await first.jobs.add(...times(40, (index) => `task-${index}`));
+
+  const batches = await Promise.all(times(8, (index) => (index % 2 ? first : second).jobs.lease({ maxTasks: 5 })));
+  const held = batches.flat();
+  expect(held.map((task) => task.name).sort()).toEqual(names.sort());
+
+  await Promise.all(held.map((task) => second.jobs.finish(task)));
+  expect(await first.usedBytes()).toBe(0);
+});
+
+test("a long poll wakes for a task that is enqueued on the other server", async () => {
+  const { first, second } = await startPair();
+  for (const [index, { jobs }] of [first, second].entries()) {
+    const { answer } = await (index === 0 ? second : first).jobs.poll();
+    await jobs.add(`task-${index}`);
+    expect(await answer).toEqual([`task-${index}`]);
+  }
+});
+
+test("push tasks are sent once each, and again after a failure", async () => {
+  const { first, second, handler } = await startPair();
+  handler.behaviour = (delivery) => delivery.answer(handler.deliveries.length === 1 ? 500 : 200);
+  const bodies = times(20, (index) => `mail ${index}`);
+  await Promise.all(bodies.map((body, index) => (index % 2 ? first : second).mail.enqueue({ payload: bytes(body) })));
+
+  await expect.poll(first.usedBytes).toBe(0);
+  const [, ...accepted] = handler.deliveries.map((delivery) => text(delivery.body));
+  expect(accepted.sort()).toEqual(bodies.sort());
+});
