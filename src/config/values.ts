@@ -20,7 +20,7 @@ export function interpret<T>(type: ValueType<T>, text: string): { value: T | und
 }
 
 export function complaint(name: string, type: ValueType<unknown>, text: string): string {
-  const withoutPassword = text.replace(/:\/\/[^/]*@/, "://***@");
+  const withoutPassword = text.replace(/:\/\/.*@/, "://***@");
   return `${name} must be ${type.rule}, not ${quote(withoutPassword)}`;
 }
 
