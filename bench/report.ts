@@ -1,0 +1,88 @@
+import { cpus, totalmem } from "node:os";
+import { BACKLOG, OPERATIONS, ratioName, SHAPES } from "./rows/backlog.js";
+import { BATCHES, cyclesName, isMissing, MANY, ONE, PEERS, SYSTEMS } from "./rows/cycles.js";
+import { IDLE } from "./rows/idle.js";
+import { LATENCY } from "./rows/latency.js";
+import { PUSH } from "./rows/push.js";
+import type { Samples } from "./support/statistics.js";
+import { bullmq } from "./systems/bullmq.js";
+import { graphileWorker } from "./systems/graphile-worker.js";
+import { leaseholdOnPostgres, leaseholdOnSqlite } from "./systems/leasehold.js";
+import { pgBoss } from "./systems/pg-boss.js";
+import type { System, Workload } from "./systems/system.js";
+
+export const COLUMNS = [ONE, MANY, BATCHES];
+
+export function figure(value: number): string {
+  return value.toLocaleString("en", { maximumSignificantDigits: 3 });
+}
+
+function spread(values: readonly number[], middle: number): string {
+  return values.length === 0
+    ? "not run"
+    : `${figure(middle)} (${figure(Math.min(...values))}–${figure(Math.max(...values))})`;
+}
+
+function table([head, ...rows]: readonly (readonly string[])[]): string {
+  return [head, head.map(() => "---"), ...rows].map((cells) => `| ${cells.join(" | ")} |`).join("\n");
+}
+
+/** The results as Markdown. */
+export function report(samples: Samples): string {
+  const shown = (name: string): string => spread(samples.of(name), samples.median(name));
+  const cycles = SYSTEMS.map((system) => [
+    system.name,
+    ...COLUMNS.map((workload) =>
+      isMissing(system) ? `missing: no ${system.needs}` : shown(cyclesName(system, workload)),
+    ),
+  ]);
+  const machine = `${cpus().length} cores of ${cpus()[0].model}, ${Math.round(totalmem() / 2 ** 30)} GiB, Node ${process.version}`;
+  return [
+    table([["cycles a second", ...COLUMNS.map(({ name }) => name)], ...cycles]),
+    table([["measure", "result", "target", "met"], ...targets(samples, shown)]),
+    `Medians, with the lowest and highest round. ${machine}.`,
+  ].join("\n\n");
+}
+
+function targets(samples: Samples, shown: (name: string) => string): string[][] {
+  const verdict = (value: number, isMet: boolean): string => (Number.isNaN(value) ? "not run" : isMet ? "yes" : "no");
+
+  function against(ours: System, peers: readonly System[], workload: Workload, least: number): string[] {
+    const rate = (system: System): number => samples.median(cyclesName(system, workload));
+    const [best = peers[0]] = peers.filter((peer) => rate(peer) > 0).sort((a, b) => rate(b) - rate(a));
+    const ratio = rate(ours) / rate(best);
+    return [
+      `${ours.name}: ${workload.name}`,
+      `${figure(ratio)} × ${best.name}`,
+      `${least} × or more`,
+      verdict(ratio, ratio >= least),
+    ];
+  }
+
+  function under(name: string, limit: number, label = name): string[] {
+    return [label, shown(name), `under ${figure(limit)}`, verdict(samples.median(name), samples.median(name) < limit)];
+  }
+
+  const pushShare = (samples.median(PUSH.leasehold) / samples.median(PUSH.undici)) * 100;
+  const ratios = SHAPES.flatMap((shape) => Object.keys(OPERATIONS).map((operation) => ratioName(operation, shape)));
+  const [worstRatio] = ratios.sort((a, b) => samples.median(b) - samples.median(a));
+  return [
+    against(leaseholdOnSqlite, PEERS, MANY, 2.5),
+    against(leaseholdOnSqlite, PEERS, BATCHES, 2),
+    against(leaseholdOnSqlite, [bullmq], ONE, 1),
+    against(leaseholdOnPostgres, [graphileWorker, pgBoss], BATCHES, 1),
+    [
+      PUSH.leasehold,
+      `${shown(PUSH.leasehold)}: ${figure(pushShare)}% of undici's ${shown(PUSH.undici)}`,
+      "40% or more",
+      verdict(pushShare, pushShare >= 40),
+    ],
+    under(LATENCY.enqueue, 2),
+    under(LATENCY.handOver, 5),
+    under(worstRatio, 1.3, `worst of ${ratios.length} ratios: ${worstRatio}`),
+    under(BACKLOG.memory, 200),
+    under(BACKLOG.start, 1000),
+    under(BACKLOG.purge, 100),
+    under(IDLE, 2),
+  ];
+}

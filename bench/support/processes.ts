@@ -1,0 +1,54 @@
+import { type ChildProcess, spawn, spawnSync } from "node:child_process";
+import { once } from "node:events";
+import { mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+
+const children = new Set<ChildProcess>();
+const folders = new Set<string>();
+
+process.on("exit", () => {
+  for (const child of children) child.kill("SIGKILL");
+  for (const folder of folders) rmSync(folder, { recursive: true, force: true });
+});
+
+export function isInstalled(command: string): boolean {
+  return spawnSync(command, ["-v"]).error === undefined;
+}
+
+/** On the disk that TMPDIR names, as every system's data is. */
+export function scratchFolder(): string {
+  const folder = mkdtempSync(join(tmpdir(), "leasehold-bench-"));
+  folders.add(folder);
+  return folder;
+}
+
+export function run(command: string, args: readonly string[], cwd: string): ChildProcess {
+  const child = spawn(command, args, { cwd, stdio: ["ignore", "pipe", "inherit"] });
+  children.add(child.once("exit", () => children.delete(child)));
+  return child;
+}
+
+export async function end(child: ChildProcess): Promise<void> {
+  if (child.kill("SIGTERM")) await once(child, "exit");
+}
+
+/** Resolves with the first match in the child's output. */
+export function outputOf(child: ChildProcess, pattern: RegExp): Promise<RegExpExecArray> {
+  return new Promise((resolve, reject) => {
+    child.stdout?.on("data", (text) => {
+      const match = pattern.exec(String(text));
+      if (match !== null) resolve(match);
+    });
+    child.once("exit", () => reject(new Error(`${child.spawnfile} ended before it was ready`)));
+  });
+}
+
+export async function until(isSo: () => boolean | Promise<boolean>, limitMs = 120_000): Promise<void> {
+  const deadline = performance.now() + limitMs;
+  while (!(await isSo())) {
+    if (performance.now() > deadline) throw new Error(`still waiting after ${limitMs} ms`);
+    await sleep(2);
+  }
+}

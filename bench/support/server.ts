@@ -1,0 +1,49 @@
+import { readFileSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { fileURLToPath } from "node:url";
+import { Leasehold } from "../../dist/src/client/index.js";
+import { end, outputOf, run, scratchFolder } from "./processes.js";
+
+const COMMAND = fileURLToPath(new URL("../../dist/src/cli/main.js", import.meta.url));
+
+export interface Server {
+  readonly address: string;
+  readonly client: Leasehold;
+  readonly folder: string;
+  /** From the start of the process to its first answer. */
+  readonly startMs: number;
+  peakResidentBytes(): number;
+  cpuSeconds(): number;
+  stop(): Promise<void>;
+}
+
+/** The built command in a process of its own, with default settings but for the storage limit. */
+export async function startLeasehold(
+  queues: readonly object[],
+  flags: string[] = [],
+  folder = scratchFolder(),
+): Promise<Server> {
+  writeFileSync(join(folder, "queue.yaml"), JSON.stringify({ total_storage_limit: "10G", queue: queues }));
+  const started = performance.now();
+  const serve = [COMMAND, "serve", "--port=0", "--http-port=0", "--log-level=warn", ...flags];
+  const child = run(process.execPath, serve, folder);
+  const address = (await outputOf(child, /gRPC on (\S+)/))[1] as string;
+  const client = new Leasehold({ address });
+  await client.getStorage();
+  const proc = (file: string): string => readFileSync(`/proc/${child.pid}/${file}`, "utf8");
+  return {
+    address,
+    client,
+    folder,
+    startMs: performance.now() - started,
+    peakResidentBytes: () => Number(/VmHWM:\s*(\d+)/.exec(proc("status"))?.[1]) * 1024,
+    cpuSeconds() {
+      const [user, system] = proc("stat").split(" ").slice(13, 15);
+      return (Number(user) + Number(system)) / 100;
+    },
+    async stop() {
+      await client.close();
+      await end(child);
+    },
+  };
+}

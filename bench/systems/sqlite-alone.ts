@@ -1,0 +1,40 @@
+import { join } from "node:path";
+import Database from "better-sqlite3";
+import { scratchFolder } from "../support/processes.js";
+import { drainBy, type System } from "./system.js";
+
+/** The least that a queue could be: one table in the caller's process, and one synced commit for each call. */
+export const sqliteAlone: System = {
+  name: "SQLite alone, in process",
+  async start() {
+    const db = new Database(join(scratchFolder(), "alone.db"));
+    db.exec(`
+      PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
+      CREATE TABLE tasks (id INTEGER PRIMARY KEY, due INTEGER, payload TEXT);
+      CREATE INDEX by_due ON tasks (due)`);
+    const insert = db.prepare("INSERT INTO tasks (due, payload) VALUES (?, ?)");
+    const lease = db.prepare<number[], { id: number; payload: string }>(`
+      UPDATE tasks SET due = ? WHERE id IN (SELECT id FROM tasks WHERE due <= ? ORDER BY due LIMIT +?)
+      RETURNING id, payload`);
+    const remove = db.prepare("DELETE FROM tasks WHERE id = ?");
+    const inOneCommit = db.transaction((work: () => void) => work());
+    return {
+      async enqueue(payloads) {
+        inOneCommit(() => {
+          for (const payload of payloads) insert.run(Date.now(), payload);
+        });
+      },
+      drain: (workload, tally) =>
+        drainBy(workload, async () => {
+          const tasks = lease.all(Date.now() + 60_000, Date.now(), workload.batch);
+          for (const { payload } of tasks) tally.receive(payload);
+          inOneCommit(() => {
+            for (const { id } of tasks) remove.run(id);
+          });
+          return tasks.length;
+        }),
+      remaining: async () => db.prepare("SELECT count(*) FROM tasks").pluck().get() as number,
+      stop: async () => void db.close(),
+    };
+  },
+};

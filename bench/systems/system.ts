@@ -1,0 +1,35 @@
+import type { Tally } from "../support/payloads.js";
+import { times } from "../support/statistics.js";
+
+export interface Workload {
+  readonly name: string;
+  readonly callers: number;
+  readonly batch: number;
+}
+
+export interface RunningSystem {
+  /** Resolves when the tasks are acknowledged. One payload goes through the single call, more through the batch call. */
+  enqueue(payloads: readonly string[], caller: number): Promise<unknown>;
+  /** Takes and finishes all the tasks, and resolves with the time at which the last was finished. */
+  drain(workload: Workload, tally: Tally): Promise<number>;
+  /** How many tasks the system itself says that it still holds. */
+  remaining(): Promise<number>;
+  stop(): Promise<void>;
+}
+
+export interface System {
+  readonly name: string;
+  /** The program that must be on the PATH. */
+  readonly needs?: string;
+  start(): Promise<RunningSystem>;
+}
+
+/** For systems in which callers fetch their own tasks: each repeats its round until that finds no task. */
+export async function drainBy({ callers }: Workload, round: (caller: number) => Promise<number>): Promise<number> {
+  await Promise.all(
+    times(callers, async (caller) => {
+      while ((await round(caller)) > 0);
+    }),
+  );
+  return performance.now();
+}
