@@ -7,11 +7,12 @@ import { type Attempt, NO_TOKEN, type TaskHead, type TaskProgress } from "./task
 
 /** Random, so that no token from before a retry, a purge or a restore fits a later lease. */
 export function newToken(): number {
-  return randomInt(1, 2 ** 47);
+  return randomInt(NO_TOKEN + 1, 2 ** 47);
 }
 
 export function formatToken(token: number): string {
-  return token.toString(16);
+  // Several times faster than printing a number that is no small integer.
+  return BigInt(token).toString();
 }
 
 export function fitsToken(task: TaskProgress, token: string): boolean {

@@ -17,7 +17,7 @@ export function firstFreeTaskId(nextUnused: number, now: number): number {
 }
 
 export function generatedName(id: number): string {
-  return GENERATED_PREFIX + id.toString(16).padStart(GENERATED_DIGITS, "0");
+  return GENERATED_PREFIX + BigInt(id).toString(16).padStart(GENERATED_DIGITS, "0");
 }
 
 export function isGeneratedName(name: string): boolean {

@@ -35,7 +35,8 @@ export interface History {
   readonly answered: number;
 }
 
-export const NO_TOKEN = 0;
+/** Every token has the same width in a row, this one too, so that a lease rewrites its row in place. */
+export const NO_TOKEN = 2 ** 40;
 
 /** The part of a task that changes. */
 export interface TaskProgress {

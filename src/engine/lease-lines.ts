@@ -67,6 +67,8 @@ export class LeaseLines {
           signal.removeEventListener("abort", onAbort);
           this.#closeIfEmpty(request.queue, line);
           settle(value);
+          // A busy Set's discarded tables hold its old members until the next full collection, and would hold the tasks.
+          caller.answer = caller.fail = ignore;
         };
       const caller: Caller = { ...request, mayWait: waits, answer: leaveWith(resolve), fail: leaveWith(reject) };
       const onAbort = (): void => caller.answer([]);
@@ -123,6 +125,8 @@ export class LeaseLines {
     return grants.tasksFor.size === callers?.length ? grants.nextDueInMs : 0;
   }
 }
+
+function ignore(): void {}
 
 function endWait(line: Line, caller: Caller): void {
   caller.mayWait = false;

@@ -34,7 +34,7 @@ function batchRpc<Request, Answer extends { error?: pb.ItemError }, Result>(
   return {
     ...rules,
     waits: false,
-    merge: (parts) => rules.message(parts.flatMap((part) => part.requests)),
+    merge: (parts) => rules.message(([] as Request[]).concat(...parts.map((part) => part.requests))),
     share(parts, { value }) {
       const answers = (value as unknown as { results: Answer[] }).results;
       let next = 0;

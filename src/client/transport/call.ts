@@ -15,6 +15,7 @@ export interface CallScope {
   readonly timeoutSeconds: number;
   readonly open: Set<Call<never>>;
   closing: boolean;
+  onNoneOpen?: () => void;
 }
 
 export interface CallRules {
@@ -29,7 +30,8 @@ export const NOT_REPEATABLE: CallRules = { repeatable: false };
 
 /** One call of the user's, from start to finish: its deadline, its signal, and what is known of its attempts. */
 export class Call<Result> {
-  readonly promise: Promise<unknown>;
+  /** Whether the server may hold it on purpose. */
+  readonly waits: boolean;
   done = false;
   /** Whether an earlier attempt may have been carried out. */
   repeated = false;
@@ -39,26 +41,38 @@ export class Call<Result> {
   readonly #repeatable: boolean;
   readonly #signal: AbortSignal | undefined;
   readonly #timer: NodeJS.Timeout;
-  #resolve!: (result: Result) => void;
-  #reject!: (error: LeaseholdError) => void;
+  #resolve: ((result: Result) => void) | undefined;
+  #reject: ((error: LeaseholdError) => void) | undefined;
   #sentTo: string | undefined;
   #lastError: LeaseholdError | undefined;
   #failures = 0;
 
-  constructor(scope: CallScope, rules: CallRules, options: CallOptions) {
-    this.promise = new Promise<Result>((resolve, reject) => {
-      this.#resolve = resolve;
-      this.#reject = reject;
+  /** Makes a call, hands it to `start`, and resolves with its result. */
+  static run<Result>(
+    scope: CallScope,
+    rules: CallRules,
+    options: CallOptions,
+    start: (call: Call<Result>) => void,
+  ): Promise<Result> {
+    return new Promise((resolve, reject) => {
+      const call = new Call<Result>(scope, rules, options);
+      call.#resolve = resolve;
+      call.#reject = reject;
+      if (options.signal?.aborted) call.aborted();
+      else start(call);
     });
+  }
+
+  private constructor(scope: CallScope, rules: CallRules, options: CallOptions) {
     this.#scope = scope;
     this.#repeatable = rules.repeatable;
+    this.waits = Boolean(rules.waitSeconds);
     this.#signal = options.signal;
     const seconds = (options.timeoutSeconds ?? scope.timeoutSeconds) + (rules.waitSeconds ?? 0);
     const timeoutMs = Math.min(seconds * MS_PER_SECOND, LONGEST_TIMER_MS);
     this.#timer = setTimeout(() => this.abandon(this.#timeoutError(seconds)), timeoutMs);
     scope.open.add(this);
-    if (this.#signal?.aborted) this.aborted();
-    else if (this.#signal !== undefined) listen(this.#signal, this);
+    if (this.#signal !== undefined) listen(this.#signal, this);
   }
 
   aborted(): void {
@@ -70,17 +84,20 @@ export class Call<Result> {
   }
 
   resolve(result: Result): void {
-    if (this.#finish()) this.#resolve(result);
+    this.#resolve?.(result);
+    this.#finish();
   }
 
   reject(error: LeaseholdError): void {
-    if (this.#finish()) this.#reject(error);
+    this.#reject?.(error);
+    this.#finish();
   }
 
   abandon(error: LeaseholdError): void {
     if (this.done) return;
+    const withdraw = this.onAbandon;
     this.reject(error);
-    this.onAbandon?.();
+    withdraw?.();
   }
 
   /** An attempt failed. Says how long to wait before the next one, or ends the call if there must be none. */
@@ -113,13 +130,16 @@ export class Call<Result> {
     return clientError(this.repeated ? "OUTCOME_UNKNOWN" : "TRANSIENT_ERROR", detail, this.#lastError);
   }
 
-  #finish(): boolean {
-    if (this.done) return false;
+  #finish(): void {
+    if (this.done) return;
     this.done = true;
     clearTimeout(this.#timer);
     if (this.#signal !== undefined) callsOfSignal.get(this.#signal)?.delete(this);
     this.#scope.open.delete(this);
-    return true;
+    if (this.#scope.open.size === 0) this.#scope.onNoneOpen?.();
+    // A busy Set's discarded tables hold its old members until the next full collection. Emptied, a call keeps no
+    // payload alive with it.
+    this.#resolve = this.#reject = this.onAbandon = undefined;
   }
 }
 

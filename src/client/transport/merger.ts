@@ -1,8 +1,11 @@
-import type { Call } from "./call.js";
+import type { Call, CallScope } from "./call.js";
 import type { Connection } from "./connection.js";
 import { Stream, type StreamCall, type StreamResult } from "./stream.js";
 
 export const BATCH_LIMIT = { items: 1000, bytes: 2 * 1024 * 1024 } as const;
+
+/** Fewer items than this are not worth a message of their own. */
+const SMALLEST_SPLIT = 32;
 
 /** A call that travels on the stream. */
 export interface Part {
@@ -33,25 +36,24 @@ interface Batch {
 /** Gathers the calls of one turn of the event loop, and sends them as batches on one stream. */
 export class Merger {
   readonly #connection: Connection;
+  readonly #openCalls: CallScope["open"];
   /** In the order they came, which is the order in which they are sent. */
-  readonly #unsent = new Set<Part>();
+  #unsent: Part[] = [];
   readonly #streams = new Set<Stream>();
   #stream: Stream | undefined;
   #scheduled = false;
   #stopWaitingForLink: (() => void) | undefined;
   #onIdle: (() => void) | undefined;
 
-  constructor(connection: Connection) {
+  constructor({ connection, open }: CallScope) {
     this.#connection = connection;
+    this.#openCalls = open;
   }
 
   add(part: Part): void {
     if (part.call.done) return;
-    this.#unsent.add(part);
-    part.call.onAbandon = () => {
-      this.#unsent.delete(part);
-      if (this.#unsent.size === 0) this.#schedule();
-    };
+    this.#unsent.push(part);
+    part.call.onAbandon = this.#schedule;
     this.#schedule();
   }
 
@@ -67,19 +69,20 @@ export class Merger {
     for (const stream of this.#streams) stream.destroy();
   }
 
-  #schedule(): void {
+  readonly #schedule = (): void => {
     if (this.#scheduled) return;
     this.#scheduled = true;
     setImmediate(() => {
       this.#scheduled = false;
       this.#flush();
     });
-  }
+  };
 
   #flush(): void {
     this.#stopWaitingForLink?.();
     this.#stopWaitingForLink = undefined;
-    if (this.#unsent.size === 0) {
+    this.#unsent = this.#unsent.filter(({ call }) => !call.done);
+    if (this.#unsent.length === 0) {
       if ([...this.#streams].every((stream) => stream.idle)) this.#onIdle?.();
       return;
     }
@@ -90,15 +93,17 @@ export class Merger {
         this.#flush();
       });
     } else {
-      for (const { parts } of batchesOf(this.#unsent)) {
+      // With all the calls in one batch, client and server would take turns. With half, each works on one half.
+      const mostItems = Math.min(Math.max(Math.ceil(this.#openCalls.size / 2), SMALLEST_SPLIT), BATCH_LIMIT.items);
+      for (const { parts } of batchesOf(this.#unsent.splice(0), mostItems)) {
         if (stream.hasRoom || !parts[0]?.kind.bulky) this.#send(stream, parts);
+        else this.#unsent.push(...parts);
       }
     }
   }
 
   #giveUp(): void {
-    for (const { call } of this.#unsent) call.unreachable();
-    this.#unsent.clear();
+    for (const { call } of this.#unsent.splice(0)) call.unreachable();
   }
 
   #currentStream(): Stream | undefined {
@@ -112,7 +117,7 @@ export class Merger {
   }
 
   #onRoom(): void {
-    if (this.#unsent.size > 0 || this.#onIdle !== undefined) this.#schedule();
+    if (this.#unsent.length > 0 || this.#onIdle !== undefined) this.#schedule();
   }
 
   #send(stream: Stream, parts: readonly Part[]): void {
@@ -121,7 +126,6 @@ export class Merger {
       if (parts.every(({ call }) => call.done)) cancel();
     };
     for (const part of parts) {
-      this.#unsent.delete(part);
       part.call.sending(stream.link.address);
       part.call.onAbandon = kind.waits ? cancelIfAllGone : undefined;
     }
@@ -141,13 +145,13 @@ export class Merger {
   }
 }
 
-function batchesOf(parts: Iterable<Part>): Batch[] {
+function batchesOf(parts: readonly Part[], mostItems: number): Batch[] {
   const batches: Batch[] = [];
   const filling = new Map<string | undefined, Batch>();
   for (const part of parts) {
     const { mergeKey, items, bytes } = part;
     let batch = filling.get(mergeKey);
-    if (batch === undefined || batch.items + items > BATCH_LIMIT.items || batch.bytes + bytes > BATCH_LIMIT.bytes) {
+    if (batch === undefined || batch.items + items > mostItems || batch.bytes + bytes > BATCH_LIMIT.bytes) {
       batch = { parts: [], items: 0, bytes: 0 };
       batches.push(batch);
       // Nothing overtakes a part that goes alone, so enqueues arrive in the order they were made.

@@ -34,7 +34,7 @@ export class Stream {
   readonly #connection: Connection;
   readonly #onRoom: () => void;
   readonly #grpc: ClientDuplexStream<Buffer, PipelineResponse>;
-  readonly #unanswered = new Map<number, { readonly receiver: Receiver; readonly bytes: number }>();
+  readonly #unanswered = new Map<number, { receiver: Receiver | undefined; readonly bytes: number }>();
   readonly #idleTimer = setTimeout(() => this.#unanswered.size === 0 && this.end(), IDLE_MS).unref();
   #unansweredBytes = 0;
   #lastId = 0;
@@ -96,12 +96,15 @@ export class Stream {
 
   #receive({ id, result }: PipelineResponse): void {
     const entry = this.#unanswered.get(Number(id));
-    if (entry === undefined) return;
+    if (entry?.receiver === undefined) return;
+    const { receiver } = entry;
+    // As in `Call`: the map's old tables would keep the whole batch alive.
+    entry.receiver = undefined;
     this.#unanswered.delete(Number(id));
     this.#unansweredBytes -= entry.bytes;
     if (this.#unanswered.size === 0) this.#idleTimer.refresh();
-    if (result.case === "error") this.#fail(entry.receiver, itemError(result.value));
-    else entry.receiver.answered(result);
+    if (result.case === "error") this.#fail(receiver, itemError(result.value));
+    else receiver.answered(result);
     this.#onRoom();
   }
 
@@ -109,7 +112,7 @@ export class Stream {
     clearTimeout(this.#idleTimer);
     const entries = [...this.#unanswered.values()];
     this.#unanswered.clear();
-    for (const { receiver } of entries) this.#fail(receiver, error);
+    for (const { receiver } of entries) this.#fail(receiver as Receiver, error);
     this.#onRoom();
   }
 

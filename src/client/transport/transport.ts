@@ -25,11 +25,10 @@ export class Transport {
   readonly #scope: CallScope;
   readonly #merger: Merger;
   readonly #leaseCalls: LeaseCalls;
-  readonly #waitingLeases = new Set<Call<never>>();
 
   constructor(connection: Connection, timeoutSeconds: number) {
     this.#scope = { connection, timeoutSeconds, open: new Set(), closing: false };
-    this.#merger = new Merger(connection);
+    this.#merger = new Merger(this.#scope);
     this.#leaseCalls = new LeaseCalls(this.#merger, (queue, tasks) => this.#releaseUnused(queue, tasks));
   }
 
@@ -54,17 +53,12 @@ export class Transport {
     return pieces.length === 1 ? (pieces[0] as (typeof pieces)[0]) : (await Promise.all(pieces)).flat();
   }
 
-  async lease(wish: LeaseWish, options: CallOptions): Promise<LeasedTask[]> {
+  lease(wish: LeaseWish, options: CallOptions): Promise<LeasedTask[]> {
     this.#checkOpen();
     const { waitSeconds } = wish;
-    const call = new Call<LeasedTask[]>(this.#scope, { repeatable: true, waitSeconds }, options);
-    if (waitSeconds > 0) this.#waitingLeases.add(call);
-    this.#leaseCalls.add(call, wish);
-    try {
-      return (await call.promise) as LeasedTask[];
-    } finally {
-      this.#waitingLeases.delete(call);
-    }
+    return Call.run<LeasedTask[]>(this.#scope, { repeatable: true, waitSeconds }, options, (call) =>
+      this.#leaseCalls.add(call, wish),
+    );
   }
 
   /** Cancels waiting leases, lets the other calls finish, and hangs up. */
@@ -72,8 +66,8 @@ export class Transport {
     const scope = this.#scope;
     scope.closing = true;
     scope.connection.stopPersisting();
-    for (const call of this.#waitingLeases) call.abandon(closedError());
-    await Promise.allSettled([...scope.open].map((call) => call.promise));
+    for (const call of scope.open) if (call.waits) call.abandon(closedError());
+    if (scope.open.size > 0) await new Promise<void>((resolve) => Object.assign(scope, { onNoneOpen: resolve }));
     await new Promise<void>((resolve) => {
       const timer = setTimeout(resolve, LATE_ANSWERS_MS);
       void this.#merger.idle().then(() => resolve(clearTimeout(timer)));
@@ -92,19 +86,18 @@ export class Transport {
     { requests, bytes }: Piece<Request>,
     options: CallOptions,
   ): Promise<(Result | LeaseholdError)[]> {
-    const call = new Call<(Result | LeaseholdError)[]>(this.#scope, rpc, options);
-    const part: BatchPart<Request, Result> = {
-      call,
-      requests,
-      mergeKey: rpc.mergeKey,
-      items: requests.length,
-      bytes,
-      kind: rpc,
+    const start = (call: Call<(Result | LeaseholdError)[]>): void => {
+      const part: BatchPart<Request, Result> = {
+        call,
+        requests,
+        mergeKey: rpc.mergeKey,
+        items: requests.length,
+        bytes,
+        kind: rpc,
+      };
+      this.#merger.add(part);
     };
-    this.#merger.add(part);
-    return (call.promise as Promise<(Result | LeaseholdError)[]>).catch((error: LeaseholdError) =>
-      requests.map(() => error),
-    );
+    return Call.run(this.#scope, rpc, options, start).catch((error: LeaseholdError) => requests.map(() => error));
   }
 
   /** If this fails, the leases simply run out. */

@@ -22,17 +22,16 @@ export function callUnary<Input extends DescMessage, Output extends DescMessage>
 ): Promise<MessageShape<Output>> {
   const { connection } = scope;
   const bytes = asBuffer(toBinary(method.input, create(method.input, request)));
-  const call = new Call<MessageShape<Output>>(scope, rules, options);
   const decode = (answer: Buffer): MessageShape<Output> => fromBinary(method.output, answer);
 
-  function attempt(): void {
+  function attempt(call: Call<MessageShape<Output>>): void {
     if (call.done) return;
     const { link } = connection;
-    if (link !== undefined) send(link);
-    else call.onAbandon = connection.whenUp((up) => (up === undefined ? call.unreachable() : send(up)));
+    if (link !== undefined) send(call, link);
+    else call.onAbandon = connection.whenUp((up) => (up === undefined ? call.unreachable() : send(call, up)));
   }
 
-  function send(link: Link): void {
+  function send(call: Call<MessageShape<Output>>, link: Link): void {
     call.sending(link.address);
     const sent = link.client.makeUnaryRequest(
       pathOf(method),
@@ -46,12 +45,11 @@ export function callUnary<Input extends DescMessage, Output extends DescMessage>
         const error = statusError(failure, link.address);
         connection.moveOnAfter(error, link);
         const retryInMs = call.failed(error);
-        if (retryInMs !== undefined) setTimeout(attempt, retryInMs).unref();
+        if (retryInMs !== undefined) setTimeout(attempt, retryInMs, call).unref();
       },
     );
     call.onAbandon = () => sent.cancel();
   }
 
-  attempt();
-  return call.promise as Promise<MessageShape<Output>>;
+  return Call.run(scope, rules, options, attempt);
 }

@@ -1,7 +1,7 @@
 import type { Account, AccountTable } from "../store.js";
 import type { Session } from "./session.js";
 
-export function accountTable({ schema, rows }: Session): AccountTable {
+export function accountTable({ schema, preparedRows: rows }: Session): AccountTable {
   async function select(lock: string): Promise<Account> {
     const [[limitBytes, usedBytes, failedBytes, nextTaskId]] = (await rows(
       `SELECT limit_bytes, used_bytes, failed_bytes, next_task_id FROM ${schema}.account WHERE only_row ${lock}`,

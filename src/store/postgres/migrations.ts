@@ -55,6 +55,8 @@ export const MIGRATIONS: readonly string[] = [
     request    text,
     payload    bytea NOT NULL
   ) WITH (autovacuum_vacuum_scale_factor = 0.02, autovacuum_vacuum_cost_delay = 0, vacuum_truncate = false);
+  -- Payloads live briefly, so compressing them would cost more than it saves.
+  ALTER TABLE tasks ALTER payload SET STORAGE EXTERNAL;
   CREATE INDEX tasks_in_order ON tasks (queue_id, generation, stage, due, id);
   CREATE INDEX tasks_by_tag ON tasks (tag, queue_id, generation, due, id) WHERE stage = 0 AND tag IS NOT NULL;
   CREATE INDEX tasks_by_failure ON tasks (due, id) WHERE stage = 2;

@@ -4,9 +4,9 @@ import { LEASED, QUEUE_COLUMNS, type QueueRow, queueOf, WAITING } from "../rows.
 import type { CountChange, QueueTable } from "../store.js";
 import { Conflict, columns, type Session } from "./session.js";
 
-export function queueTable({ schema, now, rows }: Session): QueueTable {
+export function queueTable({ schema, now, rows, preparedRows }: Session): QueueTable {
   async function select(rest: string, values?: unknown[]): Promise<Queue[]> {
-    return (await rows<QueueRow>(`SELECT ${QUEUE_COLUMNS} FROM ${schema}.queues ${rest}`, values)).map(queueOf);
+    return (await preparedRows<QueueRow>(`SELECT ${QUEUE_COLUMNS} FROM ${schema}.queues ${rest}`, values)).map(queueOf);
   }
 
   const doneSince = (second: string): string => `coalesce(asked.done - (
@@ -37,7 +37,7 @@ export function queueTable({ schema, now, rows }: Session): QueueTable {
     async count(changes) {
       // In the order of their ids, so that two transactions do not each hold a queue that the other needs.
       const inOrder = changes.toSorted((a, b) => a.queue.id - b.queue.id);
-      const counted = await rows(
+      const counted = await preparedRows(
         `WITH counted AS (
            UPDATE ${schema}.queues q
            SET tasks = q.tasks + c.tasks, bytes = q.bytes + c.bytes, leased = q.leased + c.leased,
@@ -55,7 +55,7 @@ export function queueTable({ schema, now, rows }: Session): QueueTable {
     },
 
     async setBucket(queue, { tokens, at }) {
-      await rows(`UPDATE ${schema}.queues SET bucket_tokens = $1, bucket_at = $2 WHERE id = $3`, [
+      await preparedRows(`UPDATE ${schema}.queues SET bucket_tokens = $1, bucket_at = $2 WHERE id = $3`, [
         tokens,
         at,
         queue.id,
@@ -93,7 +93,7 @@ export function queueTable({ schema, now, rows }: Session): QueueTable {
     },
 
     async withExpiredLeases() {
-      const found = await rows<[string]>(
+      const found = await preparedRows<[string]>(
         `SELECT name FROM ${schema}.queues q WHERE leased > 0 AND (
            SELECT due FROM ${schema}.tasks WHERE queue_id = q.id AND generation = q.generation AND stage = ${LEASED}
            ORDER BY due LIMIT 1) <= $1`,

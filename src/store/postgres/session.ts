@@ -6,8 +6,10 @@ export interface Session {
   /** Quoted, ready for SQL. */
   readonly schema: string;
   readonly now: number;
-  /** Statements are unnamed, and nothing outlives the transaction, so that PgBouncer can stand in between. */
+  /** Plans the statement anew, for its values and the tables' present sizes. */
   rows<Row extends unknown[]>(sql: string, values?: unknown[]): Promise<Row[]>;
+  /** For a frequent statement that has only one sensible plan: the connection keeps it, unless a pooler is in between. */
+  preparedRows<Row extends unknown[]>(sql: string, values?: unknown[]): Promise<Row[]>;
 }
 
 /** The transaction lost a race, has changed nothing, and can simply run again. */
@@ -27,14 +29,27 @@ export async function query<Row extends unknown[]>(
   client: pg.ClientBase,
   text: string,
   values?: unknown[],
+  name?: string,
 ): Promise<Row[]> {
   try {
-    const result = await client.query<Row>({ text, values, rowMode: "array", types: TYPES });
+    const result = await client.query<Row>({ text, values, name, rowMode: "array", types: TYPES });
     // Several statements in one text give a result each.
     return ([result].flat().at(-1) as typeof result).rows;
   } catch (error) {
     throw classified(error);
   }
+}
+
+const statementNames = new Map<string, string>();
+
+export function statementName(sql: string): string {
+  if (!statementNames.has(sql)) statementNames.set(sql, `leasehold_${statementNames.size}`);
+  return statementNames.get(sql) as string;
+}
+
+/** A pooler makes up the process id that it greets a client with. Behind one, no state may outlive a transaction. */
+export function isPooled(client: pg.ClientBase, backendPid: number): boolean {
+  return backendPid !== (client as unknown as { processID: number }).processID;
 }
 
 /** Serialization failure and deadlock. */

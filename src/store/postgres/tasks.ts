@@ -25,7 +25,7 @@ const SUMMARY_TYPES = "bigint text integer text smallint bigint bigint bigint in
   " ",
 );
 
-export function taskTable({ schema, now, rows }: Session): TaskTable {
+export function taskTable({ schema, now, rows, preparedRows }: Session): TaskTable {
   const tasks = `${schema}.tasks`;
 
   /** The rows that the refs name, each with its queue and generation at the end. */
@@ -36,7 +36,7 @@ export function taskTable({ schema, now, rows }: Session): TaskTable {
   ): Promise<[...Row, number, number][]> {
     const ids = refs.flatMap(({ name }) => idOfGeneratedName(name) ?? []);
     const chosen = refs.filter(({ name }) => idOfGeneratedName(name) === undefined);
-    return rows(
+    return preparedRows(
       `SELECT ${wanted}, queue_id, generation FROM ${tasks}
        WHERE id = ANY($1::bigint[] || array(
          SELECT (SELECT task_id FROM ${schema}.names WHERE queue_id = asked.queue_id AND name = asked.name)
@@ -73,7 +73,7 @@ export function taskTable({ schema, now, rows }: Session): TaskTable {
         end += length;
         return end - length;
       });
-      await rows(
+      await preparedRows(
         `INSERT INTO ${tasks} (queue_id, generation, ${TASK_COLUMNS})
          SELECT queue_id, generation, ${SUMMARY_COLUMNS}, substring($1::bytea FROM start FOR length)
          FROM unnest($2::integer[], $3::integer[], $4::bigint[], $5::bigint[],
@@ -94,7 +94,7 @@ export function taskTable({ schema, now, rows }: Session): TaskTable {
     },
 
     async update(changed) {
-      await rows(
+      await preparedRows(
         `UPDATE ${tasks} t
          SET stage = c.stage, due = c.due, eta = c.eta, token = c.token, attempts = c.attempts, history = c.history
          FROM unnest($1::bigint[], $2::smallint[], $3::bigint[], $4::bigint[], $5::bigint[], $6::integer[], $7::text[])
@@ -113,13 +113,13 @@ export function taskTable({ schema, now, rows }: Session): TaskTable {
       );
     },
 
-    delete: async (ids) => void (await rows(`DELETE FROM ${tasks} WHERE id = ANY($1::bigint[])`, [ids])),
+    delete: async (ids) => void (await preparedRows(`DELETE FROM ${tasks} WHERE id = ANY($1::bigint[])`, [ids])),
 
     lock: async (refs) => (await find<HeadRow>(HEAD_COLUMNS, refs, "FOR UPDATE")).map((row) => row && headOf(row)),
 
     async lockDue({ queue, tag, limit, maxBytes }) {
       // Unless it is materialized, the planner may run the locking scan again and claim more than the limit.
-      const due = await rows<TaskRow>(
+      const due = await preparedRows<TaskRow>(
         `WITH due AS MATERIALIZED (
            SELECT ${TASK_COLUMNS} FROM ${tasks}
            WHERE ${IN_QUEUE} AND ${waitingWithTag(tag, "$6")} AND due <= $3 ORDER BY due, id LIMIT $4 FOR UPDATE SKIP LOCKED)
@@ -131,7 +131,7 @@ export function taskTable({ schema, now, rows }: Session): TaskTable {
     },
 
     async lockFirst(queue, stage, dueBy, limit) {
-      const first = await rows<HeadRow>(
+      const first = await preparedRows<HeadRow>(
         `SELECT ${HEAD_COLUMNS} FROM ${tasks}
          WHERE ${IN_QUEUE} AND stage = $3 AND due <= $4 ORDER BY due, id LIMIT $5 FOR UPDATE SKIP LOCKED`,
         [queue.id, queue.generation, STAGE_CODE[stage], dueBy, limit],
@@ -155,7 +155,7 @@ export function taskTable({ schema, now, rows }: Session): TaskTable {
     },
 
     async nextDue(queue, after) {
-      const [next] = await rows<[number]>(
+      const [next] = await preparedRows<[number]>(
         `SELECT due FROM ${tasks} WHERE ${IN_QUEUE} AND stage = ${WAITING} AND due > $3 ORDER BY due LIMIT 1`,
         [queue.id, queue.generation, after],
       );

@@ -2,7 +2,7 @@ import pLimit, { type LimitFunction } from "p-limit";
 import pg from "pg";
 import { Refusal } from "../../core/errors.js";
 import type { PostgresAddress } from "./address.js";
-import { Conflict, Outage, outage, query, type Session } from "./session.js";
+import { Conflict, isPooled, Outage, outage, query, type Session, statementName } from "./session.js";
 
 const MOST_RUNS = 20;
 
@@ -18,7 +18,7 @@ const BEGIN = `
   SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL enable_hashjoin = off;
   SET LOCAL enable_mergejoin = off; SET LOCAL jit = off;
   SET LOCAL idle_in_transaction_session_timeout = '8s'; SET LOCAL statement_timeout = '12s';
-  SELECT floor(extract(epoch FROM clock_timestamp()) * 1000)::bigint,
+  SELECT floor(extract(epoch FROM clock_timestamp()) * 1000)::bigint, pg_backend_pid(),
     CASE current_setting('synchronous_commit') WHEN 'off' THEN set_config('synchronous_commit', 'on', true) END`;
 
 export type Access = "read" | "write";
@@ -83,9 +83,15 @@ export class Transactions {
     const client = await this.#pool.connect().catch((error: unknown) => Promise.reject(outage(error)));
     let committing = false;
     try {
-      const [[databaseTime]] = (await query(client, BEGIN)) as [[number]];
+      const [[databaseTime, backend]] = (await query(client, BEGIN)) as [[number, number]];
+      const pooled = isPooled(client, backend);
       const now = this.#ownTime?.() ?? databaseTime;
-      const result = await work({ schema: this.#schema, now, rows: (sql, values) => query(client, sql, values) });
+      const result = await work({
+        schema: this.#schema,
+        now,
+        rows: (sql, values) => query(client, sql, values),
+        preparedRows: (sql, values) => query(client, sql, values, pooled ? undefined : statementName(sql)),
+      });
       committing = true;
       await query(client, "COMMIT");
       client.release();

@@ -6,7 +6,7 @@ import { SECOND } from "../../core/time.js";
 import type { Hint } from "../store.js";
 import type { PostgresAddress } from "./address.js";
 import { HEARTBEAT_MS, heartbeatSql } from "./servers.js";
-import { outage, query } from "./session.js";
+import { isPooled, outage, query } from "./session.js";
 
 export interface Watcher {
   hint(hint: Hint): void;
@@ -88,9 +88,8 @@ export class Watch {
     const client = new pg.Client({ ...this.#address.config, query_timeout: POLL_TIMEOUT_MS }).on("error", () => {});
     try {
       await client.connect().catch((error: unknown) => Promise.reject(outage(error)));
-      // A pooler makes up the process id that it greets a client with. LISTEN would stay behind on a shared session.
       const [[backend]] = (await query(client, "SELECT pg_backend_pid()")) as [[number]];
-      const pooled = backend !== (client as unknown as { processID: number }).processID;
+      const pooled = isPooled(client, backend);
       client.on("notification", ({ payload = "" }) => this.#hear(payload));
       if (!pooled) await query(client, `LISTEN ${this.#address.schema}`);
       return { client, pooled, turn: Promise.resolve() };

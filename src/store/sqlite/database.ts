@@ -31,6 +31,8 @@ export function openDatabase(path: string): Database.Database {
     migrate(db, path);
     db.pragma("journal_mode = WAL");
     db.pragma(`journal_size_limit = ${32 * MIB}`);
+    // A page that is rewritten many times between two checkpoints is copied to the file only once.
+    db.pragma("wal_autocheckpoint = 4000");
     db.pragma("temp_store = MEMORY");
     if (path !== IN_MEMORY) openHere.set(realpathSync(path), db);
     return db;

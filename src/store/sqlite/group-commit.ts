@@ -68,7 +68,7 @@ export class GroupCommit {
       this.#sql.begin.run();
       for (const job of jobs) {
         taken++;
-        answers.push(await this.#runAlone(job));
+        answers.push(await this.#runAlone(job, taken === 1));
         if (performance.now() > deadline) break;
       }
       committing = true;
@@ -83,19 +83,22 @@ export class GroupCommit {
     return taken;
   }
 
-  /** A job that fails is undone by itself, unless SQLite has already undone the whole transaction. */
-  async #runAlone(job: Job): Promise<() => void> {
-    this.#sql.save.run();
-    let answer: () => void;
+  /**
+   * A job that fails is undone by itself, unless SQLite has already undone the whole transaction. A savepoint copies
+   * every page that is written, and the first job needs none: there is nothing before it to keep.
+   */
+  async #runAlone(job: Job, isFirst: boolean): Promise<() => void> {
+    const { begin, rollback, save, keep, undo } = this.#sql;
+    if (!isFirst) save.run();
     try {
-      answer = await job.run();
+      const answer = await job.run();
+      if (!isFirst) keep.run();
+      return answer;
     } catch (error) {
       if (!this.#db.inTransaction) throw error;
-      this.#sql.undo.run();
-      answer = () => job.reject(storeError(error, false));
+      for (const statement of isFirst ? [rollback, begin] : [undo, keep]) statement.run();
+      return () => job.reject(storeError(error, false));
     }
-    this.#sql.keep.run();
-    return answer;
   }
 
   /** On a full disk, a job that needs little room must not fail for one that needs much. */

@@ -9,7 +9,7 @@ export function nameTable(db: Database): NameTable {
   const take = db.prepare("INSERT OR REPLACE INTO names (queue_id, name, generation, task_id) VALUES (?, ?, ?, ?)");
   const end = db.prepare("UPDATE names SET ended_at = ? WHERE queue_id = ? AND name = ?");
   const forget = db.prepare(`
-    DELETE FROM names WHERE (queue_id, name) IN (SELECT queue_id, name FROM names WHERE ended_at <= ? LIMIT ?)`);
+    DELETE FROM names WHERE (queue_id, name) IN (SELECT queue_id, name FROM names WHERE ended_at <= ? LIMIT +?)`);
 
   return {
     find: async (refs) => refs.map(({ queue, name }) => find.get(queue.id, name)),

@@ -20,6 +20,8 @@ import {
 } from "../rows.js";
 import type { FailedTask, TaskRef, TaskTable } from "../store.js";
 
+// "LIMIT +?": SQLite compiles a statement again each time that a bare parameter is bound as its limit.
+
 const IN_QUEUE = "queue_id = ? AND generation = ?";
 
 /** Deleting a row walks its overflow pages, so a step of `reclaim` is bounded in bytes too. */
@@ -46,12 +48,12 @@ export function taskTable(db: Database, now: () => number): TaskTable {
     WHERE ${IN_QUEUE} AND stage = ${WAITING} AND tag = ? AND due <= ? ORDER BY due, id`);
   const first = rows<HeadRow>(`
     SELECT ${HEAD_COLUMNS} FROM tasks INDEXED BY tasks_in_order
-    WHERE ${IN_QUEUE} AND stage = ? AND due <= ? ORDER BY due, id LIMIT ?`);
+    WHERE ${IN_QUEUE} AND stage = ? AND due <= ? ORDER BY due, id LIMIT +?`);
   const page = (index: string, filter: string): Statement<unknown[], SummaryRow> =>
     rows<SummaryRow>(`
       SELECT ${SUMMARY_COLUMNS} FROM tasks INDEXED BY ${index}
       WHERE ${IN_QUEUE} AND ${filter} AND (due, id) > (@afterDue, @afterId) AND due <= @dueBy
-      ORDER BY due, id LIMIT @limit`);
+      ORDER BY due, id LIMIT +@limit`);
   const list = page("tasks_in_order", "stage = @stage AND (@tag IS NULL OR tag = @tag)");
   const listWaitingWithTag = page("tasks_by_tag", `stage = ${WAITING} AND tag = @tag`);
   const nextDue = value<number | null>(
@@ -64,10 +66,10 @@ export function taskTable(db: Database, now: () => number): TaskTable {
     SELECT queues.name AS queue, tasks.name
     FROM tasks INDEXED BY tasks_by_failure
     CROSS JOIN queues ON queues.id = queue_id AND queues.generation = tasks.generation
-    WHERE stage = ${FAILED} AND due <= ? ORDER BY due, tasks.id LIMIT ?`);
+    WHERE stage = ${FAILED} AND due <= ? ORDER BY due, tasks.id LIMIT +?`);
   const firstPurge = rows<[queueId: number, generation: number, purgedAt: number]>("SELECT * FROM purges LIMIT 1");
   const purgedTasks = rows<[id: number, name: string, size: number]>(
-    `SELECT id, name, size FROM tasks WHERE ${IN_QUEUE} LIMIT ?`,
+    `SELECT id, name, size FROM tasks WHERE ${IN_QUEUE} LIMIT +?`,
   );
   const endPurgedName = db.prepare("UPDATE names SET ended_at = ? WHERE queue_id = ? AND name = ? AND task_id = ?");
   const finishPurge = db.prepare(`DELETE FROM purges WHERE ${IN_QUEUE}`);
