@@ -9,6 +9,7 @@ export type Step = () => Promise<number | undefined>;
 export interface Loop {
   /** Makes sure that a step starts within `inMs`. */
   wake(inMs?: number): void;
+  isAsleep(): boolean;
   /** Starts no more steps. Resolves when the one under way has ended. */
   stop(): Promise<void>;
 }
@@ -69,7 +70,7 @@ export class Background {
       alarm?.cancel();
       await run;
     };
-    return { wake, stop };
+    return { wake, isAsleep: () => run === undefined, stop };
   }
 
   /** Counts `work`, which must not reject, as running until it resolves. */

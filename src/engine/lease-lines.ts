@@ -130,7 +130,9 @@ function ignore(): void {}
 
 function endWait(line: Line, caller: Caller): void {
   caller.mayWait = false;
-  line.loop.wake();
+  // A line that is asleep has had its look, and has heard of nothing since.
+  if (line.loop.isAsleep()) caller.answer([]);
+  else line.loop.wake();
 }
 
 function checkLeaseRequest({ maxTasks, leaseMs, waitMs, tag }: LeaseRequest): void {

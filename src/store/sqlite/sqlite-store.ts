@@ -1,9 +1,9 @@
-import { statfsSync } from "node:fs";
 import { serverStopping } from "../../core/errors.js";
 import type { StoreOptions } from "../open.js";
 import type { Hint, Store, Transaction } from "../store.js";
 import { accountTable } from "./account.js";
 import { IN_MEMORY, openWholeDatabase } from "./database.js";
+import { diskWatch } from "./disk-space.js";
 import { GroupCommit } from "./group-commit.js";
 import { nameTable } from "./names.js";
 import { queueTable } from "./queues.js";
@@ -48,13 +48,7 @@ export function openSqliteStore(path: string, { clock, diskReserveBytes }: Store
 
     onOutage(): void {},
 
-    diskShortage(): string | undefined {
-      if (path === IN_MEMORY) return undefined;
-      const { bavail, bsize } = statfsSync(path);
-      const freeBytes = bavail * bsize;
-      if (freeBytes >= diskReserveBytes) return undefined;
-      return `the store's disk has ${freeBytes} bytes free, less than the reserve of ${diskReserveBytes}`;
-    },
+    diskShortage: path === IN_MEMORY ? () => undefined : diskWatch(path, diskReserveBytes),
 
     compact(): Promise<boolean> {
       return transact(async () => {
