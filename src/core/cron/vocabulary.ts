@@ -1,0 +1,60 @@
+import { HOUR, MINUTE } from "../time.js";
+
+/** What each word of one kind stands for. */
+export type Vocabulary<T> = ReadonlyMap<string, T>;
+
+export function range(first: number, last: number): number[] {
+  return Array.from({ length: last - first + 1 }, (_, index) => first + index);
+}
+
+/** Names, in full and by their first three letters, numbered from 0 as `Date` numbers them. */
+function named(names: string): [string, number[]][] {
+  return names.split(" ").flatMap((name, index): [string, number[]][] => [
+    [name, [index]],
+    [name.slice(0, 3), [index]],
+  ]);
+}
+
+export const ALL_DAYS = range(1, 31);
+export const ALL_WEEKDAYS = range(0, 6);
+export const ALL_MONTHS = range(0, 11);
+
+export const WEEKDAYS: Vocabulary<number[]> = new Map([
+  ...named("sunday monday tuesday wednesday thursday friday saturday"),
+  ["day", ALL_WEEKDAYS],
+]);
+
+export const MONTHS: Vocabulary<number[]> = new Map([
+  ...named("january february march april may june july august september october november december"),
+  ["month", ALL_MONTHS],
+  ["quarter", [0, 3, 6, 9]],
+]);
+
+export const UNITS: Vocabulary<number> = new Map([
+  ...["minutes", "minute", "mins", "min"].map((word) => [word, MINUTE] as const),
+  ...["hours", "hour"].map((word) => [word, HOUR] as const),
+]);
+
+const FIRST_NINE = "first second third fourth fifth sixth seventh eighth ninth".split(" ");
+const ORDINAL_WORDS = [
+  ...FIRST_NINE,
+  ..."tenth eleventh twelfth thirteenth fourteenth fifteenth sixteenth seventeenth eighteenth nineteenth".split(" "),
+  "twentieth",
+  ...FIRST_NINE.map((word) => `twenty${word}`),
+  "thirtieth",
+  "thirtyfirst",
+];
+
+export const ORDINALS: Vocabulary<number> = new Map(
+  ORDINAL_WORDS.flatMap((word, index): [string, number][] => [
+    [word, index + 1],
+    [`${index + 1}${word.slice(-2)}`, index + 1],
+  ]),
+);
+
+export const DAYS_OF_MONTH: Vocabulary<number> = new Map([
+  ...ORDINALS,
+  ...ALL_DAYS.flatMap((day) => [`${day}`, `${day}`.padStart(2, "0")].map((word) => [word, day] as const)),
+]);
+
+export const MONTHS_OF_QUARTER: Vocabulary<number> = new Map([...ORDINALS].filter(([, place]) => place <= 3));
