@@ -20,17 +20,22 @@ export class Fields<Key extends string> {
     this.at = tree.at;
     this.isMapping = tree.kind === "mapping" || tree.kind === "empty";
     this.#findings = findings;
-    if (!this.isMapping) findings.error(tree.at, `${what} must be "key: value" pairs, not ${describe(tree)}`);
+    if (!this.isMapping) findings.error(tree.at, `${what} must be ${pairs(findings)}, not ${describe(tree, findings)}`);
 
+    const spellings = keys.map((key) => findings.spell(key));
     for (const entry of tree.kind === "mapping" ? tree.entries : []) {
-      const { key, at } = entry;
-      const first = this.#entries.get(key);
-      if (first) findings.error(at, `repeated key ${quote(key)}; it is first given on line ${first.at.line}`);
-      else if (keys.includes(key as Key)) this.#entries.set(key, entry);
-      else {
-        const typed = key.slice(0, LONGEST_KEY).toLowerCase();
-        const nearest = keys.find((known) => known.startsWith(`${typed}_`)) ?? closest(typed, keys);
-        findings.error(at, `unknown key ${quote(key)} in ${what}; the nearest known key is ${quote(nearest)}`);
+      const { key: written, at } = entry;
+      const typed = written.slice(0, LONGEST_KEY).toLowerCase();
+      const key = keys[spellings.indexOf(typed)];
+      const first = key && this.#entries.get(key);
+      if (first) findings.error(at, `repeated key ${quote(written)}; it is first given on line ${first.at.line}`);
+      else if (key) {
+        this.#entries.set(key, entry);
+        if (written !== typed) findings.tolerate(at, `the key ${quote(written)} should be written ${typed}`);
+      } else {
+        const prefix = findings.spell(`${typed}_`);
+        const nearest = spellings.find((known) => known.startsWith(prefix)) ?? closest(typed, spellings);
+        findings.error(at, `unknown key ${quote(written)} in ${what}; the nearest known key is ${quote(nearest)}`);
       }
     }
   }
@@ -48,30 +53,33 @@ export class Fields<Key extends string> {
   /** `undefined` if the key is not given, or if its value is bad, which is reported. */
   optional<T>(key: Key, type: ValueType<T>): T | undefined {
     const entry = this.entry(key);
-    return entry && readValue(entry.value, key, type, this.#findings);
+    return entry && readValue(entry.value, this.#findings.spell(key), type, this.#findings);
   }
 
   required<T>(key: Key, type: ValueType<T>): T | undefined {
-    if (this.isMapping && !this.entry(key)) this.#findings.error(this.at, `${key} is required`);
+    if (this.isMapping && !this.entry(key)) this.#findings.error(this.at, `${this.#findings.spell(key)} is required`);
     return this.optional(key, type);
   }
 
   list(key: Key): readonly Tree[] {
     const value = this.entry(key)?.value;
     if (value?.kind === "list") return value.items;
-    if (value) this.#findings.error(value.at, `${key} must be a list, each item after a "- ", not ${describe(value)}`);
+    const findings = this.#findings;
+    const rule = findings.syntax === "xml" ? pairs(findings) : 'a list, each item after a "- "';
+    if (value) findings.error(value.at, `${findings.spell(key)} must be ${rule}, not ${describe(value, findings)}`);
     return [];
   }
 
   mapping<Inner extends string>(key: Key, keys: readonly Inner[]): Fields<Inner> {
-    return new Fields(this.entry(key)?.value ?? { kind: "empty", at: this.at }, key, keys, this.#findings);
+    const tree: Tree = this.entry(key)?.value ?? { kind: "empty", at: this.at };
+    return new Fields(tree, this.#findings.spell(key), keys, this.#findings);
   }
 }
 
 /** Reads a single value. A bad one is reported, and gives `undefined`. */
 export function readValue<T>(tree: Tree, key: string, type: ValueType<T>, findings: Findings): T | undefined {
   if (tree.kind !== "scalar") {
-    findings.error(tree.at, `${key} must be ${type.rule}, not ${describe(tree)}`);
+    findings.error(tree.at, `${key} must be ${type.rule}, not ${describe(tree, findings)}`);
     return undefined;
   }
   const { value, spelling } = interpret(type, tree.text);
@@ -82,7 +90,11 @@ export function readValue<T>(tree: Tree, key: string, type: ValueType<T>, findin
   return value;
 }
 
-function describe(tree: Tree): string {
+function pairs({ syntax }: Findings): string {
+  return syntax === "xml" ? "a group of elements" : '"key: value" pairs';
+}
+
+function describe(tree: Tree, findings: Findings): string {
   if (tree.kind === "scalar") return quote(tree.text);
-  return { list: "a list", mapping: '"key: value" pairs', empty: "nothing" }[tree.kind];
+  return { list: "a list", mapping: pairs(findings), empty: "nothing" }[tree.kind];
 }

@@ -17,6 +17,8 @@ const MOST_LINES = 1000;
 
 /** Collects all that is wrong with one file, so that it can be told at once. */
 export class Findings {
+  /** Set once the content has shown it. */
+  syntax: "yaml" | "xml" = "yaml";
   readonly #fileName: string;
   readonly #strict: boolean;
   readonly #errors: Finding[] = [];
@@ -26,6 +28,11 @@ export class Findings {
   constructor(fileName: string, strict = false) {
     this.#fileName = fileName;
     this.#strict = strict;
+  }
+
+  /** Respells the keys in a text, which are given as in YAML, for this file. */
+  spell(key: string): string {
+    return this.syntax === "xml" ? key.replaceAll("_", "-") : key;
   }
 
   error(at: Position, cause: string): void {

@@ -67,7 +67,7 @@ function readRetry(retry: RetryFields, findings: Findings): RetrySettings {
   });
   const { minBackoffSeconds: min, maxBackoffSeconds: max } = settings;
   if (min > max) {
-    const cause = `min_backoff_seconds (${min}) must not be above max_backoff_seconds (${max})`;
+    const cause = findings.spell(`min_backoff_seconds (${min}) must not be above max_backoff_seconds (${max})`);
     findings.error(retry.positionOf("min_backoff_seconds"), cause);
   }
   return settings;
@@ -94,7 +94,7 @@ function reportSurprises(queue: QueueFields, retry: RetryFields, settings: Queue
   }
   if (settings.retry.taskRetryLimit !== null && settings.retry.taskAgeLimitSeconds !== null) {
     const cause = "a task is retried until both task_retry_limit and task_age_limit are reached, not just one of them";
-    findings.warn(retry.positionOf("task_age_limit"), cause);
+    findings.warn(retry.positionOf("task_age_limit"), findings.spell(cause));
   }
 }
 
@@ -106,7 +106,10 @@ function compareWithAppEngine(queue: QueueFields, settings: QueueSettings, findi
   ] as const;
   for (const [key, value, most, unit] of ceilings) {
     if (value > most)
-      findings.beyondAppEngine(queue.positionOf(key), `App Engine allows no ${key} above ${most}${unit}`);
+      findings.beyondAppEngine(
+        queue.positionOf(key),
+        `App Engine allows no ${findings.spell(key)} above ${most}${unit}`,
+      );
   }
   const written = queue.entry("target")?.value;
   if (settings.target !== null && written?.kind === "scalar" && !APP_ENGINE_TARGET.test(written.text)) {

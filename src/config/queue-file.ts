@@ -5,10 +5,9 @@ import { quote } from "../core/text.js";
 import { Fields } from "./fields.js";
 import { Findings } from "./findings.js";
 import { type QueueEntry, readQueueEntry } from "./queue-entry.js";
-import { decode } from "./source.js";
+import { readTree } from "./read-tree.js";
 import type { Tree } from "./tree.js";
 import { anyText, size, truth } from "./values.js";
-import { yamlTree } from "./yaml-tree.js";
 
 export { ConfigError } from "./findings.js";
 
@@ -24,7 +23,7 @@ export interface QueueFile {
 /** Throws a `ConfigError` with all of the file's errors. With `strict`, those include what App Engine would refuse. */
 export function readQueueFile(content: Uint8Array, fileName: string, { strict = false } = {}): QueueFile {
   const findings = new Findings(fileName, strict);
-  const config = readQueueConfig(yamlTree(decode(content, findings), findings), findings);
+  const config = readQueueConfig(readTree(content, findings, "queue"), findings);
   findings.throwIfErrors();
   return { config, warnings: findings.warnings() };
 }

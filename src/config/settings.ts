@@ -4,7 +4,7 @@ import { SetupError } from "../core/errors.js";
 import { Fields, readValue } from "./fields.js";
 import { Findings } from "./findings.js";
 import { CONFIG_SETTING, flagOf, SETTINGS, type Setting, type Settings, variableOf } from "./setting-table.js";
-import { decode, loadFile } from "./source.js";
+import { decode, guessedValues, loadFile } from "./source.js";
 import type { Entry, Tree } from "./tree.js";
 import { complaint, interpret } from "./values.js";
 import { yamlTree } from "./yaml-tree.js";
@@ -54,7 +54,12 @@ function readSettingsFile(content: Uint8Array, file: string): Map<Setting, unkno
   const findings = new Findings(file);
   const settings = Object.values<Setting>(SETTINGS);
   const keys = settings.map(({ key }) => key);
-  const fields = new Fields(yamlTree(decode(content, findings), findings), "the file", keys, findings);
+  const source = decode(content, findings);
+  const root = yamlTree(source.text, findings);
+  // A wrong guess at a path would open another store.
+  for (const { at } of guessedValues(root, source))
+    findings.error(at, "this is not UTF-8 text; save the file as UTF-8");
+  const fields = new Fields(root, "the file", keys, findings);
 
   const valuesOf = (setting: Setting): unknown[] => {
     const given = fields.entry(setting.key)?.value;

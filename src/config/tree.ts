@@ -1,3 +1,5 @@
+import { LineCounter } from "yaml";
+
 /** A place in a file. Both numbers start at 1. */
 export interface Position {
   readonly line: number;
@@ -5,6 +7,17 @@ export interface Position {
 }
 
 export const START: Position = { line: 1, column: 1 };
+
+/** Gives the function that finds the place of an offset in the text. */
+export function positionsIn(text: string): (offset: number) => Position {
+  const lines = new LineCounter();
+  lines.addNewLine(0);
+  for (let end = text.indexOf("\n"); end !== -1; end = text.indexOf("\n", end + 1)) lines.addNewLine(end + 1);
+  return (offset) => {
+    const { line, col } = lines.linePos(offset);
+    return { line, column: col };
+  };
+}
 
 /** A value as it was written: its key decides what it means, so `007` can be a name. */
 export interface Scalar {
@@ -21,6 +34,7 @@ export interface List {
 }
 
 export interface Entry {
+  /** As the file spells it. */
   readonly key: string;
   /** Where the key is. */
   readonly at: Position;

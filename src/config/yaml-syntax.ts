@@ -1,8 +1,8 @@
 import * as yaml from "yaml";
 import type { Findings } from "./findings.js";
-import type { Position } from "./tree.js";
+import { DEEPEST_NESTING, MOST_TOKENS, TOO_DEEP, TOO_MANY_TOKENS } from "./syntax-limits.js";
+import { type Position, positionsIn } from "./tree.js";
 
-const DEEPEST_NESTING = 32;
 const MOST_STRAY_TOKENS = 100;
 
 /** In place of the parser's messages that speak of its own workings. */
@@ -18,24 +18,23 @@ export interface ParsedYaml {
 
 /** Broken syntax throws, because whatever was read around it would only mislead. */
 export function parseYaml(text: string, findings: Findings): ParsedYaml {
-  const lines = new yaml.LineCounter();
-  lines.addNewLine(0);
-  const positionOf = (offset: number): Position => {
-    const { line, col } = lines.linePos(offset);
-    return { line, column: col };
-  };
+  const positionOf = positionsIn(text);
 
   // The parser is fed token by token to stop it early: a megabyte of brackets would cost it a gigabyte of memory.
   function* tokens(): Generator<yaml.CST.Token> {
-    const parser = new yaml.Parser(lines.addNewLine);
+    const parser = new yaml.Parser();
     let strays = 0;
+    let count = 0;
     for (const lexeme of new yaml.Lexer().lex(text)) {
+      if (lexeme !== yaml.CST.SCALAR && ++count > MOST_TOKENS)
+        findings.fatal(positionOf(parser.offset), TOO_MANY_TOKENS);
       for (const token of parser.next(lexeme)) {
         if (token.type === "error" && ++strays > MOST_STRAY_TOKENS) return;
         yield token;
       }
-      const tooDeep = parser.stack[DEEPEST_NESTING];
-      if (tooDeep) findings.fatal(positionOf(tooDeep.offset), "values are nested too deeply");
+      // The stack starts with the document.
+      const tooDeep = parser.stack[DEEPEST_NESTING + 1];
+      if (tooDeep && "items" in tooDeep) findings.fatal(positionOf(tooDeep.offset), TOO_DEEP);
     }
     yield* parser.end();
   }

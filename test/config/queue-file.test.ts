@@ -151,8 +151,8 @@ describe("errors", () => {
     ["queue:\n---\nqueue:", "2:1: a second YAML document"],
     ["queue: &loop [*loop]", "1:15: no complete value"],
     [`- &a0 x\n${doubling}`, "aliases expand"],
-    ["[".repeat(2 ** 20), "1:32: values are nested too deeply"],
-    [Buffer.from("queue:\n# caf\xe9", "latin1"), "2:6: this is not UTF-8"],
+    ["[".repeat(2 ** 20), "1:51: values are nested deeper than the limit of 50"],
+    ["queue:\n# caf\0", "2:6: this is not UTF-8"],
     ["#".repeat(2 ** 20 + 1), "1:1: the file is larger than the limit of 1 MiB"],
     ['"\\e[2J\\u202e": 1', '"\\u001b[2J\\u202e"'],
   ])("refuses bad input %#", (content, cause) => {
