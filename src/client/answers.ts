@@ -1,9 +1,20 @@
+import type * as cronPb from "../../gen/leasehold/v1/cron_service_pb.js";
 import type * as queuePb from "../../gen/leasehold/v1/queue_service_pb.js";
 import { ChangeKind, QueueMode, QueueState } from "../../gen/leasehold/v1/queue_service_pb.js";
 import * as pb from "../../gen/leasehold/v1/task_pb.js";
 import { clientError } from "./error.js";
 import { dateOf, optionalDateOf, secondsOf } from "./time.js";
-import type { ConfigChange, LeasedTask, Payload, QueueInfo, RetryParameters, Task, TaskSummary } from "./types.js";
+import type {
+  Attempt,
+  ConfigChange,
+  CronJob,
+  LeasedTask,
+  Payload,
+  QueueInfo,
+  RetryParameters,
+  Task,
+  TaskSummary,
+} from "./types.js";
 
 // The server's messages as the plain values that the client hands out.
 
@@ -49,7 +60,6 @@ export function leasedTaskOf(queue: string, task: pb.LeasedTask): LeasedTask {
 
 export function summaryOf(task: pb.Task): TaskSummary {
   const spec = task.spec as pb.TaskSpec;
-  const last = task.lastAttempt;
   return {
     queue: task.queue,
     name: task.name,
@@ -60,12 +70,7 @@ export function summaryOf(task: pb.Task): TaskSummary {
     created: dateOf(task.created),
     sizeBytes: Number(task.sizeBytes),
     attempts: task.attempts,
-    lastAttempt: last && {
-      started: optionalDateOf(last.started),
-      ended: dateOf(last.ended),
-      httpStatus: last.httpStatus,
-      outcome: last.outcome,
-    },
+    lastAttempt: task.lastAttempt && attemptOf(task.lastAttempt),
     leaseExpires: optionalDateOf(task.leaseExpires),
     failedAt: optionalDateOf(task.failedAt),
     waitingReason: task.waitingReason,
@@ -81,6 +86,10 @@ export function summaryOf(task: pb.Task): TaskSummary {
 
 export function taskOf(task: pb.Task): Task {
   return Object.assign(new WithPayload(task.name, (task.spec as pb.TaskSpec).payload), summaryOf(task));
+}
+
+function attemptOf({ started, ended, httpStatus, outcome }: pb.Attempt): Attempt {
+  return { started: optionalDateOf(started), ended: dateOf(ended), httpStatus, outcome };
 }
 
 function retryOf(retry: pb.RetryParameters): RetryParameters {
@@ -120,4 +129,21 @@ export function queueInfoOf(queue: queuePb.Queue): QueueInfo {
 
 export function changeOf({ queue, kind, description }: queuePb.ConfigChange): ConfigChange {
   return { queue, kind: word(ChangeKind[kind]), description };
+}
+
+export function cronJobOf(job: cronPb.CronJob): CronJob {
+  const { name, url, schedule, timezone, target, description, running, waitingReason } = job;
+  return {
+    name,
+    url,
+    schedule,
+    timezone,
+    target,
+    description,
+    retry: job.retry && retryOf(job.retry),
+    running,
+    nextRun: optionalDateOf(job.nextRun),
+    lastRun: job.lastRun && attemptOf(job.lastRun),
+    waitingReason,
+  };
 }

@@ -1,5 +1,6 @@
+import { CronService } from "../../gen/leasehold/v1/cron_service_pb.js";
 import { QueueService } from "../../gen/leasehold/v1/queue_service_pb.js";
-import { changeOf, queueInfoOf } from "./answers.js";
+import { changeOf, cronJobOf, queueInfoOf } from "./answers.js";
 import * as is from "./arguments.js";
 import { enqueueAll, enqueueRequest } from "./enqueue.js";
 import { clientError } from "./error.js";
@@ -15,6 +16,7 @@ const DEFAULT_TIMEOUT_SECONDS = 20;
 const DEFAULT_QUEUE = "default";
 
 const QUEUES = QueueService.method;
+const CRON = CronService.method;
 
 /** A client of one server, or of several on one store. It connects when first used; one is enough for a process. */
 export class Leasehold {
@@ -83,6 +85,18 @@ export class Leasehold {
       failedBytes: Number(storage.failedBytes),
       failedLimitBytes: Number(storage.failedLimitBytes),
     };
+  }
+
+  async listCronJobs(options: t.CallOptions = {}): Promise<t.CronJob[]> {
+    is.callOptions(options, "options");
+    return (await this.#home.transport.unary(CRON.listCronJobs, {}, REPEATABLE, options)).jobs.map(cronJobOf);
+  }
+
+  /** Starts a run of a job that is not running, and does not wait for it. The next scheduled run stays as it is. */
+  async runCronJob(name: string, options: t.CallOptions = {}): Promise<void> {
+    is.text(name, "name");
+    is.callOptions(options, "options");
+    await this.#home.transport.unary(CRON.runCronJob, { name }, NOT_REPEATABLE, options);
   }
 
   /** Stops the client's workers, cancels waiting leases, lets other calls finish, and hangs up. */

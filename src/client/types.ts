@@ -243,3 +243,24 @@ export interface Storage {
   readonly failedBytes: number;
   readonly failedLimitBytes: number;
 }
+
+/** One entry of the server's cron file, and how it stands. */
+export interface CronJob {
+  /** Made from the URL: `/tasks/summary` is `tasks-summary`. */
+  readonly name: string;
+  readonly url: string;
+  readonly schedule: string;
+  readonly timezone: string;
+  /** Empty if the file gives none. */
+  readonly target: string;
+  readonly description: string;
+  /** `undefined` if a failed run is not retried. */
+  readonly retry: RetryParameters | undefined;
+  readonly running: boolean;
+  /** It may be a retry. `undefined` while a job runs whose interval counts from the end of the run. */
+  readonly nextRun: Date | undefined;
+  /** The latest request that has ended, whether it succeeded or not. */
+  readonly lastRun: Attempt | undefined;
+  /** For people: why the job is not running. Empty if nothing holds it back. */
+  readonly waitingReason: string;
+}

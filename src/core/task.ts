@@ -17,7 +17,7 @@ export interface PushRequest {
   readonly deadlineMs: number;
 }
 
-/** An attempt that did not finish its task. */
+/** An attempt that did not finish its task, or any run of a cron job. */
 export interface Attempt {
   /** `null` for a lease. */
   readonly started: number | null;

@@ -1,4 +1,5 @@
 import { checkTag, invalidRequest } from "../core/checks.js";
+import { CRON_QUEUE } from "../core/cron/job-task.js";
 import { KIB, LIMITS } from "../core/limits.js";
 import { headerBytes } from "../core/push-request.js";
 import { checkMode, type Queue } from "../core/queue.js";
@@ -37,7 +38,7 @@ export interface TaskPage {
 }
 
 /** Leases that have run out are ended first, so that a reader never sees one. */
-async function readCurrent<T>(context: Context, work: (tx: Transaction) => Promise<T>): Promise<T> {
+export async function readCurrent<T>(context: Context, work: (tx: Transaction) => Promise<T>): Promise<T> {
   await expireAllLeases(context);
   return context.store.read(work);
 }
@@ -53,7 +54,7 @@ export function getQueue(context: Context, name: string): Promise<QueueReport> {
 
 export function listQueues(context: Context): Promise<QueueReport[]> {
   return readCurrent(context, async (tx) => {
-    const queues = (await tx.queues.all()).filter((queue) => queue.deletedAt === null);
+    const queues = (await tx.queues.all()).filter((queue) => queue.deletedAt === null && queue.name !== CRON_QUEUE);
     return report(tx, queues);
   });
 }

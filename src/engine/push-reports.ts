@@ -1,6 +1,8 @@
+import { CRON_QUEUE } from "../core/cron/job-task.js";
 import { afterFailedRequest, backInLine, heldUntil } from "../core/lease.js";
 import { amendTasks } from "./amend.js";
 import type { Context } from "./context.js";
+import { recordRuns } from "./cron.js";
 import { changeTasks } from "./ledger.js";
 import type { TaskKey } from "./lookup.js";
 import { DISPATCH_LEASE_MS } from "./push-claims.js";
@@ -8,7 +10,7 @@ import { DISPATCH_LEASE_MS } from "./push-claims.js";
 /** How a request stands. */
 export type Progress =
   | { readonly kind: "running" }
-  | { readonly kind: "delivered" }
+  | { readonly kind: "delivered"; readonly tookMs: number; readonly status: number }
   | { readonly kind: "cut short" }
   | {
       readonly kind: "failed";
@@ -25,7 +27,14 @@ export interface DispatchReport extends TaskKey {
 }
 
 /** Stores how requests stand. A report on a task that has gone, or gone to another holder, changes nothing. */
-export async function recordDispatches({ store }: Context, reports: readonly DispatchReport[]): Promise<void> {
+export async function recordDispatches(context: Context, reports: readonly DispatchReport[]): Promise<void> {
+  const runs = reports.filter(({ queue }) => queue === CRON_QUEUE);
+  const tasks = reports.filter(({ queue }) => queue !== CRON_QUEUE);
+  if (tasks.length > 0) await recordTasks(context, tasks);
+  if (runs.length > 0) await recordRuns(context, runs);
+}
+
+async function recordTasks({ store }: Context, reports: readonly DispatchReport[]): Promise<void> {
   await changeTasks(store, (tx, ledger) =>
     amendTasks(tx, ledger, reports, {
       apply({ queue, task, update, remove }, { token, progress }) {

@@ -1,5 +1,6 @@
 import type { Background, Loop } from "../core/background.js";
 import type { Clock } from "../core/clock.js";
+import { CRON_QUEUE } from "../core/cron/job-task.js";
 import { messageOf, serverStopping } from "../core/errors.js";
 import { MIB } from "../core/limits.js";
 import type { Log } from "../core/log.js";
@@ -72,6 +73,7 @@ export class Dispatcher {
     for (const { queue } of await listQueues(context)) {
       if (queue.settings.mode === "push" && queue.counts.tasks > 0) this.#wake(queue.name, 0);
     }
+    this.#wake(CRON_QUEUE, 0);
   }
 
   /** Sends a task now, unless it is being sent already. */

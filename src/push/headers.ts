@@ -14,7 +14,8 @@ export function attemptHeaders(queueName: string, task: Task, request: PushReque
     "X-AppEngine-TaskExecutionCount": String(task.history?.answered ?? 0),
     "X-AppEngine-TaskETA": `${(task.eta / SECOND).toFixed(3)}000`,
   };
-  if (task.history !== null) {
+  // A cron job's history may be that of an earlier run.
+  if (task.history !== null && task.attempts > 0) {
     const { status } = task.history.last;
     headers["X-AppEngine-TaskPreviousResponse"] = String(status);
     headers["X-AppEngine-TaskRetryReason"] = status === 0 ? "Instance Unavailable" : "App Error";

@@ -6,8 +6,9 @@ import type { Reply } from "./sender.js";
 /** What a handler's reply means for its task. */
 export function progressAfter(reply: Reply, startedAt: number, now: number): Progress {
   const { status } = reply;
-  if (status >= 200 && status <= 299) return { kind: "delivered" };
-  const failure = { kind: "failed", tookMs: Math.max(0, now - startedAt), status } as const;
+  const tookMs = Math.max(0, now - startedAt);
+  if (status >= 200 && status <= 299) return { kind: "delivered", tookMs, status };
+  const failure = { kind: "failed", tookMs, status } as const;
   if ("cause" in reply) return { ...failure, outcome: printable(reply.cause), retryAfterMs: 0 };
   const said = printable(reply.bodyStart.replace(/\s+/g, " ").trim());
   const asksForRest = status === 429 || status === 503;

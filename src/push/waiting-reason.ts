@@ -16,3 +16,10 @@ export function waitingReason({ queue, task, now }: TaskReport, obstacle: string
   }
   return "";
 }
+
+/** The same for the task that stands for a cron job. */
+export function jobWaitingReason(report: TaskReport, obstacle: string | undefined): string {
+  const { task, now } = report;
+  const isEarly = task.stage === "waiting" && task.attempts === 0 && task.eta > now;
+  return isEarly ? (obstacle ?? "its next run has not come") : waitingReason(report, obstacle);
+}

@@ -357,7 +357,7 @@ export const TaskSchema: GenMessage<Task> = /*@__PURE__*/
   messageDesc(file_leasehold_v1_task, 4);
 
 /**
- * An attempt that did not finish its task.
+ * An attempt that did not finish its task, or any run of a cron job.
  *
  * @generated from message leasehold.v1.Attempt
  */
@@ -384,7 +384,7 @@ export type Attempt = Message<"leasehold.v1.Attempt"> & {
   httpStatus: number;
 
   /**
-   * For people: what went wrong, with the start of the handler's answer if there was one.
+   * For people: how it ended, with the start of the handler's answer if there was one.
    *
    * @generated from field: string outcome = 4;
    */

@@ -3,7 +3,14 @@ import * as pb from "../../../gen/leasehold/v1/task_pb.js";
 import { invalidRequest } from "../../core/checks.js";
 import { formatToken } from "../../core/lease.js";
 import type { RetrySettings } from "../../core/retry.js";
-import { type HttpMethod, stateOfTask, type Task, type TaskState, type TaskSummary } from "../../core/task.js";
+import {
+  type Attempt,
+  type HttpMethod,
+  stateOfTask,
+  type Task,
+  type TaskState,
+  type TaskSummary,
+} from "../../core/task.js";
 import type { TaskSpec } from "../../core/task-spec.js";
 import { SECOND } from "../../core/time.js";
 import type { TaskReport } from "../../engine/inspect.js";
@@ -88,12 +95,17 @@ export function leasedTaskMessage(task: Task): MessageInitShape<typeof pb.Leased
   };
 }
 
+export function attemptMessage(attempt: Attempt | undefined): MessageInitShape<typeof pb.AttemptSchema> | undefined {
+  if (attempt === undefined) return undefined;
+  const { started, ended, status, outcome } = attempt;
+  return { started: wireTime(started), ended: wireTime(ended), httpStatus: status, outcome };
+}
+
 export function taskMessage(
   { queue, task, now }: TaskReport<TaskSummary & Partial<Task>>,
   waitingReason: string,
 ): MessageInitShape<typeof pb.TaskSchema> {
   const { name, payload, tag, namespace, request, retry } = task;
-  const last = task.history?.last;
   const push = request && {
     method: METHODS[request.method],
     url: request.url,
@@ -117,12 +129,7 @@ export function taskMessage(
     state: STATES[stateOfTask(task, now)],
     sizeBytes: BigInt(task.size),
     attempts: task.attempts,
-    lastAttempt: last && {
-      started: wireTime(last.started),
-      ended: wireTime(last.ended),
-      httpStatus: last.status,
-      outcome: last.outcome,
-    },
+    lastAttempt: attemptMessage(task.history?.last),
     created: wireTime(task.createdAt),
     leaseExpires: task.stage === "leased" ? wireTime(task.due) : undefined,
     failedAt: task.stage === "failed" ? wireTime(task.due) : undefined,

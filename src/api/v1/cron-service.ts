@@ -1,0 +1,46 @@
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import type * as pb from "../../../gen/leasehold/v1/cron_service_pb.js";
+import { type JobTask, upcomingRun } from "../../core/cron/job-task.js";
+import type { Context } from "../../engine/context.js";
+import { listCronJobs, runCronJob } from "../../engine/cron.js";
+import type { TaskReport } from "../../engine/inspect.js";
+import type { Dispatcher } from "../../push/dispatcher.js";
+import { jobWaitingReason } from "../../push/waiting-reason.js";
+import type { Handlers } from "../service.js";
+import { wireTime } from "../time.js";
+import { attemptMessage, retryMessage } from "./task-messages.js";
+
+export function cronHandlers(context: Context, dispatcher: Dispatcher): Handlers<typeof pb.CronService> {
+  return {
+    async listCronJobs() {
+      const reports = await listCronJobs(context);
+      return { jobs: reports.map((report) => jobMessage(report, dispatcher.obstacle(report.queue, report.task))) };
+    },
+
+    async runCronJob({ name }) {
+      await runCronJob(context, name, (queue, task) => dispatcher.obstacle(queue, task));
+      return {};
+    },
+  };
+}
+
+function jobMessage(
+  report: TaskReport<JobTask>,
+  obstacle: string | undefined,
+): MessageInitShape<typeof pb.CronJobSchema> {
+  const { task, now } = report;
+  const { url, schedule, timezone, target, description, retry } = task.request.job;
+  return {
+    name: task.name,
+    url,
+    schedule,
+    timezone,
+    target: target ?? "",
+    description,
+    retry: retry === null ? undefined : retryMessage(retry, true),
+    running: task.stage === "leased",
+    nextRun: wireTime(upcomingRun(task, now)),
+    lastRun: attemptMessage(task.history?.last),
+    waitingReason: jobWaitingReason(report, obstacle),
+  };
+}
