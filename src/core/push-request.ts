@@ -47,27 +47,32 @@ export function pushRequest(spec: TaskSpec, queueName: string, appHostname: stri
 }
 
 function urlOf(spec: TaskSpec, method: HttpMethod, queueName: string): string {
-  const refusal = (cause: string): Refusal => new Refusal("INVALID_URL", `url ${quote(spec.url)} ${cause}`);
-  const checkLength = (text: string): void => {
-    if (text.length > LIMITS.urlLength)
-      throw refusal(`comes to ${text.length} characters; the limit is ${LIMITS.urlLength}`);
-  };
-  const given = spec.url || `/_ah/queue/${queueName}`;
-  checkLength(given);
+  const url = checkedUrl(spec.url || `/_ah/queue/${queueName}`);
+  if (spec.params.length === 0 || hasBody(method)) return url;
+  if (url.includes("?")) throw invalidUrl(spec.url, `must not have a query when a ${method} task has params`);
+  return withinLength(`${url}?${formEncode(spec.params)}`, spec.url);
+}
+
+/** A path and query as they are sent, with whatever is not visible ASCII percent-encoded. */
+export function checkedUrl(given: string): string {
+  const refusal = (cause: string): Refusal => invalidUrl(given, cause);
+  withinLength(given, given);
   if (!given.startsWith("/") || given.startsWith("//")) {
     throw refusal('must be a path that starts with one "/", with no scheme or host');
   }
   if (given.includes("#")) throw refusal("must not have a fragment");
   if (/[\\\p{Cc}\p{Cs}]/u.test(given)) throw refusal("must not contain a backslash or a control character");
   if (DOT_SEGMENT.test(given)) throw refusal('must not have a "." or ".." segment');
+  return withinLength(given.replace(/[^\x21-\x7e]+/g, encodeURIComponent), given);
+}
 
-  let url = given.replace(/[^\x21-\x7e]+/g, encodeURIComponent);
-  if (spec.params.length > 0 && !hasBody(method)) {
-    if (url.includes("?")) throw refusal(`must not have a query when a ${method} task has params`);
-    url += `?${formEncode(spec.params)}`;
-  }
-  checkLength(url);
-  return url;
+function withinLength(url: string, given: string): string {
+  if (url.length <= LIMITS.urlLength) return url;
+  throw invalidUrl(given, `comes to ${url.length} characters; the limit is ${LIMITS.urlLength}`);
+}
+
+function invalidUrl(given: string, cause: string): Refusal {
+  return new Refusal("INVALID_URL", `url ${quote(given)} ${cause}`);
 }
 
 function headersOf(spec: TaskSpec, method: HttpMethod): Headers {

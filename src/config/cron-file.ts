@@ -1,0 +1,120 @@
+import type { CronJob } from "../core/cron/job.js";
+import { parseSchedule } from "../core/cron/schedule.js";
+import { ScheduleError } from "../core/cron/words.js";
+import { resolveZone } from "../core/cron/zone.js";
+import { outcomeOf, succeeded } from "../core/errors.js";
+import { checkedUrl } from "../core/push-request.js";
+import type { RetrySettings } from "../core/retry.js";
+import { parseTarget, TARGET_RULE } from "../core/target.js";
+import { quote } from "../core/text.js";
+import { Fields } from "./fields.js";
+import { Findings } from "./findings.js";
+import { readTree } from "./read-tree.js";
+import { BACKOFF_KEYS, readRetry } from "./retry-parameters.js";
+import { decode } from "./source.js";
+import type { Tree } from "./tree.js";
+import { anyText, type ValueType } from "./values.js";
+import { type WordFinder, wordFinder } from "./word-position.js";
+
+const JOB_KEYS = ["url", "schedule", "timezone", "target", "description", "retry_parameters"] as const;
+const RETRY_KEYS = ["job_retry_limit", "job_age_limit", ...BACKOFF_KEYS] as const;
+const APP_ENGINE_JOBS = 250;
+const APP_ENGINE_RETRIES = 5;
+
+/** Letters such as BST or IST stand for different zones in different countries. */
+const ABBREVIATION = /^(?!UTC|GMT)[A-Z]{3}$/i;
+
+type JobFields = Fields<(typeof JOB_KEYS)[number]>;
+
+const target: ValueType<string> = { rule: TARGET_RULE, parse: parseTarget };
+const description: ValueType<string> = { rule: "text", parse: tidy };
+const zoneName: ValueType<string> = {
+  rule: "the name of a time zone, such as Europe/Paris or UTC",
+  parse: (text) => resolveZone(text.trim()) && text.trim(),
+};
+
+export interface CronFile {
+  readonly jobs: CronJob[];
+  /** Each as `FILE:LINE:COLUMN: cause`. */
+  readonly warnings: string[];
+}
+
+/** Throws a `ConfigError` with all of the file's errors. With `strict`, those include what App Engine would refuse. */
+export function readCronFile(content: Uint8Array, fileName: string, { strict = false } = {}): CronFile {
+  const findings = new Findings(fileName, strict);
+  const tree = readTree(content, findings, "cron");
+  const findWord = wordFinder(decode(content, findings).text);
+  if (tree.kind === "empty") findings.beyondAppEngine(tree.at, 'App Engine refuses an empty file; write "cron:"');
+  const file = new Fields(tree, "the file", ["cron", "application"], findings);
+  file.optional("application", anyText("an application's name"));
+
+  const items = file.list("cron");
+  const excess = items[APP_ENGINE_JOBS];
+  if (excess) findings.beyondAppEngine(excess.at, `App Engine allows ${APP_ENGINE_JOBS} cron jobs`);
+  const jobs = items.flatMap((item) => readJob(item, findWord, findings) ?? []);
+  findings.throwIfErrors();
+  return { jobs, warnings: findings.warnings() };
+}
+
+function readJob(tree: Tree, findWord: WordFinder, findings: Findings): CronJob | undefined {
+  const job = new Fields(tree, "a cron job", JOB_KEYS, findings);
+  const url = readUrl(job, findings);
+  const schedule = readSchedule(job, findWord, findings);
+  const rest = {
+    timezone: readZone(job, findings),
+    target: job.optional("target", target) ?? null,
+    description: job.optional("description", description) ?? "",
+    retry: readJobRetry(job, findings),
+  };
+  return url === undefined || schedule === undefined ? undefined : { url, schedule, ...rest };
+}
+
+function readUrl(job: JobFields, findings: Findings): string | undefined {
+  const written = job.required("url", anyText('a path that starts with "/"'));
+  if (written === undefined) return undefined;
+  const url = outcomeOf(() => checkedUrl(written.trim()));
+  if (succeeded(url)) return url;
+  findings.error(job.positionOf("url"), url.detail);
+  return undefined;
+}
+
+function readSchedule(job: JobFields, findWord: WordFinder, findings: Findings): string | undefined {
+  const written = job.required("schedule", anyText('words such as "every 5 minutes"'));
+  if (written === undefined) return undefined;
+  const at = job.positionOf("schedule");
+  try {
+    for (const { offset, message } of parseSchedule(written).warnings) {
+      findings.warn(findWord(at, written, offset), message);
+    }
+    return tidy(written);
+  } catch (error) {
+    if (!(error instanceof ScheduleError)) throw error;
+    findings.error(findWord(at, written, error.offset), error.message);
+    return undefined;
+  }
+}
+
+function readZone(job: JobFields, findings: Findings): string {
+  const name = job.optional("timezone", zoneName) ?? "UTC";
+  if (ABBREVIATION.test(name)) {
+    const cause = `timezone ${quote(name)} is read as ${resolveZone(name)}; a name such as Europe/Paris leaves no doubt`;
+    findings.warn(job.positionOf("timezone"), cause);
+  }
+  return name;
+}
+
+function readJobRetry(job: JobFields, findings: Findings): RetrySettings | null {
+  if (!job.entry("retry_parameters")) return null;
+  const fields = job.mapping("retry_parameters", RETRY_KEYS);
+  const retry = readRetry(fields, "job_retry_limit", "job_age_limit", findings);
+  if ((retry.taskRetryLimit ?? 0) > APP_ENGINE_RETRIES) {
+    findings.beyondAppEngine(fields.positionOf("job_retry_limit"), `App Engine allows ${APP_ENGINE_RETRIES} retries`);
+  }
+  // A job that was retried for ever would never have another run.
+  const isEndless = retry.taskRetryLimit === null && retry.taskAgeLimitSeconds === null;
+  return isEndless ? { ...retry, taskRetryLimit: APP_ENGINE_RETRIES } : retry;
+}
+
+function tidy(text: string): string {
+  return text.trim().replace(/\s+/g, " ");
+}

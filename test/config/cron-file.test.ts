@@ -1,0 +1,148 @@
+import fc from "fast-check";
+import { expect, test } from "vitest";
+import { readCronFile } from "../../src/config/cron-file.js";
+import { ConfigError } from "../../src/config/findings.js";
+import { retrySettings } from "../../src/core/retry.js";
+
+const read = (text: string, strict = false) => readCronFile(Buffer.from(text), "f", { strict });
+const yaml = (schedule: string, more = "") => `cron:\n- url: /job\n  schedule: ${schedule}\n  ${more}\n`;
+const xml = (schedule: string, more = "") =>
+  `<cronentries><cron><url>/job</url>\n<schedule>${schedule}</schedule>${more}</cron></cronentries>`;
+
+const PLAIN = { url: "/job", schedule: "every 2 mins", timezone: "UTC", target: null, description: "", retry: null };
+
+const FULL_YAML = `cron:
+  - description: Send the weekly digest
+    url: /digest?to=all&dry
+    schedule: every Friday 6:30
+    timezone: 'Asia/Kolkata'
+    target: Mailer
+    retry_parameters:
+      job_retry_limit: 3
+      job_age_limit: 2h
+      min_backoff_seconds: 1.5
+      max_backoff_seconds: 60
+      max_doublings: 2
+`;
+
+const FULL_XML = `<?xml version="1.0" encoding="UTF-8"?>
+<cronentries>
+  <cron>
+    <url><![CDATA[/digest?to=all&dry]]></url>
+    <!-- Wrapped by an editor. -->
+    <description>
+      Send the weekly
+      digest
+    </description>
+    <schedule> every Friday  6:30 </schedule>
+    <timezone>Asia/Kolkata</timezone>
+    <target>Mailer</target>
+    <retry-parameters>
+      <job-retry-limit>3</job-retry-limit>
+      <job-age-limit>2h</job-age-limit>
+      <min-backoff-seconds>1.5</min-backoff-seconds>
+      <max-backoff-seconds>60</max-backoff-seconds>
+      <max-doublings>2</max-doublings>
+    </retry-parameters>
+  </cron>
+</cronentries>`;
+
+test.each([
+  ["YAML", FULL_YAML],
+  ["XML", FULL_XML],
+  ["YAML with a byte order mark and CRLF", `\ufeff${FULL_YAML.replaceAll("\n", "\r\n")}`],
+])("every key is read from %s", (_, text) => {
+  const limits = { taskRetryLimit: 3, taskAgeLimitSeconds: 7200 };
+  const job = {
+    url: "/digest?to=all&dry",
+    schedule: "every Friday 6:30",
+    timezone: "Asia/Kolkata",
+    target: "mailer",
+    description: "Send the weekly digest",
+    retry: { ...limits, minBackoffSeconds: 1.5, maxBackoffSeconds: 60, maxDoublings: 2 },
+  };
+  expect(read(text, true)).toEqual({ jobs: [job], warnings: [] });
+});
+
+test.each([
+  "everyday 18:20",
+  "every 1 mins",
+  "every 1 hours synchronized",
+  "every minute synchronized",
+  "every 20 minutes from 4:50 to 4:29",
+  "every 60 minutes from 00:17 to 23:59",
+  "2 of month 05:15",
+])("%j is read alike from YAML and XML", (schedule) => {
+  for (const text of [yaml(schedule), yaml(`'${schedule}'`), xml(schedule)]) {
+    expect(read(text)).toEqual({ jobs: [{ ...PLAIN, schedule }], warnings: [] });
+  }
+});
+
+test.each(["", "cron:", "cron: []", "<cronentries/>"])("%j has no jobs", (text) => {
+  expect(read(text).jobs).toEqual([]);
+});
+
+test("a url is encoded as a task's is", () => {
+  expect(read("cron: [{url: /café au lait, schedule: every 2 mins}]").jobs[0]?.url).toBe("/caf%C3%A9%20au%20lait");
+});
+
+test.each([
+  ["{min_backoff_seconds: 20}", { minBackoffSeconds: 20, taskRetryLimit: 5 }],
+  ["{job_age_limit: 3m}", { taskAgeLimitSeconds: 180 }],
+  ["{job_retry_limit: 0}", { taskRetryLimit: 0 }],
+  ["{job_retry_limit: 9}", { taskRetryLimit: 9 }],
+])("retry_parameters %s", (block, retry) => {
+  expect(read(yaml("every 2 mins", `retry_parameters: ${block}`)).jobs[0]?.retry).toEqual(retrySettings(retry));
+});
+
+test.each([
+  [yaml("every 5 secs"), 'f:3:21: schedule has "secs" where it needs "minutes", "mins" or "hours"; a right form is'],
+  [yaml('"every   5 secs"'), "f:3:24: "],
+  [yaml("every 5\n    secs"), "f:4:5: "],
+  [yaml(">-\n    every 5\n    secs"), "f:5:5: "],
+  [yaml('"every\\t5 secs"'), "f:3:13: "],
+  [yaml("every 5"), "f:3:20: schedule ends"],
+  [xml("\n  every 5 secs\n"), "f:3:11: "],
+  [xml("<![CDATA[every 5 secs]]>"), "f:2:28: "],
+  [yaml("30 of feb 09:00"), "f:3:19: the job would never run"],
+  [yaml("every 2 mins", "timezone: Mars/Olympus"), "f:4:13: timezone must be"],
+  [yaml("every 2 mins", "timezone: +05:00"), "f:4:13: timezone must be"],
+  [yaml("every 2 mins", "target: a_b"), "f:4:11: target must be"],
+  [yaml("every 2 mins", "retry_parameters: {task_retry_limit: 1}"), 'nearest known key is "job_retry_limit"'],
+  ["cron:\n- url: http://example.com/\n  schedule: every 2 mins", 'f:2:8: url "http://example.com/" must be a path'],
+  ["cron:\n- url: /a/../b\n  schedule: every 2 mins", 'f:2:8: url "/a/../b" must not have'],
+  ["cron:\n- description: x", "f:2:3: url is required\nf:2:3: schedule is required"],
+  ["queue:", "this is a queue file"],
+])("%j is refused", (text, message) => {
+  expect(() => read(text)).toThrow(message);
+});
+
+test.each([
+  [yaml("every monday"), "f:3:25: the schedule has no time"],
+  [yaml("1st day of month 09:00"), 'f:3:17: "day" means all seven weekdays'],
+  [yaml("every 5 mins from 09:00 to 09:00"), "f:3:40: the window closes as it opens"],
+  [yaml("every day 09:00", "timezone: BST"), 'f:4:13: timezone "BST" is read as Asia/Dhaka'],
+])("%j is read with a warning", (text, warning) => {
+  expect(read(text).warnings).toEqual([expect.stringContaining(warning)]);
+});
+
+test("strict reading keeps to App Engine's limits", () => {
+  expect(() => read(yaml("every 2 mins", "retry_parameters: {job_retry_limit: 6}"), true)).toThrow("allows 5 retries");
+  const many = `cron:\n${Array.from({ length: 251 }, (_, n) => `- {url: /${n}, schedule: every 2 mins}\n`).join("")}`;
+  expect(read(many).jobs).toHaveLength(251);
+  expect(() => read(many, true)).toThrow("f:252:3: App Engine allows 250 cron jobs");
+});
+
+test("a mutated file gives jobs or an error with a position", () => {
+  const files = fc.constantFrom(FULL_YAML, FULL_XML);
+  const property = fc.property(files, fc.nat(), fc.nat(8), fc.string({ maxLength: 4 }), (file, place, cut, added) => {
+    const at = place % file.length;
+    try {
+      read(file.slice(0, at) + added + file.slice(at + cut));
+    } catch (error) {
+      expect(error).toBeInstanceOf(ConfigError);
+      expect((error as Error).message).toMatch(/^f:\d+:\d+: /);
+    }
+  });
+  fc.assert(property, { seed: 6, numRuns: 1000 });
+});
