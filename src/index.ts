@@ -7,5 +7,5 @@ export type { Server, ServerOptions };
 /** Runs a server in this process. It reads no environment variable and only the files named, and handles no signal. */
 export async function startServer(options: ServerOptions = {}): Promise<Server> {
   const settings = await settingsOf(options);
-  return launch(settings, createLog(settings, process.stderr), () => settings.queues);
+  return launch(settings, createLog(settings, process.stderr));
 }

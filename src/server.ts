@@ -1,3 +1,4 @@
+import { CronService } from "../gen/leasehold/v1/cron_service_pb.js";
 import { QueueService } from "../gen/leasehold/v1/queue_service_pb.js";
 import { TaskService } from "../gen/leasehold/v1/task_service_pb.js";
 import { serveGrpc } from "./api/grpc/grpc-server.js";
@@ -5,8 +6,10 @@ import { Health } from "./api/health.js";
 import { serveHttp } from "./api/http/http-server.js";
 import { hostAndPort } from "./api/listener.js";
 import { served } from "./api/service.js";
+import { cronHandlers } from "./api/v1/cron-service.js";
 import { queueHandlers } from "./api/v1/queue-service.js";
 import { taskHandlers } from "./api/v1/task-service.js";
+import type { AppConfig } from "./core/app-config.js";
 import { Background } from "./core/background.js";
 import type { Clock } from "./core/clock.js";
 import type { Policy } from "./core/limits.js";
@@ -15,6 +18,7 @@ import type { QueueConfig } from "./core/queue.js";
 import type { Addresses } from "./core/target.js";
 import { applyConfig } from "./engine/apply-config.js";
 import type { Context } from "./engine/context.js";
+import { applyCronJobs } from "./engine/cron.js";
 import { LeaseLines } from "./engine/lease-lines.js";
 import { ensureDefaultQueue } from "./engine/queues.js";
 import { startUpkeep } from "./engine/upkeep.js";
@@ -29,8 +33,7 @@ export interface LaunchOptions {
   readonly httpPort: number;
   readonly addresses: Addresses;
   readonly policy: Policy;
-  /** `undefined` leaves the stored queues as they are. */
-  readonly queueConfig: QueueConfig | undefined;
+  readonly app: AppConfig;
   readonly clock: Clock;
   readonly log: Log;
 }
@@ -41,7 +44,8 @@ export interface RunningServer {
   readonly httpUrl: string;
   readonly port: number;
   readonly httpPort: number;
-  applyQueues(config: QueueConfig): Promise<void>;
+  /** If the queues are refused, nothing changes. */
+  apply(app: AppConfig): Promise<void>;
   /** Resolves when the background work that is due has been done. It does not wait for push handlers. */
   settled(): Promise<void>;
   load(): { waitingLeases: number; pushRequests: number };
@@ -61,10 +65,12 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
   });
   const background = new Background(clock, log);
   const lines = new LeaseLines(context, clock, background);
-  const dispatcher = new Dispatcher({ context, router: new Router(addresses), clock, background, log });
+  const router = new Router(addresses, options.app.dispatch);
+  const dispatcher = new Dispatcher({ context, router, clock, background, log });
   const services = [
     served(TaskService, taskHandlers({ context, lines, dispatcher })),
     served(QueueService, queueHandlers(context)),
+    served(CronService, cronHandlers(context, dispatcher)),
   ];
 
   const started: (() => Promise<void>)[] = [];
@@ -88,6 +94,13 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
     for (const { kind, description } of changes) log[kind === "disabled" ? "warn" : "info"]({}, description);
   }
 
+  async function apply({ queues, dispatch, cron }: AppConfig): Promise<void> {
+    // The queues come first, as they alone can be refused for what the store holds.
+    if (queues !== undefined) await applyQueues(queues);
+    dispatcher.reroute(new Router(addresses, dispatch));
+    if (cron !== undefined) await applyCronJobs(context, cron);
+  }
+
   try {
     // The ports come first, so that a start which fails for one of them has changed no queue.
     const http = await serveHttp({ host, port: options.httpPort, health, log });
@@ -95,7 +108,7 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
     const grpc = await serveGrpc(services, { host, port: options.port, health, log });
     started.push(grpc.close);
     await ensureDefaultQueue(context);
-    if (options.queueConfig !== undefined) await applyQueues(options.queueConfig);
+    await apply(options.app);
     started.push(...startUpkeep(context, background).map((loop) => loop.stop));
     await dispatcher.start();
     health.enter("running");
@@ -104,7 +117,7 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
       httpUrl: `http://${hostAndPort(host, http.port)}`,
       port: grpc.port,
       httpPort: http.port,
-      applyQueues,
+      apply,
       settled: () => background.settled(),
       load: () => ({ waitingLeases: lines.waiting, pushRequests: dispatcher.requests }),
       stop,

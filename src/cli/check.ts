@@ -1,8 +1,10 @@
+import { stat } from "node:fs/promises";
 import type { Command } from "commander";
-import { readQueueFile } from "../config/queue-file.js";
-import { loadFile } from "../config/source.js";
-import { DEFAULT_QUEUE, type QueueSettings, queueSettings } from "../core/queue.js";
-import { printable } from "../core/text.js";
+import { type AppFile, loadAnyFile, loadAppFiles } from "../config/app-files.js";
+import { findAppFiles, noFilesIn } from "../config/app-folder.js";
+import { systemClock } from "../core/clock.js";
+import { SetupError } from "../core/errors.js";
+import { reportOn } from "./check-report.js";
 
 interface CheckOptions {
   readonly json?: boolean;
@@ -12,49 +14,35 @@ interface CheckOptions {
 export function addCheckCommand(program: Command): void {
   program
     .command("check")
-    .description("check a queue file without applying it")
-    .argument("<FILE>", "a queue.yaml")
+    .description("check an app's files without applying them")
+    .argument("<PATH>", "a queue, dispatch or cron file in YAML or XML, or an app's folder")
     .option("--json", "print the effective values, with defaults filled in")
     .option("--strict", "also fail on what App Engine would refuse")
     .action(check);
 }
 
-async function check(file: string, { json, strict }: CheckOptions): Promise<void> {
-  const { config, warnings } = readQueueFile(await loadFile(file), file, { strict });
+async function check(path: string, { json, strict = false }: CheckOptions): Promise<void> {
+  // A path that cannot be examined cannot be read either, and reading it tells why.
+  const isFolder = (await stat(path).catch(() => undefined))?.isDirectory();
+  const files = isFolder ? await loadFolder(path, strict) : [await loadAnyFile(path, { strict })];
+  const now = systemClock.now();
+  const reports = files.map((file) => ({ file, ...reportOn(file, now) }));
+
   if (json) {
-    const all = new Map([[DEFAULT_QUEUE, queueSettings()], ...config.queues]);
-    const report = {
-      totalStorageLimitBytes: config.totalStorageLimitBytes,
-      queues: [...all].map(([name, settings]) => effectiveValues(name, settings)),
-      warnings,
-    };
-    process.stdout.write(`${JSON.stringify(report, null, 2)}\n`);
+    const whole = isFolder
+      ? { files: reports.map(({ file, json }) => ({ path: file.path, kind: file.kind, ...json })) }
+      : reports[0]?.json;
+    process.stdout.write(`${JSON.stringify(whole, null, 2)}\n`);
     return;
   }
-  for (const warning of warnings) process.stderr.write(`${warning}\n`);
-  const summary = `${count(config.queues.size, "queue")}, ${count(warnings.length, "warning")}`;
-  process.stdout.write(`${printable(file)} is valid: ${summary}\n`);
+  for (const { file, lines } of reports) {
+    for (const warning of file.warnings) process.stderr.write(`${warning}\n`);
+    process.stdout.write(`${lines.join("\n")}\n`);
+  }
 }
 
-function effectiveValues(name: string, { mode, retry, target, ...limits }: QueueSettings): object {
-  const ifPush = (value: number | null): number | null => (mode === "push" ? value : null);
-  return {
-    name,
-    mode,
-    ratePerSecond: ifPush(limits.ratePerSecond),
-    bucketSize: ifPush(limits.bucketSize),
-    maxConcurrentRequests: ifPush(limits.maxConcurrentRequests),
-    target,
-    retry: {
-      taskRetryLimit: retry.taskRetryLimit,
-      taskAgeLimitSeconds: ifPush(retry.taskAgeLimitSeconds),
-      minBackoffSeconds: ifPush(retry.minBackoffSeconds),
-      maxBackoffSeconds: ifPush(retry.maxBackoffSeconds),
-      maxDoublings: ifPush(retry.maxDoublings),
-    },
-  };
-}
-
-function count(amount: number, noun: string): string {
-  return `${amount} ${noun}${amount === 1 ? "" : "s"}`;
+async function loadFolder(folder: string, strict: boolean): Promise<AppFile[]> {
+  const files = await loadAppFiles(await findAppFiles(folder), { strict });
+  if (files.length === 0) throw new SetupError(noFilesIn(folder));
+  return files;
 }

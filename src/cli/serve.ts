@@ -5,7 +5,7 @@ import { loadSettings } from "../config/settings.js";
 const MORE_HELP = `
 Each flag is also a variable (LEASEHOLD_HTTP_PORT) and a key of leasehold.yaml (http_port).
 A flag beats the variable, which beats the file.
-SIGHUP applies the queue file again. SIGTERM and SIGINT stop the server.`;
+SIGHUP applies the queue, dispatch and cron files again. SIGTERM and SIGINT stop the server.`;
 
 export function addServeCommand(program: Command): void {
   const command = program.command("serve").description("run the server").addHelpText("after", MORE_HELP);

@@ -10,7 +10,7 @@ const DEFAULT_QUEUE_FILE = "queue.yaml";
 /** Serves until a signal says to stop. */
 export async function runServer(settings: Settings): Promise<void> {
   const log = createLog(settings);
-  const launched = launch(settings, log, () => queueFileOf(settings));
+  const launched = launch(settings, log, defaultQueueFile);
 
   // The handlers stay to the end, as npm passes on a Ctrl-C that the terminal has already delivered.
   const stopSignal = new Promise<NodeJS.Signals>((resolve) => process.on("SIGTERM", resolve).on("SIGINT", resolve));
@@ -31,8 +31,8 @@ export async function runServer(settings: Settings): Promise<void> {
   process.exit(0);
 }
 
-function queueFileOf({ queues }: Settings): string | undefined {
-  return queues ?? (existsSync(DEFAULT_QUEUE_FILE) ? DEFAULT_QUEUE_FILE : undefined);
+function defaultQueueFile(): string | undefined {
+  return existsSync(DEFAULT_QUEUE_FILE) ? DEFAULT_QUEUE_FILE : undefined;
 }
 
 async function reload(server: Server, log: Log): Promise<void> {
@@ -40,6 +40,6 @@ async function reload(server: Server, log: Log): Promise<void> {
     await server.reload();
   } catch (error) {
     for (const line of messageOf(error).split("\n")) log.error({}, line);
-    log.error({}, "the queue file was not applied; the running settings stay");
+    log.error({}, "no file was applied; the running settings stay");
   }
 }

@@ -50,6 +50,12 @@ export const CONFIG_SETTING: Setting<string> = {
 
 /** Every setting of the server. An entry here is all that a key, a variable, a flag and its help need. */
 export const SETTINGS = {
+  app: {
+    key: "app",
+    type: anyText("a folder's path"),
+    locate: besideFile,
+    flag: { argument: "DIR", help: "an App Engine app's folder, to find its queue, dispatch and cron files in" },
+  },
   queues: {
     key: "queues",
     type: path,
@@ -58,6 +64,18 @@ export const SETTINGS = {
       argument: "FILE",
       help: "the queue file, applied at start and on SIGHUP (default: ./queue.yaml if present)",
     },
+  },
+  dispatch: {
+    key: "dispatch",
+    type: path,
+    locate: besideFile,
+    flag: { argument: "FILE", help: "the dispatch file, whose rules send requests to services by URL" },
+  },
+  cron: {
+    key: "cron",
+    type: path,
+    locate: besideFile,
+    flag: { argument: "FILE", help: "the cron file, whose jobs are requests sent on a schedule" },
   },
   store: {
     key: "store",

@@ -9,6 +9,11 @@ export function parseTarget(text: string): string | undefined {
   return labels.length <= 3 && labels.every((label) => DNS_LABEL.test(label)) ? labels.join(".") : undefined;
 }
 
+/** The name that a target has under the app's own. */
+export function hostnameOf(target: string, appHostname: string): string {
+  return target === DEFAULT_TARGET ? appHostname : `${target.replaceAll(".", "-dot-")}-dot-${appHostname}`;
+}
+
 /** The target that a `Host` header names, once the port and a trailing app domain are taken off. */
 export function targetOfHost(host: string, appHostname: string | undefined): string | undefined {
   const name = host.toLowerCase();

@@ -1,31 +1,32 @@
 import { readQueueFile } from "../config/queue-file.js";
 import type { Settings } from "../config/setting-table.js";
-import { loadFile } from "../config/source.js";
+import type { AppConfig } from "../core/app-config.js";
 import { type Clock, systemClock } from "../core/clock.js";
 import { SetupError } from "../core/errors.js";
 import type { Log } from "../core/log.js";
 import type { QueueConfig } from "../core/queue.js";
 import { type LaunchOptions, launchServer } from "../server.js";
+import { addressesOf, loadApp } from "./load-app.js";
 
 /** A server that runs in this process. */
 export interface Server {
   /** The gRPC port's `host:port`, for a client. */
   readonly address: string;
   readonly httpUrl: string;
-  /** Applies the queue file again. If that fails, it rejects and the running settings stay. */
+  /** Applies the queue, dispatch and cron files again. If that fails, it rejects and the running settings stay. */
   reload(): Promise<void>;
   /** Lets running calls and push requests finish, then closes the ports and the store. */
   stop(): Promise<void>;
 }
 
-/** `queueFile` is asked at the start and at each reload. */
-export async function launch(settings: Settings, log: Log, queueFile: () => string | undefined): Promise<Server> {
-  async function loadQueues(): Promise<QueueConfig | undefined> {
-    const file = queueFile();
-    return file === undefined ? undefined : readQueues(await loadFile(file), file, log);
-  }
-
-  const server = await launchServer(launchOptions(settings, await loadQueues(), systemClock, log));
+/** `defaultQueueFile` is asked at the start and at each reload. */
+export async function launch(
+  settings: Settings,
+  log: Log,
+  defaultQueueFile?: () => string | undefined,
+): Promise<Server> {
+  const load = (): Promise<AppConfig> => loadApp(settings, defaultQueueFile?.(), log);
+  const server = await launchServer(launchOptions(settings, await load(), systemClock, log));
   // Reloads wait for each other, so that the latest content is applied last.
   let reloads: Promise<unknown> = Promise.resolve();
   let stopped: Promise<void> | undefined;
@@ -35,9 +36,9 @@ export async function launch(settings: Settings, log: Log, queueFile: () => stri
     async reload(): Promise<void> {
       if (stopped) throw new SetupError("the server has been told to stop");
       const reload = reloads.then(async () => {
-        const config = await loadQueues();
-        if (config) await server.applyQueues(config);
-        else log.warn({}, "there is no queue file to apply");
+        const app = await load();
+        if (Object.keys(app).length === 0) log.warn({}, "there is no queue file to apply");
+        await server.apply(app);
       });
       reloads = Promise.allSettled([reload]);
       await reload;
@@ -55,13 +56,7 @@ export function readQueues(content: Uint8Array, fileName: string, log: Log): Que
   return config;
 }
 
-export function launchOptions(
-  settings: Settings,
-  queueConfig: QueueConfig | undefined,
-  clock: Clock,
-  log: Log,
-): LaunchOptions {
-  const { store, host, port, httpPort, services, appDomain } = settings;
-  const addresses = { services: new Map(services), appDomain };
-  return { store, host, port, httpPort, addresses, policy: settings, queueConfig, clock, log };
+export function launchOptions(settings: Settings, app: AppConfig, clock: Clock, log: Log): LaunchOptions {
+  const { store, host, port, httpPort } = settings;
+  return { store, host, port, httpPort, addresses: addressesOf(settings), policy: settings, app, clock, log };
 }

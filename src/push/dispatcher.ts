@@ -51,11 +51,13 @@ export class Dispatcher {
   readonly #flights: Flights;
   readonly #lanes = new Map<string, Lane>();
   readonly #runs = new Set<Promise<void>>();
+  #router: Router;
   #bytes = 0;
   #stopping = false;
 
   constructor(parts: DispatcherParts) {
     this.#parts = parts;
+    this.#router = parts.router;
     this.#sender = new Sender(parts.clock);
     this.#flights = new Flights(parts.context, parts.background, (flight) => this.#land(flight));
   }
@@ -76,6 +78,15 @@ export class Dispatcher {
     this.#wake(CRON_QUEUE, 0);
   }
 
+  /** Takes new routes, under which waiting tasks may have an address. */
+  reroute(router: Router): void {
+    this.#router = router;
+    for (const [queue, lane] of this.#lanes) {
+      lane.warnedOfAddress = false;
+      this.#wake(queue, 0);
+    }
+  }
+
   /** Sends a task now, unless it is being sent already. */
   async run(key: TaskKey): Promise<void> {
     if (this.#stopping) throw serverStopping();
@@ -85,8 +96,8 @@ export class Dispatcher {
   }
 
   /** Why a task has no address, if that is so. With no task: why none of the queue's has. */
-  obstacle(queue: Queue, task?: TaskSummary): string | undefined {
-    return queue.settings.mode === "push" ? this.#parts.router.obstacle(queue, task?.request ?? undefined) : undefined;
+  obstacle(queue: Queue, task?: TaskSummary, router: Router = this.#router): string | undefined {
+    return queue.settings.mode === "push" ? router.obstacle(queue, task?.request ?? undefined) : undefined;
   }
 
   async stop(graceMs: number): Promise<void> {
@@ -101,10 +112,11 @@ export class Dispatcher {
   }
 
   async #run(key: TaskKey): Promise<void> {
+    const router = this.#router;
     // A lane is made only for a queue that exists.
-    const capacity = this.#capacityOf(this.#lanes.get(key.queue) ?? noLoad());
+    const capacity = this.#capacityOf(this.#lanes.get(key.queue) ?? noLoad(), router);
     const claimed = await claimTask(this.#parts.context, key, capacity);
-    if (claimed !== undefined) this.#send(this.#laneOf(key.queue), claimed);
+    if (claimed !== undefined) this.#send(this.#laneOf(key.queue), claimed, router);
   }
 
   #wake(queue: string, inMs: number): void {
@@ -120,14 +132,15 @@ export class Dispatcher {
     return lane;
   }
 
-  #capacityOf(lane: Load): Capacity {
+  /** A task is sent by the router that it was claimed by: after a reload, it might have no address. */
+  #capacityOf(lane: Load, router: Router): Capacity {
     const { floor, queue, server, claim } = IN_FLIGHT_BYTES;
     return {
       sending: lane.sending,
       starved: lane.starved,
       maxBytes: Math.max(floor - lane.bytes, Math.min(queue - lane.bytes, server - this.#bytes, claim)),
       obstacle: (queue, task) => {
-        const obstacle = this.obstacle(queue, task);
+        const obstacle = this.obstacle(queue, task, router);
         if (obstacle !== undefined && !lane.warnedOfAddress) {
           lane.warnedOfAddress = true;
           this.#parts.log.warn({ queue: queue.name }, `tasks are waiting: ${obstacle}`);
@@ -138,16 +151,17 @@ export class Dispatcher {
   }
 
   async #dispatch(queue: string, lane: Lane): Promise<number | undefined> {
-    const capacity = this.#capacityOf(lane);
+    const router = this.#router;
+    const capacity = this.#capacityOf(lane, router);
     if (capacity.maxBytes <= 0) return undefined;
     const { tasks, starved, againInMs } = await claimDueTasks(this.#parts.context, queue, capacity);
     lane.starved = starved;
-    for (const claimed of tasks) this.#send(lane, claimed);
+    for (const claimed of tasks) this.#send(lane, claimed, router);
     return againInMs;
   }
 
-  #send(lane: Lane, claimed: QueuedTask): void {
-    const { clock, log, router } = this.#parts;
+  #send(lane: Lane, claimed: QueuedTask, router: Router): void {
+    const { clock, log } = this.#parts;
     const { queue, task } = claimed;
     const flight = this.#flights.begin(claimed);
     lane.sending.add(task.id);

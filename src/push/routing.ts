@@ -1,5 +1,7 @@
-import type { Queue } from "../core/queue.js";
-import { type Addresses, DEFAULT_TARGET } from "../core/target.js";
+import type { AppConfig } from "../core/app-config.js";
+import { type Dispatch, type DispatchRule, dispatchedTarget, possibleTargets } from "../core/dispatch-rules.js";
+import { DEFAULT_QUEUE, type Queue, type QueueSettings, queueSettings } from "../core/queue.js";
+import { type Addresses, DEFAULT_TARGET, hostnameOf } from "../core/target.js";
 import type { PushRequest } from "../core/task.js";
 
 /** Where one request goes. */
@@ -14,9 +16,11 @@ export interface Destination {
 /** Finds the address of a request, from what the operator configured and nothing else. */
 export class Router {
   readonly #addresses: Addresses;
+  readonly #dispatch: Dispatch;
 
-  constructor(addresses: Addresses) {
+  constructor(addresses: Addresses, rules: readonly DispatchRule[] = []) {
     this.#addresses = addresses;
+    this.#dispatch = { rules, appHostname: addresses.appDomain?.hostname };
   }
 
   /** Why a request has no address, if that is so. With no request: why none of the queue's has. */
@@ -24,21 +28,43 @@ export class Router {
     const { services, appDomain } = this.#addresses;
     if (appDomain !== undefined) return undefined;
     if (request === undefined && queue.settings.target === null && services.size > 0) return undefined;
-    const target = targetOf(queue, request);
-    if (mostSpecific(services, target) !== undefined) return undefined;
-    return `target ${target} has no address: start the server with --service ${target}=URL or --app-domain`;
+    const targets = request ? [this.#targetOf(queue, request)] : this.#possibleTargets(queue.settings);
+    return targets.some((target) => this.#hasAddress(target)) ? undefined : noAddress(targets.at(-1) as string);
   }
 
   /** Only for a request that has no obstacle. */
   destination(queue: Queue, request: PushRequest): Destination {
-    const target = targetOf(queue, request);
+    const target = this.#targetOf(queue, request);
     const service = mostSpecific(this.#addresses.services, target);
     return service ? at(service, request.url) : underDomain(this.#addresses.appDomain as URL, target, request.url);
   }
+
+  /** Of the targets that an app's files send requests to. Its tasks may name others. */
+  targetsWithoutAddress({ queues, cron = [] }: AppConfig): string[] {
+    const all = new Map([[DEFAULT_QUEUE, queueSettings()], ...(queues?.queues ?? [])]);
+    const targets = [
+      ...[...all.values()].filter(({ mode }) => mode === "push").flatMap((each) => this.#possibleTargets(each)),
+      ...cron.map(({ target, url }) => dispatchedTarget(this.#dispatch, target ?? DEFAULT_TARGET, url)),
+    ];
+    return [...new Set(targets)].filter((target) => !this.#hasAddress(target)).sort();
+  }
+
+  #targetOf(queue: Queue, request: PushRequest): string {
+    const target = queue.settings.target ?? request.target ?? request.source ?? DEFAULT_TARGET;
+    return dispatchedTarget(this.#dispatch, target, request.url);
+  }
+
+  #possibleTargets({ target }: QueueSettings): string[] {
+    return possibleTargets(this.#dispatch, target ?? DEFAULT_TARGET);
+  }
+
+  #hasAddress(target: string): boolean {
+    return this.#addresses.appDomain !== undefined || mostSpecific(this.#addresses.services, target) !== undefined;
+  }
 }
 
-function targetOf(queue: Queue, request: PushRequest | undefined): string {
-  return queue.settings.target ?? request?.target ?? request?.source ?? DEFAULT_TARGET;
+export function noAddress(target: string): string {
+  return `target ${target} has no address: start the server with --service ${target}=URL or --app-domain`;
 }
 
 function mostSpecific(services: Addresses["services"], target: string): URL | undefined {
@@ -56,8 +82,8 @@ function at(base: URL, url: string): Destination {
  * such as "x-dot-example.com" would be somebody else's, and any task could send its request there.
  */
 function underDomain(domain: URL, target: string, url: string): Destination {
-  const prefix = target === DEFAULT_TARGET ? "" : `${target.replaceAll(".", "-dot-")}-dot-`;
+  const host = hostnameOf(target, domain.host);
   const { origin, path } = at(domain, url);
   // Names under "localhost" mean this machine, but not every resolver knows that.
-  return { origin: origin.replace(/\/\/[^:]+\.localhost(?=:|$)/, "//localhost"), path, host: prefix + domain.host };
+  return { origin: origin.replace(/\/\/[^:]+\.localhost(?=:|$)/, "//localhost"), path, host };
 }

@@ -8,7 +8,8 @@ import { launchServer } from "../server.js";
 import { listAll, unlessGone } from "./lookup.js";
 import { type PushOutcome, runDueTasks, withPushHeld } from "./push-tasks.js";
 
-export interface TestServerOptions extends Omit<ServerOptions, "queues" | "store" | "config"> {
+export interface TestServerOptions
+  extends Omit<ServerOptions, "app" | "queues" | "dispatch" | "cron" | "store" | "config"> {
   /** The text of a queue file. Default: only the queue `default`. */
   readonly queues?: string;
   /** Where the clock starts. Default: the present. */
@@ -46,7 +47,7 @@ export async function startTestServer(options: TestServerOptions = {}): Promise<
 
   const start = now.getTime();
   let clock = new ManualClock(start);
-  const first = launchOptions(settings, withPushHeld(config), clock, log);
+  const first = launchOptions(settings, { queues: withPushHeld(config) }, clock, log);
   let server = await launchServer(first);
   const { address, httpUrl, port, httpPort } = server;
   const client = new Leasehold({ address });

@@ -36,7 +36,7 @@ export async function startMember(store: string, options: MemberOptions = {}) {
     httpPort: 0,
     addresses: { services: new Map(handlerUrl ? [["default", new URL(handlerUrl)]] : []), appDomain: undefined },
     policy: { ...DEFAULT_POLICY, shutdownGraceMs: 0 },
-    queueConfig: readQueueFile(bytes(queues), "queue.yaml").config,
+    app: { queues: readQueueFile(bytes(queues), "queue.yaml").config },
     clock,
     log: { debug: ignore, info: ignore, warn: ignore, error: ignore },
   });

@@ -27,7 +27,7 @@ async function startServer(store: string, handlerUrl: string) {
     httpPort: 0,
     addresses: { services: new Map([["default", new URL(handlerUrl)]]), appDomain: undefined },
     policy: DEFAULT_POLICY,
-    queueConfig: readQueueFile(bytes(QUEUES), "queue.yaml").config,
+    app: { queues: readQueueFile(bytes(QUEUES), "queue.yaml").config },
     clock: systemClock,
     log: { debug: ignore, info: ignore, warn: ignore, error: ignore },
   });

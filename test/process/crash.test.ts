@@ -88,7 +88,7 @@ describe("after kill -9", () => {
       httpPort: 0,
       addresses: { services: new Map([["default", new URL(handler.url)]]), appDomain: undefined },
       policy: DEFAULT_POLICY,
-      queueConfig: undefined,
+      app: {},
       clock: new ManualClock(Date.now() + 30_000),
       log: silentLog,
     });

@@ -2,6 +2,8 @@ import { mkdtemp, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { inject, onTestFinished } from "vitest";
+import { readCronFile } from "../../src/config/cron-file.js";
+import { readDispatchFile } from "../../src/config/dispatch-file.js";
 import { readQueueFile } from "../../src/config/queue-file.js";
 import { ManualClock } from "../../src/core/clock.js";
 import { DEFAULT_POLICY, type Policy } from "../../src/core/limits.js";
@@ -19,9 +21,14 @@ declare module "vitest" {
 /** Where every test's clock starts, so that a run can be repeated exactly. */
 export const START = Date.UTC(2030, 0, 1);
 
-export interface TestOptions {
-  /** The text of a queue file. Default: no file. */
+/** The text of each file. Default: no file. */
+export interface FileTexts {
   queues?: string;
+  dispatch?: string;
+  cron?: string;
+}
+
+export interface TestOptions extends FileTexts {
   /** URLs by target. */
   services?: Record<string, string>;
   appDomain?: string;
@@ -48,8 +55,8 @@ export interface TestServer {
   advance(ms: number): Promise<void>;
   settled(): Promise<void>;
   load: RunningServer["load"];
-  /** Applies a queue file, as SIGHUP does. */
-  reload(queues: string): Promise<void>;
+  /** Applies files as SIGHUP does; text alone is a queue file. Dispatch rules that are not given are the start's. */
+  reload(files: string | FileTexts): Promise<void>;
   /** Stops the server if it runs, and starts it on the same store and clock. `queues: undefined` gives it no file. */
   restart(overrides?: TestOptions): Promise<void>;
   stop(): Promise<void>;
@@ -82,7 +89,7 @@ export async function startTestServer(initial: TestOptions = {}): Promise<TestSe
       addresses: { services: new Map(services), appDomain: options.appDomain ? new URL(options.appDomain) : undefined },
       // The clock stands still, so a grace period for running push requests would never end.
       policy: { ...DEFAULT_POLICY, shutdownGraceMs: 0, ...options.policy },
-      queueConfig: options.queues === undefined ? undefined : configOf(options.queues),
+      app: appOf(options),
       clock,
       log: logInto(logs),
     });
@@ -118,7 +125,8 @@ export async function startTestServer(initial: TestOptions = {}): Promise<TestSe
     },
     settled: () => server.settled(),
     load: () => server.load(),
-    reload: async (queues) => server.applyQueues(configOf(queues)),
+    reload: async (files) =>
+      server.apply(appOf({ dispatch: options.dispatch, ...(typeof files === "string" ? { queues: files } : files) })),
     async restart(overrides = {}) {
       await stop();
       options = { ...options, ...overrides };
@@ -128,8 +136,12 @@ export async function startTestServer(initial: TestOptions = {}): Promise<TestSe
   };
 }
 
-function configOf(queues: string) {
-  return readQueueFile(bytes(queues), "queue.yaml").config;
+function appOf({ queues, dispatch, cron }: FileTexts) {
+  return {
+    queues: queues === undefined ? undefined : readQueueFile(bytes(queues), "queue.yaml").config,
+    dispatch: dispatch === undefined ? undefined : readDispatchFile(bytes(dispatch), "dispatch.yaml").rules,
+    cron: cron === undefined ? undefined : readCronFile(bytes(cron), "cron.yaml").jobs,
+  };
 }
 
 function logInto(lines: LogLine[]): Log {

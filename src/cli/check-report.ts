@@ -1,0 +1,79 @@
+import type { AppFile } from "../config/app-files.js";
+import { type CronJob, nextRuns } from "../core/cron/job.js";
+import type { DispatchRule } from "../core/dispatch-rules.js";
+import { DEFAULT_QUEUE, type QueueConfig, type QueueSettings, queueSettings } from "../core/queue.js";
+import { printable } from "../core/text.js";
+
+const RUNS_SHOWN = 3;
+
+/** What `check` says of a valid file. */
+export interface Report {
+  readonly lines: readonly string[];
+  readonly json: object;
+}
+
+interface Contents {
+  readonly total: string;
+  readonly details?: readonly string[];
+  readonly json: object;
+}
+
+export function reportOn({ path, config, warnings }: AppFile, now: number): Report {
+  const { queues, dispatch, cron = [] } = config;
+  const { total, details = [], json } = queues ? ofQueues(queues) : dispatch ? ofRules(dispatch) : ofJobs(cron, now);
+  const summary = `${path} is valid: ${total}, ${count(warnings.length, "warning")}`;
+  return { lines: [summary, ...details].map(printable), json: { ...json, warnings } };
+}
+
+function ofQueues({ queues, totalStorageLimitBytes }: QueueConfig): Contents {
+  const all = new Map([[DEFAULT_QUEUE, queueSettings()], ...queues]);
+  return {
+    total: count(queues.size, "queue"),
+    json: { totalStorageLimitBytes, queues: [...all].map(([name, settings]) => effectiveValues(name, settings)) },
+  };
+}
+
+function ofRules(rules: readonly DispatchRule[]): Contents {
+  return {
+    total: count(rules.length, "dispatch rule"),
+    json: { rules: rules.map(({ host, path, service }) => ({ url: host + path, service })) },
+  };
+}
+
+function ofJobs(jobs: readonly CronJob[], now: number): Contents {
+  const timed = jobs.map((job) => ({
+    ...job,
+    nextRuns: nextRuns(job, now, RUNS_SHOWN).map((run) => new Date(run).toISOString().replace(/\.\d+Z$/, "Z")),
+  }));
+  return {
+    total: count(jobs.length, "cron job"),
+    details: timed.flatMap((job) => [
+      `  ${job.url}: ${job.schedule} (${job.timezone})`,
+      `    next runs: ${job.nextRuns.join(", ")}`,
+    ]),
+    json: { jobs: timed },
+  };
+}
+
+function effectiveValues(name: string, { mode, retry, target, ...limits }: QueueSettings): object {
+  const ifPush = (value: number | null): number | null => (mode === "push" ? value : null);
+  return {
+    name,
+    mode,
+    ratePerSecond: ifPush(limits.ratePerSecond),
+    bucketSize: ifPush(limits.bucketSize),
+    maxConcurrentRequests: ifPush(limits.maxConcurrentRequests),
+    target,
+    retry: {
+      taskRetryLimit: retry.taskRetryLimit,
+      taskAgeLimitSeconds: ifPush(retry.taskAgeLimitSeconds),
+      minBackoffSeconds: ifPush(retry.minBackoffSeconds),
+      maxBackoffSeconds: ifPush(retry.maxBackoffSeconds),
+      maxDoublings: ifPush(retry.maxDoublings),
+    },
+  };
+}
+
+function count(amount: number, noun: string): string {
+  return `${amount} ${noun}${amount === 1 ? "" : "s"}`;
+}

@@ -1,0 +1,60 @@
+import type { DispatchRule } from "../core/dispatch-rules.js";
+import { parseTarget } from "../core/target.js";
+import { Fields } from "./fields.js";
+import { Findings } from "./findings.js";
+import { readTree } from "./read-tree.js";
+import type { Tree } from "./tree.js";
+import { anyText, type ValueType } from "./values.js";
+
+const APP_ENGINE_RULES = 20;
+const APP_ENGINE_URL_LENGTH = 100;
+
+const pattern: ValueType<Pick<DispatchRule, "host" | "path">> = {
+  rule: "a host and a path, with * only at the start or the end, such as */tasks/* or example.com/mail",
+  respell: (text) => text.trim().replace(/^[^/]+/, (host) => host.toLowerCase()),
+  parse(text: string): Pick<DispatchRule, "host" | "path"> | undefined {
+    const [, host, path] = /^(\*?[a-z\d.-]*)(\/[^\s\p{Cc}*]*\*?)$/u.exec(text) ?? [];
+    return host && path ? { host, path } : undefined;
+  },
+};
+
+const serviceName: ValueType<string> = {
+  rule: "a service's name: letters, digits and hyphens, with no version",
+  respell: (text) => text.trim().toLowerCase(),
+  parse: (text) => (parseTarget(text) === text && !text.includes(".") ? text : undefined),
+};
+
+export interface DispatchFile {
+  readonly rules: readonly DispatchRule[];
+  /** Each as `FILE:LINE:COLUMN: cause`. */
+  readonly warnings: string[];
+}
+
+/** Throws a `ConfigError` with all of the file's errors. With `strict`, those include what App Engine would refuse. */
+export function readDispatchFile(content: Uint8Array, fileName: string, { strict = false } = {}): DispatchFile {
+  const findings = new Findings(fileName, strict);
+  const file = new Fields(readTree(content, findings, "dispatch"), "the file", ["dispatch", "application"], findings);
+  file.optional("application", anyText("an application's name"));
+  const items = file.list("dispatch");
+  const excess = items[APP_ENGINE_RULES];
+  if (excess) findings.beyondAppEngine(excess.at, `App Engine allows ${APP_ENGINE_RULES} dispatch rules`);
+  const rules = items.flatMap((item) => readRule(item, findings) ?? []);
+  findings.throwIfErrors();
+  return { rules, warnings: findings.warnings() };
+}
+
+function readRule(tree: Tree, findings: Findings): DispatchRule | undefined {
+  const rule = new Fields(tree, "a dispatch rule", ["url", "service", "module"], findings);
+  const url = rule.required("url", pattern);
+  const module = rule.entry("module");
+  if (module && rule.entry("service")) findings.error(module.at, "module is the older name of service; give only one");
+  const service = rule.required(module ? "module" : "service", serviceName);
+  if (url === undefined) return undefined;
+
+  const at = rule.positionOf("url");
+  if (/[?#]/.test(url.path)) findings.warn(at, "this rule matches nothing: only the path is compared, not the query");
+  if (url.host.length + url.path.length > APP_ENGINE_URL_LENGTH) {
+    findings.beyondAppEngine(at, `App Engine allows ${APP_ENGINE_URL_LENGTH} characters in a url`);
+  }
+  return service === undefined ? undefined : { ...url, service };
+}

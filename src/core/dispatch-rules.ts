@@ -1,0 +1,46 @@
+import { hostnameOf } from "./target.js";
+
+/** One rule of a dispatch file. */
+export interface DispatchRule {
+  /** In lower case. A leading `*` stands for any text. */
+  readonly host: string;
+  /** Starts with `/`. A trailing `*` stands for any text. */
+  readonly path: string;
+  readonly service: string;
+}
+
+export const ANY_HOST = "*";
+const ANY_PATH = "/*";
+
+/** A server's dispatch rules, with the host name that they see targets under. */
+export interface Dispatch {
+  readonly rules: readonly DispatchRule[];
+  readonly appHostname: string | undefined;
+}
+
+/** The target that gets a request: the first matching rule's, or else its own. */
+export function dispatchedTarget(dispatch: Dispatch, target: string, url: string): string {
+  if (dispatch.rules.length === 0) return target;
+  const [path = ""] = url.split("?", 1);
+  return rulesFor(dispatch, target).find((rule) => matchesPath(rule, path))?.service ?? target;
+}
+
+/** Where requests for a target can end up, whatever their URLs. The last gets those that no earlier rule takes. */
+export function possibleTargets(dispatch: Dispatch, target: string): string[] {
+  const rules = rulesFor(dispatch, target);
+  const services = rules.map(({ service }) => service);
+  const catchAll = rules.findIndex(({ path }) => path === ANY_PATH);
+  return catchAll === -1 ? [...services, target] : services.slice(0, catchAll + 1);
+}
+
+function rulesFor({ rules, appHostname }: Dispatch, target: string): readonly DispatchRule[] {
+  const namesVersion = target.includes(".");
+  if (namesVersion) return [];
+  if (appHostname === undefined) return rules.filter(({ host }) => host === ANY_HOST);
+  const hostname = hostnameOf(target, appHostname);
+  return rules.filter(({ host }) => (host.startsWith("*") ? hostname.endsWith(host.slice(1)) : hostname === host));
+}
+
+function matchesPath({ path: pattern }: DispatchRule, path: string): boolean {
+  return pattern.endsWith("*") ? path.startsWith(pattern.slice(0, -1)) : path === pattern;
+}
