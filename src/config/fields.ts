@@ -33,8 +33,7 @@ export class Fields<Key extends string> {
         this.#entries.set(key, entry);
         if (written !== typed) findings.tolerate(at, `the key ${quote(written)} should be written ${typed}`);
       } else {
-        const prefix = findings.spell(`${typed}_`);
-        const nearest = spellings.find((known) => known.startsWith(prefix)) ?? closest(typed, spellings);
+        const nearest = nearestKey(typed, spellings);
         findings.error(at, `unknown key ${quote(written)} in ${what}; the nearest known key is ${quote(nearest)}`);
       }
     }
@@ -42,7 +41,7 @@ export class Fields<Key extends string> {
 
   entry(key: Key): Entry | undefined {
     const entry = this.#entries.get(key);
-    return entry?.value.kind === "empty" ? undefined : entry;
+    return entry && isBlank(entry.value) ? undefined : entry;
   }
 
   /** Where a key's value is, or the mapping itself if the key is not given. */
@@ -88,6 +87,17 @@ export function readValue<T>(tree: Tree, key: string, type: ValueType<T>, findin
     findings.tolerate(tree.at, `${key} ${quote(tree.text)} should be written ${spelling}`);
   }
   return value;
+}
+
+/** XML cannot tell `{}` from no value, so neither does YAML. */
+function isBlank(tree: Tree): boolean {
+  return tree.kind === "empty" || (tree.kind === "mapping" && tree.entries.length === 0);
+}
+
+function nearestKey(typed: string, keys: readonly string[]): string {
+  const longer = keys.find((key) => key.replaceAll("-", "_").startsWith(`${typed.replaceAll("-", "_")}_`));
+  // Of keys that are equally near, the first wins, and people seldom mistype a first letter.
+  return longer ?? closest(typed, [...keys.filter((key) => key[0] === typed[0]), ...keys]);
 }
 
 function pairs({ syntax }: Findings): string {

@@ -59,6 +59,8 @@ class TreeBuilder {
 
   #follow(name: string, at: Position): Tree {
     const anchor = this.#anchors.get(name);
+    // A dispatch file's patterns look like aliases.
+    if (!anchor && name.includes("/")) return this.#findings.fatal(at, "a value that starts with * must be in quotes");
     if (!anchor) return this.#findings.fatal(at, `no complete value above has the anchor ${quote(name)}`);
     this.#size += anchor.size;
     if (this.#size > LARGEST_EXPANSION)

@@ -1,7 +1,7 @@
 import { spawnSync } from "node:child_process";
-import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { expect, it } from "vitest";
 
@@ -10,7 +10,10 @@ const main = fileURLToPath(new URL("../../dist/src/cli/main.js", import.meta.url
 /** Runs the command in a directory that holds only the given files. */
 function leasehold(args, files = {}) {
   const cwd = mkdtempSync(join(tmpdir(), "leasehold-cli-"));
-  for (const [name, text] of Object.entries<string>(files)) writeFileSync(join(cwd, name), text);
+  for (const [name, text] of Object.entries<string>(files)) {
+    mkdirSync(dirname(join(cwd, name)), { recursive: true });
+    writeFileSync(join(cwd, name), text);
+  }
   const options = { cwd, env: {}, encoding: "utf8", timeout: 20_000 } as const;
   const { status, stdout, stderr } = spawnSync(process.execPath, [main, ...args], options);
   rmSync(cwd, { recursive: true });
@@ -57,7 +60,32 @@ it("check --json gives effective values, the default queue's too", () => {
   });
 });
 
+const app = {
+  "Queue.YML": "queue:",
+  "WEB-INF/dispatch.xml": "<dispatch-entries><dispatch><url>*/a</url><module>w</module></dispatch></dispatch-entries>",
+  "WEB-INF/cron.yaml": "cron: [{url: /new-year, schedule: 1 of jan 09:00, timezone: Asia/Tokyo}]",
+};
+
+it("check tells a file's kind by its content, and gives a cron job's next runs", () => {
+  const { stdout } = leasehold(["check", "queue.xml"], { "queue.xml": app["WEB-INF/cron.yaml"] });
+  expect(stdout).toMatch(
+    /^queue.xml is valid: 1 cron job, .*\n.*new-year.*\n +next runs:( \d{4}-01-01T00:00:00Z,?){3}\n$/,
+  );
+});
+
+it("check --json reports on each file of a folder", () => {
+  expect(JSON.parse(leasehold(["check", ".", "--json"], app).stdout).files).toMatchObject([
+    { path: "Queue.YML", kind: "queue", queues: [{ name: "default" }] },
+    { kind: "dispatch", rules: [{ url: "*/a", service: "w" }], warnings: [] },
+    { kind: "cron", jobs: [{ url: "/new-year", nextRuns: { length: 3 } }] },
+  ]);
+});
+
 it.each([
+  [["check", "."], {}, 1, /^there is no queue, dispatch or cron file in \. /],
+  [["check", "."], { ...app, "cron.xml": "" }, 1, /^cron.xml and WEB-INF.cron.yaml are each a cron file/],
+  [["check", "."], { "queue.yaml": "a", "cron.yaml": "b" }, 1, /^queue.yaml:1:1: .*\ncron.yaml:1:1: .*\n$/],
+  [["serve", "--app", "gone"], {}, 1, /^cannot read gone: no such file or directory\n$/],
   [["check", "gone.yaml"], {}, 1, /^cannot read gone.yaml: no such file or directory\n$/],
   [["check", "big.yaml"], { "big.yaml": "#".repeat(2 ** 21) }, 1, /^big.yaml:1:1: .*1 MiB\n$/],
   [["serve"], { "leasehold.yaml": "port: x" }, 1, /^leasehold.yaml:1:7: port must be .*\n$/],
