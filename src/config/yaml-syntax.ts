@@ -11,6 +11,13 @@ const PLAINER_CAUSES: Partial<Record<yaml.ErrorCode, string>> = {
   BLOCK_AS_IMPLICIT_KEY: "a key cannot start here; check the indentation of this line and the next",
 };
 
+/** What pasting leaves behind. The parser stumbles only later, over something that looks right. */
+const HIDDEN_CAUSES = [
+  [/^ *\t[ \t]*[^\s#]/m, "YAML is indented with spaces, not tabs"],
+  [/^[ \w-]*:?\u00a0/m, "this line has a no-break space; type a plain one"],
+  [/^```/m, "this line is a Markdown fence; remove it"],
+] as const;
+
 export interface ParsedYaml {
   readonly root: yaml.ParsedNode | null;
   positionOf(offset: number): Position;
@@ -44,6 +51,12 @@ export function parseYaml(text: string, findings: Findings): ParsedYaml {
     const [one, two] = composer.compose(tokens(), true, text.length);
     return [one, two];
   });
+  if (document?.errors.length) {
+    for (const [pattern, cause] of HIDDEN_CAUSES) {
+      const offset = text.search(pattern);
+      if (offset !== -1) findings.error(positionOf(offset), cause);
+    }
+  }
   for (const { pos, code, message } of document?.errors ?? []) {
     findings.error(positionOf(pos[0]), PLAINER_CAUSES[code] ?? message);
   }

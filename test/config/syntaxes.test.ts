@@ -65,6 +65,14 @@ describe("files as people save them", () => {
 });
 
 describe("errors", () => {
+  it.each([
+    [YAML.replace("  rate", "\trate"), "f:3:1: YAML is indented with spaces, not tabs"],
+    [YAML.replace("name: ", "name:\u00a0"), "f:2:1: this line has a no-break space; type a plain one"],
+    [`\`\`\`yaml\n${YAML}\`\`\``, "f:1:1: this line is a Markdown fence; remove it"],
+  ])("names what pasting left in %j", (content, cause) => {
+    expect(errorsOf(content)).toContain(cause);
+  });
+
   const laughs = Array.from({ length: 30 }, (_, n) => `<!ENTITY e${n + 1} "&e${n};&e${n};">`).join("");
 
   it.each([
