@@ -1,11 +1,10 @@
 import { type Acl, isQueueName, QUEUE_NAME_RULE, type QueueSettings, queueSettings } from "../core/queue.js";
-import { type RetrySettings, retrySettings } from "../core/retry.js";
-import { parseTarget, TARGET_RULE } from "../core/target.js";
-import { SECOND } from "../core/time.js";
+import { retrySettings } from "../core/retry.js";
 import { Fields } from "./fields.js";
 import type { Findings } from "./findings.js";
+import { readRetry } from "./retry-parameters.js";
 import type { Position, Tree } from "./tree.js";
-import { anyText, backoffSeconds, oneOf, rate, span, type ValueType, wholeNumber } from "./values.js";
+import { anyText, oneOf, rate, target, type ValueType, wholeNumber } from "./values.js";
 
 const PUSH_KEYS = ["rate", "bucket_size", "max_concurrent_requests", "target"] as const;
 const QUEUE_KEYS = ["name", "mode", ...PUSH_KEYS, "retry_parameters", "acl"] as const;
@@ -18,7 +17,6 @@ type RetryFields = Fields<(typeof RETRY_KEYS)[number]>;
 const APP_ENGINE_TARGET = /^(?:[a-z\d-]{1,100}\.)?[a-z\d-]{1,63}$/;
 
 const queueName: ValueType<string> = { rule: QUEUE_NAME_RULE, parse: (text) => (isQueueName(text) ? text : undefined) };
-const target: ValueType<string> = { rule: TARGET_RULE, parse: parseTarget };
 const email = anyText("an e-mail address");
 
 export interface QueueEntry {
@@ -40,7 +38,7 @@ export function readQueueEntry(tree: Tree, findings: Findings): QueueEntry | und
     bucketSize: queue.optional("bucket_size", wholeNumber(1)),
     maxConcurrentRequests: queue.optional("max_concurrent_requests", wholeNumber(1)),
     target: queue.optional("target", target),
-    retry: readRetry(retry, findings),
+    retry: readRetry(retry, "task_retry_limit", "task_age_limit", findings),
     acl: readAcl(queue, findings),
   });
 
@@ -53,24 +51,6 @@ export function readQueueEntry(tree: Tree, findings: Findings): QueueEntry | und
     compareWithAppEngine(queue, settings, findings);
   }
   return name === undefined ? undefined : { name, at: queue.positionOf("name"), settings };
-}
-
-function readRetry(retry: RetryFields, findings: Findings): RetrySettings {
-  const ageLimitMs = retry.optional("task_age_limit", span(1));
-  const settings = retrySettings({
-    taskRetryLimit: retry.optional("task_retry_limit", wholeNumber(0)),
-    // App Engine drops the fraction of a second too.
-    taskAgeLimitSeconds: ageLimitMs && Math.floor(ageLimitMs / SECOND),
-    minBackoffSeconds: retry.optional("min_backoff_seconds", backoffSeconds),
-    maxBackoffSeconds: retry.optional("max_backoff_seconds", backoffSeconds),
-    maxDoublings: retry.optional("max_doublings", wholeNumber(0)),
-  });
-  const { minBackoffSeconds: min, maxBackoffSeconds: max } = settings;
-  if (min > max) {
-    const cause = `min_backoff_seconds (${min}) must not be above max_backoff_seconds (${max})`;
-    findings.error(retry.positionOf("min_backoff_seconds"), cause);
-  }
-  return settings;
 }
 
 function readAcl(queue: QueueFields, findings: Findings): Acl | null {
@@ -94,7 +74,7 @@ function reportSurprises(queue: QueueFields, retry: RetryFields, settings: Queue
   }
   if (settings.retry.taskRetryLimit !== null && settings.retry.taskAgeLimitSeconds !== null) {
     const cause = "a task is retried until both task_retry_limit and task_age_limit are reached, not just one of them";
-    findings.warn(retry.positionOf("task_age_limit"), cause);
+    findings.warn(retry.positionOf("task_age_limit"), findings.spell(cause));
   }
 }
 
@@ -106,7 +86,10 @@ function compareWithAppEngine(queue: QueueFields, settings: QueueSettings, findi
   ] as const;
   for (const [key, value, most, unit] of ceilings) {
     if (value > most)
-      findings.beyondAppEngine(queue.positionOf(key), `App Engine allows no ${key} above ${most}${unit}`);
+      findings.beyondAppEngine(
+        queue.positionOf(key),
+        `App Engine allows no ${findings.spell(key)} above ${most}${unit}`,
+      );
   }
   const written = queue.entry("target")?.value;
   if (settings.target !== null && written?.kind === "scalar" && !APP_ENGINE_TARGET.test(written.text)) {

@@ -45,6 +45,8 @@ function within(value: number, least: number, most: number): number | undefined 
   return value >= least && value <= most ? value : undefined;
 }
 
+export const target: ValueType<string> = { rule: TARGET_RULE, parse: parseTarget };
+
 export function anyText(rule: string): ValueType<string> {
   return { rule, parse: (text) => (text.trim() === "" ? undefined : text) };
 }

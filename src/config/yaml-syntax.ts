@@ -1,8 +1,8 @@
 import * as yaml from "yaml";
 import type { Findings } from "./findings.js";
-import type { Position } from "./tree.js";
+import { DEEPEST_NESTING, MOST_TOKENS, TOO_DEEP, TOO_MANY_TOKENS } from "./syntax-limits.js";
+import { type Position, positionsIn } from "./tree.js";
 
-const DEEPEST_NESTING = 32;
 const MOST_STRAY_TOKENS = 100;
 
 /** In place of the parser's messages that speak of its own workings. */
@@ -11,6 +11,13 @@ const PLAINER_CAUSES: Partial<Record<yaml.ErrorCode, string>> = {
   BLOCK_AS_IMPLICIT_KEY: "a key cannot start here; check the indentation of this line and the next",
 };
 
+/** What pasting leaves behind. The parser stumbles only later, over something that looks right. */
+const HIDDEN_CAUSES = [
+  [/^ *\t[ \t]*[^\s#]/m, "YAML is indented with spaces, not tabs"],
+  [/^[ \w-]*:?\u00a0/m, "this line has a no-break space; type a plain one"],
+  [/^```/m, "this line is a Markdown fence; remove it"],
+] as const;
+
 export interface ParsedYaml {
   readonly root: yaml.ParsedNode | null;
   positionOf(offset: number): Position;
@@ -18,24 +25,23 @@ export interface ParsedYaml {
 
 /** Broken syntax throws, because whatever was read around it would only mislead. */
 export function parseYaml(text: string, findings: Findings): ParsedYaml {
-  const lines = new yaml.LineCounter();
-  lines.addNewLine(0);
-  const positionOf = (offset: number): Position => {
-    const { line, col } = lines.linePos(offset);
-    return { line, column: col };
-  };
+  const positionOf = positionsIn(text);
 
   // The parser is fed token by token to stop it early: a megabyte of brackets would cost it a gigabyte of memory.
   function* tokens(): Generator<yaml.CST.Token> {
-    const parser = new yaml.Parser(lines.addNewLine);
+    const parser = new yaml.Parser();
     let strays = 0;
+    let count = 0;
     for (const lexeme of new yaml.Lexer().lex(text)) {
+      if (lexeme !== yaml.CST.SCALAR && ++count > MOST_TOKENS)
+        findings.fatal(positionOf(parser.offset), TOO_MANY_TOKENS);
       for (const token of parser.next(lexeme)) {
         if (token.type === "error" && ++strays > MOST_STRAY_TOKENS) return;
         yield token;
       }
-      const tooDeep = parser.stack[DEEPEST_NESTING];
-      if (tooDeep) findings.fatal(positionOf(tooDeep.offset), "values are nested too deeply");
+      // The stack starts with the document.
+      const tooDeep = parser.stack[DEEPEST_NESTING + 1];
+      if (tooDeep && "items" in tooDeep) findings.fatal(positionOf(tooDeep.offset), TOO_DEEP);
     }
     yield* parser.end();
   }
@@ -45,6 +51,12 @@ export function parseYaml(text: string, findings: Findings): ParsedYaml {
     const [one, two] = composer.compose(tokens(), true, text.length);
     return [one, two];
   });
+  if (document?.errors.length) {
+    for (const [pattern, cause] of HIDDEN_CAUSES) {
+      const offset = text.search(pattern);
+      if (offset !== -1) findings.error(positionOf(offset), cause);
+    }
+  }
   for (const { pos, code, message } of document?.errors ?? []) {
     findings.error(positionOf(pos[0]), PLAINER_CAUSES[code] ?? message);
   }
