@@ -9,7 +9,7 @@ import { quote } from "../core/text.js";
 import { describeSpan } from "../core/time.js";
 import type { Transaction } from "../store/store.js";
 import type { Context } from "./context.js";
-import { changeTasks } from "./ledger.js";
+import { convoyPer, type Haul } from "./convoy.js";
 import { findQueues } from "./lookup.js";
 import { StorageRoom } from "./storage-room.js";
 
@@ -25,13 +25,19 @@ export interface QueuedTask {
 
 /** Stores each task that is valid, has a free name and fits. An item that arrives refused stays so. */
 export function enqueue(
-  { store, policy, appHostname }: Context,
+  context: Context,
   requests: readonly Outcome<EnqueueRequest>[],
   { atomic }: { readonly atomic: boolean } = { atomic: false },
 ): Promise<Outcome<QueuedTask>[]> {
   checkBatchSize("requests", requests.length);
-  const diskShortage = store.diskShortage();
-  return changeTasks(store, async (tx, ledger) => {
+  return enqueues(context).join(requests, atomic);
+}
+
+const enqueues = convoyPer(admission);
+
+function admission({ store, policy, appHostname }: Context): Haul<Outcome<EnqueueRequest>, Outcome<QueuedTask>> {
+  return async (tx, ledger, requests, atomic) => {
+    const diskShortage = store.diskShortage();
     const account = await tx.account.lock();
     const queueNamed = await findQueues(tx, requests.filter(succeeded));
     const { now } = tx;
@@ -58,7 +64,7 @@ export function enqueue(
     }
     for (const { queue, task } of outcomes.filter(succeeded)) ledger.add(queue, task);
     return outcomes;
-  });
+  };
 }
 
 /** Who has used the names that a batch asks for, the batch's own earlier items included. */

@@ -7,6 +7,7 @@ import type { TaskHead } from "../core/task.js";
 import { quote } from "../core/text.js";
 import { amendTasks } from "./amend.js";
 import type { Context } from "./context.js";
+import { convoyPer, type Haul } from "./convoy.js";
 import { changeTasks } from "./ledger.js";
 import type { TaskKey } from "./lookup.js";
 
@@ -48,9 +49,15 @@ export function modifyLeases({ store }: Context, changes: readonly Outcome<Lease
   );
 }
 
-export function deleteTasks({ store }: Context, deletions: readonly Outcome<Deletion>[]): Promise<Outcome<void>[]> {
+export function deleteTasks(context: Context, deletions: readonly Outcome<Deletion>[]): Promise<Outcome<void>[]> {
   checkBatchSize("requests", deletions.length);
-  return changeTasks(store, (tx, ledger) =>
+  return deletes(context).join(deletions);
+}
+
+const deletes = convoyPer(removal);
+
+function removal(_: Context): Haul<Outcome<Deletion>, Outcome<void>> {
+  return (tx, ledger, deletions) =>
     amendTasks(tx, ledger, deletions, {
       check({ token }, queue) {
         if (token === undefined) return;
@@ -61,8 +68,7 @@ export function deleteTasks({ store }: Context, deletions: readonly Outcome<Dele
         if (token !== undefined) checkTokenFits(task, token);
         remove();
       },
-    }),
-  );
+    });
 }
 
 /** Takes back leases that never reached their worker. */

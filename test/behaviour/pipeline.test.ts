@@ -102,3 +102,11 @@ test("a caller that does not read is granted no more leases until it does", asyn
   stream.resume();
   await expect.poll(() => Object.values(answers).filter(({ value }) => value.tasks.length === 1).length).toBe(80);
 });
+
+test("enqueues are stored in the order they were sent, without waiting for each other's answers", async () => {
+  const { answers, send } = await openPipeline();
+  for (let id = 1; id <= 40; id++) send(id, enqueue(id % 2 === 0 ? 1 : 100));
+  await expect.poll(() => Object.keys(answers).length).toBe(40);
+  const names = Object.values(answers).flatMap(({ value }) => value.results.map(({ name }) => name));
+  expect(names).toEqual(names.toSorted());
+});

@@ -32,12 +32,24 @@ export async function query<Row extends unknown[]>(
   name?: string,
 ): Promise<Row[]> {
   try {
-    const result = await client.query<Row>({ text, values, name, rowMode: "array", types: TYPES });
+    const result = await client.query<Row>({
+      text,
+      values: values?.map(encoded),
+      name,
+      rowMode: "array",
+      types: TYPES,
+    });
     // Several statements in one text give a result each.
     return ([result].flat().at(-1) as typeof result).rows;
   } catch (error) {
     throw classified(error);
   }
+}
+
+/** The driver quotes an array item by item. For numbers and NULLs, JSON differs from its literal only in the brackets. */
+function encoded(value: unknown): unknown {
+  const isPlain = Array.isArray(value) && value.every((item) => typeof item === "number" || item === null);
+  return isPlain ? `{${JSON.stringify(value).slice(1, -1)}}` : value;
 }
 
 const statementNames = new Map<string, string>();

@@ -13,7 +13,7 @@ const MOST_RUNS = 20;
  * - A server that freezes must not keep its locks from the others.
  * - A commit is answered only once it is on disk, whatever the database's default.
  */
-const BEGIN = `
+export const BEGIN = `
   BEGIN ISOLATION LEVEL READ COMMITTED;
   SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL enable_hashjoin = off;
   SET LOCAL enable_mergejoin = off; SET LOCAL jit = off;
