@@ -55,7 +55,7 @@ function targets(samples: Samples, shown: (name: string) => string): string[][] 
       `${ours.name}: ${workload.name}`,
       `${figure(ratio)} × ${best.name}`,
       `${least} × or more`,
-      verdict(ratio, ratio >= least),
+      peers.every((peer) => rate(peer) > 0) ? verdict(ratio, ratio >= least) : "incomplete",
     ];
   }
 

@@ -108,15 +108,16 @@ async function startAndPurge(samples: Samples, rounds: number, folder: string): 
     samples.add(BACKLOG.start, server.startMs);
     const other = server.client.queue("other");
     const purged = jobsOf(server).purge();
-    const taken: number[] = [];
+    // A call starts every few milliseconds whether or not the last has ended, so that a stall counts in full.
+    const taken: Promise<number>[] = [];
     const deadline = performance.now() + 120_000;
     while (statSync(copy).size >= fullBytes) {
       if (performance.now() > deadline) throw new Error("the purge did not end");
-      taken.push(await msTakenBy(() => other.enqueue({ payload: payloadOf(0) })));
-      await sleep(2);
+      taken.push(msTakenBy(() => other.enqueue({ payload: payloadOf(0) })));
+      await sleep(5);
     }
     if ((await purged) < SIZES[1]) throw new Error("the store was not full");
-    samples.add(BACKLOG.purge, percentile(taken, 0.99));
+    samples.add(BACKLOG.purge, percentile(await Promise.all(taken), 0.99));
     await server.stop();
   }
 }

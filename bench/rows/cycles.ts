@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { payloadOf, Tally } from "../support/payloads.js";
 import { isInstalled } from "../support/processes.js";
 import { msTakenBy, type Samples, times } from "../support/statistics.js";
@@ -38,7 +39,9 @@ export async function measureCycles(samples: Samples, rounds: number, systems: r
     for (const system of systems) if (!isMissing(system)) started.set(system, await system.start());
     for (const [round, seconds] of [...WARM_UP_SECONDS, ...times(rounds, () => RUN_SECONDS)].entries()) {
       for (const workload of WORKLOADS) {
-        for (const [system, running] of started) {
+        // In a different order each round, so that no system always follows the same one's checkpoint or vacuum.
+        const turns = [...started];
+        for (const [system, running] of round % 2 === 0 ? turns : turns.reverse()) {
           const name = cyclesName(system, workload);
           const rate = await cyclesPerSecond(system, running, workload, (rates.get(name) ?? 500) * seconds);
           rates.set(name, rate);
@@ -49,6 +52,11 @@ export async function measureCycles(samples: Samples, rounds: number, systems: r
   } finally {
     for (const running of started.values()) await running.stop();
   }
+}
+
+/** A worker would wait for ever for a task that is lost. */
+function lost(): Promise<number> {
+  return sleep(60_000, Number.NaN, { ref: false });
 }
 
 /** Fills the queue, then drains it. The drain is timed from its first task, so that no worker's start-up counts. */
@@ -69,7 +77,7 @@ async function cyclesPerSecond(
       );
   };
   const fillMs = await msTakenBy(() => Promise.all(times(callers, fill)));
-  const drainMs = (await running.drain(workload, tally)) - tally.firstAt;
+  const drainMs = (await Promise.race([running.drain(workload, tally), lost()])) - tally.firstAt;
   tally.check(system.name);
   if ((await running.remaining()) > 0) throw new Error(`${system.name} still holds tasks`);
   return (tally.count / (fillMs + drainMs)) * 1000;

@@ -1,6 +1,6 @@
 import { type ChildProcess, spawn, spawnSync } from "node:child_process";
 import { once } from "node:events";
-import { mkdtempSync, rmSync } from "node:fs";
+import { mkdtempSync, rmSync, statfsSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -17,9 +17,14 @@ export function isInstalled(command: string): boolean {
   return spawnSync(command, ["-v"]).error === undefined;
 }
 
-/** On the disk that TMPDIR names, as every system's data is. */
+const TMPFS = 0x01021994;
+
+/** Beside PostgreSQL's files, so that every system syncs to the same disk. */
 export function scratchFolder(): string {
-  const folder = mkdtempSync(join(tmpdir(), "leasehold-bench-"));
+  const parent = process.getuid?.() === 0 ? "/tmp" : tmpdir();
+  if (statfsSync(parent).type === TMPFS)
+    throw new Error(`${parent} is in memory, where a sync is free: set TMPDIR, and do not run as root`);
+  const folder = mkdtempSync(join(parent, "leasehold-bench-"));
   folders.add(folder);
   return folder;
 }

@@ -8,7 +8,7 @@ export const pgBoss: System = {
   name: "pg-boss",
   async start() {
     const postgres = await startPostgres();
-    const boss = new PgBoss({ connectionString: postgres.url, supervise: false, schedule: false });
+    const boss = new PgBoss({ connectionString: postgres.url, max: 25, supervise: false, schedule: false });
     await boss.on("error", () => {}).start();
     await boss.createQueue(QUEUE);
     return {

@@ -1,9 +1,10 @@
 import { join } from "node:path";
+import { setImmediate as nextTurn } from "node:timers/promises";
 import Database from "better-sqlite3";
 import { scratchFolder } from "../support/processes.js";
 import { drainBy, type System } from "./system.js";
 
-/** The least that a queue could be: one table in the caller's process, and one synced commit for each call. */
+/** The least that a queue could be: one table in the caller's process, and one synced commit for each turn. */
 export const sqliteAlone: System = {
   name: "SQLite alone, in process",
   async start() {
@@ -17,20 +18,26 @@ export const sqliteAlone: System = {
       UPDATE tasks SET due = ? WHERE id IN (SELECT id FROM tasks WHERE due <= ? ORDER BY due LIMIT +?)
       RETURNING id, payload`);
     const remove = db.prepare("DELETE FROM tasks WHERE id = ?");
-    const inOneCommit = db.transaction((work: () => void) => work());
-    return {
-      async enqueue(payloads) {
-        inOneCommit(() => {
-          for (const payload of payloads) insert.run(Date.now(), payload);
+    let commit: Promise<void> | undefined;
+    async function inGroupCommit<T>(work: () => T): Promise<T> {
+      if (commit === undefined) {
+        db.exec("BEGIN IMMEDIATE");
+        commit = nextTurn().then(() => {
+          commit = undefined;
+          db.exec("COMMIT");
         });
-      },
+      }
+      const result = work();
+      await commit;
+      return result;
+    }
+    return {
+      enqueue: (payloads) => inGroupCommit(() => payloads.map((payload) => insert.run(Date.now(), payload))),
       drain: (workload, tally) =>
         drainBy(workload, async () => {
-          const tasks = lease.all(Date.now() + 60_000, Date.now(), workload.batch);
+          const tasks = await inGroupCommit(() => lease.all(Date.now() + 60_000, Date.now(), workload.batch));
           for (const { payload } of tasks) tally.receive(payload);
-          inOneCommit(() => {
-            for (const { id } of tasks) remove.run(id);
-          });
+          await inGroupCommit(() => tasks.map(({ id }) => remove.run(id)));
           return tasks.length;
         }),
       remaining: async () => db.prepare("SELECT count(*) FROM tasks").pluck().get() as number,
