@@ -202,3 +202,9 @@ test("a mutated schedule has a next run or an error within it", () => {
   fc.assert(property, { seed: 6, numRuns: 5000 });
   expect(accepted).toBeGreaterThan(100);
 });
+
+test("a frequent job keeps its pace where the clocks go back at midnight", () => {
+  const from = Date.parse("2028-04-02T01:00Z");
+  const found = nextRuns(job("every 30 minutes synchronized", "America/Santiago"), from, 8);
+  expect(found).toEqual(Array.from({ length: 8 }, (_, index) => from + (index + 1) * 30 * MINUTE));
+});

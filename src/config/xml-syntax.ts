@@ -15,7 +15,7 @@ export interface Element {
 }
 
 const DECLARATION = /<\?xml\s[^<>]*\?>/i;
-const BEFORE_VALUE = /(?:\s+|<!--.*?(?:-->|$)|<!\[CDATA\[)*/sy;
+const BEFORE_VALUE = /(?:\s+|<!--.*?(?:-->|$))*(?:<!\[CDATA\[\s*)?/sy;
 const UNREADABLE_AMPERSAND = /<!--.*?(?:-->|$)|<!\[CDATA\[.*?(?:\]\]>|$)|&(?!(?:amp|lt|gt|quot|apos|#\w+);)(\w+;)?/gs;
 
 /** Gives the root element. Broken syntax throws. The parser skips a DTD, so no entity is ever fetched or expanded. */

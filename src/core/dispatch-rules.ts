@@ -38,7 +38,10 @@ function rulesFor({ rules, appHostname }: Dispatch, target: string): readonly Di
   if (namesVersion) return [];
   if (appHostname === undefined) return rules.filter(({ host }) => host === ANY_HOST);
   const hostname = hostnameOf(target, appHostname);
-  return rules.filter(({ host }) => (host.startsWith("*") ? hostname.endsWith(host.slice(1)) : hostname === host));
+  const spellings = [hostname, hostname.replace(`-dot-${appHostname}`, `.${appHostname}`)];
+  const fits = (host: string, name: string): boolean =>
+    host.startsWith("*") ? name.endsWith(host.slice(1)) : name === host;
+  return rules.filter(({ host }) => spellings.some((name) => fits(host, name)));
 }
 
 function matchesPath({ path: pattern }: DispatchRule, path: string): boolean {

@@ -57,3 +57,11 @@ test("the rules stay when the queues of the same reload are refused", async () =
   await expect(push.server.reload(files)).rejects.toThrow(/mode/);
   expect((await push.deliver({ url: "/x" }, "default")).url).toBe("/a/x");
 });
+
+test("a rule's host may part the service from the app domain with a dot", async () => {
+  const dispatch = rules({ "w.app.localhost/*": "mail" });
+  const push = await startPush({
+    server: ({ port }) => ({ dispatch, services: {}, appDomain: `http://app.localhost:${port}` }),
+  });
+  expect((await push.deliver({ target: "w" })).headers.host).toMatch(/^mail-dot-app\.localhost/);
+});

@@ -97,6 +97,7 @@ describe("errors", () => {
     [`${"[".repeat(50)}a${"]".repeat(50)}`, "1:1: the file must be"],
     [`<queue-entries>${"<a/>".repeat(250_000)}`, "limit of 100000 tokens"],
     [`[${"a,".repeat(500_000)}]`, "limit of 100000 tokens"],
+    [`<queue-entries>${"<a><![CDATA[<!--]]></a>".repeat(45_000)}`, "unclosed tag"],
   ])("refuses bad input %#", (content, cause) => {
     expect(errorsOf(content)).toEqual([expect.stringContaining(cause)]);
   });

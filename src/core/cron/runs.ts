@@ -1,4 +1,4 @@
-import { DAY, HOUR } from "../time.js";
+import { DAY, HOUR, MINUTE } from "../time.js";
 import type { Calendar, Schedule, Window } from "./schedule.js";
 import { instantOf, wallTimeAt } from "./zone.js";
 
@@ -36,5 +36,7 @@ function windowRun({ everyMs, fromMs, toMs }: Window, day: number, zone: string,
   // A frequent job goes by elapsed time: by the clocks it would fall silent for the hour that they repeat.
   const opens = instantOf(day + fromMs, zone);
   const run = opens + Math.max(0, Math.floor((after - opens) / everyMs) + 1) * everyMs;
-  return run <= instantOf(day + toMs, zone) ? run : undefined;
+  // Where the closing minute comes twice, the window lasts to the second.
+  const closes = Math.max(instantOf(day + toMs, zone), instantOf(day + toMs + MINUTE, zone) - MINUTE);
+  return run <= closes ? run : undefined;
 }
