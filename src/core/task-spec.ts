@@ -1,5 +1,5 @@
 import type { RetrySettings } from "./retry.js";
-import type { HttpMethod } from "./task.js";
+import type { HttpMethod, OidcClaims } from "./task.js";
 
 export interface Param {
   readonly key: string;
@@ -22,6 +22,8 @@ export interface TaskSpec {
   readonly target: string;
   readonly source: string;
   readonly dispatchDeadlineMs: number | undefined;
+  /** Makes it an HTTP task, which names a full URL in place of `url`, `target` and `source`. The audience defaults to it. */
+  readonly http?: { readonly url: string; readonly oidc?: OidcClaims };
   /** A pull queue ignores these. */
   readonly pushDefaults: { readonly source: string; readonly contentType: string } | undefined;
 }

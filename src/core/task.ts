@@ -4,7 +4,13 @@ import type { RetrySettings } from "./retry.js";
 export type Stage = "waiting" | "leased" | "failed";
 export type TaskState = "scheduled" | "due" | "leased" | "failed";
 
-export type HttpMethod = "POST" | "GET" | "HEAD" | "PUT" | "DELETE";
+export type HttpMethod = "POST" | "GET" | "HEAD" | "PUT" | "DELETE" | "PATCH" | "OPTIONS";
+
+/** What an HTTP task's OpenID Connect token says. */
+export interface OidcClaims {
+  readonly email: string;
+  readonly audience: string;
+}
 
 /** The request that delivers a push task, less its body. */
 export interface PushRequest {
@@ -15,6 +21,9 @@ export interface PushRequest {
   readonly target: string | null;
   readonly source: string | null;
   readonly deadlineMs: number;
+  /** Only an HTTP task has one. It goes there, and has no target or source. */
+  readonly origin?: string;
+  readonly oidc?: OidcClaims;
 }
 
 /** An attempt that did not finish its task, or any run of a cron job. */
