@@ -1,9 +1,12 @@
 import { CronService } from "../gen/leasehold/v1/cron_service_pb.js";
 import { QueueService } from "../gen/leasehold/v1/queue_service_pb.js";
 import { TaskService } from "../gen/leasehold/v1/task_service_pb.js";
+import { cloudTasksV2 } from "./api/cloud-tasks/v2.js";
+import { cloudTasksV2beta2 } from "./api/cloud-tasks/v2beta2.js";
 import { serveGrpc } from "./api/grpc/grpc-server.js";
 import { Health } from "./api/health.js";
 import { serveHttp } from "./api/http/http-server.js";
+import { keyRoutes } from "./api/http/key-routes.js";
 import { hostAndPort } from "./api/listener.js";
 import { served } from "./api/service.js";
 import { cronHandlers } from "./api/v1/cron-service.js";
@@ -16,6 +19,7 @@ import type { Policy } from "./core/limits.js";
 import type { Log } from "./core/log.js";
 import type { QueueConfig } from "./core/queue.js";
 import type { Addresses } from "./core/target.js";
+import { UrlGuard } from "./core/url-guard.js";
 import { applyConfig } from "./engine/apply-config.js";
 import type { Context } from "./engine/context.js";
 import { applyCronJobs } from "./engine/cron.js";
@@ -24,6 +28,7 @@ import { ensureDefaultQueue } from "./engine/queues.js";
 import { startUpkeep } from "./engine/upkeep.js";
 import { Dispatcher } from "./push/dispatcher.js";
 import { Router } from "./push/routing.js";
+import { Signer, type SigningOptions } from "./push/signer.js";
 import { openStore } from "./store/open.js";
 
 export interface LaunchOptions {
@@ -32,6 +37,9 @@ export interface LaunchOptions {
   readonly port: number;
   readonly httpPort: number;
   readonly addresses: Addresses;
+  /** The prefixes under which HTTP tasks may go. */
+  readonly allowUrls: readonly URL[];
+  readonly signing: SigningOptions;
   readonly policy: Policy;
   readonly app: AppConfig;
   readonly clock: Clock;
@@ -56,7 +64,8 @@ export interface RunningServer {
 export async function launchServer(options: LaunchOptions): Promise<RunningServer> {
   const { host, addresses, policy, clock, log } = options;
   const store = await openStore(options.store, { clock, diskReserveBytes: policy.diskReserveBytes });
-  const context: Context = { store, policy, appHostname: addresses.appDomain?.hostname };
+  const urlGuard = new UrlGuard(host, options.allowUrls);
+  const context: Context = { store, policy, appHostname: addresses.appDomain?.hostname, urlGuard };
   const health = new Health();
   store.onOutage((cause) => {
     health.setHasStore(cause === undefined);
@@ -66,11 +75,15 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
   const background = new Background(clock, log);
   const lines = new LeaseLines(context, clock, background);
   const router = new Router(addresses, options.app.dispatch);
-  const dispatcher = new Dispatcher({ context, router, clock, background, log });
+  let httpUrl: string;
+  const signer = new Signer(store, options.signing, () => httpUrl);
+  const dispatcher = new Dispatcher({ context, router, signer, clock, background, log });
   const services = [
     served(TaskService, taskHandlers({ context, lines, dispatcher })),
     served(QueueService, queueHandlers(context)),
     served(CronService, cronHandlers(context, dispatcher)),
+    cloudTasksV2({ context, lines, dispatcher }),
+    cloudTasksV2beta2({ context, lines, dispatcher }),
   ];
 
   const started: (() => Promise<void>)[] = [];
@@ -103,10 +116,13 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
 
   try {
     // The ports come first, so that a start which fails for one of them has changed no queue.
-    const http = await serveHttp({ host, port: options.httpPort, health, log });
+    const http = await serveHttp(keyRoutes(signer), { host, port: options.httpPort, health, log });
     started.push(http.close);
+    httpUrl = `http://${hostAndPort(host, http.port)}`;
+    urlGuard.reserve(http.port);
     const grpc = await serveGrpc(services, { host, port: options.port, health, log });
     started.push(grpc.close);
+    urlGuard.reserve(grpc.port);
     await ensureDefaultQueue(context);
     await apply(options.app);
     started.push(...startUpkeep(context, background).map((loop) => loop.stop));
@@ -114,7 +130,7 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
     health.enter("running");
     return {
       address: hostAndPort(host, grpc.port),
-      httpUrl: `http://${hostAndPort(host, http.port)}`,
+      httpUrl,
       port: grpc.port,
       httpPort: http.port,
       apply,

@@ -1,7 +1,7 @@
 import { resolve } from "node:path";
 import { DEFAULT_POLICY } from "../core/limits.js";
 import { parseTarget } from "../core/target.js";
-import { anyText, oneOf, size, span, type ValueType, wholeNumber } from "./values.js";
+import { anyText, oneOf, size, span, truth, type ValueType, wholeNumber } from "./values.js";
 
 export interface Setting<T = unknown> {
   /** Its key in leasehold.yaml, after which its flag and its variable are named. */
@@ -114,6 +114,14 @@ export const SETTINGS = {
     type: baseUrl,
     flag: { argument: "URL", help: "where push tasks go when no --service names their target" },
   },
+  allowUrls: {
+    key: "allow_url",
+    type: baseUrl,
+    repeatable: true,
+    flag: { argument: "PREFIX", help: "a URL under which Cloud Tasks' HTTP tasks may go; repeat it for each" },
+  },
+  signRequests: { key: "sign_requests", type: truth, default: false },
+  issuer: { key: "issuer", type: baseUrl },
   logLevel: {
     key: "log_level",
     type: oneOf("debug", "info", "warn", "error", "silent"),

@@ -10,6 +10,7 @@ export const LIMITS = {
   namespaceLength: 100,
   tagBytes: 500,
   urlLength: 2083,
+  emailLength: 254,
   headerBytes: 16 * KIB,
   payloadBytes: MIB,
   batchItems: 1000,

@@ -1,22 +1,21 @@
 import { checkRetry, checkTag, invalidRequest, pushOnlyRetryField } from "./checks.js";
 import { Refusal } from "./errors.js";
 import { LIMITS } from "./limits.js";
-import { hasBody, headerBytes, pushRequest } from "./push-request.js";
+import { type AddressRules, hasBody, headerBytes, pushRequest } from "./push-request.js";
 import { checkMode, type Queue } from "./queue.js";
 import { retrySettings } from "./retry.js";
-import { NO_TOKEN, type PushRequest, type Task } from "./task.js";
+import { NO_TOKEN, type PushRequest, type Task, urlOfRequest } from "./task.js";
 import { checkChosenName, generatedName } from "./task-name.js";
 import { formEncode, type TaskSpec } from "./task-spec.js";
 import { quote } from "./text.js";
 import { describeSpan } from "./time.js";
 
 /** What the server adds to a producer's spec. */
-export interface Arrival {
+export interface Arrival extends AddressRules {
   readonly queue: Queue;
   readonly id: number;
   readonly now: number;
   readonly etaHorizonMs: number;
-  readonly appHostname: string | undefined;
 }
 
 const NAMESPACE = new RegExp(`^[A-Za-z0-9._-]{0,${LIMITS.namespaceLength}}$`);
@@ -37,7 +36,7 @@ export function newTask(spec: TaskSpec, arrival: Arrival): Task {
   const { tag, namespace } = spec;
   const name = spec.name || generatedName(id);
   const eta = etaOf(spec, arrival);
-  const request = queue.settings.mode === "push" ? pushRequest(spec, queue.name, arrival.appHostname) : null;
+  const request = queue.settings.mode === "push" ? pushRequest(spec, queue.name, arrival) : null;
   const payload = payloadOf(spec, request);
   const size =
     payload.length + name.length + Buffer.byteLength(tag) + namespace.length + sizeOf(request) + TASK_OVERHEAD_BYTES;
@@ -67,6 +66,7 @@ function checkFieldsFitMode(spec: TaskSpec, queue: Queue): void {
 }
 
 function pushOnlyField(spec: TaskSpec): string | undefined {
+  if (spec.http !== undefined) return "http_request";
   if (spec.method !== undefined) return "method";
   if (spec.url !== "") return "url";
   if (Object.keys(spec.headers).length > 0) return "headers";
@@ -107,5 +107,9 @@ function payloadOf(spec: TaskSpec, request: PushRequest | null): Uint8Array {
 }
 
 function sizeOf(request: PushRequest | null): number {
-  return request === null ? 0 : request.url.length + headerBytes(request.headers);
+  if (request === null) return 0;
+  const { headers, oidc } = request;
+  return (
+    urlOfRequest(request).length + headerBytes(headers) + (oidc ? Buffer.byteLength(oidc.email + oidc.audience) : 0)
+  );
 }

@@ -2,9 +2,10 @@ import { checkedTarget, checkPositiveSpan, invalidRequest } from "./checks.js";
 import { Refusal } from "./errors.js";
 import { DEFAULT_DISPATCH_DEADLINE_MS, LIMITS } from "./limits.js";
 import { TARGET_RULE, targetOfHost } from "./target.js";
-import type { HttpMethod, PushRequest } from "./task.js";
+import type { HttpMethod, OidcClaims, PushRequest } from "./task.js";
 import { formEncode, type TaskSpec } from "./task-spec.js";
 import { quote } from "./text.js";
+import type { UrlGuard } from "./url-guard.js";
 
 type Headers = Readonly<Record<string, string>>;
 
@@ -12,35 +13,55 @@ const FORM_TYPE = "application/x-www-form-urlencoded";
 const HEADER_NAME = /^[!#$%&'*+.^_`|~0-9A-Za-z-]+$/;
 const HEADER_VALUE = /^[\t\x20-\x7e\xa0-\xff]*$/;
 const SERVERS_OWN_HEADER =
-  /^(?:x-appengine-.*|x-cloudtasks-.*|host|content-length|transfer-encoding|connection|keep-alive|upgrade|expect|te|trailer|proxy-connection)$/i;
+  /^(?:x-appengine-.*|x-cloudtasks-.*|x-leasehold-authorization|host|content-length|transfer-encoding|connection|keep-alive|upgrade|expect|te|trailer|proxy-connection)$/i;
 
 /** "." or "..", however spelled, which would climb out of a service's path prefix. */
 const DOT_SEGMENT = /^[^?]*\/(?:\.|%2e){1,2}(?:[/?]|$)/i;
 
+/** The same as a handler's web server might read it: beside an encoded slash or backslash, or before a ";". */
+const HIDDEN_DOT_SEGMENT = /^[^?]*(?:\/|%2f|%5c)(?:\.|%2e){1,2}(?:[/?;]|%2f|%5c|%3b|$)/i;
+
+/** What the operator has said about addresses. */
+export interface AddressRules {
+  readonly appHostname: string | undefined;
+  readonly urlGuard: UrlGuard;
+}
+
 export function hasBody(method: HttpMethod): boolean {
-  return method === "POST" || method === "PUT";
+  return method === "POST" || method === "PUT" || method === "PATCH";
 }
 
 export function headerValue(headers: Headers, lowerCaseName: string): string | undefined {
   return Object.entries(headers).find(([name]) => name.toLowerCase() === lowerCaseName)?.[1];
 }
 
+export function withoutHeader(headers: Headers, lowerCaseName: string): Headers {
+  return Object.fromEntries(Object.entries(headers).filter(([name]) => name.toLowerCase() !== lowerCaseName));
+}
+
 export function headerBytes(headers: Headers): number {
   return Object.entries(headers).reduce((sum, [name, value]) => sum + name.length + Buffer.byteLength(value), 0);
 }
 
-/** Checks the push fields of a spec. Whatever passes can name a path and a target, but never an address. */
-export function pushRequest(spec: TaskSpec, queueName: string, appHostname: string | undefined): PushRequest {
+/** Checks the push fields of a spec. Unless it is an HTTP task, it can name a path and a target, but never an address. */
+export function pushRequest(spec: TaskSpec, queueName: string, rules: AddressRules): PushRequest {
   const method = spec.method ?? "POST";
   if (!hasBody(method) && spec.payload.length > 0) throw invalidRequest(`a ${method} task cannot have a payload`);
   const deadlineMs = spec.dispatchDeadlineMs ?? DEFAULT_DISPATCH_DEADLINE_MS;
   checkPositiveSpan("dispatch_deadline", deadlineMs, LIMITS.dispatchDeadlineMs);
+  if (spec.http !== undefined) {
+    const { origin, pathname, search } = checkedFullUrl(spec.http.url, rules.urlGuard);
+    const oidc = spec.http.oidc && checkedClaims(spec.http.oidc, spec.http.url);
+    const headers = headersOf(spec, method);
+    return { origin, method, url: pathname + search, headers, target: null, source: null, deadlineMs, oidc };
+  }
+  if (method === "PATCH" || method === "OPTIONS") throw invalidRequest(`method ${method} is only for HTTP tasks`);
   const source = spec.source || spec.pushDefaults?.source;
   return {
     method,
     url: urlOf(spec, method, queueName),
     headers: headersOf(spec, method),
-    target: targetOf(spec, appHostname),
+    target: targetOf(spec, rules.appHostname),
     source: source ? checkedTarget("source", source) : null,
     deadlineMs,
   };
@@ -55,15 +76,44 @@ function urlOf(spec: TaskSpec, method: HttpMethod, queueName: string): string {
 
 /** A path and query as they are sent, with whatever is not visible ASCII percent-encoded. */
 export function checkedUrl(given: string): string {
-  const refusal = (cause: string): Refusal => invalidUrl(given, cause);
   withinLength(given, given);
   if (!given.startsWith("/") || given.startsWith("//")) {
-    throw refusal('must be a path that starts with one "/", with no scheme or host');
+    throw invalidUrl(given, 'must be a path that starts with one "/", with no scheme or host');
   }
-  if (given.includes("#")) throw refusal("must not have a fragment");
-  if (/[\\\p{Cc}\p{Cs}]/u.test(given)) throw refusal("must not contain a backslash or a control character");
-  if (DOT_SEGMENT.test(given)) throw refusal('must not have a "." or ".." segment');
+  checkSpelling(given, DOT_SEGMENT);
   return withinLength(given.replace(/[^\x21-\x7e]+/g, encodeURIComponent), given);
+}
+
+function checkedFullUrl(given: string, guard: UrlGuard): URL {
+  // This comes first, and repeats nothing of the URL, so that no message shows a password.
+  if (/^[^/]*\/\/[^/?#]*@/.test(given)) throw new Refusal("INVALID_URL", "url must not have a user or a password");
+  withinLength(given, given);
+  if (!/^https?:\/\/[^/]/i.test(given) || !URL.canParse(given)) {
+    throw invalidUrl(given, "must be a full URL that starts with http:// or https://");
+  }
+  checkSpelling(given.trimEnd(), HIDDEN_DOT_SEGMENT);
+  const url = new URL(given);
+  withinLength(url.href, given);
+  const objection = guard.objection(url);
+  if (objection !== undefined) throw invalidUrl(given, objection);
+  return url;
+}
+
+/** Refuses what a parser would drop or read in a way of its own. */
+function checkSpelling(given: string, dotSegment: RegExp): void {
+  if (given.includes("#")) throw invalidUrl(given, "must not have a fragment");
+  if (/[\\\p{Cc}\p{Cs}]/u.test(given)) throw invalidUrl(given, "must not contain a backslash or a control character");
+  if (dotSegment.test(given)) throw invalidUrl(given, 'must not have a "." or ".." segment');
+}
+
+function checkedClaims({ email, audience }: OidcClaims, url: string): OidcClaims {
+  if (email.length > LIMITS.emailLength || !/^[^\s@]+@[^\s@]+$/.test(email)) {
+    throw invalidRequest(`oidc_token.service_account_email ${quote(email)} must be an e-mail address`);
+  }
+  if (audience.length > LIMITS.urlLength) {
+    throw invalidRequest(`oidc_token.audience is ${audience.length} characters; the limit is ${LIMITS.urlLength}`);
+  }
+  return { email, audience: audience || url };
 }
 
 function withinLength(url: string, given: string): string {

@@ -36,12 +36,26 @@ export interface Attempt {
   readonly outcome: string;
 }
 
+/** How the outcome of an attempt that timed out starts. */
+export const NO_ANSWER_IN_TIME = "no answer within the dispatch deadline";
+
+export function missedDeadline({ status, outcome }: Attempt): boolean {
+  return status === 0 && outcome.startsWith(NO_ANSWER_IN_TIME);
+}
+
+/** A path and query, or an HTTP task's full URL. */
+export function urlOfRequest({ origin = "", url }: PushRequest): string {
+  return origin + url;
+}
+
 export interface History {
   readonly last: Attempt;
   /** When the first request was sent; `null` for a pull task. */
   readonly firstStarted: number | null;
   /** The attempts that got an HTTP answer. */
   readonly answered: number;
+  /** Those of them that were not answered with a 5xx. Absent until a request has failed. */
+  readonly answeredBelow500?: number;
 }
 
 /** Every token has the same width in a row, this one too, so that a lease rewrites its row in place. */

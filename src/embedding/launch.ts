@@ -57,6 +57,7 @@ export function readQueues(content: Uint8Array, fileName: string, log: Log): Que
 }
 
 export function launchOptions(settings: Settings, app: AppConfig, clock: Clock, log: Log): LaunchOptions {
-  const { store, host, port, httpPort } = settings;
-  return { store, host, port, httpPort, addresses: addressesOf(settings), policy: settings, app, clock, log };
+  const { store, host, port, httpPort, allowUrls } = settings;
+  const addresses = addressesOf(settings);
+  return { store, host, port, httpPort, addresses, allowUrls, signing: settings, policy: settings, app, clock, log };
 }

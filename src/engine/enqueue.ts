@@ -1,7 +1,7 @@
 import { checkBatchSize } from "../core/checks.js";
 import { mapOutcomes, type Outcome, Refusal, succeeded } from "../core/errors.js";
 import { newTask } from "../core/new-task.js";
-import type { Queue } from "../core/queue.js";
+import { checkMode, type Queue } from "../core/queue.js";
 import type { Task } from "../core/task.js";
 import { firstFreeTaskId, isGeneratedName } from "../core/task-name.js";
 import type { TaskSpec } from "../core/task-spec.js";
@@ -16,6 +16,8 @@ import { StorageRoom } from "./storage-room.js";
 export interface EnqueueRequest {
   readonly queue: string;
   readonly spec: TaskSpec;
+  /** The request's field that asks for a pull queue, where the spec alone would suit either mode. */
+  readonly pullField?: string;
 }
 
 export interface QueuedTask {
@@ -25,7 +27,7 @@ export interface QueuedTask {
 
 /** Stores each task that is valid, has a free name and fits. An item that arrives refused stays so. */
 export function enqueue(
-  { store, policy, appHostname }: Context,
+  { store, policy, appHostname, urlGuard }: Context,
   requests: readonly Outcome<EnqueueRequest>[],
   { atomic }: { readonly atomic: boolean } = { atomic: false },
 ): Promise<Outcome<QueuedTask>[]> {
@@ -39,7 +41,8 @@ export function enqueue(
     let id = firstFreeTaskId(account.nextTaskId, now);
     const drafts = mapOutcomes(requests, (request) => {
       const queue = queueNamed(request.queue);
-      return { queue, task: newTask(request.spec, { queue, id: id++, now, etaHorizonMs, appHostname }) };
+      if (request.pullField !== undefined) checkMode(queue, "pull", request.pullField);
+      return { queue, task: newTask(request.spec, { queue, id: id++, now, etaHorizonMs, appHostname, urlGuard }) };
     });
 
     const names = await NameCheck.of(tx, drafts.filter(succeeded), policy.taskTombstoneMs);

@@ -32,8 +32,10 @@ export interface Capacity {
   readonly maxBytes: number;
   /** Whether the previous claim left due tasks waiting for tokens. */
   readonly starved: boolean;
-  /** Why a task has no address, if that is so. With no task: why none of the queue's has. */
+  /** Why a task has no address, if that is so. With no task: why none of the queue's has, HTTP tasks aside. */
   obstacle(queue: Queue, task?: TaskSummary): string | undefined;
+  /** Hears of an obstacle that keeps tasks waiting. */
+  onBlocked(queue: Queue, obstacle: string): void;
 }
 
 export interface Claim {
@@ -51,7 +53,11 @@ export function claimDueTasks({ store }: Context, queueName: string, capacity: C
     const { now } = tx;
     const queue = await tx.queues.lock(queueName);
     if (queue === undefined || enforcedRate(queue) === 0 || queue.counts.tasks === 0) return NOTHING;
-    if (capacity.obstacle(queue) !== undefined) return NOTHING;
+    const obstacle = capacity.obstacle(queue);
+    if (obstacle !== undefined && !(await tx.tasks.hasHttpTask(queue))) {
+      capacity.onBlocked(queue, obstacle);
+      return NOTHING;
+    }
     const leased = queue.counts.leased - (await expireLeasesOf(tx, ledger, queue));
     const slots = freeSlots(queue, leased, capacity);
     // A lease that is not this dispatcher's can end without a word, as when its task is deleted.
@@ -79,7 +85,7 @@ async function leaseDue(
   ledger: Ledger,
   queue: Queue,
   limit: number,
-  { sending, maxBytes, obstacle }: Capacity,
+  { sending, maxBytes, obstacle, onBlocked }: Capacity,
 ): Promise<{ tasks: QueuedTask[]; moved: boolean }> {
   const lockDue = async (most: number): Promise<Task[]> =>
     most === 0 ? [] : tx.tasks.lockDue({ queue, tag: undefined, limit: most, maxBytes });
@@ -91,11 +97,13 @@ async function leaseDue(
   const tasks: QueuedTask[] = [];
   let moved = false;
   for (const task of due) {
+    const inTheWay = obstacle(queue, task);
     let after: Task | undefined;
     if (sending.has(task.id)) {
       // With a token, its lease ran out under a running request, as when the clock jumps. Without, it is just landing.
       if (task.token !== NO_TOKEN) after = heldUntil(task, until);
-    } else if (obstacle(queue, task) !== undefined) {
+    } else if (inTheWay !== undefined) {
+      onBlocked(queue, inTheWay);
       after = { ...task, due: tx.now + addressRecheckMs(queue) };
     } else if (tasks.length < limit) {
       after = leasedToDispatcher(task, until, tx.now);

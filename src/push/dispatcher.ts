@@ -5,7 +5,8 @@ import { messageOf, serverStopping } from "../core/errors.js";
 import { MIB } from "../core/limits.js";
 import type { Log } from "../core/log.js";
 import type { Queue } from "../core/queue.js";
-import type { PushRequest, TaskSummary } from "../core/task.js";
+import { type PushRequest, type TaskSummary, urlOfRequest } from "../core/task.js";
+import { quote } from "../core/text.js";
 import type { Context } from "../engine/context.js";
 import type { QueuedTask } from "../engine/enqueue.js";
 import { listQueues } from "../engine/inspect.js";
@@ -15,7 +16,9 @@ import { type Flight, Flights } from "./flights.js";
 import { attemptHeaders } from "./headers.js";
 import { progressAfter } from "./outcome.js";
 import type { Router } from "./routing.js";
-import { Sender } from "./sender.js";
+import { type OutgoingRequest, Sender } from "./sender.js";
+import { needsToken, signedHeaders } from "./signed-headers.js";
+import type { Signer } from "./signer.js";
 
 /** The task bytes that requests may hold in memory. However much the others hold, each queue has its floor. */
 const IN_FLIGHT_BYTES = { floor: 2 * MIB, queue: 32 * MIB, server: 96 * MIB, claim: 4 * MIB } as const;
@@ -39,6 +42,7 @@ function noLoad(): Load {
 export interface DispatcherParts {
   readonly context: Context;
   readonly router: Router;
+  readonly signer: Signer;
   readonly clock: Clock;
   readonly background: Background;
   readonly log: Log;
@@ -95,8 +99,13 @@ export class Dispatcher {
     await run.finally(() => this.#runs.delete(run));
   }
 
-  /** Why a task has no address, if that is so. With no task: why none of the queue's has. */
+  /** Why a task has no address, if that is so. With no task: why none of the queue's has, HTTP tasks aside. */
   obstacle(queue: Queue, task?: TaskSummary, router: Router = this.#router): string | undefined {
+    if (task?.request?.origin !== undefined) {
+      const url = urlOfRequest(task.request);
+      const objection = this.#parts.context.urlGuard.objection(new URL(url));
+      if (objection !== undefined) return `url ${quote(url)} ${objection}`;
+    }
     return queue.settings.mode === "push" ? router.obstacle(queue, task?.request ?? undefined) : undefined;
   }
 
@@ -139,13 +148,10 @@ export class Dispatcher {
       sending: lane.sending,
       starved: lane.starved,
       maxBytes: Math.max(floor - lane.bytes, Math.min(queue - lane.bytes, server - this.#bytes, claim)),
-      obstacle: (queue, task) => {
-        const obstacle = this.obstacle(queue, task, router);
-        if (obstacle !== undefined && !lane.warnedOfAddress) {
-          lane.warnedOfAddress = true;
-          this.#parts.log.warn({ queue: queue.name }, `tasks are waiting: ${obstacle}`);
-        }
-        return obstacle;
+      obstacle: (queue, task) => this.obstacle(queue, task, router),
+      onBlocked: (queue, obstacle) => {
+        if (!lane.warnedOfAddress) this.#parts.log.warn({ queue: queue.name }, `tasks are waiting: ${obstacle}`);
+        lane.warnedOfAddress = true;
       },
     };
   }
@@ -161,7 +167,6 @@ export class Dispatcher {
   }
 
   #send(lane: Lane, claimed: QueuedTask, router: Router): void {
-    const { clock, log } = this.#parts;
     const { queue, task } = claimed;
     const flight = this.#flights.begin(claimed);
     lane.sending.add(task.id);
@@ -173,8 +178,28 @@ export class Dispatcher {
     const destination = router.destination(queue, request);
     const { method, deadlineMs } = request;
     const headers = attemptHeaders(queue.name, task, request);
+    const outgoing = { destination, method, headers, body: task.payload, deadlineMs };
+    if (needsToken(this.#parts.signer, request)) void this.#signAndTransmit(flight, claimed, outgoing);
+    else this.#transmit(flight, outgoing);
+  }
+
+  async #signAndTransmit(flight: Flight, claimed: QueuedTask, outgoing: OutgoingRequest): Promise<void> {
+    const { signer, log } = this.#parts;
+    try {
+      const headers = await signedHeaders(signer, claimed, outgoing);
+      // The server may have stopped meanwhile, and handed the task back.
+      if (flight.progress.kind === "running") this.#transmit(flight, { ...outgoing, headers });
+    } catch (error) {
+      if (flight.progress.kind !== "running") return;
+      log.error({ queue: flight.queue, task: flight.name, cause: messageOf(error) }, "cannot sign a request");
+      this.#flights.end(flight, { kind: "cut short" });
+    }
+  }
+
+  #transmit(flight: Flight, outgoing: OutgoingRequest): void {
+    const { clock, log } = this.#parts;
     const startedAt = clock.now();
-    this.#sender.send({ destination, method, headers, body: task.payload, deadlineMs }, (reply) => {
+    this.#sender.send(outgoing, (reply) => {
       const progress = progressAfter(reply, startedAt, clock.now());
       if (progress.kind === "failed" && flight.progress.kind === "running") {
         const cause = "cause" in reply ? progress.outcome : `HTTP ${reply.status}`;

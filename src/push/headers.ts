@@ -1,29 +1,47 @@
-import { headerValue } from "../core/push-request.js";
-import type { PushRequest, Task } from "../core/task.js";
+import { headerValue, withoutHeader } from "../core/push-request.js";
+import { missedDeadline, type PushRequest, type Task } from "../core/task.js";
 import { SECOND } from "../core/time.js";
 
-const USER_AGENT = "Leasehold";
+type Headers = Record<string, string>;
+
+/** How one kind of task is told of its attempts. */
+interface Dialect {
+  readonly prefix: string;
+  /** Which of the history's counts is the execution count. */
+  readonly executions: "answered" | "answeredBelow500";
+  readonly statusOfTimeout: number;
+}
+
+const APP_ENGINE: Dialect = { prefix: "X-AppEngine-", executions: "answered", statusOfTimeout: 0 };
+const CLOUD_TASKS: Dialect = { prefix: "X-CloudTasks-", executions: "answeredBelow500", statusOfTimeout: 504 };
 
 /** The headers of one attempt: the task's own, defaults for those that it left out, and the server's. */
-export function attemptHeaders(queueName: string, task: Task, request: PushRequest): Record<string, string> {
-  const headers: Record<string, string> = {
-    ...request.headers,
-    "X-AppEngine-QueueName": queueName,
-    "X-AppEngine-TaskName": task.name,
-    "X-AppEngine-TaskRetryCount": String(task.attempts),
-    "X-AppEngine-TaskExecutionCount": String(task.history?.answered ?? 0),
-    "X-AppEngine-TaskETA": `${(task.eta / SECOND).toFixed(3)}000`,
-  };
-  // A cron job's history may be that of an earlier run.
-  if (task.history !== null && task.attempts > 0) {
-    const { status } = task.history.last;
-    headers["X-AppEngine-TaskPreviousResponse"] = String(status);
-    headers["X-AppEngine-TaskRetryReason"] = status === 0 ? "Instance Unavailable" : "App Error";
+export function attemptHeaders(queueName: string, task: Task, request: PushRequest): Headers {
+  if (request.origin !== undefined) {
+    const own = { ...withoutHeader(request.headers, "user-agent"), "User-Agent": "Google-Cloud-Tasks" };
+    return addAttempt(own, CLOUD_TASKS, queueName, task);
   }
+  const headers = addAttempt({ ...request.headers }, APP_ENGINE, queueName, task);
   if (task.namespace !== "") headers["X-AppEngine-Current-Namespace"] = task.namespace;
-  if (headerValue(request.headers, "user-agent") === undefined) headers["User-Agent"] = USER_AGENT;
+  if (headerValue(request.headers, "user-agent") === undefined) headers["User-Agent"] = "Leasehold";
   if (task.payload.length > 0 && headerValue(request.headers, "content-type") === undefined) {
     headers["Content-Type"] = "application/octet-stream";
+  }
+  return headers;
+}
+
+function addAttempt(headers: Headers, dialect: Dialect, queueName: string, task: Task): Headers {
+  const { prefix, executions, statusOfTimeout } = dialect;
+  headers[`${prefix}QueueName`] = queueName;
+  headers[`${prefix}TaskName`] = task.name;
+  headers[`${prefix}TaskRetryCount`] = String(task.attempts);
+  headers[`${prefix}TaskExecutionCount`] = String(task.history?.[executions] ?? 0);
+  headers[`${prefix}TaskETA`] = `${(task.eta / SECOND).toFixed(3)}000`;
+  // A cron job's history may be that of an earlier run.
+  if (task.history !== null && task.attempts > 0) {
+    const { last } = task.history;
+    headers[`${prefix}TaskPreviousResponse`] = String(missedDeadline(last) ? statusOfTimeout : last.status);
+    headers[`${prefix}TaskRetryReason`] = last.status === 0 ? "Instance Unavailable" : "App Error";
   }
   return headers;
 }

@@ -13,7 +13,7 @@ export interface Destination {
   readonly host?: string;
 }
 
-/** Finds the address of a request, from what the operator configured and nothing else. */
+/** Finds the address of a request. Except for an HTTP task, it comes from what the operator configured alone. */
 export class Router {
   readonly #addresses: Addresses;
   readonly #dispatch: Dispatch;
@@ -23,10 +23,10 @@ export class Router {
     this.#dispatch = { rules, appHostname: addresses.appDomain?.hostname };
   }
 
-  /** Why a request has no address, if that is so. With no request: why none of the queue's has. */
+  /** Why a request has no address, if that is so. With no request: why none of those that go by target has. */
   obstacle(queue: Queue, request: PushRequest | undefined): string | undefined {
     const { services, appDomain } = this.#addresses;
-    if (appDomain !== undefined) return undefined;
+    if (appDomain !== undefined || request?.origin !== undefined) return undefined;
     if (request === undefined && queue.settings.target === null && services.size > 0) return undefined;
     const targets = request ? [this.#targetOf(queue, request)] : this.#possibleTargets(queue.settings);
     return targets.some((target) => this.#hasAddress(target)) ? undefined : noAddress(targets.at(-1) as string);
@@ -34,6 +34,7 @@ export class Router {
 
   /** Only for a request that has no obstacle. */
   destination(queue: Queue, request: PushRequest): Destination {
+    if (request.origin !== undefined) return named(request.origin, request.url);
     const target = this.#targetOf(queue, request);
     const service = mostSpecific(this.#addresses.services, target);
     return service ? at(service, request.url) : underDomain(this.#addresses.appDomain as URL, target, request.url);
@@ -84,6 +85,15 @@ function at(base: URL, url: string): Destination {
 function underDomain(domain: URL, target: string, url: string): Destination {
   const host = hostnameOf(target, domain.host);
   const { origin, path } = at(domain, url);
-  // Names under "localhost" mean this machine, but not every resolver knows that.
-  return { origin: origin.replace(/\/\/[^:]+\.localhost(?=:|$)/, "//localhost"), path, host };
+  return { origin: reachable(origin), path, host };
+}
+
+function named(origin: string, path: string): Destination {
+  const reached = reachable(origin);
+  return reached === origin ? { origin, path } : { origin: reached, path, host: new URL(origin).host };
+}
+
+/** Names under "localhost" mean this machine, but not every resolver knows that. */
+function reachable(origin: string): string {
+  return origin.replace(/\/\/[^:]*\.localhost(?=:|$)/, "//localhost");
 }

@@ -1,7 +1,7 @@
 import { Agent, type Dispatcher } from "undici";
 import type { Cancel, Clock } from "../core/clock.js";
 import { KIB } from "../core/limits.js";
-import type { HttpMethod } from "../core/task.js";
+import { type HttpMethod, NO_ANSWER_IN_TIME } from "../core/task.js";
 import { describeSpan, SECOND } from "../core/time.js";
 import type { Destination } from "./routing.js";
 
@@ -66,7 +66,7 @@ class Exchange implements Dispatcher.DispatchHandler {
     this.#clock = clock;
     this.#onReply = onReply;
     this.#cancelTimer = clock.after(deadlineMs, () => {
-      this.#cutOff(`no answer within the dispatch deadline of ${describeSpan(deadlineMs)}`);
+      this.#cutOff(`${NO_ANSWER_IN_TIME} of ${describeSpan(deadlineMs)}`);
     });
   }
 

@@ -63,6 +63,14 @@ export function taskOf(row: TaskRow): Task {
   return Object.assign(summaryOf(row), { payload: row[14] });
 }
 
+/** SQL for either database, and the condition of the index `http_tasks`. */
+export const IS_HTTP_TASK = `substr(request, 1, 10) = '{"origin":'`;
+
+/** An origin is written first, where `IS_HTTP_TASK` finds it without parsing. */
+function requestJson(request: PushRequest | null): string | null {
+  return toJson(request?.origin === undefined ? request : { origin: request.origin, ...request });
+}
+
 export function rowOf(task: Task): TaskRow {
   return [
     task.id,
@@ -79,7 +87,7 @@ export function rowOf(task: Task): TaskRow {
     task.request === null ? task.tag : null,
     task.namespace,
     task.createdAt,
-    toJson(task.request),
+    requestJson(task.request),
     task.payload,
   ];
 }
@@ -104,14 +112,21 @@ export type QueueRow = [
   bucketAt: number | null,
 ];
 
+/** The `settings` column, which also holds the time of the last purge. */
+export function settingsJson({ settings, purgedAt }: Pick<Queue, "settings" | "purgedAt">): string {
+  return JSON.stringify({ ...settings, purgedAt });
+}
+
 export function queueOf(row: QueueRow): Queue {
-  const [id, generation, name, settings, origin, paused, deletedAt, ...rest] = row;
+  const [id, generation, name, json, origin, paused, deletedAt, ...rest] = row;
   const [tasks, bytes, leased, failed, failedBytes, done, tokens, at] = rest;
+  const { purgedAt, ...settings } = JSON.parse(json) as QueueSettings & Pick<Queue, "purgedAt">;
   return {
     id,
     generation,
     name,
-    settings: JSON.parse(settings) as QueueSettings,
+    settings,
+    purgedAt,
     origin,
     paused: Boolean(paused),
     deletedAt,

@@ -41,6 +41,7 @@ export interface Transaction {
   readonly queues: QueueTable;
   readonly tasks: TaskTable;
   readonly names: NameTable;
+  readonly keys: KeyTable;
   /** Passed on if the transaction commits. */
   hint(hint: Hint): void;
 }
@@ -67,7 +68,7 @@ export interface AccountTable {
   setLimit(limitBytes: number): Promise<void>;
 }
 
-export type QueueDefinition = Pick<Queue, "name" | "settings" | "origin" | "paused" | "deletedAt">;
+export type QueueDefinition = Pick<Queue, "name" | "settings" | "origin" | "paused" | "deletedAt" | "purgedAt">;
 
 export interface CountChange {
   readonly queue: Generation;
@@ -157,6 +158,8 @@ export interface TaskTable {
   list(query: ListQuery): Promise<TaskSummary[]>;
   /** The earliest `due` above `after` among a queue's waiting tasks. */
   nextDue(queue: Generation, after: number): Promise<number | undefined>;
+  /** Whether any of a queue's tasks, at any stage, names a full URL. */
+  hasHttpTask(queue: Generation): Promise<boolean>;
   /** Those of `tags` that a due task has. */
   dueTags(queue: Generation, tags: readonly string[]): Promise<string[]>;
   /** Across all queues, the tasks that failed first, at or before `failedBy`. */
@@ -179,4 +182,18 @@ export interface NameTable {
   end(names: readonly (TaskRef & { readonly endedAt: number })[]): Promise<void>;
   /** Drops tombstones that ended at or before `endedBy`, and says how many. */
   forget(endedBy: number, limit: number): Promise<number>;
+}
+
+export interface SigningKey {
+  readonly id: string;
+  /** The HTTP URL of the server that made it. As the default issuer, it is the same for every server and every start. */
+  readonly issuer: string;
+  /** PKCS #8, in PEM. */
+  readonly privateKey: string;
+}
+
+/** Holds at most one key. Whoever adds it locks the account first. */
+export interface KeyTable {
+  get(): Promise<SigningKey | undefined>;
+  add(key: SigningKey): Promise<void>;
 }

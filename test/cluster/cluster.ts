@@ -35,6 +35,8 @@ export async function startMember(store: string, options: MemberOptions = {}) {
     port: 0,
     httpPort: 0,
     addresses: { services: new Map(handlerUrl ? [["default", new URL(handlerUrl)]] : []), appDomain: undefined },
+    allowUrls: [],
+    signing: { signRequests: false, issuer: undefined },
     policy: { ...DEFAULT_POLICY, shutdownGraceMs: 0 },
     app: { queues: readQueueFile(bytes(queues), "queue.yaml").config },
     clock,

@@ -16,7 +16,8 @@ function load(text, flags = {}, environment = {}) {
 
 it("has defaults", async () => {
   const defaults = { store: "./leasehold.db", host: "127.0.0.1", port: 8123, httpPort: 8124, services: [] };
-  expect(await load("")).toEqual({ ...defaults, logLevel: "info", logFormat: "auto", ...DEFAULT_POLICY });
+  const pushing = { allowUrls: [], signRequests: false };
+  expect(await load("")).toEqual({ ...defaults, ...pushing, logLevel: "info", logFormat: "auto", ...DEFAULT_POLICY });
 });
 
 it("prefers a flag to a variable, and a variable that is not empty to the file", async () => {

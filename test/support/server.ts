@@ -32,6 +32,9 @@ export interface TestOptions extends FileTexts {
   /** URLs by target. */
   services?: Record<string, string>;
   appDomain?: string;
+  allowUrls?: string[];
+  signRequests?: boolean;
+  issuer?: string;
   policy?: Partial<Policy>;
 }
 
@@ -87,6 +90,11 @@ export async function startTestServer(initial: TestOptions = {}): Promise<TestSe
       port: 0,
       httpPort: 0,
       addresses: { services: new Map(services), appDomain: options.appDomain ? new URL(options.appDomain) : undefined },
+      allowUrls: (options.allowUrls ?? []).map((url) => new URL(url)),
+      signing: {
+        signRequests: options.signRequests ?? false,
+        issuer: options.issuer ? new URL(options.issuer) : undefined,
+      },
       // The clock stands still, so a grace period for running push requests would never end.
       policy: { ...DEFAULT_POLICY, shutdownGraceMs: 0, ...options.policy },
       app: appOf(options),

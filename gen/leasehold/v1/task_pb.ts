@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file leasehold/v1/task.proto.
  */
 export const file_leasehold_v1_task: GenFile = /*@__PURE__*/
-  fileDesc("ChdsZWFzZWhvbGQvdjEvdGFzay5wcm90bxIMbGVhc2Vob2xkLnYxIpkECghUYXNrU3BlYxIMCgRuYW1lGAEgASgJEg8KB3BheWxvYWQYAiABKAwSIwoGcGFyYW1zGAMgAygLMhMubGVhc2Vob2xkLnYxLlBhcmFtEicKA2V0YRgEIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASLAoJY291bnRkb3duGAUgASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uEhEKCW5hbWVzcGFjZRgGIAEoCRIsCgVyZXRyeRgHIAEoCzIdLmxlYXNlaG9sZC52MS5SZXRyeVBhcmFtZXRlcnMSCwoDdGFnGAggASgJEigKBm1ldGhvZBgJIAEoDjIYLmxlYXNlaG9sZC52MS5IdHRwTWV0aG9kEgsKA3VybBgKIAEoCRI0CgdoZWFkZXJzGAsgAygLMiMubGVhc2Vob2xkLnYxLlRhc2tTcGVjLkhlYWRlcnNFbnRyeRIOCgZ0YXJnZXQYDCABKAkSDgoGc291cmNlGA0gASgJEjQKEWRpc3BhdGNoX2RlYWRsaW5lGA4gASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uEjEKDXB1c2hfZGVmYXVsdHMYDyABKAsyGi5sZWFzZWhvbGQudjEuUHVzaERlZmF1bHRzGi4KDEhlYWRlcnNFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBIjQKDFB1c2hEZWZhdWx0cxIOCgZzb3VyY2UYASABKAkSFAoMY29udGVudF90eXBlGAIgASgJIiMKBVBhcmFtEgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCSKyAgoPUmV0cnlQYXJhbWV0ZXJzEh0KEHRhc2tfcmV0cnlfbGltaXQYASABKAVIAIgBARI2Cg50YXNrX2FnZV9saW1pdBgCIAEoCzIZLmdvb2dsZS5wcm90b2J1Zi5EdXJhdGlvbkgBiAEBEiAKE21pbl9iYWNrb2ZmX3NlY29uZHMYAyABKAFIAogBARIgChNtYXhfYmFja29mZl9zZWNvbmRzGAQgASgBSAOIAQESGgoNbWF4X2RvdWJsaW5ncxgFIAEoBUgEiAEBQhMKEV90YXNrX3JldHJ5X2xpbWl0QhEKD190YXNrX2FnZV9saW1pdEIWChRfbWluX2JhY2tvZmZfc2Vjb25kc0IWChRfbWF4X2JhY2tvZmZfc2Vjb25kc0IQCg5fbWF4X2RvdWJsaW5ncyLrAgoEVGFzaxIkCgRzcGVjGAEgASgLMhYubGVhc2Vob2xkLnYxLlRhc2tTcGVjEgwKBG5hbWUYAiABKAkSDQoFcXVldWUYAyABKAkSJgoFc3RhdGUYBCABKA4yFy5sZWFzZWhvbGQudjEuVGFza1N0YXRlEhIKCnNpemVfYnl0ZXMYBSABKAMSEAoIYXR0ZW1wdHMYBiABKAUSKwoMbGFzdF9hdHRlbXB0GAcgASgLMhUubGVhc2Vob2xkLnYxLkF0dGVtcHQSKwoHY3JlYXRlZBgIIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASMQoNbGVhc2VfZXhwaXJlcxgJIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASLQoJZmFpbGVkX2F0GAogASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIWCg53YWl0aW5nX3JlYXNvbhgLIAEoCSKHAQoHQXR0ZW1wdBIrCgdzdGFydGVkGAEgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIpCgVlbmRlZBgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASEwoLaHR0cF9zdGF0dXMYAyABKAUSDwoHb3V0Y29tZRgEIAEoCSKkAQoKTGVhc2VkVGFzaxIMCgRuYW1lGAEgASgJEg8KB3BheWxvYWQYAiABKAwSCwoDdGFnGAMgASgJEhEKCW5hbWVzcGFjZRgEIAEoCRIPCgdhdHRlbXB0GAUgASgFEhMKC2xlYXNlX3Rva2VuGAYgASgJEjEKDWxlYXNlX2V4cGlyZXMYByABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wKpcBCgpIdHRwTWV0aG9kEhsKF0hUVFBfTUVUSE9EX1VOU1BFQ0lGSUVEEAASFAoQSFRUUF9NRVRIT0RfUE9TVBABEhMKD0hUVFBfTUVUSE9EX0dFVBACEhQKEEhUVFBfTUVUSE9EX0hFQUQQAxITCg9IVFRQX01FVEhPRF9QVVQQBBIWChJIVFRQX01FVEhPRF9ERUxFVEUQBSqDAQoJVGFza1N0YXRlEhoKFlRBU0tfU1RBVEVfVU5TUEVDSUZJRUQQABIYChRUQVNLX1NUQVRFX1NDSEVEVUxFRBABEhIKDlRBU0tfU1RBVEVfRFVFEAISFQoRVEFTS19TVEFURV9MRUFTRUQQAxIVChFUQVNLX1NUQVRFX0ZBSUxFRBAEYgZwcm90bzM", [file_google_protobuf_duration, file_google_protobuf_timestamp]);
+  fileDesc("ChdsZWFzZWhvbGQvdjEvdGFzay5wcm90bxIMbGVhc2Vob2xkLnYxIpkECghUYXNrU3BlYxIMCgRuYW1lGAEgASgJEg8KB3BheWxvYWQYAiABKAwSIwoGcGFyYW1zGAMgAygLMhMubGVhc2Vob2xkLnYxLlBhcmFtEicKA2V0YRgEIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASLAoJY291bnRkb3duGAUgASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uEhEKCW5hbWVzcGFjZRgGIAEoCRIsCgVyZXRyeRgHIAEoCzIdLmxlYXNlaG9sZC52MS5SZXRyeVBhcmFtZXRlcnMSCwoDdGFnGAggASgJEigKBm1ldGhvZBgJIAEoDjIYLmxlYXNlaG9sZC52MS5IdHRwTWV0aG9kEgsKA3VybBgKIAEoCRI0CgdoZWFkZXJzGAsgAygLMiMubGVhc2Vob2xkLnYxLlRhc2tTcGVjLkhlYWRlcnNFbnRyeRIOCgZ0YXJnZXQYDCABKAkSDgoGc291cmNlGA0gASgJEjQKEWRpc3BhdGNoX2RlYWRsaW5lGA4gASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uEjEKDXB1c2hfZGVmYXVsdHMYDyABKAsyGi5sZWFzZWhvbGQudjEuUHVzaERlZmF1bHRzGi4KDEhlYWRlcnNFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBIjQKDFB1c2hEZWZhdWx0cxIOCgZzb3VyY2UYASABKAkSFAoMY29udGVudF90eXBlGAIgASgJIiMKBVBhcmFtEgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCSKyAgoPUmV0cnlQYXJhbWV0ZXJzEh0KEHRhc2tfcmV0cnlfbGltaXQYASABKAVIAIgBARI2Cg50YXNrX2FnZV9saW1pdBgCIAEoCzIZLmdvb2dsZS5wcm90b2J1Zi5EdXJhdGlvbkgBiAEBEiAKE21pbl9iYWNrb2ZmX3NlY29uZHMYAyABKAFIAogBARIgChNtYXhfYmFja29mZl9zZWNvbmRzGAQgASgBSAOIAQESGgoNbWF4X2RvdWJsaW5ncxgFIAEoBUgEiAEBQhMKEV90YXNrX3JldHJ5X2xpbWl0QhEKD190YXNrX2FnZV9saW1pdEIWChRfbWluX2JhY2tvZmZfc2Vjb25kc0IWChRfbWF4X2JhY2tvZmZfc2Vjb25kc0IQCg5fbWF4X2RvdWJsaW5ncyLrAgoEVGFzaxIkCgRzcGVjGAEgASgLMhYubGVhc2Vob2xkLnYxLlRhc2tTcGVjEgwKBG5hbWUYAiABKAkSDQoFcXVldWUYAyABKAkSJgoFc3RhdGUYBCABKA4yFy5sZWFzZWhvbGQudjEuVGFza1N0YXRlEhIKCnNpemVfYnl0ZXMYBSABKAMSEAoIYXR0ZW1wdHMYBiABKAUSKwoMbGFzdF9hdHRlbXB0GAcgASgLMhUubGVhc2Vob2xkLnYxLkF0dGVtcHQSKwoHY3JlYXRlZBgIIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASMQoNbGVhc2VfZXhwaXJlcxgJIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASLQoJZmFpbGVkX2F0GAogASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIWCg53YWl0aW5nX3JlYXNvbhgLIAEoCSKHAQoHQXR0ZW1wdBIrCgdzdGFydGVkGAEgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIpCgVlbmRlZBgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASEwoLaHR0cF9zdGF0dXMYAyABKAUSDwoHb3V0Y29tZRgEIAEoCSKkAQoKTGVhc2VkVGFzaxIMCgRuYW1lGAEgASgJEg8KB3BheWxvYWQYAiABKAwSCwoDdGFnGAMgASgJEhEKCW5hbWVzcGFjZRgEIAEoCRIPCgdhdHRlbXB0GAUgASgFEhMKC2xlYXNlX3Rva2VuGAYgASgJEjEKDWxlYXNlX2V4cGlyZXMYByABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wKscBCgpIdHRwTWV0aG9kEhsKF0hUVFBfTUVUSE9EX1VOU1BFQ0lGSUVEEAASFAoQSFRUUF9NRVRIT0RfUE9TVBABEhMKD0hUVFBfTUVUSE9EX0dFVBACEhQKEEhUVFBfTUVUSE9EX0hFQUQQAxITCg9IVFRQX01FVEhPRF9QVVQQBBIWChJIVFRQX01FVEhPRF9ERUxFVEUQBRIVChFIVFRQX01FVEhPRF9QQVRDSBAGEhcKE0hUVFBfTUVUSE9EX09QVElPTlMQByqDAQoJVGFza1N0YXRlEhoKFlRBU0tfU1RBVEVfVU5TUEVDSUZJRUQQABIYChRUQVNLX1NUQVRFX1NDSEVEVUxFRBABEhIKDlRBU0tfU1RBVEVfRFVFEAISFQoRVEFTS19TVEFURV9MRUFTRUQQAxIVChFUQVNLX1NUQVRFX0ZBSUxFRBAEYgZwcm90bzM", [file_google_protobuf_duration, file_google_protobuf_timestamp]);
 
 /**
  * A task as its producer describes it. Every field is optional.
@@ -98,6 +98,7 @@ export type TaskSpec = Message<"leasehold.v1.TaskSpec"> & {
    * Push. A path that starts with one "/", and an optional query. A scheme, host, fragment, backslash or control
    * character is INVALID_URL, as is a length above 2083 once spaces and non-ASCII characters are percent-encoded.
    * Default: "/_ah/queue/" and the queue's name.
+   * An HTTP task made through the Cloud Tasks API is read with its full URL here.
    *
    * @generated from field: string url = 10;
    */
@@ -107,8 +108,8 @@ export type TaskSpec = Message<"leasehold.v1.TaskSpec"> & {
    * Push. Request headers: at most 16 KiB of names and values together (TASK_TOO_LARGE). A name that is not an HTTP
    * token, or a value with a line break, another control character or a character outside Latin-1, is INVALID_REQUEST.
    * "Host" is read as a target. Headers that the server sets itself are dropped: X-AppEngine-*, X-CloudTasks-*,
-   * Content-Length and those that steer the connection. "Content-Type" defaults to application/octet-stream for a
-   * payload and to application/x-www-form-urlencoded for params.
+   * X-Leasehold-Authorization, Content-Length and those that steer the connection. "Content-Type" defaults to
+   * application/octet-stream for a payload and to application/x-www-form-urlencoded for params.
    *
    * @generated from field: map<string, string> headers = 11;
    */
@@ -299,7 +300,7 @@ export type Task = Message<"leasehold.v1.Task"> & {
 
   /**
    * What it counts against the storage limit: the bytes of its payload, name, tag, namespace, URL, header names and
-   * header values, plus 64.
+   * header values, and of an OIDC token's e-mail address and audience, plus 64.
    *
    * @generated from field: int64 size_bytes = 5;
    */
@@ -508,6 +509,20 @@ export enum HttpMethod {
    * @generated from enum value: HTTP_METHOD_DELETE = 5;
    */
   DELETE = 5,
+
+  /**
+   * Only read, from an HTTP task made through the Cloud Tasks API. To enqueue with it is INVALID_REQUEST.
+   *
+   * @generated from enum value: HTTP_METHOD_PATCH = 6;
+   */
+  PATCH = 6,
+
+  /**
+   * Only read, as PATCH is.
+   *
+   * @generated from enum value: HTTP_METHOD_OPTIONS = 7;
+   */
+  OPTIONS = 7,
 }
 
 /**

@@ -10,6 +10,7 @@ import {
   type Task,
   type TaskState,
   type TaskSummary,
+  urlOfRequest,
 } from "../../core/task.js";
 import type { TaskSpec } from "../../core/task-spec.js";
 import { SECOND } from "../../core/time.js";
@@ -22,6 +23,8 @@ const METHODS: Readonly<Record<HttpMethod, pb.HttpMethod>> = {
   HEAD: pb.HttpMethod.HEAD,
   PUT: pb.HttpMethod.PUT,
   DELETE: pb.HttpMethod.DELETE,
+  PATCH: pb.HttpMethod.PATCH,
+  OPTIONS: pb.HttpMethod.OPTIONS,
 };
 
 const STATES: Readonly<Record<TaskState, pb.TaskState>> = {
@@ -108,7 +111,7 @@ export function taskMessage(
   const { name, payload, tag, namespace, request, retry } = task;
   const push = request && {
     method: METHODS[request.method],
-    url: request.url,
+    url: urlOfRequest(request),
     headers: request.headers,
     target: request.target ?? "",
     source: request.source ?? "",

@@ -2,6 +2,7 @@ import * as is from "../arguments.js";
 import { clientError } from "../error.js";
 import type { Leasehold } from "../leasehold.js";
 import type { TaskHeaders } from "../push/task-headers.js";
+import { verifyOptions } from "../push/verify.js";
 import { TASK_SPEC } from "../task-spec.js";
 import type { EnqueuedTask, TaskSpec } from "../types.js";
 import { encodeCall } from "./call.js";
@@ -23,6 +24,7 @@ const secret = is.must(
 const deferredOptions = is.shaped<t.DeferredOptions>({
   queue: is.text,
   secret: is.oneOrListOf(secret),
+  verify: is.anything,
   onError: is.callback,
 });
 
@@ -44,12 +46,13 @@ export class Deferred<Functions extends Record<keyof Functions, t.DeferredFuncti
     if ("secret" in options && secrets.length === 0) {
       throw is.wrongArgument("options.secret", "at least one secret, or left out", options.secret);
     }
+    if ("verify" in options) verifyOptions(options.verify, "options.verify");
     const own = Object.entries<t.DeferredFunction>(functions).map(
       ([name, run]) => [name, run.bind(functions)] as const,
     );
     this.#client = client;
     this.#queue = options.queue;
-    this.#registry = { functions: new Map(own), secrets, onError: options.onError };
+    this.#registry = { functions: new Map(own), secrets, verify: options.verify, onError: options.onError };
     this.handler = handlerOf(this.#registry);
   }
 

@@ -10,6 +10,8 @@ export class PermanentTaskFailure extends Error {
 const ANSWERS = {
   NOT_A_TASK: { http: 403, code: status.PERMISSION_DENIED },
   WRONG_SECRET: { http: 403, code: status.PERMISSION_DENIED },
+  NOT_SIGNED: { http: 403, code: status.PERMISSION_DENIED },
+  KEYS_UNAVAILABLE: { http: 503, code: status.UNAVAILABLE },
   TASK_TOO_LARGE: { http: 413, code: status.INVALID_ARGUMENT },
   BODY_LOST: { http: 500, code: status.DATA_LOSS },
   UNREADABLE_PAYLOAD: { http: 200, code: status.INVALID_ARGUMENT },

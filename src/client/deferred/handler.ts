@@ -3,6 +3,7 @@ import type { IncomingMessage, ServerResponse } from "node:http";
 import type { LeaseholdError } from "../error.js";
 import { isFetchRequest } from "../push/request.js";
 import { readTaskHeaders, type TaskHeaders } from "../push/task-headers.js";
+import { type VerifyOptions, verifyTaskHeaders } from "../push/verify.js";
 import { bodyOf } from "./body.js";
 import { type Call, decodeCall } from "./call.js";
 import { Failure, PermanentTaskFailure, quoteName } from "./failure.js";
@@ -13,6 +14,7 @@ export interface Registry {
   readonly functions: ReadonlyMap<string, DeferredFunction>;
   /** Empty if none is demanded. */
   readonly secrets: readonly string[];
+  readonly verify: VerifyOptions | undefined;
   readonly onError: DeferredOptions["onError"];
 }
 
@@ -44,6 +46,7 @@ async function serve(request: IncomingMessage | Request, registry: Registry): Pr
     if (task === undefined || request.method !== "POST") {
       throw new Failure("NOT_A_TASK", "the request is not a POST with a task's headers");
     }
+    if (registry.verify !== undefined) await checkSigned(request, registry.verify);
     await run(decodeCall(await bodyOf(request)), task, registry);
     return undefined;
   } catch (error) {
@@ -51,6 +54,13 @@ async function serve(request: IncomingMessage | Request, registry: Registry): Pr
     void report(failure, task, registry);
     return failure;
   }
+}
+
+async function checkSigned(request: IncomingMessage | Request, options: VerifyOptions): Promise<void> {
+  const task = await verifyTaskHeaders(request, options).catch((error: unknown) => {
+    throw new Failure("KEYS_UNAVAILABLE", "the request's signature cannot be checked", error);
+  });
+  if (task === undefined) throw new Failure("NOT_SIGNED", "the request is not signed for this audience and task");
 }
 
 async function run({ name, args }: Call, task: TaskHeaders, { functions }: Registry): Promise<void> {

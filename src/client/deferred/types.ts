@@ -1,6 +1,7 @@
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { LeaseholdError } from "../error.js";
 import type { TaskHeaders } from "../push/task-headers.js";
+import type { VerifyOptions } from "../push/verify.js";
 import type { CallOptions, TaskSpec } from "../types.js";
 
 /** `void` admits any result without looking at it, which lets the functions mention the object that holds them. */
@@ -11,6 +12,8 @@ export interface DeferredOptions {
   readonly queue?: string;
   /** Sent with every call and demanded of every request. Of a list, the first is sent and any is accepted. */
   readonly secret?: string | readonly string[];
+  /** Demands that every request is signed by a server with `sign_requests: true`. */
+  readonly verify?: VerifyOptions;
   /** Told of every request that does not end in a function that returns. Default: prints to stderr. */
   readonly onError?: (error: LeaseholdError, task: TaskHeaders | undefined) => void;
 }

@@ -9,11 +9,11 @@ export interface TaskHeaders {
   readonly namespace: string;
   /** Earlier attempts: 0 at first. */
   readonly retryCount: number;
-  /** Earlier attempts that got an HTTP answer. */
+  /** Earlier attempts that got an HTTP answer. For an HTTP task of Cloud Tasks, one that was not a 5xx. */
   readonly executionCount: number;
   /** When this attempt was due. */
   readonly eta: Date;
-  /** On a retry, the last attempt's status: 0 if it had no answer. */
+  /** On a retry, the last attempt's status: 0 if it had no answer, but 504 if an HTTP task timed out. */
   readonly previousResponse: number | undefined;
   /** On a retry, `App Error` or `Instance Unavailable`. */
   readonly retryReason: string | undefined;
@@ -27,10 +27,11 @@ const httpRequest = is.must("a request of node:http or a Fetch Request", (value)
   return typeof headers === "object" && headers !== null;
 });
 
-/** `undefined` unless the request has a task's headers, well formed. They do not prove who sent it. */
+/** `undefined` unless the request has a task's headers, well formed. Only `verifyTaskHeaders` proves who sent it. */
 export function readTaskHeaders(request: PushRequest): TaskHeaders | undefined {
   httpRequest(request, "request");
-  const text = (name: string): string | undefined => headerOf(request, `x-appengine-${name}`);
+  const prefix = headerOf(request, "x-cloudtasks-taskname") === undefined ? "x-appengine-" : "x-cloudtasks-";
+  const text = (name: string): string | undefined => headerOf(request, prefix + name);
   const number = (name: string, form: RegExp): number | undefined => {
     const value = text(name) ?? "";
     return form.test(value) ? Number(value) : undefined;

@@ -80,6 +80,7 @@ export const TABLES: readonly Table[] = [
     key: ["queue_id", "second"],
     columns: { queue_id: "bigint", second: "bigint", done_before: "bigint" },
   },
+  { name: "signing_keys", key: ["id"], columns: { id: "text", issuer: "text", private_key: "text" } },
 ];
 
 export function columnList(table: Table): string {

@@ -60,6 +60,7 @@ export const MIGRATIONS: readonly string[] = [
   CREATE INDEX tasks_in_order ON tasks (queue_id, generation, stage, due, id);
   CREATE INDEX tasks_by_tag ON tasks (tag, queue_id, generation, due, id) WHERE stage = 0 AND tag IS NOT NULL;
   CREATE INDEX tasks_by_failure ON tasks (due, id) WHERE stage = 2;
+  CREATE INDEX http_tasks ON tasks (queue_id, generation) WHERE substr(request, 1, 10) = '{"origin":';
 
   CREATE TABLE names (
     queue_id   bigint NOT NULL,
@@ -84,6 +85,8 @@ export const MIGRATIONS: readonly string[] = [
     done_before bigint NOT NULL,
     PRIMARY KEY (queue_id, second)
   );
+
+  CREATE TABLE signing_keys (id text COLLATE "C" PRIMARY KEY, issuer text NOT NULL, private_key text NOT NULL);
 
   CREATE TABLE unfinished_copy (mark integer NOT NULL);
 

@@ -4,6 +4,7 @@ import type { StoreOptions } from "../open.js";
 import type { Hint, Store, Transaction } from "../store.js";
 import { accountTable } from "./account.js";
 import { parseAddress } from "./address.js";
+import { keyTable } from "./keys.js";
 import { migrate } from "./migrate.js";
 import { nameTable } from "./names.js";
 import { queueTable } from "./queues.js";
@@ -43,6 +44,7 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
         queues: queueTable(session),
         tasks: taskTable(session),
         names: nameTable(session),
+        keys: keyTable(session),
         hint: (hint) => void hints.push(hint),
       });
     });

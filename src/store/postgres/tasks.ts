@@ -4,6 +4,7 @@ import {
   HEAD_COLUMNS,
   type HeadRow,
   headOf,
+  IS_HTTP_TASK,
   rowOf,
   STAGE_CODE,
   SUMMARY_COLUMNS,
@@ -160,6 +161,11 @@ export function taskTable({ schema, now, rows, preparedRows }: Session): TaskTab
         [queue.id, queue.generation, after],
       );
       return next?.[0];
+    },
+
+    async hasHttpTask(queue) {
+      const sql = `SELECT 1 FROM ${tasks} WHERE ${IN_QUEUE} AND ${IS_HTTP_TASK} LIMIT 1`;
+      return (await preparedRows(sql, [queue.id, queue.generation])).length > 0;
     },
 
     async dueTags(queue, tags) {

@@ -53,6 +53,7 @@ export const MIGRATIONS: readonly string[] = [
   CREATE INDEX tasks_in_order ON tasks (queue_id, generation, stage, due);
   CREATE INDEX tasks_by_tag ON tasks (queue_id, generation, tag, due) WHERE stage = 0 AND tag IS NOT NULL;
   CREATE INDEX tasks_by_failure ON tasks (due) WHERE stage = 2;
+  CREATE INDEX http_tasks ON tasks (queue_id, generation) WHERE substr(request, 1, 10) = '{"origin":';
 
   -- The names that callers chose. One that has ended is a tombstone.
   CREATE TABLE names (
@@ -80,6 +81,9 @@ export const MIGRATIONS: readonly string[] = [
     done_before INTEGER NOT NULL,
     PRIMARY KEY (queue_id, second)
   ) STRICT, WITHOUT ROWID;
+
+  -- Empty until the first token is signed or the public keys are asked for.
+  CREATE TABLE signing_keys (id TEXT PRIMARY KEY, issuer TEXT NOT NULL, private_key TEXT NOT NULL) STRICT;
 
   -- Has a row from the start of a copy into this store until all of it has arrived.
   CREATE TABLE unfinished_copy (mark INTEGER NOT NULL) STRICT;

@@ -5,6 +5,7 @@ import { accountTable } from "./account.js";
 import { IN_MEMORY, openWholeDatabase } from "./database.js";
 import { diskWatch } from "./disk-space.js";
 import { GroupCommit } from "./group-commit.js";
+import { keyTable } from "./keys.js";
 import { nameTable } from "./names.js";
 import { queueTable } from "./queues.js";
 import { taskTable } from "./tasks.js";
@@ -25,6 +26,7 @@ export function openSqliteStore(path: string, { clock, diskReserveBytes }: Store
     queues: queueTable(db, () => now),
     tasks: taskTable(db, () => now),
     names: nameTable(db),
+    keys: keyTable(db),
   };
 
   async function transact<T>(work: (tx: Transaction) => Promise<T>): Promise<T> {

@@ -7,6 +7,7 @@ import {
   HEAD_COLUMNS,
   type HeadRow,
   headOf,
+  IS_HTTP_TASK,
   rowOf,
   STAGE_CODE,
   SUMMARY_COLUMNS,
@@ -58,6 +59,9 @@ export function taskTable(db: Database, now: () => number): TaskTable {
   const listWaitingWithTag = page("tasks_by_tag", `stage = ${WAITING} AND tag = @tag`);
   const nextDue = value<number | null>(
     `SELECT min(due) FROM tasks INDEXED BY tasks_in_order WHERE ${IN_QUEUE} AND stage = ${WAITING} AND due > ?`,
+  );
+  const anyHttpTask = value<1>(
+    `SELECT 1 FROM tasks INDEXED BY http_tasks WHERE ${IN_QUEUE} AND ${IS_HTTP_TASK} LIMIT 1`,
   );
   const dueTags = value<string>(`
     SELECT value FROM json_each(?) WHERE EXISTS (
@@ -143,6 +147,8 @@ export function taskTable(db: Database, now: () => number): TaskTable {
     },
 
     nextDue: async (queue, after) => nextDue.get(queue.id, queue.generation, after) ?? undefined,
+
+    hasHttpTask: async (queue) => anyHttpTask.get(queue.id, queue.generation) !== undefined,
 
     dueTags: async (queue, tags) => dueTags.all(JSON.stringify(tags), queue.id, queue.generation, now()),
 

@@ -1,0 +1,27 @@
+import { ALGORITHM, type Signer } from "../../push/signer.js";
+import { json, type Route, text } from "./routes.js";
+
+const KEYS_PATH = "/.well-known/jwks.json";
+
+/** What it takes to verify a token: OpenID Connect's discovery document, and the public keys. */
+export function keyRoutes(signer: Signer): Route[] {
+  return [
+    { method: "GET", path: KEYS_PATH, answer: async () => json({ keys: await signer.publicKeys() }) },
+    {
+      method: "GET",
+      path: "/.well-known/openid-configuration",
+      async answer({ headers: { host = "" } }) {
+        // The default issuer is only a name: the keys are wherever the caller found this server.
+        const base = signer.publicUrl ?? `http://${host}`;
+        if (!URL.canParse(base)) return text(400, "the Host header is not a host");
+        return json({
+          issuer: await signer.issuer(),
+          jwks_uri: base + KEYS_PATH,
+          response_types_supported: ["id_token"],
+          subject_types_supported: ["public"],
+          id_token_signing_alg_values_supported: [ALGORITHM],
+        });
+      },
+    },
+  ];
+}

@@ -1,0 +1,34 @@
+import type { IncomingMessage } from "node:http";
+
+export interface Answer {
+  readonly status: number;
+  readonly headers: Readonly<Record<string, string>>;
+  readonly body: string;
+}
+
+export interface Route {
+  /** A route for GET serves HEAD too. */
+  readonly method: "GET" | "POST";
+  readonly path: string;
+  answer(request: IncomingMessage): Answer | Promise<Answer>;
+}
+
+export function text(status: number, line: string, headers: Answer["headers"] = {}): Answer {
+  return { status, headers: { "content-type": "text/plain", ...headers }, body: `${line}\n` };
+}
+
+export function json(value: object): Answer {
+  return { status: 200, headers: { "content-type": "application/json" }, body: JSON.stringify(value) };
+}
+
+export async function answerBy(routes: readonly Route[], request: IncomingMessage): Promise<Answer> {
+  const path = request.url?.split("?")[0];
+  const atPath = routes.filter((route) => route.path === path);
+  if (atPath.length === 0) return text(404, "not found");
+  const route = atPath.find((each) => methodsOf(each).includes(request.method ?? ""));
+  return route?.answer(request) ?? text(405, "method not allowed", { allow: atPath.flatMap(methodsOf).join(", ") });
+}
+
+function methodsOf({ method }: Route): string[] {
+  return method === "GET" ? ["GET", "HEAD"] : [method];
+}

@@ -1,0 +1,65 @@
+import { verify } from "node:crypto";
+import * as is from "../arguments.js";
+import { publicKey } from "./public-keys.js";
+import { headerOf, type PushRequest } from "./request.js";
+import { readTaskHeaders, type TaskHeaders } from "./task-headers.js";
+
+export interface VerifyOptions {
+  /** The server's HTTP port, such as `http://127.0.0.1:8124`. Whatever keys it publishes are trusted. */
+  readonly serverUrl: string;
+  /** This app's origin as the server addresses it, such as `http://127.0.0.1:8080`. Of a list, any is accepted. */
+  readonly audience: string | readonly string[];
+}
+
+const BEARER_TOKEN = /^Bearer ([\w-]+)\.([\w-]+)\.([\w-]+)$/;
+
+const httpUrl = is.must(
+  "an http:// or https:// URL",
+  (value) => typeof value === "string" && /^https?:\/\//i.test(value) && URL.canParse(value),
+);
+const knownKeys = is.shaped<VerifyOptions>({ serverUrl: is.anything, audience: is.anything });
+
+export const verifyOptions: is.Check = (value, name) => {
+  knownKeys(value, name);
+  const { serverUrl, audience } = value as VerifyOptions;
+  httpUrl(serverUrl, `${name}.serverUrl`);
+  is.oneOrListOf(httpUrl)(audience, `${name}.audience`);
+};
+
+/**
+ * As `readTaskHeaders`, but `undefined` unless the server signed the request for this app and this task.
+ * Rejects if the server's public keys cannot be had.
+ */
+export async function verifyTaskHeaders(
+  request: PushRequest,
+  options: VerifyOptions,
+): Promise<TaskHeaders | undefined> {
+  verifyOptions(options, "options");
+  const task = readTaskHeaders(request);
+  const authorization = headerOf(request, "x-leasehold-authorization") ?? headerOf(request, "authorization");
+  const [, head, body, signature] = BEARER_TOKEN.exec(authorization ?? "") ?? [];
+  if (!task || !head || !body || !signature || !fits(decode(body), task, options)) return undefined;
+  // The algorithm is the key's own, whatever the token says.
+  const key = await publicKey(options.serverUrl, decode(head).kid);
+  const isSigned = key && verify("sha256", Buffer.from(`${head}.${body}`), key, Buffer.from(signature, "base64url"));
+  return isSigned ? task : undefined;
+}
+
+function fits(claims: Record<string, unknown>, task: TaskHeaders, { audience }: VerifyOptions): boolean {
+  return (
+    Date.now() / 1000 < (typeof claims.exp === "number" ? claims.exp : 0) &&
+    [audience].flat().some((url) => new URL(url).origin === claims.aud) &&
+    claims.queue === task.queue &&
+    claims.task === task.name &&
+    claims.namespace === task.namespace
+  );
+}
+
+/** Empty for whatever is not JSON. */
+function decode(part: string): Record<string, unknown> {
+  try {
+    return Object(JSON.parse(Buffer.from(part, "base64url").toString()));
+  } catch {
+    return {};
+  }
+}

@@ -1,0 +1,56 @@
+import { BlockList, isIP } from "node:net";
+import { hostname, networkInterfaces } from "node:os";
+
+const LOOPBACK = new BlockList();
+LOOPBACK.addSubnet("127.0.0.0", 8);
+LOOPBACK.addAddress("::1", "ipv6");
+
+/** Decides where HTTP tasks may go. They alone name an address, so nothing else has to ask. */
+export class UrlGuard {
+  readonly #listenHost: string;
+  readonly #prefixes: readonly URL[];
+  readonly #ownPorts = new Set<number>();
+
+  constructor(listenHost: string, prefixes: readonly URL[]) {
+    this.#listenHost = listenHost.toLowerCase();
+    this.#prefixes = prefixes;
+  }
+
+  /** Keeps tasks away from a port that this server listens on. */
+  reserve(port: number): void {
+    this.#ownPorts.add(port);
+  }
+
+  /** Why no task may go there, if that is so. It completes a sentence that starts with the URL. */
+  objection(url: URL): string | undefined {
+    const host = url.hostname.replace(/^\[|\]$/g, "");
+    const port = Number(url.port || (url.protocol === "https:" ? 443 : 80));
+    if (this.#ownPorts.has(port) && this.#isThisMachine(host)) return "is one of this server's own ports";
+    if (isLoopback(host) && isLoopback(this.#listenHost)) return undefined;
+    if (this.#prefixes.some((prefix) => isUnder(url, prefix))) return undefined;
+    return `is not allowed: start the server with --allow-url ${url.origin}`;
+  }
+
+  #isThisMachine(host: string): boolean {
+    const name = host.replace(/\.$/, "");
+    if (isLoopback(name) || name === this.#listenHost || name === hostname().toLowerCase()) return true;
+    const own = new BlockList();
+    const assigned = Object.values(networkInterfaces()).flatMap((each = []) => each.map(({ address }) => address));
+    for (const address of ["0.0.0.0", "::", ...assigned]) own.addAddress(address, familyOf(address));
+    return own.check(name, familyOf(name));
+  }
+}
+
+/** No name is looked up: what it stands for could change between the check and the request. */
+function isLoopback(host: string): boolean {
+  return host === "localhost" || host.endsWith(".localhost") || LOOPBACK.check(host, familyOf(host));
+}
+
+function familyOf(address: string): "ipv4" | "ipv6" {
+  return isIP(address) === 6 ? "ipv6" : "ipv4";
+}
+
+/** By whole segments: "/hooks" covers "/hooks/a" but not "/hooks-admin". */
+function isUnder(url: URL, prefix: URL): boolean {
+  return url.origin === prefix.origin && `${url.pathname}/`.startsWith(prefix.pathname.replace(/\/?$/, "/"));
+}

@@ -1,0 +1,28 @@
+import { headerValue, withoutHeader } from "../core/push-request.js";
+import type { PushRequest } from "../core/task.js";
+import type { QueuedTask } from "../engine/enqueue.js";
+import type { OutgoingRequest } from "./sender.js";
+import type { Signer } from "./signer.js";
+
+export function needsToken(signer: Signer, request: PushRequest): boolean {
+  return signer.signsRequests || request.oidc !== undefined;
+}
+
+/** A request's headers, with the token that its task asked for and the one that names the task. */
+export async function signedHeaders(
+  signer: Signer,
+  { queue, task }: QueuedTask,
+  { headers: unsigned, destination }: OutgoingRequest,
+): Promise<Record<string, string>> {
+  const oidc = task.request?.oidc;
+  const headers = oidc
+    ? { ...withoutHeader(unsigned, "authorization"), Authorization: `Bearer ${await signer.oidcToken(oidc)}` }
+    : unsigned;
+  if (!signer.signsRequests) return headers;
+
+  const { origin, host } = destination;
+  const aud = host === undefined ? origin : `${new URL(origin).protocol}//${host}`;
+  const token = await signer.taskToken({ aud, queue: queue.name, task: task.name, namespace: task.namespace });
+  const name = headerValue(headers, "authorization") === undefined ? "Authorization" : "X-Leasehold-Authorization";
+  return { ...headers, [name]: `Bearer ${token}` };
+}

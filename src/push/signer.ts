@@ -1,0 +1,103 @@
+import { createPrivateKey, createPublicKey, generateKeyPair, type KeyObject, randomUUID } from "node:crypto";
+import { promisify } from "node:util";
+import type { JWK, JWTPayload } from "jose";
+import { SignJWT } from "jose/jwt/sign";
+import type { OidcClaims } from "../core/task.js";
+import { HOUR, MINUTE, SECOND } from "../core/time.js";
+import { signingKey } from "../engine/signing-key.js";
+import type { SigningKey, Store } from "../store/store.js";
+
+export const ALGORITHM = "RS256";
+
+const OIDC_TOKEN = { lifeMs: HOUR, reusedForMs: HOUR / 2, mostKept: 1000 } as const;
+const TASK_TOKEN_LIFE_MS = 5 * MINUTE;
+
+export interface SigningOptions {
+  /** Whether every request gets a token that names its task. */
+  readonly signRequests: boolean;
+  readonly issuer: URL | undefined;
+}
+
+export interface TaskClaims {
+  readonly aud: string;
+  readonly queue: string;
+  readonly task: string;
+  readonly namespace: string;
+}
+
+interface Identity {
+  readonly issuer: string;
+  readonly kid: string;
+  readonly key: KeyObject;
+}
+
+/** Makes tokens. Handlers judge their times by the wall clock, so that is used even where a test moves the server's. */
+export class Signer {
+  readonly #store: Store;
+  readonly #ownUrl: () => string;
+  readonly #oidcTokens = new Map<string, { readonly madeAt: number; readonly token: Promise<string> }>();
+  #identity: Promise<Identity> | undefined;
+  readonly signsRequests: boolean;
+  /** The issuer, if the operator set one. */
+  readonly publicUrl: string | undefined;
+
+  constructor(store: Store, options: SigningOptions, ownUrl: () => string) {
+    this.#store = store;
+    this.#ownUrl = ownUrl;
+    this.signsRequests = options.signRequests;
+    this.publicUrl = options.issuer?.href.replace(/\/$/, "");
+  }
+
+  async issuer(): Promise<string> {
+    return (await this.#identify()).issuer;
+  }
+
+  async publicKeys(): Promise<JWK[]> {
+    const { kid, key } = await this.#identify();
+    return [{ ...createPublicKey(key).export({ format: "jwk" }), kid, alg: ALGORITHM, use: "sig" }];
+  }
+
+  /** It says nothing of a task, so tasks with the same claims share one. */
+  async oidcToken({ email, audience }: OidcClaims): Promise<string> {
+    const identity = await this.#identify();
+    const name = JSON.stringify([email, audience]);
+    const now = Date.now();
+    const kept = this.#oidcTokens.get(name);
+    if (kept && now >= kept.madeAt && now < kept.madeAt + OIDC_TOKEN.reusedForMs) return kept.token;
+    if (this.#oidcTokens.size >= OIDC_TOKEN.mostKept) this.#oidcTokens.clear();
+    const token = sign({ aud: audience, sub: email, email, email_verified: true }, OIDC_TOKEN.lifeMs, identity);
+    this.#oidcTokens.set(name, { madeAt: now, token });
+    return token;
+  }
+
+  async taskToken(claims: TaskClaims): Promise<string> {
+    return sign({ ...claims }, TASK_TOKEN_LIFE_MS, await this.#identify());
+  }
+
+  #identify(): Promise<Identity> {
+    this.#identity ??= signingKey(this.#store, () => newKey(this.#ownUrl())).then(
+      ({ id, issuer, privateKey }) => ({
+        issuer: this.publicUrl ?? issuer,
+        kid: id,
+        key: createPrivateKey(privateKey),
+      }),
+      (error: unknown) => {
+        this.#identity = undefined;
+        throw error;
+      },
+    );
+    return this.#identity;
+  }
+}
+
+async function newKey(issuer: string): Promise<SigningKey> {
+  const { privateKey } = await promisify(generateKeyPair)("rsa", { modulusLength: 2048 });
+  return { id: randomUUID(), issuer, privateKey: privateKey.export({ type: "pkcs8", format: "pem" }).toString() };
+}
+
+function sign(claims: JWTPayload, lifeMs: number, { issuer, kid, key }: Identity): Promise<string> {
+  const iat = Math.floor(Date.now() / SECOND);
+  return new SignJWT({ ...claims, iss: issuer, iat, exp: iat + lifeMs / SECOND })
+    .setProtectedHeader({ alg: ALGORITHM, typ: "JWT", kid })
+    .sign(key);
+}

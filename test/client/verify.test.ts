@@ -1,0 +1,77 @@
+import { createRemoteJWKSet, jwtVerify } from "jose";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { Deferred, verifyTaskHeaders } from "../../src/client/index.js";
+import { MINUTE } from "../../src/core/time.js";
+import { clientOf } from "../support/client.js";
+import { startPush } from "../support/push.js";
+
+async function startSigning(more = {}) {
+  const push = await startPush({ server: () => ({ signRequests: true, ...more }) });
+  return { push, options: { serverUrl: push.server.httpUrl, audience: push.handler.url } };
+}
+
+test("a signed request passes, and only for its own audience, task, server and five minutes", async () => {
+  const { push, options } = await startSigning();
+  const { headers } = await push.deliver({ name: "one", namespace: "acme" });
+  const verified = (changes = {}, given = options) => verifyTaskHeaders({ headers: { ...headers, ...changes } }, given);
+  expect(await verified()).toMatchObject({ queue: "jobs", name: "one", namespace: "acme" });
+
+  for (const name of ["queuename", "taskname", "current-namespace"]) {
+    expect(await verified({ [`x-appengine-${name}`]: "other" })).toBeUndefined();
+  }
+  const [head, body] = String(headers.authorization).split(".");
+  const otherSignature = (await push.deliver()).headers.authorization?.split(".")[2];
+  for (const authorization of [undefined, "Bearer a.b.c", `${head}.${body}.`, `${head}.${body}.${otherSignature}`]) {
+    expect(await verified({ authorization })).toBeUndefined();
+  }
+  expect(await verified({}, { ...options, audience: "https://other.example" })).toBeUndefined();
+  expect(await verified({}, { ...options, serverUrl: (await startSigning()).options.serverUrl })).toBeUndefined();
+
+  vi.setSystemTime(Date.now() + 5 * MINUTE);
+  onTestFinished(() => void vi.useRealTimers());
+  expect(await verified()).toBeUndefined();
+});
+
+test("a task keeps its own Authorization header, and cannot supply the server's", async () => {
+  const { push, options } = await startSigning();
+  const delivery = await push.deliver({ headers: { authorization: "Basic eA==", "x-leasehold-authorization": "x" } });
+  expect(delivery.headers.authorization).toBe("Basic eA==");
+  expect(await verifyTaskHeaders(delivery, options)).toMatchObject({ name: delivery.taskName });
+});
+
+test("a cron request is signed, in the name of the issuer that is set", async () => {
+  const issuer = "https://queue.example/tasks";
+  const { push, options } = await startSigning({ issuer, cron: "cron: [{url: /tick, schedule: every 1 minutes}]" });
+  await push.advance(MINUTE);
+  const token = String((await push.handler.nth(1)).headers.authorization).replace("Bearer ", "");
+  const keys = createRemoteJWKSet(new URL("/.well-known/jwks.json", options.serverUrl));
+  expect((await jwtVerify(token, keys, { issuer, audience: options.audience })).payload.queue).toBe("__cron");
+  const discovery = await fetch(`${options.serverUrl}/.well-known/openid-configuration`);
+  expect(await discovery.json()).toMatchObject({ issuer, jwks_uri: `${issuer}/.well-known/jwks.json` });
+});
+
+test("nothing is signed unless the server is told to", async () => {
+  expect((await (await startPush()).deliver()).headers.authorization).toBeUndefined();
+});
+
+test("Deferred runs only signed calls, and asks for a retry while it cannot get the keys", async () => {
+  const { push, options } = await startSigning();
+  const client = clientOf(push.server.address);
+  const [greet, onError] = [vi.fn(), vi.fn()];
+  const deferred = new Deferred(client, { greet }, { verify: options, onError });
+  await deferred.defer("greet", ["Ann"]);
+  const { headers, body } = await push.handler.nth(1);
+  const statusOf = async ({ handler }, changes = {}) =>
+    (await handler(new Request(push.handler.url, { method: "POST", body, headers: { ...headers, ...changes } })))
+      .status;
+
+  expect(await statusOf(deferred, { authorization: "" })).toBe(403);
+  const keyless = { ...options, serverUrl: `${options.serverUrl}/nothing` };
+  expect(await statusOf(new Deferred(client, { greet }, { verify: keyless, onError }))).toBe(503);
+  expect(onError.mock.calls.map(([error]) => error.reason)).toEqual(["NOT_SIGNED", "KEYS_UNAVAILABLE"]);
+  expect(await statusOf(deferred)).toBe(200);
+  expect(greet.mock.calls).toEqual([["Ann"]]);
+
+  expect(() => new Deferred(client, {}, { verify: undefined })).toThrow("options.verify must be");
+  expect(() => new Deferred(client, {}, { verify: { ...options, audience: undefined } })).toThrow("audience must be");
+});
