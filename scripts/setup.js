@@ -48,7 +48,7 @@ function sourceVersion() {
 }
 
 function isBuilt() {
-  return [BIN, BUILD_STAMP].every(existsSync) && readFileSync(BUILD_STAMP, "utf8") === sourceVersion();
+  return [BIN, BUILD_STAMP, "gen-google"].every(existsSync) && readFileSync(BUILD_STAMP, "utf8") === sourceVersion();
 }
 
 /** All output goes to stderr: stdout belongs to the command that follows. */
@@ -77,6 +77,7 @@ function compileSqlite() {
 function build() {
   // Read first, so that a file saved during the build is built next time.
   const version = sourceVersion();
+  run("Generating the Cloud Tasks messages...", process.execPath, ["scripts/generate-google.js"]);
   // Checking types is the job of `npm run typecheck`, and would only slow the start.
   const tsc = ["node_modules/typescript/bin/tsc", "--noCheck"];
   run("Building...", process.execPath, tsc);

@@ -82,6 +82,7 @@ export interface Queue extends Generation {
   readonly paused: boolean;
   /** A deleted queue stays stored for as long as its name and its tasks' names are blocked. */
   readonly deletedAt: number | null;
+  readonly purgedAt?: number;
   readonly counts: QueueCounts;
   /** `null` until the first dispatch: a full bucket. */
   readonly bucket: Bucket | null;

@@ -8,6 +8,7 @@ const GENERATED_DIGITS = 14;
 const GENERATED_NAME = new RegExp(`^${GENERATED_PREFIX}[0-9a-f]{${GENERATED_DIGITS}}$`);
 
 const TASK_NAME = new RegExp(`^[A-Za-z0-9_-]{1,${LIMITS.taskNameLength}}$`);
+export const TASK_NAME_RULE = `1 to ${LIMITS.taskNameLength} letters, digits, hyphens or underscores`;
 
 /** Ids keep up with the clock, so that a store restored from a backup does not give out its names again. */
 const IDS_PER_MS = 64;
@@ -28,11 +29,12 @@ export function idOfGeneratedName(name: string): number | undefined {
   return GENERATED_NAME.test(name) ? Number.parseInt(name.slice(GENERATED_PREFIX.length), 16) : undefined;
 }
 
+export function isTaskName(name: string): boolean {
+  return TASK_NAME.test(name);
+}
+
 export function checkTaskName(name: string): void {
-  if (!TASK_NAME.test(name)) {
-    const rule = `1 to ${LIMITS.taskNameLength} letters, digits, hyphens or underscores`;
-    throw new Refusal("INVALID_TASK_NAME", `name ${quote(name)} must be ${rule}`);
-  }
+  if (!isTaskName(name)) throw new Refusal("INVALID_TASK_NAME", `name ${quote(name)} must be ${TASK_NAME_RULE}`);
 }
 
 export function checkChosenName(name: string): void {

@@ -44,7 +44,7 @@ export function applyConfig(context: Context, config: QueueConfig, options: Appl
 function listed(config: QueueConfig, stored: ReadonlyMap<string, Queue>): QueueDefinition[] {
   return [...config.queues].map(([name, settings]) => {
     const paused = !config.resumePausedQueues && (stored.get(name)?.paused ?? false);
-    return { name, settings, origin: "file", paused, deletedAt: null };
+    return { name, settings, origin: "file", paused, deletedAt: null, purgedAt: stored.get(name)?.purgedAt };
   });
 }
 
@@ -55,7 +55,7 @@ function unlisted(config: QueueConfig, stored: ReadonlyMap<string, Queue>): Queu
     .flatMap((queue): QueueDefinition[] => {
       if (queue.name !== DEFAULT_QUEUE) return queue.origin === "file" ? [{ ...queue, origin: "dropped" }] : [];
       const paused = queue.paused && !config.resumePausedQueues;
-      return [{ ...(queue.origin === "file" ? BUILT_IN_QUEUE : queue), paused }];
+      return [{ ...(queue.origin === "file" ? BUILT_IN_QUEUE : queue), paused, purgedAt: queue.purgedAt }];
     });
 }
 

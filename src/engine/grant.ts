@@ -14,6 +14,8 @@ export interface Want {
   /** Empty: any. */
   readonly tag: string;
   readonly groupByTag: boolean;
+  /** The most that the tasks' sizes may add up to. Default: what fits an answer of Leasehold's own API. */
+  readonly maxBytes?: number;
 }
 
 export interface Grants<W extends Want> {
@@ -85,5 +87,5 @@ async function lockDue(tx: Transaction, ledger: Ledger, queue: Queue, want: Want
     if (oldest === undefined) return [];
     tag = oldest.tag;
   }
-  return tx.tasks.lockDue({ queue, tag, limit: want.maxTasks, maxBytes: ANSWER_BYTES });
+  return tx.tasks.lockDue({ queue, tag, limit: want.maxTasks, maxBytes: want.maxBytes ?? ANSWER_BYTES });
 }

@@ -23,16 +23,18 @@ export interface TaskReport<T extends TaskSummary = TaskSummary> {
 
 export interface TaskFilter {
   readonly queue: string;
-  readonly state: TaskState | undefined;
+  /** "live" is every state but "failed". */
+  readonly state: TaskState | "live" | undefined;
   /** Empty: any. */
   readonly tag: string;
   /** 0: the default. */
   readonly pageSize: number;
   readonly pageToken: string;
+  readonly withPayloads?: boolean;
 }
 
 export interface TaskPage {
-  readonly tasks: readonly TaskReport[];
+  readonly tasks: readonly TaskReport<TaskSummary | Task>[];
   /** Empty on the last page. */
   readonly nextPageToken: string;
 }
@@ -78,7 +80,7 @@ const LISTING_ORDER: readonly Stage[] = ["waiting", "leased", "failed"];
 const START: Position = { due: -1, id: 0 };
 
 export function listTasks(context: Context, filter: TaskFilter): Promise<TaskPage> {
-  const { state } = filter;
+  const { state, withPayloads = false } = filter;
   const pageSize = filter.pageSize || DEFAULT_PAGE_SIZE;
   if (pageSize < 0 || pageSize > LIMITS.batchItems) {
     throw invalidRequest(`page_size must be between 1 and ${LIMITS.batchItems}`);
@@ -86,8 +88,7 @@ export function listTasks(context: Context, filter: TaskFilter): Promise<TaskPag
   checkTag(filter.tag);
   const tag = filter.tag || undefined;
   const from = readPageToken(filter.pageToken);
-  const wanted = state === "due" || state === "scheduled" ? "waiting" : state;
-  const stages = LISTING_ORDER.slice(LISTING_ORDER.indexOf(from.stage)).filter((stage) => stage === (wanted ?? stage));
+  const stages = LISTING_ORDER.slice(LISTING_ORDER.indexOf(from.stage)).filter((stage) => mayHold(stage, state));
 
   return readCurrent(context, async (tx) => {
     const queue = await findQueue(tx, filter.queue);
@@ -101,20 +102,37 @@ export function listTasks(context: Context, filter: TaskFilter): Promise<TaskPag
       if (state === "scheduled" && after.due <= tx.now) after = { due: tx.now + 1, id: 0 };
       found.push(...(await tx.tasks.list({ queue, stage, tag, after, dueBy, limit: pageSize + 1 - found.length })));
     }
-    const page = fitAnswer(found.slice(0, pageSize));
+    const page = fitAnswer(found.slice(0, pageSize), withPayloads);
+    const tasks = withPayloads ? await readWhole(tx, queue, page) : page;
     const last = page.at(-1);
     return {
-      tasks: page.map((task) => ({ queue, task, now: tx.now })),
+      tasks: tasks.map((task) => ({ queue, task, now: tx.now })),
       nextPageToken: last !== undefined && page.length < found.length ? pageTokenAfter(last) : "",
     };
   });
 }
 
+function mayHold(stage: Stage, state: TaskFilter["state"]): boolean {
+  if (state === "live") return stage !== "failed";
+  return stage === (state === "due" || state === "scheduled" ? "waiting" : (state ?? stage));
+}
+
+/** Leaves out a task that has gone since it was listed. */
+async function readWhole(tx: Transaction, queue: Queue, listed: readonly TaskSummary[]): Promise<Task[]> {
+  const tasks: Task[] = [];
+  for (const { name } of listed) {
+    const task = await tx.tasks.get({ queue, name });
+    if (task !== undefined) tasks.push(task);
+  }
+  return tasks;
+}
+
 /** Without its payload, only a task's request can be large. A header may take more to frame than it holds. */
-function fitAnswer(tasks: readonly TaskSummary[]): TaskSummary[] {
+function fitAnswer(tasks: readonly TaskSummary[], withPayloads: boolean): TaskSummary[] {
   let bytes = 0;
-  return tasks.filter(({ request }) => {
-    bytes += 3 * KIB;
+  return tasks.filter(({ request, size }) => {
+    bytes += 3 * KIB + (withPayloads ? size : 0);
+    if (request?.origin) bytes += Buffer.byteLength(JSON.stringify([request.origin, request.oidc]));
     if (request) bytes += request.url.length + headerBytes(request.headers) + 9 * Object.keys(request.headers).length;
     return bytes <= LIMITS.answerBytes;
   });

@@ -1,6 +1,6 @@
 import { checkBatchSize, checkSpan, invalidRequest } from "../core/checks.js";
 import { type Outcome, Refusal } from "../core/errors.js";
-import { afterLease, fitsToken, formatToken, heldUntil, releasedUnused } from "../core/lease.js";
+import { afterLease, fitsToken, formatToken, heldUntil, leaseStamp, releasedUnused } from "../core/lease.js";
 import { LIMITS } from "../core/limits.js";
 import { checkMode } from "../core/queue.js";
 import type { TaskHead } from "../core/task.js";
@@ -12,19 +12,29 @@ import type { TaskKey } from "./lookup.js";
 
 // What a worker can do with a task that it holds.
 
+/** A lease's token, or its `leaseStamp`. */
+type Proof = string | number;
+
 export interface LeaseChange extends TaskKey {
-  readonly token: string;
+  readonly token: Proof;
   readonly leaseMs: number;
   readonly unused: boolean;
 }
 
 export interface Deletion extends TaskKey {
   /** `undefined`: delete in any state. */
-  readonly token: string | undefined;
+  readonly token: Proof | undefined;
 }
 
-/** Answers with the new end of each lease. */
-export function modifyLeases({ store }: Context, changes: readonly Outcome<LeaseChange>[]): Promise<Outcome<number>[]> {
+export interface ChangedLease {
+  readonly leaseEnd: number;
+  readonly after: TaskHead;
+}
+
+export function modifyLeases(
+  { store }: Context,
+  changes: readonly Outcome<LeaseChange>[],
+): Promise<Outcome<ChangedLease>[]> {
   checkBatchSize("requests", changes.length);
   return changeTasks(store, (tx, ledger) =>
     amendTasks(tx, ledger, changes, {
@@ -39,10 +49,13 @@ export function modifyLeases({ store }: Context, changes: readonly Outcome<Lease
         if (task.stage !== "leased" || task.due <= tx.now) {
           throw new Refusal("TASK_LEASE_EXPIRED", `the lease on task ${quote(task.name)} has ended`);
         }
-        if (leaseMs > 0) update(heldUntil(task, tx.now + leaseMs));
-        else if (unused) update(releasedUnused(task));
-        else update(afterLease(task, queue, tx.now, "the worker released it"));
-        return tx.now + leaseMs;
+        const leaseEnd = tx.now + leaseMs;
+        let after: TaskHead;
+        if (leaseMs > 0) after = heldUntil(task, leaseEnd);
+        else if (unused) after = releasedUnused(task);
+        else after = afterLease(task, queue, tx.now, "the worker released it");
+        update(after);
+        return { leaseEnd, after };
       },
     }),
   );
@@ -55,7 +68,7 @@ export function deleteTasks({ store }: Context, deletions: readonly Outcome<Dele
       check({ token }, queue) {
         if (token === undefined) return;
         checkTokenGiven(token);
-        checkMode(queue, "pull", "lease_token");
+        checkMode(queue, "pull", fieldOf(token));
       },
       apply({ task, remove }, { token }) {
         if (token !== undefined) checkTokenFits(task, token);
@@ -75,12 +88,18 @@ export async function releaseUnused(context: Context, queue: string, tasks: read
   }
 }
 
-function checkTokenGiven(token: string): void {
+function checkTokenGiven(token: Proof): void {
   if (token === "") throw invalidRequest("lease_token must not be empty");
 }
 
-function checkTokenFits(task: TaskHead, token: string): void {
-  if (!fitsToken(task, token)) {
-    throw new Refusal("TASK_LEASE_EXPIRED", `lease_token is not that of the latest lease on task ${quote(task.name)}`);
-  }
+function checkTokenFits(task: TaskHead, token: Proof): void {
+  if (typeof token === "string" ? fitsToken(task, token) : leaseStamp(task) === token) return;
+  throw new Refusal(
+    "TASK_LEASE_EXPIRED",
+    `${fieldOf(token)} is not that of the latest lease on task ${quote(task.name)}`,
+  );
+}
+
+function fieldOf(token: Proof): string {
+  return typeof token === "string" ? "lease_token" : "schedule_time";
 }

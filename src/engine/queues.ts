@@ -54,12 +54,30 @@ export function ensureDefaultQueue(context: Context): Promise<void> {
 }
 
 export function putQueue(context: Context, name: string, settings: QueueSettings, force: boolean): Promise<void> {
+  return reviseQueue(context, name, () => settings, force);
+}
+
+export function createQueue(context: Context, name: string, settings: QueueSettings): Promise<void> {
+  return reviseQueue(context, name, (current) => {
+    if (current !== undefined) throw new Refusal("QUEUE_ALREADY_EXISTS", `there is already a queue ${quote(name)}`);
+    return settings;
+  });
+}
+
+/** Creates or changes a queue. No other change comes between reading its settings and storing the revised ones. */
+export function reviseQueue(
+  context: Context,
+  name: string,
+  revise: (current: QueueSettings | undefined) => QueueSettings,
+  force = false,
+): Promise<void> {
   checkQueueName(name);
   return changeQueues(context, async (tx) => {
     const stored = await tx.queues.lock(name);
+    const settings = revise(stored?.deletedAt === null ? stored.settings : undefined);
     checkReplaceable(stored, settings, { now: tx.now, policy: context.policy, force });
     const origin = stored?.origin === "file" ? "file" : "api";
-    await define(tx, [{ name, settings, origin, paused: stored?.paused ?? false, deletedAt: null }]);
+    await define(tx, [{ ...stored, name, settings, origin, paused: stored?.paused ?? false, deletedAt: null }]);
   });
 }
 
@@ -69,7 +87,11 @@ export function setPaused(context: Context, name: string, paused: boolean): Prom
 
 /** Answers with the number of tasks removed. */
 export function purgeQueue(context: Context, name: string): Promise<number> {
-  return changeQueues(context, async (tx) => purge(tx, await lockQueue(tx, name)));
+  return changeQueues(context, async (tx) => {
+    const queue = await lockQueue(tx, name);
+    await tx.queues.put([{ ...queue, purgedAt: tx.now }]);
+    return purge(tx, queue);
+  });
 }
 
 export function deleteQueue(context: Context, name: string): Promise<void> {
@@ -80,7 +102,7 @@ export function deleteQueue(context: Context, name: string): Promise<void> {
       throw new Refusal("QUEUE_IN_USE", `queue ${quote(name)} is listed in the queue file; take it out there first`);
     }
     await purge(tx, queue);
-    await define(tx, [{ ...queue, paused: false, deletedAt: tx.now }]);
+    await define(tx, [{ ...queue, paused: false, deletedAt: tx.now, purgedAt: undefined }]);
   });
 }
 

@@ -9,7 +9,7 @@ import { type EnqueueRequest, enqueue, type QueuedTask } from "../../engine/enqu
 import { retryFailedTasks } from "../../engine/failed-tasks.js";
 import { getTask, listTasks, type TaskReport } from "../../engine/inspect.js";
 import type { LeaseLines } from "../../engine/lease-lines.js";
-import { type Deletion, deleteTasks, type LeaseChange, modifyLeases } from "../../engine/leases.js";
+import { type ChangedLease, type Deletion, deleteTasks, type LeaseChange, modifyLeases } from "../../engine/leases.js";
 import type { Dispatcher } from "../../push/dispatcher.js";
 import { waitingReason } from "../../push/waiting-reason.js";
 import type { Handlers } from "../service.js";
@@ -103,7 +103,7 @@ function enqueued({ task }: QueuedTask): { name: string; eta: WireTime } {
   return { name: task.name, eta: wireTime(task.eta) };
 }
 
-function modified(leaseEnd: number): { leaseExpires: WireTime } {
+function modified({ leaseEnd }: ChangedLease): { leaseExpires: WireTime } {
   return { leaseExpires: wireTime(leaseEnd) };
 }
 

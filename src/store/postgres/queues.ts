@@ -1,6 +1,6 @@
 import type { Queue } from "../../core/queue.js";
 import { HOUR, MINUTE, wholeSeconds } from "../../core/time.js";
-import { LEASED, QUEUE_COLUMNS, type QueueRow, queueOf, WAITING } from "../rows.js";
+import { LEASED, QUEUE_COLUMNS, type QueueRow, queueOf, settingsJson, WAITING } from "../rows.js";
 import type { CountChange, QueueTable } from "../store.js";
 import { Conflict, columns, type Session } from "./session.js";
 
@@ -26,7 +26,7 @@ export function queueTable({ schema, now, rows, preparedRows }: Session): QueueT
         columns(
           definitions,
           (queue) => queue.name,
-          (queue) => JSON.stringify(queue.settings),
+          settingsJson,
           (queue) => queue.origin,
           (queue) => queue.paused,
           (queue) => queue.deletedAt,

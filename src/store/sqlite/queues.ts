@@ -1,7 +1,7 @@
 import type { Database } from "better-sqlite3";
 import type { Queue } from "../../core/queue.js";
 import { HOUR, MINUTE, wholeSeconds } from "../../core/time.js";
-import { LEASED, QUEUE_COLUMNS, type QueueRow, queueOf, WAITING } from "../rows.js";
+import { LEASED, QUEUE_COLUMNS, type QueueRow, queueOf, settingsJson, WAITING } from "../rows.js";
 import type { QueueTable } from "../store.js";
 
 export function queueTable(db: Database, now: () => number): QueueTable {
@@ -60,8 +60,9 @@ export function queueTable(db: Database, now: () => number): QueueTable {
     all: async () => all.all().map(queueOf),
 
     async put(definitions) {
-      for (const { name, settings, origin, paused, deletedAt } of definitions) {
-        put.run(name, JSON.stringify(settings), origin, Number(paused), deletedAt);
+      for (const definition of definitions) {
+        const { name, origin, paused, deletedAt } = definition;
+        put.run(name, settingsJson(definition), origin, Number(paused), deletedAt);
       }
     },
 

@@ -1,0 +1,55 @@
+// Generates the Cloud Tasks messages from the protos in Google's own packages. Neither they nor the result is committed.
+import { execFileSync } from "node:child_process";
+import { cpSync, existsSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { fileURLToPath } from "node:url";
+
+const OUTPUT = "gen-google";
+const STAMP = join(OUTPUT, ".generated-from");
+const PLUGIN = "@bufbuild/protoc-gen-es";
+const SERVICES = ["v2", "v2beta2"].map((version) => `google/cloud/tasks/${version}/cloudtasks.proto`);
+const FOLDERS_BY_PACKAGE = {
+  "@google-cloud/tasks": ["google/cloud/tasks"],
+  "google-gax": ["google/api", "google/iam", "google/rpc", "google/type"],
+};
+
+function inputs() {
+  const versionOf = (name) => JSON.parse(readFileSync(`node_modules/${name}/package.json`, "utf8")).version;
+  return JSON.stringify([SERVICES, [PLUGIN, ...Object.keys(FOLDERS_BY_PACKAGE)].map(versionOf)]);
+}
+
+/** buf wants the protos and their imports under one root. */
+function gatherProtos(root) {
+  for (const [name, folders] of Object.entries(FOLDERS_BY_PACKAGE)) {
+    for (const folder of folders) {
+      cpSync(join("node_modules", name, "build/protos", folder), join(root, folder), { recursive: true });
+    }
+  }
+}
+
+function generate(root) {
+  const plugin = {
+    local: [process.execPath, `node_modules/${PLUGIN}/bin/protoc-gen-es`],
+    out: OUTPUT,
+    opt: ["target=ts", "import_extension=js"],
+    include_imports: true,
+    strategy: "all",
+  };
+  const template = JSON.stringify({ version: "v2", clean: true, plugins: [plugin] });
+  const paths = SERVICES.flatMap((file) => ["--path", join(root, file)]);
+  const args = ["node_modules/@bufbuild/buf/bin/buf", "generate", root, "--template", template, ...paths];
+  execFileSync(process.execPath, args, { stdio: "inherit" });
+}
+
+process.chdir(fileURLToPath(new URL("..", import.meta.url)));
+if (!existsSync(STAMP) || readFileSync(STAMP, "utf8") !== inputs()) {
+  const root = mkdtempSync(join(tmpdir(), "leasehold-protos-"));
+  try {
+    gatherProtos(root);
+    generate(root);
+    writeFileSync(STAMP, inputs());
+  } finally {
+    rmSync(root, { recursive: true });
+  }
+}

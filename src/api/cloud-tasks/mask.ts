@@ -1,0 +1,62 @@
+import { create, type DescMessage, type MessageInitShape, type MessageShape } from "@bufbuild/protobuf";
+import { type ReflectMessage, reflect } from "@bufbuild/protobuf/reflect";
+import type { FieldMask } from "@bufbuild/protobuf/wkt";
+import { invalidRequest } from "../../core/checks.js";
+import { quote } from "../../core/text.js";
+
+/** The fields that a request picks out of a message. An empty mask picks them all. */
+export class Mask<Schema extends DescMessage = DescMessage> {
+  readonly #schema: Schema;
+  readonly #paths: ReadonlySet<string>;
+
+  constructor(field: string, schema: Schema, mask?: FieldMask) {
+    this.#schema = schema;
+    this.#paths = new Set(mask?.paths);
+    for (const path of this.#paths) {
+      if (!hasField(schema, path.split("."))) {
+        throw invalidRequest(`${field} has ${quote(path)}, which is no field of ${schema.name}`);
+      }
+    }
+  }
+
+  get isEmpty(): boolean {
+    return this.#paths.size === 0;
+  }
+
+  /** Whether the mask spells out this very field. */
+  names(path: string): boolean {
+    return this.#paths.has(path);
+  }
+
+  /** Whether it picks the whole field. */
+  covers(path: string): boolean {
+    return this.isEmpty || [...this.#paths].some((picked) => `${path}.`.startsWith(`${picked}.`));
+  }
+
+  /** Whether it picks the field or any part of it. */
+  touches(path: string): boolean {
+    return this.covers(path) || [...this.#paths].some((picked) => picked.startsWith(`${path}.`));
+  }
+
+  /** The message with only the picked fields. */
+  select(init: MessageInitShape<Schema>): MessageShape<Schema> {
+    const message = create(this.#schema, init);
+    this.#prune(reflect(this.#schema, message), "");
+    return message;
+  }
+
+  #prune(message: ReflectMessage, prefix: string): void {
+    for (const field of message.fields) {
+      const path = prefix + field.name;
+      if (!this.touches(path)) message.clear(field);
+      else if (field.fieldKind === "message" && !this.covers(path)) this.#prune(message.get(field), `${path}.`);
+    }
+  }
+}
+
+/** A time or a duration is one value, whose parts cannot be picked. */
+function hasField(schema: DescMessage, [first, ...rest]: readonly string[]): boolean {
+  const field = schema.fields.find(({ name }) => name === first);
+  if (field === undefined || schema.typeName.startsWith("google.protobuf.")) return false;
+  return rest.length === 0 || (field.fieldKind === "message" && hasField(field.message, rest));
+}

@@ -1,0 +1,66 @@
+import { invalidRequest } from "../../core/checks.js";
+import { isQueueName, QUEUE_NAME_RULE } from "../../core/queue.js";
+import { isTaskName, TASK_NAME_RULE } from "../../core/task-name.js";
+import { quote } from "../../core/text.js";
+
+// Every project and location shows the same queues, so those parts of a name are only echoed.
+
+const RESOURCE =
+  /^(projects\/[\w.:-]{1,100}\/locations\/[\w-]{1,100})(?:\/queues\/([^/]{1,1000})(?:\/tasks\/([^/]{1,1000}))?)?$/;
+const LOCATION_FORM = "projects/PROJECT/locations/LOCATION";
+const QUEUE_FORM = `${LOCATION_FORM}/queues/QUEUE`;
+
+export interface QueuePath {
+  readonly location: string;
+  readonly queue: string;
+}
+
+export interface TaskPath extends QueuePath {
+  readonly name: string;
+}
+
+/** The queue that a queue's or a task's resource name means, or `undefined` if it means none. */
+export function queueOfResource(resource: string): string | undefined {
+  const queue = RESOURCE.exec(resource)?.[2];
+  return queue !== undefined && isQueueName(queue) ? queue : undefined;
+}
+
+export function readLocation(field: string, resource: string): string {
+  const [, location, queue] = RESOURCE.exec(resource) ?? [];
+  if (location === undefined || queue !== undefined) throw malformed(field, resource, LOCATION_FORM);
+  return location;
+}
+
+export function readQueuePath(field: string, resource: string): QueuePath {
+  const [, location, queue = "", task] = RESOURCE.exec(resource) ?? [];
+  if (location === undefined || !isQueueName(queue) || task !== undefined) {
+    throw malformed(field, resource, `${QUEUE_FORM}, where QUEUE is ${QUEUE_NAME_RULE}`);
+  }
+  return { location, queue };
+}
+
+export function readTaskPath(field: string, resource: string): TaskPath {
+  const [, location, queue = "", name = ""] = RESOURCE.exec(resource) ?? [];
+  if (location === undefined || !isQueueName(queue) || !isTaskName(name)) {
+    throw malformed(field, resource, `${QUEUE_FORM}/tasks/TASK, where TASK is ${TASK_NAME_RULE}`);
+  }
+  return { location, queue, name };
+}
+
+export function checkUnder(parent: string, field: string, resource: string): void {
+  if (!resource.startsWith(`${parent}/`)) {
+    throw invalidRequest(`${field} ${quote(resource)} must be under parent ${quote(parent)}`);
+  }
+}
+
+export function queueResource({ location, queue }: QueuePath): string {
+  return `${location}/queues/${queue}`;
+}
+
+export function taskResource(path: QueuePath, name: string): string {
+  return `${queueResource(path)}/tasks/${name}`;
+}
+
+function malformed(field: string, resource: string, form: string): Error {
+  return invalidRequest(`${field} ${quote(resource)} must be ${form}`);
+}

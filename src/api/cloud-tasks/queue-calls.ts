@@ -1,0 +1,110 @@
+import type { DescMessage, MessageInitShape, MessageShape } from "@bufbuild/protobuf";
+import type { FieldMask } from "@bufbuild/protobuf/wkt";
+import { invalidRequest } from "../../core/checks.js";
+import { Refusal } from "../../core/errors.js";
+import type { Context } from "../../engine/context.js";
+import { getQueue, listQueues, type QueueReport } from "../../engine/inspect.js";
+import { createQueue, deleteQueue, purgeQueue, reviseQueue, setPaused } from "../../engine/queues.js";
+import { Mask } from "./mask.js";
+import { checkUnder, type QueuePath, readLocation, readQueuePath } from "./names.js";
+import { type PageRequest, pageOfQueues } from "./queue-pages.js";
+import { type GivenQueue, revisedSettings } from "./queue-settings.js";
+import { type QueueView, queueView } from "./queue-view.js";
+
+/** How one version of the API spells a queue. */
+export interface QueueDialect<Schema extends DescMessage> {
+  readonly schema: Schema;
+  read(queue: MessageShape<Schema>, mask: Mask): GivenQueue;
+  write(view: QueueView, report: QueueReport, readMask: Mask): MessageInitShape<Schema>;
+}
+
+interface Named {
+  readonly name: string;
+}
+
+interface Masked {
+  readonly readMask?: FieldMask;
+}
+
+interface QueueCalls<Queue> {
+  listQueues(
+    request: PageRequest & Masked & { parent: string; filter: string },
+  ): Promise<{ queues: Queue[]; nextPageToken: string }>;
+  getQueue(request: Named & Masked): Promise<Queue>;
+  createQueue(request: { parent: string; queue?: Queue & Named }): Promise<Queue>;
+  updateQueue(request: { queue?: Queue & Named; updateMask?: FieldMask }): Promise<Queue>;
+  deleteQueue(request: Named): Promise<Record<string, never>>;
+  purgeQueue(request: Named): Promise<Queue>;
+  pauseQueue(request: Named): Promise<Queue>;
+  resumeQueue(request: Named): Promise<Queue>;
+  getIamPolicy(): Promise<never>;
+  setIamPolicy(): Promise<never>;
+  testIamPermissions(): Promise<never>;
+}
+
+export function queueCalls<Schema extends DescMessage>(
+  context: Context,
+  { schema, read, write }: QueueDialect<Schema>,
+): QueueCalls<MessageShape<Schema>> {
+  const wholeQueue = new Mask("", schema);
+
+  function message(location: string, report: QueueReport, mask: Mask<Schema>): MessageShape<Schema> {
+    return mask.select(write(queueView(location, report.queue, context.appHostname), report, mask));
+  }
+
+  async function describe({ location, queue }: QueuePath, mask = wholeQueue): Promise<MessageShape<Schema>> {
+    return message(location, await getQueue(context, queue), mask);
+  }
+
+  async function change(name: string, work: (queue: string) => Promise<unknown>): Promise<MessageShape<Schema>> {
+    const path = readQueuePath("name", name);
+    await work(path.queue);
+    return describe(path);
+  }
+
+  return {
+    async listQueues(request) {
+      const location = readLocation("parent", request.parent);
+      const mask = new Mask("read_mask", schema, request.readMask);
+      const { reports, nextPageToken } = pageOfQueues(await listQueues(context), request);
+      return { queues: reports.map((report) => message(location, report, mask)), nextPageToken };
+    },
+
+    getQueue: ({ name, readMask }) => describe(readQueuePath("name", name), new Mask("read_mask", schema, readMask)),
+
+    async createQueue({ parent, queue }) {
+      readLocation("parent", parent);
+      if (queue === undefined) throw invalidRequest("queue is required");
+      const path = readQueuePath("queue.name", queue.name);
+      checkUnder(parent, "queue.name", queue.name);
+      await createQueue(context, path.queue, revisedSettings(undefined, read(queue, wholeQueue), wholeQueue));
+      return describe(path);
+    },
+
+    async updateQueue({ queue, updateMask }) {
+      if (queue === undefined) throw invalidRequest("queue is required");
+      const path = readQueuePath("queue.name", queue.name);
+      const mask = new Mask("update_mask", schema, updateMask);
+      const given = read(queue, mask);
+      await reviseQueue(context, path.queue, (current) => revisedSettings(current, given, mask));
+      return describe(path);
+    },
+
+    async deleteQueue({ name }) {
+      await deleteQueue(context, readQueuePath("name", name).queue);
+      return {};
+    },
+
+    purgeQueue: ({ name }) => change(name, (queue) => purgeQueue(context, queue)),
+    pauseQueue: ({ name }) => change(name, (queue) => setPaused(context, queue, true)),
+    resumeQueue: ({ name }) => change(name, (queue) => setPaused(context, queue, false)),
+
+    getIamPolicy: refuseIam,
+    setIamPolicy: refuseIam,
+    testIamPermissions: refuseIam,
+  };
+}
+
+async function refuseIam(): Promise<never> {
+  throw new Refusal("UNIMPLEMENTED", "IAM policies belong to Google Cloud's accounts, which this server does not have");
+}

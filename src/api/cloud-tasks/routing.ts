@@ -1,0 +1,32 @@
+import { checkedTarget, invalidRequest } from "../../core/checks.js";
+import { DEFAULT_TARGET, hostnameOf } from "../../core/target.js";
+
+/** An AppEngineRouting, which is a target in three parts. */
+export interface Routing {
+  readonly service: string;
+  readonly version: string;
+  readonly instance: string;
+}
+
+export function readRouting(field: string, routing: Routing | undefined): string | null {
+  if (!routing?.service && !routing?.version && !routing?.instance) return null;
+  const { service, version, instance } = routing;
+  if (instance !== "" && version === "") throw invalidRequest(`${field}.instance needs a version`);
+  const parts = [instance, version, service || DEFAULT_TARGET].filter((part) => part !== "");
+  const target = checkedTarget(field, parts.join("."));
+  if (target.split(".").length > parts.length) throw invalidRequest(`each part of ${field} must be one DNS label`);
+  return target;
+}
+
+export function routingOf(target: string | null): Routing {
+  const [service = "", version = "", instance = ""] = target?.split(".").reverse() ?? [];
+  return { service, version, instance };
+}
+
+export function routingMessage(
+  target: string | null,
+  appHostname: string | undefined,
+): (Routing & { host: string }) | undefined {
+  if (target === null) return undefined;
+  return { ...routingOf(target), host: appHostname === undefined ? "" : hostnameOf(target, appHostname) };
+}

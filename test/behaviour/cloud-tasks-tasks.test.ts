@@ -1,0 +1,137 @@
+import { expect, test } from "vitest";
+import { Code } from "../../src/core/errors.js";
+import { MIB } from "../../src/core/limits.js";
+import { cloudTasks, cloudTasksBeta, queuePath, refused, taskPath } from "../support/cloud-tasks.js";
+import { hold, startHandler } from "../support/handler.js";
+import { START, startTestServer } from "../support/server.js";
+
+const parent = queuePath("default");
+const name = taskPath("default", "one");
+const body = Buffer.from("hello");
+const at = (seconds: number) => ({ seconds: String(START / 1000 + seconds), nanos: 0 });
+
+test("an App Engine task is shown in both views and both versions, and goes to its service", async () => {
+  const handler = await startHandler();
+  const server = await startTestServer({ services: { worker: handler.url } });
+  const [client, beta] = [cloudTasks(server.address), cloudTasksBeta(server.address)];
+  const appEngineRouting = { service: "worker", version: "v2" };
+  const request = { httpMethod: "PUT", relativeUri: "/work?a=1", headers: { A: "b" }, appEngineRouting } as const;
+  const task = { name, scheduleTime: at(60), dispatchDeadline: { seconds: "20" } };
+  const [basic] = await client.createTask({ parent, task: { ...task, appEngineHttpRequest: { ...request, body } } });
+  expect(basic).toMatchObject({ ...task, createTime: at(0), view: "BASIC", appEngineHttpRequest: request });
+  expect(basic.appEngineHttpRequest?.body).toHaveLength(0);
+  expect((await client.getTask({ name, responseView: "FULL" }))[0].appEngineHttpRequest?.body).toEqual(body);
+  expect((await beta.listTasks({ parent, responseView: "FULL" }))[0]).toMatchObject([
+    { name, view: "FULL", appEngineHttpRequest: { relativeUrl: "/work?a=1", payload: body } },
+  ]);
+
+  await server.advance(60_000);
+  expect(await handler.nth(1)).toMatchObject({ method: "PUT", url: "/work?a=1", body, headers: { a: "b" } });
+  await expect.poll(() => server.load().pushRequests).toBe(0);
+  await refused(client.getTask({ name }), Code.NOT_FOUND, "one");
+  await refused(client.createTask({ parent, task: { name, appEngineHttpRequest: {} } }), Code.ALREADY_EXISTS, "one");
+
+  await beta.createTask({ parent, task: { appEngineHttpRequest: { appEngineRouting, payload: body } } });
+  expect(await handler.nth(2)).toMatchObject({ method: "POST", url: "/", body });
+});
+
+test("RunTask sends a task from a paused queue, attempts are reported, and max_attempts counts the first", async () => {
+  const handler = await startHandler(hold);
+  const server = await startTestServer();
+  const [client, beta] = [cloudTasks(server.address), cloudTasksBeta(server.address)];
+  await client.updateQueue({ queue: { name: parent, retryConfig: { maxAttempts: 3, minBackoff: { seconds: 5 } } } });
+  await client.pauseQueue({ name: parent });
+  const httpRequest = { url: `${handler.url}/hook?a=1`, oidcToken: { serviceAccountEmail: "tasks@example.com" } };
+  await client.createTask({ parent, task: { name, httpRequest, dispatchDeadline: { seconds: 15 } } });
+  const landed = () => expect.poll(() => server.load().pushRequests).toBe(0);
+
+  const sent = { dispatchTime: at(0) };
+  expect((await client.runTask({ name }))[0]).toMatchObject({ httpRequest, dispatchCount: 1, lastAttempt: sent });
+  (await handler.nth(1)).answer(404);
+  await landed();
+  expect((await client.getTask({ name }))[0]).toMatchObject({
+    scheduleTime: at(5),
+    dispatchCount: 1,
+    responseCount: 1,
+    firstAttempt: sent,
+    lastAttempt: { ...sent, responseTime: at(0), responseStatus: { code: Code.NOT_FOUND } },
+  });
+
+  await beta.runTask({ name });
+  await handler.nth(2);
+  await server.advance(10_000);
+  await server.advance(5_000);
+  await landed();
+  expect((await beta.getTask({ name }))[0].status).toMatchObject({
+    attemptDispatchCount: 2,
+    attemptResponseCount: 1,
+    lastAttemptStatus: { responseStatus: { code: Code.DEADLINE_EXCEEDED } },
+  });
+
+  await client.runTask({ name });
+  (await handler.nth(3)).answer(500);
+  await landed();
+  expect((await client.listTasks({ parent }))[0]).toEqual([]);
+  await refused(client.runTask({ name }), Code.NOT_FOUND, "one");
+  await refused(client.deleteTask({ name }), Code.NOT_FOUND, "one");
+  expect((await server.queues.getQueue({ name: "default" })).queue?.stats?.failed).toBe(1n);
+});
+
+test("the client pages by itself over 2,500 tasks, and over large bodies", async () => {
+  const server = await startTestServer();
+  const client = cloudTasks(server.address);
+  const names: string[] = [];
+  for (const length of [1000, 1000, 500]) {
+    const { results } = await server.tasks.enqueueTasks({ requests: Array.from({ length }, () => ({ task: {} })) });
+    names.push(...results.map((result) => taskPath("default", result.name)));
+  }
+  expect((await client.listTasks({ parent }))[0].map((task) => task.name)).toEqual(names);
+  expect((await client.listTasks({ parent, pageSize: 5000 }, { autoPaginate: false }))[0]).toHaveLength(1000);
+
+  await client.purgeQueue({ name: parent });
+  const task = { appEngineHttpRequest: { body: Buffer.alloc(MIB) } };
+  for (let count = 0; count < 5; count++) await client.createTask({ parent, task });
+  const request = { parent, responseView: "FULL" } as const;
+  expect((await client.listTasks(request, { autoPaginate: false }))[0]).toHaveLength(3);
+  const [all] = await client.listTasks(request);
+  expect(all.map((each) => each.appEngineHttpRequest?.body?.length)).toEqual(Array(5).fill(MIB));
+});
+
+test("tasks count against total_storage_limit until they are deleted", async () => {
+  const server = await startTestServer({ queues: "total_storage_limit: 10K\nqueue:\n- {name: default, rate: 1/s}" });
+  const client = cloudTasks(server.address);
+  const create = () => client.createTask({ parent, task: { appEngineHttpRequest: { body: Buffer.alloc(6000) } } });
+  const [first] = await create();
+  await refused(create(), Code.RESOURCE_EXHAUSTED, "STORAGE_LIMIT_EXCEEDED");
+  await client.deleteTask({ name: first.name });
+  const [second] = await create();
+  await cloudTasksBeta(server.address).deleteTask({ name: second.name });
+  expect((await server.queues.getStorage({})).usedBytes).toBe(0n);
+});
+
+test("bad requests about tasks name their field, and create nothing", async () => {
+  const handler = await startHandler();
+  const { address } = await startTestServer();
+  const client = cloudTasks(address);
+  const invalid = (call: Promise<unknown>, field: string) => refused(call, Code.INVALID_ARGUMENT, field);
+  const create = (task: object) => client.createTask({ parent, task });
+  const httpRequest = { url: handler.url };
+  await invalid(create({}), "http_request");
+  await invalid(create({ httpRequest, name: "one" }), "task.name");
+  await invalid(create({ httpRequest, name: taskPath("default-2", "one") }), "task.name");
+  await invalid(create({ httpRequest, scheduleTime: at(31 * 86_400) }), "schedule_time");
+  await invalid(create({ httpRequest, dispatchDeadline: { seconds: 14 } }), "dispatch_deadline");
+  await invalid(create({ httpRequest, dispatchDeadline: { seconds: 1801 } }), "dispatch_deadline");
+  await invalid(create({ httpRequest: { url: "/path" } }), "http_request.url");
+  await invalid(create({ httpRequest: { ...httpRequest, oauthToken: {} } }), "oauth_token");
+  await invalid(create({ httpRequest: { ...httpRequest, httpMethod: 99 } }), "http_method");
+  await invalid(create({ appEngineHttpRequest: { relativeUri: "work" } }), "relative_uri");
+  await invalid(create({ appEngineHttpRequest: { appEngineRouting: { instance: "1" } } }), "app_engine_routing");
+  await invalid(client.getTask({ name: taskPath("default", "a b") }), "name");
+  await invalid(client.listTasks({ parent, pageToken: "junk" }), "page_token");
+  await refused(client.createTask({ parent: queuePath("none"), task: { httpRequest } }), Code.NOT_FOUND, "none");
+  const pullTask = cloudTasksBeta(address).createTask({ parent, task: { pullMessage: {} } });
+  await refused(pullTask, Code.FAILED_PRECONDITION, "pull_message");
+  expect((await client.listTasks({ parent }))[0]).toEqual([]);
+  expect(handler.deliveries).toEqual([]);
+});
