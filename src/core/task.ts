@@ -4,7 +4,13 @@ import type { RetrySettings } from "./retry.js";
 export type Stage = "waiting" | "leased" | "failed";
 export type TaskState = "scheduled" | "due" | "leased" | "failed";
 
-export type HttpMethod = "POST" | "GET" | "HEAD" | "PUT" | "DELETE";
+export type HttpMethod = "POST" | "GET" | "HEAD" | "PUT" | "DELETE" | "PATCH" | "OPTIONS";
+
+/** What an HTTP task's OpenID Connect token says. */
+export interface OidcClaims {
+  readonly email: string;
+  readonly audience: string;
+}
 
 /** The request that delivers a push task, less its body. */
 export interface PushRequest {
@@ -15,6 +21,9 @@ export interface PushRequest {
   readonly target: string | null;
   readonly source: string | null;
   readonly deadlineMs: number;
+  /** Only an HTTP task has one. It goes there, and has no target or source. */
+  readonly origin?: string;
+  readonly oidc?: OidcClaims;
 }
 
 /** An attempt that did not finish its task, or any run of a cron job. */
@@ -27,12 +36,26 @@ export interface Attempt {
   readonly outcome: string;
 }
 
+/** How the outcome of an attempt that timed out starts. */
+export const NO_ANSWER_IN_TIME = "no answer within the dispatch deadline";
+
+export function missedDeadline({ status, outcome }: Attempt): boolean {
+  return status === 0 && outcome.startsWith(NO_ANSWER_IN_TIME);
+}
+
+/** A path and query, or an HTTP task's full URL. */
+export function urlOfRequest({ origin = "", url }: PushRequest): string {
+  return origin + url;
+}
+
 export interface History {
   readonly last: Attempt;
   /** When the first request was sent; `null` for a pull task. */
   readonly firstStarted: number | null;
   /** The attempts that got an HTTP answer. */
   readonly answered: number;
+  /** Those of them that were not answered with a 5xx. Absent until a request has failed. */
+  readonly answeredBelow500?: number;
 }
 
 /** Every token has the same width in a row, this one too, so that a lease rewrites its row in place. */
