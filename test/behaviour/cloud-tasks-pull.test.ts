@@ -76,7 +76,7 @@ test("filters lease by tag, and either API finishes the other's tasks", async ()
   await server.tasks.deleteTask({ queue: "work", name: "one", leaseToken: tasks[0]?.leaseToken });
   expect((await client.listTasks({ parent }))[0]).toHaveLength(3);
 
-  for (const filter of ["tag=", "tag_function=newest_tag()", "a"]) {
+  for (const filter of ["tag=", "tag_function=newest_tag()", "a", `tag=${"a".repeat(501)}`, "tag=\0"]) {
     await refused(lease({ filter }), Code.INVALID_ARGUMENT, "filter");
   }
   await refused(lease({ maxTasks: 1001 }), Code.INVALID_ARGUMENT, "max_tasks");

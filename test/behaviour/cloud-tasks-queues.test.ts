@@ -34,7 +34,9 @@ test("a queue is created, paused, resumed, purged and deleted, and is the same q
 
   await client.deleteQueue({ name });
   await refused(client.getQueue({ name }), Code.NOT_FOUND, "mail");
-  await refused(client.createQueue({ parent, queue: { name } }), Code.FAILED_PRECONDITION, "deleted");
+  const advice = "(the server's queue_tombstone); wait or use another name";
+  await refused(client.createQueue({ parent, queue: { name } }), Code.FAILED_PRECONDITION, advice);
+  await refused(client.updateQueue({ queue: { name } }), Code.FAILED_PRECONDITION, advice);
   await server.advance(7 * DAY);
   expect((await client.createQueue({ parent, queue: { name } }))[0]).toEqual(created);
 });
@@ -97,7 +99,6 @@ test("v2beta2 has pull queues, burst sizes and read masks", async () => {
   await beta.createTask({ parent: name, task: { pullMessage: {} } });
   const [masked] = await beta.getQueue({ name, readMask: { paths: ["stats.tasks_count"] } });
   expect(masked).toMatchObject({ name: "", stats: { tasksCount: "1", oldestEstimatedArrivalTime: null } });
-  await refused(beta.updateQueue({ queue: { name, appEngineHttpTarget: {} } }), Code.FAILED_PRECONDITION, "mode");
   expect((await beta.pauseQueue({ name }))[0].state).toBe("PAUSED");
   expect((await beta.resumeQueue({ name }))[0].state).toBe("RUNNING");
   expect((await beta.purgeQueue({ name }))[0].purgeTime).not.toBeNull();
@@ -108,6 +109,23 @@ test("v2beta2 has pull queues, burst sizes and read masks", async () => {
   expect((await beta.listQueues({ parent }))[0]).toMatchObject([
     { appEngineHttpTarget: {}, rateLimits: { maxTasksDispatchedPerSecond: 5, maxBurstSize: 42 } },
   ]);
+});
+
+test("an update never turns a queue into the other kind, even an empty one", async () => {
+  const beta = cloudTasksBeta((await startTestServer()).address);
+  const kindAfter = async (queue: object) => (await beta.updateQueue({ queue }))[0];
+  expect(await kindAfter({ name, pullTarget: {} })).toMatchObject({ targetType: "pullTarget" });
+  expect(await kindAfter({ name, appEngineHttpTarget: {} })).toMatchObject({ targetType: "pullTarget" });
+  const push = { name: queuePath("default"), pullTarget: {} };
+  expect(await kindAfter(push)).toMatchObject({ targetType: "appEngineHttpTarget" });
+});
+
+test("pages miss no queue, whatever the case and hyphens of their names", async () => {
+  const client = cloudTasks((await startTestServer()).address);
+  const names = ["B", "a-c", "ab", "c"].map(queuePath);
+  for (const name of names) await client.createQueue({ parent, queue: { name } });
+  const [listed] = await client.listQueues({ parent, pageSize: 1 });
+  expect(listed.map((queue) => queue.name)).toEqual([...names, queuePath("default")]);
 });
 
 test("bad requests about queues name their field, and create nothing", async () => {

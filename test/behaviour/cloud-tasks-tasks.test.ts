@@ -128,6 +128,7 @@ test("bad requests about tasks name their field, and create nothing", async () =
   await invalid(create({ appEngineHttpRequest: { relativeUri: "work" } }), "relative_uri");
   await invalid(create({ appEngineHttpRequest: { appEngineRouting: { instance: "1" } } }), "app_engine_routing");
   await invalid(client.getTask({ name: taskPath("default", "a b") }), "name");
+  await invalid(client.getTask({ name: taskPath("a_b", "one") }), "QUEUE is");
   await invalid(client.listTasks({ parent, pageToken: "junk" }), "page_token");
   await refused(client.createTask({ parent: queuePath("none"), task: { httpRequest } }), Code.NOT_FOUND, "none");
   const pullTask = cloudTasksBeta(address).createTask({ parent, task: { pullMessage: {} } });

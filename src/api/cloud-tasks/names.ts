@@ -42,7 +42,8 @@ export function readQueuePath(field: string, resource: string): QueuePath {
 export function readTaskPath(field: string, resource: string): TaskPath {
   const [, location, queue = "", name = ""] = RESOURCE.exec(resource) ?? [];
   if (location === undefined || !isQueueName(queue) || !isTaskName(name)) {
-    throw malformed(field, resource, `${QUEUE_FORM}/tasks/TASK, where TASK is ${TASK_NAME_RULE}`);
+    const parts = `QUEUE is ${QUEUE_NAME_RULE} and TASK is ${TASK_NAME_RULE}`;
+    throw malformed(field, resource, `${QUEUE_FORM}/tasks/TASK, where ${parts}`);
   }
   return { location, queue, name };
 }

@@ -1,7 +1,7 @@
 import type { Duration } from "@bufbuild/protobuf/wkt";
 import type * as pb from "../../../gen-google/google/cloud/tasks/v2beta2/cloudtasks_pb.js";
-import { checkPositiveSpan, invalidRequest } from "../../core/checks.js";
-import { only } from "../../core/errors.js";
+import { checkPositiveSpan, checkTag, invalidRequest } from "../../core/checks.js";
+import { only, outcomeOf, Refusal } from "../../core/errors.js";
 import { KIB, LIMITS } from "../../core/limits.js";
 import { quote } from "../../core/text.js";
 import { SECOND } from "../../core/time.js";
@@ -63,6 +63,10 @@ function readFilter(filter: string): Pick<Want, "tag" | "groupByTag"> {
   if (filter === "") return { tag: "", groupByTag: false };
   if (filter === "tag_function=oldest_tag()") return { tag: "", groupByTag: true };
   const tag = /^tag=(.+)$/s.exec(filter)?.[1];
-  if (tag !== undefined) return { tag, groupByTag: false };
-  throw invalidRequest(`filter ${quote(filter)} must be "tag=TAG" or "tag_function=oldest_tag()"`);
+  if (tag === undefined) {
+    throw invalidRequest(`filter ${quote(filter)} must be "tag=TAG" or "tag_function=oldest_tag()"`);
+  }
+  const checked = outcomeOf(() => checkTag(tag));
+  if (checked instanceof Refusal) throw new Refusal(checked.reason, `filter: ${checked.detail}`);
+  return { tag, groupByTag: false };
 }

@@ -2,6 +2,8 @@ import type { DescMessage, MessageInitShape, MessageShape } from "@bufbuild/prot
 import type { FieldMask } from "@bufbuild/protobuf/wkt";
 import { invalidRequest } from "../../core/checks.js";
 import { Refusal } from "../../core/errors.js";
+import { quote } from "../../core/text.js";
+import { describeSpan } from "../../core/time.js";
 import type { Context } from "../../engine/context.js";
 import { getQueue, listQueues, type QueueReport } from "../../engine/inspect.js";
 import { createQueue, deleteQueue, purgeQueue, reviseQueue, setPaused } from "../../engine/queues.js";
@@ -62,6 +64,21 @@ export function queueCalls<Schema extends DescMessage>(
     return describe(path);
   }
 
+  /** The engine's advice for a deleted queue's name is to use force, which this API lacks. */
+  async function define(path: QueuePath, work: () => Promise<void>): Promise<MessageShape<Schema>> {
+    try {
+      await work();
+    } catch (error) {
+      if (!(error instanceof Refusal && error.reason === "TOMBSTONED_QUEUE")) throw error;
+      const span = `${describeSpan(context.policy.queueTombstoneMs)} (the server's queue_tombstone)`;
+      throw new Refusal(
+        error.reason,
+        `queue ${quote(path.queue)} was deleted within ${span}; wait or use another name`,
+      );
+    }
+    return describe(path);
+  }
+
   return {
     async listQueues(request) {
       const location = readLocation("parent", request.parent);
@@ -77,8 +94,8 @@ export function queueCalls<Schema extends DescMessage>(
       if (queue === undefined) throw invalidRequest("queue is required");
       const path = readQueuePath("queue.name", queue.name);
       checkUnder(parent, "queue.name", queue.name);
-      await createQueue(context, path.queue, revisedSettings(undefined, read(queue, wholeQueue), wholeQueue));
-      return describe(path);
+      const settings = revisedSettings(undefined, read(queue, wholeQueue), wholeQueue);
+      return define(path, () => createQueue(context, path.queue, settings));
     },
 
     async updateQueue({ queue, updateMask }) {
@@ -86,8 +103,7 @@ export function queueCalls<Schema extends DescMessage>(
       const path = readQueuePath("queue.name", queue.name);
       const mask = new Mask("update_mask", schema, updateMask);
       const given = read(queue, mask);
-      await reviseQueue(context, path.queue, (current) => revisedSettings(current, given, mask));
-      return describe(path);
+      return define(path, () => reviseQueue(context, path.queue, (current) => revisedSettings(current, given, mask)));
     },
 
     async deleteQueue({ name }) {

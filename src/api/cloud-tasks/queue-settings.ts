@@ -19,7 +19,7 @@ type Field<Value> = readonly [path: string, value: Value];
 
 /** A request's queue in the terms that both versions share. */
 export interface GivenQueue {
-  /** `undefined`: as it is. */
+  /** Output only, once the queue exists. */
   readonly mode: QueueMode | undefined;
   readonly routing: Field<Routing | undefined>;
   readonly rate: Field<number | undefined>;
@@ -40,20 +40,19 @@ interface GivenRetry {
 /** The settings after a create or an update. A field that the mask picks and the request leaves out gets its default. */
 export function revisedSettings(current: QueueSettings | undefined, given: GivenQueue, mask: Mask): QueueSettings {
   const before = current ?? newSettings();
-  const mode = given.mode ?? before.mode;
+  const mode = current?.mode ?? given.mode ?? "push";
   const attempts = readNumber(given.attempts, mask, UNLIMITED, MOST.attempts);
   const taskRetryLimit = attempts === undefined ? before.retry.taskRetryLimit : retriesOf(attempts || DEFAULT.attempts);
   // For a pull queue, all else is output only.
   if (mode === "pull") return queueSettings({ mode, acl: before.acl, retry: retrySettings({ taskRetryLimit }) });
 
-  const base = before.mode === "push" ? before : newSettings();
-  const retry = retrySettings({ ...revisedRetry(base.retry, given.retry, mask), taskRetryLimit });
+  const retry = retrySettings({ ...revisedRetry(before.retry, given.retry, mask), taskRetryLimit });
   if (retry.minBackoffSeconds > retry.maxBackoffSeconds) {
     throw invalidRequest("retry_config.min_backoff must not be above retry_config.max_backoff");
   }
   checkRetry(retry);
-  const target = revisedTarget(base.target, given.routing, mask);
-  return queueSettings({ ...revisedRates(base, given, mask), mode, target, retry, acl: before.acl });
+  const target = revisedTarget(before.target, given.routing, mask);
+  return queueSettings({ ...revisedRates(before, given, mask), mode, target, retry, acl: before.acl });
 }
 
 function newSettings(): QueueSettings {
