@@ -1,14 +1,19 @@
+import { AdminService } from "../gen/leasehold/v1/admin_service_pb.js";
 import { CronService } from "../gen/leasehold/v1/cron_service_pb.js";
 import { QueueService } from "../gen/leasehold/v1/queue_service_pb.js";
 import { TaskService } from "../gen/leasehold/v1/task_service_pb.js";
+import { Access } from "./api/access/access.js";
+import { Acls } from "./api/access/acls.js";
+import { guarded } from "./api/access/guarded.js";
 import { cloudTasksV2 } from "./api/cloud-tasks/v2.js";
 import { cloudTasksV2beta2 } from "./api/cloud-tasks/v2beta2.js";
 import { serveGrpc } from "./api/grpc/grpc-server.js";
 import { Health } from "./api/health.js";
 import { serveHttp } from "./api/http/http-server.js";
 import { keyRoutes } from "./api/http/key-routes.js";
-import { hostAndPort } from "./api/listener.js";
+import { hostAndPort, type Tls } from "./api/listener.js";
 import { served } from "./api/service.js";
+import { adminStreams } from "./api/v1/admin-service.js";
 import { cronHandlers } from "./api/v1/cron-service.js";
 import { queueHandlers } from "./api/v1/queue-service.js";
 import { taskHandlers } from "./api/v1/task-service.js";
@@ -17,6 +22,7 @@ import { Background } from "./core/background.js";
 import type { Clock } from "./core/clock.js";
 import type { Policy } from "./core/limits.js";
 import type { Log } from "./core/log.js";
+import type { Principal } from "./core/principal.js";
 import type { QueueConfig } from "./core/queue.js";
 import type { Addresses } from "./core/target.js";
 import { UrlGuard } from "./core/url-guard.js";
@@ -36,6 +42,10 @@ export interface LaunchOptions {
   readonly host: string;
   readonly port: number;
   readonly httpPort: number;
+  /** Default: none, so that no call needs a token. */
+  readonly principals?: readonly Principal[];
+  readonly allowUnauthenticated?: boolean;
+  readonly tls?: Tls;
   readonly addresses: Addresses;
   /** The prefixes under which HTTP tasks may go. */
   readonly allowUrls: readonly URL[];
@@ -54,6 +64,8 @@ export interface RunningServer {
   readonly httpPort: number;
   /** If the queues are refused, nothing changes. */
   apply(app: AppConfig): Promise<void>;
+  /** Ends the streams and long polls of the callers that it leaves out. */
+  replacePrincipals(principals: readonly Principal[]): Promise<void>;
   /** Resolves when the background work that is due has been done. It does not wait for push handlers. */
   settled(): Promise<void>;
   load(): { waitingLeases: number; pushRequests: number };
@@ -62,10 +74,12 @@ export interface RunningServer {
 
 /** Wires the parts together and starts them. If one cannot start, those before it are stopped again. */
 export async function launchServer(options: LaunchOptions): Promise<RunningServer> {
-  const { host, addresses, policy, clock, log } = options;
+  const { host, tls, addresses, policy, clock, log } = options;
+  const access = new Access(options);
   const store = await openStore(options.store, { clock, diskReserveBytes: policy.diskReserveBytes });
   const urlGuard = new UrlGuard(host, options.allowUrls);
   const context: Context = { store, policy, appHostname: addresses.appDomain?.hostname, urlGuard };
+  const acls = new Acls(store, clock);
   const health = new Health();
   store.onOutage((cause) => {
     health.setHasStore(cause === undefined);
@@ -82,9 +96,10 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
     served(TaskService, taskHandlers({ context, lines, dispatcher })),
     served(QueueService, queueHandlers(context)),
     served(CronService, cronHandlers(context, dispatcher)),
+    served(AdminService, {}, adminStreams(context)),
     cloudTasksV2({ context, lines, dispatcher }),
     cloudTasksV2beta2({ context, lines, dispatcher }),
-  ];
+  ].map((service) => guarded(service, access, acls));
 
   const started: (() => Promise<void>)[] = [];
   let stopped: Promise<void> | undefined;
@@ -104,6 +119,7 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
   async function applyQueues(config: QueueConfig): Promise<void> {
     // The operator's own file has no way to say `force`, and a server must not refuse to start for a week.
     const changes = await applyConfig(context, config, { dryRun: false, force: true });
+    await acls.changed();
     for (const { kind, description } of changes) log[kind === "disabled" ? "warn" : "info"]({}, description);
   }
 
@@ -116,11 +132,11 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
 
   try {
     // The ports come first, so that a start which fails for one of them has changed no queue.
-    const http = await serveHttp(keyRoutes(signer), { host, port: options.httpPort, health, log });
+    const http = await serveHttp(keyRoutes(signer), { host, port: options.httpPort, access, tls, health, log });
     started.push(http.close);
-    httpUrl = `http://${hostAndPort(host, http.port)}`;
+    httpUrl = `${tls ? "https" : "http"}://${hostAndPort(host, http.port)}`;
     urlGuard.reserve(http.port);
-    const grpc = await serveGrpc(services, { host, port: options.port, health, log });
+    const grpc = await serveGrpc(services, { host, port: options.port, access, tls, health, log });
     started.push(grpc.close);
     urlGuard.reserve(grpc.port);
     await ensureDefaultQueue(context);
@@ -134,6 +150,10 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
       port: grpc.port,
       httpPort: http.port,
       apply,
+      async replacePrincipals(principals): Promise<void> {
+        access.replace(principals);
+        await acls.changed();
+      },
       settled: () => background.settled(),
       load: () => ({ waitingLeases: lines.waiting, pushRequests: dispatcher.requests }),
       stop,

@@ -1,11 +1,22 @@
 import { isIPv6 } from "node:net";
 import { SetupError } from "../core/errors.js";
 import type { Log } from "../core/log.js";
+import type { Access } from "./access/access.js";
 import type { Health } from "./health.js";
+
+/** In PEM. */
+export interface Tls {
+  readonly cert: string;
+  readonly key: string;
+  /** If given, every connection needs a certificate that this authority signed. */
+  readonly clientCa?: string;
+}
 
 export interface ListenOptions {
   readonly host: string;
   readonly port: number;
+  readonly access: Access;
+  readonly tls: Tls | undefined;
   readonly health: Health;
   readonly log: Log;
 }

@@ -5,7 +5,7 @@ import { loadSettings } from "../config/settings.js";
 const MORE_HELP = `
 Each flag is also a variable (LEASEHOLD_HTTP_PORT) and a key of leasehold.yaml (http_port).
 A flag beats the variable, which beats the file.
-SIGHUP applies the queue, dispatch and cron files again. SIGTERM and SIGINT stop the server.`;
+SIGHUP reloads the principals and the queue, dispatch and cron files. SIGTERM and SIGINT stop the server.`;
 
 export function addServeCommand(program: Command): void {
   const command = program.command("serve").description("run the server").addHelpText("after", MORE_HELP);
@@ -15,7 +15,8 @@ export function addServeCommand(program: Command): void {
     if (!setting.flag) continue;
     const { argument, help } = setting.flag;
     const description = setting.default === undefined ? help : `${help} (default: ${setting.default})`;
-    command.option(`${flagOf(setting)} <${argument}>`, description, (text: string): void => {
+    const usage = argument === undefined ? flagOf(setting) : `${flagOf(setting)} <${argument}>`;
+    command.option(usage, description, (text = "true"): void => {
       flags[setting.key] = [...(flags[setting.key] ?? []), text];
     });
   }

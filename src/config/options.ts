@@ -1,5 +1,7 @@
 import { inspect } from "node:util";
+import type { Principal } from "../core/principal.js";
 import { quote } from "../core/text.js";
+import { addPrincipal, PRINCIPALS_KEY, type PrincipalOption } from "./principals.js";
 import { CONFIG_SETTING, SETTINGS, type Setting, type Settings } from "./setting-table.js";
 import { loadSettings, UsageError } from "./settings.js";
 import { complaint, interpret } from "./values.js";
@@ -24,6 +26,7 @@ export type ServerOptions = {
 } & {
   /** The path of a leasehold.yaml, for the settings that are not given here. */
   readonly config?: string;
+  readonly principals?: readonly PrincipalOption[];
 };
 
 function optionOf({ key, repeatable }: Setting): string {
@@ -33,7 +36,7 @@ function optionOf({ key, repeatable }: Setting): string {
 /** Takes each setting from its option, else the file that `config` names, else its default. */
 export async function settingsOf(options: ServerOptions): Promise<Settings> {
   const given: Readonly<Record<string, unknown>> = options;
-  const known = [...Object.values<Setting>(SETTINGS), CONFIG_SETTING].map(optionOf);
+  const known = [...Object.values<Setting>(SETTINGS), CONFIG_SETTING].map(optionOf).concat(PRINCIPALS_KEY);
   const unknown = Object.keys(given).find((name) => !known.includes(name));
   if (unknown !== undefined) throw new UsageError(`there is no option ${quote(unknown)}; use ${known.join(", ")}`);
 
@@ -46,7 +49,19 @@ export async function settingsOf(options: ServerOptions): Promise<Settings> {
       return [name, inFile?.[name as keyof Table] ?? (setting.repeatable ? [] : setting.default)];
     return [name, setting.repeatable ? itemsOf(value).map((item) => parse(setting, item)) : parse(setting, value)];
   });
-  return Object.fromEntries(entries) as Settings;
+  const principals = options.principals === undefined ? undefined : principalsOf(options.principals);
+  const loadPrincipals: Settings["loadPrincipals"] = async () => principals ?? inFile?.loadPrincipals() ?? [];
+  return { ...Object.fromEntries(entries), loadPrincipals } as Settings;
+}
+
+function principalsOf(entries: readonly PrincipalOption[]): Principal[] {
+  if (!Array.isArray(entries)) throw new UsageError("principals must be an array");
+  const principals: Principal[] = [];
+  for (const [index, entry] of entries.entries()) {
+    const problem = addPrincipal(principals, { ...entry });
+    if (problem !== undefined) throw new UsageError(`principals[${index}]: ${problem}`);
+  }
+  return principals;
 }
 
 /** As in the file, `{ a: b }` stands for `a=b`. */

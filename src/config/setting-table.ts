@@ -1,5 +1,6 @@
 import { resolve } from "node:path";
 import { DEFAULT_POLICY } from "../core/limits.js";
+import type { Principal } from "../core/principal.js";
 import { parseTarget } from "../core/target.js";
 import { anyText, oneOf, size, span, truth, type ValueType, wholeNumber } from "./values.js";
 
@@ -8,8 +9,8 @@ export interface Setting<T = unknown> {
   readonly key: string;
   readonly type: ValueType<T>;
   readonly default?: T;
-  /** Present if the setting has a flag. */
-  readonly flag?: { readonly argument: string; readonly help: string };
+  /** Present if the setting has a flag. One with no argument stands for "true". */
+  readonly flag?: { readonly argument?: string; readonly help: string };
   /** Its value is a list: a repeated flag, a variable with commas, a list in the file. */
   readonly repeatable?: true;
   /** Makes a value from leasehold.yaml independent of the working directory. */
@@ -103,6 +104,29 @@ export const SETTINGS = {
     default: 8124,
     flag: { argument: "N", help: "the HTTP port; 0 picks a free one" },
   },
+  allowUnauthenticated: {
+    key: "allow_unauthenticated",
+    type: truth,
+    flag: { help: "listen beyond loopback with no principals, so that anyone who connects may do anything" },
+  },
+  tlsCert: {
+    key: "tls_cert",
+    type: path,
+    locate: besideFile,
+    flag: { argument: "FILE", help: "serve TLS on both ports, with this certificate chain in PEM" },
+  },
+  tlsKey: {
+    key: "tls_key",
+    type: path,
+    locate: besideFile,
+    flag: { argument: "FILE", help: "the certificate's private key, in PEM" },
+  },
+  tlsClientCa: {
+    key: "tls_client_ca",
+    type: path,
+    locate: besideFile,
+    flag: { argument: "FILE", help: "accept only clients with a certificate that this authority signed" },
+  },
   services: {
     key: "service",
     type: service,
@@ -151,7 +175,10 @@ type ValueOf<S> =
     : never;
 
 /** The value of each setting. It has the fields of a `Policy` among its own. */
-export type Settings = { readonly [Name in keyof typeof SETTINGS]: ValueOf<(typeof SETTINGS)[Name]> };
+export type Settings = { readonly [Name in keyof typeof SETTINGS]: ValueOf<(typeof SETTINGS)[Name]> } & {
+  /** The principals are the one setting that a reload changes, so they are read anew each time. */
+  loadPrincipals(): Promise<readonly Principal[]>;
+};
 
 export function flagOf({ key }: Setting): string {
   return `--${key.replaceAll("_", "-")}`;

@@ -1,8 +1,10 @@
 import { existsSync } from "node:fs";
 import { dirname } from "node:path";
 import { SetupError } from "../core/errors.js";
+import type { Principal } from "../core/principal.js";
 import { Fields, readValue } from "./fields.js";
 import { Findings } from "./findings.js";
+import { PRINCIPALS_KEY, readPrincipals } from "./principals.js";
 import { CONFIG_SETTING, flagOf, SETTINGS, type Setting, type Settings, variableOf } from "./setting-table.js";
 import { decode, guessedValues, loadFile } from "./source.js";
 import type { Entry, Tree } from "./tree.js";
@@ -22,17 +24,27 @@ export interface Invocation {
   readonly environment: Readonly<Record<string, string | undefined>>;
 }
 
+interface SettingsFile {
+  readonly values: ReadonlyMap<Setting, unknown[]>;
+  readonly principals: Principal[];
+}
+
 /** Takes each setting from its flag, else its variable, else leasehold.yaml, else its default. */
 export async function loadSettings(invocation: Invocation): Promise<Settings> {
   const named = valuesInInvocation(CONFIG_SETTING, invocation)?.at(-1);
-  const file = named ?? (existsSync(DEFAULT_CONFIG_FILE) ? DEFAULT_CONFIG_FILE : undefined);
-  const inFile = file === undefined ? undefined : readSettingsFile(await loadFile(file), file);
+  const inFile = (await loadSettingsFile(named))?.values;
+  const loadPrincipals = async (): Promise<Principal[]> => (await loadSettingsFile(named))?.principals ?? [];
 
   const entries = Object.entries<Setting>(SETTINGS).map(([name, setting]) => {
     const values = valuesInInvocation(setting, invocation) ?? inFile?.get(setting) ?? [];
     return [name, setting.repeatable ? values : (values.at(-1) ?? setting.default)];
   });
-  return Object.fromEntries(entries) as Settings;
+  return { ...Object.fromEntries(entries), loadPrincipals } as Settings;
+}
+
+async function loadSettingsFile(named: string | undefined): Promise<SettingsFile | undefined> {
+  const file = named ?? (existsSync(DEFAULT_CONFIG_FILE) ? DEFAULT_CONFIG_FILE : undefined);
+  return file === undefined ? undefined : readSettingsFile(await loadFile(file), file);
 }
 
 function valuesInInvocation<T>(setting: Setting<T>, { flags, environment }: Invocation): T[] | undefined {
@@ -50,10 +62,10 @@ function valuesInInvocation<T>(setting: Setting<T>, { flags, environment }: Invo
   return texts.map((text) => parse(variableOf(setting), text));
 }
 
-function readSettingsFile(content: Uint8Array, file: string): Map<Setting, unknown[]> {
+function readSettingsFile(content: Uint8Array, file: string): SettingsFile {
   const findings = new Findings(file);
   const settings = Object.values<Setting>(SETTINGS);
-  const keys = settings.map(({ key }) => key);
+  const keys = [...settings.map(({ key }) => key), PRINCIPALS_KEY];
   const source = decode(content, findings);
   const root = yamlTree(source.text, findings);
   // A wrong guess at a path would open another store.
@@ -70,8 +82,9 @@ function readSettingsFile(content: Uint8Array, file: string): Map<Setting, unkno
       .map((value) => setting.locate?.(value, dirname(file)) ?? value);
   };
   const values = new Map(settings.map((setting) => [setting, valuesOf(setting)]));
+  const principals = readPrincipals(fields.entry(PRINCIPALS_KEY)?.value, findings);
   findings.throwIfErrors();
-  return values;
+  return { values, principals };
 }
 
 /** A repeatable setting is one value, a list, or a mapping in which `a: b` stands for `a=b`. */

@@ -70,6 +70,10 @@ export function serverStopping(): Refusal {
   return new Refusal("TRANSIENT_ERROR", "the server is stopping");
 }
 
+export function skipped(): Refusal {
+  return new Refusal("SKIPPED", "another task of this atomic batch was refused");
+}
+
 /** The result of one item of a batch. */
 export type Outcome<T> = T | Refusal;
 

@@ -42,7 +42,7 @@ export class UrlGuard {
 }
 
 /** No name is looked up: what it stands for could change between the check and the request. */
-function isLoopback(host: string): boolean {
+export function isLoopback(host: string): boolean {
   return host === "localhost" || host.endsWith(".localhost") || LOOPBACK.check(host, familyOf(host));
 }
 

@@ -7,13 +7,14 @@ import type { Log } from "../core/log.js";
 import type { QueueConfig } from "../core/queue.js";
 import { type LaunchOptions, launchServer } from "../server.js";
 import { addressesOf, loadApp } from "./load-app.js";
+import { loadTls } from "./load-tls.js";
 
 /** A server that runs in this process. */
 export interface Server {
   /** The gRPC port's `host:port`, for a client. */
   readonly address: string;
   readonly httpUrl: string;
-  /** Applies the queue, dispatch and cron files again. If that fails, it rejects and the running settings stay. */
+  /** Reloads the principals, then the queue, dispatch and cron files. A step that fails rejects and changes nothing. */
   reload(): Promise<void>;
   /** Lets running calls and push requests finish, then closes the ports and the store. */
   stop(): Promise<void>;
@@ -26,7 +27,11 @@ export async function launch(
   defaultQueueFile?: () => string | undefined,
 ): Promise<Server> {
   const load = (): Promise<AppConfig> => loadApp(settings, defaultQueueFile?.(), log);
-  const server = await launchServer(launchOptions(settings, await load(), systemClock, log));
+  const server = await launchServer({
+    ...launchOptions(settings, await load(), systemClock, log),
+    principals: await settings.loadPrincipals(),
+    tls: await loadTls(settings),
+  });
   // Reloads wait for each other, so that the latest content is applied last.
   let reloads: Promise<unknown> = Promise.resolve();
   let stopped: Promise<void> | undefined;
@@ -36,6 +41,10 @@ export async function launch(
     async reload(): Promise<void> {
       if (stopped) throw new SetupError("the server has been told to stop");
       const reload = reloads.then(async () => {
+        // First, so that a mistake in another file cannot keep a revoked token alive.
+        const principals = await settings.loadPrincipals();
+        await server.replacePrincipals(principals);
+        if (principals.length > 0) log.info({ principals: principals.length }, "the principals were reloaded");
         const app = await load();
         if (Object.keys(app).length === 0) log.warn({}, "there is no queue file to apply");
         await server.apply(app);
@@ -57,7 +66,8 @@ export function readQueues(content: Uint8Array, fileName: string, log: Log): Que
 }
 
 export function launchOptions(settings: Settings, app: AppConfig, clock: Clock, log: Log): LaunchOptions {
-  const { store, host, port, httpPort, allowUrls } = settings;
+  const { store, host, port, httpPort, allowUrls, allowUnauthenticated } = settings;
+  const listening = { host, port, httpPort, allowUnauthenticated };
   const addresses = addressesOf(settings);
-  return { store, host, port, httpPort, addresses, allowUrls, signing: settings, policy: settings, app, clock, log };
+  return { ...listening, store, addresses, allowUrls, signing: settings, policy: settings, app, clock, log };
 }

@@ -1,5 +1,5 @@
 import { checkBatchSize } from "../core/checks.js";
-import { mapOutcomes, type Outcome, Refusal, succeeded } from "../core/errors.js";
+import { mapOutcomes, type Outcome, Refusal, skipped, succeeded } from "../core/errors.js";
 import { newTask } from "../core/new-task.js";
 import { checkMode, type Queue } from "../core/queue.js";
 import type { Task } from "../core/task.js";
@@ -67,8 +67,8 @@ function admission({
     });
 
     if (atomic && !outcomes.every(succeeded)) {
-      const skipped = new Refusal("SKIPPED", "another task of this atomic batch was refused");
-      return mapOutcomes(outcomes, () => skipped);
+      const refusal = skipped();
+      return mapOutcomes(outcomes, () => refusal);
     }
     for (const { queue, task } of outcomes.filter(succeeded)) ledger.add(queue, task);
     return outcomes;

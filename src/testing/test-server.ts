@@ -9,7 +9,10 @@ import { listAll, unlessGone } from "./lookup.js";
 import { type PushOutcome, runDueTasks, withPushHeld } from "./push-tasks.js";
 
 export interface TestServerOptions
-  extends Omit<ServerOptions, "app" | "queues" | "dispatch" | "cron" | "store" | "config"> {
+  extends Omit<
+    ServerOptions,
+    "app" | "queues" | "dispatch" | "cron" | "store" | "config" | "principals" | `tls${string}`
+  > {
   /** The text of a queue file. Default: only the queue `default`. */
   readonly queues?: string;
   /** Where the clock starts. Default: the present. */

@@ -17,7 +17,9 @@ function load(text, flags = {}, environment = {}) {
 it("has defaults", async () => {
   const defaults = { store: "./leasehold.db", host: "127.0.0.1", port: 8123, httpPort: 8124, services: [] };
   const pushing = { allowUrls: [], signRequests: false };
-  expect(await load("")).toEqual({ ...defaults, ...pushing, logLevel: "info", logFormat: "auto", ...DEFAULT_POLICY });
+  const { loadPrincipals, ...settings } = await load("");
+  expect(await loadPrincipals()).toEqual([]);
+  expect(settings).toEqual({ ...defaults, ...pushing, logLevel: "info", logFormat: "auto", ...DEFAULT_POLICY });
 });
 
 it("prefers a flag to a variable, and a variable that is not empty to the file", async () => {

@@ -17,7 +17,7 @@ import {
   timestampFromMs,
   timestampMs,
 } from "@bufbuild/protobuf/wkt";
-import { Client, credentials, type ServiceError } from "@grpc/grpc-js";
+import { Client, credentials, Metadata, type ServiceError } from "@grpc/grpc-js";
 import { QueueService } from "../../gen/leasehold/v1/queue_service_pb.js";
 import { TaskService } from "../../gen/leasehold/v1/task_service_pb.js";
 
@@ -33,6 +33,12 @@ type Call<M> = M extends { input: infer I extends DescMessage; output: infer O e
 export type ClientOf<S extends DescService> = { [Name in keyof S["method"]]: Call<S["method"][Name]> };
 export type Tasks = ClientOf<typeof TaskService>;
 export type Queues = ClientOf<typeof QueueService>;
+
+export interface Identity {
+  token?: string;
+  /** In PEM. */
+  tls?: { ca?: string; cert?: string; key?: string };
+}
 
 export interface Connection {
   readonly tasks: Tasks;
@@ -74,28 +80,37 @@ export function fieldsOf(message: Uint8Array | undefined, fieldNumber: number): 
 }
 
 /** Clients on a connection of their own, with gRPC's default limits, as a user's would have. */
-export function connect(address: string): Connection {
-  const channel = openChannel(address);
+export function connect(address: string, { token, tls }: Identity = {}): Connection {
+  const channel = openChannel(address, tls);
   return {
-    tasks: clientOf(TaskService, channel),
-    queues: clientOf(QueueService, channel),
+    tasks: clientOf(TaskService, channel, token),
+    queues: clientOf(QueueService, channel, token),
     close: () => channel.close(),
   };
 }
 
-export function openChannel(address: string): Client {
-  return new Client(address, credentials.createInsecure(), {
+export function openChannel(address: string, tls?: Identity["tls"]): Client {
+  const [ca, key, cert] = [tls?.ca, tls?.key, tls?.cert].map((pem) => (pem ? Buffer.from(pem) : null));
+  return new Client(address, tls ? credentials.createSsl(ca, key, cert) : credentials.createInsecure(), {
+    // Node takes no IP address as a server's name.
+    ...(tls && { "grpc.ssl_target_name_override": "localhost" }),
     "grpc.use_local_subchannel_pool": 1,
     "grpc.enable_http_proxy": 0,
   });
 }
 
-function clientOf<S extends DescService>(service: S, channel: Client): ClientOf<S> {
-  const calls = service.methods.map((method) => [method.localName, unary(method, channel)]);
+export function bearing(token: string | undefined): Metadata {
+  const metadata = new Metadata();
+  if (token !== undefined) metadata.set("authorization", `Bearer ${token}`);
+  return metadata;
+}
+
+export function clientOf<S extends DescService>(service: S, channel: Client, token?: string): ClientOf<S> {
+  const calls = service.methods.map((method) => [method.localName, unary(method, channel, token)]);
   return Object.fromEntries(calls);
 }
 
-function unary({ parent, name, input, output }: DescMethod, channel: Client) {
+function unary({ parent, name, input, output }: DescMethod, channel: Client, token: string | undefined) {
   return (request: MessageInitShape<DescMessage> = {}, { signal }: CallOptions = {}) =>
     new Promise((resolve, reject) => {
       signal?.throwIfAborted();
@@ -105,6 +120,7 @@ function unary({ parent, name, input, output }: DescMethod, channel: Client) {
         (message: MessageShape<DescMessage>) => Buffer.from(toBinary(input, message)),
         (answer) => fromBinary(output, new Uint8Array(answer)),
         create(input, request),
+        bearing(token),
         (error, response) => {
           signal?.removeEventListener("abort", cancel);
           if (error) reject(new RpcError(error));

@@ -2,12 +2,14 @@ import { mkdtemp, rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { inject, onTestFinished } from "vitest";
+import type { Tls } from "../../src/api/listener.js";
 import { readCronFile } from "../../src/config/cron-file.js";
 import { readDispatchFile } from "../../src/config/dispatch-file.js";
 import { readQueueFile } from "../../src/config/queue-file.js";
 import { ManualClock } from "../../src/core/clock.js";
 import { DEFAULT_POLICY, type Policy } from "../../src/core/limits.js";
 import type { Log, LogFields } from "../../src/core/log.js";
+import { digestOf } from "../../src/core/principal.js";
 import { launchServer, type RunningServer } from "../../src/server.js";
 import { createSchema } from "./postgres.js";
 import { bytes, type Connection, connect, type Queues, type Tasks } from "./rpc.js";
@@ -28,7 +30,17 @@ export interface FileTexts {
   cron?: string;
 }
 
+export interface TestPrincipal {
+  email: string;
+  token: string;
+  admin?: boolean;
+}
+
 export interface TestOptions extends FileTexts {
+  /** The server's own `tasks` and `queues` call as the first admin among them. */
+  principals?: TestPrincipal[];
+  /** `ca` and `client` are for the server's own `tasks` and `queues`. */
+  tls?: Tls & { ca?: string; client?: { cert: string; key: string } };
   /** URLs by target. */
   services?: Record<string, string>;
   appDomain?: string;
@@ -60,6 +72,7 @@ export interface TestServer {
   load: RunningServer["load"];
   /** Applies files as SIGHUP does; text alone is a queue file. Dispatch rules that are not given are the start's. */
   reload(files: string | FileTexts): Promise<void>;
+  replacePrincipals(principals: TestPrincipal[]): Promise<void>;
   /** Stops the server if it runs, and starts it on the same store and clock. `queues: undefined` gives it no file. */
   restart(overrides?: TestOptions): Promise<void>;
   stop(): Promise<void>;
@@ -89,6 +102,8 @@ export async function startTestServer(initial: TestOptions = {}): Promise<TestSe
       host: "127.0.0.1",
       port: 0,
       httpPort: 0,
+      principals: options.principals?.map(principalOf),
+      tls: options.tls,
       addresses: { services: new Map(services), appDomain: options.appDomain ? new URL(options.appDomain) : undefined },
       allowUrls: (options.allowUrls ?? []).map((url) => new URL(url)),
       signing: {
@@ -101,7 +116,8 @@ export async function startTestServer(initial: TestOptions = {}): Promise<TestSe
       clock,
       log: logInto(logs),
     });
-    connection = connect(server.address);
+    const token = options.principals?.find(({ admin }) => admin)?.token;
+    connection = connect(server.address, { token, tls: options.tls && { ca: options.tls.ca, ...options.tls.client } });
     running = true;
   }
 
@@ -135,6 +151,7 @@ export async function startTestServer(initial: TestOptions = {}): Promise<TestSe
     load: () => server.load(),
     reload: async (files) =>
       server.apply(appOf({ dispatch: options.dispatch, ...(typeof files === "string" ? { queues: files } : files) })),
+    replacePrincipals: (principals) => server.replacePrincipals(principals.map(principalOf)),
     async restart(overrides = {}) {
       await stop();
       options = { ...options, ...overrides };
@@ -142,6 +159,10 @@ export async function startTestServer(initial: TestOptions = {}): Promise<TestSe
     },
     stop,
   };
+}
+
+function principalOf({ email, token, admin = false }: TestPrincipal) {
+  return { email, admin, tokenDigest: digestOf(token) };
 }
 
 function appOf({ queues, dispatch, cron }: FileTexts) {

@@ -7,6 +7,7 @@ import { describeSpan } from "../../core/time.js";
 import type { Context } from "../../engine/context.js";
 import { getQueue, listQueues, type QueueReport } from "../../engine/inspect.js";
 import { createQueue, deleteQueue, purgeQueue, reviseQueue, setPaused } from "../../engine/queues.js";
+import { type Call, readableBy } from "../service.js";
 import { Mask } from "./mask.js";
 import { checkUnder, type QueuePath, readLocation, readQueuePath } from "./names.js";
 import { type PageRequest, pageOfQueues } from "./queue-pages.js";
@@ -31,6 +32,7 @@ interface Masked {
 interface QueueCalls<Queue> {
   listQueues(
     request: PageRequest & Masked & { parent: string; filter: string },
+    call: Call,
   ): Promise<{ queues: Queue[]; nextPageToken: string }>;
   getQueue(request: Named & Masked): Promise<Queue>;
   createQueue(request: { parent: string; queue?: Queue & Named }): Promise<Queue>;
@@ -80,10 +82,10 @@ export function queueCalls<Schema extends DescMessage>(
   }
 
   return {
-    async listQueues(request) {
+    async listQueues(request, call) {
       const location = readLocation("parent", request.parent);
       const mask = new Mask("read_mask", schema, request.readMask);
-      const { reports, nextPageToken } = pageOfQueues(await listQueues(context), request);
+      const { reports, nextPageToken } = pageOfQueues(readableBy(call, await listQueues(context)), request);
       return { queues: reports.map((report) => message(location, report, mask)), nextPageToken };
     },
 

@@ -6,10 +6,12 @@ import { serverStopping } from "../../core/errors.js";
 import { LIMITS } from "../../core/limits.js";
 import { MINUTE, SECOND } from "../../core/time.js";
 import { decodeRequest, encodeResponse } from "../codec.js";
-import { cannotListen, hostAndPort, type Listener, type ListenOptions } from "../listener.js";
-import { refusalFor, type ServedService, type UnaryHandler } from "../service.js";
+import { cannotListen, hostAndPort, type Listener, type ListenOptions, type Tls } from "../listener.js";
+import { refusalFor, type ServedService, type StreamHandler, type UnaryHandler } from "../service.js";
+import { authentication, authorizationIn } from "./authentication.js";
 import { Pipeline, type PipelineStream } from "./pipeline.js";
 import { reflectionOf } from "./reflection.js";
+import { serverStream } from "./server-stream.js";
 import { statusOf } from "./status.js";
 
 const OPTIONS = {
@@ -27,23 +29,27 @@ const CLOSE_GRACE_MS = 2 * SECOND;
 
 export async function serveGrpc(
   services: readonly ServedService[],
-  { host, port, health, log }: ListenOptions,
+  { host, port, access, tls, health, log }: ListenOptions,
 ): Promise<Listener> {
   // grpc-js prints to the console what it also reports as an error.
   setLogger({ error: (...words: unknown[]) => log.debug({}, words.join(" ")) });
-  const server = new Server(OPTIONS);
+  const server = new Server({ ...OPTIONS, interceptors: [authentication(access)] });
   const unchanged = (bytes: Buffer): Buffer => bytes;
   const pipelines = new Set<Pipeline>();
-  for (const { descriptor, handlers } of services) {
+  for (const { descriptor, handlers, streams } of services) {
     for (const method of descriptor.methods) {
       const path = `/${descriptor.typeName}/${method.name}`;
       if (method === TaskService.method.pipeline) {
         const open = (stream: PipelineStream): void => {
           const pipeline = new Pipeline(stream, handlers, { health, log });
           pipelines.add(pipeline);
-          stream.on("cancelled", () => pipelines.delete(pipeline));
+          const unwatch = access.onRevoked(authorizationIn(stream.metadata), (refusal) => pipeline.close(refusal));
+          stream.on("cancelled", unwatch).on("cancelled", () => pipelines.delete(pipeline));
         };
         server.register(path, open, unchanged, unchanged, "bidi");
+      } else if (method.methodKind === "server_streaming") {
+        const handler = serverStream(method, streams[method.localName] as StreamHandler, { health, log });
+        server.register(path, handler, unchanged, unchanged, "serverStream");
       } else {
         const handler = unary(method, handlers[method.localName] as UnaryHandler, { health, log });
         server.register(path, handler, unchanged, unchanged, "unary");
@@ -60,7 +66,7 @@ export async function serveGrpc(
   reflectionOf(descriptors).addToServer(server);
 
   const boundPort = await new Promise<number>((resolve, reject) => {
-    server.bindAsync(hostAndPort(host, port), ServerCredentials.createInsecure(), (error, bound) =>
+    server.bindAsync(hostAndPort(host, port), credentialsOf(tls), (error, bound) =>
       error === null ? resolve(bound) : reject(cannotListen("gRPC", host, port, error)),
     );
   });
@@ -76,6 +82,13 @@ export async function serveGrpc(
   };
 }
 
+function credentialsOf(tls: Tls | undefined): ServerCredentials {
+  if (tls === undefined) return ServerCredentials.createInsecure();
+  const pair = { cert_chain: Buffer.from(tls.cert), private_key: Buffer.from(tls.key) };
+  const clientCa = tls.clientCa === undefined ? null : Buffer.from(tls.clientCa);
+  return ServerCredentials.createSsl(clientCa, [pair], clientCa !== null);
+}
+
 function unary(
   method: DescMethod,
   handler: UnaryHandler,
@@ -88,7 +101,8 @@ function unary(
     call.on("cancelled", abort);
     try {
       health.checkStarted();
-      const response = await handler(decodeRequest(method.input, call.request), { signal: gone.signal });
+      const request = decodeRequest(method.input, call.request);
+      const response = await handler(request, { signal: gone.signal, authorization: authorizationIn(call.metadata) });
       respond(null, encodeResponse(method.output, response));
     } catch (error) {
       respond(statusOf(refusalFor(error, method.name, log)));

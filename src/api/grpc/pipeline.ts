@@ -16,6 +16,7 @@ import { decodeRequest, encodeResponse } from "../codec.js";
 import type { ListenOptions } from "../listener.js";
 import { refusalFor, type ServedService, type UnaryHandler } from "../service.js";
 import { msOf } from "../time.js";
+import { authorizationIn } from "./authentication.js";
 import { statusOf } from "./status.js";
 
 export type PipelineStream = ServerDuplexStream<Buffer, Buffer>;
@@ -40,6 +41,7 @@ export class Pipeline {
   readonly #stream: PipelineStream;
   readonly #handlers: ServedService["handlers"];
   readonly #server: Pick<ListenOptions, "health" | "log">;
+  readonly #authorization: string | undefined;
   readonly #leases = new Set<OpenLease>();
   /** Requests being carried out, leases apart, and answers that have not left. */
   readonly #held = { bytes: 0, messages: 0 };
@@ -56,6 +58,7 @@ export class Pipeline {
     this.#stream = stream;
     this.#handlers = handlers;
     this.#server = server;
+    this.#authorization = authorizationIn(stream.metadata);
     stream.on("data", (bytes: Buffer) => this.#finish === undefined && void this.#answer(bytes));
     stream.on("end", () => this.#finishWith(() => stream.end()));
     stream.on("cancelled", () => {
@@ -100,7 +103,8 @@ export class Pipeline {
     this.#hold(size, +1);
     try {
       const handler = this.#handlers[call.case] as UnaryHandler;
-      return { case: call.case, value: await handler(call.value, { signal: NEVER_ABORTED }) } as Result;
+      const value = await handler(call.value, { signal: NEVER_ABORTED, authorization: this.#authorization });
+      return { case: call.case, value } as Result;
     } finally {
       this.#hold(size, -1);
     }
@@ -120,7 +124,8 @@ export class Pipeline {
         const turn = new AbortController();
         lease.interrupt = () => turn.abort();
         const handler = this.#handlers.leaseTasks as UnaryHandler;
-        const answer = (await handler(request, { signal: turn.signal })) as LeaseTasksResponse;
+        const call = { signal: turn.signal, authorization: this.#authorization };
+        const answer = (await handler(request, call)) as LeaseTasksResponse;
         if (answer.tasks.length > 0 || !turn.signal.aborted) return answer;
         request.wait = durationFromMs(Math.max(0, Math.round(waitsUntil - performance.now())));
       }

@@ -6,7 +6,7 @@ import { applyConfig } from "../../engine/apply-config.js";
 import type { Context } from "../../engine/context.js";
 import { getAccount, getQueue, listQueues } from "../../engine/inspect.js";
 import { deleteQueue, purgeQueue, putQueue, setPaused } from "../../engine/queues.js";
-import type { Handlers } from "../service.js";
+import { type Handlers, readableBy } from "../service.js";
 import { changeMessage, queueMessage, readQueueSettings } from "./queue-messages.js";
 import { queueName } from "./task-service.js";
 
@@ -28,7 +28,7 @@ export function queueHandlers(context: Context): Handlers<typeof pb.QueueService
       return describe(queue.name);
     },
 
-    listQueues: async () => ({ queues: (await listQueues(context)).map(queueMessage) }),
+    listQueues: async (_, call) => ({ queues: readableBy(call, await listQueues(context)).map(queueMessage) }),
 
     getQueue: ({ name }) => describe(name),
 

@@ -2,7 +2,7 @@ import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { Duration } from "@bufbuild/protobuf/wkt";
 import type * as pb from "../../../gen/leasehold/v1/task_service_pb.js";
 import { checkBatchSize, invalidRequest } from "../../core/checks.js";
-import { mapOutcomes, type Outcome, only, succeeded } from "../../core/errors.js";
+import { mapOutcomes, type Outcome, only, type Refusal, succeeded } from "../../core/errors.js";
 import { DEFAULT_QUEUE } from "../../core/queue.js";
 import type { Context } from "../../engine/context.js";
 import { type EnqueueRequest, enqueue, type QueuedTask } from "../../engine/enqueue.js";
@@ -110,11 +110,9 @@ function modified({ leaseEnd }: ChangedLease): { leaseExpires: WireTime } {
 type Failure = { error: MessageInitShape<typeof pb.ItemErrorSchema> };
 
 function results<T, Result>(outcomes: Outcome<T>[], result: (value: T) => Result): { results: (Result | Failure)[] } {
-  return {
-    results: outcomes.map((outcome) =>
-      succeeded(outcome)
-        ? result(outcome)
-        : { error: { code: outcome.code, reason: outcome.reason, message: outcome.message } },
-    ),
-  };
+  return { results: outcomes.map((outcome) => (succeeded(outcome) ? result(outcome) : failure(outcome))) };
+}
+
+export function failure({ code, reason, message }: Refusal): Failure {
+  return { error: { code, reason, message } };
 }

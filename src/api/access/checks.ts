@@ -1,0 +1,37 @@
+import type { DescMethod } from "@bufbuild/protobuf";
+import { type Outcome, only, Refusal } from "../../core/errors.js";
+import { type Caller, hasRole, isSameEmail, type Role } from "../../core/principal.js";
+import { quote } from "../../core/text.js";
+import type { Acls } from "./acls.js";
+import type { QueueRule } from "./rules.js";
+
+export function needsAdmin({ email }: Caller, method: DescMethod): Refusal {
+  return denied(`${method.name} is for admins, and ${quote(email)} is not one`);
+}
+
+/** For each queue, in order, why the caller may not use it in that role, if that is so. */
+export async function checkRoles(
+  acls: Acls,
+  caller: Caller,
+  role: Role,
+  queues: readonly string[],
+): Promise<Outcome<undefined>[]> {
+  return (await acls.of(queues)).map((acl, index) => {
+    if (acl instanceof Refusal) return acl;
+    if (hasRole(caller, role, acl)) return undefined;
+    return denied(`${quote(caller.email)} is not a ${role}_email in the acl of queue ${quote(queues[index] ?? "")}`);
+  });
+}
+
+export async function checkQueueRule(acls: Acls, caller: Caller, rule: QueueRule, request: unknown): Promise<void> {
+  if (caller.admin) return;
+  only(await checkRoles(acls, caller, rule.role, [rule.queueOf(request)]));
+  const signed = rule.signsFor?.(request);
+  if (signed !== undefined && !isSameEmail(signed, caller.email)) {
+    throw denied(`only an admin may have a request signed for ${quote(signed)}; this is ${quote(caller.email)}`);
+  }
+}
+
+function denied(detail: string): Refusal {
+  return new Refusal("PERMISSION_DENIED", detail);
+}

@@ -1,0 +1,107 @@
+import type { DescMethod } from "@bufbuild/protobuf";
+import type * as v2 from "../../../gen-google/google/cloud/tasks/v2/cloudtasks_pb.js";
+import type * as v2beta2 from "../../../gen-google/google/cloud/tasks/v2beta2/cloudtasks_pb.js";
+import type { Role } from "../../core/principal.js";
+import { readQueuePath, readTaskPath } from "../cloud-tasks/names.js";
+import { queueName } from "../v1/task-service.js";
+
+/** The caller needs a role on the one queue that the request names. */
+export interface QueueRule {
+  readonly kind: "queue";
+  readonly role: Role;
+  queueOf(request: unknown): string;
+  /** The e-mail that the request wants a push request signed for, if any. */
+  signsFor?(request: unknown): string | undefined;
+}
+
+export type Rule =
+  | { readonly kind: "principal" | "admin" }
+  | QueueRule
+  /** Each of `requests` needs the role on its own queue. */
+  | { readonly kind: "batch"; readonly role: Role };
+
+/** Any principal. A list of queues is still cut down to those that it may read. */
+const PRINCIPAL: Rule = { kind: "principal" };
+const ADMIN: Rule = { kind: "admin" };
+
+const inQueue = ({ queue }: { queue: string }): string => queueName(queue);
+const queueNamed = ({ name }: { name: string }): string => queueName(name);
+const parentResource = ({ parent }: { parent: string }): string => readQueuePath("parent", parent).queue;
+const queueResource = ({ name }: { name: string }): string => readQueuePath("name", name).queue;
+const taskResource = ({ name }: { name: string }): string => readTaskPath("name", name).queue;
+
+const user = <Request>(queueOf: (request: Request) => string): QueueRule => ({ kind: "queue", role: "user", queueOf });
+const writer = <Request>(queueOf: (request: Request) => string): QueueRule => ({ ...user(queueOf), role: "writer" });
+
+function oidcEmail({ task }: v2.CreateTaskRequest | v2beta2.CreateTaskRequest): string | undefined {
+  const content = task && ("messageType" in task ? task.messageType : task.payloadType);
+  const token = content?.case === "httpRequest" ? content.value.authorizationHeader : undefined;
+  return token?.case === "oidcToken" ? token.value.serviceAccountEmail : undefined;
+}
+
+const CLOUD_TASKS: Record<string, Rule> = {
+  ListQueues: PRINCIPAL,
+  GetQueue: user(queueResource),
+  CreateQueue: ADMIN,
+  UpdateQueue: ADMIN,
+  DeleteQueue: ADMIN,
+  PurgeQueue: ADMIN,
+  PauseQueue: ADMIN,
+  ResumeQueue: ADMIN,
+  GetIamPolicy: PRINCIPAL,
+  SetIamPolicy: ADMIN,
+  TestIamPermissions: PRINCIPAL,
+  ListTasks: user(parentResource),
+  GetTask: user(taskResource),
+  CreateTask: { ...writer(parentResource), signsFor: oidcEmail },
+  DeleteTask: user(taskResource),
+  RunTask: ADMIN,
+};
+
+/** Who may call what. An admin may call everything. */
+const RULES: Record<string, Record<string, Rule>> = {
+  "leasehold.v1.TaskService": {
+    EnqueueTask: writer(inQueue),
+    EnqueueTasks: { kind: "batch", role: "writer" },
+    LeaseTasks: user(inQueue),
+    ModifyLease: user(inQueue),
+    ModifyLeases: { kind: "batch", role: "user" },
+    DeleteTask: user(inQueue),
+    DeleteTasks: { kind: "batch", role: "user" },
+    // Each request on it goes to one of the handlers above, and meets that one's rule.
+    Pipeline: PRINCIPAL,
+    GetTask: user(inQueue),
+    ListTasks: user(inQueue),
+    // It overrides a pause and a rate, which only an admin may set.
+    RunTask: ADMIN,
+    RetryFailedTasks: user(inQueue),
+  },
+  "leasehold.v1.QueueService": {
+    ApplyConfig: ADMIN,
+    PutQueue: ADMIN,
+    ListQueues: PRINCIPAL,
+    GetQueue: user(queueNamed),
+    PauseQueue: ADMIN,
+    ResumeQueue: ADMIN,
+    PurgeQueue: ADMIN,
+    DeleteQueue: ADMIN,
+    GetStorage: PRINCIPAL,
+  },
+  "leasehold.v1.CronService": { ListCronJobs: PRINCIPAL, RunCronJob: ADMIN },
+  "leasehold.v1.AdminService": { BackupStore: ADMIN },
+  "google.cloud.tasks.v2.CloudTasks": CLOUD_TASKS,
+  "google.cloud.tasks.v2beta2.CloudTasks": {
+    ...CLOUD_TASKS,
+    UploadQueueYaml: ADMIN,
+    LeaseTasks: user(parentResource),
+    AcknowledgeTask: user(taskResource),
+    RenewLease: user(taskResource),
+    CancelLease: user(taskResource),
+  },
+};
+
+export function ruleOf({ parent, name }: DescMethod): Rule {
+  const rule = RULES[parent.typeName]?.[name];
+  if (rule === undefined) throw new Error(`${parent.typeName}.${name} has no access rule`);
+  return rule;
+}

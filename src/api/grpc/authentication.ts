@@ -1,0 +1,32 @@
+import { type Metadata, ServerInterceptingCall, type ServerInterceptor } from "@grpc/grpc-js";
+import type { Cancel } from "../../core/clock.js";
+import { outcomeOf, succeeded } from "../../core/errors.js";
+import type { Access } from "../access/access.js";
+import { statusOf } from "./status.js";
+
+export function authorizationIn(metadata: Metadata): string | undefined {
+  return metadata.get("authorization")[0]?.toString();
+}
+
+/** Turns strangers away before their request is read. It is also all that guards reflection, which has no handler here. */
+export function authentication(access: Access): ServerInterceptor {
+  return ({ path }, call) => {
+    if (path.startsWith("/grpc.health.v1.Health/")) return new ServerInterceptingCall(call);
+    let unwatch: Cancel | undefined;
+    return new ServerInterceptingCall(call, {
+      start: (listen) =>
+        listen({
+          onReceiveMetadata(metadata, next): void {
+            const authorization = authorizationIn(metadata);
+            const caller = outcomeOf(() => access.authenticate(authorization));
+            if (!succeeded(caller)) return void call.sendStatus(statusOf(caller));
+            if (path.startsWith("/grpc.reflection.")) {
+              unwatch = access.onRevoked(authorization, (refusal) => call.sendStatus(statusOf(refusal)));
+            }
+            next(metadata);
+          },
+          onCancel: () => unwatch?.(),
+        }),
+    });
+  };
+}

@@ -1,0 +1,32 @@
+import { once } from "node:events";
+import type { DescMethod } from "@bufbuild/protobuf";
+import type { handleServerStreamingCall } from "@grpc/grpc-js";
+import { decodeRequest, encodeResponse } from "../codec.js";
+import type { ListenOptions } from "../listener.js";
+import { refusalFor, type StreamHandler } from "../service.js";
+import { authorizationIn } from "./authentication.js";
+import { statusOf } from "./status.js";
+
+/** Writes a handler's answers no faster than the caller reads them. */
+export function serverStream(
+  method: DescMethod,
+  handler: StreamHandler,
+  { health, log }: Pick<ListenOptions, "health" | "log">,
+): handleServerStreamingCall<Buffer, Buffer> {
+  return async (stream) => {
+    if (stream.cancelled) return;
+    const gone = new AbortController();
+    const { signal } = gone;
+    stream.on("cancelled", () => gone.abort());
+    try {
+      health.checkStarted();
+      const request = decodeRequest(method.input, stream.request);
+      for await (const answer of handler(request, { signal, authorization: authorizationIn(stream.metadata) })) {
+        if (!stream.write(encodeResponse(method.output, answer))) await once(stream, "drain", { signal });
+      }
+      stream.end();
+    } catch (error) {
+      if (!signal.aborted) stream.emit("error", statusOf(refusalFor(error, method.name, log)));
+    }
+  };
+}

@@ -1,0 +1,64 @@
+import { digestOf, type Principal } from "../core/principal.js";
+import { Fields } from "./fields.js";
+import type { Findings } from "./findings.js";
+import type { Tree } from "./tree.js";
+import { anyText, truth } from "./values.js";
+
+/** An entry of `principals`, which has one of `tokenSha256` and `tokenEnv`. */
+export interface PrincipalOption {
+  readonly email: string;
+  /** The SHA-256 of the token, in hex. */
+  readonly tokenSha256?: string;
+  /** The name of an environment variable that holds the token. */
+  readonly tokenEnv?: string;
+  readonly admin?: boolean;
+}
+
+export const PRINCIPALS_KEY = "principals";
+
+const KEYS = ["email", "token_sha256", "token_env", "admin"] as const;
+const TEXT = anyText("text");
+
+/** Gives the principals of a file, and reports those that are bad. */
+export function readPrincipals(list: Tree | undefined, findings: Findings): Principal[] {
+  const principals: Principal[] = [];
+  for (const item of list?.kind === "list" ? list.items : list ? [list] : []) {
+    if (list === item || item.kind !== "mapping") {
+      findings.error(item.at, "principals must be a list of entries such as - { email: ADDRESS, token_sha256: HEX }");
+      continue;
+    }
+    const fields = new Fields(item, "a principal", KEYS, findings);
+    const problem = addPrincipal(principals, {
+      email: fields.optional("email", TEXT) ?? "",
+      tokenSha256: fields.optional("token_sha256", TEXT),
+      tokenEnv: fields.optional("token_env", TEXT),
+      admin: fields.optional("admin", truth),
+    });
+    if (problem !== undefined) findings.error(item.at, problem);
+  }
+  return principals;
+}
+
+/** Adds the entry, or says what is wrong with it. No value is quoted, as a token may be in the wrong place. */
+export function addPrincipal(principals: Principal[], entry: PrincipalOption): string | undefined {
+  const { email, admin = false } = entry;
+  if (typeof email !== "string" || !/^[^\s@]+@[^\s@]+$/.test(email)) return "a principal needs an address as its email";
+  if (typeof admin !== "boolean") return "admin must be true or false";
+  const tokenDigest = digestIn(entry);
+  if (typeof tokenDigest === "string") return tokenDigest;
+  if (principals.some((other) => other.tokenDigest.equals(tokenDigest))) return "an earlier principal has this token";
+  principals.push({ email, admin, tokenDigest });
+  return undefined;
+}
+
+/** The digest, or why there is none. */
+function digestIn({ tokenSha256, tokenEnv }: PrincipalOption): Buffer | string {
+  if (tokenSha256 !== undefined && tokenEnv === undefined) {
+    if (/^[0-9a-f]{64}$/i.test(tokenSha256)) return Buffer.from(tokenSha256, "hex");
+    return "token_sha256 must be the 64 hex digits of the token's SHA-256, as `leasehold token` prints them";
+  }
+  if (tokenEnv === undefined || tokenSha256 !== undefined) return "a principal needs either token_sha256 or token_env";
+  const token = Object.hasOwn(process.env, tokenEnv) ? process.env[tokenEnv]?.trim() : undefined;
+  if (!token) return "the environment variable that token_env names is unset or empty";
+  return /^[!-~]+$/.test(token) ? digestOf(token) : "the token that token_env names must be ASCII with no spaces";
+}

@@ -1,0 +1,34 @@
+import { createHash } from "node:crypto";
+import type { Acl } from "./queue.js";
+
+/** Who is making a call. */
+export interface Caller {
+  readonly email: string;
+  readonly admin: boolean;
+}
+
+/** A caller that the server knows. Only the digest of its token is kept. */
+export interface Principal extends Caller {
+  readonly tokenDigest: Buffer;
+}
+
+/** A writer enqueues; a user leases, modifies, deletes and reads. Neither includes the other. */
+export type Role = "writer" | "user";
+
+export function digestOf(token: string): Buffer {
+  return createHash("sha256").update(token).digest();
+}
+
+export function hasRole({ email, admin }: Caller, role: Role, acl: Acl | null): boolean {
+  if (admin || acl === null) return true;
+  return (role === "writer" ? acl.writerEmails : acl.userEmails).some((listed) => isSameEmail(listed, email));
+}
+
+export function isSameEmail(one: string, other: string): boolean {
+  return one.length === other.length && folded(one) === folded(other);
+}
+
+/** ASCII only: in Unicode, other characters have the same small letter, as the kelvin sign has "k". */
+function folded(email: string): string {
+  return email.replace(/[A-Z]+/g, (capitals) => capitals.toLowerCase());
+}
