@@ -83,6 +83,7 @@ function build() {
   run("Building...", process.execPath, tsc);
   run("Building the client...", process.execPath, [...tsc, "--project", "tsconfig.client.json"]);
   linkClient();
+  run("Building the console...", process.execPath, ["scripts/build-console.js"]);
   chmodSync(BIN, 0o755);
   writeFileSync(BUILD_STAMP, version);
 }

@@ -1,0 +1,42 @@
+import { readFile } from "node:fs/promises";
+import { createRequire } from "node:module";
+import type { Answer, Route } from "./routes.js";
+
+/** The page loads its own files and calls its own server. It cannot be framed, or turn a string into markup. */
+const CONTENT_SECURITY_POLICY = [
+  "default-src 'none'",
+  "script-src 'self'",
+  "style-src 'self'",
+  "img-src 'self'",
+  "connect-src 'self'",
+  "base-uri 'none'",
+  "form-action 'none'",
+  "frame-ancestors 'none'",
+  "require-trusted-types-for 'script'",
+].join("; ");
+
+const FILES = [
+  { path: "/", file: "index.html", type: "text/html" },
+  { path: "/console/main.js", file: "main.js", type: "text/javascript" },
+  { path: "/console/main.css", file: "main.css", type: "text/css" },
+  { path: "/console/icon.svg", file: "icon.svg", type: "image/svg+xml" },
+];
+
+/** The console's files need no token, as they hold no data: the page gets that from the JSON API. */
+export function consoleRoutes(): Route[] {
+  return FILES.map(({ path, file, type }) => ({ method: "GET", path, answer: () => serve(file, type) }));
+}
+
+async function serve(file: string, type: string): Promise<Answer> {
+  // By `imports` in package.json, which leads to the build whether this module runs from src/ or from dist/.
+  const location = createRequire(import.meta.url).resolve(`#console/${file}`);
+  return {
+    status: 200,
+    headers: {
+      "content-type": `${type}; charset=utf-8`,
+      "content-security-policy": CONTENT_SECURITY_POLICY,
+      "x-frame-options": "DENY",
+    },
+    body: await readFile(location),
+  };
+}

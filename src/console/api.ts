@@ -1,0 +1,63 @@
+import {
+  create,
+  type DescMessage,
+  type DescMethodUnary,
+  fromJson,
+  type MessageInitShape,
+  type MessageShape,
+  toJsonString,
+} from "@bufbuild/protobuf";
+import { CronService } from "../../gen/leasehold/v1/cron_service_pb.js";
+import { QueueService } from "../../gen/leasehold/v1/queue_service_pb.js";
+import { TaskService } from "../../gen/leasehold/v1/task_service_pb.js";
+import { refuse, session } from "./session.js";
+
+export const queues = QueueService.method;
+export const tasks = TaskService.method;
+export const cron = CronService.method;
+
+const DEADLINE_MS = 30_000;
+
+/** A failed call. Its message is for people, and its code is Connect's, such as "not_found". */
+export class CallError extends Error {
+  constructor(
+    readonly code: string,
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
+export function hasCode(error: unknown, code: string): boolean {
+  return error instanceof CallError && error.code === code;
+}
+
+export async function call<I extends DescMessage, O extends DescMessage>(
+  method: DescMethodUnary<I, O>,
+  request: MessageInitShape<I>,
+  token: string | undefined = session.value.token,
+): Promise<MessageShape<O>> {
+  // A relative URL, so that a proxy may serve the console under a path of its own.
+  const response = await fetch(`${method.parent.typeName}/${method.name}`, {
+    method: "POST",
+    headers: { "content-type": "application/json", ...(token && { authorization: `Bearer ${token}` }) },
+    body: toJsonString(method.input, create(method.input, request)),
+    signal: AbortSignal.timeout(DEADLINE_MS),
+  }).catch(noAnswer);
+  if (response.ok) return fromJson(method.output, await response.json().catch(noAnswer), { ignoreUnknownFields: true });
+  if (response.status === 401) refuse(token);
+  throw await errorIn(response);
+}
+
+function noAnswer(): never {
+  throw new CallError("unavailable", `The server at ${location.host} does not answer.`);
+}
+
+async function errorIn(response: Response): Promise<CallError> {
+  // A proxy in between answers in a form of its own.
+  const { code = "unknown", message = `the server answered with status ${response.status}` }: Record<string, string> =
+    await response.json().catch(() => ({}));
+  const words = message.replace(/^[A-Z_]+: /, "").replace(/\.?$/, ".");
+  const sentence = words.charAt(0).toUpperCase() + words.slice(1);
+  return new CallError(code, code === "permission_denied" ? `Permission denied: ${words}` : sentence);
+}

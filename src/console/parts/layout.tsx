@@ -1,0 +1,119 @@
+import type { ComponentChildren, JSX } from "preact";
+import { useLayoutEffect, useRef } from "preact/hooks";
+import { printable } from "../../core/text.js";
+import type { Polled } from "../poll.js";
+import { href, type Route } from "../route.js";
+
+interface Parent {
+  readonly children?: ComponentChildren;
+}
+
+interface HeadingProps extends Parent {
+  readonly title: string;
+  readonly badge?: ComponentChildren;
+  /** The views above this one. */
+  readonly trail?: readonly (readonly [label: string, to: Route])[];
+}
+
+/** Opens a view, with its actions as children. It takes the focus, as a newly loaded page would. */
+export function Heading({ title, badge, trail, children }: HeadingProps): JSX.Element {
+  const heading = useRef<HTMLHeadingElement>(null);
+  useLayoutEffect(() => {
+    document.title = `${printable(title)} · Leasehold`;
+    heading.current?.focus({ preventScroll: true });
+    scrollTo(0, 0);
+  }, [title]);
+  return (
+    <div class="heading">
+      {trail && (
+        <nav aria-label="Breadcrumb">
+          {trail.map(([label, to]) => (
+            <a key={href(to)} href={href(to)}>
+              {printable(label)}
+            </a>
+          ))}
+        </nav>
+      )}
+      <h1 ref={heading} tabIndex={-1}>
+        {printable(title)}
+      </h1>
+      {badge}
+      <div class="actions">{children}</div>
+    </div>
+  );
+}
+
+/** Says that an answer is awaited, or why there is none. */
+export function Progress({ of: { data, error } }: { of: Polled<unknown> }): JSX.Element | null {
+  if (!error) return data ? null : <p class="loading">Loading…</p>;
+  return (
+    <p class="callout bad" role="alert">
+      {printable(error.message)} {data !== undefined && "This is the last that was seen; the console keeps trying."}
+    </p>
+  );
+}
+
+export function Empty({ title, children }: Parent & { title: string }): JSX.Element {
+  return (
+    <div class="empty">
+      <strong>{title}</strong>
+      <p>{children}</p>
+    </div>
+  );
+}
+
+export function Panel({ title, tools, children }: Parent & { title: string; tools?: ComponentChildren }): JSX.Element {
+  return (
+    <section class="panel" aria-label={title}>
+      <header>
+        <h2>{title}</h2>
+        {tools}
+      </header>
+      {children}
+    </section>
+  );
+}
+
+export function Figure({ label, value, children }: Parent & { label: string; value: ComponentChildren }): JSX.Element {
+  return (
+    <div class="figure">
+      <span>{label}</span>
+      <strong>{value}</strong>
+      <small>{children}</small>
+    </div>
+  );
+}
+
+/** Names and values. One with no value is left out. */
+export function Facts({ of }: { of: readonly (readonly [name: string, value: ComponentChildren])[] }): JSX.Element {
+  const known = of.filter(([, value]) => value !== undefined && value !== false);
+  return (
+    <dl>
+      {known.map(([name, value]) => (
+        <div key={name}>
+          <dt>{name}</dt>
+          <dd>{typeof value === "string" ? printable(value) : value}</dd>
+        </div>
+      ))}
+    </dl>
+  );
+}
+
+interface ChoiceProps<T> {
+  readonly label: string;
+  readonly options: readonly T[];
+  readonly chosen: T;
+  onChoose(option: NoInfer<T>): void;
+}
+
+export function Choice<T extends string>({ label, options, chosen, onChoose }: ChoiceProps<T>): JSX.Element {
+  return (
+    <fieldset class="choice" aria-label={label}>
+      {options.map((option) => (
+        <button key={option} type="button" aria-pressed={option === chosen} onClick={() => onChoose(option)}>
+          {option}
+        </button>
+      ))}
+    </fieldset>
+  );
+}

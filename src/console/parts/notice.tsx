@@ -1,0 +1,33 @@
+import type { JSX } from "preact";
+import { useEffect } from "preact/hooks";
+import { printable } from "../../core/text.js";
+import { Shared, useShared } from "../shared.js";
+
+const SHOWN_MS = 5000;
+
+/** How the latest action ended. */
+export const notice = new Shared<{ readonly text: string; readonly failed?: boolean } | undefined>(undefined);
+
+const dismiss = (): void => notice.set(undefined);
+
+/** Good news leaves by itself; a failure stays until it is dismissed. */
+export function Notice(): JSX.Element {
+  const shown = useShared(notice);
+  useEffect(() => {
+    const timer = shown && !shown.failed ? setTimeout(dismiss, SHOWN_MS) : undefined;
+    return () => clearTimeout(timer);
+  }, [shown]);
+  useEffect(() => dismiss, []);
+  return (
+    <div class="notices" role="status">
+      {shown && (
+        <div class={shown.failed ? "notice failed" : "notice"}>
+          <p>{printable(shown.text)}</p>
+          <button type="button" onClick={dismiss}>
+            Dismiss
+          </button>
+        </div>
+      )}
+    </div>
+  );
+}

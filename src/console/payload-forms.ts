@@ -1,0 +1,70 @@
+import { printable } from "../core/text.js";
+
+/** Laying out a whole megabyte would stall the page. */
+const MOST_CHARACTERS = 32_768;
+const MOST_HEX_BYTES = 4096;
+const HEX_ROW = 16;
+const JSON_TOKEN = /"[^"\\]*(?:\\.[^"\\]*)*"|\{\s*\}|\[\s*\]|[{}[\],:]|[^\s{}[\],:]+/g;
+
+export type Form = "Text" | "JSON" | "Hex";
+
+export interface Shown {
+  readonly text: string;
+  /** Whether there is more than `text` shows. */
+  readonly isCut: boolean;
+}
+
+/** The forms that suit the payload, the best first. */
+export function formsOf(payload: Uint8Array): [Form, ...Form[]] {
+  let text: string;
+  try {
+    text = new TextDecoder("utf-8", { fatal: true }).decode(payload);
+  } catch {
+    return ["Hex", "Text"];
+  }
+  try {
+    JSON.parse(text);
+    return ["JSON", "Text", "Hex"];
+  } catch {
+    return text.includes("\0") ? ["Hex", "Text"] : ["Text", "Hex"];
+  }
+}
+
+export function show(payload: Uint8Array, form: Form): Shown {
+  if (form === "Hex") return { text: hex(payload.subarray(0, MOST_HEX_BYTES)), isCut: payload.length > MOST_HEX_BYTES };
+  const decoded = new TextDecoder().decode(payload);
+  const text = form === "JSON" ? indented(decoded) : decoded;
+  return {
+    text: text.slice(0, MOST_CHARACTERS).replace(/[^\r\n\t]+/g, printable),
+    isCut: text.length > MOST_CHARACTERS,
+  };
+}
+
+/** Works on the text, since parsing and printing it would round 64-bit ids and drop repeated keys. */
+function indented(json: string): string {
+  let text = "";
+  let depth = 0;
+  const newLine = (): string => `\n${"  ".repeat(depth)}`;
+  for (const [token] of json.matchAll(JSON_TOKEN)) {
+    if (text.length > MOST_CHARACTERS) break;
+    if (token === "{" || token === "[") {
+      depth++;
+      text += token + newLine();
+    } else if (token === "}" || token === "]") {
+      depth--;
+      text += newLine() + token;
+    } else if (token === ",") text += token + newLine();
+    else text += token === ":" ? ": " : token;
+  }
+  return text;
+}
+
+function hex(bytes: Uint8Array): string {
+  return Array.from({ length: Math.ceil(bytes.length / HEX_ROW) }, (_, index) => {
+    const offset = index * HEX_ROW;
+    const row = [...bytes.subarray(offset, offset + HEX_ROW)];
+    const digits = row.map((byte) => byte.toString(16).padStart(2, "0")).join(" ");
+    const letters = String.fromCharCode(...row).replace(/[^ -~]/g, ".");
+    return `${offset.toString(16).padStart(6, "0")}  ${digits.padEnd(HEX_ROW * 3)} ${letters}`;
+  }).join("\n");
+}

@@ -1,0 +1,68 @@
+import type { JSX } from "preact";
+import type { CronJob } from "../../../gen/leasehold/v1/cron_service_pb.js";
+import { printable } from "../../core/text.js";
+import { call, cron } from "../api.js";
+import { counted } from "../format.js";
+import { Action } from "../parts/action.js";
+import { Empty, Heading, Panel, Progress } from "../parts/layout.js";
+import { type Column, Table } from "../parts/table.js";
+import { Badge, When } from "../parts/values.js";
+import { usePoll } from "../poll.js";
+
+const COLUMNS: Column<CronJob>[] = [
+  { title: "Job", kind: "name", cell: (job) => withNote(job.description || job.name, job.url) },
+  { title: "Schedule", kind: "prose", cell: (job) => withNote(job.schedule, job.timezone) },
+  { title: "Next run", kind: "prose", cell: (job) => withNote(<When time={job.nextRun} />, job.waitingReason) },
+  { title: "Last run", kind: "prose", cell: lastRun },
+  { title: "Action", kind: "number", cell: runButton },
+];
+
+function withNote(main: string | JSX.Element, note: string): JSX.Element {
+  return (
+    <>
+      {typeof main === "string" ? printable(main) : main}
+      <small class="note">{printable(note)}</small>
+    </>
+  );
+}
+
+function lastRun({ lastRun: run }: CronJob): JSX.Element {
+  if (!run) return <span class="quiet">never</span>;
+  const succeeded = run.httpStatus >= 200 && run.httpStatus < 300;
+  return withNote(
+    <>
+      <When time={run.ended} /> {!succeeded && <Badge state="failed" />}
+    </>,
+    run.outcome,
+  );
+}
+
+function runButton({ name, running }: CronJob): JSX.Element {
+  async function run(): Promise<string> {
+    await call(cron.runCronJob, { name });
+    return `Started ${name}.`;
+  }
+  return running ? <Badge state="running" /> : <Action label="Run now" run={run} />;
+}
+
+export function CronView(): JSX.Element {
+  const polled = usePoll(() => call(cron.listCronJobs, {}));
+  const jobs = polled.data?.jobs;
+  return (
+    <>
+      <Heading title="Cron jobs" />
+      <Progress of={polled} />
+      {jobs && (
+        <Panel title={counted(jobs.length, "job")}>
+          {jobs.length > 0 ? (
+            <Table columns={COLUMNS} rows={jobs} />
+          ) : (
+            <Empty title="No cron jobs">
+              List them in a cron file, and start the server with <code>--cron cron.yaml</code>.
+            </Empty>
+          )}
+        </Panel>
+      )}
+    </>
+  );
+}
