@@ -9,8 +9,11 @@ import { cloudTasksV2 } from "./api/cloud-tasks/v2.js";
 import { cloudTasksV2beta2 } from "./api/cloud-tasks/v2beta2.js";
 import { serveGrpc } from "./api/grpc/grpc-server.js";
 import { Health } from "./api/health.js";
+import { consoleRoutes } from "./api/http/console.js";
 import { serveHttp } from "./api/http/http-server.js";
 import { keyRoutes } from "./api/http/key-routes.js";
+import { metricsRoute } from "./api/http/metrics-route.js";
+import { rpcRoutes } from "./api/http/rpc-routes.js";
 import { hostAndPort, type Tls } from "./api/listener.js";
 import { served } from "./api/service.js";
 import { adminStreams } from "./api/v1/admin-service.js";
@@ -30,6 +33,7 @@ import { applyConfig } from "./engine/apply-config.js";
 import type { Context } from "./engine/context.js";
 import { applyCronJobs } from "./engine/cron.js";
 import { LeaseLines } from "./engine/lease-lines.js";
+import { meterOf } from "./engine/meter.js";
 import { ensureDefaultQueue } from "./engine/queues.js";
 import { startUpkeep } from "./engine/upkeep.js";
 import { Dispatcher } from "./push/dispatcher.js";
@@ -42,6 +46,8 @@ export interface LaunchOptions {
   readonly host: string;
   readonly port: number;
   readonly httpPort: number;
+  /** The names, in lower case, that the HTTP port also goes by. */
+  readonly allowHosts?: readonly string[];
   /** Default: none, so that no call needs a token. */
   readonly principals?: readonly Principal[];
   readonly allowUnauthenticated?: boolean;
@@ -74,7 +80,7 @@ export interface RunningServer {
 
 /** Wires the parts together and starts them. If one cannot start, those before it are stopped again. */
 export async function launchServer(options: LaunchOptions): Promise<RunningServer> {
-  const { host, tls, addresses, policy, clock, log } = options;
+  const { host, allowHosts = [], tls, addresses, policy, clock, log } = options;
   const access = new Access(options);
   const store = await openStore(options.store, { clock, diskReserveBytes: policy.diskReserveBytes });
   const urlGuard = new UrlGuard(host, options.allowUrls);
@@ -132,7 +138,13 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
 
   try {
     // The ports come first, so that a start which fails for one of them has changed no queue.
-    const http = await serveHttp(keyRoutes(signer), { host, port: options.httpPort, access, tls, health, log });
+    const routes = [
+      ...rpcRoutes(services, { access, health }),
+      metricsRoute(services, { meter: meterOf(store), clock, health }),
+      ...keyRoutes(signer),
+      ...consoleRoutes(),
+    ];
+    const http = await serveHttp(routes, { host, allowHosts, port: options.httpPort, access, tls, health, log });
     started.push(http.close);
     httpUrl = `${tls ? "https" : "http"}://${hostAndPort(host, http.port)}`;
     urlGuard.reserve(http.port);

@@ -2,6 +2,7 @@ import {
   create,
   type DescMessage,
   fromBinary,
+  fromJsonString,
   type MessageInitShape,
   type MessageShape,
   toBinary,
@@ -10,6 +11,8 @@ import { BinaryReader, WireType } from "@bufbuild/protobuf/wire";
 import { invalidRequest } from "../core/checks.js";
 import { messageOf, Refusal } from "../core/errors.js";
 import { KIB, LIMITS } from "../core/limits.js";
+import { printable } from "../core/text.js";
+import { shortened } from "./error-info.js";
 
 /** A request up to this size is cheap to decode, whatever it holds. */
 const SMALL_REQUEST_BYTES = 64 * KIB;
@@ -17,12 +20,26 @@ const SMALL_REQUEST_BYTES = 64 * KIB;
 const BATCH_FIELDS = ["requests", "names"];
 
 export function decodeRequest<Schema extends DescMessage>(schema: Schema, bytes: Uint8Array): MessageShape<Schema> {
-  try {
+  return decoded(schema, () => {
     if (bytes.length > SMALL_REQUEST_BYTES) checkFieldCount(schema, bytes, { fields: 0 });
     return fromBinary(schema, bytes, { readUnknownFields: false });
+  });
+}
+
+/** An unknown field is refused: people write JSON by hand, and a misspelt `leaseToken` would delete in any state. */
+export function decodeJsonRequest<Schema extends DescMessage>(schema: Schema, bytes: Uint8Array): MessageShape<Schema> {
+  return decoded(schema, () => {
+    if (bytes.length > SMALL_REQUEST_BYTES) checkJsonFieldCount(bytes);
+    return fromJsonString(schema, new TextDecoder("utf-8", { fatal: true }).decode(bytes));
+  });
+}
+
+function decoded<Request>(schema: DescMessage, decode: () => Request): Request {
+  try {
+    return decode();
   } catch (error) {
     if (error instanceof Refusal) throw error;
-    throw invalidRequest(`the request is not a valid ${schema.name}: ${messageOf(error)}`);
+    throw invalidRequest(`the request is not a valid ${schema.name}: ${printable(shortened(messageOf(error)))}`);
   }
 }
 
@@ -41,11 +58,29 @@ function checkFieldCount(schema: DescMessage, bytes: Uint8Array, total: { fields
     if (field !== undefined && BATCH_FIELDS.includes(field.name) && ++items > LIMITS.batchItems) {
       throw new Refusal("TOO_MANY_TASKS", `${field.name} has more than the limit of ${LIMITS.batchItems} tasks`);
     }
-    if (++total.fields > LIMITS.requestFields) {
-      throw invalidRequest(`the request has more than the limit of ${LIMITS.requestFields} fields`);
-    }
+    if (++total.fields > LIMITS.requestFields) throw tooManyFields();
     const inner = field?.fieldKind === "map" ? undefined : field?.message;
     if (inner !== undefined && wireType === WireType.LengthDelimited) checkFieldCount(inner, reader.bytes(), total);
     else reader.skip(wireType, number);
   }
+}
+
+const [QUOTE, BACKSLASH, COMMA, BRACKET, BRACE] = Buffer.from('"\\,[{');
+
+/** Outside strings, each member or item comes after a comma or an opening bracket. */
+function checkJsonFieldCount(bytes: Uint8Array): void {
+  let fields = 0;
+  let inString = false;
+  for (let at = 0; at < bytes.length; at++) {
+    const byte = bytes[at];
+    if (byte === QUOTE) inString = !inString;
+    else if (byte === BACKSLASH) at++;
+    else if (!inString && (byte === COMMA || byte === BRACKET || byte === BRACE) && ++fields > LIMITS.requestFields) {
+      throw tooManyFields();
+    }
+  }
+}
+
+function tooManyFields(): Refusal {
+  return invalidRequest(`the request has more than the limit of ${LIMITS.requestFields} fields`);
 }

@@ -12,6 +12,11 @@ export class Health {
     return this.#phase === "running" && this.#hasStore;
   }
 
+  /** Whether all is well, though the server may be starting or stopping. */
+  get hasStore(): boolean {
+    return this.#hasStore;
+  }
+
   enter(phase: Phase): void {
     this.#phase = phase;
     this.#announce();

@@ -32,6 +32,11 @@ const baseUrl: ValueType<URL> = {
   },
 };
 
+const hostName: ValueType<string> = {
+  rule: "a host name with no scheme or port",
+  parse: (text: string): string | undefined => (/^[\w.-]+$/.test(text) ? text.toLowerCase() : undefined),
+};
+
 const service: ValueType<[string, URL]> = {
   rule: `TARGET=URL, with a target such as worker or v2.worker and ${baseUrl.rule}`,
   parse(text: string): [string, URL] | undefined {
@@ -143,6 +148,12 @@ export const SETTINGS = {
     type: baseUrl,
     repeatable: true,
     flag: { argument: "PREFIX", help: "a URL under which Cloud Tasks' HTTP tasks may go; repeat it for each" },
+  },
+  allowHosts: {
+    key: "allow_host",
+    type: hostName,
+    repeatable: true,
+    flag: { argument: "NAME", help: "a host name that the HTTP port goes by, as behind a proxy; repeat it for each" },
   },
   signRequests: { key: "sign_requests", type: truth, default: false },
   issuer: { key: "issuer", type: baseUrl },

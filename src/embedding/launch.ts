@@ -66,8 +66,8 @@ export function readQueues(content: Uint8Array, fileName: string, log: Log): Que
 }
 
 export function launchOptions(settings: Settings, app: AppConfig, clock: Clock, log: Log): LaunchOptions {
-  const { store, host, port, httpPort, allowUrls, allowUnauthenticated } = settings;
-  const listening = { host, port, httpPort, allowUnauthenticated };
+  const { store, host, port, httpPort, allowHosts, allowUrls, allowUnauthenticated } = settings;
+  const listening = { host, port, httpPort, allowHosts, allowUnauthenticated };
   const addresses = addressesOf(settings);
   return { ...listening, store, addresses, allowUrls, signing: settings, policy: settings, app, clock, log };
 }

@@ -10,7 +10,7 @@ export const LEASES_PER_STEP = 1000;
 export async function expireLeasesOf(tx: Transaction, ledger: Ledger, queue: Queue): Promise<number> {
   if (queue.counts.leased === 0) return 0;
   const expired = await tx.tasks.lockFirst(queue, "leased", tx.now, LEASES_PER_STEP);
-  for (const task of expired) ledger.update(queue, task, afterLease(task, queue, task.due, "the lease expired"));
+  for (const task of expired) ledger.expire(queue, task, afterLease(task, queue, task.due, "the lease expired"));
   await ledger.flush();
   return expired.length;
 }

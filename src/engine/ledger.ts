@@ -2,12 +2,15 @@ import { NO_COUNTS, type Queue, type QueueCounts } from "../core/queue.js";
 import type { Task, TaskHead } from "../core/task.js";
 import { isGeneratedName } from "../core/task-name.js";
 import type { NewTask, Store, TaskRef, Transaction } from "../store/store.js";
+import { type Meter, meterOf } from "./meter.js";
 
 type Tally = { -readonly [Count in keyof QueueCounts]: number };
 
 interface QueueEntry {
   readonly queue: Queue;
   readonly by: Tally;
+  enqueued: number;
+  expired: number;
   earliestDue: number;
 }
 
@@ -31,13 +34,19 @@ export class Ledger {
   add(queue: Queue, task: Task): void {
     this.#added.push({ queue, task });
     this.#nextTaskId = Math.max(this.#nextTaskId, task.id + 1);
-    this.#count(queue, task, +1);
+    this.#count(queue, task, +1).enqueued++;
   }
 
   update(queue: Queue, before: TaskHead, after: TaskHead): void {
     this.#updated.set(after.id, after);
     this.#count(queue, before, -1);
     this.#count(queue, after, +1);
+  }
+
+  /** An update because the task's lease ran out. */
+  expire(queue: Queue, before: TaskHead, after: TaskHead): void {
+    this.update(queue, before, after);
+    this.#entryOf(queue).expired++;
   }
 
   /** A name that the caller chose gets a tombstone as of `endedAt`. */
@@ -83,12 +92,24 @@ export class Ledger {
     }
   }
 
-  #count(queue: Queue, task: TaskHead, sign: 1 | -1): QueueEntry {
+  /** For when the transaction has committed. */
+  reportTo(meter: Meter): void {
+    for (const { queue, by, enqueued, expired } of this.#entries.values()) {
+      meter.countTasks(queue.name, { enqueued, completed: by.done, expired });
+    }
+  }
+
+  #entryOf(queue: Queue): QueueEntry {
     let entry = this.#entries.get(queue.id);
     if (entry === undefined) {
-      entry = { queue, by: { ...NO_COUNTS }, earliestDue: Infinity };
+      entry = { queue, by: { ...NO_COUNTS }, enqueued: 0, expired: 0, earliestDue: Infinity };
       this.#entries.set(queue.id, entry);
     }
+    return entry;
+  }
+
+  #count(queue: Queue, task: TaskHead, sign: 1 | -1): QueueEntry {
+    const entry = this.#entryOf(queue);
     const { by } = entry;
     if (task.stage === "failed") {
       by.failed += sign;
@@ -104,11 +125,13 @@ export class Ledger {
 }
 
 /** A write that changes tasks. */
-export function changeTasks<T>(store: Store, work: (tx: Transaction, ledger: Ledger) => Promise<T>): Promise<T> {
-  return store.write(async (tx) => {
+export async function changeTasks<T>(store: Store, work: (tx: Transaction, ledger: Ledger) => Promise<T>): Promise<T> {
+  const committed = await store.write(async (tx) => {
     const ledger = new Ledger(tx);
     const result = await work(tx, ledger);
     await ledger.close();
-    return result;
+    return { ledger, result };
   });
+  committed.ledger.reportTo(meterOf(store));
+  return committed.result;
 }

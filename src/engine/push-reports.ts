@@ -5,6 +5,7 @@ import type { Context } from "./context.js";
 import { recordRuns } from "./cron.js";
 import { changeTasks } from "./ledger.js";
 import type { TaskKey } from "./lookup.js";
+import { meterOf } from "./meter.js";
 import { DISPATCH_LEASE_MS } from "./push-claims.js";
 
 /** How a request stands. */
@@ -50,4 +51,10 @@ async function recordTasks({ store }: Context, reports: readonly DispatchReport[
       },
     }),
   );
+  const meter = meterOf(store);
+  for (const { queue, progress } of reports) {
+    if (progress.kind === "delivered") meter.countPush(queue, "delivered", progress.tookMs);
+    if (progress.kind === "failed")
+      meter.countPush(queue, progress.status ? "rejected" : "unanswered", progress.tookMs);
+  }
 }

@@ -6,6 +6,7 @@ import { describeSpan } from "../core/time.js";
 import type { QueueDefinition, Transaction } from "../store/store.js";
 import type { Context } from "./context.js";
 import { lockQueue } from "./lookup.js";
+import { meterOf } from "./meter.js";
 
 /** A write that changes what queues there are or how they are set. Such writes and enqueues take turns. */
 export function changeQueues<T>({ store }: Context, work: (tx: Transaction) => Promise<T>): Promise<T> {
@@ -94,8 +95,8 @@ export function purgeQueue(context: Context, name: string): Promise<number> {
   });
 }
 
-export function deleteQueue(context: Context, name: string): Promise<void> {
-  return changeQueues(context, async (tx) => {
+export async function deleteQueue(context: Context, name: string): Promise<void> {
+  await changeQueues(context, async (tx) => {
     const queue = await lockQueue(tx, name);
     if (name === DEFAULT_QUEUE) throw new Refusal("QUEUE_IN_USE", "the default queue cannot be deleted");
     if (queue.origin === "file") {
@@ -104,6 +105,7 @@ export function deleteQueue(context: Context, name: string): Promise<void> {
     await purge(tx, queue);
     await define(tx, [{ ...queue, paused: false, deletedAt: tx.now, purgedAt: undefined }]);
   });
+  meterOf(context.store).forget(name);
 }
 
 /** Takes the same time for any number of tasks: upkeep deletes their rows later. */

@@ -16,7 +16,7 @@ function load(text, flags = {}, environment = {}) {
 
 it("has defaults", async () => {
   const defaults = { store: "./leasehold.db", host: "127.0.0.1", port: 8123, httpPort: 8124, services: [] };
-  const pushing = { allowUrls: [], signRequests: false };
+  const pushing = { allowUrls: [], allowHosts: [], signRequests: false };
   const { loadPrincipals, ...settings } = await load("");
   expect(await loadPrincipals()).toEqual([]);
   expect(settings).toEqual({ ...defaults, ...pushing, logLevel: "info", logFormat: "auto", ...DEFAULT_POLICY });

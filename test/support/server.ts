@@ -45,6 +45,7 @@ export interface TestOptions extends FileTexts {
   services?: Record<string, string>;
   appDomain?: string;
   allowUrls?: string[];
+  allowHosts?: string[];
   signRequests?: boolean;
   issuer?: string;
   policy?: Partial<Policy>;
@@ -102,6 +103,7 @@ export async function startTestServer(initial: TestOptions = {}): Promise<TestSe
       host: "127.0.0.1",
       port: 0,
       httpPort: 0,
+      allowHosts: options.allowHosts,
       principals: options.principals?.map(principalOf),
       tls: options.tls,
       addresses: { services: new Map(services), appDomain: options.appDomain ? new URL(options.appDomain) : undefined },

@@ -1,32 +1,92 @@
 import { once } from "node:events";
-import { createServer } from "node:http";
-import type { AddressInfo } from "node:net";
-import { messageOf } from "../../core/errors.js";
+import { createServer, type IncomingMessage, type Server, type ServerResponse } from "node:http";
+import type { AddressInfo, Socket } from "node:net";
+import { SECOND } from "../../core/time.js";
+import type { Health } from "../health.js";
 import { cannotListen, type Listener, type ListenOptions } from "../listener.js";
-import { answerBy, type Route, text } from "./routes.js";
+import { refusalFor } from "../service.js";
+import { type BrowserRules, checkNotForeign } from "./browser-guard.js";
+import { refused } from "./connect-errors.js";
+import { type Answer, type Route, routeFor, text } from "./routes.js";
 
-export async function serveHttp(routes: readonly Route[], options: ListenOptions): Promise<Listener> {
-  const { host, port, health, log } = options;
-  const all: Route[] = [
-    { method: "GET", path: "/healthz", answer: () => (health.serving ? text(200, "ok") : text(503, "not serving")) },
-    ...routes,
-  ];
-  const server = createServer(async (request, response) => {
-    const { status, headers, body } = await answerBy(all, request).catch((error: unknown) => {
-      if (!health.serving) return text(503, "not serving");
-      log.error({ cause: messageOf(error) }, "an HTTP request failed");
-      return text(500, "internal error");
+type HttpOptions = ListenOptions & BrowserRules;
+
+/** For the answers under way when the port closes. */
+const CLOSE_GRACE_MS = 2 * SECOND;
+
+const DEFAULT_HEADERS = { "cache-control": "no-store", "x-content-type-options": "nosniff" } as const;
+
+export async function serveHttp(routes: readonly Route[], options: HttpOptions): Promise<Listener> {
+  const { host, port, health } = options;
+  const all = [...healthRoutes(health), ...routes];
+  const server = await serverFor(options);
+  // Node's own list leaves out the connections that are still in their TLS handshake.
+  const sockets = new Set<Socket>();
+  const unanswered = new Set<ServerResponse>();
+  let onAllAnswered: (() => void) | undefined;
+
+  server.on("connection", (socket: Socket) => sockets.add(socket.once("close", () => sockets.delete(socket))));
+  server.on("request", async (request, response) => {
+    const gone = new AbortController();
+    unanswered.add(response);
+    response.once("close", () => {
+      if (!response.writableEnded) gone.abort();
+      unanswered.delete(response);
+      if (unanswered.size === 0) onAllAnswered?.();
     });
-    response.writeHead(status, headers).end(body);
+    const { status, headers, body } = await answer(all, request, gone.signal, options);
+    if (!server.listening) response.setHeader("connection", "close");
+    response.statusCode = status;
+    for (const [name, value] of Object.entries({ ...DEFAULT_HEADERS, ...headers })) response.setHeader(name, value);
+    response.end(body);
   });
   await once(server.listen(port, host), "listening").catch((error: Error) => {
     throw cannotListen("HTTP", host, port, error);
   });
+
   return {
     port: (server.address() as AddressInfo).port,
     async close(): Promise<void> {
-      server.close().closeAllConnections();
-      await once(server, "close");
+      const closed = once(server.close(), "close");
+      if (unanswered.size > 0) {
+        await new Promise<void>((resolve) => {
+          const timer = setTimeout(resolve, CLOSE_GRACE_MS);
+          onAllAnswered = () => resolve(clearTimeout(timer));
+        });
+      }
+      for (const socket of sockets) socket.destroy();
+      await closed;
     },
   };
+}
+
+async function serverFor({ tls }: ListenOptions): Promise<Server> {
+  if (tls === undefined) return createServer();
+  const https = await import("node:https");
+  const { cert, key, clientCa } = tls;
+  return https.createServer({ cert, key, ca: clientCa, requestCert: clientCa !== undefined });
+}
+
+async function answer(
+  routes: readonly Route[],
+  request: IncomingMessage,
+  gone: AbortSignal,
+  options: HttpOptions,
+): Promise<Answer> {
+  const route = routeFor(routes, request);
+  if ("status" in route) return route;
+  try {
+    if (!route.isPublic) checkNotForeign(request.headers, options);
+    return await route.answer(request, gone);
+  } catch (error) {
+    return refused(refusalFor(error, route.path, options.log));
+  }
+}
+
+function healthRoutes(health: Health): Route[] {
+  const verdict = (isWell: boolean): Answer => (isWell ? text(200, "ok") : text(503, "not serving"));
+  return [
+    { method: "GET", path: "/healthz", isPublic: true, answer: () => verdict(health.hasStore) },
+    { method: "GET", path: "/readyz", isPublic: true, answer: () => verdict(health.serving) },
+  ];
 }

@@ -6,13 +6,14 @@ const KEYS_PATH = "/.well-known/jwks.json";
 /** What it takes to verify a token: OpenID Connect's discovery document, and the public keys. */
 export function keyRoutes(signer: Signer): Route[] {
   return [
-    { method: "GET", path: KEYS_PATH, answer: async () => json({ keys: await signer.publicKeys() }) },
+    { method: "GET", path: KEYS_PATH, isPublic: true, answer: async () => json({ keys: await signer.publicKeys() }) },
     {
       method: "GET",
       path: "/.well-known/openid-configuration",
-      async answer({ headers: { host = "" } }) {
+      isPublic: true,
+      async answer({ headers: { host = "" }, socket }) {
         // The default issuer is only a name: the keys are wherever the caller found this server.
-        const base = signer.publicUrl ?? `http://${host}`;
+        const base = signer.publicUrl ?? `${"encrypted" in socket ? "https" : "http"}://${host}`;
         if (!URL.canParse(base)) return text(400, "the Host header is not a host");
         return json({
           issuer: await signer.issuer(),

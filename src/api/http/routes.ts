@@ -3,14 +3,17 @@ import type { IncomingMessage } from "node:http";
 export interface Answer {
   readonly status: number;
   readonly headers: Readonly<Record<string, string>>;
-  readonly body: string;
+  readonly body: string | Uint8Array;
 }
 
 export interface Route {
   /** A route for GET serves HEAD too. */
   readonly method: "GET" | "POST";
   readonly path: string;
-  answer(request: IncomingMessage): Answer | Promise<Answer>;
+  /** It tells no secret and changes nothing, so any page may ask, under any host name. */
+  readonly isPublic?: true;
+  /** `gone` is aborted if the caller hangs up. */
+  answer(request: IncomingMessage, gone: AbortSignal): Answer | Promise<Answer>;
 }
 
 export function text(status: number, line: string, headers: Answer["headers"] = {}): Answer {
@@ -21,12 +24,13 @@ export function json(value: object): Answer {
   return { status: 200, headers: { "content-type": "application/json" }, body: JSON.stringify(value) };
 }
 
-export async function answerBy(routes: readonly Route[], request: IncomingMessage): Promise<Answer> {
+/** The route that a request asks for, or else the answer to it. */
+export function routeFor(routes: readonly Route[], request: IncomingMessage): Route | Answer {
   const path = request.url?.split("?")[0];
   const atPath = routes.filter((route) => route.path === path);
   if (atPath.length === 0) return text(404, "not found");
   const route = atPath.find((each) => methodsOf(each).includes(request.method ?? ""));
-  return route?.answer(request) ?? text(405, "method not allowed", { allow: atPath.flatMap(methodsOf).join(", ") });
+  return route ?? text(405, "method not allowed", { allow: atPath.flatMap(methodsOf).join(", ") });
 }
 
 function methodsOf({ method }: Route): string[] {

@@ -1,0 +1,22 @@
+import { BinaryWriter, WireType } from "@bufbuild/protobuf/wire";
+import type { Reason } from "../core/errors.js";
+
+export const ERROR_INFO = "google.rpc.ErrorInfo";
+export const ERROR_DOMAIN = "leasehold";
+
+/** The message travels twice in gRPC's trailers, once percent-encoded, and clients drop trailers above 8 KiB. */
+const LONGEST_MESSAGE_BYTES = 1800;
+
+export function encodeErrorInfo(reason: Reason): Uint8Array {
+  const info = new BinaryWriter();
+  info.tag(1, WireType.LengthDelimited).string(reason);
+  info.tag(2, WireType.LengthDelimited).string(ERROR_DOMAIN);
+  return info.finish();
+}
+
+export function shortened(message: string): string {
+  const bytes = Buffer.from(message);
+  return bytes.length > LONGEST_MESSAGE_BYTES
+    ? `${bytes.toString("utf8", 0, LONGEST_MESSAGE_BYTES)}...`
+    : bytes.toString();
+}

@@ -1,0 +1,40 @@
+import { base64Encode } from "@bufbuild/protobuf/wire";
+import { Code, type Refusal } from "../../core/errors.js";
+import { ERROR_DOMAIN, ERROR_INFO, encodeErrorInfo } from "../error-info.js";
+import { type Answer, json } from "./routes.js";
+
+/** The Connect protocol's name and HTTP status for each code. */
+const CONNECT_CODES: Readonly<Record<(typeof Code)[keyof typeof Code], readonly [string, number]>> = {
+  [Code.CANCELLED]: ["canceled", 499],
+  [Code.UNKNOWN]: ["unknown", 500],
+  [Code.INVALID_ARGUMENT]: ["invalid_argument", 400],
+  [Code.DEADLINE_EXCEEDED]: ["deadline_exceeded", 504],
+  [Code.NOT_FOUND]: ["not_found", 404],
+  [Code.ALREADY_EXISTS]: ["already_exists", 409],
+  [Code.PERMISSION_DENIED]: ["permission_denied", 403],
+  [Code.RESOURCE_EXHAUSTED]: ["resource_exhausted", 429],
+  [Code.FAILED_PRECONDITION]: ["failed_precondition", 400],
+  [Code.ABORTED]: ["aborted", 409],
+  [Code.UNIMPLEMENTED]: ["unimplemented", 501],
+  [Code.INTERNAL]: ["internal", 500],
+  [Code.UNAVAILABLE]: ["unavailable", 503],
+  [Code.UNAUTHENTICATED]: ["unauthenticated", 401],
+};
+
+/** `status` is for a fault that HTTP has a more exact word for. */
+export function refused({ code, reason, message }: Refusal, status?: number): Answer {
+  const value = base64Encode(encodeErrorInfo(reason), "std_raw");
+  const details = [{ type: ERROR_INFO, value, debug: { reason, domain: ERROR_DOMAIN } }];
+  const answer = failure(code as keyof typeof CONNECT_CODES, { message, details });
+  const challenge = code === Code.UNAUTHENTICATED && { "www-authenticate": "Bearer" };
+  return { status: status ?? answer.status, headers: { ...answer.headers, ...challenge }, body: answer.body };
+}
+
+export function deadlineExceeded(timeoutMs: number): Answer {
+  return failure(Code.DEADLINE_EXCEEDED, { message: `the call took more than its Connect-Timeout-Ms of ${timeoutMs}` });
+}
+
+function failure(code: keyof typeof CONNECT_CODES, fields: object): Answer {
+  const [name, status] = CONNECT_CODES[code];
+  return { ...json({ code: name, ...fields }), status };
+}

@@ -1,0 +1,107 @@
+import type { IncomingMessage } from "node:http";
+import { create, type DescMessage, type DescMethod, type MessageInitShape, toJsonString } from "@bufbuild/protobuf";
+import { invalidRequest } from "../../core/checks.js";
+import { Refusal } from "../../core/errors.js";
+import { LIMITS, MIB } from "../../core/limits.js";
+import { quote } from "../../core/text.js";
+import { DAY } from "../../core/time.js";
+import { decodeJsonRequest, decodeRequest, encodeResponse } from "../codec.js";
+import type { ListenOptions } from "../listener.js";
+import type { ServedService, UnaryHandler } from "../service.js";
+import { deadlineExceeded, refused } from "./connect-errors.js";
+import type { Answer, Route } from "./routes.js";
+
+type Door = Pick<ListenOptions, "access" | "health">;
+
+interface Codec {
+  readonly type: string;
+  readonly decode: typeof decodeRequest;
+  encode(schema: DescMessage, response: MessageInitShape<DescMessage>): Answer["body"];
+}
+
+/** A browser sends neither type to another origin without asking first, and this server never says yes. */
+const CODECS: readonly Codec[] = [
+  {
+    type: "application/json",
+    decode: decodeJsonRequest,
+    encode: (schema, response) => toJsonString(schema, create(schema, response)),
+  },
+  { type: "application/proto", decode: decodeRequest, encode: encodeResponse },
+];
+
+/** The unary methods of Leasehold's own services, in the Connect protocol. */
+export function rpcRoutes(services: readonly ServedService[], door: Door): Route[] {
+  return services
+    .filter(({ descriptor }) => descriptor.typeName.startsWith("leasehold."))
+    .flatMap(({ descriptor, handlers }) =>
+      descriptor.methods
+        .filter(({ methodKind }) => methodKind === "unary")
+        .map((method) => rpcRoute(method, handlers[method.localName] as UnaryHandler, door)),
+    );
+}
+
+function rpcRoute(method: DescMethod, handler: UnaryHandler, { access, health }: Door): Route {
+  async function answer(request: IncomingMessage, signal: AbortSignal): Promise<Answer> {
+    const { authorization, "content-type": type = "", "content-encoding": encoding = "identity" } = request.headers;
+    // Before the body is read, so that a stranger cannot fill the server's memory.
+    access.authenticate(authorization);
+    health.checkStarted();
+    const codec = CODECS.find((each) => each.type === type.split(";")[0]?.trim().toLowerCase());
+    if (codec === undefined) {
+      return refused(
+        invalidRequest(`Content-Type must be application/json or application/proto, not ${quote(type)}`),
+        415,
+      );
+    }
+    if (encoding !== "identity") {
+      throw new Refusal("UNIMPLEMENTED", `Content-Encoding must be identity, not ${quote(encoding)}`);
+    }
+    const body = await readBody(request);
+    if (body === undefined) {
+      return refused(invalidRequest(`the request is larger than the limit of ${LIMITS.requestBytes / MIB} MiB`), 413);
+    }
+    const response = await handler(codec.decode(method.input, body), { signal, authorization });
+    return { status: 200, headers: { "content-type": codec.type }, body: codec.encode(method.output, response) };
+  }
+  return { method: "POST", path: `/${method.parent.typeName}/${method.name}`, answer: withDeadline(answer) };
+}
+
+function withDeadline(answer: (request: IncomingMessage, signal: AbortSignal) => Promise<Answer>): Route["answer"] {
+  return (request, gone) => {
+    const timeout = request.headers["connect-timeout-ms"]?.toString();
+    if (timeout === undefined) return answer(request, gone);
+    if (!/^\d{1,10}$/.test(timeout)) {
+      throw invalidRequest(`Connect-Timeout-Ms must be a number of at most 10 digits, not ${quote(timeout)}`);
+    }
+    const call = new AbortController();
+    gone.addEventListener("abort", () => call.abort());
+    return new Promise((resolve, reject) => {
+      const expire = (): void => {
+        resolve(deadlineExceeded(Number(timeout)));
+        call.abort();
+      };
+      // Ten digits would overflow a timer, which would then fire at once.
+      const timer = setTimeout(expire, Math.min(Number(timeout), DAY));
+      answer(request, call.signal)
+        .then(resolve, reject)
+        .finally(() => clearTimeout(timer));
+    });
+  };
+}
+
+/** `undefined` as soon as it is known to be too large. The rest is dropped as it comes, so the caller gets its answer. */
+function readBody(request: IncomingMessage): Promise<Buffer | undefined> {
+  return new Promise((resolve, reject) => {
+    if (Number(request.headers["content-length"]) > LIMITS.requestBytes) return resolve(undefined);
+    const chunks: Buffer[] = [];
+    let bytes = 0;
+    request.on("data", (chunk: Buffer) => {
+      bytes += chunk.length;
+      if (bytes <= LIMITS.requestBytes) return void chunks.push(chunk);
+      chunks.length = 0;
+      resolve(undefined);
+    });
+    request.on("end", () => resolve(Buffer.concat(chunks.splice(0))));
+    request.on("error", () => reject(invalidRequest("the request was cut short")));
+  });
+}

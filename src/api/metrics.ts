@@ -1,0 +1,110 @@
+import { timestampMs } from "@bufbuild/protobuf/wkt";
+import type { GetStorageResponse } from "../../gen/leasehold/v1/queue_service_pb.js";
+import { type Queue, QueueMode, QueueState } from "../../gen/leasehold/v1/queue_service_pb.js";
+import { SECOND } from "../core/time.js";
+import { LATENCY_BOUNDS_MS, type Meter, PUSH_OUTCOMES, type Reading } from "../engine/meter.js";
+
+/** What one caller may see, at one moment. */
+export interface Scrape {
+  readonly queues: readonly Queue[];
+  readonly storage: GetStorageResponse;
+  readonly meter: Meter;
+  readonly now: number;
+}
+
+interface Sample {
+  readonly value: number;
+  readonly labels?: Readonly<Record<string, string | number>>;
+  /** For the parts of a histogram. */
+  readonly metricName?: string;
+}
+
+/** A metric in the form that prom-client reads. */
+export interface Family {
+  readonly name: string;
+  readonly type: "gauge" | "counter" | "histogram";
+  readonly help: string;
+  readonly values: readonly Sample[];
+}
+
+const LATENCY = "leasehold_push_duration_seconds";
+
+export function familiesOf(scrape: Scrape): Family[] {
+  return [...queueFamilies(scrape), ...pushFamilies(scrape), ...storageFamilies(scrape)];
+}
+
+function queueFamilies({ queues, meter, now }: Scrape): Family[] {
+  const gauge = (name: string, help: string, read: (queue: Queue) => number | bigint | undefined): Family => ({
+    name: `leasehold_${name}`,
+    type: "gauge",
+    help,
+    values: queues.map((queue) => ({ labels: { queue: queue.name }, value: Number(read(queue) ?? 0) })),
+  });
+  const counter = (name: string, help: string, read: (reading: Reading) => number): Family => ({
+    ...gauge(name, help, (queue) => read(meter.read(queue.name))),
+    type: "counter",
+  });
+  const overdueSeconds = ({ stats }: Queue): number =>
+    stats?.oldestEta === undefined ? 0 : Math.max(0, now - timestampMs(stats.oldestEta)) / SECOND;
+  return [
+    gauge("queue_tasks", "Live tasks: scheduled, due or leased.", ({ stats }) => stats?.tasks),
+    gauge("queue_leased_tasks", "Tasks that a worker holds or that are being sent.", ({ stats }) => stats?.leased),
+    gauge("queue_failed_tasks", "Tasks that have run out of retries.", ({ stats }) => stats?.failed),
+    gauge("queue_bytes", "The size of the live tasks.", ({ stats }) => stats?.bytes),
+    gauge("queue_oldest_due_age_seconds", "How long the oldest due task has been due.", overdueSeconds),
+    gauge("queue_running", "1, or 0 if paused or disabled.", ({ state }) => Number(state === QueueState.RUNNING)),
+    counter("tasks_enqueued_total", "Tasks added.", ({ enqueued }) => enqueued),
+    counter("tasks_completed_total", "Live tasks delivered or deleted.", ({ completed }) => completed),
+    counter("leases_expired_total", "Leases that ran out.", ({ expired }) => expired),
+  ];
+}
+
+function pushFamilies({ queues, meter }: Scrape): Family[] {
+  const names = queues.filter(({ mode }) => mode === QueueMode.PUSH).map(({ name }) => name);
+  const outcomes = (queue: string): Sample[] =>
+    PUSH_OUTCOMES.map((outcome) => ({ labels: { queue, outcome }, value: meter.read(queue).pushes[outcome] }));
+  return [
+    {
+      name: "leasehold_push_requests_total",
+      type: "counter",
+      help: "Push requests that have ended, by outcome.",
+      values: names.flatMap(outcomes),
+    },
+    {
+      name: LATENCY,
+      type: "histogram",
+      help: "How long push requests took.",
+      values: names.flatMap((queue) => latencies(queue, meter.read(queue))),
+    },
+  ];
+}
+
+function latencies(queue: string, { pushes, pushesWithin, pushMs }: Reading): Sample[] {
+  const count = Object.values(pushes).reduce((sum, each) => sum + each);
+  const bucket = (le: number | string, value = 0): Sample => ({
+    metricName: `${LATENCY}_bucket`,
+    labels: { queue, le },
+    value,
+  });
+  return [
+    ...LATENCY_BOUNDS_MS.map((bound, index) => bucket(bound / SECOND, pushesWithin[index])),
+    bucket("+Inf", count),
+    { metricName: `${LATENCY}_sum`, labels: { queue }, value: pushMs / SECOND },
+    { metricName: `${LATENCY}_count`, labels: { queue }, value: count },
+  ];
+}
+
+function storageFamilies({ storage }: Scrape): Family[] {
+  const gauge = (name: string, help: string, bytes: bigint): Family => ({
+    name: `leasehold_storage_${name}_bytes`,
+    type: "gauge",
+    help,
+    values: [{ labels: {}, value: Number(bytes) }],
+  });
+  return [
+    gauge("used", "The size of the live tasks of all queues.", storage.usedBytes),
+    gauge("limit", "The total storage limit, past which enqueues are refused.", storage.limitBytes),
+    gauge("failed", "The size of all failed tasks.", storage.failedBytes),
+    gauge("failed_limit", "The cap on failed tasks, past which the oldest are dropped.", storage.failedLimitBytes),
+  ];
+}
