@@ -3,6 +3,7 @@ import { type CronJob, nextRuns } from "../core/cron/job.js";
 import type { DispatchRule } from "../core/dispatch-rules.js";
 import { DEFAULT_QUEUE, type QueueConfig, type QueueSettings, queueSettings } from "../core/queue.js";
 import { printable } from "../core/text.js";
+import { count, time } from "./format.js";
 
 const RUNS_SHOWN = 3;
 
@@ -43,7 +44,7 @@ function ofRules(rules: readonly DispatchRule[]): Contents {
 function ofJobs(jobs: readonly CronJob[], now: number): Contents {
   const timed = jobs.map((job) => ({
     ...job,
-    nextRuns: nextRuns(job, now, RUNS_SHOWN).map((run) => new Date(run).toISOString().replace(/\.\d+Z$/, "Z")),
+    nextRuns: nextRuns(job, now, RUNS_SHOWN).map((run) => time(new Date(run))),
   }));
   return {
     total: count(jobs.length, "cron job"),
@@ -72,8 +73,4 @@ function effectiveValues(name: string, { mode, retry, target, ...limits }: Queue
       maxDoublings: ifPush(retry.maxDoublings),
     },
   };
-}
-
-function count(amount: number, noun: string): string {
-  return `${amount} ${noun}${amount === 1 ? "" : "s"}`;
 }

@@ -24,7 +24,15 @@ export interface Store {
   diskShortage(): string | undefined;
   /** Gives a little unused space back to the file system, and says whether there is more to give. */
   compact(): Promise<boolean>;
+  /** A consistent copy of the store as a file, with every write that has been answered. Other work goes on. */
+  backup(signal: AbortSignal): AsyncIterable<BackupPiece>;
   close(): Promise<void>;
+}
+
+export interface BackupPiece {
+  readonly data: Uint8Array;
+  /** The size of all the pieces together. */
+  readonly totalBytes: number;
 }
 
 /** A queue may have something to hand out, `inMs` from now. */

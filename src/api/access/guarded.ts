@@ -3,7 +3,7 @@ import type { Duration } from "@bufbuild/protobuf/wkt";
 import { checkBatchSize } from "../../core/checks.js";
 import { Refusal, skipped, succeeded } from "../../core/errors.js";
 import { type Caller, hasRole, type Role } from "../../core/principal.js";
-import type { Call, ServedService, UnaryHandler } from "../service.js";
+import type { Call, ServedService, StreamHandler, UnaryHandler } from "../service.js";
 import { msOf } from "../time.js";
 import { failure, queueName } from "../v1/task-service.js";
 import type { Access } from "./access.js";
@@ -16,14 +16,17 @@ type Answer = ReturnType<UnaryHandler>;
 type Batch = Request & { readonly requests: readonly { readonly queue: string }[]; readonly atomic?: boolean };
 
 /** The same service, with each method behind its rule. Throws if a method has none. */
-export function guarded({ descriptor, handlers }: ServedService, access: Access, acls: Acls): ServedService {
-  const behindRules: Record<string, UnaryHandler> = {};
-  for (const method of descriptor.methods) {
+export function guarded(service: ServedService, access: Access, acls: Acls): ServedService {
+  const handlers: Record<string, UnaryHandler> = {};
+  const streams: Record<string, StreamHandler> = {};
+  for (const method of service.descriptor.methods) {
     const guard = new Guard(method, access, acls);
-    const handler = handlers[method.localName];
-    if (handler !== undefined) behindRules[method.localName] = (request, call) => guard.answer(handler, request, call);
+    const name = method.localName;
+    const [handler, stream] = [service.handlers[name], service.streams[name]];
+    if (handler !== undefined) handlers[name] = (request, call) => guard.answer(handler, request, call);
+    if (stream !== undefined) streams[name] = (request, call) => guard.stream(stream, request, call);
   }
-  return { descriptor, handlers: behindRules };
+  return { descriptor: service.descriptor, handlers, streams };
 }
 
 /** Applies one method's rule. */
@@ -40,15 +43,7 @@ class Guard {
     this.#acls = acls;
   }
 
-  answer(handler: UnaryHandler, request: Request, call: Call): Answer {
-    const answer = this.#decide(handler, request, call);
-    if (this.#method.methodKind !== "server_streaming") return answer;
-    return answer.then((messages) =>
-      this.#whileAdmitted(messages as unknown as AsyncIterable<unknown>, call),
-    ) as Answer;
-  }
-
-  async #decide(handler: UnaryHandler, request: Request, call: Call): Answer {
+  async answer(handler: UnaryHandler, request: Request, call: Call): Answer {
     const caller = this.#admit(call);
     const rule = this.#rule;
     switch (rule.kind) {
@@ -65,9 +60,14 @@ class Guard {
   }
 
   /** A caller that loses its token or its right gets no more of a stream. */
-  async *#whileAdmitted(messages: AsyncIterable<unknown>, call: Call): AsyncIterable<unknown> {
-    for await (const message of messages) {
-      this.#admit(call);
+  async *stream(handler: StreamHandler, request: Request, call: Call): ReturnType<StreamHandler> {
+    const check = async (): Promise<void> => {
+      const caller = this.#admit(call);
+      if (this.#rule.kind === "queue") await checkQueueRule(this.#acls, caller, this.#rule, request);
+    };
+    await check();
+    for await (const message of handler(request, call)) {
+      await check();
       yield message;
     }
   }

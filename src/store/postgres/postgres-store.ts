@@ -1,5 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { systemClock } from "../../core/clock.js";
+import { Refusal } from "../../core/errors.js";
 import type { StoreOptions } from "../open.js";
 import type { Hint, Store, Transaction } from "../store.js";
 import { accountTable } from "./account.js";
@@ -63,6 +64,10 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
     // The disk and its vacuuming are the database's own business.
     diskShortage: () => undefined,
     compact: async () => false,
+
+    backup(): never {
+      throw new Refusal("UNIMPLEMENTED", "this server's store is PostgreSQL; back it up with pg_dump");
+    },
 
     async close(): Promise<void> {
       await watch.stop();

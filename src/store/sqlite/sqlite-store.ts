@@ -2,6 +2,7 @@ import { serverStopping } from "../../core/errors.js";
 import type { StoreOptions } from "../open.js";
 import type { Hint, Store, Transaction } from "../store.js";
 import { accountTable } from "./account.js";
+import { Backups } from "./backup.js";
 import { IN_MEMORY, openWholeDatabase } from "./database.js";
 import { diskWatch } from "./disk-space.js";
 import { GroupCommit } from "./group-commit.js";
@@ -18,6 +19,7 @@ const PAGES_PER_STEP = 256;
 export function openSqliteStore(path: string, { clock, diskReserveBytes }: StoreOptions): Store {
   const db = openWholeDatabase(path);
   const commits = new GroupCommit(db);
+  const backups = new Backups(db, diskReserveBytes);
   const listeners: ((hint: Hint) => void)[] = [];
   let now = 0;
   let closed = false;
@@ -60,8 +62,11 @@ export function openSqliteStore(path: string, { clock, diskReserveBytes }: Store
       });
     },
 
+    backup: (signal) => backups.read(signal),
+
     async close(): Promise<void> {
       closed = true;
+      await backups.stop();
       await commits.idle();
       db.close();
     },

@@ -1,0 +1,40 @@
+import type { Command } from "commander";
+import { readQueueFile } from "../config/queue-file.js";
+import { loadFile } from "../config/source.js";
+import { count } from "./format.js";
+import { onServer } from "./remote/command.js";
+import type { Remote } from "./remote/connect.js";
+import type { Answer, Terminal } from "./terminal.js";
+
+interface ApplyFlags {
+  readonly dryRun?: boolean;
+  readonly force?: boolean;
+}
+
+export function addApplyCommand(program: Command, terminal: Terminal): void {
+  const command = program
+    .command("apply")
+    .description("apply a queue file to a running server")
+    .argument("<FILE>", "a queue file in YAML or XML")
+    .option("--dry-run", "show the changes and make none")
+    .option("--force", "create a queue even though one of its name was deleted lately");
+  onServer(command, terminal, apply);
+}
+
+async function apply(
+  { client, longWork }: Remote,
+  path: string,
+  { dryRun = false, force }: ApplyFlags,
+): Promise<Answer> {
+  const content = await loadFile(path);
+  // Read here too, as the server does not know the file's name to put in its findings.
+  const { warnings } = readQueueFile(content, path);
+  const { changes } = await client.applyConfig(content, { ...longWork, dryRun, force });
+  const total = count(changes.length, "change");
+  const summary = dryRun ? `Dry run: ${total} would be made.` : `Applied ${total}.`;
+  return {
+    json: { dryRun, changes, warnings },
+    lines: [...changes.map(({ description }) => description), changes.length > 0 ? summary : "Nothing to change."],
+    notes: warnings,
+  };
+}

@@ -1,0 +1,99 @@
+import { randomUUID } from "node:crypto";
+import { existsSync, rmSync, statSync } from "node:fs";
+import { type FileHandle, open, rename } from "node:fs/promises";
+import { dirname } from "node:path";
+import type { Command } from "commander";
+import { SetupError } from "../core/errors.js";
+import { size } from "./format.js";
+import { progressBar } from "./progress.js";
+import { onServer } from "./remote/command.js";
+import type { Remote } from "./remote/connect.js";
+import { type Answer, confirm, type Terminal, YES_FLAG } from "./terminal.js";
+
+const ENDING_SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
+
+export function addBackupCommand(program: Command, terminal: Terminal): void {
+  const command = program
+    .command("backup")
+    .description("save a consistent copy of a running server's SQLite store")
+    .argument("<FILE>", "where to save it, on this machine")
+    .option(...YES_FLAG);
+  onServer(command, terminal, (remote, path: string, flags: { yes?: boolean }) =>
+    backUp(remote, path, flags).catch((error: NodeJS.ErrnoException) => {
+      throw error.syscall ? new SetupError(`cannot write ${path}: ${error.message.split(",")[0]}`) : error;
+    }),
+  );
+}
+
+async function backUp(remote: Remote, path: string, flags: { yes?: boolean }): Promise<Answer> {
+  const checkTarget = (): Promise<boolean> => mayReplace(remote.terminal, path, flags);
+  const existed = await checkTarget();
+  const partial = `${path}.${randomUUID()}.partial`;
+  const removePartial = removeEvenOnSignal(partial);
+  try {
+    // The store holds payloads and the key that signs requests.
+    const file = await open(partial, "wx", 0o600);
+    const bytes = await download(remote, file).finally(() => file.close());
+    if (!existed) await checkTarget();
+    await rename(partial, path);
+    await syncFolder(dirname(path));
+    return { json: { path, bytes }, lines: [`Saved ${size(bytes)} to ${path}.`] };
+  } finally {
+    removePartial();
+  }
+}
+
+/** Says whether there is a file to replace, and throws if it must stay. */
+async function mayReplace(terminal: Terminal, path: string, flags: { yes?: boolean }): Promise<boolean> {
+  // SQLite would replay that log onto the backup, and a server that has the file open would go on without it.
+  if (existsSync(`${path}-wal`)) {
+    throw new SetupError(`${path} is a store in use, or was left open: ${path}-wal exists. Choose another name.`);
+  }
+  const stats = statSync(path, { throwIfNoEntry: false });
+  if (stats === undefined) return false;
+  if (!stats.isFile()) throw new SetupError(`cannot write ${path}: it is not a regular file`);
+  await confirm(terminal, `overwrite ${path}`, flags);
+  return true;
+}
+
+async function download({ backupPieces, terminal }: Remote, file: FileHandle): Promise<number> {
+  const bar = progressBar("Backing up", terminal.stderr);
+  let expected: number | undefined;
+  let received = 0;
+  try {
+    bar.update(0, 1);
+    for await (const { data, totalBytes } of backupPieces()) {
+      await file.appendFile(data);
+      expected = totalBytes;
+      received += data.length;
+      bar.update(received, totalBytes);
+    }
+    await file.sync();
+  } finally {
+    bar.clear();
+  }
+  const { size: saved } = await file.stat();
+  if (saved !== expected) throw new SetupError(`the backup broke off after ${saved} bytes, and was not kept`);
+  return saved;
+}
+
+/** Makes a new name outlast a power cut. Windows cannot sync a folder. */
+async function syncFolder(path: string): Promise<void> {
+  if (process.platform === "win32") return;
+  const folder = await open(path, "r");
+  await folder.sync().finally(() => folder.close());
+}
+
+/** Returns what removes the file. Until that is called, a signal that ends the process removes it first. */
+function removeEvenOnSignal(path: string): () => void {
+  function remove(): void {
+    for (const signal of ENDING_SIGNALS) process.off(signal, removeAndEnd);
+    rmSync(path, { force: true });
+  }
+  function removeAndEnd(signal: NodeJS.Signals): void {
+    remove();
+    process.kill(process.pid, signal);
+  }
+  for (const signal of ENDING_SIGNALS) process.on(signal, removeAndEnd);
+  return remove;
+}

@@ -1,0 +1,39 @@
+import { InvalidArgumentError } from "commander";
+
+const TIME_WITH_ZONE = /^(\d{4}-\d\d-\d\d)T\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d)$/;
+
+export function seconds(text: string): number {
+  if (!/^\d{1,10}(\.\d+)?$/.test(text)) throw new InvalidArgumentError("It must be a number of seconds.");
+  return Number(text);
+}
+
+export function positiveSeconds(text: string): number {
+  if (seconds(text) === 0) throw new InvalidArgumentError("It must be above 0.");
+  return Number(text);
+}
+
+export function wholeNumber(least: number, most = 1_000_000_000): (text: string) => number {
+  return (text) => {
+    if (/^\d+$/.test(text) && Number(text) >= least && Number(text) <= most) return Number(text);
+    throw new InvalidArgumentError(`It must be a whole number from ${least} to ${most}.`);
+  };
+}
+
+export function instant(text: string): Date {
+  const day = TIME_WITH_ZONE.exec(text)?.[1];
+  const date = new Date(text);
+  // `Date` would take 30 February for a day in March.
+  if (day !== undefined && !Number.isNaN(date.getTime()) && new Date(day).toISOString().startsWith(day)) return date;
+  throw new InvalidArgumentError("It must be a time with a zone, such as 2030-01-31T09:00:00Z.");
+}
+
+export type Pair = [name: string, value: string];
+
+/** For a flag that may be repeated, each time with a name, the separator and a value. */
+export function pairs(separator: string): (text: string, earlier?: Pair[]) => Pair[] {
+  return (text, earlier = []) => {
+    const at = text.indexOf(separator);
+    if (at < 1) throw new InvalidArgumentError(`It must have the form NAME${separator}VALUE.`);
+    return [...earlier, [text.slice(0, at), text.slice(at + 1)]];
+  };
+}

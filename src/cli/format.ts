@@ -1,0 +1,74 @@
+import type { Attempt, RetryParameters } from "../client/types.js";
+import { KIB } from "../core/limits.js";
+import { printable } from "../core/text.js";
+
+export type Cell = string | number | Date | undefined;
+
+const GAP = "  ";
+const SIZE_UNITS = ["KiB", "MiB", "GiB", "TiB"] as const;
+/** One long tag or name pushes its own row out, rather than every row. */
+const WIDEST_COLUMN = 60;
+
+/** A column for each heading, with numbers to the right. No rows, no headings. */
+export function table<Row>(rows: readonly Row[], columns: Readonly<Record<string, (row: Row) => Cell>>): string[] {
+  if (rows.length === 0) return [];
+  const padded = Object.entries(columns).map(([heading, cellOf]) => {
+    const cells = rows.map(cellOf);
+    const texts = [heading, ...cells.map(shown)];
+    const width = texts.reduce((widest, text) => Math.max(widest, Math.min(text.length, WIDEST_COLUMN)), 0);
+    return texts.map((text) => (typeof cells[0] === "number" ? text.padStart(width) : text.padEnd(width)));
+  });
+  return Array.from({ length: rows.length + 1 }, (_, line) =>
+    padded
+      .map((column) => column[line])
+      .join(GAP)
+      .trimEnd(),
+  );
+}
+
+/** A line for each label that has a value. */
+export function fields(values: Readonly<Record<string, Cell>>): string[] {
+  const given = Object.entries(values).filter(([, value]) => !isEmpty(value));
+  const width = Math.max(...given.map(([label]) => label.length));
+  return given.map(([label, value]) => label.padEnd(width) + GAP + shown(value));
+}
+
+function isEmpty(cell: Cell): boolean {
+  return cell === undefined || cell === "";
+}
+
+function shown(cell: Cell): string {
+  if (isEmpty(cell)) return "-";
+  return cell instanceof Date ? time(cell) : printable(String(cell));
+}
+
+export function time(date: Date): string {
+  return date.toISOString().replace(/\.\d+Z$/, "Z");
+}
+
+export function count(amount: number, noun: string): string {
+  return `${amount} ${noun}${amount === 1 ? "" : "s"}`;
+}
+
+export function size(bytes: number): string {
+  const power = SIZE_UNITS.filter((_, index) => bytes >= KIB ** (index + 1)).length;
+  return power === 0 ? `${bytes} B` : `${(bytes / KIB ** power).toFixed(1)} ${SIZE_UNITS[power - 1]}`;
+}
+
+export function attemptText(attempt: Attempt | undefined): string | undefined {
+  return attempt && `${time(attempt.ended)} ${attempt.outcome}`;
+}
+
+/** Under the names that a queue file gives them. */
+export function retryText(retry: RetryParameters = {}): string {
+  const values = {
+    task_retry_limit: retry.taskRetryLimit,
+    task_age_limit: retry.taskAgeLimitSeconds === undefined ? undefined : `${retry.taskAgeLimitSeconds}s`,
+    min_backoff_seconds: retry.minBackoffSeconds,
+    max_backoff_seconds: retry.maxBackoffSeconds,
+    max_doublings: retry.maxDoublings,
+  };
+  return Object.entries(values)
+    .flatMap(([key, value]) => (value === undefined ? [] : `${key}: ${value}`))
+    .join(", ");
+}

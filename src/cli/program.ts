@@ -1,0 +1,53 @@
+import { createRequire } from "node:module";
+import { Command, CommanderError } from "commander";
+import { UsageError } from "../config/settings.js";
+import { Refusal, SetupError } from "../core/errors.js";
+import { printable } from "../core/text.js";
+import { addApplyCommand } from "./apply.js";
+import { addBackupCommand } from "./backup.js";
+import { addCheckCommand } from "./check.js";
+import { addCopyCommand } from "./copy.js";
+import { addCronCommands } from "./cron.js";
+import { addQueueCommands } from "./queues.js";
+import { addServeCommand } from "./serve.js";
+import { addStorageCommand } from "./storage.js";
+import { addTaskCommands } from "./tasks/index.js";
+import type { Terminal } from "./terminal.js";
+import { addTokenCommand } from "./token.js";
+
+const DONE = 0;
+const FAILED = 1;
+const WRONG_USAGE = 2;
+
+const { version } = createRequire(import.meta.url)("leasehold/package.json") as { version: string };
+
+/** Runs one command, and resolves with its exit status. An error that is not the user's to mend is thrown. */
+export async function run(args: readonly string[], terminal: Terminal): Promise<number> {
+  const tell = (text: string): void => void terminal.stderr.write(text.split("\n").map(printable).join("\n"));
+  const program = new Command("leasehold")
+    .description("A durable task queue server with pull and push queues.")
+    .version(version)
+    .configureOutput({ writeOut: (text) => void terminal.stdout.write(text), writeErr: tell })
+    .showHelpAfterError("Add --help to see the usage.")
+    .exitOverride();
+  addServeCommand(program);
+  addCheckCommand(program);
+  addApplyCommand(program, terminal);
+  addQueueCommands(program, terminal);
+  addTaskCommands(program, terminal);
+  addCronCommands(program, terminal);
+  addStorageCommand(program, terminal);
+  addTokenCommand(program, terminal);
+  addBackupCommand(program, terminal);
+  addCopyCommand(program);
+
+  try {
+    await program.parseAsync(args, { from: "user" });
+    return DONE;
+  } catch (error) {
+    if (error instanceof CommanderError) return error.exitCode === 0 ? DONE : WRONG_USAGE;
+    if (!(error instanceof SetupError || error instanceof Refusal)) throw error;
+    tell(`${error.message}\n`);
+    return error instanceof UsageError ? WRONG_USAGE : FAILED;
+  }
+}

@@ -1,0 +1,100 @@
+import type { Command } from "commander";
+import type { Queue } from "../client/queue.js";
+import type { QueueInfo } from "../client/types.js";
+import { count, fields, retryText, size, table } from "./format.js";
+import { onServer } from "./remote/command.js";
+import type { Remote } from "./remote/connect.js";
+import { watchDrain } from "./remote/drain.js";
+import { type Answer, confirm, type Terminal, YES_FLAG } from "./terminal.js";
+
+export function addQueueCommands(program: Command, terminal: Terminal): void {
+  const queues = program.command("queues").description("list, show, pause, resume, purge or delete queues");
+  const onQueue = (name: string, description: string): Command =>
+    queues.command(name).description(description).argument("<QUEUE>");
+
+  onServer(queues.command("list").description("list the queues, with their backlogs"), terminal, list);
+  onServer(onQueue("show", "show a queue's settings and statistics"), terminal, show);
+  onServer(onQueue("pause", "stop handing out a queue's tasks; it still takes new ones"), terminal, pause);
+  onServer(onQueue("resume", "hand out a paused queue's tasks again"), terminal, resume);
+  onServer(onQueue("purge", "remove all of a queue's tasks").option(...YES_FLAG), terminal, purge);
+  onServer(onQueue("delete", "remove a queue, with its tasks").option(...YES_FLAG), terminal, remove);
+}
+
+async function list({ client }: Remote): Promise<Answer> {
+  const queues = await client.listQueues();
+  const lines = table(queues, {
+    QUEUE: ({ name }) => name,
+    MODE: ({ settings }) => settings.mode,
+    STATE: ({ state }) => state,
+    TASKS: ({ stats }) => stats.tasks,
+    LEASED: ({ stats }) => stats.leased,
+    FAILED: ({ stats }) => stats.failed,
+    "DONE/MIN": ({ stats }) => stats.doneLastMinute,
+    "OLDEST ETA": ({ stats }) => stats.oldestEta,
+  });
+  return { json: { queues }, lines, notes: queues.length > 0 ? [] : ["There is no queue that this token may read."] };
+}
+
+async function show({ client }: Remote, name: string): Promise<Answer> {
+  const queue = await client.queue(name).get();
+  const { settings, stats } = queue;
+  const pushFields = {
+    Rate: `${settings.ratePerSecond}/s`,
+    "Enforced rate": `${stats.enforcedRate}/s`,
+    "Bucket size": settings.bucketSize,
+    "Max concurrent": settings.maxConcurrentRequests,
+    Target: settings.target,
+  };
+  const lines = fields({
+    Queue: queue.name,
+    Mode: settings.mode,
+    State: queue.state,
+    "In queue file": queue.listedInFile ? "yes" : "no",
+    ...(settings.mode === "push" && pushFields),
+    Retry: retryText(settings.retry),
+    Users: settings.acl?.userEmails?.join(", "),
+    Writers: settings.acl?.writerEmails?.join(", "),
+    Tasks: stats.tasks,
+    Leased: stats.leased,
+    Failed: stats.failed,
+    Size: size(stats.bytes),
+    "Oldest ETA": stats.oldestEta,
+    Done: `${stats.doneLastMinute} in the last minute, ${stats.doneLastHour} in the last hour`,
+  });
+  return { json: queue, lines };
+}
+
+async function pause({ client }: Remote, name: string): Promise<Answer> {
+  return stateOf(await client.queue(name).pause());
+}
+
+async function resume({ client }: Remote, name: string): Promise<Answer> {
+  return stateOf(await client.queue(name).resume());
+}
+
+function stateOf(queue: QueueInfo): Answer {
+  return { json: queue, lines: [`Queue ${queue.name} is ${queue.state}.`] };
+}
+
+async function purge({ client, terminal, longWork }: Remote, name: string, flags: { yes?: boolean }): Promise<Answer> {
+  const queue = client.queue(name);
+  const total = await tasksIn(queue);
+  await confirm(terminal, `purge the queue ${queue.name} of ${count(total, "task")}`, flags);
+  const drain = { label: "Purging", total, left: (signal: AbortSignal) => tasksIn(queue, signal) };
+  const purged = await watchDrain(terminal, drain, queue.purge(longWork));
+  return { json: { purged }, lines: [`Purged ${count(purged, "task")} from ${queue.name}.`] };
+}
+
+async function remove({ client, terminal, longWork }: Remote, name: string, flags: { yes?: boolean }): Promise<Answer> {
+  const queue = client.queue(name);
+  const total = await tasksIn(queue);
+  await confirm(terminal, `delete the queue ${queue.name} with ${count(total, "task")}`, flags);
+  const drain = { label: "Deleting", total, left: (signal: AbortSignal) => tasksIn(queue, signal) };
+  await watchDrain(terminal, drain, queue.deleteQueue(longWork));
+  return { json: { deleted: queue.name }, lines: [`Deleted the queue ${queue.name}.`] };
+}
+
+async function tasksIn(queue: Queue, signal?: AbortSignal): Promise<number> {
+  const { stats } = await queue.get({ signal });
+  return stats.tasks + stats.failed;
+}

@@ -1,0 +1,32 @@
+import type { Command } from "commander";
+import { positiveSeconds } from "../flag-values.js";
+import { type Answer, print, type Terminal } from "../terminal.js";
+import type { Remote, RemoteFlags } from "./connect.js";
+
+const MORE_HELP = `
+The token is taken from LEASEHOLD_TOKEN. In place of the flags, you can set LEASEHOLD_ADDRESS,
+LEASEHOLD_TLS=true, LEASEHOLD_CA, LEASEHOLD_CLIENT_CERT and LEASEHOLD_CLIENT_KEY.`;
+
+/** Resolves with what to print, unless it has written its own output. */
+type Action<Args extends unknown[]> = (remote: Remote, ...args: Args) => Promise<Answer | undefined>;
+
+/** Makes `command` a client of a running server. `action` gets the command's arguments, and then its flags. */
+export function onServer<Args extends unknown[]>(command: Command, terminal: Terminal, action: Action<Args>): void {
+  command
+    .option("--json", "print JSON, for scripts")
+    .optionsGroup("Connection:")
+    .option("--address <HOST:PORT>", "the server's gRPC port, or several with commas (default: 127.0.0.1:8123)")
+    .option("--tls", "connect with TLS")
+    .option("--ca <FILE>", "connect with TLS, and trust these certificates")
+    .option("--cert <FILE>", "connect with TLS, and show this client certificate")
+    .option("--key <FILE>", "the client certificate's private key")
+    .option("--timeout <SECONDS>", "how long to wait for an answer (default: 20; 3600 for long work)", positiveSeconds)
+    .addHelpText("after", MORE_HELP)
+    .action(async (...args: unknown[]) => {
+      const flags = command.opts<RemoteFlags & { json?: boolean }>();
+      // Loaded late, so that other commands do not wait for gRPC.
+      const { withRemote } = await import("./connect.js");
+      const answer = await withRemote(flags, terminal, (remote) => action(remote, ...(args as Args)));
+      if (answer !== undefined) print(terminal, answer, flags.json);
+    });
+}

@@ -1,0 +1,61 @@
+import { backupPieces } from "../../client/backup.js";
+import { LeaseholdError } from "../../client/error.js";
+import { Leasehold } from "../../client/leasehold.js";
+import { Connection, type Link } from "../../client/transport/connection.js";
+import type { CallOptions } from "../../client/types.js";
+import { UsageError } from "../../config/settings.js";
+import { SetupError } from "../../core/errors.js";
+import { printable } from "../../core/text.js";
+import type { Terminal } from "../terminal.js";
+import { clientOptions, type RemoteFlags } from "./options.js";
+
+export type { RemoteFlags };
+
+const LONG_WORK_SECONDS = 3600;
+
+/** A server that has been reached, and the terminal of whoever asked for it. */
+export interface Remote {
+  readonly client: Leasehold;
+  readonly terminal: Terminal;
+  /** For a call whose time grows with the backlog. */
+  readonly longWork: CallOptions;
+  backupPieces(): ReturnType<typeof backupPieces>;
+}
+
+export async function withRemote<T>(
+  flags: RemoteFlags,
+  terminal: Terminal,
+  work: (remote: Remote) => Promise<T>,
+): Promise<T> {
+  const options = await clientOptions(flags, terminal.env);
+  let client: Leasehold;
+  try {
+    client = new Leasehold(options);
+  } catch (error) {
+    throw new UsageError(printable((error as Error).message.replace(/^\w+: options\.(?=token|tls)/, "the ")));
+  }
+  const connection = new Connection(options.address, options);
+  try {
+    const link = await reach(connection, Boolean(options.tls));
+    const longWork = { timeoutSeconds: options.timeoutSeconds ?? LONG_WORK_SECONDS };
+    return await work({ client, terminal, longWork, backupPieces: () => backupPieces(connection, link) });
+  } catch (error) {
+    if (!(error instanceof LeaseholdError)) throw error;
+    const hint = error.reason === "UNAUTHENTICATED" ? "\nSet LEASEHOLD_TOKEN to a token that the server knows." : "";
+    throw new SetupError(printable(error.message) + hint, { cause: error });
+  } finally {
+    connection.close();
+    await client.close();
+  }
+}
+
+/** The client would wait for a server to come up. A person is better told at once. */
+async function reach(connection: Connection, usesTls: boolean): Promise<Link> {
+  connection.stopPersisting();
+  const link = await new Promise<Link | undefined>((resolve) => connection.whenUp(resolve));
+  if (link !== undefined) return link;
+  const { addresses, lastFailure } = connection;
+  const failure = printable(`cannot reach a server at ${addresses.join(", ")}: ${lastFailure.trim()}`);
+  const tlsHint = usesTls ? "it serves TLS, and --ca and --cert suit it" : "it needs no --tls";
+  throw new SetupError(`${failure}\nCheck that it runs, that --address names its gRPC port, and that ${tlsHint}.`);
+}

@@ -1,0 +1,124 @@
+import { randomUUID } from "node:crypto";
+import { rmSync } from "node:fs";
+import { type FileHandle, open } from "node:fs/promises";
+import { tmpdir } from "node:os";
+import { dirname, join } from "node:path";
+import type Database from "better-sqlite3";
+import { messageOf, Refusal, serverStopping } from "../../core/errors.js";
+import { KIB } from "../../core/limits.js";
+import type { BackupPiece } from "../store.js";
+import { freeBytesAt } from "./disk-space.js";
+
+const PAGES_PER_STEP = 256;
+const PIECE_BYTES = 256 * KIB;
+
+/** Copies a store that is in use to a scratch file, and reads that out at the pace of whoever wants it. */
+export class Backups {
+  readonly #db: Database.Database;
+  readonly #reserveBytes: number;
+  readonly #scratchPath: string;
+  #busy = false;
+  #stopped = false;
+  #copying: Promise<unknown> | undefined;
+
+  constructor(db: Database.Database, reserveBytes: number) {
+    this.#db = db;
+    this.#reserveBytes = reserveBytes;
+    this.#scratchPath = `${db.memory ? join(tmpdir(), `leasehold-${randomUUID()}`) : db.name}-backup-in-progress`;
+    // A server that was killed during a backup has left one.
+    this.#removeScratch();
+  }
+
+  async *read(signal: AbortSignal): AsyncGenerator<BackupPiece> {
+    if (this.#stopped) throw serverStopping();
+    if (this.#busy) throw new Refusal("OVERLOADED", "another backup is under way");
+    this.#busy = true;
+    let file: FileHandle | undefined;
+    try {
+      const copying = this.#makeCopy(signal);
+      this.#copying = copying.catch(() => {});
+      file = await copying;
+      const { size: totalBytes } = await file.stat();
+      for await (const data of file.createReadStream({ start: 0, highWaterMark: PIECE_BYTES })) {
+        yield { data, totalBytes };
+      }
+    } finally {
+      this.#busy = false;
+      await file?.close();
+    }
+  }
+
+  /** Resolves once the database is no longer needed. */
+  async stop(): Promise<void> {
+    this.#stopped = true;
+    await this.#copying;
+  }
+
+  /** The copy has no name by the time it is returned, so its space comes back however the process ends. */
+  async #makeCopy(signal: AbortSignal): Promise<FileHandle> {
+    let file: FileHandle | undefined;
+    try {
+      file = await open(this.#scratchPath, "wx+", 0o600);
+      await this.#copyInto(file, signal);
+      return file;
+    } catch (error) {
+      await file?.close();
+      if (error instanceof Refusal) throw error;
+      const isFull = ["ENOSPC", "SQLITE_FULL"].includes((error as NodeJS.ErrnoException).code ?? "");
+      throw new Refusal(isFull ? "DISK_FULL" : "TRANSIENT_ERROR", `the backup failed: ${messageOf(error)}`);
+    } finally {
+      this.#removeScratch();
+    }
+  }
+
+  /**
+   * Each step has a turn of the event loop to itself, and so falls between transactions, which await nothing but the
+   * store. SQLite carries what they commit over to the pages that it has copied already.
+   */
+  async #copyInto(file: FileHandle, signal: AbortSignal): Promise<void> {
+    const pageBytes = this.#db.pragma("page_size", { simple: true }) as number;
+    const flush = backgroundFlush(file);
+    let pagesPerStep = PAGES_PER_STEP;
+    let copiedBefore = -1;
+    const { totalPages } = await this.#db.backup(this.#scratchPath, {
+      progress: ({ totalPages, remainingPages }) => {
+        if (this.#stopped) throw serverStopping();
+        signal.throwIfAborted();
+        this.#checkRoom(remainingPages * pageBytes);
+        flush();
+        // A rollback sends SQLite back to the first page, as does any write to a store in memory. Longer steps make
+        // sure that the copy ends all the same.
+        const copied = totalPages - remainingPages;
+        if (copied <= copiedBefore) pagesPerStep *= 2;
+        copiedBefore = copied;
+        return pagesPerStep;
+      },
+    });
+    // better-sqlite3 takes a first step that met an open transaction for a finished copy of nothing.
+    if (totalPages === 0) throw new Error("the store was busy");
+  }
+
+  #checkRoom(neededBytes: number): void {
+    const freeBytes = freeBytesAt(dirname(this.#scratchPath));
+    if (freeBytes - neededBytes >= this.#reserveBytes) return;
+    const need = `${neededBytes} bytes on top of the reserve of ${this.#reserveBytes}`;
+    throw new Refusal("DISK_FULL", `the backup needs ${need}, and the server's disk has ${freeBytes} free`);
+  }
+
+  #removeScratch(): void {
+    for (const suffix of ["", "-journal"]) rmSync(this.#scratchPath + suffix, { force: true });
+  }
+}
+
+/** SQLite syncs the copy in its last step, on the event loop. This leaves it little to do then. */
+function backgroundFlush(file: FileHandle): () => void {
+  let flushing = false;
+  const done = (): void => {
+    flushing = false;
+  };
+  return () => {
+    if (flushing) return;
+    flushing = true;
+    file.datasync().then(done, done);
+  };
+}
