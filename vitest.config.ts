@@ -1,6 +1,6 @@
-import { defineConfig } from "vitest/config";
+import { defaultExclude, defineConfig } from "vitest/config";
 
-const SHARED = {
+export const SHARED = {
   // Every test has a server and a store of its own, so files can share a worker and load the code once.
   isolate: false,
   maxWorkers: "100%",
@@ -13,7 +13,15 @@ const SHARED = {
 export default defineConfig({
   test: {
     projects: [
-      { test: { ...SHARED, name: "sqlite", include: ["test/**/*.test.ts"], provide: { store: "sqlite" } } },
+      {
+        test: {
+          ...SHARED,
+          name: "sqlite",
+          include: ["test/**/*.test.ts"],
+          exclude: [...defaultExclude, "test/browser/**"],
+          provide: { store: "sqlite" },
+        },
+      },
       {
         test: { ...SHARED, name: "postgres", include: ["test/behaviour/**/*.test.ts"], provide: { store: "postgres" } },
       },
