@@ -4,7 +4,7 @@ import { launch, type Server } from "./embedding/launch.js";
 
 export type { Server, ServerOptions };
 
-/** Runs a server in this process. It reads no environment variable and only the files named, and handles no signal. */
+/** Runs a server in this process. It reads only the files and variables that it is given, and handles no signal. */
 export async function startServer(options: ServerOptions = {}): Promise<Server> {
   const settings = await settingsOf(options);
   return launch(settings, createLog(settings, process.stderr));

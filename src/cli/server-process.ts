@@ -40,6 +40,6 @@ async function reload(server: Server, log: Log): Promise<void> {
     await server.reload();
   } catch (error) {
     for (const line of messageOf(error).split("\n")) log.error({}, line);
-    log.error({}, "no file was applied; the running settings stay");
+    log.error({}, "the reload stopped there; the running queues, dispatch rules and cron jobs stay");
   }
 }

@@ -44,6 +44,8 @@ export async function startTestServer(options: TestServerOptions = {}): Promise<
   if (typeof queues !== "string") throw new TypeError("queues must be the text of a queue file");
   if (!(now instanceof Date) || Number.isNaN(now.getTime())) throw new TypeError("now must be a valid Date");
   const given = Object.entries(rest).filter(([, value]) => value !== undefined);
+  const unfit = given.find(([name]) => name === "principals" || name.startsWith("tls"));
+  if (unfit) throw new TypeError(`${unfit[0]} is not an option of a test server; use startServer`);
   const settings = await settingsOf({ ...DEFAULTS, ...Object.fromEntries(given), store: ":memory:" });
   const log = createLog(settings, process.stderr);
   const config = readQueues(Buffer.from(queues), "queues", log);

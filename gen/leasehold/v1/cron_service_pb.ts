@@ -184,6 +184,7 @@ export const RunCronJobResponseSchema: GenMessage<RunCronJobResponse> = /*@__PUR
 export const CronService: GenService<{
   /**
    * Lists the jobs by name, each with its last run and its next.
+   * Access: any principal.
    *
    * @generated from rpc leasehold.v1.CronService.ListCronJobs
    */
@@ -195,6 +196,7 @@ export const CronService: GenService<{
   /**
    * Starts a run now, and does not wait for it. The job's next scheduled run stays as it is. A job that is running is
    * left alone. Errors: UNKNOWN_TASK if no job has the name; INVALID_TASK_NAME; NO_ADDRESS.
+   * Access: an admin.
    *
    * @generated from rpc leasehold.v1.CronService.RunCronJob
    */

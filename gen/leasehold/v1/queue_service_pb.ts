@@ -73,7 +73,7 @@ export type Queue = Message<"leasehold.v1.Queue"> & {
   retry?: RetryParameters | undefined;
 
   /**
-   * Who may use the queue. Default: any caller.
+   * Who may use the queue, on a server that has principals. Default: any principal.
    *
    * @generated from field: leasehold.v1.Acl acl = 8;
    */
@@ -109,7 +109,7 @@ export const QueueSchema: GenMessage<Queue> = /*@__PURE__*/
   messageDesc(file_leasehold_v1_queue_service, 0);
 
 /**
- * Who may use a queue.
+ * Who may use a queue, besides admins. Neither list includes the other, and the case of A to Z does not matter.
  *
  * @generated from message leasehold.v1.Acl
  */
@@ -755,6 +755,7 @@ export const QueueService: GenService<{
    * Applies a queue file, whole or not at all. A queue that an earlier file listed and this one does not becomes
    * DISABLED; queues made by PutQueue are left alone. Errors: INVALID_CONFIG, with each mistake's line and column;
    * QUEUE_IN_USE for a change of mode on a queue that holds tasks; TOMBSTONED_QUEUE.
+   * Access: an admin, for a dry run too.
    *
    * @generated from rpc leasehold.v1.QueueService.ApplyConfig
    */
@@ -767,6 +768,7 @@ export const QueueService: GenService<{
    * Creates a queue or replaces all its settings. A queue that the file lists gets the file's settings back when the
    * file is next applied. Errors: QUEUE_IN_USE for a change of mode on a queue that holds tasks; TOMBSTONED_QUEUE;
    * those of Queue's fields.
+   * Access: an admin.
    *
    * @generated from rpc leasehold.v1.QueueService.PutQueue
    */
@@ -777,6 +779,7 @@ export const QueueService: GenService<{
   },
   /**
    * Lists the queues by name, with their statistics.
+   * Access: any principal, who sees the queues that it is a user of.
    *
    * @generated from rpc leasehold.v1.QueueService.ListQueues
    */
@@ -787,6 +790,7 @@ export const QueueService: GenService<{
   },
   /**
    * Reads one queue, with its statistics. The cost does not grow with the number of tasks.
+   * Access: a user of the queue.
    *
    * @generated from rpc leasehold.v1.QueueService.GetQueue
    */
@@ -797,6 +801,7 @@ export const QueueService: GenService<{
   },
   /**
    * Stops a queue from handing out tasks. It still accepts them, and running leases can be changed and ended.
+   * Access: an admin.
    *
    * @generated from rpc leasehold.v1.QueueService.PauseQueue
    */
@@ -807,6 +812,7 @@ export const QueueService: GenService<{
   },
   /**
    * Undoes PauseQueue. A DISABLED queue stays so until a queue file lists it again.
+   * Access: an admin.
    *
    * @generated from rpc leasehold.v1.QueueService.ResumeQueue
    */
@@ -818,6 +824,7 @@ export const QueueService: GenService<{
   /**
    * Removes, at one instant, every task acknowledged before the call, leased and failed ones too.
    * Names that callers chose stay refused for 9 days.
+   * Access: an admin.
    *
    * @generated from rpc leasehold.v1.QueueService.PurgeQueue
    */
@@ -829,6 +836,7 @@ export const QueueService: GenService<{
   /**
    * Purges a queue and removes it. Its name is then blocked for 7 days.
    * Errors: QUEUE_IN_USE for "default" and for a queue that the queue file lists.
+   * Access: an admin.
    *
    * @generated from rpc leasehold.v1.QueueService.DeleteQueue
    */
@@ -839,6 +847,7 @@ export const QueueService: GenService<{
   },
   /**
    * Reads the storage account that all queues share.
+   * Access: any principal.
    *
    * @generated from rpc leasehold.v1.QueueService.GetStorage
    */

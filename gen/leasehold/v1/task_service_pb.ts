@@ -855,12 +855,21 @@ export const RetryFailedTasksResponseSchema: GenMessage<RetryFailedTasksResponse
  *   INVALID_ARGUMENT     INVALID_TASK_NAME, INVALID_QUEUE_NAME, INVALID_URL, INVALID_ETA, INVALID_TAG,
  *                        INVALID_CONFIG, INVALID_REQUEST, TASK_TOO_LARGE, TOO_MANY_TASKS
  *   ABORTED              SKIPPED
+ *   UNAUTHENTICATED      UNAUTHENTICATED: the token is missing or unknown
+ *   PERMISSION_DENIED    PERMISSION_DENIED: the caller lacks the right
  *   UNAVAILABLE          TRANSIENT_ERROR: nothing was stored, so it is safe to try again
  *   UNKNOWN              OUTCOME_UNKNOWN: the store failed around the commit, which may have happened
  *   INTERNAL             INTERNAL: a fault in the server, which its log describes
  *
- * Any call may fail with the last three or with OVERLOADED, and any that names a queue with INVALID_QUEUE_NAME or
- * UNKNOWN_QUEUE. gRPC itself refuses a request above 32 MiB, with RESOURCE_EXHAUSTED and no reason.
+ * The Cloud Tasks services add two of their own: QUEUE_ALREADY_EXISTS (ALREADY_EXISTS) and UNIMPLEMENTED
+ * (UNIMPLEMENTED), which BackupStore also gives on PostgreSQL.
+ *
+ * On a server that has principals, every call needs the metadata "authorization: Bearer TOKEN", and each RPC says who
+ * has access. A queue's writers and users are those in its Acl, or every principal if it has none. An admin may make
+ * any call. In a batch, a missing right fails that item alone, as any other error does.
+ *
+ * Any call may fail with the table's last five or with OVERLOADED, and any that names a queue with INVALID_QUEUE_NAME
+ * or UNKNOWN_QUEUE. gRPC itself refuses a request above 32 MiB, with RESOURCE_EXHAUSTED and no reason.
  * A request with more than 250,000 fields in all, counting each list item and map entry, is INVALID_REQUEST.
  *
  * @generated from service leasehold.v1.TaskService
@@ -868,6 +877,7 @@ export const RetryFailedTasksResponseSchema: GenMessage<RetryFailedTasksResponse
 export const TaskService: GenService<{
   /**
    * Adds one task. Errors: those of TaskSpec's fields, STORAGE_LIMIT_EXCEEDED, DISK_FULL.
+   * Access: a writer of the queue.
    *
    * @generated from rpc leasehold.v1.TaskService.EnqueueTask
    */
@@ -878,6 +888,7 @@ export const TaskService: GenService<{
   },
   /**
    * Adds up to 1000 tasks (TOO_MANY_TASKS), to any mix of queues, in one commit.
+   * Access: a writer of each item's queue.
    *
    * @generated from rpc leasehold.v1.TaskService.EnqueueTasks
    */
@@ -889,6 +900,7 @@ export const TaskService: GenService<{
   /**
    * Takes due tasks of a pull queue, by ETA and then in the order they came, and hides them from other workers until
    * their lease ends. A paused or disabled queue gives none. Errors: INVALID_QUEUE_MODE and those of the fields.
+   * Access: a user of the queue. A wait ends with the error as soon as the caller loses that, or its token.
    *
    * @generated from rpc leasehold.v1.TaskService.LeaseTasks
    */
@@ -900,6 +912,7 @@ export const TaskService: GenService<{
   /**
    * Extends, shortens or releases a lease that still runs. The token stays the same.
    * Errors: UNKNOWN_TASK, TASK_LEASE_EXPIRED, INVALID_QUEUE_MODE and those of the fields.
+   * Access: a user of the queue.
    *
    * @generated from rpc leasehold.v1.TaskService.ModifyLease
    */
@@ -910,6 +923,7 @@ export const TaskService: GenService<{
   },
   /**
    * ModifyLease for up to 1000 tasks (TOO_MANY_TASKS), each of which succeeds or fails alone.
+   * Access: a user of each item's queue.
    *
    * @generated from rpc leasehold.v1.TaskService.ModifyLeases
    */
@@ -920,6 +934,7 @@ export const TaskService: GenService<{
   },
   /**
    * Removes a task: this is how a worker says that it is done. Errors: UNKNOWN_TASK and those of the fields.
+   * Access: a user of the queue.
    *
    * @generated from rpc leasehold.v1.TaskService.DeleteTask
    */
@@ -930,6 +945,7 @@ export const TaskService: GenService<{
   },
   /**
    * DeleteTask for up to 1000 tasks (TOO_MANY_TASKS), each of which succeeds or fails alone.
+   * Access: a user of each item's queue.
    *
    * @generated from rpc leasehold.v1.TaskService.DeleteTasks
    */
@@ -947,6 +963,7 @@ export const TaskService: GenService<{
    * not read, and grants no leases while 16 MiB of answers are unread. Once the caller closes its side, the stream ends
    * after the last answer. A stream that ends with a reason, such as TRANSIENT_ERROR from a server that is stopping,
    * has carried out none of the requests that it left unanswered; after any other end, they may have been.
+   * Access: each request as its own RPC. The stream ends with UNAUTHENTICATED if its token is revoked.
    *
    * @generated from rpc leasehold.v1.TaskService.Pipeline
    */
@@ -957,6 +974,7 @@ export const TaskService: GenService<{
   },
   /**
    * Reads one task, with its payload. Errors: INVALID_TASK_NAME, UNKNOWN_TASK.
+   * Access: a user of the queue.
    *
    * @generated from rpc leasehold.v1.TaskService.GetTask
    */
@@ -968,6 +986,7 @@ export const TaskService: GenService<{
   /**
    * Lists a queue's tasks without their payloads: the waiting ones in the order they go out, then the leased, then
    * the failed. A task that changes state between two pages may be listed twice or not at all.
+   * Access: a user of the queue.
    *
    * @generated from rpc leasehold.v1.TaskService.ListTasks
    */
@@ -981,6 +1000,7 @@ export const TaskService: GenService<{
    * handler. A task that is being sent already is not sent twice; a FAILED one is retried first.
    * Errors: UNKNOWN_TASK, INVALID_QUEUE_MODE, NO_ADDRESS, OVERLOADED while the queue has `max_concurrent_requests`
    * in flight, and STORAGE_LIMIT_EXCEEDED for a FAILED task.
+   * Access: an admin.
    *
    * @generated from rpc leasehold.v1.TaskService.RunTask
    */
@@ -992,6 +1012,7 @@ export const TaskService: GenService<{
   /**
    * Makes FAILED tasks due now, with their attempts and age afresh. No earlier lease token fits them.
    * Errors: STORAGE_LIMIT_EXCEEDED and those of `names`.
+   * Access: a user of the queue.
    *
    * @generated from rpc leasehold.v1.TaskService.RetryFailedTasks
    */

@@ -18,5 +18,7 @@ export function reflectionOf(services: readonly DescService[]): ReflectionServic
       toBinary(FileDescriptorProtoSchema, { ...proto, dependency: dependencies.map((file) => file.proto.name) }),
     ),
   );
-  return new ReflectionService({ served: { fileDescriptorProtos } } as unknown as Definitions);
+  // An imported file may define a service that is not served.
+  const listed = { services: services.map(({ typeName }) => typeName) };
+  return new ReflectionService({ served: { fileDescriptorProtos } } as unknown as Definitions, listed);
 }

@@ -1,0 +1,34 @@
+import { expect, onTestFinished, test } from "vitest";
+import { settingsOf } from "../../src/config/options.js";
+import { ManualClock } from "../../src/core/clock.js";
+import { digestOf } from "../../src/core/principal.js";
+import { launchOptions, readQueues } from "../../src/embedding/launch.js";
+import { launchServer } from "../../src/server.js";
+import { createSchema } from "../support/postgres.js";
+import { bytes, seconds, verdict } from "../support/rpc.js";
+import { as, PRINCIPALS, QUEUES } from "./cast.js";
+
+test("an acl changed on another server holds within a second, for a waiting lease too", async () => {
+  const schema = await createSchema();
+  onTestFinished(() => schema.remove());
+  const clock = new ManualClock();
+  const log = { debug() {}, info() {}, warn() {}, error() {} };
+  const app = (text) => ({ queues: readQueues(bytes(text), "queue.yaml", log) });
+  const settings = await settingsOf({ store: schema.location, port: 0, httpPort: 0, shutdownGrace: "0s" });
+  const principals = PRINCIPALS.map((each) => ({ ...each, tokenDigest: digestOf(each.token) }));
+  async function start() {
+    const server = await launchServer({ ...launchOptions(settings, app(QUEUES), clock, log), principals });
+    onTestFinished(() => server.stop());
+    return server;
+  }
+  const [here, there] = [await start(), await start()];
+
+  const { tasks } = as("user", here);
+  const wait = seconds(60);
+  const waiting = verdict(tasks.leaseTasks({ queue: "jobs", maxTasks: 1, leaseDuration: wait, wait }));
+  await expect.poll(() => here.load().waitingLeases).toBe(1);
+  await there.apply(app(QUEUES.replaceAll("USER@", "successor@")));
+  clock.advance(999);
+  expect(await waiting).toBe("PERMISSION_DENIED");
+  expect(await verdict(tasks.listTasks({ queue: "jobs" }))).toBe("PERMISSION_DENIED");
+});
