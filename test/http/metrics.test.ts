@@ -16,7 +16,7 @@ async function scrape(server: TestServer): Promise<Record<string, number>> {
 }
 
 test("a pull queue's gauges and counters follow its tasks, and count nothing that was refused", async () => {
-  const { server, jobs } = await startWithQueues({ retryLimit: 1, storageLimit: 1000 });
+  const { server, jobs } = await startWithQueues({ retryLimit: 0, storageLimit: 1000 });
   await jobs.add(...["a", "b", "c", "d", "e"].map((name) => sized(name, 100)));
   await expect(jobs.enqueue(sized("large", 900))).rejects.toThrow("STORAGE_LIMIT_EXCEEDED");
   await server.tasks.deleteTask({ queue: "jobs", name: "a" });
