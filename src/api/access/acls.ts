@@ -17,6 +17,7 @@ export class Acls {
   readonly #reviews = new Set<() => Promise<void>>();
   #kept = new Map<string, Promise<Found>>();
   #keptSince = 0;
+  #turn: Promise<unknown> = Promise.resolve();
   #cancelTimer: Cancel | undefined;
 
   constructor(store: Store, clock: Clock) {
@@ -24,7 +25,7 @@ export class Acls {
     this.#clock = clock;
   }
 
-  /** One for each queue, in order. */
+  /** One for each queue, in order. Calls are answered in turn, so that an enqueue cannot overtake an earlier one. */
   of(queues: readonly string[]): Promise<Found[]> {
     const age = this.#clock.now() - this.#keptSince;
     if (age < 0 || age >= FRESH_MS) this.#forget();
@@ -40,7 +41,10 @@ export class Acls {
         found.then((acl) => succeeded(acl) || drop(), drop);
       }
     }
-    return Promise.all(queues.map((queue) => kept.get(queue) as Promise<Found>));
+    const acls = Promise.all(queues.map((queue) => kept.get(queue) as Promise<Found>));
+    const answer = Promise.allSettled([this.#turn, acls]).then(() => acls);
+    this.#turn = Promise.allSettled([answer]);
+    return answer;
   }
 
   /** To be called when this server may have changed who may do what. Waiting calls are reviewed first. */
