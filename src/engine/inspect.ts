@@ -87,7 +87,7 @@ export function listTasks(context: Context, filter: TaskFilter): Promise<TaskPag
   }
   checkTag(filter.tag);
   const tag = filter.tag || undefined;
-  const from = readPageToken(filter.pageToken);
+  const from = readPageToken(filter);
   const stages = LISTING_ORDER.slice(LISTING_ORDER.indexOf(from.stage)).filter((stage) => mayHold(stage, state));
 
   return readCurrent(context, async (tx) => {
@@ -107,7 +107,7 @@ export function listTasks(context: Context, filter: TaskFilter): Promise<TaskPag
     const last = page.at(-1);
     return {
       tasks: tasks.map((task) => ({ queue, task, now: tx.now })),
-      nextPageToken: last !== undefined && page.length < found.length ? pageTokenAfter(last) : "",
+      nextPageToken: last !== undefined && page.length < found.length ? pageTokenAfter(last, queue.name) : "",
     };
   });
 }
@@ -138,13 +138,15 @@ function fitAnswer(tasks: readonly TaskSummary[], withPayloads: boolean): TaskSu
   });
 }
 
-function pageTokenAfter({ stage, due, id }: TaskSummary): string {
-  return Buffer.from(`${stage}.${due}.${id}`).toString("base64url");
+function pageTokenAfter({ stage, due, id }: TaskSummary, queue: string): string {
+  return Buffer.from(`${stage}.${due}.${id}.${queue}`).toString("base64url");
 }
 
-function readPageToken(token: string): Position & { readonly stage: Stage } {
+function readPageToken({ pageToken: token, queue }: TaskFilter): Position & { readonly stage: Stage } {
   if (token === "") return { stage: "waiting", ...START };
-  const parts = /^(waiting|leased|failed)\.(\d{1,16})\.(\d{1,16})$/.exec(Buffer.from(token, "base64url").toString());
-  if (parts === null) throw invalidRequest("page_token is not one that this server gave out");
+  const parts = /^(waiting|leased|failed)\.(\d{1,16})\.(\d{1,16})\.(.*)$/.exec(
+    Buffer.from(token, "base64url").toString(),
+  );
+  if (parts?.[4] !== queue) throw invalidRequest("page_token is not one that this server gave out for this queue");
   return { stage: parts[1] as Stage, due: Number(parts[2]), id: Number(parts[3]) };
 }

@@ -63,6 +63,13 @@ describe("ListTasks", () => {
     expect(namesOf((await jobs.list({ pageToken: first.nextPageToken })).tasks)).toEqual(names.slice(100));
   });
 
+  test("refuses another queue's page token", async () => {
+    const { jobs, idle } = await startWithQueues();
+    await jobs.add({}, {});
+    const { nextPageToken: pageToken } = await jobs.list({ pageSize: 1 });
+    await expect(idle.list({ pageToken })).rejects.toMatchObject({ reason: "INVALID_REQUEST" });
+  });
+
   test("cuts a page to fit 4 MiB", async () => {
     const { idle } = await startWithQueues();
     const names = await idle.add(...times(300, () => ({ headers: { Big: "x".repeat(16_000) } })));
