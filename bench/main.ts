@@ -1,5 +1,6 @@
-import { mkdirSync, writeFileSync } from "node:fs";
+import { mkdirSync, statfsSync, writeFileSync } from "node:fs";
 import { parseArgs } from "node:util";
+import { SCRATCH_PARENT } from "../test/support/children.js";
 import { chart } from "./chart.js";
 import { report } from "./report.js";
 import { measureBacklog } from "./rows/backlog.js";
@@ -28,6 +29,14 @@ const PARTS: Record<string, () => Promise<void>> = {
 if (!(rounds >= 1 && rounds <= 5) || positionals.some((part) => !Object.hasOwn(PARTS, part))) {
   console.error(`usage: npm run bench -- [${Object.keys(PARTS).join("] [")}] [--rounds 1..5] [--systems PATTERN]`);
   process.exit(2);
+}
+
+const TMPFS = 0x01021994;
+if (statfsSync(SCRATCH_PARENT).type === TMPFS) {
+  console.error(
+    `${SCRATCH_PARENT} is in memory, where a sync is free: set TMPDIR to a folder on a disk, and do not run as root`,
+  );
+  process.exit(1);
 }
 
 for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => process.exit(1));

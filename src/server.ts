@@ -30,9 +30,11 @@ import { Dispatcher } from "./push/dispatcher.js";
 import { Router } from "./push/routing.js";
 import { Signer, type SigningOptions } from "./push/signer.js";
 import { openStore } from "./store/open.js";
+import type { Store } from "./store/store.js";
 
 export interface LaunchOptions {
-  readonly store: string;
+  /** Where it is, or one that is open already. */
+  readonly store: string | Store;
   readonly host: string;
   readonly port: number;
   readonly httpPort: number;
@@ -63,7 +65,9 @@ export interface RunningServer {
 /** Wires the parts together and starts them. If one cannot start, those before it are stopped again. */
 export async function launchServer(options: LaunchOptions): Promise<RunningServer> {
   const { host, addresses, policy, clock, log } = options;
-  const store = await openStore(options.store, { clock, diskReserveBytes: policy.diskReserveBytes });
+  const { diskReserveBytes } = policy;
+  const store =
+    typeof options.store === "string" ? await openStore(options.store, { clock, diskReserveBytes }) : options.store;
   const urlGuard = new UrlGuard(host, options.allowUrls);
   const context: Context = { store, policy, appHostname: addresses.appDomain?.hostname, urlGuard };
   const health = new Health();

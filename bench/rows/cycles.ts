@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { isInstalled } from "../../test/support/children.js";
 import { payloadOf, Tally } from "../support/payloads.js";
-import { isInstalled } from "../support/processes.js";
 import { msTakenBy, type Samples, times } from "../support/statistics.js";
 import { beanstalkd } from "../systems/beanstalkd.js";
 import { bullmq } from "../systems/bullmq.js";

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import { Pool } from "undici";
+import { end, outputOf, run } from "../../test/support/children.js";
 import { payloadOf } from "../support/payloads.js";
-import { end, outputOf, run } from "../support/processes.js";
 import { type Server, startLeasehold } from "../support/server.js";
 import { msTakenBy, type Samples, times } from "../support/statistics.js";
 

@@ -1,10 +1,7 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { fileURLToPath } from "node:url";
 import { Leasehold } from "../../dist/src/client/index.js";
-import { end, outputOf, run, scratchFolder } from "./processes.js";
-
-const COMMAND = fileURLToPath(new URL("../../dist/src/cli/main.js", import.meta.url));
+import { end, LEASEHOLD, outputOf, run, scratchFolder } from "../../test/support/children.js";
 
 export interface Server {
   readonly address: string;
@@ -25,7 +22,7 @@ export async function startLeasehold(
 ): Promise<Server> {
   writeFileSync(join(folder, "queue.yaml"), JSON.stringify({ total_storage_limit: "10G", queue: queues }));
   const started = performance.now();
-  const serve = [COMMAND, "serve", "--port=0", "--http-port=0", "--log-level=warn", ...flags];
+  const serve = [LEASEHOLD, "serve", "--port=0", "--http-port=0", "--log-level=warn", ...flags];
   const child = run(process.execPath, serve, folder);
   const address = (await outputOf(child, /gRPC on (\S+)/))[1] as string;
   const client = new Leasehold({ address });

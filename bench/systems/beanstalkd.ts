@@ -1,8 +1,8 @@
 import { once } from "node:events";
 import { connect, type Socket } from "node:net";
 import { createInterface } from "node:readline";
+import { end, run, scratchFolder, until } from "../../test/support/children.js";
 import { freePort } from "../../test/support/postgres-instance.js";
-import { end, run, scratchFolder, until } from "../support/processes.js";
 import { times } from "../support/statistics.js";
 import { drainBy, type System } from "./system.js";
 

@@ -1,6 +1,6 @@
 import { Queue, Worker } from "bullmq";
+import { end, outputOf, run, scratchFolder } from "../../test/support/children.js";
 import { freePort } from "../../test/support/postgres-instance.js";
-import { end, outputOf, run, scratchFolder } from "../support/processes.js";
 import type { System } from "./system.js";
 
 export const bullmq: System = {

@@ -1,7 +1,7 @@
 import { Logger, makeWorkerUtils, run } from "graphile-worker";
 import pg from "pg";
+import { until } from "../../test/support/children.js";
 import { startPostgres } from "../support/postgres.js";
-import { until } from "../support/processes.js";
 import type { System } from "./system.js";
 
 /** From its page on performance. */

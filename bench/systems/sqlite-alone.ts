@@ -1,7 +1,7 @@
 import { join } from "node:path";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import Database from "better-sqlite3";
-import { scratchFolder } from "../support/processes.js";
+import { scratchFolder } from "../../test/support/children.js";
 import { drainBy, type System } from "./system.js";
 
 /** The least that a queue could be: one table in the caller's process, and one synced commit for each turn. */

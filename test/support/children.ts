@@ -1,9 +1,12 @@
 import { type ChildProcess, spawn, spawnSync } from "node:child_process";
 import { once } from "node:events";
-import { mkdtempSync, rmSync, statfsSync } from "node:fs";
+import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
+import { fileURLToPath } from "node:url";
+
+// For the benchmark and the soak, which run outside the test runner. Whatever they start ends when they do.
 
 const children = new Set<ChildProcess>();
 const folders = new Set<string>();
@@ -13,18 +16,17 @@ process.on("exit", () => {
   for (const folder of folders) rmSync(folder, { recursive: true, force: true });
 });
 
+export const LEASEHOLD = fileURLToPath(new URL("../../dist/src/cli/main.js", import.meta.url));
+
 export function isInstalled(command: string): boolean {
   return spawnSync(command, ["-v"]).error === undefined;
 }
 
-const TMPFS = 0x01021994;
+/** Where PostgreSQL's files go too: as root, it runs as a user to whom root's own temporary folder may be closed. */
+export const SCRATCH_PARENT = process.getuid?.() === 0 ? "/tmp" : tmpdir();
 
-/** Beside PostgreSQL's files, so that every system syncs to the same disk. */
 export function scratchFolder(): string {
-  const parent = process.getuid?.() === 0 ? "/tmp" : tmpdir();
-  if (statfsSync(parent).type === TMPFS)
-    throw new Error(`${parent} is in memory, where a sync is free: set TMPDIR, and do not run as root`);
-  const folder = mkdtempSync(join(parent, "leasehold-bench-"));
+  const folder = mkdtempSync(join(SCRATCH_PARENT, "leasehold-run-"));
   folders.add(folder);
   return folder;
 }

@@ -1,0 +1,58 @@
+/** "unknown": the call broke off, and may or may not have been carried out. */
+export type Verdict = "ok" | "refused" | "unknown";
+
+/** Times are the machine's clock, which the servers and the database share. */
+interface Call {
+  /** The number in the task's payload, which no other enqueue has. */
+  readonly task: number;
+  readonly start: number;
+  readonly end: number;
+}
+
+export interface Enqueue extends Call {
+  readonly verdict: Verdict;
+  /** `queue/name`, if the name is known. */
+  readonly name: string | undefined;
+}
+
+export interface Lease extends Call {
+  readonly name: string;
+  readonly attempt: number;
+  readonly token: string;
+  readonly expires: number;
+}
+
+/** Something that the holder of a token asked for. */
+export interface Use extends Call {
+  readonly kind: "extend" | "release" | "delete";
+  readonly token: string;
+  readonly verdict: Verdict;
+  /** Of an extension that was granted. */
+  readonly expires?: number;
+}
+
+export interface Delivery {
+  readonly task: number;
+  readonly name: string;
+  readonly status: number;
+}
+
+export interface StorageReading {
+  readonly usedBytes: number;
+  readonly limitBytes: number;
+  /** The sizes of all the listed tasks, added up. Only when nothing else was going on. */
+  readonly listedBytes?: number;
+}
+
+/** All that the producers, workers and handlers were told. It ends after the queues have been drained. */
+export interface History {
+  readonly enqueues: Enqueue[];
+  readonly leases: Lease[];
+  readonly uses: Use[];
+  readonly deliveries: Delivery[];
+  readonly storage: StorageReading[];
+}
+
+export function emptyHistory(): History {
+  return { enqueues: [], leases: [], uses: [], deliveries: [], storage: [] };
+}

@@ -1,0 +1,85 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { parseArgs } from "node:util";
+import { check } from "./checker.js";
+import { type Cluster, startOnPostgres, startOnSqlite } from "./cluster.js";
+import { Dice } from "./dice.js";
+import { startHandler } from "./handler.js";
+import { emptyHistory, type History } from "./history.js";
+import { runWorkload } from "./workload.js";
+
+const STARTS: Record<string, (flags: readonly string[]) => Promise<Cluster>> = {
+  sqlite: startOnSqlite,
+  postgres: startOnPostgres,
+};
+const MOST_FAULTS = 1000;
+const SECONDS_PER_FAULT = 20;
+/** A dead server's push leases last 15 seconds. */
+const DRAIN_MS = 60_000;
+
+const { values, positionals } = parseArgs({
+  allowPositionals: true,
+  options: { faults: { type: "string", default: "20" }, seed: { type: "string", default: "1" } },
+});
+const [faults, seed] = [Number(values.faults), Number(values.seed)];
+const stores = positionals.length > 0 ? positionals : Object.keys(STARTS);
+if (!(faults >= 1 && faults <= MOST_FAULTS && seed >= 0) || stores.some((store) => !Object.hasOwn(STARTS, store))) {
+  console.error(`usage: npm run soak -- [sqlite] [postgres] [--faults 1..${MOST_FAULTS}] [--seed N]`);
+  process.exit(2);
+}
+
+for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => process.exit(1));
+const giveUp = (): never => {
+  throw new Error("the soak is stuck");
+};
+setTimeout(giveUp, stores.length * (faults * SECONDS_PER_FAULT * 1000 + 4 * DRAIN_MS)).unref();
+
+for (const store of stores) {
+  const history = emptyHistory();
+  const handler = await startHandler(history, new Dice(seed, "handler"));
+  const cluster = await STARTS[store]([`--service=default=${handler.url}`]);
+  const struck: Record<string, number> = {};
+  await runWorkload({
+    history,
+    seed,
+    addresses: cluster.addresses,
+    drainMs: DRAIN_MS,
+    meanwhile: () => strike(cluster, history, struck),
+  });
+  await cluster.stop();
+  handler.close();
+
+  const violations = check(history);
+  console.log(`${store}, seed ${seed}:`, { faults: struck, ...counts(history), violations: violations.length });
+  for (const { guarantee, evidence } of violations.slice(0, 10))
+    console.log(`BROKEN: ${guarantee}`, JSON.stringify(evidence));
+  if (violations.length > 0) process.exitCode = 1;
+}
+
+async function strike(cluster: Cluster, history: History, struck: Record<string, number>): Promise<void> {
+  const dice = new Dice(seed, "faults");
+  const names = Object.entries(cluster.faults).flatMap(([name, [weight]]) => Array<string>(weight).fill(name));
+  for (let count = 0; count <= faults; count++) {
+    // A fault proves nothing unless work is under way, and the last one must be recovered from too.
+    const leases = history.leases.length;
+    while (history.leases.length === leases) await sleep(10);
+    await sleep(dice.between(0, 600));
+    if (count === faults) return;
+    const name = dice.pick(names);
+    await cluster.faults[name][1](dice);
+    struck[name] = (struck[name] ?? 0) + 1;
+  }
+}
+
+function counts({ enqueues, leases, uses, deliveries, storage }: History): object {
+  const byVerdict = (calls: readonly { verdict: string }[]): string =>
+    ["ok", "refused", "unknown"]
+      .map((verdict) => `${calls.filter((call) => call.verdict === verdict).length} ${verdict}`)
+      .join(", ");
+  return {
+    enqueues: byVerdict(enqueues),
+    leases: leases.length,
+    "uses of a token": byVerdict(uses),
+    "push requests": deliveries.length,
+    "fullest storage": `${storage.reduce((most, { usedBytes }) => Math.max(most, usedBytes), 0)} of ${storage[0].limitBytes} bytes`,
+  };
+}

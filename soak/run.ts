@@ -1,0 +1,44 @@
+import type { Dice } from "./dice.js";
+import type { History, Verdict } from "./history.js";
+
+export const PULL = "pull";
+export const PUSH = "push";
+
+/** The limit is low enough to be reached all the time. */
+export const QUEUE_FILE = JSON.stringify({
+  total_storage_limit: "100K",
+  queue: [
+    { name: PULL, mode: "pull" },
+    { name: PUSH, rate: "500/s", bucket_size: 50, retry_parameters: { max_backoff_seconds: 1 } },
+  ],
+});
+
+/** What an actor knows of the run. */
+export interface Role {
+  readonly history: History;
+  readonly dice: Dice;
+  /** The addresses of all the servers, this actor's own first. */
+  readonly addresses: readonly string[];
+  isOver(): boolean;
+}
+
+/** The reasons after which nobody knows. A failure with no reason comes from gRPC, and is one of them. */
+const UNKNOWN = [undefined, "OUTCOME_UNKNOWN", "DEADLINE_EXCEEDED", "CANCELLED"];
+
+/** Those that a correct server may give here. Any other ends the run. */
+const EXPECTED = [
+  "TRANSIENT_ERROR",
+  "STORAGE_LIMIT_EXCEEDED",
+  "TASK_ALREADY_EXISTS",
+  "TOMBSTONED_TASK",
+  "SKIPPED",
+  "TASK_LEASE_EXPIRED",
+  "UNKNOWN_TASK",
+];
+
+export function verdictOf(failure: { readonly reason?: string; readonly message?: string } | undefined): Verdict {
+  if (failure === undefined) return "ok";
+  if (UNKNOWN.includes(failure.reason)) return "unknown";
+  if (EXPECTED.includes(failure.reason as string)) return "refused";
+  throw new Error(`a call failed as it never should: ${failure.message}`);
+}

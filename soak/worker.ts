@@ -1,0 +1,110 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { timestampMs } from "@bufbuild/protobuf/wkt";
+import type { LeasedTask } from "../gen/leasehold/v1/task_pb.js";
+import { type Connection, connect, duration, type RpcError } from "../test/support/rpc.js";
+import type { Use } from "./history.js";
+import { PULL, type Role, verdictOf } from "./run.js";
+
+const LEASE_MS = 400;
+const CALL_TIMEOUT_MS = 3000;
+
+/**
+ * Finishes most of its tasks, and treats the rest as real workers do: it extends, releases, forgets, and comes back
+ * too late. It speaks plain gRPC, since the client's repeats would blur what each call was told.
+ */
+export class Worker {
+  readonly #role: Role;
+  #connection: Connection;
+
+  constructor(role: Role) {
+    this.#role = role;
+    this.#connection = connect(role.addresses[0]);
+  }
+
+  async run(): Promise<void> {
+    const { dice, isOver } = this.#role;
+    const latecomers: Promise<void>[] = [];
+    while (!isOver()) {
+      const tasks = await this.#lease();
+      const habit = dice.between(1, 100);
+      if (habit <= 5) await this.#use("release", tasks);
+      else if (habit <= 12) latecomers.push(this.#comeBackLate(tasks));
+      else if (habit > 15) {
+        if (habit <= 35) await this.#use("extend", tasks);
+        await this.#use("delete", tasks);
+      }
+    }
+    await Promise.all(latecomers);
+    this.#connection.close();
+  }
+
+  async #comeBackLate(tasks: readonly LeasedTask[]): Promise<void> {
+    await sleep(this.#role.dice.between(LEASE_MS / 2, LEASE_MS * 2));
+    await this.#use("extend", tasks);
+    await this.#use("delete", tasks);
+  }
+
+  async #lease(): Promise<readonly LeasedTask[]> {
+    const { history, dice } = this.#role;
+    const request = {
+      queue: PULL,
+      maxTasks: dice.between(1, 20),
+      leaseDuration: duration(LEASE_MS),
+      wait: duration(200),
+    };
+    const start = Date.now();
+    const answer = await this.#call((rpc, options) => rpc.leaseTasks(request, options));
+    if (answer instanceof Error) return [];
+    for (const { name, payload, attempt, leaseToken: token, leaseExpires } of answer.tasks) {
+      const expires = timestampMs(leaseExpires);
+      history.leases.push({
+        task: numberIn(payload),
+        start,
+        end: Date.now(),
+        name: `${PULL}/${name}`,
+        attempt,
+        token,
+        expires,
+      });
+    }
+    return answer.tasks;
+  }
+
+  async #use(kind: Use["kind"], tasks: readonly LeasedTask[]): Promise<void> {
+    if (tasks.length === 0) return;
+    const leaseDuration = duration(kind === "extend" ? LEASE_MS : 0);
+    const requests = tasks.map(({ name, leaseToken }) => ({ queue: PULL, name, leaseToken, leaseDuration }));
+    const start = Date.now();
+    const answer = await this.#call((rpc, options) =>
+      rpc[kind === "delete" ? "deleteTasks" : "modifyLeases"]({ requests }, options),
+    );
+    for (const [index, { payload, leaseToken: token }] of tasks.entries()) {
+      const result = answer instanceof Error ? { error: answer } : answer.results[index];
+      const verdict = verdictOf(result.error);
+      const expires = kind === "extend" && "leaseExpires" in result ? timestampMs(result.leaseExpires) : undefined;
+      this.#role.history.uses.push({ task: numberIn(payload), start, end: Date.now(), kind, token, verdict, expires });
+    }
+  }
+
+  /** After a broken call it connects afresh, to any server, rather than wait out gRPC's backoff. */
+  async #call<T>(
+    make: (rpc: Connection["tasks"], options: { signal: AbortSignal }) => Promise<T>,
+  ): Promise<T | RpcError> {
+    const connection = this.#connection;
+    try {
+      return await make(connection.tasks, { signal: AbortSignal.timeout(CALL_TIMEOUT_MS) });
+    } catch (error) {
+      verdictOf(error as RpcError);
+      if (connection === this.#connection) {
+        this.#connection = connect(this.#role.dice.pick(this.#role.addresses));
+        connection.close();
+      }
+      await sleep(100);
+      return error as RpcError;
+    }
+  }
+}
+
+function numberIn(payload: Uint8Array): number {
+  return Number.parseInt(Buffer.from(payload).toString(), 10);
+}

@@ -1,0 +1,88 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { Leasehold, type Queue } from "../dist/src/client/index.js";
+import { Dice } from "./dice.js";
+import type { History, StorageReading } from "./history.js";
+import { produce } from "./producer.js";
+import { PULL, PUSH, type Role, verdictOf } from "./run.js";
+import { Worker } from "./worker.js";
+
+export interface Workload {
+  readonly history: History;
+  readonly seed: number;
+  readonly addresses: readonly string[];
+  /** The actors work until this resolves, and leaves every server running. */
+  meanwhile(): Promise<void>;
+  /** How long the queues get to drain. What is left after that counts as lost. */
+  readonly drainMs: number;
+}
+
+const PRODUCERS = 3;
+const WORKERS = 4;
+
+/** Runs the actors, audits the account with tasks in store, drains the queues and audits it again. */
+export async function runWorkload({ history, seed, addresses, meanwhile, drainMs }: Workload): Promise<void> {
+  const client = new Leasehold({ address: addresses });
+  let tasks = 0;
+
+  async function perform(name: string, producers: number, during: () => Promise<void>): Promise<void> {
+    let isOver = false;
+    const cast = (count: number, part: string): Role[] =>
+      Array.from({ length: count }, (_, index) => ({
+        history,
+        dice: new Dice(seed, `${name}/${part}/${index}`),
+        addresses: addresses.map((_, offset) => addresses[(index + offset) % addresses.length]),
+        isOver: () => isOver,
+      }));
+    const end = (): void => {
+      isOver = true;
+    };
+    await Promise.all([
+      ...cast(producers, "producer").map((role) => produce(role, () => tasks++)),
+      ...cast(WORKERS, "worker").map((role) => new Worker(role).run()),
+      ...cast(1, "watcher").map((role) => watchStorage(role, client)),
+      during().finally(end),
+    ]);
+  }
+
+  await perform("faults", PRODUCERS, meanwhile);
+  history.storage.push(await audit(client, drainMs));
+  await perform("drain", 0, () =>
+    waitFor(drainMs, async () => (await client.listQueues()).every(({ stats }) => stats.tasks <= 0)),
+  );
+  history.storage.push(await audit(client, drainMs));
+  await client.close();
+}
+
+async function watchStorage({ history, isOver }: Role, client: Leasehold): Promise<void> {
+  while (!isOver()) {
+    await client.getStorage({ timeoutSeconds: 1 }).then((reading) => history.storage.push(reading), verdictOf);
+    await sleep(50);
+  }
+}
+
+/** With no lease running and the push queue paused, no task can move while the pages are read. */
+async function audit(client: Leasehold, limitMs: number): Promise<StorageReading> {
+  await client.queue(PUSH).pause();
+  await waitFor(limitMs, async () => (await client.listQueues()).every(({ stats }) => stats.leased <= 0));
+  const listedBytes = (await bytesIn(client.queue(PULL))) + (await bytesIn(client.queue(PUSH)));
+  const reading = { ...(await client.getStorage()), listedBytes };
+  await client.queue(PUSH).resume();
+  return reading;
+}
+
+async function bytesIn(queue: Queue): Promise<number> {
+  let bytes = 0;
+  let pageToken = "";
+  do {
+    const page = await queue.listTasks({ pageSize: 1000, pageToken });
+    for (const task of page.tasks) bytes += task.sizeBytes;
+    pageToken = page.nextPageToken;
+  } while (pageToken !== "");
+  return bytes;
+}
+
+/** Gives up in silence: the checker is the judge of what is left. */
+async function waitFor(limitMs: number, isSo: () => Promise<boolean>): Promise<void> {
+  const deadline = Date.now() + limitMs;
+  while (Date.now() < deadline && !(await isSo())) await sleep(100);
+}

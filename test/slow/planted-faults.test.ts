@@ -1,0 +1,101 @@
+import { expect, onTestFinished, test } from "vitest";
+import { check, type Guarantee } from "../../soak/checker.js";
+import { Dice } from "../../soak/dice.js";
+import { startHandler } from "../../soak/handler.js";
+import { emptyHistory } from "../../soak/history.js";
+import { QUEUE_FILE } from "../../soak/run.js";
+import { runWorkload } from "../../soak/workload.js";
+import { settingsOf } from "../../src/config/options.js";
+import { readQueueFile } from "../../src/config/queue-file.js";
+import { systemClock } from "../../src/core/clock.js";
+import { silentLog } from "../../src/core/log.js";
+import { launchOptions } from "../../src/embedding/launch.js";
+import { launchServer } from "../../src/server.js";
+import { openStore } from "../../src/store/open.js";
+import type { Transaction } from "../../src/store/store.js";
+
+/** What a faulty store does differently within a transaction. */
+type Plant = (tx: Transaction) => { [Table in "account" | "tasks" | "names"]?: Partial<Transaction[Table]> };
+
+/** Runs the soak's actors against a real server on a wrapped store, and gives the guarantees that were broken. */
+async function brokenBy(plant: Plant): Promise<Guarantee[]> {
+  const history = emptyHistory();
+  const handler = await startHandler(history, new Dice(1, "handler"));
+  onTestFinished(handler.close);
+  const sound = await openStore(":memory:", { clock: systemClock, diskReserveBytes: 0 });
+  const wrapped = (tx: Transaction) => {
+    const { account, tasks, names } = plant(tx);
+    return {
+      ...tx,
+      account: { ...tx.account, ...account },
+      tasks: { ...tx.tasks, ...tasks },
+      names: { ...tx.names, ...names },
+    };
+  };
+  const store = { ...sound, write: (work) => sound.write((tx) => work(wrapped(tx))) };
+  const settings = await settingsOf({ port: 0, httpPort: 0, services: { default: handler.url } });
+  const app = { queues: readQueueFile(Buffer.from(QUEUE_FILE), "queue.yaml").config };
+  const server = await launchServer({ ...launchOptions(settings, app, systemClock, silentLog), store });
+  onTestFinished(server.stop);
+  const meanwhile = () => expect.poll(() => history.leases.length, { timeout: 30_000 }).toBeGreaterThan(1000);
+  await runWorkload({
+    history,
+    seed: 1,
+    addresses: [server.address],
+    meanwhile,
+    drainMs: plant === NONE ? 30_000 : 1000,
+  });
+  return [...new Set(check(history).map(({ guarantee }) => guarantee))];
+}
+
+const NONE: Plant = () => ({});
+
+test("the soak finds nothing wrong with a sound store", async () => {
+  expect(await brokenBy(NONE)).toEqual([]);
+});
+
+const tokens = new Map<number, number>();
+
+test.each<[string, Guarantee, Plant]>([
+  [
+    "drops some inserts",
+    "no acknowledged task is lost",
+    ({ tasks }) => ({ tasks: { insert: (added) => tasks.insert(added.filter(({ task }) => task.size % 50 !== 0)) } }),
+  ],
+  [
+    "drops some deletes",
+    "no deleted task comes back",
+    ({ tasks }) => ({ tasks: { delete: (ids) => tasks.delete(ids.filter((id) => id % 20 !== 0)) } }),
+  ],
+  [
+    "ends leases early",
+    "no two leases on a task are live at once",
+    ({ tasks }) => ({
+      tasks: { lockFirst: (queue, stage, dueBy, limit) => tasks.lockFirst(queue, stage, dueBy + 300, limit) },
+    }),
+  ],
+  [
+    "keeps a task's first token",
+    "no stale token is accepted",
+    ({ tasks }) => ({
+      tasks: {
+        update(changed) {
+          for (const { id, token } of changed) if (!tokens.has(id)) tokens.set(id, token);
+          return tasks.update(changed.map((task) => ({ ...task, token: tokens.get(task.id) })));
+        },
+      },
+    }),
+  ],
+  [
+    "forgets names",
+    "no name is accepted twice",
+    () => ({ names: { find: async (refs) => refs.map(() => undefined) } }),
+  ],
+  [
+    "miscounts a byte",
+    "the storage account is exact",
+    ({ account }) => ({ account: { add: (change) => account.add({ ...change, usedBytes: change.usedBytes + 1 }) } }),
+  ],
+])("the soak catches a store that %s", async (_, guarantee, plant) => {
+  expect(await brokenBy(plant)).toContain(guarantee);
+});
