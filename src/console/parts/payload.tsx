@@ -17,20 +17,18 @@ export function Payload(props: { name: string; bytes: Uint8Array }): JSX.Element
       </Panel>
     );
   }
-  const tools = (
-    <>
-      <Choice label="Show as" options={forms} chosen={form} onChoose={setForm} />
-      <button type="button" onClick={() => download(props.name, bytes)}>
-        Download
-      </button>
-    </>
-  );
+  const tools = <Choice label="Show as" options={forms} chosen={form} onChoose={setForm} />;
   return (
     <Panel title="Payload" tools={tools}>
       <pre class={form.toLowerCase()}>{text}</pre>
       <footer>
-        {size(bytes.length)}
-        {isCut && ", of which the start is shown. Download it for the rest."}
+        <span>
+          {size(bytes.length)}
+          {isCut && ", of which the start is shown"}
+        </span>
+        <button type="button" onClick={() => download(props.name, bytes)}>
+          Download
+        </button>
       </footer>
     </Panel>
   );

@@ -1,7 +1,7 @@
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
 import { type Queue, QueueState, type QueueStats } from "../../../gen/leasehold/v1/queue_service_pb.js";
-import { call, hasCode, queues } from "../api.js";
+import { call, queues } from "../api.js";
 import { counted, isPush, number, rate, size } from "../format.js";
 import { DepthChart, recordDepth } from "../parts/depth-chart.js";
 import { Choice, Empty, Figure, Heading, Panel, Progress } from "../parts/layout.js";
@@ -88,14 +88,8 @@ function Totals({ all }: { all: readonly Queue[] }): JSX.Element {
 }
 
 function StorageGauge(): JSX.Element {
-  const { data, error } = usePoll(() => call(queues.getStorage, {}));
-  if (!data) {
-    return (
-      <Figure label="Storage" value="–">
-        {hasCode(error, "permission_denied") && "not shown to your token"}
-      </Figure>
-    );
-  }
+  const { data } = usePoll(() => call(queues.getStorage, {}));
+  if (!data) return <Figure label="Storage" value="–" />;
   const share = data.limitBytes ? Number(data.usedBytes) / Number(data.limitBytes) : 1;
   return (
     <Figure label="Storage" value={size(data.usedBytes)}>

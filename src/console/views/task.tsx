@@ -81,7 +81,6 @@ function Details({ task }: { task: Task }): JSX.Element | null {
           <Facts
             of={[
               ["Outcome", lastAttempt.outcome],
-              ["HTTP status", lastAttempt.httpStatus || undefined],
               ["Ended", <When key="ended" time={lastAttempt.ended} exact />],
             ]}
           />
