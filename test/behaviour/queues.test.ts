@@ -155,3 +155,9 @@ describe("DeleteQueue", () => {
     expect(await temp.names()).toEqual([]);
   });
 });
+
+test("an empty acl, which leaves a queue to admins, stays when the queue is read and put back", async () => {
+  const { queues } = await startTestServer({ queues: "queue:\n- { name: jobs, mode: pull, acl: [] }\n" });
+  const { queue } = await queues.getQueue({ name: "jobs" });
+  expect((await queues.putQueue({ queue })).queue?.acl).toMatchObject({ userEmails: [], writerEmails: [] });
+});

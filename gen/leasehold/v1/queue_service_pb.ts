@@ -73,7 +73,8 @@ export type Queue = Message<"leasehold.v1.Queue"> & {
   retry?: RetryParameters | undefined;
 
   /**
-   * Who may use the queue, on a server that has principals. Default: any principal.
+   * Who may use the queue, on a server that has principals. An empty one leaves it to admins.
+   * Default: any principal.
    *
    * @generated from field: leasehold.v1.Acl acl = 8;
    */

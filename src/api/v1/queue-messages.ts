@@ -39,7 +39,6 @@ export function readQueueSettings(queue: pb.Queue): QueueSettings {
     throw new Refusal("INVALID_QUEUE_MODE", `${pushField} is for push queues, and mode is pull`);
   }
   const { acl } = queue;
-  const hasAcl = acl !== undefined && acl.userEmails.length + acl.writerEmails.length > 0;
   const settings = queueSettings({
     mode,
     ratePerSecond: queue.ratePerSecond,
@@ -47,7 +46,7 @@ export function readQueueSettings(queue: pb.Queue): QueueSettings {
     maxConcurrentRequests: queue.maxConcurrentRequests || undefined,
     target: queue.target === "" ? null : checkedTarget("target", queue.target),
     retry: retrySettings(readRetry(queue.retry)),
-    acl: hasAcl ? { userEmails: acl.userEmails, writerEmails: acl.writerEmails } : null,
+    acl: acl === undefined ? null : { userEmails: acl.userEmails, writerEmails: acl.writerEmails },
   });
   checkAtLeast("rate_per_second", settings.ratePerSecond, 0);
   checkAtLeast("bucket_size", settings.bucketSize, 1);
