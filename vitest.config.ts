@@ -1,6 +1,6 @@
 import { defaultExclude, defineConfig } from "vitest/config";
 
-export const SHARED = {
+const SHARED = {
   // Every test has a server and a store of its own, so files can share a worker and load the code once.
   isolate: false,
   maxWorkers: "100%",
@@ -10,21 +10,26 @@ export const SHARED = {
   expect: { poll: { interval: 5, timeout: 15_000 } },
 };
 
+const BROWSER = ["test/browser/*.test.ts"];
+
+/** They flood a server, run the compiler or start many processes, and `npm test` has to stay under three minutes. */
+const SLOW = [
+  "test/{slow,docs,packaging}/*.test.ts",
+  "test/postgres/opening.test.ts",
+  "test/client/deferred-types.test.ts",
+];
+
+function project(name: string, store: "sqlite" | "postgres", include: string[], exclude: string[] = []) {
+  return { test: { ...SHARED, name, include, exclude: [...defaultExclude, ...exclude], provide: { store } } };
+}
+
 export default defineConfig({
   test: {
     projects: [
-      {
-        test: {
-          ...SHARED,
-          name: "sqlite",
-          include: ["test/**/*.test.ts"],
-          exclude: [...defaultExclude, "test/browser/**"],
-          provide: { store: "sqlite" },
-        },
-      },
-      {
-        test: { ...SHARED, name: "postgres", include: ["test/behaviour/**/*.test.ts"], provide: { store: "postgres" } },
-      },
+      project("sqlite", "sqlite", ["test/**/*.test.ts"], [...SLOW, ...BROWSER]),
+      project("postgres", "postgres", ["test/behaviour/*.test.ts"]),
+      project("slow", "sqlite", SLOW),
+      project("browser", "sqlite", BROWSER),
     ],
     globalSetup: ["test/support/postgres-instance.ts"],
   },

@@ -1,6 +1,6 @@
-import { createLog } from "./cli/logger.js";
 import { type ServerOptions, settingsOf } from "./config/options.js";
 import { launch, type Server } from "./embedding/launch.js";
+import { createLog } from "./embedding/logger.js";
 
 export type { Server, ServerOptions };
 

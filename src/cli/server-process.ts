@@ -3,7 +3,7 @@ import type { Settings } from "../config/setting-table.js";
 import { messageOf } from "../core/errors.js";
 import type { Log } from "../core/log.js";
 import { launch, type Server } from "../embedding/launch.js";
-import { createLog } from "./logger.js";
+import { createLog } from "../embedding/logger.js";
 
 const DEFAULT_QUEUE_FILE = "queue.yaml";
 

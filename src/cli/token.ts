@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
 import type { Command } from "commander";
 import { UsageError } from "../config/settings.js";
-import { digestOf } from "../core/principal.js";
+import { digestOf, isEmail } from "../core/principal.js";
 import { quote } from "../core/text.js";
 import { type Answer, print, type Terminal } from "./terminal.js";
 
@@ -20,7 +20,7 @@ export function addTokenCommand(program: Command, terminal: Terminal): void {
 }
 
 function newToken(email: string, admin: boolean): Answer {
-  if (!/^[^\s@]+@[^\s@]+$/.test(email)) throw new UsageError(`${quote(email)} is not an e-mail address`);
+  if (!isEmail(email)) throw new UsageError(`${quote(email)} is not an e-mail address`);
   const token = randomBytes(TOKEN_BYTES).toString("hex");
   const hash = digestOf(token).toString("hex");
   return {

@@ -1,4 +1,4 @@
-import { digestOf, type Principal } from "../core/principal.js";
+import { digestOf, isEmail, type Principal } from "../core/principal.js";
 import { Fields } from "./fields.js";
 import type { Findings } from "./findings.js";
 import type { Tree } from "./tree.js";
@@ -42,7 +42,7 @@ export function readPrincipals(list: Tree | undefined, findings: Findings): Prin
 /** Adds the entry, or says what is wrong with it. No value is quoted, as a token may be in the wrong place. */
 export function addPrincipal(principals: Principal[], entry: PrincipalOption): string | undefined {
   const { email, admin = false } = entry;
-  if (typeof email !== "string" || !/^[^\s@]+@[^\s@]+$/.test(email)) return "a principal needs an address as its email";
+  if (typeof email !== "string" || !isEmail(email)) return "a principal needs an address as its email";
   if (typeof admin !== "boolean") return "admin must be true or false";
   const tokenDigest = digestIn(entry);
   if (typeof tokenDigest === "string") return tokenDigest;

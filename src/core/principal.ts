@@ -24,6 +24,10 @@ export function hasRole({ email, admin }: Caller, role: Role, acl: Acl | null): 
   return (role === "writer" ? acl.writerEmails : acl.userEmails).some((listed) => isSameEmail(listed, email));
 }
 
+export function isEmail(text: string): boolean {
+  return /^[^\s@]+@[^\s@]+$/.test(text);
+}
+
 export function isSameEmail(one: string, other: string): boolean {
   return one.length === other.length && folded(one) === folded(other);
 }

@@ -1,9 +1,9 @@
-import { createLog } from "../cli/logger.js";
 import { Leasehold, type Task } from "../client/index.js";
 import { type ServerOptions, settingsOf } from "../config/options.js";
 import { ManualClock } from "../core/clock.js";
 import { SECOND } from "../core/time.js";
 import { launchOptions, readQueues } from "../embedding/launch.js";
+import { createLog } from "../embedding/logger.js";
 import { launchServer } from "../server.js";
 import { listAll, unlessGone } from "./lookup.js";
 import { type PushOutcome, runDueTasks, withPushHeld } from "./push-tasks.js";

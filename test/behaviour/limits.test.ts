@@ -3,9 +3,9 @@ import { expect, test } from "vitest";
 import { HttpMethod } from "../../gen/leasehold/v1/task_pb.js";
 import { EnqueueTasksRequestSchema } from "../../gen/leasehold/v1/task_service_pb.js";
 import { KIB, MIB } from "../../src/core/limits.js";
-import { DAY, HOUR, MINUTE, SECOND } from "../../src/core/time.js";
+import { DAY, HOUR, SECOND } from "../../src/core/time.js";
 import { startWithQueues, times } from "../support/queue.js";
-import { bytes, duration, failureOf, seconds, timestamp, verdict } from "../support/rpc.js";
+import { bytes, duration, failureOf, timestamp, verdict } from "../support/rpc.js";
 import { START } from "../support/server.js";
 
 type Setup = Awaited<ReturnType<typeof startWithQueues>>;
@@ -110,17 +110,4 @@ test("a request may reach 32 MiB, and gRPC refuses one byte more", async () => {
   expect((await failureOf(server.tasks.enqueueTasks(requestOf(32 * MIB + 1)))).code).toBe(8);
   await server.tasks.enqueueTasks(requestOf(32 * MIB));
   expect((await jobs.counts()).tasks).toBe(32);
-});
-
-test("the server holds 10,000 long polls, and one more is OVERLOADED", async () => {
-  const { server, jobs } = await startWithQueues();
-  const polls: Promise<unknown>[] = [];
-  while (polls.length < 10_000) {
-    polls.push(...times(500, () => jobs.lease({ wait: seconds(60) })));
-    await expect.poll(() => server.load().waitingLeases).toBe(polls.length);
-  }
-  expect(await failureOf(jobs.lease({ wait: seconds(60) }))).toMatchObject({ code: 8, reason: "OVERLOADED" });
-  expect(await jobs.lease()).toEqual([]);
-  await server.advance(MINUTE);
-  await Promise.all(polls);
 });

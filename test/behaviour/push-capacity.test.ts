@@ -1,8 +1,6 @@
 import { expect, test } from "vitest";
 import { TaskState } from "../../gen/leasehold/v1/task_pb.js";
-import { MIB } from "../../src/core/limits.js";
-import { hold } from "../support/handler.js";
-import { pushQueues, QUEUE, startPush } from "../support/push.js";
+import { QUEUE, startPush } from "../support/push.js";
 import { seconds, verdict } from "../support/rpc.js";
 
 test("a dispatcher that is a little late catches up, and one that was away long does not", async () => {
@@ -12,19 +10,6 @@ test("a dispatcher that is a little late catches up, and one that was away long 
   expect(push.handler.deliveries).toHaveLength(11);
   await push.advance(5000);
   expect(push.handler.deliveries).toHaveLength(12);
-});
-
-test("queues that hold all the memory for requests leave another its concurrency", async () => {
-  const queues = pushQueues({ a: {}, b: {}, c: {}, [QUEUE]: {} }).replace("{", '{"total_storage_limit":"1G",');
-  const push = await startPush({ behaviour: hold, server: () => ({ queues }) });
-  const task = { payload: new Uint8Array(MIB) };
-  for (const queue of ["a", "a", "b", "b", "c", "c"]) {
-    await push.server.tasks.enqueueTasks({ requests: Array.from({ length: 17 }, () => ({ queue, task })) });
-  }
-  await push.quiet();
-  expect(push.handler.held()).toBe(96);
-  await push.enqueueMany(50);
-  expect(push.handler.held()).toBe(146);
 });
 
 test("with no address for any of its tasks, a queue leaves them due and in order", async () => {

@@ -1,6 +1,8 @@
 import { randomUUID } from "node:crypto";
 import pg from "pg";
 import { inject, onTestFinished } from "vitest";
+import { DEFAULT_STORAGE_LIMIT_BYTES } from "../../src/core/limits.js";
+import { TABLES } from "../../src/store/copy/tables.js";
 import { launchPostgres, type PostgresInstance } from "./postgres-instance.js";
 
 /** The URL of an empty database on the run's shared server, and how to drop it. */
@@ -20,6 +22,21 @@ export function createSchema(): { location: string; remove(): Promise<void> } {
   // Enough for transactions to race. A new connection costs more than most tests.
   url.searchParams.set("connections", "2");
   return { location: url.href, remove: () => administer(`DROP SCHEMA IF EXISTS ${schema} CASCADE`) };
+}
+
+const emptiedSchemas: string[] = [];
+const EMPTY_ACCOUNT = `limit_bytes = ${DEFAULT_STORAGE_LIMIT_BYTES}, used_bytes = 0, failed_bytes = 0, next_task_id = 1`;
+
+/** The same, but emptied and lent again when it is given back: making and dropping tables costs more than most tests. */
+export function borrowSchema(): { location: string; remove(): Promise<void> } {
+  // Another server's schemas must not be left behind.
+  if (process.env.LEASEHOLD_TEST_POSTGRES) return createSchema();
+  const location = emptiedSchemas.pop() ?? createSchema().location;
+  const schema = new URL(location).searchParams.get("schema");
+  const statements = TABLES.map(({ name }) =>
+    name === "account" ? `UPDATE ${schema}.account SET ${EMPTY_ACCOUNT}` : `DELETE FROM ${schema}.${name}`,
+  );
+  return { location, remove: () => administer(statements.join(";")).then(() => void emptiedSchemas.push(location)) };
 }
 
 /** The URL of an empty database that is dropped when the test ends. */
@@ -45,8 +62,12 @@ export function poolOf(url: string, config: pg.PoolConfig = {}): pg.Pool {
   return pool;
 }
 
+let administrator: pg.Pool | undefined;
+
 async function administer(statement: string): Promise<void> {
-  const client = new pg.Client(inject("postgresUrl"));
-  await client.connect();
-  await client.query(statement).finally(() => client.end());
+  administrator ??= new pg.Pool({ connectionString: inject("postgresUrl"), allowExitOnIdle: true }).on(
+    "error",
+    () => {},
+  );
+  await administrator.query(statement);
 }

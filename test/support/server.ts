@@ -11,7 +11,7 @@ import { DEFAULT_POLICY, type Policy } from "../../src/core/limits.js";
 import type { Log, LogFields } from "../../src/core/log.js";
 import { digestOf } from "../../src/core/principal.js";
 import { launchServer, type RunningServer } from "../../src/server.js";
-import { createSchema } from "./postgres.js";
+import { borrowSchema } from "./postgres.js";
 import { bytes, type Connection, connect, type Queues, type Tasks } from "./rpc.js";
 
 declare module "vitest" {
@@ -81,7 +81,7 @@ export interface TestServer {
 
 /** The one place that decides where a test's store lives. */
 async function freshStore(): Promise<{ location: string; remove(): Promise<void> }> {
-  if (inject("store") === "postgres") return createSchema();
+  if (inject("store") === "postgres") return borrowSchema();
   const directory = await mkdtemp(join(tmpdir(), "leasehold-test-"));
   return { location: join(directory, "leasehold.db"), remove: () => rm(directory, { recursive: true, force: true }) };
 }
