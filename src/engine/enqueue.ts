@@ -44,7 +44,6 @@ function admission({
   urlGuard,
 }: Context): Haul<Outcome<EnqueueRequest>, Outcome<QueuedTask>> {
   return async (tx, ledger, requests, atomic) => {
-    const diskShortage = store.diskShortage();
     const account = await tx.account.lock();
     const queueNamed = await findQueues(tx, requests.filter(succeeded));
     const { now } = tx;
@@ -58,10 +57,13 @@ function admission({
 
     const names = await NameCheck.of(tx, drafts.filter(succeeded), policy.taskTombstoneMs);
     const room = new StorageRoom(account);
+    let admittedBytes = 0;
     const outcomes = mapOutcomes(drafts, (draft) => {
       names.checkFree(draft);
+      const diskShortage = store.diskShortage(admittedBytes + draft.task.size);
       if (diskShortage !== undefined) throw new Refusal("DISK_FULL", diskShortage);
       room.take(draft.task.size);
+      admittedBytes += draft.task.size;
       names.take(draft);
       return draft;
     });

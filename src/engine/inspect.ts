@@ -1,5 +1,6 @@
 import { checkTag, invalidRequest } from "../core/checks.js";
 import { CRON_QUEUE } from "../core/cron/job-task.js";
+import { Refusal } from "../core/errors.js";
 import { KIB, LIMITS } from "../core/limits.js";
 import { headerBytes } from "../core/push-request.js";
 import { checkMode, type Queue } from "../core/queue.js";
@@ -39,9 +40,11 @@ export interface TaskPage {
   readonly nextPageToken: string;
 }
 
-/** Leases that have run out are ended first, so that a reader never sees one. */
+/** Leases that have run out are ended first, so that a reader never sees one, unless the disk has no room for that. */
 export async function readCurrent<T>(context: Context, work: (tx: Transaction) => Promise<T>): Promise<T> {
-  await expireAllLeases(context);
+  await expireAllLeases(context).catch((error: unknown) => {
+    if (!(error instanceof Refusal && error.reason === "DISK_FULL")) throw error;
+  });
   return context.store.read(work);
 }
 

@@ -20,8 +20,8 @@ export interface Store {
   onHint(listener: (hint: Hint) => void): void;
   /** Hears why the database is away, and `undefined` when it is back. */
   onOutage(listener: (cause: string | undefined) => void): void;
-  /** Why no tasks should be added for want of disk space, if that is so. */
-  diskShortage(): string | undefined;
+  /** Why tasks of this size in all should not be added for want of disk space, if that is so. */
+  diskShortage(taskBytes: number): string | undefined;
   /** Gives a little unused space back to the file system, and says whether there is more to give. */
   compact(): Promise<boolean>;
   close(): Promise<void>;

@@ -23,10 +23,13 @@ export interface Exit extends Output {
 export interface ProcessOptions {
   /** Where the default queue file, settings file and store are looked for. Default: a new, empty directory. */
   readonly cwd?: string;
+  /** A command that ends by becoming the one that follows it. */
+  readonly wrapper?: readonly string[];
   readonly env?: Readonly<Record<string, string>>;
 }
 
 export interface LeaseholdProcess {
+  readonly pid: number;
   readonly exited: Promise<Exit>;
   /** What it has printed so far. */
   readonly output: Output;
@@ -55,7 +58,8 @@ export function scratchDirectory(): string {
 export function spawnLeasehold(args: readonly string[], options: ProcessOptions = {}): LeaseholdProcess {
   // A developer's own settings must not reach the server under test.
   const inherited = Object.entries(process.env).filter(([name]) => !name.startsWith("LEASEHOLD_"));
-  const child = spawn(process.execPath, [MAIN, ...args], {
+  const [command = "", ...words] = [...(options.wrapper ?? []), process.execPath, MAIN, ...args];
+  const child = spawn(command, words, {
     cwd: options.cwd ?? scratchDirectory(),
     env: { ...Object.fromEntries(inherited), ...options.env },
     stdio: ["ignore", "pipe", "pipe"],
@@ -78,6 +82,7 @@ export function spawnLeasehold(args: readonly string[], options: ProcessOptions 
   });
 
   const running: LeaseholdProcess = {
+    pid: child.pid as number,
     exited,
     output,
     async printed(stream, pattern) {

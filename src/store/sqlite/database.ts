@@ -28,6 +28,8 @@ export function openDatabase(path: string): Database.Database {
     // The lock is kept until the file is closed or the process dies, which keeps a second server out.
     db.pragma("locking_mode = EXCLUSIVE");
     db.pragma("synchronous = FULL");
+    // On macOS a plain fsync leaves the data in the drive's cache. Elsewhere this changes nothing.
+    db.pragma("fullfsync = ON");
     migrate(db, path);
     db.pragma("journal_mode = WAL");
     db.pragma(`journal_size_limit = ${32 * MIB}`);

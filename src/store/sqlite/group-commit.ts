@@ -17,11 +17,13 @@ const GROUP_BUDGET_MS = 25;
 export class GroupCommit {
   readonly #db: Database.Database;
   readonly #sql: Record<"begin" | "commit" | "rollback" | "save" | "keep" | "undo", Database.Statement>;
+  readonly #beforeGroup: () => void;
   #waiting: Job[] = [];
   #draining: Promise<void> | undefined;
 
-  constructor(db: Database.Database) {
+  constructor(db: Database.Database, beforeGroup: () => void = () => {}) {
     this.#db = db;
+    this.#beforeGroup = beforeGroup;
     this.#sql = {
       begin: db.prepare("BEGIN IMMEDIATE"),
       commit: db.prepare("COMMIT"),
@@ -65,6 +67,7 @@ export class GroupCommit {
     let taken = 0;
     let committing = false;
     try {
+      this.#beforeGroup();
       this.#sql.begin.run();
       for (const job of jobs) {
         taken++;

@@ -1,9 +1,10 @@
 import { serverStopping } from "../../core/errors.js";
+import { MIB } from "../../core/limits.js";
 import type { StoreOptions } from "../open.js";
 import type { Hint, Store, Transaction } from "../store.js";
 import { accountTable } from "./account.js";
-import { IN_MEMORY, openWholeDatabase } from "./database.js";
-import { diskWatch } from "./disk-space.js";
+import { openWholeDatabase } from "./database.js";
+import { DiskSpace } from "./disk-space.js";
 import { GroupCommit } from "./group-commit.js";
 import { keyTable } from "./keys.js";
 import { nameTable } from "./names.js";
@@ -17,7 +18,8 @@ const PAGES_PER_STEP = 256;
 /** One server owns the file and runs one transaction at a time, so the tables' locks have nothing to do. */
 export function openSqliteStore(path: string, { clock, diskReserveBytes }: StoreOptions): Store {
   const db = openWholeDatabase(path);
-  const commits = new GroupCommit(db);
+  const disk = new DiskSpace(db, diskReserveBytes);
+  const commits = new GroupCommit(db, () => disk.tend());
   const listeners: ((hint: Hint) => void)[] = [];
   let now = 0;
   let closed = false;
@@ -50,11 +52,13 @@ export function openSqliteStore(path: string, { clock, diskReserveBytes }: Store
 
     onOutage(): void {},
 
-    diskShortage: path === IN_MEMORY ? () => undefined : diskWatch(path, diskReserveBytes),
+    diskShortage: (taskBytes) => disk.shortage(taskBytes),
 
     compact(): Promise<boolean> {
       return transact(async () => {
-        const surplus = (db.pragma("freelist_count", { simple: true }) as number) - SPARE_PAGES;
+        const isShort = disk.shortage(MIB) !== undefined;
+        if (isShort) disk.giveBack();
+        const surplus = (db.pragma("freelist_count", { simple: true }) as number) - (isShort ? 0 : SPARE_PAGES);
         if (surplus > 0) db.exec(`PRAGMA incremental_vacuum(${Math.min(surplus, PAGES_PER_STEP)})`);
         return surplus > PAGES_PER_STEP;
       });

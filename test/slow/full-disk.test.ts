@@ -1,0 +1,127 @@
+import { spawnSync } from "node:child_process";
+import { copyFileSync, rmSync, statfsSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import Database from "better-sqlite3";
+import { expect, type TestContext, test } from "vitest";
+import { KIB, MIB } from "../../src/core/limits.js";
+import { scratchDirectory, startServerProcess } from "../support/process.js";
+import { QueueDriver, standardQueueFile, times, verdictsOf } from "../support/queue.js";
+import { duration, verdict } from "../support/rpc.js";
+
+const PAYLOAD = new Uint8Array(64 * KIB).fill(7);
+
+/** A server whose store is on a tmpfs that exists only in that process's own mount namespace. */
+async function startOnSmallDisk({ skip }: TestContext, mebibytes: number, reserve: string | undefined) {
+  const [cwd, disk] = [scratchDirectory(), scratchDirectory()];
+  const mount = `mount -t tmpfs -o size=${mebibytes}m tmpfs "$0" && exec "$@"`;
+  const unshare = ["--map-root-user", "--mount", "sh", "-c", mount, disk];
+  skip(spawnSync("unshare", [...unshare, "true"]).status !== 0, "unshare cannot mount a private tmpfs here");
+
+  writeFileSync(join(cwd, "queue.yaml"), standardQueueFile({ storageLimit: 1024 * MIB }));
+  const server = await startServerProcess(["--store", join(disk, "store.db"), "--queues", "queue.yaml"], {
+    cwd,
+    env: reserve === undefined ? {} : { LEASEHOLD_DISK_RESERVE: reserve },
+    wrapper: ["unshare", ...unshare],
+  });
+  const seen = `/proc/${server.pid}/root${disk}`;
+  const { blocks, bsize } = statfsSync(seen);
+  expect(blocks * bsize, "the size of the disk that is about to be filled").toBe(mebibytes * MIB);
+
+  const jobs = new QueueDriver(server, "jobs");
+  const acknowledged = new Set<string>();
+  let made = 0;
+  async function enqueue(count = 1) {
+    const names = times(count, () => `task-${made++}`);
+    const requests = names.map((name) => ({ queue: "jobs", task: { name, payload: PAYLOAD } }));
+    const verdicts = await server.tasks.enqueueTasks({ requests }).then(verdictsOf, (error) => [error.reason]);
+    for (const [index, name] of names.entries()) if (verdicts[index] === "OK") acknowledged.add(name);
+    return verdicts.at(-1);
+  }
+
+  return {
+    server,
+    jobs,
+    acknowledged,
+    enqueue,
+    async fill(batch: number) {
+      for (let sent = 0; sent * PAYLOAD.length < 2 * mebibytes * MIB; sent += batch) {
+        const last = await enqueue(batch);
+        if (last !== "OK") return last;
+      }
+    },
+    async work(count: number) {
+      for (const task of await jobs.lease({ maxTasks: count })) {
+        await jobs.finish(task);
+        acknowledged.delete(task.name);
+      }
+    },
+    /** A server that saw it coming would checkpoint in time, and have room in its log. */
+    takeLastByte() {
+      server.signal("SIGSTOP");
+      expect(() => writeFileSync(join(seen, "foreign"), Buffer.alloc(mebibytes * MIB))).toThrow("ENOSPC");
+      server.signal("SIGCONT");
+    },
+    giveRoom: () => rmSync(join(seen, "foreign")),
+    /** Checks the files as a crash at this instant would leave them. */
+    async expectWhole() {
+      expect((await jobs.names()).sort()).toEqual([...acknowledged].sort());
+      const copy = scratchDirectory();
+      server.signal("SIGSTOP");
+      for (const file of ["store.db", "store.db-wal"]) copyFileSync(join(seen, file), join(copy, file));
+      server.signal("SIGCONT");
+      const db = new Database(join(copy, "store.db"));
+      expect(db.pragma("integrity_check", { simple: true })).toBe("ok");
+      const names = db.prepare("SELECT name FROM tasks WHERE payload = ?").pluck().all(PAYLOAD);
+      expect(names.sort()).toEqual([...acknowledged].sort());
+      db.close();
+    },
+  };
+}
+
+test.for([
+  { reserve: undefined, mebibytes: 96, batch: 4 },
+  { reserve: "0", mebibytes: 24, batch: 4 },
+  { reserve: "0", mebibytes: 24, batch: 300 },
+])("workers make room on a disk that batches of $batch filled, with a reserve of $reserve", async (run, context) => {
+  const disk = await startOnSmallDisk(context, run.mebibytes, run.reserve);
+  expect(await disk.fill(run.batch)).toBe("DISK_FULL");
+  const stored = disk.acknowledged.size;
+  expect(stored).toBeGreaterThan(100);
+  await disk.expectWhole();
+
+  while (disk.acknowledged.size > 10) await disk.work(8);
+  // The room must really come back, not just a task's worth.
+  await expect.poll(() => disk.enqueue(8).then(() => disk.acknowledged.size)).toBeGreaterThanOrEqual(stored * 0.9);
+  await disk.expectWhole();
+  expect(disk.server.output.stderr).not.toMatch(/"level":("error"|50)|ERROR/);
+});
+
+test.for([
+  { reserve: undefined, mebibytes: 80 },
+  { reserve: "0", mebibytes: 48 },
+])("another file takes the last byte, with a reserve of $reserve", async ({ mebibytes, reserve }, context) => {
+  const disk = await startOnSmallDisk(context, mebibytes, reserve);
+  expect(await disk.enqueue(20)).toBe("OK");
+  const held = await disk.jobs.leaseOne({ leaseDuration: duration(500) });
+  disk.takeLastByte();
+  const logLines = () => disk.server.output.stderr.split("\n").length;
+  const [linesBefore, since] = [logLines(), performance.now()];
+
+  // The lease runs out, and there is no room to record it.
+  await sleep(600);
+  for (let call = 0; call < 100; call++) {
+    expect(await disk.enqueue()).toBe("DISK_FULL");
+    expect(await verdict(disk.jobs.lease())).toBe("DISK_FULL");
+  }
+  expect((await disk.jobs.get(held.name)).name).toBe(held.name);
+  expect((await disk.jobs.counts()).tasks).toBe(20);
+  await disk.expectWhole();
+  expect(logLines() - linesBefore).toBeLessThan(3 + (performance.now() - since) / 1000);
+
+  disk.giveRoom();
+  expect(await disk.enqueue()).toBe("OK");
+  await disk.work(21);
+  expect(disk.acknowledged.size).toBe(0);
+  await disk.expectWhole();
+});
