@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
-import type { CronJob } from "../core/cron/job.js";
+import { type CronJob, nextRun } from "../core/cron/job.js";
 import { nameJobs } from "../core/cron/job-names.js";
 import {
   afterFailedRun,
@@ -15,7 +15,7 @@ import { backInLine, heldUntil } from "../core/lease.js";
 import { type Queue, queueSettings } from "../core/queue.js";
 import { checkTaskName, firstFreeTaskId } from "../core/task-name.js";
 import { quote } from "../core/text.js";
-import { END_OF_TIME } from "../core/time.js";
+import { END_OF_TIME, HOUR } from "../core/time.js";
 import type { QueueDefinition, Transaction } from "../store/store.js";
 import type { Context } from "./context.js";
 import { readCurrent, type TaskReport } from "./inspect.js";
@@ -33,6 +33,9 @@ const DEFINITION: QueueDefinition = {
 };
 
 const NO_PAYLOAD = new Uint8Array();
+
+/** After a smaller step back no run is repeated. A larger one corrects a clock that was wrong, and the new time counts. */
+const CLOCK_CORRECTION_MS = 3 * HOUR;
 
 /** Makes the stored jobs those of a cron file. A job that the file leaves unchanged is not touched. */
 export function applyCronJobs(context: Context, jobs: readonly CronJob[]): Promise<void> {
@@ -54,6 +57,21 @@ export function applyCronJobs(context: Context, jobs: readonly CronJob[]): Promi
     let id = firstFreeTaskId((await tx.account.get()).nextTaskId, tx.now);
     for (const [name, job] of named) {
       if (!stored.has(name)) ledger.add(queue, { ...newJobTask(job, id++, name, tx.now), payload: NO_PAYLOAD });
+    }
+  });
+}
+
+/** Brings back the runs that were planned by a clock which was far ahead. */
+export function rescheduleCronJobs(context: Context): Promise<void> {
+  return changeJobs(context, async (tx, ledger) => {
+    const queue = await cronQueue(tx);
+    if (queue === undefined) return;
+    for (const { name, history, createdAt } of (await storedJobs(tx, queue)).values()) {
+      if ((history?.last.ended ?? createdAt) <= tx.now + CLOCK_CORRECTION_MS) continue;
+      const task = await lockJob(tx, queue, name);
+      if (task === undefined) continue;
+      const eta = Math.min(task.eta, nextRun(task.request.job, tx.now));
+      await save(ledger, queue, task, { ...task, eta, due: task.stage === "waiting" ? eta : task.due });
     }
   });
 }

@@ -1,5 +1,6 @@
 import type { Background, Loop } from "../core/background.js";
 import { MINUTE, SECOND } from "../core/time.js";
+import { ClockSteps } from "./clock-steps.js";
 import type { Context } from "./context.js";
 import { expireLeases } from "./expiry.js";
 import { dropFailedTasks } from "./failed-tasks.js";
@@ -34,7 +35,9 @@ function dropTombstones({ store, policy }: Context): Promise<boolean> {
 }
 
 export function startUpkeep(context: Context, background: Background): Loop[] {
-  return CHORES.map(({ name, everyMs, step }) => {
+  const clockSteps = new ClockSteps(context);
+  const followClock: Chore = { name: "following the clock", everyMs: SECOND, step: () => clockSteps.step() };
+  return [...CHORES, followClock].map(({ name, everyMs, step }) => {
     const loop = background.loop(name, async () => ((await step(context)) ? 0 : everyMs));
     loop.wake();
     return loop;
