@@ -21,11 +21,15 @@ export type Reply =
 const BODY = { bytes: 64 * KIB, ms: SECOND } as const;
 const KEPT_BODY_BYTES = 200;
 
+/** With undici's 16 KiB, a success that set large cookies would count as a failure. */
+const ANSWER_HEADER_BYTES = 256 * KIB;
+
 /** Sends requests over kept-alive connections. Redirects are not followed. */
 export class Sender {
   readonly #clock: Clock;
   // undici's own timeouts would end every request at 300 s, whatever its deadline.
-  readonly #agent = new Agent({ headersTimeout: 0, bodyTimeout: 0 });
+  readonly #agent = new Agent({ headersTimeout: 0, bodyTimeout: 0, maxHeaderSize: ANSWER_HEADER_BYTES });
+  readonly #running = new Set<Exchange>();
 
   constructor(clock: Clock) {
     this.#clock = clock;
@@ -34,6 +38,11 @@ export class Sender {
   /** Calls back exactly once. */
   send({ destination, method, headers, body, deadlineMs }: OutgoingRequest, onReply: (reply: Reply) => void): void {
     const { origin, path, host } = destination;
+    const exchange = new Exchange(this.#clock, deadlineMs, (reply) => {
+      this.#running.delete(exchange);
+      onReply(reply);
+    });
+    this.#running.add(exchange);
     this.#agent.dispatch(
       {
         origin,
@@ -42,12 +51,14 @@ export class Sender {
         headers: host === undefined ? headers : { ...headers, host },
         body: body.length > 0 ? body : null,
       },
-      new Exchange(this.#clock, deadlineMs, onReply),
+      exchange,
     );
   }
 
   /** Breaks off whatever still runs. */
   close(): Promise<void> {
+    // The agent forgets a host whose last connection closes, even while it is making another.
+    for (const exchange of this.#running) exchange.cutOff("the server stopped");
     return this.#agent.destroy();
   }
 }
@@ -66,7 +77,7 @@ class Exchange implements Dispatcher.DispatchHandler {
     this.#clock = clock;
     this.#onReply = onReply;
     this.#cancelTimer = clock.after(deadlineMs, () => {
-      this.#cutOff(`${NO_ANSWER_IN_TIME} of ${describeSpan(deadlineMs)}`);
+      this.cutOff(`${NO_ANSWER_IN_TIME} of ${describeSpan(deadlineMs)}`);
     });
   }
 
@@ -80,13 +91,13 @@ class Exchange implements Dispatcher.DispatchHandler {
     this.#status = status;
     this.#retryAfter = headers["retry-after"]?.toString();
     this.#cancelTimer();
-    this.#cancelTimer = this.#clock.after(BODY.ms, () => this.#cutOff("the answer did not end"));
+    this.#cancelTimer = this.#clock.after(BODY.ms, () => this.cutOff("the answer did not end"));
   }
 
   onResponseData(_: unknown, chunk: Buffer): void {
     if (this.#bodyBytes === 0) this.#bodyStart = chunk.toString("utf8", 0, KEPT_BODY_BYTES);
     this.#bodyBytes += chunk.length;
-    if (this.#bodyBytes > BODY.bytes) this.#cutOff("the answer was too long");
+    if (this.#bodyBytes > BODY.bytes) this.cutOff("the answer was too long");
   }
 
   onResponseEnd(): void {
@@ -97,7 +108,7 @@ class Exchange implements Dispatcher.DispatchHandler {
     this.#finish(error.message || (error as NodeJS.ErrnoException).code || error.name);
   }
 
-  #cutOff(cause: string): void {
+  cutOff(cause: string): void {
     this.#finish(cause);
     this.#controller?.abort(new Error(cause));
   }

@@ -91,7 +91,8 @@ export class Watch {
       const [[backend]] = (await query(client, "SELECT pg_backend_pid()")) as [[number]];
       const pooled = isPooled(client, backend);
       client.on("notification", ({ payload = "" }) => this.#hear(payload));
-      if (!pooled) await query(client, `LISTEN ${this.#address.schema}`);
+      // The driver's timeout only stops the waiting: the database would run the query on, one more at each reconnection.
+      if (!pooled) await query(client, `SET statement_timeout = ${POLL_TIMEOUT_MS}; LISTEN ${this.#address.schema}`);
       return { client, pooled, turn: Promise.resolve() };
     } catch (error) {
       void client.end();

@@ -1,0 +1,28 @@
+import pg from "pg";
+import { expect, onTestFinished, test } from "vitest";
+import { ManualClock } from "../../src/core/clock.js";
+import { openStore } from "../../src/store/open.js";
+import { parseAddress } from "../../src/store/postgres/address.js";
+import { createSchema } from "../support/postgres.js";
+
+test("a poll that the server gave up on does not go on waiting in PostgreSQL", async () => {
+  const { location, remove } = createSchema();
+  onTestFinished(remove);
+  const store = await openStore(location, { clock: new ManualClock(), diskReserveBytes: 0 });
+  onTestFinished(() => store.close());
+  const { config, schema } = parseAddress(location);
+  const client = new pg.Client(config);
+  await client.connect();
+  onTestFinished(() => client.end());
+
+  await client.query(`BEGIN; LOCK ${schema}.queues`);
+  const waiting = async () => {
+    const { rows } = await client.query("SELECT pid FROM pg_locks WHERE relation = $1::regclass AND NOT granted", [
+      `${schema}.queues`,
+    ]);
+    return rows.map(({ pid }) => pid);
+  };
+  await expect.poll(waiting).toHaveLength(1);
+  const [first] = await waiting();
+  await expect.poll(waiting, { interval: 100 }).not.toContain(first);
+});
