@@ -16,6 +16,9 @@ export interface Loop {
 
 const RETRY_MS = SECOND;
 
+/** A full disk or an absent database holds up every loop, and each tries again every second. */
+const WARN_EVERY_MS = 10 * SECOND;
+
 /** Timers do not follow a system clock that is stepped, so none is trusted for longer than this. */
 const LONGEST_SLEEP_MS = 30 * SECOND;
 
@@ -23,6 +26,7 @@ const LONGEST_SLEEP_MS = 30 * SECOND;
 export class Background {
   readonly #clock: Clock;
   readonly #log: Log;
+  #warnedAt = -Infinity;
   readonly #running = new Set<Promise<void>>();
 
   constructor(clock: Clock, log: Log) {
@@ -86,8 +90,11 @@ export class Background {
   }
 
   #report(name: string, error: unknown): number {
-    if (error instanceof Refusal) this.#log.warn({ cause: error.message }, `${name} has to wait`);
-    else this.#log.error({ err: error }, `${name} failed`);
+    if (!(error instanceof Refusal)) this.#log.error({ err: error }, `${name} failed`);
+    else if (performance.now() - this.#warnedAt >= WARN_EVERY_MS) {
+      this.#warnedAt = performance.now();
+      this.#log.warn({ cause: error.message }, `${name} has to wait`);
+    }
     return RETRY_MS;
   }
 }

@@ -1,8 +1,7 @@
 import { onTestFinished } from "vitest";
 import { readQueueFile } from "../../src/config/queue-file.js";
 import { type Clock, ManualClock } from "../../src/core/clock.js";
-import { DEFAULT_POLICY } from "../../src/core/limits.js";
-import { launchServer } from "../../src/server.js";
+import { launchOn } from "../support/launch.js";
 import { createSchema } from "../support/postgres.js";
 import { QueueDriver } from "../support/queue.js";
 import { bytes, connect } from "../support/rpc.js";
@@ -28,19 +27,9 @@ export function sharedStore(): string {
 /** One server in this process, which stops when the test ends. */
 export async function startMember(store: string, options: MemberOptions = {}) {
   const { queues = "queue: [{ name: jobs, mode: pull }]", handlerUrl, clock = new ManualClock(START) } = options;
-  const ignore = () => {};
-  const server = await launchServer({
-    store,
-    host: "127.0.0.1",
-    port: 0,
-    httpPort: 0,
-    addresses: { services: new Map(handlerUrl ? [["default", new URL(handlerUrl)]] : []), appDomain: undefined },
-    allowUrls: [],
-    signing: { signRequests: false, issuer: undefined },
-    policy: { ...DEFAULT_POLICY, shutdownGraceMs: 0 },
+  const server = await launchOn(store, handlerUrl, {
     app: { queues: readQueueFile(bytes(queues), "queue.yaml").config },
     clock,
-    log: { debug: ignore, info: ignore, warn: ignore, error: ignore },
   });
   const connection = connect(server.address);
   onTestFinished(() => server.stop().finally(connection.close));

@@ -1,9 +1,7 @@
 import { beforeEach, expect, onTestFinished, test } from "vitest";
 import { readQueueFile } from "../../src/config/queue-file.js";
-import { systemClock } from "../../src/core/clock.js";
-import { DEFAULT_POLICY } from "../../src/core/limits.js";
-import { launchServer } from "../../src/server.js";
 import { startHandler } from "../support/handler.js";
+import { launchOn } from "../support/launch.js";
 import { freshDatabase } from "../support/postgres.js";
 import { QueueDriver, times } from "../support/queue.js";
 import { bytes, connect, text } from "../support/rpc.js";
@@ -19,17 +17,8 @@ beforeEach(({ skip }) => skip(PGBOUNCER === undefined, "pgbouncer is not install
 
 /** In this process, so that a test can see when a long poll is held. */
 async function startServer(store: string, handlerUrl: string) {
-  const ignore = () => {};
-  const server = await launchServer({
-    store,
-    host: "127.0.0.1",
-    port: 0,
-    httpPort: 0,
-    addresses: { services: new Map([["default", new URL(handlerUrl)]]), appDomain: undefined },
-    policy: DEFAULT_POLICY,
+  const server = await launchOn(store, handlerUrl, {
     app: { queues: readQueueFile(bytes(QUEUES), "queue.yaml").config },
-    clock: systemClock,
-    log: { debug: ignore, info: ignore, warn: ignore, error: ignore },
   });
   const { tasks, queues, close } = connect(server.address);
   onTestFinished(() => server.stop().finally(close));

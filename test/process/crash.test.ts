@@ -3,10 +3,8 @@ import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
 import type { Task } from "../../gen/leasehold/v1/task_pb.js";
 import { ManualClock } from "../../src/core/clock.js";
-import { DEFAULT_POLICY } from "../../src/core/limits.js";
-import { silentLog } from "../../src/core/log.js";
-import { launchServer } from "../../src/server.js";
 import { hold, startHandler } from "../support/handler.js";
+import { launchOn } from "../support/launch.js";
 import { scratchDirectory, startServerProcess } from "../support/process.js";
 import { RpcError, seconds, type Tasks } from "../support/rpc.js";
 
@@ -81,16 +79,8 @@ describe("after kill -9", () => {
     await killed.stop("SIGKILL");
 
     handler.behaviour = 200;
-    const restarted = await launchServer({
-      store: join(cwd, "leasehold.db"),
-      host: "127.0.0.1",
-      port: 0,
-      httpPort: 0,
-      addresses: { services: new Map([["default", new URL(handler.url)]]), appDomain: undefined },
-      policy: DEFAULT_POLICY,
-      app: {},
+    const restarted = await launchOn(join(cwd, "leasehold.db"), handler.url, {
       clock: new ManualClock(Date.now() + 30_000),
-      log: silentLog,
     });
     onTestFinished(() => restarted.stop());
     await expect.poll(() => handler.names().slice(3).sort()).toEqual(["a", "b", "c"]);

@@ -5,14 +5,11 @@ import { startHandler } from "../../soak/handler.js";
 import { emptyHistory } from "../../soak/history.js";
 import { QUEUE_FILE } from "../../soak/run.js";
 import { runWorkload } from "../../soak/workload.js";
-import { settingsOf } from "../../src/config/options.js";
 import { readQueueFile } from "../../src/config/queue-file.js";
 import { systemClock } from "../../src/core/clock.js";
-import { silentLog } from "../../src/core/log.js";
-import { launchOptions } from "../../src/embedding/launch.js";
-import { launchServer } from "../../src/server.js";
 import { openStore } from "../../src/store/open.js";
 import type { Transaction } from "../../src/store/store.js";
+import { launchOn } from "../support/launch.js";
 
 /** What a faulty store does differently within a transaction. */
 type Plant = (tx: Transaction) => { [Table in "account" | "tasks" | "names"]?: Partial<Transaction[Table]> };
@@ -33,9 +30,8 @@ async function brokenBy(plant: Plant): Promise<Guarantee[]> {
     };
   };
   const store = { ...sound, write: (work) => sound.write((tx) => work(wrapped(tx))) };
-  const settings = await settingsOf({ port: 0, httpPort: 0, services: { default: handler.url } });
   const app = { queues: readQueueFile(Buffer.from(QUEUE_FILE), "queue.yaml").config };
-  const server = await launchServer({ ...launchOptions(settings, app, systemClock, silentLog), store });
+  const server = await launchOn(store, handler.url, { app });
   onTestFinished(server.stop);
   const meanwhile = () => expect.poll(() => history.leases.length, { timeout: 30_000 }).toBeGreaterThan(1000);
   await runWorkload({
