@@ -66,9 +66,23 @@ class Guard {
       if (this.#rule.kind === "queue") await checkQueueRule(this.#acls, caller, this.#rule, request);
     };
     await check();
-    for await (const message of handler(request, call)) {
-      await check();
-      yield message;
+    const messages = handler(request, call)[Symbol.asyncIterator]();
+    let loss: unknown;
+    // A caller that has stopped reading meets no further check, and would keep what the handler holds, such as a backup.
+    const review = (): Promise<void> =>
+      check().catch((error: unknown) => {
+        loss = error;
+        messages.return?.().catch(() => {});
+      });
+    const unwatch = this.#acls.watch(review, { polls: false });
+    try {
+      for await (const message of { [Symbol.asyncIterator]: () => messages }) {
+        await check();
+        yield message;
+      }
+      if (loss !== undefined) throw loss;
+    } finally {
+      unwatch();
     }
   }
 
