@@ -23,6 +23,9 @@ export function openDatabase(path: string): Database.Database {
     if (path !== IN_MEMORY && existsSync(path)) {
       if (openHere.get(realpathSync(path))?.open) throw inUse(path);
       checkHeader(path);
+    } else if (path !== IN_MEMORY) {
+      // It will hold payloads and the signing key. SQLite gives the log the same mode.
+      closeSync(openSync(path, "a", 0o600));
     }
     db = new Database(path, { timeout: 0 });
     // The lock is kept until the file is closed or the process dies, which keeps a second server out.
