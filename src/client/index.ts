@@ -5,5 +5,33 @@ export * from "./outbox/index.js";
 export { readTaskHeaders, type TaskHeaders } from "./push/task-headers.js";
 export { type VerifyOptions, verifyTaskHeaders } from "./push/verify.js";
 export type { Queue } from "./queue.js";
-export type * from "./types.js";
-export type * from "./worker/types.js";
+export type {
+  Acl,
+  AppliedConfig,
+  ApplyConfigOptions,
+  Attempt,
+  CallOptions,
+  ClientOptions,
+  ConfigChange,
+  CronJob,
+  EnqueueAllOptions,
+  EnqueuedTask,
+  HttpMethod,
+  Lease,
+  LeasedTask,
+  LeaseOptions,
+  ListTasksOptions,
+  ModifyLeaseOptions,
+  QueueInfo,
+  QueueSettings,
+  QueueStats,
+  RetryParameters,
+  StorageUsage,
+  Task,
+  TaskPage,
+  TaskSpec,
+  TaskState,
+  TaskSummary,
+  TlsOptions,
+} from "./types.js";
+export type { BatchHandler, TaskHandler, WorkBatchesOptions, Worker, WorkOptions } from "./worker/types.js";

@@ -76,7 +76,7 @@ export class Leasehold {
     return (await this.#home.transport.unary(QUEUES.listQueues, {}, REPEATABLE, options)).queues.map(queueInfoOf);
   }
 
-  async getStorage(options: t.CallOptions = {}): Promise<t.Storage> {
+  async getStorage(options: t.CallOptions = {}): Promise<t.StorageUsage> {
     is.callOptions(options, "options");
     const storage = await this.#home.transport.unary(QUEUES.getStorage, {}, REPEATABLE, options);
     return {

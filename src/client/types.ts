@@ -237,7 +237,7 @@ export interface AppliedConfig {
   readonly warnings: string[];
 }
 
-export interface Storage {
+export interface StorageUsage {
   readonly usedBytes: number;
   readonly limitBytes: number;
   readonly failedBytes: number;
