@@ -2,7 +2,7 @@
 // It runs before anything is installed, so it imports no package.
 // With --build-only, as when npm packs the project, a current build is all that is asked for.
 import { spawnSync } from "node:child_process";
-import { chmodSync, existsSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
+import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
@@ -74,6 +74,14 @@ function compileSqlite() {
   );
 }
 
+/** The compiler leaves the output of a source that has gone, and it would be packed. */
+function removeLeftovers() {
+  for (const file of readdirSync("dist", { recursive: true })) {
+    const [, stem] = /^(?:client\/)?((?:src|gen|gen-google)\/.+)\.(?:js|d\.ts)$/.exec(file) ?? [];
+    if (stem && !existsSync(`${stem}.ts`)) rmSync(join("dist", file));
+  }
+}
+
 function build() {
   // Read first, so that a file saved during the build is built next time.
   const version = sourceVersion();
@@ -83,6 +91,7 @@ function build() {
   run("Building...", process.execPath, tsc);
   run("Building the client...", process.execPath, [...tsc, "--project", "tsconfig.client.json"]);
   linkClient();
+  removeLeftovers();
   run("Building the console...", process.execPath, ["scripts/build-console.js"]);
   chmodSync(BIN, 0o755);
   writeFileSync(BUILD_STAMP, version);

@@ -1,0 +1,196 @@
+# Every public name but those of the protos, each with its parts, separated by spaces. All of it must work for ever:
+# never take a word out, and add one only when you mean to keep it. "?" marks what is optional, "=" a flag's value.
+
+package:
+  exports: . ./client ./testing ./proto/* ./package.json
+  bin: leasehold
+
+leasehold:
+  value startServer: ""
+  type Server: address httpUrl reload stop
+  type ServerOptions: app? queues? dispatch? cron? store? host? port? httpPort? allowUnauthenticated? tlsCert? tlsKey?
+    tlsClientCa? services? appDomain? allowUrls? allowHosts? signRequests? issuer? logLevel? logFormat? etaHorizon?
+    taskTombstone? queueTombstone? failedRetention? failedStorageLimit? diskReserve? shutdownGrace? config?
+    principals?
+
+leasehold/client:
+  class LeaseholdError: name reason code results
+  class Leasehold: queue enqueueAll applyConfig listQueues getStorage listCronJobs runCronJob close
+  value readTaskHeaders: ""
+  type TaskHeaders: queue name namespace retryCount executionCount eta previousResponse retryReason
+  type VerifyOptions: serverUrl audience
+  value verifyTaskHeaders: ""
+  type Queue: name enqueue enqueueAll leaseTasks modifyLease modifyLeases deleteTask deleteTasks work workBatches
+    getTask listTasks runTask retryFailedTasks get put pause resume purge deleteQueue
+  class Deferred: path handler defer taskSpec currentTask
+  class PermanentTaskFailure: name
+  type DeferOptions: queue? url? eta? name? countdownSeconds? namespace? retry? headers? target? source?
+    dispatchDeadlineSeconds? timeoutSeconds? signal?
+  type DeferredOptions: queue? secret? verify? onError?
+  value openPostgresOutbox: ""
+  type PostgresOutbox: add relay listRefused retryRefused discardRefused
+  value openSqliteOutbox: ""
+  type SqliteOutbox: add relay listRefused retryRefused discardRefused
+  type OutboxTaskSpec: url? eta? payload? json? params? method? tag? countdownSeconds? namespace? retry? headers?
+    target? source? dispatchDeadlineSeconds?
+  type RefusedTask: name queue spec reason message
+  type Relay: stop
+  type RelayOptions: pollSeconds? onError?
+  type TlsOptions: ca? cert? key?
+  type ClientOptions: address? token? tls? namespace? source? timeoutSeconds?
+  type CallOptions: timeoutSeconds? signal?
+  type EnqueueAllOptions: atomic? timeoutSeconds? signal?
+  type HttpMethod: '"POST" "GET" "HEAD" "PUT" "DELETE"'
+  type RetryParameters: taskRetryLimit? taskAgeLimitSeconds? minBackoffSeconds? maxBackoffSeconds? maxDoublings?
+  type TaskSpec: name? payload? json? params? eta? countdownSeconds? namespace? retry? tag? method? url? headers?
+    target? source? dispatchDeadlineSeconds?
+  type EnqueuedTask: name eta
+  type LeaseOptions: maxTasks? leaseSeconds? waitSeconds? tag? groupByTag? timeoutSeconds? signal?
+  type ModifyLeaseOptions: unused? timeoutSeconds? signal?
+  type Lease: name leaseToken
+  type LeasedTask: queue tag namespace attempt leaseExpires name leaseToken payload text json
+  type TaskState: '"failed" "scheduled" "due" "leased"'
+  type Attempt: started ended httpStatus outcome
+  type TaskSummary: queue name state tag namespace eta created sizeBytes attempts lastAttempt leaseExpires failedAt
+    waitingReason retry method url headers target source dispatchDeadlineSeconds
+  type Task: queue name state tag namespace eta created sizeBytes attempts lastAttempt leaseExpires failedAt
+    waitingReason retry method url headers target source dispatchDeadlineSeconds payload text json
+  type ListTasksOptions: state? tag? pageSize? pageToken? timeoutSeconds? signal?
+  type TaskPage: tasks nextPageToken
+  type Acl: userEmails? writerEmails?
+  type QueueSettings: mode? ratePerSecond? bucketSize? maxConcurrentRequests? target? retry? acl?
+  type QueueStats: tasks leased failed bytes oldestEta doneLastMinute doneLastHour enforcedRate
+  type QueueInfo: name state listedInFile settings stats
+  type ApplyConfigOptions: dryRun? force? timeoutSeconds? signal?
+  type ConfigChange: queue kind description
+  type AppliedConfig: changes warnings
+  type StorageUsage: usedBytes limitBytes failedBytes failedLimitBytes
+  type CronJob: name url schedule timezone target description retry running nextRun lastRun waitingReason
+  type TaskHandler: ""
+  type BatchHandler: ""
+  type WorkOptions: concurrency? leaseSeconds? tag? minBackoffSeconds? maxBackoffSeconds? onError?
+  type WorkBatchesOptions: maxTasks? concurrency? leaseSeconds? tag? minBackoffSeconds? maxBackoffSeconds? onError?
+  type Worker: stop
+
+leasehold/testing:
+  type PushOutcome: queue name url succeeded failure?
+  value startTestServer: ""
+  type TestServer: address httpUrl client now advance tasks runDueTasks reset stop
+  type TestServerOptions: queues? now? host? port? httpPort? allowUnauthenticated? services? appDomain? allowUrls?
+    allowHosts? signRequests? issuer? logLevel? logFormat? etaHorizon? taskTombstone? queueTombstone? failedRetention?
+    failedStorageLimit? diskReserve? shutdownGrace?
+
+commands:
+  leasehold: -V --version
+  leasehold serve: --app= --queues= --dispatch= --cron= --store= --host= --port= --http-port= --allow-unauthenticated
+    --tls-cert= --tls-key= --tls-client-ca= --service= --app-domain= --allow-url= --allow-host= --log-level=
+    --log-format= --config=
+  leasehold check: <PATH> --json --strict
+  leasehold apply: <FILE> --dry-run --force --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold queues: ""
+  leasehold queues list: --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold queues show: <QUEUE> --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold queues pause: <QUEUE> --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold queues resume: <QUEUE> --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold queues purge: <QUEUE> -y --yes --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold queues delete: <QUEUE> -y --yes --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold tasks: ""
+  leasehold tasks add: <QUEUE> [PAYLOAD] --file= --param= --name= --countdown= --eta= --namespace= --retry-limit= --tag=
+    --url= --method= --header= --target= --deadline= --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold tasks list: <QUEUE> --state= --tag= --limit= --page-token= --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold tasks show: <QUEUE> <TASK> --raw --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold tasks lease: <QUEUE> --max= --seconds= --wait= --tag= --group-by-tag --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold tasks extend: <QUEUE> <TASK> --lease-token= --seconds= --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold tasks delete: <QUEUE> <TASK...> --lease-token= -y --yes --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold tasks run: <QUEUE> <TASK> --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold tasks retry: <QUEUE> [TASK...] --all --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold cron: ""
+  leasehold cron list: --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold cron run: <JOB> --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold storage: --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold token: <EMAIL> --admin --json
+  leasehold backup: <FILE> -y --yes --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold copy: --from= --to=
+
+settings:
+  leasehold.yaml: app queues dispatch cron store host port http_port allow_unauthenticated tls_cert tls_key
+    tls_client_ca service app_domain allow_url allow_host sign_requests issuer log_level log_format eta_horizon
+    task_tombstone queue_tombstone failed_retention failed_storage_limit disk_reserve shutdown_grace principals
+  server variables: LEASEHOLD_APP LEASEHOLD_QUEUES LEASEHOLD_DISPATCH LEASEHOLD_CRON LEASEHOLD_STORE LEASEHOLD_HOST
+    LEASEHOLD_PORT LEASEHOLD_HTTP_PORT LEASEHOLD_ALLOW_UNAUTHENTICATED LEASEHOLD_TLS_CERT LEASEHOLD_TLS_KEY
+    LEASEHOLD_TLS_CLIENT_CA LEASEHOLD_SERVICE LEASEHOLD_APP_DOMAIN LEASEHOLD_ALLOW_URL LEASEHOLD_ALLOW_HOST
+    LEASEHOLD_SIGN_REQUESTS LEASEHOLD_ISSUER LEASEHOLD_LOG_LEVEL LEASEHOLD_LOG_FORMAT LEASEHOLD_ETA_HORIZON
+    LEASEHOLD_TASK_TOMBSTONE LEASEHOLD_QUEUE_TOMBSTONE LEASEHOLD_FAILED_RETENTION LEASEHOLD_FAILED_STORAGE_LIMIT
+    LEASEHOLD_DISK_RESERVE LEASEHOLD_SHUTDOWN_GRACE LEASEHOLD_CONFIG
+  client variables: LEASEHOLD_ADDRESS LEASEHOLD_TOKEN LEASEHOLD_CA LEASEHOLD_CLIENT_CERT LEASEHOLD_CLIENT_KEY LEASEHOLD_TLS
+
+routes:
+  /: GET HEAD
+  /healthz: GET HEAD
+  /readyz: GET HEAD
+  /.well-known/jwks.json: GET HEAD
+  /.well-known/openid-configuration: GET HEAD
+  /metrics: GET HEAD
+  /leasehold.v1.CronService/ListCronJobs: POST
+  /leasehold.v1.CronService/RunCronJob: POST
+  /leasehold.v1.QueueService/ApplyConfig: POST
+  /leasehold.v1.QueueService/PutQueue: POST
+  /leasehold.v1.QueueService/ListQueues: POST
+  /leasehold.v1.QueueService/GetQueue: POST
+  /leasehold.v1.QueueService/PauseQueue: POST
+  /leasehold.v1.QueueService/ResumeQueue: POST
+  /leasehold.v1.QueueService/PurgeQueue: POST
+  /leasehold.v1.QueueService/DeleteQueue: POST
+  /leasehold.v1.QueueService/GetStorage: POST
+  /leasehold.v1.TaskService/EnqueueTask: POST
+  /leasehold.v1.TaskService/EnqueueTasks: POST
+  /leasehold.v1.TaskService/LeaseTasks: POST
+  /leasehold.v1.TaskService/ModifyLease: POST
+  /leasehold.v1.TaskService/ModifyLeases: POST
+  /leasehold.v1.TaskService/DeleteTask: POST
+  /leasehold.v1.TaskService/DeleteTasks: POST
+  /leasehold.v1.TaskService/GetTask: POST
+  /leasehold.v1.TaskService/ListTasks: POST
+  /leasehold.v1.TaskService/RunTask: POST
+  /leasehold.v1.TaskService/RetryFailedTasks: POST
+
+metrics:
+  gauge leasehold_queue_tasks: queue
+  gauge leasehold_queue_leased_tasks: queue
+  gauge leasehold_queue_failed_tasks: queue
+  gauge leasehold_queue_bytes: queue
+  gauge leasehold_queue_oldest_due_age_seconds: queue
+  gauge leasehold_queue_running: queue
+  counter leasehold_tasks_enqueued_total: queue
+  counter leasehold_tasks_completed_total: queue
+  counter leasehold_leases_expired_total: queue
+  counter leasehold_push_requests_total: queue outcome="delivered" outcome="rejected" outcome="unanswered"
+  histogram leasehold_push_duration_seconds: queue le
+  gauge leasehold_storage_used_bytes: ""
+  gauge leasehold_storage_limit_bytes: ""
+  gauge leasehold_storage_failed_bytes: ""
+  gauge leasehold_storage_failed_limit_bytes: ""
+
+reasons:
+  server NOT_FOUND: UNKNOWN_QUEUE UNKNOWN_TASK
+  server ALREADY_EXISTS: TASK_ALREADY_EXISTS QUEUE_ALREADY_EXISTS TOMBSTONED_TASK
+  server FAILED_PRECONDITION: INVALID_QUEUE_MODE TASK_LEASE_EXPIRED TOMBSTONED_QUEUE QUEUE_IN_USE NO_ADDRESS
+  server RESOURCE_EXHAUSTED: STORAGE_LIMIT_EXCEEDED DISK_FULL OVERLOADED
+  server INVALID_ARGUMENT: INVALID_TASK_NAME INVALID_QUEUE_NAME INVALID_URL INVALID_ETA INVALID_TAG INVALID_CONFIG
+    INVALID_REQUEST TASK_TOO_LARGE TOO_MANY_TASKS
+  server ABORTED: SKIPPED
+  server UNAVAILABLE: TRANSIENT_ERROR
+  server UNKNOWN: OUTCOME_UNKNOWN
+  server UNAUTHENTICATED: UNAUTHENTICATED
+  server PERMISSION_DENIED: PERMISSION_DENIED
+  server UNIMPLEMENTED: UNIMPLEMENTED
+  server INTERNAL: INTERNAL
+  client INVALID_ARGUMENT: INVALID_REQUEST TASK_TOO_LARGE UNREADABLE_PAYLOAD
+  client CANCELLED: CANCELLED
+  client DEADLINE_EXCEEDED: DEADLINE_EXCEEDED
+  client UNAVAILABLE: TRANSIENT_ERROR KEYS_UNAVAILABLE
+  client UNKNOWN: OUTCOME_UNKNOWN FUNCTION_FAILED
+  client PERMISSION_DENIED: NOT_A_TASK WRONG_SECRET NOT_SIGNED
+  client DATA_LOSS: BODY_LOST
+  client UNIMPLEMENTED: UNKNOWN_FORMAT UNKNOWN_FUNCTION
+  client ABORTED: PERMANENT_FAILURE

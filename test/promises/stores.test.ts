@@ -1,0 +1,177 @@
+// What stores/fill.ts put into the samples. Times are seconds from its start; it ended at 10, and it is now 20.
+import { readdirSync } from "node:fs";
+import { createLocalJWKSet, jwtVerify } from "jose";
+import { describe, expect, test } from "vitest";
+import { HttpMethod } from "../../gen-google/google/cloud/tasks/v2/target_pb.js";
+import { Task_View } from "../../gen-google/google/cloud/tasks/v2/task_pb.js";
+import { MIGRATIONS as POSTGRES_MIGRATIONS } from "../../src/store/postgres/migrations.js";
+import { MIGRATIONS as SQLITE_MIGRATIONS } from "../../src/store/sqlite/migrations.js";
+import { bytes } from "../support/rpc.js";
+import { openSample } from "./stores/open.js";
+import { atSecond } from "./stores/serve.js";
+
+const FORMATS = readdirSync(new URL("stores", import.meta.url)).filter((name) => name.startsWith("format-"));
+const SAMPLES = FORMATS.flatMap((format) => (["sqlite", "postgres"] as const).map((name) => [format, name] as const));
+
+const refusal = (call: Promise<unknown>) =>
+  call.then(
+    () => "accepted",
+    (error) => error.reason,
+  );
+
+test("every format has its samples, which `npm run promise:stores` makes", () => {
+  expect([SQLITE_MIGRATIONS.length, POSTGRES_MIGRATIONS.length]).toEqual([FORMATS.length, FORMATS.length]);
+});
+
+describe.each(SAMPLES)("a store of %s in %s", (format, database) => {
+  test("has its queues, its counts and its account", async () => {
+    const { client } = await openSample(format, database);
+    const queues = await client.listQueues();
+    expect(
+      queues.map(({ name, state, listedInFile, settings, stats }) => [
+        `${name}: ${settings.mode}, ${state}${listedInFile ? ", listed" : ""}`,
+        [stats.tasks, stats.leased, stats.failed, stats.bytes, stats.doneLastMinute],
+      ]),
+    ).toEqual([
+      ["cloud: push, paused", [1, 0, 0, 125, 0]],
+      ["default: push, running", [0, 0, 0, 0, 0]],
+      ["dropped: pull, disabled", [1, 0, 0, 81, 0]],
+      ["held: pull, paused, listed", [1, 0, 0, 75, 0]],
+      ["mail: push, running, listed", [1, 0, 1, 104, 0]],
+      ["purged: pull, running", [1, 0, 0, 75, 0]],
+      ["work: pull, running, listed", [4, 1, 1, 5322, 1]],
+    ]);
+    expect(Object.fromEntries(queues.map(({ name, settings }) => [name, settings]))).toMatchObject({
+      cloud: { ratePerSecond: 9 },
+      purged: { acl: { userEmails: ["ops@example.com"], writerEmails: [] } },
+      work: {
+        retry: { taskRetryLimit: 3 },
+        acl: { userEmails: ["worker@example.com"], writerEmails: ["app@example.com"] },
+      },
+      mail: {
+        ratePerSecond: 2,
+        bucketSize: 7,
+        maxConcurrentRequests: 3,
+        target: "mailer",
+        retry: {
+          taskRetryLimit: 5,
+          taskAgeLimitSeconds: 172_800,
+          minBackoffSeconds: 600,
+          maxBackoffSeconds: 7200,
+          maxDoublings: 4,
+        },
+      },
+    });
+    expect(await client.getStorage()).toMatchObject({ usedBytes: 5782, failedBytes: 163, limitBytes: 52_428_800 });
+
+    await client.queue("added").put({ mode: "pull" });
+    await client.queue("added").enqueue({ name: "done" });
+    for (const name of ["held", "dropped"]) expect((await client.queue(name).getTask(`in-${name}`)).text()).toBe(name);
+  });
+
+  test("has its pull tasks, and honours the lease that it gave", async () => {
+    const { client, receipts, advance } = await openSample(format, database);
+    const work = client.queue("work");
+    expect((await work.listTasks()).tasks).toMatchObject([
+      { name: "due", state: "due", tag: "größe", namespace: "tenant", created: atSecond(0), attempts: 0 },
+      { name: receipts.generatedName, state: "due", eta: atSecond(0) },
+      { name: "scheduled", state: "scheduled", eta: atSecond(1800) },
+      { name: "leased", state: "leased", attempts: 1, leaseExpires: atSecond(3600) },
+      {
+        name: "failed",
+        state: "failed",
+        failedAt: atSecond(5),
+        retry: { taskRetryLimit: 0 },
+        lastAttempt: { ended: atSecond(5), outcome: "the lease expired" },
+      },
+    ]);
+    expect((await work.getTask(receipts.generatedName)).text()).toBe("0123456789".repeat(500));
+    const [tagged] = await work.leaseTasks({ tag: "größe" });
+    expect([...tagged.payload]).toEqual([0, 39, 92, 255]);
+
+    const lease = { name: "leased", leaseToken: receipts.leaseToken };
+    expect(await refusal(work.modifyLease({ ...lease, leaseToken: tagged.leaseToken }, 60))).toBe("TASK_LEASE_EXPIRED");
+    expect(await work.modifyLease(lease, 60)).toEqual(atSecond(80));
+    await work.deleteTasks([lease, tagged, receipts.generatedName]);
+
+    expect(await work.retryFailedTasks()).toBe(1);
+    await advance(1780);
+    expect((await work.leaseTasks({ maxTasks: 9 })).map((task) => task.text())).toEqual(["failed", "later"]);
+    expect((await work.get()).stats).toMatchObject({ doneLastMinute: 0, doneLastHour: 4 });
+  });
+
+  test("blocks the names that it blocked, until they lapse", async () => {
+    const { client, advance } = await openSample(format, database);
+    const reuse = () =>
+      Promise.all([
+        refusal(client.queue("work").enqueue({ name: "due" })),
+        refusal(client.queue("work").enqueue({ name: "done" })),
+        refusal(client.queue("purged").enqueue({ name: "in-purged" })),
+        refusal(client.queue("deleted").put({ mode: "pull" })),
+      ]);
+    expect(await reuse()).toEqual(["TASK_ALREADY_EXISTS", "TOMBSTONED_TASK", "TOMBSTONED_TASK", "TOMBSTONED_QUEUE"]);
+    expect((await client.queue("purged").listTasks()).tasks).toMatchObject([{ name: "after-purge" }]);
+    await client.queue("mail").pause();
+    await advance(9 * 86_400);
+    expect(await reuse()).toEqual(["TASK_ALREADY_EXISTS", "accepted", "accepted", "accepted"]);
+    expect((await client.queue("deleted").listTasks()).tasks).toEqual([]);
+  });
+
+  test("goes on with its push tasks and its cron job, and signs with its key", async () => {
+    const { client, cloudTasks, handler, receipts, identity, advance } = await openSample(format, database);
+    const lastAttempt = { started: atSecond(0), ended: atSecond(0), httpStatus: 503, outcome: "HTTP 503" };
+    expect((await client.queue("mail").listTasks()).tasks).toMatchObject([
+      {
+        name: "retried",
+        state: "scheduled",
+        eta: atSecond(600),
+        attempts: 1,
+        lastAttempt,
+        dispatchDeadlineSeconds: 30,
+      },
+      { name: "given-up", state: "failed", failedAt: atSecond(0), attempts: 1, lastAttempt },
+    ]);
+    const name = "projects/demo/locations/here/queues/cloud/tasks/http";
+    expect(await cloudTasks.getTask({ name, responseView: Task_View.FULL })).toMatchObject({
+      dispatchDeadline: { seconds: 45n },
+      messageType: {
+        value: {
+          url: "https://app.invalid/hook?x=1",
+          httpMethod: HttpMethod.PATCH,
+          body: bytes("patch"),
+          authorizationHeader: { value: { serviceAccountEmail: "robot@example.com", audience: "the-app" } },
+        },
+      },
+    });
+    expect(await client.listCronJobs()).toMatchObject([
+      {
+        url: "/report",
+        schedule: "every day 09:00",
+        timezone: "Europe/Paris",
+        target: "mailer",
+        description: "the daily report",
+        retry: { taskRetryLimit: 2 },
+        nextRun: atSecond(8 * 3600),
+        lastRun: { ended: atSecond(0), httpStatus: 200 },
+      },
+    ]);
+
+    await advance(580);
+    const retry = await handler.nth(1);
+    expect(retry).toMatchObject({
+      method: "PUT",
+      url: "/send?to=ann",
+      body: Buffer.from("hello"),
+      headers: { "x-trace": "abc", "x-appengine-taskretrycount": "1", "x-appengine-taskpreviousresponse": "503" },
+    });
+    const { publicKeys, issuer } = receipts;
+    expect(await identity()).toEqual({ publicKeys, issuer });
+    const token = String(retry.headers.authorization).replace("Bearer ", "");
+    const { payload } = await jwtVerify(token, createLocalJWKSet({ keys: publicKeys }), { issuer });
+    expect(payload).toMatchObject({ queue: "mail", task: "retried", namespace: "tenant" });
+
+    await expect.poll(async () => (await client.queue("mail").get()).stats.tasks).toBe(0);
+    await advance(8 * 3600 - 600);
+    expect((await handler.nth(2)).url).toBe("/report");
+  });
+});

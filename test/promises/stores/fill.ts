@@ -1,0 +1,122 @@
+import { once } from "node:events";
+import { createServer } from "node:http";
+import type { AddressInfo } from "node:net";
+import { setTimeout as sleep } from "node:timers/promises";
+import { HttpMethod } from "../../../gen-google/google/cloud/tasks/v2/target_pb.js";
+import { readCronFile } from "../../../src/config/cron-file.js";
+import { bytes, seconds } from "../../support/rpc.js";
+import { atSecond, type Receipts, type Served, serve } from "./serve.js";
+
+const QUEUES = `
+total_storage_limit: 50M
+queue:
+- name: work
+  mode: pull
+  retry_parameters: { task_retry_limit: 3 }
+  acl: [{ user_email: worker@example.com }, { writer_email: app@example.com }]
+- name: mail
+  rate: 2/s
+  bucket_size: 7
+  max_concurrent_requests: 3
+  target: mailer
+  retry_parameters:
+    { task_retry_limit: 5, task_age_limit: 2d, min_backoff_seconds: 600, max_backoff_seconds: 7200, max_doublings: 4 }
+- { name: held, mode: pull }
+`;
+
+const CRON = `
+cron:
+- url: /report
+  schedule: every day 09:00
+  timezone: Europe/Paris
+  target: mailer
+  description: the daily report
+  retry_parameters: { job_retry_limit: 2 }
+`;
+
+/** Puts every kind of record into a new store, by the calls that a user would make. */
+export async function fill(store: string): Promise<Receipts> {
+  const app = createServer((request, response) => response.writeHead(request.url === "/report" ? 200 : 503).end());
+  await once(app.listen(0, "127.0.0.1"), "listening");
+  const services = { mailer: `http://127.0.0.1:${(app.address() as AddressInfo).port}` };
+  const cron = readCronFile(bytes(CRON), "cron.yaml").jobs;
+  const served = await serve({ store, services, allowUrls: ["https://app.invalid"] }, atSecond(0), { cron });
+  try {
+    await addQueues(served);
+    const receipts = { ...(await addPullTasks(served)), ...(await served.identity()) };
+    await addPushTasks(served);
+    await addHttpTask(served);
+    await served.advance(10);
+    // The clock moves no more, so the rows that these leave behind are not reclaimed.
+    await served.client.queue("purged").purge();
+    await served.client.queue("purged").enqueue({ name: "after-purge" });
+    await served.client.queue("deleted").deleteQueue();
+    return receipts;
+  } finally {
+    await served.stop();
+    app.close();
+  }
+}
+
+async function addQueues({ client }: Served) {
+  await client.applyConfig(`${QUEUES}- { name: dropped, mode: pull }`);
+  await client.queue("purged").put({ mode: "pull", acl: { userEmails: ["ops@example.com"] } });
+  await client.queue("deleted").put({ mode: "pull" });
+  for (const queue of ["held", "dropped", "purged", "deleted"]) {
+    await client.queue(queue).enqueue({ name: `in-${queue}`, payload: queue });
+  }
+  await client.queue("held").pause();
+  await client.applyConfig(QUEUES);
+}
+
+async function addPullTasks({ client }: Served) {
+  const work = client.queue("work");
+  const leased = async (name: string, leaseSeconds: number, retry?: object) => {
+    await work.enqueue({ name, payload: name, retry });
+    return (await work.leaseTasks({ leaseSeconds }))[0];
+  };
+  await work.deleteTask(await leased("done", 60));
+  const { leaseToken } = await leased("leased", 3600);
+  await leased("failed", 5, { taskRetryLimit: 0 });
+  await work.enqueue({ name: "due", payload: Uint8Array.of(0, 39, 92, 255), tag: "größe", namespace: "tenant" });
+  await work.enqueue({ name: "scheduled", payload: "later", countdownSeconds: 1800 });
+  const { name: generatedName } = await work.enqueue({ payload: "0123456789".repeat(500) });
+  return { leaseToken, generatedName };
+}
+
+async function addPushTasks({ client }: Served) {
+  const mail = client.queue("mail");
+  const request = { url: "/send?to=ann", headers: { "X-Trace": "abc" }, dispatchDeadlineSeconds: 30 };
+  await mail.enqueue({ name: "retried", method: "PUT", payload: "hello", namespace: "tenant", ...request });
+  await mail.enqueue({ name: "given-up", retry: { taskRetryLimit: 0 } });
+  const [job] = await client.listCronJobs();
+  await client.runCronJob(job.name);
+  for (const name of ["retried", "given-up"]) await until(async () => (await mail.getTask(name)).lastAttempt);
+  await until(async () => (await client.listCronJobs())[0].lastRun);
+}
+
+/** Its queue is paused, so it is never sent. */
+async function addHttpTask({ client, cloudTasks }: Served) {
+  await client.queue("cloud").put({ ratePerSecond: 9 });
+  await client.queue("cloud").pause();
+  const parent = "projects/demo/locations/here/queues/cloud";
+  const oidc = { serviceAccountEmail: "robot@example.com", audience: "the-app" };
+  const value = {
+    url: "https://app.invalid/hook?x=1",
+    httpMethod: HttpMethod.PATCH,
+    body: bytes("patch"),
+    authorizationHeader: { case: "oidcToken", value: oidc },
+  } as const;
+  const messageType = { case: "httpRequest", value } as const;
+  await cloudTasks.createTask({
+    parent,
+    task: { name: `${parent}/tasks/http`, dispatchDeadline: seconds(45), messageType },
+  });
+}
+
+async function until(isSo: () => Promise<unknown>) {
+  for (let tries = 0; !(await isSo()); tries++) {
+    if (tries === 1000) throw new Error("a push request did not end");
+    await sleep(10);
+  }
+}

@@ -1,0 +1,39 @@
+import { mkdtemp, readFile, rm, writeFile } from "node:fs/promises";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { gunzipSync } from "node:zlib";
+import { expect, onTestFinished } from "vitest";
+import { startHandler } from "../../support/handler.js";
+import { createSchema } from "../../support/postgres.js";
+import { loadPostgres } from "./postgres-text.js";
+import { atSecond, type Receipts, serve } from "./serve.js";
+
+const RESTORE = {
+  async sqlite(folder: URL) {
+    const directory = await mkdtemp(join(tmpdir(), "leasehold-sample-"));
+    onTestFinished(() => rm(directory, { recursive: true }));
+    const file = join(directory, "leasehold.db");
+    await writeFile(file, gunzipSync(await readFile(new URL("sqlite.gz", folder))));
+    return file;
+  },
+  async postgres(folder: URL) {
+    const { location, remove } = createSchema();
+    onTestFinished(remove);
+    await loadPostgres(location, await readFile(new URL("postgres.sql", folder), "utf8"));
+    return location;
+  },
+};
+
+/** Serves a copy of a sample store, 20 seconds after its making began, and with no file that could mend it. */
+export async function openSample(format: string, database: keyof typeof RESTORE) {
+  const folder = new URL(`${format}/`, import.meta.url);
+  const receipts: Receipts = JSON.parse(await readFile(new URL("receipts.json", folder), "utf8"))[database];
+  const store = await RESTORE[database](folder);
+  const handler = await startHandler();
+  const served = await serve({ store, services: { mailer: handler.url }, signRequests: true }, atSecond(20));
+  onTestFinished(async () => {
+    await served.stop();
+    expect(served.errors).toEqual([]);
+  });
+  return { ...served, handler, receipts };
+}
