@@ -45,6 +45,11 @@ export function openDatabase(path: string): Database.Database {
     db?.close();
     if (error instanceof SetupError) throw error;
     if (error instanceof Database.SqliteError && error.code.startsWith("SQLITE_BUSY")) throw inUse(path);
+    if (/bindings file|NODE_MODULE_VERSION/.test(messageOf(error))) {
+      throw new SetupError(
+        'SQLite is not built for this Node: run "npm rebuild better-sqlite3", with its script allowed',
+      );
+    }
     throw new SetupError(`cannot open the store ${path}: ${messageOf(error)}`, { cause: error });
   }
 }
