@@ -50,7 +50,7 @@ test.each(
   const address = parseAddress(location);
   const { schema } = address;
   await migrate(address);
-  const client = new pg.Client(address.config);
+  const client = new pg.Client({ ...address.config, pipeline: true });
   await client.connect();
   onTestFinished(() => client.end());
 
@@ -69,7 +69,14 @@ test.each(
     await client.query("SET plan_cache_mode = force_generic_plan");
     return query(client, sql, values, statementName(sql)).finally(() => client.query("RESET plan_cache_mode"));
   };
-  const session = { schema, now: 10_000, rows, preparedRows: plans === "kept" ? prepared : rows };
+  const writes = [];
+  const session = {
+    schema,
+    now: 10_000,
+    rows,
+    preparedRows: plans === "kept" ? prepared : rows,
+    later: (write) => writes.push(write),
+  };
   const tasks = postgresTasks.taskTable(session);
   const names = postgresNames.nameTable(session);
   const queue = { id: 1, generation: 0, counts: { done: 0 } };
@@ -89,6 +96,7 @@ test.each(
   for (const sql of steps[analysed].slice(0, -1)) await client.query(sql);
   await query(client, BEGIN);
   for (const operation of Object.values(operations)) await operation();
+  await Promise.all(writes);
   await query(client, "ROLLBACK");
   await client.query(steps[analysed].at(-1));
 
@@ -100,6 +108,7 @@ test.each(
   for (const [name, operation] of Object.entries(operations)) {
     const before = await rowsRead();
     await operation();
+    await Promise.all(writes);
     const read = (await rowsRead()) - before;
     expect.soft(read, name).toBeLessThan(20);
     if (name === "lease") expect(read).toBeGreaterThan(0);

@@ -44,8 +44,7 @@ function admission({
   urlGuard,
 }: Context): Haul<Outcome<EnqueueRequest>, Outcome<QueuedTask>> {
   return async (tx, ledger, requests, atomic) => {
-    const account = await tx.account.lock();
-    const queueNamed = await findQueues(tx, requests.filter(succeeded));
+    const [account, queueNamed] = await Promise.all([tx.account.lock(), findQueues(tx, requests.filter(succeeded))]);
     const { now } = tx;
     const { etaHorizonMs } = policy;
     let id = firstFreeTaskId(account.nextTaskId, now);

@@ -42,6 +42,7 @@ export interface Hint {
   readonly inMs: number;
 }
 
+/** Its steps are carried out in the order they are asked for. A write's failure may show only at the commit. */
 export interface Transaction {
   /** The store's time, the same for the whole transaction. */
   readonly now: number;

@@ -1,7 +1,7 @@
 import type { Account, AccountTable } from "../store.js";
 import type { Session } from "./session.js";
 
-export function accountTable({ schema, preparedRows: rows }: Session): AccountTable {
+export function accountTable({ schema, preparedRows: rows, later }: Session): AccountTable {
   async function select(lock: string): Promise<Account> {
     const [[limitBytes, usedBytes, failedBytes, nextTaskId]] = (await rows(
       `SELECT limit_bytes, used_bytes, failed_bytes, next_task_id FROM ${schema}.account WHERE only_row ${lock}`,
@@ -14,11 +14,13 @@ export function accountTable({ schema, preparedRows: rows }: Session): AccountTa
     lock: () => select("FOR NO KEY UPDATE"),
 
     async add({ usedBytes, failedBytes, nextTaskId }) {
-      await rows(
-        `UPDATE ${schema}.account
+      later(
+        rows(
+          `UPDATE ${schema}.account
          SET used_bytes = used_bytes + $1, failed_bytes = failed_bytes + $2, next_task_id = greatest(next_task_id, $3)
          WHERE only_row`,
-        [usedBytes, failedBytes, nextTaskId],
+          [usedBytes, failedBytes, nextTaskId],
+        ),
       );
     },
 

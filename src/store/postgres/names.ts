@@ -1,7 +1,7 @@
 import type { NameTable } from "../store.js";
 import { columns, inPlace, type Session } from "./session.js";
 
-export function nameTable({ schema, rows }: Session): NameTable {
+export function nameTable({ schema, rows, later }: Session): NameTable {
   return {
     async find(refs) {
       const found = await rows<[endedAt: number | null, place: number]>(
@@ -21,31 +21,35 @@ export function nameTable({ schema, rows }: Session): NameTable {
     },
 
     async take(tasks) {
-      await rows(
-        `INSERT INTO ${schema}.names (queue_id, name, generation, task_id)
+      later(
+        rows(
+          `INSERT INTO ${schema}.names (queue_id, name, generation, task_id)
          SELECT * FROM unnest($1::bigint[], $2::text[], $3::bigint[], $4::bigint[])
          ON CONFLICT (queue_id, name) DO UPDATE
          SET generation = excluded.generation, task_id = excluded.task_id, ended_at = NULL`,
-        columns(
-          tasks,
-          (one) => one.queue.id,
-          (one) => one.task.name,
-          (one) => one.queue.generation,
-          (one) => one.task.id,
+          columns(
+            tasks,
+            (one) => one.queue.id,
+            (one) => one.task.name,
+            (one) => one.queue.generation,
+            (one) => one.task.id,
+          ),
         ),
       );
     },
 
     async end(names) {
-      await rows(
-        `UPDATE ${schema}.names SET ended_at = ended.at
+      later(
+        rows(
+          `UPDATE ${schema}.names SET ended_at = ended.at
          FROM unnest($1::bigint[], $2::text[], $3::bigint[]) AS ended (queue_id, name, at)
          WHERE names.queue_id = ended.queue_id AND names.name = ended.name`,
-        columns(
-          names,
-          (one) => one.queue.id,
-          (one) => one.name,
-          (one) => one.endedAt,
+          columns(
+            names,
+            (one) => one.queue.id,
+            (one) => one.name,
+            (one) => one.endedAt,
+          ),
         ),
       );
     },

@@ -4,7 +4,7 @@ import { LEASED, QUEUE_COLUMNS, type QueueRow, queueOf, settingsJson, WAITING } 
 import type { CountChange, QueueTable } from "../store.js";
 import { Conflict, columns, type Session } from "./session.js";
 
-export function queueTable({ schema, now, rows, preparedRows }: Session): QueueTable {
+export function queueTable({ schema, now, rows, preparedRows, later }: Session): QueueTable {
   async function select(rest: string, values?: unknown[]): Promise<Queue[]> {
     return (await preparedRows<QueueRow>(`SELECT ${QUEUE_COLUMNS} FROM ${schema}.queues ${rest}`, values)).map(queueOf);
   }
@@ -37,7 +37,7 @@ export function queueTable({ schema, now, rows, preparedRows }: Session): QueueT
     async count(changes) {
       // In the order of their ids, so that two transactions do not each hold a queue that the other needs.
       const inOrder = changes.toSorted((a, b) => a.queue.id - b.queue.id);
-      const counted = await preparedRows(
+      const counting = preparedRows(
         `WITH counted AS (
            UPDATE ${schema}.queues q
            SET tasks = q.tasks + c.tasks, bytes = q.bytes + c.bytes, leased = q.leased + c.leased,
@@ -51,15 +51,21 @@ export function queueTable({ schema, now, rows, preparedRows }: Session): QueueT
          SELECT id FROM counted`,
         [...countColumns(inOrder), wholeSeconds(now)],
       );
-      if (counted.length < changes.length) throw new Conflict("a queue was purged");
+      later(
+        counting.then((counted) => {
+          if (counted.length < changes.length) throw new Conflict("a queue was purged");
+        }),
+      );
     },
 
     async setBucket(queue, { tokens, at }) {
-      await preparedRows(`UPDATE ${schema}.queues SET bucket_tokens = $1, bucket_at = $2 WHERE id = $3`, [
-        tokens,
-        at,
-        queue.id,
-      ]);
+      later(
+        preparedRows(`UPDATE ${schema}.queues SET bucket_tokens = $1, bucket_at = $2 WHERE id = $3`, [
+          tokens,
+          at,
+          queue.id,
+        ]),
+      );
     },
 
     async purge(queue) {

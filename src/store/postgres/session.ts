@@ -10,6 +10,8 @@ export interface Session {
   rows<Row extends unknown[]>(sql: string, values?: unknown[]): Promise<Row[]>;
   /** For a frequent statement that has only one sensible plan: the connection keeps it, unless a pooler is in between. */
   preparedRows<Row extends unknown[]>(sql: string, values?: unknown[]): Promise<Row[]>;
+  /** Lets the next statement follow a write at once. The transaction waits for it before it commits. */
+  later(write: Promise<unknown>): void;
 }
 
 /** The transaction lost a race, has changed nothing, and can simply run again. */

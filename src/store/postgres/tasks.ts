@@ -26,7 +26,7 @@ const SUMMARY_TYPES = "bigint text integer text smallint bigint bigint bigint in
   " ",
 );
 
-export function taskTable({ schema, now, rows, preparedRows }: Session): TaskTable {
+export function taskTable({ schema, now, rows, preparedRows, later }: Session): TaskTable {
   const tasks = `${schema}.tasks`;
 
   /** The rows that the refs name, each with its queue and generation at the end. */
@@ -74,47 +74,51 @@ export function taskTable({ schema, now, rows, preparedRows }: Session): TaskTab
         end += length;
         return end - length;
       });
-      await preparedRows(
-        `INSERT INTO ${tasks} (queue_id, generation, ${TASK_COLUMNS})
+      later(
+        preparedRows(
+          `INSERT INTO ${tasks} (queue_id, generation, ${TASK_COLUMNS})
          SELECT queue_id, generation, ${SUMMARY_COLUMNS}, substring($1::bytea FROM start FOR length)
          FROM unnest($2::integer[], $3::integer[], $4::bigint[], $5::bigint[],
                      ${SUMMARY_TYPES.map((type, index) => `$${index + 6}::${type}[]`).join(", ")})
            AS added (start, length, queue_id, generation, ${SUMMARY_COLUMNS})`,
-        [
-          Buffer.concat(payloads),
-          starts,
-          ...columns(
-            added,
-            (one) => one.task.payload.length,
-            (one) => one.queue.id,
-            (one) => one.queue.generation,
-          ),
-          ...SUMMARY_TYPES.map((_, index) => taskRows.map((row) => row[index])),
-        ],
-      );
-    },
-
-    async update(changed) {
-      await preparedRows(
-        `UPDATE ${tasks} t
-         SET stage = c.stage, due = c.due, eta = c.eta, token = c.token, attempts = c.attempts, history = c.history
-         FROM unnest($1::bigint[], $2::smallint[], $3::bigint[], $4::bigint[], $5::bigint[], $6::integer[], $7::text[])
-           AS c (id, stage, due, eta, token, attempts, history)
-         WHERE t.id = ANY($1) AND t.id = c.id`,
-        columns(
-          changed,
-          (task) => task.id,
-          (task) => STAGE_CODE[task.stage],
-          (task) => task.due,
-          (task) => task.eta,
-          (task) => task.token,
-          (task) => task.attempts,
-          (task) => toJson(task.history),
+          [
+            Buffer.concat(payloads),
+            starts,
+            ...columns(
+              added,
+              (one) => one.task.payload.length,
+              (one) => one.queue.id,
+              (one) => one.queue.generation,
+            ),
+            ...SUMMARY_TYPES.map((_, index) => taskRows.map((row) => row[index])),
+          ],
         ),
       );
     },
 
-    delete: async (ids) => void (await preparedRows(`DELETE FROM ${tasks} WHERE id = ANY($1::bigint[])`, [ids])),
+    async update(changed) {
+      later(
+        preparedRows(
+          `UPDATE ${tasks} t
+         SET stage = c.stage, due = c.due, eta = c.eta, token = c.token, attempts = c.attempts, history = c.history
+         FROM unnest($1::bigint[], $2::smallint[], $3::bigint[], $4::bigint[], $5::bigint[], $6::integer[], $7::text[])
+           AS c (id, stage, due, eta, token, attempts, history)
+         WHERE t.id = ANY($1) AND t.id = c.id`,
+          columns(
+            changed,
+            (task) => task.id,
+            (task) => STAGE_CODE[task.stage],
+            (task) => task.due,
+            (task) => task.eta,
+            (task) => task.token,
+            (task) => task.attempts,
+            (task) => toJson(task.history),
+          ),
+        ),
+      );
+    },
+
+    delete: async (ids) => later(preparedRows(`DELETE FROM ${tasks} WHERE id = ANY($1::bigint[])`, [ids])),
 
     lock: async (refs) => (await find<HeadRow>(HEAD_COLUMNS, refs, "FOR UPDATE")).map((row) => row && headOf(row)),
 

@@ -35,7 +35,7 @@ export class Transactions {
 
   /** `ownTime` stands in for the database's clock. */
   constructor({ config, schema, connections }: PostgresAddress, ownTime: (() => number) | undefined) {
-    this.#pool = new pg.Pool({ ...config, max: connections, idleTimeoutMillis: 60_000 });
+    this.#pool = new pg.Pool({ ...config, max: connections, pipeline: true, idleTimeoutMillis: 60_000 });
     // A connection that breaks while it is in use fails its query too, and an idle one is simply replaced.
     this.#pool.on("error", () => {}).on("connect", (client) => client.on("error", () => {}));
     this.#pool.on("connect", (client) => this.#clients.add(client));
@@ -86,12 +86,15 @@ export class Transactions {
       const [[databaseTime, backend]] = (await query(client, BEGIN)) as [[number, number]];
       const pooled = isPooled(client, backend);
       const now = this.#ownTime?.() ?? databaseTime;
+      const writes: Promise<unknown>[] = [];
       const result = await work({
         schema: this.#schema,
         now,
-        rows: (sql, values) => query(client, sql, values),
-        preparedRows: (sql, values) => query(client, sql, values, pooled ? undefined : statementName(sql)),
-      });
+        rows: (sql, values) => query(corked(client), sql, values),
+        preparedRows: (sql, values) => query(corked(client), sql, values, pooled ? undefined : statementName(sql)),
+        later: (write) => void writes.push(handled(write)),
+        // Once a write has failed, so does all that follows it, and only the first error tells why.
+      }).finally(() => Promise.all(writes));
       committing = true;
       await query(client, "COMMIT");
       client.release();
@@ -105,6 +108,20 @@ export class Transactions {
       throw error;
     }
   }
+}
+
+/** The statements that are sent before the next wait leave in one packet. */
+function corked(client: pg.PoolClient): pg.PoolClient {
+  const { stream } = client.connection;
+  stream.cork();
+  process.nextTick(() => stream.uncork());
+  return client;
+}
+
+/** For a promise that is awaited only later: until then, its failure must not count as unhandled. */
+function handled<T>(promise: Promise<T>): Promise<T> {
+  promise.catch(() => {});
+  return promise;
 }
 
 function rolledBack(client: pg.ClientBase): Promise<boolean> {
