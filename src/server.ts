@@ -14,7 +14,10 @@ import { serveHttp } from "./api/http/http-server.js";
 import { keyRoutes } from "./api/http/key-routes.js";
 import { metricsRoute } from "./api/http/metrics-route.js";
 import { rpcRoutes } from "./api/http/rpc-routes.js";
+import { Intake } from "./api/intake.js";
 import { hostAndPort, type Tls } from "./api/listener.js";
+import { Outbox } from "./api/outbox.js";
+import { paced } from "./api/paced.js";
 import { served } from "./api/service.js";
 import { adminStreams } from "./api/v1/admin-service.js";
 import { cronHandlers } from "./api/v1/cron-service.js";
@@ -102,6 +105,7 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
   let httpUrl: string;
   const signer = new Signer(store, options.signing, () => httpUrl);
   const dispatcher = new Dispatcher({ context, router, signer, clock, background, log });
+  const door = { host, access, tls, health, intake: new Intake(), outbox: new Outbox(), log };
   const services = [
     served(TaskService, taskHandlers({ context, lines, dispatcher })),
     served(QueueService, queueHandlers(context)),
@@ -109,7 +113,7 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
     served(AdminService, {}, adminStreams(context)),
     cloudTasksV2({ context, lines, dispatcher }),
     cloudTasksV2beta2({ context, lines, dispatcher }),
-  ].map((service) => guarded(service, access, acls));
+  ].map((service) => guarded(paced(service, door.outbox), access, acls));
 
   const started: (() => Promise<void>)[] = [];
   let stopped: Promise<void> | undefined;
@@ -143,16 +147,16 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
   try {
     // The ports come first, so that a start which fails for one of them has changed no queue.
     const routes = [
-      ...rpcRoutes(services, { access, health }),
+      ...rpcRoutes(services, door),
       metricsRoute(services, { meter: meterOf(store), clock, health }),
       ...keyRoutes(signer),
       ...consoleRoutes(),
     ];
-    const http = await serveHttp(routes, { host, allowHosts, port: options.httpPort, access, tls, health, log });
+    const http = await serveHttp(routes, { ...door, allowHosts, port: options.httpPort });
     started.push(http.close);
     httpUrl = `${tls ? "https" : "http"}://${hostAndPort(host, http.port)}`;
     urlGuard.reserve(http.port);
-    const grpc = await serveGrpc(services, { host, port: options.port, access, tls, health, log });
+    const grpc = await serveGrpc(services, { ...door, port: options.port });
     started.push(grpc.close);
     urlGuard.reserve(grpc.port);
     await ensureDefaultQueue(context);

@@ -10,18 +10,15 @@ import {
 import { BinaryReader, WireType } from "@bufbuild/protobuf/wire";
 import { invalidRequest } from "../core/checks.js";
 import { messageOf, Refusal } from "../core/errors.js";
-import { KIB, LIMITS } from "../core/limits.js";
+import { LIMITS } from "../core/limits.js";
 import { printable } from "../core/text.js";
 import { shortened } from "./error-info.js";
-
-/** A request up to this size is cheap to decode, whatever it holds. */
-const SMALL_REQUEST_BYTES = 64 * KIB;
 
 const BATCH_FIELDS = ["requests", "names"];
 
 export function decodeRequest<Schema extends DescMessage>(schema: Schema, bytes: Uint8Array): MessageShape<Schema> {
   return decoded(schema, () => {
-    if (bytes.length > SMALL_REQUEST_BYTES) checkFieldCount(schema, bytes, { fields: 0 });
+    if (bytes.length > LIMITS.smallRequestBytes) checkFieldCount(schema, bytes, { fields: 0 });
     return fromBinary(schema, bytes, { readUnknownFields: false });
   });
 }
@@ -29,7 +26,7 @@ export function decodeRequest<Schema extends DescMessage>(schema: Schema, bytes:
 /** An unknown field is refused: people write JSON by hand, and a misspelt `leaseToken` would delete in any state. */
 export function decodeJsonRequest<Schema extends DescMessage>(schema: Schema, bytes: Uint8Array): MessageShape<Schema> {
   return decoded(schema, () => {
-    if (bytes.length > SMALL_REQUEST_BYTES) checkJsonFieldCount(bytes);
+    if (bytes.length > LIMITS.smallRequestBytes) checkJsonFieldCount(bytes);
     return fromJsonString(schema, new TextDecoder("utf-8", { fatal: true }).decode(bytes));
   });
 }

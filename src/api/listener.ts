@@ -3,6 +3,8 @@ import { SetupError } from "../core/errors.js";
 import type { Log } from "../core/log.js";
 import type { Access } from "./access/access.js";
 import type { Health } from "./health.js";
+import type { Intake } from "./intake.js";
+import type { Outbox } from "./outbox.js";
 
 /** In PEM. */
 export interface Tls {
@@ -18,6 +20,8 @@ export interface ListenOptions {
   readonly access: Access;
   readonly tls: Tls | undefined;
   readonly health: Health;
+  readonly intake: Intake;
+  readonly outbox: Outbox;
   readonly log: Log;
 }
 

@@ -1,4 +1,5 @@
 import { existsSync } from "node:fs";
+import { setLogger } from "@grpc/grpc-js";
 import type { Settings } from "../config/setting-table.js";
 import { messageOf } from "../core/errors.js";
 import type { Log } from "../core/log.js";
@@ -10,6 +11,8 @@ const DEFAULT_QUEUE_FILE = "queue.yaml";
 /** Serves until a signal says to stop. */
 export async function runServer(settings: Settings): Promise<void> {
   const log = createLog(settings);
+  // grpc-js prints to the console what it also reports as an error. Its logger is the whole process's.
+  setLogger({ error: (...words: unknown[]) => log.debug({}, words.join(" ")) });
   const launched = launch(settings, log, defaultQueueFile);
 
   // The handlers stay to the end, as npm passes on a Ctrl-C that the terminal has already delivered.

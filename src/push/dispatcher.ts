@@ -2,16 +2,17 @@ import type { Background, Loop } from "../core/background.js";
 import type { Clock } from "../core/clock.js";
 import { CRON_QUEUE } from "../core/cron/job-task.js";
 import { messageOf, serverStopping } from "../core/errors.js";
-import { MIB } from "../core/limits.js";
 import type { Log } from "../core/log.js";
 import type { Queue } from "../core/queue.js";
 import { type PushRequest, type TaskSummary, urlOfRequest } from "../core/task.js";
 import { quote } from "../core/text.js";
+import { SECOND } from "../core/time.js";
 import type { Context } from "../engine/context.js";
 import type { QueuedTask } from "../engine/enqueue.js";
 import { listQueues } from "../engine/inspect.js";
 import type { TaskKey } from "../engine/lookup.js";
 import { type Capacity, claimDueTasks, claimTask } from "../engine/push-claims.js";
+import { claimableBytes } from "./allowance.js";
 import { type Flight, Flights } from "./flights.js";
 import { attemptHeaders } from "./headers.js";
 import { progressAfter } from "./outcome.js";
@@ -19,9 +20,6 @@ import type { Router } from "./routing.js";
 import { type OutgoingRequest, Sender } from "./sender.js";
 import { needsToken, signedHeaders } from "./signed-headers.js";
 import type { Signer } from "./signer.js";
-
-/** The task bytes that requests may hold in memory. However much the others hold, each queue has its floor. */
-const IN_FLIGHT_BYTES = { floor: 2 * MIB, queue: 32 * MIB, server: 96 * MIB, claim: 4 * MIB } as const;
 
 /** One queue's share of the dispatcher. Each runs by itself, so a slow handler holds up no other queue. */
 interface Lane extends Load {
@@ -57,6 +55,7 @@ export class Dispatcher {
   readonly #runs = new Set<Promise<void>>();
   #router: Router;
   #bytes = 0;
+  #claims = 0;
   #stopping = false;
 
   constructor(parts: DispatcherParts) {
@@ -143,11 +142,11 @@ export class Dispatcher {
 
   /** A task is sent by the router that it was claimed by: after a reload, it might have no address. */
   #capacityOf(lane: Load, router: Router): Capacity {
-    const { floor, queue, server, claim } = IN_FLIGHT_BYTES;
+    const server = { requests: this.#flights.size, bytes: this.#bytes };
     return {
       sending: lane.sending,
       starved: lane.starved,
-      maxBytes: Math.max(floor - lane.bytes, Math.min(queue - lane.bytes, server - this.#bytes, claim)),
+      maxBytes: claimableBytes({ requests: lane.sending.size, bytes: lane.bytes }, server, this.#claims),
       obstacle: (queue, task) => this.obstacle(queue, task, router),
       onBlocked: (queue, obstacle) => {
         if (!lane.warnedOfAddress) this.#parts.log.warn({ queue: queue.name }, `tasks are waiting: ${obstacle}`);
@@ -159,11 +158,17 @@ export class Dispatcher {
   async #dispatch(queue: string, lane: Lane): Promise<number | undefined> {
     const router = this.#router;
     const capacity = this.#capacityOf(lane, router);
-    if (capacity.maxBytes <= 0) return undefined;
-    const { tasks, starved, againInMs } = await claimDueTasks(this.#parts.context, queue, capacity);
-    lane.starved = starved;
-    for (const claimed of tasks) this.#send(lane, claimed, router);
-    return againInMs;
+    // Room may come from another queue's requests, whose end does not wake this lane.
+    if (capacity.maxBytes <= 0) return SECOND;
+    this.#claims++;
+    try {
+      const { tasks, starved, againInMs } = await claimDueTasks(this.#parts.context, queue, capacity);
+      lane.starved = starved;
+      for (const claimed of tasks) this.#send(lane, claimed, router);
+      return againInMs;
+    } finally {
+      this.#claims--;
+    }
   }
 
   #send(lane: Lane, claimed: QueuedTask, router: Router): void {

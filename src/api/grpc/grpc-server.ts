@@ -1,5 +1,5 @@
 import type { DescMethod } from "@bufbuild/protobuf";
-import { type handleUnaryCall, Server, ServerCredentials, setLogger } from "@grpc/grpc-js";
+import { type handleUnaryCall, Server, ServerCredentials } from "@grpc/grpc-js";
 import { HealthImplementation } from "grpc-health-check";
 import { TaskService } from "../../../gen/leasehold/v1/task_service_pb.js";
 import { serverStopping } from "../../core/errors.js";
@@ -13,6 +13,7 @@ import { Pipeline, type PipelineStream } from "./pipeline.js";
 import { reflectionOf } from "./reflection.js";
 import { serverStream } from "./server-stream.js";
 import { statusOf } from "./status.js";
+import { valveOf, valves } from "./valve.js";
 
 const OPTIONS = {
   "grpc.max_receive_message_length": LIMITS.requestBytes,
@@ -29,11 +30,9 @@ const CLOSE_GRACE_MS = 2 * SECOND;
 
 export async function serveGrpc(
   services: readonly ServedService[],
-  { host, port, access, tls, health, log }: ListenOptions,
+  { host, port, access, tls, health, intake, outbox, log }: ListenOptions,
 ): Promise<Listener> {
-  // grpc-js prints to the console what it also reports as an error.
-  setLogger({ error: (...words: unknown[]) => log.debug({}, words.join(" ")) });
-  const server = new Server({ ...OPTIONS, interceptors: [authentication(access)] });
+  const server = new Server({ ...OPTIONS, interceptors: [valves(intake), authentication(access)] });
   const unchanged = (bytes: Buffer): Buffer => bytes;
   const pipelines = new Set<Pipeline>();
   for (const { descriptor, handlers, streams } of services) {
@@ -41,7 +40,7 @@ export async function serveGrpc(
       const path = `/${descriptor.typeName}/${method.name}`;
       if (method === TaskService.method.pipeline) {
         const open = (stream: PipelineStream): void => {
-          const pipeline = new Pipeline(stream, handlers, { health, log });
+          const pipeline = new Pipeline(stream, handlers, { health, intake, outbox, log });
           pipelines.add(pipeline);
           const unwatch = access.onRevoked(authorizationIn(stream.metadata), (refusal) => pipeline.close(refusal));
           stream.on("cancelled", unwatch).on("cancelled", () => pipelines.delete(pipeline));
@@ -51,7 +50,7 @@ export async function serveGrpc(
         const handler = serverStream(method, streams[method.localName] as StreamHandler, { health, log });
         server.register(path, handler, unchanged, unchanged, "serverStream");
       } else {
-        const handler = unary(method, handlers[method.localName] as UnaryHandler, { health, log });
+        const handler = unary(method, handlers[method.localName] as UnaryHandler, { health, intake, outbox, log });
         server.register(path, handler, unchanged, unchanged, "unary");
       }
     }
@@ -92,21 +91,31 @@ function credentialsOf(tls: Tls | undefined): ServerCredentials {
 function unary(
   method: DescMethod,
   handler: UnaryHandler,
-  { health, log }: Pick<ListenOptions, "health" | "log">,
+  { health, intake, outbox, log }: Pick<ListenOptions, "health" | "intake" | "outbox" | "log">,
 ): handleUnaryCall<Buffer, Buffer> {
   return async (call, respond) => {
     const gone = new AbortController();
     const abort = (): void => gone.abort();
     if (call.cancelled) abort();
     call.on("cancelled", abort);
+    let held = 0;
     try {
       health.checkStarted();
+      intake.hold(call.request.length);
+      held = call.request.length;
       const request = decodeRequest(method.input, call.request);
       const response = await handler(request, { signal: gone.signal, authorization: authorizationIn(call.metadata) });
-      respond(null, encodeResponse(method.output, response));
+      const answer = encodeResponse(method.output, response);
+      if (!call.cancelled) {
+        const valve = valveOf(call);
+        outbox.add(valve, answer.length);
+        call.on("cancelled", () => outbox.remove(valve));
+      }
+      respond(null, answer);
     } catch (error) {
       respond(statusOf(refusalFor(error, method.name, log)));
     } finally {
+      intake.release(held);
       // grpc-js reports every call as cancelled once it has ended.
       call.off("cancelled", abort);
     }

@@ -18,8 +18,11 @@ import { refusalFor, type ServedService, type UnaryHandler } from "../service.js
 import { msOf } from "../time.js";
 import { authorizationIn } from "./authentication.js";
 import { statusOf } from "./status.js";
+import { type Valve, valveOf } from "./valve.js";
 
 export type PipelineStream = ServerDuplexStream<Buffer, Buffer>;
+
+type Server = Pick<ListenOptions, "health" | "intake" | "outbox" | "log">;
 
 type Result = MessageInitShape<typeof PipelineResponseSchema>["result"];
 
@@ -40,7 +43,8 @@ interface OpenLease {
 export class Pipeline {
   readonly #stream: PipelineStream;
   readonly #handlers: ServedService["handlers"];
-  readonly #server: Pick<ListenOptions, "health" | "log">;
+  readonly #server: Server;
+  readonly #valve: Valve;
   readonly #authorization: string | undefined;
   readonly #leases = new Set<OpenLease>();
   /** Requests being carried out, leases apart, and answers that have not left. */
@@ -50,20 +54,19 @@ export class Pipeline {
   /** Set once no more requests are taken. */
   #finish: (() => void) | undefined;
 
-  constructor(
-    stream: PipelineStream,
-    handlers: ServedService["handlers"],
-    server: Pick<ListenOptions, "health" | "log">,
-  ) {
+  constructor(stream: PipelineStream, handlers: ServedService["handlers"], server: Server) {
     this.#stream = stream;
     this.#handlers = handlers;
     this.#server = server;
+    this.#valve = valveOf(stream);
+    this.#valve.onRefusal = (refusal) => this.close(refusal);
     this.#authorization = authorizationIn(stream.metadata);
     stream.on("data", (bytes: Buffer) => this.#finish === undefined && void this.#answer(bytes));
     stream.on("end", () => this.#finishWith(() => stream.end()));
     stream.on("cancelled", () => {
       this.#finish = () => {};
       this.#cancelLeases(() => true);
+      server.outbox.remove(this.#valve);
     });
   }
 
@@ -100,12 +103,14 @@ export class Pipeline {
     if (call.case === undefined) throw invalidRequest("call is required");
     if (call.case === "cancel") return void this.#cancelLeases((lease) => lease.id === id);
     if (call.case === "leaseTasks") return { case: call.case, value: await this.#lease(id, call.value) };
+    this.#server.intake.hold(size);
     this.#hold(size, +1);
     try {
       const handler = this.#handlers[call.case] as UnaryHandler;
       const value = await handler(call.value, { signal: NEVER_ABORTED, authorization: this.#authorization });
       return { case: call.case, value } as Result;
     } finally {
+      this.#server.intake.release(size);
       this.#hold(size, -1);
     }
   }
@@ -156,6 +161,7 @@ export class Pipeline {
   #countUnread(bytes: number, sign: 1 | -1): void {
     const wasClogged = this.#isClogged;
     this.#unreadBytes += sign * bytes;
+    this.#server.outbox[sign > 0 ? "add" : "remove"](this.#valve, bytes);
     this.#hold(bytes, sign);
     if (this.#isClogged !== wasClogged) for (const lease of this.#leases) lease.interrupt();
   }
@@ -164,8 +170,7 @@ export class Pipeline {
     const held = this.#held;
     held.bytes += sign * bytes;
     held.messages += sign;
-    if (held.bytes >= WINDOW.bytes || held.messages >= WINDOW.messages) this.#stream.pause();
-    else if (this.#stream.isPaused()) this.#stream.resume();
+    this.#valve.setShut(held.bytes >= WINDOW.bytes || held.messages >= WINDOW.messages);
   }
 }
 

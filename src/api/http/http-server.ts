@@ -17,7 +17,7 @@ const CLOSE_GRACE_MS = 2 * SECOND;
 const DEFAULT_HEADERS = { "cache-control": "no-store", "x-content-type-options": "nosniff" } as const;
 
 export async function serveHttp(routes: readonly Route[], options: HttpOptions): Promise<Listener> {
-  const { host, port, health } = options;
+  const { host, port, health, outbox } = options;
   const all = [...healthRoutes(health), ...routes];
   const server = await serverFor(options);
   // Node's own list leaves out the connections that are still in their TLS handshake.
@@ -28,9 +28,11 @@ export async function serveHttp(routes: readonly Route[], options: HttpOptions):
   server.on("connection", (socket: Socket) => sockets.add(socket.once("close", () => sockets.delete(socket))));
   server.on("request", async (request, response) => {
     const gone = new AbortController();
+    const reader = { cutOff: () => response.destroy() };
     unanswered.add(response);
     response.once("close", () => {
       if (!response.writableEnded) gone.abort();
+      outbox.remove(reader);
       unanswered.delete(response);
       if (unanswered.size === 0) onAllAnswered?.();
     });
@@ -38,6 +40,7 @@ export async function serveHttp(routes: readonly Route[], options: HttpOptions):
     if (!server.listening) response.setHeader("connection", "close");
     response.statusCode = status;
     for (const [name, value] of Object.entries({ ...DEFAULT_HEADERS, ...headers })) response.setHeader(name, value);
+    if (unanswered.has(response)) outbox.add(reader, body.length);
     response.end(body);
   });
   await once(server.listen(port, host), "listening").catch((error: Error) => {

@@ -9,9 +9,10 @@ import { decodeJsonRequest, decodeRequest, encodeResponse } from "../codec.js";
 import type { ListenOptions } from "../listener.js";
 import type { ServedService, UnaryHandler } from "../service.js";
 import { deadlineExceeded, refused } from "./connect-errors.js";
+import { readBody } from "./request-body.js";
 import type { Answer, Route } from "./routes.js";
 
-type Door = Pick<ListenOptions, "access" | "health">;
+type Door = Pick<ListenOptions, "access" | "health" | "intake">;
 
 interface Codec {
   readonly type: string;
@@ -40,7 +41,7 @@ export function rpcRoutes(services: readonly ServedService[], door: Door): Route
     );
 }
 
-function rpcRoute(method: DescMethod, handler: UnaryHandler, { access, health }: Door): Route {
+function rpcRoute(method: DescMethod, handler: UnaryHandler, { access, health, intake }: Door): Route {
   async function answer(request: IncomingMessage, signal: AbortSignal): Promise<Answer> {
     const { authorization, "content-type": type = "", "content-encoding": encoding = "identity" } = request.headers;
     // Before the body is read, so that a stranger cannot fill the server's memory.
@@ -56,12 +57,17 @@ function rpcRoute(method: DescMethod, handler: UnaryHandler, { access, health }:
     if (encoding !== "identity") {
       throw new Refusal("UNIMPLEMENTED", `Content-Encoding must be identity, not ${quote(encoding)}`);
     }
-    const body = await readBody(request);
+    const body = await readBody(request, intake);
     if (body === undefined) {
       return refused(invalidRequest(`the request is larger than the limit of ${LIMITS.requestBytes / MIB} MiB`), 413);
     }
-    const response = await handler(codec.decode(method.input, body), { signal, authorization });
-    return { status: 200, headers: { "content-type": codec.type }, body: codec.encode(method.output, response) };
+    intake.hold(body.length);
+    try {
+      const response = await handler(codec.decode(method.input, body), { signal, authorization });
+      return { status: 200, headers: { "content-type": codec.type }, body: codec.encode(method.output, response) };
+    } finally {
+      intake.release(body.length);
+    }
   }
   return { method: "POST", path: `/${method.parent.typeName}/${method.name}`, answer: withDeadline(answer) };
 }
@@ -87,21 +93,4 @@ function withDeadline(answer: (request: IncomingMessage, signal: AbortSignal) =>
         .finally(() => clearTimeout(timer));
     });
   };
-}
-
-/** `undefined` as soon as it is known to be too large. The rest is dropped as it comes, so the caller gets its answer. */
-function readBody(request: IncomingMessage): Promise<Buffer | undefined> {
-  return new Promise((resolve, reject) => {
-    if (Number(request.headers["content-length"]) > LIMITS.requestBytes) return resolve(undefined);
-    const chunks: Buffer[] = [];
-    let bytes = 0;
-    request.on("data", (chunk: Buffer) => {
-      bytes += chunk.length;
-      if (bytes <= LIMITS.requestBytes) return void chunks.push(chunk);
-      chunks.length = 0;
-      resolve(undefined);
-    });
-    request.on("end", () => resolve(Buffer.concat(chunks.splice(0))));
-    request.on("error", () => reject(invalidRequest("the request was cut short")));
-  });
 }
