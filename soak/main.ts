@@ -5,6 +5,7 @@ import { type Cluster, startOnPostgres, startOnSqlite } from "./cluster.js";
 import { Dice } from "./dice.js";
 import { startHandler } from "./handler.js";
 import { emptyHistory, type History } from "./history.js";
+import { runSteady } from "./steady.js";
 import { runWorkload } from "./workload.js";
 
 const STARTS: Record<string, (flags: readonly string[]) => Promise<Cluster>> = {
@@ -16,6 +17,9 @@ const SECONDS_PER_FAULT = 20;
 /** A dead server's push leases last 15 seconds. */
 const DRAIN_MS = 60_000;
 
+for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => process.exit(1));
+if (process.argv[2] === "steady") process.exit(await runSteady(process.argv.slice(3)));
+
 const { values, positionals } = parseArgs({
   allowPositionals: true,
   options: { faults: { type: "string", default: "20" }, seed: { type: "string", default: "1" } },
@@ -24,10 +28,10 @@ const [faults, seed] = [Number(values.faults), Number(values.seed)];
 const stores = positionals.length > 0 ? positionals : Object.keys(STARTS);
 if (!(faults >= 1 && faults <= MOST_FAULTS && seed >= 0) || stores.some((store) => !Object.hasOwn(STARTS, store))) {
   console.error(`usage: npm run soak -- [sqlite] [postgres] [--faults 1..${MOST_FAULTS}] [--seed N]`);
+  console.error("       npm run soak -- steady [--cycles N]");
   process.exit(2);
 }
 
-for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => process.exit(1));
 const giveUp = (): never => {
   throw new Error("the soak is stuck");
 };
