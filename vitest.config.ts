@@ -15,8 +15,15 @@ const BROWSER = ["test/browser/*.test.ts"];
 /** They flood a server, run the compiler or start many processes, and `npm test` has to stay under three minutes. */
 const SLOW = [
   "test/{slow,docs,packaging}/*.test.ts",
-  "test/postgres/opening.test.ts",
-  "test/client/deferred-types.test.ts",
+  "test/postgres/{opening,copy}.test.ts",
+  "test/process/{start-up,cloud-tasks-crash}.test.ts",
+  "test/client/{deferred-types,worker-process}.test.ts",
+  "test/cluster/outage.test.ts",
+];
+
+/** They move many megabytes or hardly touch the store, so only their run on SQLite is part of `npm test`. */
+const SLOW_ON_POSTGRES = [
+  "test/behaviour/{limits,pipeline,standard-services,push-{request,routing,dispatch-rules}}.test.ts",
 ];
 
 function project(name: string, store: "sqlite" | "postgres", include: string[], exclude: string[] = []) {
@@ -27,8 +34,9 @@ export default defineConfig({
   test: {
     projects: [
       project("sqlite", "sqlite", ["test/**/*.test.ts"], [...SLOW, ...BROWSER]),
-      project("postgres", "postgres", ["test/behaviour/*.test.ts"]),
+      project("postgres", "postgres", ["test/behaviour/*.test.ts"], SLOW_ON_POSTGRES),
       project("slow", "sqlite", SLOW),
+      project("slow on postgres", "postgres", SLOW_ON_POSTGRES),
       project("browser", "sqlite", BROWSER),
     ],
     globalSetup: ["test/support/postgres-instance.ts"],
