@@ -29,6 +29,7 @@ export function valveOf({ metadata }: { readonly metadata: Metadata }): Valve {
 /**
  * Stops reading a call at the start of a large message until the intake has room, so that flow control holds the sender.
  * grpc-js tells of a message only once all of it is in memory, so the lengths are read off its HTTP/2 stream.
+ * That is a private field, which is why package.json holds grpc-js to one minor version.
  */
 export class Valve extends ServerInterceptingCall implements Reader {
   readonly #stream: ServerHttp2Stream;
