@@ -20,7 +20,7 @@ import { StorageRoom } from "./storage-room.js";
 /** Short, and renewed while the request runs, so that a dead server's tasks are soon sent again. */
 export const DISPATCH_LEASE_MS = 15 * SECOND;
 
-const TASKS_PER_CLAIM = 250;
+export const TASKS_PER_CLAIM = 250;
 
 /** How soon to look again when the due tasks are in other hands. */
 const CONTENDED_MS = 20;
@@ -30,6 +30,8 @@ export interface Capacity {
   /** The ids of the tasks that it is sending already. */
   readonly sending: Pick<ReadonlySet<number>, "has" | "size">;
   readonly maxBytes: number;
+  /** At most `TASKS_PER_CLAIM`. */
+  readonly maxTasks: number;
   /** Whether the previous claim left due tasks waiting for tokens. */
   readonly starved: boolean;
   /** Why a task has no address, if that is so. With no task: why none of the queue's has, HTTP tasks aside. */
@@ -38,7 +40,7 @@ export interface Capacity {
   onBlocked(queue: Queue, obstacle: string): void;
 }
 
-export interface Claim {
+interface Claim {
   readonly tasks: readonly QueuedTask[];
   readonly starved: boolean;
   /** When to claim again. `undefined`: after a hint, or when a request ends. */
@@ -64,7 +66,7 @@ export function claimDueTasks({ store }: Context, queueName: string, capacity: C
     if (slots <= 0) return { ...NOTHING, againInMs: leased > capacity.sending.size ? SECOND : undefined };
 
     const filled = refill(queue.bucket, queue.settings, now, capacity.starved);
-    const limit = Math.min(wholeTokens(filled), slots, TASKS_PER_CLAIM);
+    const limit = Math.min(wholeTokens(filled), slots, capacity.maxTasks);
     const { tasks, moved } = await leaseDue(tx, ledger, queue, limit, capacity);
     const bucket = take(filled, tasks.length);
     const clockSteppedBack = bucket.at < (queue.bucket?.at ?? 0);

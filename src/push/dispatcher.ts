@@ -12,7 +12,7 @@ import type { QueuedTask } from "../engine/enqueue.js";
 import { listQueues } from "../engine/inspect.js";
 import type { TaskKey } from "../engine/lookup.js";
 import { type Capacity, claimDueTasks, claimTask } from "../engine/push-claims.js";
-import { claimableBytes } from "./allowance.js";
+import { allowance } from "./allowance.js";
 import { type Flight, Flights } from "./flights.js";
 import { attemptHeaders } from "./headers.js";
 import { progressAfter } from "./outcome.js";
@@ -37,7 +37,7 @@ function noLoad(): Load {
   return { sending: new Set(), bytes: 0, starved: false, warnedOfAddress: false };
 }
 
-export interface DispatcherParts {
+interface DispatcherParts {
   readonly context: Context;
   readonly router: Router;
   readonly signer: Signer;
@@ -146,7 +146,7 @@ export class Dispatcher {
     return {
       sending: lane.sending,
       starved: lane.starved,
-      maxBytes: claimableBytes({ requests: lane.sending.size, bytes: lane.bytes }, server, this.#claims),
+      ...allowance({ requests: lane.sending.size, bytes: lane.bytes }, server, this.#claims),
       obstacle: (queue, task) => this.obstacle(queue, task, router),
       onBlocked: (queue, obstacle) => {
         if (!lane.warnedOfAddress) this.#parts.log.warn({ queue: queue.name }, `tasks are waiting: ${obstacle}`);
@@ -159,7 +159,7 @@ export class Dispatcher {
     const router = this.#router;
     const capacity = this.#capacityOf(lane, router);
     // Room may come from another queue's requests, whose end does not wake this lane.
-    if (capacity.maxBytes <= 0) return SECOND;
+    if (capacity.maxBytes <= 0 || capacity.maxTasks <= 0) return SECOND;
     this.#claims++;
     try {
       const { tasks, starved, againInMs } = await claimDueTasks(this.#parts.context, queue, capacity);
