@@ -14,12 +14,17 @@ export class Fields<Key extends string> {
   readonly isMapping: boolean;
   readonly #entries = new Map<string, Entry>();
   readonly #findings: Findings;
+  readonly #secret: boolean;
 
-  /** Reports unknown and repeated keys. `what` names the mapping in messages. */
-  constructor(tree: Tree, what: string, keys: readonly Key[], findings: Findings) {
+  /**
+   * Reports unknown and repeated keys. `what` names the mapping in messages.
+   * With `secret`, its unknown keys and bad single values are not quoted, as any of them may be a misplaced token.
+   */
+  constructor(tree: Tree, what: string, keys: readonly Key[], findings: Findings, { secret = false } = {}) {
     this.at = tree.at;
     this.isMapping = tree.kind === "mapping" || tree.kind === "empty";
     this.#findings = findings;
+    this.#secret = secret;
     if (!this.isMapping) findings.error(tree.at, `${what} must be ${pairs(findings)}, not ${describe(tree, findings)}`);
 
     const spellings = keys.map((key) => findings.spell(key));
@@ -34,7 +39,8 @@ export class Fields<Key extends string> {
         if (written !== typed) findings.tolerate(at, `the key ${quote(written)} should be written ${typed}`);
       } else {
         const nearest = nearestKey(typed, spellings);
-        findings.error(at, `unknown key ${quote(written)} in ${what}; the nearest known key is ${quote(nearest)}`);
+        const unknown = secret ? "unknown key" : `unknown key ${quote(written)}`;
+        findings.error(at, `${unknown} in ${what}; the nearest known key is ${quote(nearest)}`);
       }
     }
   }
@@ -52,7 +58,7 @@ export class Fields<Key extends string> {
   /** `undefined` if the key is not given, or if its value is bad, which is reported. */
   optional<T>(key: Key, type: ValueType<T>): T | undefined {
     const entry = this.entry(key);
-    return entry && readValue(entry.value, this.#findings.spell(key), type, this.#findings);
+    return entry && readValue(entry.value, this.#findings.spell(key), type, this.#findings, { secret: this.#secret });
   }
 
   required<T>(key: Key, type: ValueType<T>): T | undefined {
@@ -76,13 +82,20 @@ export class Fields<Key extends string> {
 }
 
 /** Reads a single value. A bad one is reported, and gives `undefined`. */
-export function readValue<T>(tree: Tree, key: string, type: ValueType<T>, findings: Findings): T | undefined {
+export function readValue<T>(
+  tree: Tree,
+  key: string,
+  type: ValueType<T>,
+  findings: Findings,
+  { secret = false } = {},
+): T | undefined {
   if (tree.kind !== "scalar") {
     findings.error(tree.at, `${key} must be ${type.rule}, not ${describe(tree, findings)}`);
     return undefined;
   }
   const { value, spelling } = interpret(type, tree.text);
-  if (value === undefined) findings.error(tree.at, complaint(key, type, tree.text));
+  if (value === undefined)
+    findings.error(tree.at, secret ? `${key} must be ${type.rule}` : complaint(key, type, tree.text));
   else if (spelling !== tree.text || (tree.quoted && type.bare)) {
     findings.tolerate(tree.at, `${key} ${quote(tree.text)} should be written ${spelling}`);
   }

@@ -27,7 +27,7 @@ export function readPrincipals(list: Tree | undefined, findings: Findings): Prin
       findings.error(item.at, "principals must be a list of entries such as - { email: ADDRESS, token_sha256: HEX }");
       continue;
     }
-    const fields = new Fields(item, "a principal", KEYS, findings);
+    const fields = new Fields(item, "a principal", KEYS, findings, { secret: true });
     const problem = addPrincipal(principals, {
       email: fields.optional("email", TEXT) ?? "",
       tokenSha256: fields.optional("token_sha256", TEXT),

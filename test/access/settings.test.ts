@@ -60,7 +60,11 @@ test.for([
   ["[hush]", "must be a list"],
   ["[{ email: a@x, token_sha256: hush }]", "64 hex digits"],
   ["[{ email: a@x, token_env: hush }]", "unset or empty"],
-  ["[{ email: a@x, token: hush }]", 'unknown key "token"'],
+  ["[{ email: a@x, token: hush }]", "unknown key in a principal"],
+  ["[{ email: a@x, hush }]", "unknown key in a principal"],
+  ["[{ email: a@x, token_sha256:hush }]", 'the nearest known key is "token_sha256"'],
+  ["[{ email: a@x, admin: hush }]", "admin must be true or false"],
+  ["[{ email: a@x, token_env: [hush] }]", "token_env must be text, not a list"],
   [`[{ token_sha256: ${hexOf("a")} }]`, "needs an address"],
   [`[${entry("a")}, ${entry("a")}]`, "an earlier principal has this token"],
 ])("principals: %s is refused without showing a token", async ([text, cause]) => {
