@@ -5,7 +5,7 @@ import { SECOND } from "../core/time.js";
 import { LATENCY_BOUNDS_MS, type Meter, PUSH_OUTCOMES, type Reading } from "../engine/meter.js";
 
 /** What one caller may see, at one moment. */
-export interface Scrape {
+interface Scrape {
   readonly queues: readonly Queue[];
   readonly storage: GetStorageResponse;
   readonly meter: Meter;
@@ -20,7 +20,7 @@ interface Sample {
 }
 
 /** A metric in the form that prom-client reads. */
-export interface Family {
+interface Family {
   readonly name: string;
   readonly type: "gauge" | "counter" | "histogram";
   readonly help: string;

@@ -2,7 +2,7 @@ import type { Attempt, RetryParameters } from "../client/types.js";
 import { KIB } from "../core/limits.js";
 import { printable } from "../core/text.js";
 
-export type Cell = string | number | Date | undefined;
+type Cell = string | number | Date | undefined;
 
 const GAP = "  ";
 const SIZE_UNITS = ["KiB", "MiB", "GiB", "TiB"] as const;

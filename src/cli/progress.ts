@@ -1,7 +1,7 @@
 const WIDTH = 30;
 const ERASE_LINE = "\r\x1b[K";
 
-export interface ProgressBar {
+interface ProgressBar {
   update(done: number, total: number): void;
   /** Erases the bar, so that what follows starts on a clean line. */
   clear(): void;

@@ -31,7 +31,7 @@ const zoneName: ValueType<string> = {
   parse: (text) => resolveZone(text.trim()) && text.trim(),
 };
 
-export interface CronFile {
+interface CronFile {
   readonly jobs: CronJob[];
   /** Each as `FILE:LINE:COLUMN: cause`. */
   readonly warnings: string[];

@@ -24,7 +24,7 @@ const serviceName: ValueType<string> = {
   parse: (text) => (parseTarget(text) === text && !text.includes(".") ? text : undefined),
 };
 
-export interface DispatchFile {
+interface DispatchFile {
   readonly rules: readonly DispatchRule[];
   /** Each as `FILE:LINE:COLUMN: cause`. */
   readonly warnings: string[];

@@ -2,13 +2,13 @@ import { type Acl, isQueueName, QUEUE_NAME_RULE, type QueueSettings, queueSettin
 import { retrySettings } from "../core/retry.js";
 import { Fields } from "./fields.js";
 import type { Findings } from "./findings.js";
-import { readRetry } from "./retry-parameters.js";
+import { BACKOFF_KEYS, readRetry } from "./retry-parameters.js";
 import type { Position, Tree } from "./tree.js";
 import { anyText, oneOf, rate, target, type ValueType, wholeNumber } from "./values.js";
 
 const PUSH_KEYS = ["rate", "bucket_size", "max_concurrent_requests", "target"] as const;
 const QUEUE_KEYS = ["name", "mode", ...PUSH_KEYS, "retry_parameters", "acl"] as const;
-const PUSH_RETRY_KEYS = ["task_age_limit", "min_backoff_seconds", "max_backoff_seconds", "max_doublings"] as const;
+const PUSH_RETRY_KEYS = ["task_age_limit", ...BACKOFF_KEYS] as const;
 const RETRY_KEYS = ["task_retry_limit", ...PUSH_RETRY_KEYS] as const;
 
 type QueueFields = Fields<(typeof QUEUE_KEYS)[number]>;

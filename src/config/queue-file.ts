@@ -14,7 +14,7 @@ export { ConfigError } from "./findings.js";
 const FILE_KEYS = ["queue", "total_storage_limit", "resume_paused_queues", "application"] as const;
 const APP_ENGINE_QUEUES_PER_MODE = 100;
 
-export interface QueueFile {
+interface QueueFile {
   readonly config: QueueConfig;
   /** Each as `FILE:LINE:COLUMN: cause`. */
   readonly warnings: string[];

@@ -18,7 +18,7 @@ export class UsageError extends SetupError {
   override readonly name = "UsageError";
 }
 
-export interface Invocation {
+interface Invocation {
   /** Each flag's arguments in the order given, by the setting's key. */
   readonly flags: Readonly<Record<string, readonly string[] | undefined>>;
   readonly environment: Readonly<Record<string, string | undefined>>;

@@ -41,7 +41,7 @@ export interface Entry {
   readonly value: Tree;
 }
 
-export interface Mapping {
+interface Mapping {
   readonly kind: "mapping";
   readonly at: Position;
   /** In the file's order, with any repeats. */

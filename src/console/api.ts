@@ -19,7 +19,7 @@ export const cron = CronService.method;
 const DEADLINE_MS = 30_000;
 
 /** A failed call. Its message is for people, and its code is Connect's, such as "not_found". */
-export class CallError extends Error {
+class CallError extends Error {
   constructor(
     readonly code: string,
     message: string,

@@ -8,7 +8,7 @@ const JSON_TOKEN = /"[^"\\]*(?:\\.[^"\\]*)*"|\{\s*\}|\[\s*\]|[{}[\],:]|[^\s{}[\]
 
 export type Form = "Text" | "JSON" | "Hex";
 
-export interface Shown {
+interface Shown {
   readonly text: string;
   /** Whether there is more than `text` shows. */
   readonly isCut: boolean;

@@ -4,7 +4,7 @@ import type { Log } from "./log.js";
 import { SECOND } from "./time.js";
 
 /** Does what there is to do, and says how long after its start to run again; `undefined`: only when woken. */
-export type Step = () => Promise<number | undefined>;
+type Step = () => Promise<number | undefined>;
 
 export interface Loop {
   /** Makes sure that a step starts within `inMs`. */

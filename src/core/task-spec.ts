@@ -1,7 +1,7 @@
 import type { RetrySettings } from "./retry.js";
 import type { HttpMethod, OidcClaims } from "./task.js";
 
-export interface Param {
+interface Param {
   readonly key: string;
   readonly value: string;
 }

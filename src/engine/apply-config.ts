@@ -13,7 +13,7 @@ export interface ConfigChange {
   readonly description: string;
 }
 
-export interface ApplyOptions {
+interface ApplyOptions {
   readonly dryRun: boolean;
   /** Create a queue even though its name is blocked. */
   readonly force: boolean;

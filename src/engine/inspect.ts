@@ -22,7 +22,7 @@ export interface TaskReport<T extends TaskSummary = TaskSummary> {
   readonly now: number;
 }
 
-export interface TaskFilter {
+interface TaskFilter {
   readonly queue: string;
   /** "live" is every state but "failed". */
   readonly state: TaskState | "live" | undefined;

@@ -7,7 +7,7 @@ export const PUSH_OUTCOMES = ["delivered", "rejected", "unanswered"] as const;
 
 export type PushOutcome = (typeof PUSH_OUTCOMES)[number];
 
-export interface TaskEvents {
+interface TaskEvents {
   enqueued: number;
   completed: number;
   expired: number;

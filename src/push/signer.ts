@@ -18,7 +18,7 @@ export interface SigningOptions {
   readonly issuer: URL | undefined;
 }
 
-export interface TaskClaims {
+interface TaskClaims {
   readonly aud: string;
   readonly queue: string;
   readonly task: string;

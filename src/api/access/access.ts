@@ -10,7 +10,7 @@ const ANYONE: Caller = { email: "", admin: true };
 
 const BEARER = /^bearer +(\S+) *$/i;
 
-export interface AccessOptions {
+interface AccessOptions {
   readonly host: string;
   readonly principals?: readonly Principal[];
   readonly allowUnauthenticated?: boolean;

@@ -15,14 +15,8 @@ export interface QueuePath {
   readonly queue: string;
 }
 
-export interface TaskPath extends QueuePath {
+interface TaskPath extends QueuePath {
   readonly name: string;
-}
-
-/** The queue that a queue's or a task's resource name means, or `undefined` if it means none. */
-export function queueOfResource(resource: string): string | undefined {
-  const queue = RESOURCE.exec(resource)?.[2];
-  return queue !== undefined && isQueueName(queue) ? queue : undefined;
 }
 
 export function readLocation(field: string, resource: string): string {

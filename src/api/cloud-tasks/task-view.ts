@@ -37,7 +37,7 @@ export interface TaskView {
 }
 
 /** How a caller wants to be shown tasks. */
-export interface Viewpoint {
+interface Viewpoint {
   readonly path: QueuePath;
   readonly isFull: boolean;
   readonly appHostname: string | undefined;

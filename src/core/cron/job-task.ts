@@ -12,7 +12,7 @@ import { parseSchedule } from "./schedule.js";
 /** App Engine's name for it. It is not a valid queue name, so no call can reach the queue. */
 export const CRON_QUEUE = "__cron";
 
-export interface JobRequest extends PushRequest {
+interface JobRequest extends PushRequest {
   readonly job: CronJob;
   /** The scheduled run that is still to come while a run that was asked for has its place. */
   readonly keptRun: number | null;

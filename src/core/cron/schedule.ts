@@ -14,7 +14,7 @@ import {
 import { type Remark, ScheduleError, Words } from "./words.js";
 
 /** A wait from the end of one run to the start of the next. */
-export interface Interval {
+interface Interval {
   readonly kind: "interval";
   readonly everyMs: number;
 }
