@@ -1,6 +1,7 @@
 import { isIPv6 } from "node:net";
 import { SetupError } from "../core/errors.js";
 import type { Log } from "../core/log.js";
+import { SECOND } from "../core/time.js";
 import type { Access } from "./access/access.js";
 import type { Health } from "./health.js";
 import type { Intake } from "./intake.js";
@@ -24,6 +25,9 @@ export interface ListenOptions {
   readonly outbox: Outbox;
   readonly log: Log;
 }
+
+/** How long the calls under way get when a port closes. A caller could keep a stream open for ever. */
+export const CLOSE_GRACE_MS = 2 * SECOND;
 
 /** A port that is being served. */
 export interface Listener {

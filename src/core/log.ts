@@ -8,7 +8,3 @@ export interface Log {
   warn(fields: LogFields, message: string): void;
   error(fields: LogFields, message: string): void;
 }
-
-const ignore = (): void => {};
-
-export const silentLog: Log = { debug: ignore, info: ignore, warn: ignore, error: ignore };

@@ -21,7 +21,7 @@ interface Batch<Item, Result> {
  * Carries out batches in the order they came, all that are waiting in one transaction. Enqueues and deletes take turns
  * at the storage account anyway, so many callers then cost no more statements than one.
  */
-export class Convoy<Item, Result> {
+class Convoy<Item, Result> {
   readonly #store: Store;
   readonly #haul: Haul<Item, Result>;
   readonly #waiting: Batch<Item, Result>[] = [];

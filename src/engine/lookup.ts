@@ -9,7 +9,7 @@ export interface TaskKey {
   readonly name: string;
 }
 
-export function existing(name: string, queue: Queue | undefined): Queue {
+function existing(name: string, queue: Queue | undefined): Queue {
   if (queue !== undefined && queue.deletedAt === null) return queue;
   checkQueueName(name);
   throw new Refusal("UNKNOWN_QUEUE", `there is no queue ${quote(name)}`);

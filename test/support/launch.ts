@@ -1,7 +1,8 @@
 import { systemClock } from "../../src/core/clock.js";
 import { DEFAULT_POLICY } from "../../src/core/limits.js";
-import { silentLog } from "../../src/core/log.js";
 import { type LaunchOptions, launchServer, type RunningServer } from "../../src/server.js";
+
+const ignore = () => {};
 
 /** A server in this process, on free ports and a store of the test's choosing. `handlerUrl` is the service `default`. */
 export function launchOn(
@@ -20,7 +21,7 @@ export function launchOn(
     policy: { ...DEFAULT_POLICY, shutdownGraceMs: 0 },
     app: {},
     clock: systemClock,
-    log: silentLog,
+    log: { debug: ignore, info: ignore, warn: ignore, error: ignore },
     ...more,
   });
 }

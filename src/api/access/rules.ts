@@ -27,8 +27,8 @@ const ADMIN: Rule = { kind: "admin" };
 const inQueue = ({ queue }: { queue: string }): string => queueName(queue);
 const queueNamed = ({ name }: { name: string }): string => queueName(name);
 const parentResource = ({ parent }: { parent: string }): string => readQueuePath("parent", parent).queue;
-const queueResource = ({ name }: { name: string }): string => readQueuePath("name", name).queue;
-const taskResource = ({ name }: { name: string }): string => readTaskPath("name", name).queue;
+const queueInName = ({ name }: { name: string }): string => readQueuePath("name", name).queue;
+const queueOfTask = ({ name }: { name: string }): string => readTaskPath("name", name).queue;
 
 const user = <Request>(queueOf: (request: Request) => string): QueueRule => ({ kind: "queue", role: "user", queueOf });
 const writer = <Request>(queueOf: (request: Request) => string): QueueRule => ({ ...user(queueOf), role: "writer" });
@@ -41,7 +41,7 @@ function oidcEmail({ task }: v2.CreateTaskRequest | v2beta2.CreateTaskRequest): 
 
 const CLOUD_TASKS: Record<string, Rule> = {
   ListQueues: PRINCIPAL,
-  GetQueue: user(queueResource),
+  GetQueue: user(queueInName),
   CreateQueue: ADMIN,
   UpdateQueue: ADMIN,
   DeleteQueue: ADMIN,
@@ -52,9 +52,9 @@ const CLOUD_TASKS: Record<string, Rule> = {
   SetIamPolicy: ADMIN,
   TestIamPermissions: PRINCIPAL,
   ListTasks: user(parentResource),
-  GetTask: user(taskResource),
+  GetTask: user(queueOfTask),
   CreateTask: { ...writer(parentResource), signsFor: oidcEmail },
-  DeleteTask: user(taskResource),
+  DeleteTask: user(queueOfTask),
   RunTask: ADMIN,
 };
 
@@ -94,9 +94,9 @@ const RULES: Record<string, Record<string, Rule>> = {
     ...CLOUD_TASKS,
     UploadQueueYaml: ADMIN,
     LeaseTasks: user(parentResource),
-    AcknowledgeTask: user(taskResource),
-    RenewLease: user(taskResource),
-    CancelLease: user(taskResource),
+    AcknowledgeTask: user(queueOfTask),
+    RenewLease: user(queueOfTask),
+    CancelLease: user(queueOfTask),
   },
 };
 

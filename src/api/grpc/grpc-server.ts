@@ -6,7 +6,7 @@ import { serverStopping } from "../../core/errors.js";
 import { LIMITS } from "../../core/limits.js";
 import { MINUTE, SECOND } from "../../core/time.js";
 import { decodeRequest, encodeResponse } from "../codec.js";
-import { cannotListen, hostAndPort, type Listener, type ListenOptions, type Tls } from "../listener.js";
+import { CLOSE_GRACE_MS, cannotListen, hostAndPort, type Listener, type ListenOptions, type Tls } from "../listener.js";
 import { refusalFor, type ServedService, type StreamHandler, type UnaryHandler } from "../service.js";
 import { authentication, authorizationIn } from "./authentication.js";
 import { Pipeline, type PipelineStream } from "./pipeline.js";
@@ -24,9 +24,6 @@ const OPTIONS = {
   "grpc.keepalive_timeout_ms": 20 * SECOND,
   "grpc.enable_channelz": 0,
 } as const;
-
-/** grpc-js waits for ever on a stream that the caller keeps open. */
-const CLOSE_GRACE_MS = 2 * SECOND;
 
 export async function serveGrpc(
   services: readonly ServedService[],

@@ -1,18 +1,14 @@
 import { once } from "node:events";
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from "node:http";
 import type { AddressInfo, Socket } from "node:net";
-import { SECOND } from "../../core/time.js";
 import type { Health } from "../health.js";
-import { cannotListen, type Listener, type ListenOptions } from "../listener.js";
+import { CLOSE_GRACE_MS, cannotListen, type Listener, type ListenOptions } from "../listener.js";
 import { refusalFor } from "../service.js";
 import { type BrowserRules, checkNotForeign } from "./browser-guard.js";
 import { refused } from "./connect-errors.js";
 import { type Answer, type Route, routeFor, text } from "./routes.js";
 
 type HttpOptions = ListenOptions & BrowserRules;
-
-/** For the answers under way when the port closes. */
-const CLOSE_GRACE_MS = 2 * SECOND;
 
 const DEFAULT_HEADERS = { "cache-control": "no-store", "x-content-type-options": "nosniff" } as const;
 
