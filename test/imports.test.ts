@@ -27,7 +27,7 @@ const ONLY_IN: Record<string, string[]> = {
   "better-sqlite3": ["store"],
   pg: ["store"],
   "@bufbuild/protobuf": ["api", "client", "console"],
-  "@grpc/grpc-js": ["api", "client"],
+  "@grpc/grpc-js": ["api", "client", "cli"],
 };
 
 function partOf(path: string): string {

@@ -1,4 +1,5 @@
-import { Agent, type Dispatcher } from "undici";
+import { createRequire } from "node:module";
+import type { Dispatcher } from "undici";
 import type { Cancel, Clock } from "../core/clock.js";
 import { KIB } from "../core/limits.js";
 import { type HttpMethod, NO_ANSWER_IN_TIME } from "../core/task.js";
@@ -27,8 +28,7 @@ const ANSWER_HEADER_BYTES = 256 * KIB;
 /** Sends requests over kept-alive connections. Redirects are not followed. */
 export class Sender {
   readonly #clock: Clock;
-  // undici's own timeouts would end every request at 300 s, whatever its deadline.
-  readonly #agent = new Agent({ headersTimeout: 0, bodyTimeout: 0, maxHeaderSize: ANSWER_HEADER_BYTES });
+  #agent: Dispatcher | undefined;
   readonly #running = new Set<Exchange>();
 
   constructor(clock: Clock) {
@@ -43,6 +43,7 @@ export class Sender {
       onReply(reply);
     });
     this.#running.add(exchange);
+    this.#agent ??= newAgent();
     this.#agent.dispatch(
       {
         origin,
@@ -56,11 +57,18 @@ export class Sender {
   }
 
   /** Breaks off whatever still runs. */
-  close(): Promise<void> {
+  async close(): Promise<void> {
     // The agent forgets a host whose last connection closes, even while it is making another.
     for (const exchange of this.#running) exchange.cutOff("the server stopped");
-    return this.#agent.destroy();
+    await this.#agent?.destroy();
   }
+}
+
+/** Loaded by the first request: it would slow every start, and a server of pull queues never needs it. */
+function newAgent(): Dispatcher {
+  const { Agent } = createRequire(import.meta.url)("undici") as typeof import("undici");
+  // undici's own timeouts would end every request at 300 s, whatever its deadline.
+  return new Agent({ headersTimeout: 0, bodyTimeout: 0, maxHeaderSize: ANSWER_HEADER_BYTES });
 }
 
 class Exchange implements Dispatcher.DispatchHandler {

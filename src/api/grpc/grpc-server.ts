@@ -1,6 +1,5 @@
 import type { DescMethod } from "@bufbuild/protobuf";
 import { type handleUnaryCall, Server, ServerCredentials } from "@grpc/grpc-js";
-import { HealthImplementation } from "grpc-health-check";
 import { TaskService } from "../../../gen/leasehold/v1/task_service_pb.js";
 import { serverStopping } from "../../core/errors.js";
 import { LIMITS } from "../../core/limits.js";
@@ -10,8 +9,8 @@ import { CLOSE_GRACE_MS, cannotListen, hostAndPort, type Listener, type ListenOp
 import { refusalFor, type ServedService, type StreamHandler, type UnaryHandler } from "../service.js";
 import { authentication, authorizationIn } from "./authentication.js";
 import { Pipeline, type PipelineStream } from "./pipeline.js";
-import { reflectionOf } from "./reflection.js";
 import { serverStream } from "./server-stream.js";
+import { addStandardServices } from "./standard-services.js";
 import { statusOf } from "./status.js";
 import { valveOf, valves } from "./valve.js";
 
@@ -53,13 +52,7 @@ export async function serveGrpc(
     }
   }
   const descriptors = services.map(({ descriptor }) => descriptor);
-  const names = ["", ...descriptors.map(({ typeName }) => typeName)];
-  const statuses = new HealthImplementation();
-  health.watch((serving) => {
-    for (const name of names) statuses.setStatus(name, serving ? "SERVING" : "NOT_SERVING");
-  });
-  statuses.addToServer(server);
-  reflectionOf(descriptors).addToServer(server);
+  addStandardServices(server, descriptors, health);
 
   const boundPort = await new Promise<number>((resolve, reject) => {
     server.bindAsync(hostAndPort(host, port), credentialsOf(tls), (error, bound) =>
