@@ -3,13 +3,13 @@
 # Both stages need the same Node and the same Debian, because SQLite's module is native code.
 ARG NODE_VERSION=22
 
-# The full image has Python, make and a C++ compiler, in case SQLite has to be compiled.
+# The full image has Python, make and a C++ compiler, which Node 20 may need to compile SQLite.
 FROM node:${NODE_VERSION}-bookworm AS build
 WORKDIR /opt/leasehold
 COPY package.json package-lock.json ./
-RUN npm ci --ignore-scripts && JOBS=max npm rebuild better-sqlite3
+RUN npm ci --ignore-scripts
 COPY . .
-RUN npm run build && npm prune --omit=dev --ignore-scripts
+RUN node scripts/setup.js && npm prune --omit=dev --ignore-scripts
 
 FROM node:${NODE_VERSION}-bookworm-slim
 COPY --from=build /opt/leasehold/package.json /opt/leasehold/

@@ -13,23 +13,29 @@ const BUILD_STAMP = "dist/.built-from";
 const BUILD_INPUTS = ["src", "gen", "scripts", "tsconfig.json", "tsconfig.client.json", "package-lock.json"];
 /** An outer `npm install --global` or `npm pack --dry-run` hands its settings down, and they must not apply here. */
 const IN_THIS_CLONE = ["--no-global", "--no-dry-run"];
+/** src/store/sqlite/driver.ts makes the same choice, and says why. Only version 12 may have to be compiled. */
+const SQLITE = Number(process.versions.napi) >= 10 ? "better-sqlite3-13" : "better-sqlite3";
 
 function lockedPackages(file) {
   return existsSync(file) ? JSON.parse(readFileSync(file, "utf8")).packages : {};
 }
 
-/** Compares the lock file with npm's record of the last install, which it writes only when that has finished. */
+/**
+ * Compares the lock file with npm's record of the last install, which it writes only when that has finished. An install
+ * by an older Node has skipped the newer SQLite.
+ */
 function isInstalled() {
   const installed = lockedPackages("node_modules/.package-lock.json");
+  const isNeeded = (path, { optional }) => path !== "" && (!optional || path === `node_modules/${SQLITE}`);
   return Object.entries(lockedPackages("package-lock.json")).every(
-    ([path, { version, optional }]) => path === "" || optional || installed[path]?.version === version,
+    ([path, locked]) => !isNeeded(path, locked) || installed[path]?.version === locked.version,
   );
 }
 
-/** False after an install, and also after an interrupted compilation or a change of Node version. */
+/** For version 12, this is false after an install, an interrupted compilation or a change of Node version. */
 function sqliteLoads() {
   try {
-    const Database = createRequire(import.meta.url)("better-sqlite3");
+    const Database = createRequire(import.meta.url)(SQLITE);
     new Database(":memory:").close();
     return true;
   } catch {
@@ -70,7 +76,7 @@ function compileSqlite() {
   run(
     "Setting up SQLite. The first install may compile it, which takes some minutes and needs Python, make and a C++ compiler...",
     "npm",
-    ["rebuild", "better-sqlite3", "--no-ignore-scripts", ...IN_THIS_CLONE],
+    ["rebuild", SQLITE, "--no-ignore-scripts", ...IN_THIS_CLONE],
   );
 }
 

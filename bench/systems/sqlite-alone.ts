@@ -1,6 +1,6 @@
 import { join } from "node:path";
 import { setImmediate as nextTurn } from "node:timers/promises";
-import Database from "better-sqlite3";
+import { Database } from "../../src/store/sqlite/driver.js";
 import { scratchFolder } from "../../test/support/children.js";
 import { drainBy, type System } from "./system.js";
 

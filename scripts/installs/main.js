@@ -1,5 +1,6 @@
 // Installs the last commit in empty folders, in each way that the manual gives, and tries the result.
-// It needs the network and some minutes. Only the git install compiles SQLite: the others are given its binary.
+// It needs the network and some minutes. Only the git install compiles SQLite: the others are given its binary,
+// if this Node needs it.
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
 import { cpSync, mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
@@ -7,6 +8,7 @@ import { createRequire } from "node:module";
 import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 import { fileURLToPath, pathToFileURL } from "node:url";
+import { DRIVER_PACKAGE } from "../../dist/src/store/sqlite/driver.js";
 import { tryServer } from "./try-server.js";
 
 const ROOT = fileURLToPath(new URL("../..", import.meta.url));
@@ -69,7 +71,7 @@ await check("From a git URL", fromGit);
 const packed = join(clone, run(clone, "npm", "pack", "--silent"));
 for (const [name, install] of Object.entries({ packed: installInProject, global: installGlobally })) {
   const installed = install(name, "--ignore-scripts", packed);
-  cpSync(sqliteBinary(fromGit), sqliteBinary(installed));
+  if (DRIVER_PACKAGE === "better-sqlite3") cpSync(sqliteBinary(fromGit), sqliteBinary(installed));
   await check(`From a packed file (${name})`, installed);
 }
 rmSync(scratch, { recursive: true });

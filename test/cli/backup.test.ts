@@ -1,11 +1,11 @@
 import { readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import Database from "better-sqlite3";
 import { expect, onTestFinished, test } from "vitest";
 import { Leasehold } from "../../src/client/index.js";
 import { systemClock } from "../../src/core/clock.js";
 import { MIB } from "../../src/core/limits.js";
 import { startServer } from "../../src/index.js";
+import { Database } from "../../src/store/sqlite/driver.js";
 import { openSqliteStore } from "../../src/store/sqlite/sqlite-store.js";
 import { scratchDirectory } from "../support/process.js";
 import { startTestServer } from "../support/server.js";

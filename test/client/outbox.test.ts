@@ -1,9 +1,9 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { join } from "node:path";
-import Database from "better-sqlite3";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { type OutboxTaskSpec, openPostgresOutbox, openSqliteOutbox } from "../../src/client/index.js";
+import { Database, DRIVER_PACKAGE } from "../../src/store/sqlite/driver.js";
 import { clientOf, deadAddress, errorOf, startProxy } from "../support/client.js";
 import { freshDatabase, poolOf, startPrivatePostgres } from "../support/postgres.js";
 import { scratchDirectory } from "../support/process.js";
@@ -21,7 +21,7 @@ async function sqlite() {
     sql: async (statement: string) => void db.exec(statement),
     add: async (queue: string, spec?: OutboxTaskSpec) => outbox.add(queue, spec),
     rows: async () => db.prepare("SELECT name FROM leasehold_outbox").all().length,
-    opening: `openSqliteOutbox(new (await import("better-sqlite3")).default(${JSON.stringify(file)}))`,
+    opening: `openSqliteOutbox(new (await import("${DRIVER_PACKAGE}")).default(${JSON.stringify(file)}))`,
   };
 }
 

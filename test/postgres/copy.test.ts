@@ -1,6 +1,5 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
-import Database from "better-sqlite3";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { QueueMode } from "../../gen/leasehold/v1/queue_service_pb.js";
 import { progressBar } from "../../src/cli/progress.js";
@@ -13,6 +12,7 @@ import * as postgres from "../../src/store/copy/postgres.js";
 import * as sqlite from "../../src/store/copy/sqlite.js";
 import { TABLES } from "../../src/store/copy/tables.js";
 import { openStore } from "../../src/store/open.js";
+import { Database } from "../../src/store/sqlite/driver.js";
 import { type Member, startMember } from "../cluster/cluster.js";
 import { restoreSample } from "../compatibility/stores/open.js";
 import { atSecond, serve as serveSample } from "../compatibility/stores/serve.js";

@@ -1,11 +1,11 @@
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import Database from "better-sqlite3";
 import { expect, onTestFinished, test } from "vitest";
 import { systemClock } from "../../src/core/clock.js";
 import { copyStore, transfer } from "../../src/store/copy/copy.js";
 import * as postgres from "../../src/store/copy/postgres.js";
 import { openStore } from "../../src/store/open.js";
+import { Database } from "../../src/store/sqlite/driver.js";
 import { startMember } from "../cluster/cluster.js";
 import { poolOf } from "../support/postgres.js";
 import { scratchDirectory } from "../support/process.js";

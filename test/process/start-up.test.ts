@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import Database from "better-sqlite3";
 import { describe, expect, test } from "vitest";
+import { Database } from "../../src/store/sqlite/driver.js";
 import { startHandler } from "../support/handler.js";
 import { scratchDirectory, spawnServe, startServerProcess } from "../support/process.js";
 

@@ -1,8 +1,8 @@
-import Database from "better-sqlite3";
 import { describe, expect, test } from "vitest";
 import { TaskState } from "../../gen/leasehold/v1/task_pb.js";
 import { readCronFile } from "../../src/config/cron-file.js";
 import { HOUR } from "../../src/core/time.js";
+import { Database } from "../../src/store/sqlite/driver.js";
 import { clientOf } from "../support/client.js";
 import { type PushRig, startPush } from "../support/push.js";
 import { bytes, seconds } from "../support/rpc.js";

@@ -1,8 +1,8 @@
 import { closeSync, existsSync, openSync, readSync, realpathSync } from "node:fs";
-import Database from "better-sqlite3";
 import { messageOf, SetupError } from "../../core/errors.js";
 import { MIB } from "../../core/limits.js";
 import { checkFormat, unfinishedCopy } from "../format.js";
+import { Database } from "./driver.js";
 import { MIGRATIONS } from "./migrations.js";
 
 export const IN_MEMORY = ":memory:";
@@ -17,14 +17,14 @@ const HEADER = { bytes: 100, magic: "SQLite format 3\0", userVersionAt: 60, appl
  * The databases that this process has opened, by real path. The header of an open one must not be read, because closing
  * any descriptor of a file releases the lock that this process holds on the file.
  */
-const openHere = new Map<string, Database.Database>();
+const openHere = new Map<string, Database>();
 
 /**
  * Opens a store for this process's exclusive use, and brings it to the current format. A file that is not a Leasehold
  * store is refused and left unchanged.
  */
-export function openDatabase(path: string): Database.Database {
-  let db: Database.Database | undefined;
+export function openDatabase(path: string): Database {
+  let db: Database | undefined;
   try {
     if (path !== IN_MEMORY && existsSync(path)) {
       if (openHere.get(realpathSync(path))?.open) throw inUse(path);
@@ -63,7 +63,7 @@ export function openDatabase(path: string): Database.Database {
 }
 
 /** Opens a store as `openDatabase` does, but refuses a store that an interrupted copy has left unfinished. */
-export function openCompleteDatabase(path: string): Database.Database {
+export function openCompleteDatabase(path: string): Database {
   const db = openDatabase(path);
   if (db.prepare("SELECT 1 FROM unfinished_copy").get() === undefined) return db;
   db.close();
@@ -93,7 +93,7 @@ function checkHeader(path: string): void {
   checkFormat(path, header.readInt32BE(HEADER.userVersionAt), FORMAT_VERSION);
 }
 
-function migrate(db: Database.Database, path: string): void {
+function migrate(db: Database, path: string): void {
   const formatVersion = (): number => db.pragma("user_version", { simple: true }) as number;
   // The auto-vacuum mode can be chosen only before the first table exists.
   if (formatVersion() === 0) db.pragma("auto_vacuum = INCREMENTAL");

@@ -1,6 +1,7 @@
 import { statfsSync, statSync } from "node:fs";
-import Database from "better-sqlite3";
+import type { Statement } from "better-sqlite3";
 import { MIB } from "../../core/limits.js";
+import { Database } from "./driver.js";
 
 /**
  * Even a delete has to write to the disk, so this much space is kept free even if the configured reserve is smaller.
@@ -26,15 +27,15 @@ export function freeBytesAt(path: string): number {
 
 /** Keeps a store from filling its disk so far that tasks could no longer be deleted. */
 export class DiskSpace {
-  readonly #db: Database.Database;
+  readonly #db: Database;
   readonly #reserveBytes: number;
   readonly #pageBytes: number;
-  readonly #pages: Database.Statement<[], number>;
+  readonly #pages: Statement<[], number>;
   #freeBytes = 0;
   #measuredAt = -Infinity;
   #shrinkRequested = false;
 
-  constructor(db: Database.Database, reserveBytes: number) {
+  constructor(db: Database, reserveBytes: number) {
     this.#db = db;
     this.#reserveBytes = Math.max(reserveBytes, MIN_RESERVE_BYTES);
     this.#pageBytes = db.pragma("page_size", { simple: true }) as number;

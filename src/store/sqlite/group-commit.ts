@@ -1,5 +1,6 @@
-import Database from "better-sqlite3";
+import type { Statement } from "better-sqlite3";
 import { ServiceError } from "../../core/errors.js";
+import { Database } from "./driver.js";
 
 interface Job {
   /** Does the work, and returns a function that resolves the caller's promise. It is called after the commit. */
@@ -22,13 +23,13 @@ const GROUP_BUDGET_MS = 25;
  * No job's promise resolves until that sync is done, even if the job only reads.
  */
 export class GroupCommit {
-  readonly #db: Database.Database;
-  readonly #sql: Record<"begin" | "commit" | "rollback" | "save" | "keep" | "undo", Database.Statement>;
+  readonly #db: Database;
+  readonly #sql: Record<"begin" | "commit" | "rollback" | "save" | "keep" | "undo", Statement>;
   readonly #hooks: Hooks;
   #waiting: Job[] = [];
   #draining: Promise<void> | undefined;
 
-  constructor(db: Database.Database, hooks: Hooks = {}) {
+  constructor(db: Database, hooks: Hooks = {}) {
     this.#db = db;
     this.#hooks = hooks;
     this.#sql = {

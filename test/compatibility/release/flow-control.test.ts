@@ -1,7 +1,8 @@
 // Priorities, dedup keys, webhooks and flow control beside the released server and the released outbox relay.
-import Database from "better-sqlite3";
+
 import { describe, expect, onTestFinished, test } from "vitest";
 import * as current from "../../../src/client/index.js";
+import { Database } from "../../../src/store/sqlite/driver.js";
 import { clientOf, errorOf } from "../../support/client.js";
 import { startGrpcProxy } from "../../support/grpc-proxy.js";
 import { startHandler } from "../../support/handler.js";

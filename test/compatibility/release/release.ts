@@ -7,6 +7,7 @@ import { promisify } from "node:util";
 import { beforeAll, beforeEach, onTestFinished } from "vitest";
 import type { ClientOptions, Leasehold } from "../../../src/client/index.js";
 import { MINUTE } from "../../../src/core/time.js";
+import { DRIVER_PACKAGE } from "../../../src/store/sqlite/driver.js";
 import type { ProcessOptions } from "../../support/process.js";
 
 /** Version 0.1.0, whose stores have format 1. */
@@ -14,7 +15,7 @@ const COMMIT = "400a7ebe071d2785a09690f63401671419f3077b";
 
 const CLONE = fileURLToPath(new URL("../../..", import.meta.url));
 const CACHE = join(CLONE, ".cache");
-const FOLDER = join(CACHE, `release-${COMMIT}`);
+const FOLDER = join(CACHE, `release-${COMMIT}-${DRIVER_PACKAGE}`);
 
 /** Makes a process run the release instead of this clone's build. */
 export const RELEASED: ProcessOptions = { main: join(FOLDER, "dist/src/cli/main.js") };
@@ -58,6 +59,9 @@ async function build(): Promise<void> {
     }
     await node("--eval", 'import("./scripts/link-client.js").then(({ linkClient }) => linkClient())');
     await node("scripts/build-console.js");
+    // The release imports better-sqlite3 by that name, and needs the version that works on this Node.
+    mkdirSync(join(cwd, "dist/node_modules"));
+    symlinkSync(`../../node_modules/${DRIVER_PACKAGE}`, join(cwd, "dist/node_modules/better-sqlite3"));
     // The folder gets its name last, so an interrupted build is never used. Another test file may have been quicker.
     if (!existsSync(FOLDER)) renameSync(cwd, FOLDER);
   } finally {

@@ -4,8 +4,8 @@ import { existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { gzipSync } from "node:zlib";
-import Database from "better-sqlite3";
 import { TABLES } from "../../../src/store/copy/tables.js";
+import { Database } from "../../../src/store/sqlite/driver.js";
 import { MIGRATIONS } from "../../../src/store/sqlite/migrations.js";
 import { launchPostgres } from "../../support/postgres-instance.js";
 import { fill } from "./fill.js";
