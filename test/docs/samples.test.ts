@@ -2,11 +2,11 @@ import { mkdir, readdir, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { afterAll, beforeAll, expect, test } from "vitest";
 import { startServer } from "../../src/index.js";
+// Each sample is a whole program. It gets a server of its own with the queues of `npm start`, and a fresh directory.
+import { DRIVER_PACKAGE } from "../../src/store/sqlite/driver.js";
 import { createProject, type Project, ROOT, run, TSC } from "../packaging/project.js";
 import { freshDatabase } from "../support/postgres.js";
 import { readSamples } from "./samples.js";
-
-// Each sample is a whole program. It gets a server of its own with the queues of `npm start`, and a fresh directory.
 
 const SAMPLES = readSamples();
 const RUNNER = join(ROOT, "test/docs/run-sample.mjs");
@@ -17,7 +17,9 @@ let typeErrors: string;
 
 beforeAll(async () => {
   project = await createProject();
-  for (const name of await readdir(join(ROOT, "node_modules"))) await project.link(name);
+  for (const name of await readdir(join(ROOT, "node_modules"))) {
+    await project.link(name, join(ROOT, "node_modules", name === "better-sqlite3" ? DRIVER_PACKAGE : name));
+  }
   await project.link("leasehold", ROOT);
   for (const { name, code } of SAMPLES) await writeFile(join(project.directory, `${name}.mts`), code);
   const args = [TSC, ...COMPILER_FLAGS, ...SAMPLES.map(({ name }) => `${name}.mts`)];
