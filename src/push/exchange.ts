@@ -3,7 +3,8 @@ import type { Cancel, Clock } from "../core/clock.js";
 import { MIB } from "../core/limits.js";
 import { isSuccess, NO_RESPONSE_IN_TIME } from "../core/task.js";
 import { describeDuration, SECOND } from "../core/time.js";
-import type { ConnectionChoice, Connections, HttpRequest } from "./connections.js";
+import type { ConnectionChoice, ConnectionPool } from "./connection-pool.js";
+import { type HttpRequest, startRequest } from "./http-request.js";
 import type { ReceivedResponse, SendResult } from "./outcome.js";
 
 export interface OutgoingRequest extends HttpRequest {
@@ -33,7 +34,7 @@ const CONNECTION_CLOSED = "the connection closed";
  */
 export class Exchange {
   readonly #clock: Clock;
-  readonly #connections: Connections;
+  readonly #connections: ConnectionPool;
   readonly #outgoing: OutgoingRequest;
   readonly #cancelDeadline: Cancel;
   #onResult: ((result: SendResult) => void) | undefined;
@@ -46,7 +47,7 @@ export class Exchange {
 
   constructor(
     clock: Clock,
-    connections: Connections,
+    connections: ConnectionPool,
     outgoing: OutgoingRequest,
     onResult: (result: SendResult) => void,
   ) {
@@ -56,7 +57,7 @@ export class Exchange {
     this.#onResult = onResult;
     const spentMs = Math.max(0, clock.now() - outgoing.startedAt);
     this.#cancelDeadline = clock.after(Math.max(0, outgoing.deadlineMs - spentMs), () => {
-      this.abort(`${NO_RESPONSE_IN_TIME} of ${describeDuration(outgoing.deadlineMs)}`);
+      this.#abort(`${NO_RESPONSE_IN_TIME} of ${describeDuration(outgoing.deadlineMs)}`);
     });
   }
 
@@ -65,7 +66,7 @@ export class Exchange {
   }
 
   /** Hangs up. `cause` is reported unless the whole response has already arrived. */
-  abort(cause: string): void {
+  #abort(cause: string): void {
     this.#noteFault(cause);
     this.#finish();
     this.#request?.destroy();
@@ -73,10 +74,10 @@ export class Exchange {
 
   #send(choice: ConnectionChoice): void {
     try {
-      this.#request = this.#connections.send(this.#outgoing, choice);
+      this.#request = startRequest(this.#outgoing, this.#connections.agentFor(this.#outgoing.destination, choice));
       this.#follow(this.#request);
     } catch (error) {
-      this.abort(describeError(error as Error));
+      this.#abort(describeError(error as Error));
     }
   }
 
@@ -123,7 +124,7 @@ export class Exchange {
     if (bytes <= MOST_RESPONSE_BYTES) return;
     // The fault is set even if the bytes that passed the limit were the response's last.
     this.#fault ??= `the response was longer than ${MOST_RESPONSE_BYTES / MIB} MiB`;
-    this.abort(this.#fault);
+    this.#abort(this.#fault);
   }
 
   /** Ignores what goes wrong after the end of the response, such as a reset, or bytes beyond its Content-Length. */

@@ -1,7 +1,7 @@
 import type { Clock } from "../core/clock.js";
 import { hasBody } from "../core/push-request.js";
 import type { UrlGuard } from "../core/url-guard.js";
-import { Connections } from "./connections.js";
+import { ConnectionPool } from "./connection-pool.js";
 import { Exchange, type OutgoingRequest } from "./exchange.js";
 import type { SendResult } from "./outcome.js";
 import { isRedirect, redirectedRequest } from "./redirects.js";
@@ -12,8 +12,7 @@ type OnResult = (result: SendResult) => void;
 export class Sender {
   readonly #clock: Clock;
   readonly #urlGuard: UrlGuard;
-  readonly #connections = new Connections();
-  readonly #running = new Set<Exchange>();
+  readonly #connections = new ConnectionPool();
   #isClosed = false;
 
   constructor(clock: Clock, urlGuard: UrlGuard) {
@@ -34,13 +33,11 @@ export class Sender {
   /** Aborts the requests that are still running, and closes the connections. */
   close(): void {
     this.#isClosed = true;
-    for (const exchange of this.#running) exchange.abort("the server stopped");
-    this.#connections.close();
+    this.#connections.close(new Error("the server stopped"));
   }
 
   #exchange(request: OutgoingRequest, redirects: number, onResult: OnResult): void {
     const exchange = new Exchange(this.#clock, this.#connections, request, (result) => {
-      this.#running.delete(exchange);
       const { response, fault } = result;
       const follows = request.followsRedirects && response !== undefined && isRedirect(response);
       if (!follows || this.#isClosed) return onResult(result);
@@ -48,7 +45,6 @@ export class Sender {
       if (typeof next === "string") onResult({ ...result, redirectFault: next });
       else this.#exchange(next, redirects + 1, onResult);
     });
-    this.#running.add(exchange);
     exchange.start();
   }
 }

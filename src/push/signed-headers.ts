@@ -1,7 +1,7 @@
 import { headerValue, withoutHeader } from "../core/push-request.js";
 import type { PushRequest } from "../core/task.js";
 import type { QueuedTask } from "../engine/tasks/enqueue.js";
-import type { HttpRequest } from "./connections.js";
+import type { HttpRequest } from "./http-request.js";
 import { originOfDestination, urlOfDestination } from "./routing.js";
 import type { Signer } from "./signer.js";
 

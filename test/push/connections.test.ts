@@ -1,10 +1,12 @@
 import { once } from "node:events";
+import { ClientRequest } from "node:http";
 import { type AddressInfo, createServer, type Socket } from "node:net";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { ManualClock } from "../../src/core/clock.js";
 import { MIB } from "../../src/core/limits.js";
 import { MINUTE, SECOND } from "../../src/core/time.js";
-import { Connections, type HttpRequest } from "../../src/push/connections.js";
+import { ConnectionPool } from "../../src/push/connection-pool.js";
+import { type HttpRequest, startRequest } from "../../src/push/http-request.js";
 import type { SendResult } from "../../src/push/outcome.js";
 import { Sender } from "../../src/push/sender.js";
 import { EMPTY_200, type RawBehaviour, type RawRig, startRawPush } from "../support/raw-app.js";
@@ -102,6 +104,71 @@ async function sendTo(scheme: string, onConnection: (socket: Socket) => void, bo
   return new Promise<SendResult>((resolve) => sender.send({ ...request, body, deadlineMs: MINUTE }, resolve));
 }
 
+/** Returns a function that starts requests on the connections of one pool. */
+function pooledSender() {
+  const pool = new ConnectionPool();
+  onTestFinished(() => pool.close(new Error("the test ended")));
+  return (request: HttpRequest) =>
+    startRequest(request, pool.agentFor(request.destination, "pooled")).on("error", () => {});
+}
+
+describe("an idle connection", () => {
+  /** Makes one request, and returns both ends of the connection that it leaves idle. */
+  async function idleConnection() {
+    const sockets: Socket[] = [];
+    const post = await requestToApp("http", (socket) => sockets.push(socket.on("data", () => socket.write(EMPTY_200))));
+    const send = pooledSender();
+    const isReused = async (destination = post.destination) => {
+      const request = send({ ...post, destination });
+      await once(request, "close");
+      return request.reusedSocket;
+    };
+    const first = send(post);
+    await once(first, "close");
+    return { serverEnd: first.socket as Socket, appEnd: sockets[0] as Socket, destination: post.destination, isReused };
+  }
+
+  test("serves the next request, but not one with another Host header", async () => {
+    const { destination, isReused } = await idleConnection();
+    expect(await isReused({ ...destination, host: "other.test" })).toBe(false);
+    expect(await isReused()).toBe(true);
+  });
+
+  test("is closed if the app writes to it", async () => {
+    const { appEnd, isReused } = await idleConnection();
+    appEnd.write(EMPTY_200);
+    await once(appEnd, "close");
+    expect(await isReused()).toBe(false);
+  });
+
+  test("is closed after 4 seconds", async () => {
+    const { serverEnd, appEnd, isReused } = await idleConnection();
+    expect(serverEnd.timeout).toBe(4 * SECOND);
+    // Fake timers do not reach a socket's timer, so the test shortens it.
+    serverEnd.setTimeout(1);
+    await once(appEnd, "close");
+    expect(await isReused()).toBe(false);
+  });
+
+  test("keeps nothing of its last request in memory", async () => {
+    const { serverEnd } = await idleConnection();
+    expect(Object.values(serverEnd).filter((value) => value instanceof ClientRequest)).toEqual([]);
+  });
+});
+
+test("a connection is not closed for its silence while a request runs", async () => {
+  let appEnd: Socket | undefined;
+  const post = await requestToApp("http", (socket) => {
+    appEnd = socket;
+  });
+  const request = pooledSender()(post);
+  const [serverEnd] = await once(request, "socket");
+  await expect.poll(() => appEnd).toBeDefined();
+  await once(serverEnd.setTimeout(1), "timeout");
+  appEnd?.write(EMPTY_200);
+  expect(await once(request, "response")).toMatchObject([{ statusCode: 200 }]);
+});
+
 describe("a response that comes before the payload was read", () => {
   /** A task's 1 MiB would fit into the buffers of a loopback connection, as it does not on a real network. */
   const payload = new Uint8Array(32 * MIB);
@@ -122,16 +189,14 @@ describe("a response that comes before the payload was read", () => {
     const post = await requestToApp("http", (socket) =>
       sockets.push(socket.once("data", () => socket.write(EMPTY_200))),
     );
-    const connections = new Connections();
-    onTestFinished(() => connections.close());
-    await once(connections.send(post, "pooled"), "close");
+    const send = pooledSender();
+    await once(send(post), "close");
     // The request is written right after this event, so it meets the reset before anything has been read.
-    const request = connections.send({ ...post, body: payload }, "pooled").on("socket", () => {
+    const request = send({ ...post, body: payload }).on("socket", () => {
       sockets[0]?.write(TOO_LARGE);
       sockets[0]?.resetAndDestroy();
     });
     expect(await once(request, "response")).toMatchObject([{ statusCode: 413 }]);
-    request.on("error", () => {});
   });
 
   test("ends the attempt at once if it is a refusal", async () => {
