@@ -1,6 +1,6 @@
 import { STREAM_LIMITS } from "./limits.js";
 import type { RequestBudget } from "./request-budget.js";
-import type { ResponseBudget, ResponseReader } from "./response-budget.js";
+import type { ResponseBudget, ResponseCounter, ResponseReader } from "./response-budget.js";
 import { UnreadBytes } from "./unread-bytes.js";
 
 /** The budgets that all the calls of a server share. */
@@ -23,12 +23,14 @@ export class StreamBudget {
   readonly unread = new UnreadBytes(STREAM_LIMITS.bytes);
   readonly #stream: PausableStream;
   readonly #server: ServerBudgets;
+  readonly #unreadOnServer: ResponseCounter;
   #bytes = 0;
   #messages = 0;
 
   constructor(stream: PausableStream, server: ServerBudgets) {
     this.#stream = stream;
     this.#server = server;
+    this.#unreadOnServer = server.responseBudget.counterFor(stream);
   }
 
   /** Counts a request while `handle` runs. Rejects with OVERLOADED if the server's request budget is used up. */
@@ -43,11 +45,11 @@ export class StreamBudget {
 
   /** Counts a response until the returned function is called, which must happen once the response has been sent. */
   addResponse(bytes: number): () => void {
-    this.#server.responseBudget.add(this.#stream, bytes);
+    this.#unreadOnServer.add(bytes);
     this.#count(bytes, +1);
     this.unread.add(bytes);
     return () => {
-      this.#server.responseBudget.remove(this.#stream, bytes);
+      this.#unreadOnServer.remove(bytes);
       this.#count(-bytes, -1);
       this.unread.add(-bytes);
     };
@@ -55,7 +57,7 @@ export class StreamBudget {
 
   /** Stops charging the server for the responses of a stream that has ended, since they will never be sent. */
   close(): void {
-    this.#server.responseBudget.remove(this.#stream);
+    this.#unreadOnServer.remove();
   }
 
   #count(bytes: number, messages: number): void {

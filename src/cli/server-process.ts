@@ -5,6 +5,7 @@ import { messageOf } from "../core/errors.js";
 import type { Log } from "../core/log.js";
 import { launch, type Server } from "../embedding/launch.js";
 import { createLog } from "../embedding/logger.js";
+import { tuneGarbageCollector } from "./garbage-collector.js";
 import type { Signals } from "./signals.js";
 
 const DEFAULT_QUEUE_FILE = "queue.yaml";
@@ -18,6 +19,8 @@ export async function runServer(settings: Settings, signals: Signals): Promise<v
   // log. Its logger is global, so it is set here, where Leasehold owns the process.
   setLogger({ error: (...words: unknown[]) => log.debug({}, words.join(" ")) });
   const server = await launch(settings, log, defaultQueueFile);
+  // This comes after the start, because once a flag has changed, Node compiles its own modules without their cache.
+  tuneGarbageCollector();
   const { address, httpUrl, appEngineAddress } = server;
   const appEngineLine = appEngineAddress ? `Leasehold is serving App Engine's SDKs on ${appEngineAddress}\n` : "";
   process.stdout.write(`Leasehold is serving gRPC on ${address} and HTTP on ${httpUrl}\n${appEngineLine}`);

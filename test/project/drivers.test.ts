@@ -1,6 +1,7 @@
 import { cpSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
+import { COLLECTOR_FLAGS } from "../../src/cli/garbage-collector.js";
 import { systemClock } from "../../src/core/clock.js";
 import { KIB } from "../../src/core/limits.js";
 import { Sender } from "../../src/push/sender.js";
@@ -30,6 +31,10 @@ test("an install that lacks this Node's SQLite is told how to get it", async () 
   await expect(run(process.execPath, ["store/sqlite/driver.js"], folder, { NODE_PATH: "" })).rejects.toThrow(
     `SQLite needs the package ${DRIVER_PACKAGE} on Node ${process.versions.node}: install Leasehold again`,
   );
+});
+
+test("this Node knows the flags that the server gives its garbage collector", async () => {
+  await expect(run(process.execPath, [...COLLECTOR_FLAGS, "--print", "1"], ROOT)).resolves.toBe("1\n");
 });
 
 test("a success counts though it has large headers and follows early hints", async () => {

@@ -106,9 +106,9 @@ function unary(
         return encodeResponse(method.output, await handler(request, context));
       });
       if (!call.cancelled) {
-        const readGate = readGateOf(call);
-        responseBudget.add(readGate, response.length);
-        call.on("cancelled", () => responseBudget.remove(readGate));
+        const unread = responseBudget.counterFor(readGateOf(call));
+        unread.add(response.length);
+        call.on("cancelled", () => unread.remove());
       }
       respond(null, response);
     } catch (error) {

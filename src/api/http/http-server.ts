@@ -1,5 +1,5 @@
 import { once } from "node:events";
-import { createServer, type IncomingMessage, type Server, type ServerResponse } from "node:http";
+import { createServer, type IncomingMessage, type Server } from "node:http";
 import type { AddressInfo, Socket } from "node:net";
 import { Server as TlsServer } from "node:tls";
 import { outcomeOf, succeeded } from "../../core/errors.js";
@@ -21,19 +21,20 @@ export async function serveHttp(routes: readonly Route[], options: HttpOptions):
   const server = await serverFor(options);
   // Sockets are tracked here, because Node's own list leaves out connections that are still in their TLS handshake.
   const sockets = new Set<Socket>();
-  const openResponses = new Set<ServerResponse>();
+  let openResponses = 0;
   let onAllClosed: (() => void) | undefined;
 
   server.on("connection", (socket: Socket) => sockets.add(socket.once("close", () => sockets.delete(socket))));
   serveWithLimits(server, async (request, response) => {
     const disconnected = new AbortController();
-    const reader = { disconnect: () => response.destroy() };
-    openResponses.add(response);
+    const unread = responseBudget.counterFor({ disconnect: () => response.destroy() });
+    let isOpen = true;
+    openResponses++;
     response.once("close", () => {
       if (!response.writableEnded) disconnected.abort();
-      responseBudget.remove(reader);
-      openResponses.delete(response);
-      if (openResponses.size === 0) onAllClosed?.();
+      unread.remove();
+      isOpen = false;
+      if (--openResponses === 0) onAllClosed?.();
     });
     const { status, headers, body } = await respond(all, request, disconnected.signal, options);
     if (!server.listening) response.setHeader("connection", "close");
@@ -41,7 +42,7 @@ export async function serveHttp(routes: readonly Route[], options: HttpOptions):
     for (const [name, value] of Object.entries({ ...DEFAULT_HEADERS, ...headers })) response.setHeader(name, value);
     // A caller with no token must not be able to fill the budget. What it gets is small, or is shared by all callers.
     const isKnownCaller = succeeded(outcomeOf(() => access.authenticate(request.headers.authorization)));
-    if (isKnownCaller && openResponses.has(response)) responseBudget.add(reader, body.length);
+    if (isKnownCaller && isOpen) unread.add(body.length);
     response.end(body);
   });
   await once(server.listen(port, host), "listening").catch((error: Error) => {
@@ -55,7 +56,7 @@ export async function serveHttp(routes: readonly Route[], options: HttpOptions):
     },
     async close(): Promise<void> {
       const closed = once(server.close(), "close");
-      if (openResponses.size > 0) {
+      if (openResponses > 0) {
         await new Promise<void>((resolve) => {
           const timer = setTimeout(resolve, CLOSE_GRACE_MS);
           onAllClosed = () => resolve(clearTimeout(timer));
