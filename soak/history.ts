@@ -61,6 +61,10 @@ export interface History {
   readonly storage: StorageReading[];
 }
 
+export function hasReachedLimit({ enqueues }: History): boolean {
+  return enqueues.some(({ isOverLimit }) => isOverLimit);
+}
+
 export function emptyHistory(): History {
   return { enqueues: [], leases: [], uses: [], deliveries: [], storage: [] };
 }

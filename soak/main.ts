@@ -1,10 +1,11 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { parseArgs } from "node:util";
+import { NGINX } from "../test/support/nginx-command.js";
 import { check } from "./checker.js";
 import { type Cluster, startOnPostgres, startOnSqlite } from "./cluster.js";
 import { groupBy } from "./group-by.js";
 import { startHandler } from "./handler.js";
-import { emptyHistory, type History } from "./history.js";
+import { emptyHistory, type History, hasReachedLimit } from "./history.js";
 import { LIMITED, ORDERED, PACED } from "./run.js";
 import { SeededRandom } from "./seeded-random.js";
 import { runSteady } from "./steady.js";
@@ -12,7 +13,6 @@ import { waitFor } from "./wait-for.js";
 import { checkWork } from "./work/checker.js";
 import { untestedPaths, workCoverage } from "./work/coverage.js";
 import { emptyWorkHistory, type WorkHistory } from "./work/history.js";
-import { NGINX } from "./work/nginx.js";
 import { runWorkers } from "./work/workload.js";
 import { runWorkload } from "./workload.js";
 
@@ -56,7 +56,6 @@ for (const store of stores) {
   const cluster = await STARTS[store]([`--service=default=${handler.url}`]);
   const struck: Record<string, number> = {};
   const work = emptyWorkHistory();
-  const hasReachedLimit = () => history.enqueues.some(({ isOverLimit }) => isOverLimit);
   const began = performance.now();
   const shared = { seed, addresses: cluster.addresses, drainMs: DRAIN_MS };
   await runWorkload({
@@ -68,7 +67,7 @@ for (const store of stores) {
         history: work,
         async meanwhile(silenceLink) {
           await strike(cluster, history, struck, work, silenceLink);
-          await waitFor(DRAIN_MS, async () => hasReachedLimit());
+          await waitFor(DRAIN_MS, async () => hasReachedLimit(history));
           // What follows the faults needs room in the store, which the other producers keep full.
           stopProducers();
         },
@@ -93,7 +92,7 @@ for (const store of stores) {
     for (const { evidence } of found.slice(0, 3)) console.log(JSON.stringify(evidence));
   }
   const gaps = untestedPaths(work).map((path) => `there were no ${path}; run with more --faults`);
-  if (!hasReachedLimit()) gaps.push("the storage limit was never reached; run with more --faults");
+  if (!hasReachedLimit(history)) gaps.push("the storage limit was never reached; run with more --faults");
   if (NGINX === undefined) gaps.push("no worker ran behind a proxy; install nginx");
   for (const gap of gaps) console.log(`NOT TESTED: ${gap}`);
   if (violations.length > 0 || gaps.length > 0) process.exitCode = 1;

@@ -63,3 +63,8 @@ export function verdictOf(failure: { readonly reason?: string; readonly message?
   if (EXPECTED.includes(failure.reason as string)) return "refused";
   throw new Error(`a call failed as it never should: ${failure.message}`);
 }
+
+/** Rotates the addresses, so that the callers spread over the servers. */
+export function startingAt(index: number, addresses: readonly string[]): string[] {
+  return addresses.map((_, offset) => addresses[(index + offset) % addresses.length]);
+}

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { Leasehold, type Queue } from "../dist/src/client/index.js";
-import type { History, StorageReading } from "./history.js";
+import { type History, hasReachedLimit, type StorageReading } from "./history.js";
 import { produce, topUp } from "./producer.js";
-import { LIMITED, ORDERED, PACED, PULL, PUSH, type Role, verdictOf } from "./run.js";
+import { LIMITED, ORDERED, PACED, PULL, PUSH, type Role, startingAt, verdictOf } from "./run.js";
 import { SeededRandom } from "./seeded-random.js";
 import { waitFor } from "./wait-for.js";
 import { Worker } from "./worker.js";
@@ -33,7 +33,7 @@ export async function runWorkload({ history, seed, addresses, meanwhile, drainMs
       Array.from({ length: count }, (_, index) => ({
         history,
         random: new SeededRandom(seed, `${name}/${part}/${index}`),
-        addresses: addresses.map((_, offset) => addresses[(index + offset) % addresses.length]),
+        addresses: startingAt(index, addresses),
         isOver: isDone,
       }));
     const stopProducers = (): void => {
@@ -45,8 +45,7 @@ export async function runWorkload({ history, seed, addresses, meanwhile, drainMs
     };
     const work = async (role: Role, queue: string): Promise<void> => {
       // The producers fill the storage first, so that even a short run on a busy machine reaches its limit.
-      const hasBeenFull = (): boolean => history.enqueues.some(({ isOverLimit }) => isOverLimit);
-      while (queue === PULL && producers > 0 && !areProducersOver && !hasBeenFull()) await sleep(20);
+      while (queue === PULL && producers > 0 && !areProducersOver && !hasReachedLimit(history)) await sleep(20);
       await new Worker(role, queue).run();
     };
     await Promise.all([

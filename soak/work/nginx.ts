@@ -1,12 +1,8 @@
 import { existsSync, writeFileSync } from "node:fs";
-import { delimiter, join } from "node:path";
+import { join } from "node:path";
 import { end, run, scratchFolder, until } from "../../test/support/children.js";
+import { NGINX, nginxArguments, nginxConfig } from "../../test/support/nginx-command.js";
 import { freePort } from "../../test/support/postgres-instance.js";
-
-/** The path of nginx, if it is installed. Debian puts it in a directory that is only on root's PATH. */
-export const NGINX = [...(process.env.PATH ?? "").split(delimiter), "/usr/sbin"]
-  .map((directory) => join(directory, "nginx"))
-  .find((file) => existsSync(file));
 
 export interface Proxy {
   readonly address: string;
@@ -17,24 +13,13 @@ export interface Proxy {
 export async function startNginx(upstreams: readonly string[]): Promise<Proxy> {
   if (NGINX === undefined) return { address: upstreams[0], stop: async () => {} };
   const [folder, address] = [scratchFolder(), `127.0.0.1:${await freePort()}`];
-  const tempPaths = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map((use) => `${use}_temp_path ${use};`);
+  const httpBlock = `
+    upstream leasehold { ${upstreams.map((upstream) => `server ${upstream} max_fails=0;`).join(" ")} }
+    server { listen ${address} http2; location / { grpc_pass leasehold; } }`;
   // It runs as one process, so that killing it leaves no worker process behind.
-  const config = `
-daemon off;
-master_process off;
-${process.getuid?.() === 0 ? "user root;" : ""}
-pid nginx.pid;
-error_log stderr emerg;
-events {}
-http {
-  access_log off;
-  ${tempPaths.join(" ")}
-  upstream leasehold { ${upstreams.map((upstream) => `server ${upstream} max_fails=0;`).join(" ")} }
-  server { listen ${address} http2; location / { grpc_pass leasehold; } }
-}
-`;
+  const config = nginxConfig("master_process off; error_log stderr emerg;", httpBlock);
   writeFileSync(join(folder, "nginx.conf"), config);
-  const child = run(NGINX, ["-p", folder, "-c", "nginx.conf", "-e", "stderr"], folder);
+  const child = run(NGINX, nginxArguments(folder), folder);
   // nginx writes this file after it has begun to listen.
   await until(() => existsSync(join(folder, "nginx.pid")), 20_000);
   return { address, stop: () => end(child) };

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { Leasehold, type Queue } from "../../dist/src/client/index.js";
 import { emptyHistory } from "../history.js";
 import { topUp } from "../producer.js";
-import { STOPPED, WORKED } from "../run.js";
+import { STOPPED, startingAt, WORKED } from "../run.js";
 import { SeededRandom } from "../seeded-random.js";
 import { waitFor } from "../wait-for.js";
 import { healthyStops } from "./checker.js";
@@ -92,7 +92,7 @@ export async function runWorkers({ history, seed, addresses, meanwhile, drainMs 
     const role = {
       history: { ...emptyHistory(), enqueues: history.enqueues },
       random: new SeededRandom(seed, `work/producer/${index}`),
-      addresses: addresses.map((_, offset) => addresses[(index + offset) % addresses.length]),
+      addresses: startingAt(index, addresses),
       isOver: () => phase !== "producing",
     };
     return topUp(role, WORKED, () => tasks++, MOST_TASKS_PER_ENQUEUE);

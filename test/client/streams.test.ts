@@ -8,7 +8,8 @@ import { Stream } from "../../src/client/transport/stream.js";
 import { makeCertificates } from "../support/certificates.js";
 import { clientOf, errorOf, keepStreamsFresh } from "../support/client.js";
 import { numbered } from "../support/deployment.js";
-import { NGINX, startNginx } from "../support/nginx.js";
+import { startNginx } from "../support/nginx.js";
+import { NGINX } from "../support/nginx-command.js";
 import { startTestServer } from "../support/server.js";
 
 const queues = "queue:\n- { name: jobs, mode: pull }\n";

@@ -7,7 +7,8 @@ import { MIB } from "../../src/core/limits.js";
 import { makeCertificates } from "../support/certificates.js";
 import { clientOf, deadAddress, errorOf } from "../support/client.js";
 import { deploy, numbered, storedTags, tagsOf } from "../support/deployment.js";
-import { NGINX, runNginx } from "../support/nginx.js";
+import { runNginx } from "../support/nginx.js";
+import { NGINX } from "../support/nginx-command.js";
 import { times } from "../support/queue.js";
 import { startLink } from "../support/slow-link.js";
 

@@ -12,7 +12,8 @@ import { MIB } from "../../src/core/limits.js";
 import { SECOND } from "../../src/core/time.js";
 import { makeCertificates } from "../support/certificates.js";
 import { startHandler } from "../support/handler.js";
-import { NGINX, startNginx } from "../support/nginx.js";
+import { startNginx } from "../support/nginx.js";
+import { NGINX } from "../support/nginx-command.js";
 import { startServerProcess } from "../support/process.js";
 import { type PushRig, QUEUE, startPush } from "../support/push.js";
 

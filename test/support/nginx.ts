@@ -1,15 +1,11 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { existsSync, writeFileSync } from "node:fs";
-import { delimiter, join } from "node:path";
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
 import { onTestFinished } from "vitest";
 import { deadAddress } from "./client.js";
+import { NGINX, nginxArguments, nginxConfig } from "./nginx-command.js";
 import { scratchDirectory } from "./process.js";
-
-/** The path of nginx, if it is installed. Debian puts it in a directory that is only on root's PATH. */
-export const NGINX = [...(process.env.PATH ?? "").split(delimiter), "/usr/sbin"]
-  .map((directory) => join(directory, "nginx"))
-  .find((file) => existsSync(file));
 
 export interface Nginx {
   /** Its loopback address, as HOST:PORT. */
@@ -37,23 +33,10 @@ export async function runNginx(
 ): Promise<Nginx> {
   const address = await deadAddress();
   const prefix = scratchDirectory();
-  const tempPaths = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map((use) => `${use}_temp_path ${use};`);
-  // Root's workers would otherwise become a user who cannot read the prefix.
-  const config = `
-daemon off;
-${process.getuid?.() === 0 ? "user root;" : ""}
-pid nginx.pid;
-error_log stderr notice;
-events {}
-http {
-  access_log off;
-  ${tempPaths.join("\n  ")}
-  ${httpBlock(address)}
-}
-`;
+  const config = nginxConfig("error_log stderr notice;", httpBlock(address));
   for (const [name, text] of Object.entries({ ...files, "nginx.conf": config }))
     writeFileSync(join(prefix, name), text);
-  const child = spawn(NGINX ?? "nginx", ["-p", prefix, "-c", "nginx.conf", "-e", "stderr"], {
+  const child = spawn(NGINX ?? "nginx", nginxArguments(prefix), {
     stdio: ["ignore", "ignore", "pipe"],
   });
   // SIGTERM makes it end its workers too.
