@@ -3,7 +3,7 @@
 # Both stages need the same Node and the same Debian, because SQLite's module is native code.
 ARG NODE_VERSION=22
 
-# The full image has Python, make and a C++ compiler, which Node 20 may need to compile SQLite.
+# The full image has Python, make and a C++ compiler, which a Node before 22.14 may need to compile SQLite.
 FROM node:${NODE_VERSION}-bookworm AS build
 WORKDIR /opt/leasehold
 COPY package.json package-lock.json ./

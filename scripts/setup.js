@@ -4,7 +4,7 @@
 import { spawnSync } from "node:child_process";
 import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
-import { join } from "node:path";
+import { basename, join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { linkClient } from "./link-client.js";
 
@@ -13,8 +13,8 @@ const BUILD_STAMP = "dist/.built-from";
 const BUILD_INPUTS = ["src", "gen", "scripts", "tsconfig.json", "tsconfig.client.json", "package-lock.json"];
 /** An outer `npm install --global` or `npm pack --dry-run` hands its settings down, and they must not apply here. */
 const IN_THIS_CLONE = ["--no-global", "--no-dry-run"];
-/** src/store/sqlite/driver.ts makes the same choice, and says why. Only version 12 may have to be compiled. */
-const SQLITE = Number(process.versions.napi) >= 10 ? "better-sqlite3-13" : "better-sqlite3";
+/** The packages that can give this Node its SQLite. src/store/sqlite/driver.ts says why there are two. */
+const SQLITE_PACKAGES = [...(Number(process.versions.napi) >= 10 ? ["better-sqlite3-13"] : []), "better-sqlite3"];
 
 function lockedPackages(file) {
   return existsSync(file) ? JSON.parse(readFileSync(file, "utf8")).packages : {};
@@ -26,16 +26,16 @@ function lockedPackages(file) {
  */
 function isInstalled() {
   const installed = lockedPackages("node_modules/.package-lock.json");
-  const isNeeded = (path, { optional }) => path !== "" && (!optional || path === `node_modules/${SQLITE}`);
+  const isNeeded = (path, { optional }) => path !== "" && (!optional || SQLITE_PACKAGES.includes(basename(path)));
   return Object.entries(lockedPackages("package-lock.json")).every(
     ([path, locked]) => !isNeeded(path, locked) || installed[path]?.version === locked.version,
   );
 }
 
 /** For version 12, this is false after an install, an interrupted compilation or a change of Node version. */
-function sqliteLoads() {
+function sqliteLoads(name) {
   try {
-    const Database = createRequire(import.meta.url)(SQLITE);
+    const Database = createRequire(import.meta.url)(name);
     new Database(":memory:").close();
     return true;
   } catch {
@@ -76,7 +76,7 @@ function compileSqlite() {
   run(
     "Setting up SQLite. The first install may compile it, which takes some minutes and needs Python, make and a C++ compiler...",
     "npm",
-    ["rebuild", SQLITE, "--no-ignore-scripts", ...IN_THIS_CLONE],
+    ["rebuild", "better-sqlite3", "--no-ignore-scripts", ...IN_THIS_CLONE],
   );
 }
 
@@ -108,5 +108,5 @@ const willRun = !process.argv.includes("--build-only");
 const mustBuild = !isBuilt();
 
 if ((willRun || mustBuild) && !isInstalled()) install();
-if (willRun && !sqliteLoads()) compileSqlite();
+if (willRun && !SQLITE_PACKAGES.some(sqliteLoads)) compileSqlite();
 if (mustBuild) build();

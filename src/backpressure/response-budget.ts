@@ -40,6 +40,7 @@ export class ResponseBudget {
     });
   }
 
+  /** Returns a new counter. Its owner must remove whatever is left in it when the reader has gone. */
   counterFor(reader: ResponseReader): ResponseCounter {
     let backlog: Backlog | undefined;
     return {

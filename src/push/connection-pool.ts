@@ -1,8 +1,7 @@
-import type { Agent, ClientRequest } from "node:http";
-import { connect, isIP, type Socket } from "node:net";
-import { connect as connectWithTls } from "node:tls";
-import { describeDuration, SECOND } from "../core/time.js";
-import { withoutBrackets } from "../core/url-guard.js";
+import type { Agent, ClientRequest, IncomingMessage } from "node:http";
+import type { Socket } from "node:net";
+import { SECOND } from "../core/time.js";
+import { Connector, connectionKey } from "./connector.js";
 import type { Destination } from "./routing.js";
 
 /** "pooled" is an idle connection if there is one. "new" is a connection that serves this request only. */
@@ -11,20 +10,18 @@ export type ConnectionChoice = "pooled" | "new";
 /** Many web servers close an idle connection after 5 s, so the pool closes it before that. */
 const IDLE_TIMEOUT_MS = 4 * SECOND;
 
-/** The time allowed for the DNS lookup, the TCP connection and the TLS handshake together. */
-const CONNECT_TIMEOUT_MS = 10 * SECOND;
-
 /**
  * Holds the connections to the handlers. It has no limit, because the push budget already bounds their number.
  *
  * The pool takes the place of Node's `Agent`, which copies its options and searches its busy connections for every
- * request, and so slows push by about an eighth. It meets Node's HTTP client in the way that proxy agents do: the client
- * calls `addRequest`, the pool calls `request.onSocket`, and the socket emits "free" when it can be used again.
+ * request, and so slows push by about an eighth. It meets Node's HTTP client in the way that proxy agents do: the
+ * client calls `addRequest`, the pool calls `request.onSocket`, and the socket emits "free" when it can be used again.
  */
 export class ConnectionPool {
+  readonly #connector = new Connector();
   readonly #busy = new Set<Socket>();
   /**
-   * The idle connections, by origin and Host header. The one that was used last is taken first, so that those which
+   * The idle connections, by their `connectionKey`. The one that was used last is taken first, so that those which
    * are no longer needed time out.
    */
   readonly #idle = new Map<string, Socket[]>();
@@ -35,7 +32,7 @@ export class ConnectionPool {
     if (this.#closedBy !== undefined) throw this.#closedBy;
     const keepAlive = choice === "pooled";
     const addRequest = (request: ClientRequest): void => {
-      const idle = keepAlive ? this.#takeIdle(keyOf(destination)) : undefined;
+      const idle = keepAlive ? this.#takeIdle(connectionKey(destination)) : undefined;
       const socket = idle ?? this.#connect(destination);
       this.#busy.add(socket);
       request.reusedSocket = idle !== undefined;
@@ -51,8 +48,8 @@ export class ConnectionPool {
   }
 
   #connect(destination: Destination): Socket {
-    const key = keyOf(destination);
-    const socket = openSocket(destination);
+    const key = connectionKey(destination);
+    const socket = this.#connector.connect(destination);
     const closeIfIdle = (): void => {
       if (!this.#busy.has(socket)) socket.destroy();
     };
@@ -90,50 +87,14 @@ export class ConnectionPool {
   }
 }
 
-/** The Host header is part of the key, because a TLS connection is verified for the name in that header. */
-function keyOf({ origin, host }: Destination): string {
-  return host === undefined ? origin : `${origin} ${host}`;
-}
-
-function openSocket(destination: Destination): Socket {
-  const origin = new URL(destination.origin);
-  const isTls = origin.protocol === "https:";
-  const address = { host: withoutBrackets(origin.hostname), port: Number(origin.port || (isTls ? 443 : 80)) };
-  const socket = isTls
-    ? connectWithTls({ ...address, servername: tlsServerName(destination.host ?? origin.host) })
-    : connect(address);
-  limitConnectTime(socket, isTls);
-  keepReadingAfterFailedWrite(socket);
-  return socket.setNoDelay(true).setKeepAlive(true, SECOND);
-}
-
-/** Returns the name in a Host header. For an IP address it returns "", because TLS allows only names. */
-function tlsServerName(host: string): string {
-  const name = withoutBrackets(host.replace(/:\d+$/, ""));
-  return isIP(name) === 0 ? name : "";
-}
-
-/** The limit is in real time, so that a test that moves the server's `Clock` does not break a new connection. */
-function limitConnectTime(socket: Socket, isTls: boolean): void {
-  const giveUp = (): void =>
-    void socket.destroy(new Error(`no connection within ${describeDuration(CONNECT_TIMEOUT_MS)}`));
-  const timer = setTimeout(giveUp, CONNECT_TIMEOUT_MS);
-  const cancel = (): void => clearTimeout(timer);
-  socket.once(isTls ? "secureConnect" : "connect", cancel).once("close", cancel);
-}
-
 /**
- * An app may respond and close the connection without reading the payload. Writing the payload then fails, and Node
- * would destroy the socket with the response still unread. So such a failure is ignored. The connection is already
- * closed, so reading gives what the app had sent, and then ends.
+ * Follows a response's "Keep-Alive: timeout=N", which says when the app will close the idle connection. The connection
+ * is closed a second earlier, so that no request is sent on it at that moment.
  */
-function keepReadingAfterFailedWrite(socket: Socket): void {
-  type Callback = (error?: NodeJS.ErrnoException | null) => void;
-  const ignoringClose =
-    (callback: Callback): Callback =>
-    (error) =>
-      callback(error?.code === "EPIPE" || error?.code === "ECONNRESET" ? null : error);
-  const { _write: write, _writev: writev } = socket;
-  socket._write = (chunk, encoding, callback) => write.call(socket, chunk, encoding, ignoringClose(callback));
-  socket._writev = (chunks, callback) => writev?.call(socket, chunks, ignoringClose(callback));
+export function followKeepAliveHint(request: ClientRequest, { headers, socket }: IncomingMessage): void {
+  const seconds = /^timeout=(\d+)/.exec(String(headers["keep-alive"]))?.[1];
+  if (seconds === undefined) return;
+  const idleMs = (Number(seconds) - 1) * SECOND;
+  if (idleMs <= 0) request.shouldKeepAlive = false;
+  else if (idleMs < IDLE_TIMEOUT_MS) socket.setTimeout(idleMs);
 }

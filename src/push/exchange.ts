@@ -3,7 +3,7 @@ import type { Cancel, Clock } from "../core/clock.js";
 import { MIB } from "../core/limits.js";
 import { isSuccess, NO_RESPONSE_IN_TIME } from "../core/task.js";
 import { describeDuration, SECOND } from "../core/time.js";
-import type { ConnectionChoice, ConnectionPool } from "./connection-pool.js";
+import { type ConnectionChoice, type ConnectionPool, followKeepAliveHint } from "./connection-pool.js";
 import { type HttpRequest, startRequest } from "./http-request.js";
 import type { ReceivedResponse, SendResult } from "./outcome.js";
 
@@ -108,6 +108,7 @@ export class Exchange {
   #read(request: ClientRequest, response: IncomingMessage): void {
     this.#response = response;
     if (!request.writableFinished || mayHaveStrayBody(request, response)) request.shouldKeepAlive = false;
+    followKeepAliveHint(request, response);
     response.on("data", (chunk: Buffer) => {
       const wanted = KEPT_BODY_BYTES - this.#bodyBytes;
       if (wanted > 0) this.#bodyStart = Buffer.concat([this.#bodyStart, chunk.subarray(0, wanted)]);

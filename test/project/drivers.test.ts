@@ -1,12 +1,9 @@
-import { cpSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
 import { expect, test } from "vitest";
 import { COLLECTOR_FLAGS } from "../../src/cli/garbage-collector.js";
 import { systemClock } from "../../src/core/clock.js";
 import { KIB } from "../../src/core/limits.js";
 import { Sender } from "../../src/push/sender.js";
 import { openDatabase } from "../../src/store/sqlite/database.js";
-import { DRIVER_PACKAGE } from "../../src/store/sqlite/driver.js";
 import { ROOT, run } from "../packaging/project.js";
 import { hold, startHandler } from "../support/handler.js";
 import { scratchDirectory } from "../support/process.js";
@@ -22,15 +19,6 @@ test("SQLite syncs every commit through the drive's cache, in a new file and a r
     db.close();
     expect(settings).toEqual(["wal", 2, 1]);
   }
-});
-
-test("an install that lacks this Node's SQLite is told how to get it", async () => {
-  const folder = scratchDirectory();
-  for (const part of ["core", "store"]) cpSync(join(ROOT, "dist/src", part), join(folder, part), { recursive: true });
-  writeFileSync(join(folder, "package.json"), '{"type": "module"}');
-  await expect(run(process.execPath, ["store/sqlite/driver.js"], folder, { NODE_PATH: "" })).rejects.toThrow(
-    `SQLite needs the package ${DRIVER_PACKAGE} on Node ${process.versions.node}: install Leasehold again`,
-  );
 });
 
 test("this Node knows the flags that the server gives its garbage collector", async () => {

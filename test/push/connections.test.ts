@@ -5,7 +5,7 @@ import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { ManualClock } from "../../src/core/clock.js";
 import { MIB } from "../../src/core/limits.js";
 import { MINUTE, SECOND } from "../../src/core/time.js";
-import { ConnectionPool } from "../../src/push/connection-pool.js";
+import { ConnectionPool, followKeepAliveHint } from "../../src/push/connection-pool.js";
 import { type HttpRequest, startRequest } from "../../src/push/http-request.js";
 import type { SendResult } from "../../src/push/outcome.js";
 import { Sender } from "../../src/push/sender.js";
@@ -81,6 +81,31 @@ describe("a request is not sent once more", () => {
     await push.server.restart();
     expect(await push.resultOf("open")).toBe("delivered");
     expect(push.reuses()).toEqual([true, false]);
+  });
+});
+
+describe("an app's Keep-Alive header", () => {
+  const hinting = (seconds: number) => EMPTY_200.replace("\r\n", `\r\nKeep-Alive: timeout=${seconds}, max=100\r\n`);
+
+  test.each([
+    [1, false],
+    [2, true],
+  ])("of %d s lets the next request reuse the connection: %s", async (seconds, isReused) => {
+    const push = await startRawPush(({ socket }) => socket.write(hinting(seconds)));
+    await push.attempt();
+    await push.attempt();
+    expect(push.app.requests[1]?.isReused).toBe(isReused);
+  });
+
+  test.each([
+    [2, 1],
+    [75, 4],
+  ])("of %d s keeps the connection for %d s", async (seconds, keptSeconds) => {
+    const post = await requestToApp("http", (socket) => socket.once("data", () => socket.write(hinting(seconds))));
+    const request = pooledSender()(post);
+    const [response] = await once(request, "response");
+    followKeepAliveHint(request, response);
+    expect(response.socket.timeout).toBe(keptSeconds * SECOND);
   });
 });
 

@@ -125,13 +125,17 @@ describe.skipIf(NGINX === undefined)("behind nginx", () => {
 describe("over TLS", () => {
   /** Starts an app that drops a connection when a second request comes on it. Returns its port and what it has seen. */
   async function startTlsApp(certificate: { cert: string; key: string }) {
-    const seen: { serverName: unknown; retries: unknown }[] = [];
+    const seen: { serverName: unknown; retries: unknown; isResumed: boolean }[] = [];
     const used = new WeakSet<TLSSocket>();
     const app = createServer(certificate, ({ socket, headers }, response) => {
       const tlsSocket = socket as TLSSocket;
       if (used.has(tlsSocket)) return void socket.end();
       used.add(tlsSocket);
-      seen.push({ serverName: tlsSocket.servername, retries: headers["x-appengine-taskretrycount"] });
+      seen.push({
+        serverName: tlsSocket.servername,
+        retries: headers["x-appengine-taskretrycount"],
+        isResumed: tlsSocket.isSessionReused(),
+      });
       response.end();
     });
     await once(app.listen(0, "127.0.0.1"), "listening");
@@ -149,7 +153,7 @@ describe("over TLS", () => {
       await tasks.enqueueTask({});
       await expect.poll(stored).toEqual([]);
     }
-    expect(seen).toEqual(Array(2).fill({ serverName: false, retries: "0" }));
+    expect(seen).toEqual([false, true].map((isResumed) => ({ serverName: false, retries: "0", isResumed })));
 
     await tasks.enqueueTask({ task: { target: "mailer" } });
     await expect.poll(async () => (await stored())[0]?.lastAttempt?.outcome).toContain("mailer-dot-localhost");

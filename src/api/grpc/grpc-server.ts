@@ -106,9 +106,9 @@ function unary(
         return encodeResponse(method.output, await handler(request, context));
       });
       if (!call.cancelled) {
-        const unread = responseBudget.counterFor(readGateOf(call));
-        unread.add(response.length);
-        call.on("cancelled", () => unread.remove());
+        const counter = responseBudget.counterFor(readGateOf(call));
+        counter.add(response.length);
+        call.on("cancelled", () => counter.remove());
       }
       respond(null, response);
     } catch (error) {

@@ -27,12 +27,12 @@ export async function serveHttp(routes: readonly Route[], options: HttpOptions):
   server.on("connection", (socket: Socket) => sockets.add(socket.once("close", () => sockets.delete(socket))));
   serveWithLimits(server, async (request, response) => {
     const disconnected = new AbortController();
-    const unread = responseBudget.counterFor({ disconnect: () => response.destroy() });
+    const counter = responseBudget.counterFor({ disconnect: () => response.destroy() });
     let isOpen = true;
     openResponses++;
     response.once("close", () => {
       if (!response.writableEnded) disconnected.abort();
-      unread.remove();
+      counter.remove();
       isOpen = false;
       if (--openResponses === 0) onAllClosed?.();
     });
@@ -42,7 +42,7 @@ export async function serveHttp(routes: readonly Route[], options: HttpOptions):
     for (const [name, value] of Object.entries({ ...DEFAULT_HEADERS, ...headers })) response.setHeader(name, value);
     // A caller with no token must not be able to fill the budget. What it gets is small, or is shared by all callers.
     const isKnownCaller = succeeded(outcomeOf(() => access.authenticate(request.headers.authorization)));
-    if (isKnownCaller && isOpen) unread.add(body.length);
+    if (isKnownCaller && isOpen) counter.add(body.length);
     response.end(body);
   });
   await once(server.listen(port, host), "listening").catch((error: Error) => {
