@@ -60,6 +60,8 @@ async function reach(connection: Connection, usesTls: boolean): Promise<ServerCh
   if (channel !== undefined) return channel;
   const { addresses, lastFailure } = connection;
   const failure = printable(`cannot reach a server at ${addresses.join(", ")}: ${lastFailure.trim()}`);
-  const tlsAdvice = usesTls ? "it serves TLS, and --ca and --cert suit it" : "it does not serve TLS (if it does, add --tls)";
+  const tlsAdvice = usesTls
+    ? "it serves TLS, and --ca and --cert suit it"
+    : "it does not serve TLS (if it does, add --tls)";
   throw new SetupError(`${failure}\nCheck that it runs, that --address names its gRPC port, and that ${tlsAdvice}.`);
 }
