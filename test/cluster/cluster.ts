@@ -54,12 +54,12 @@ export async function startRelayedMember(store: string, options: MemberOptions &
   onTestFinished(relay.close);
   const member = await startMember(relay.store, options);
   await member.settled();
-  const read = () => [relay.roundTrips(), relay.transactions(), relay.statements()];
+  const read = () => [relay.roundTrips(), relay.transactions(), relay.statements(), relay.wakingPolls()];
   async function costOf(work: () => Promise<unknown>) {
     const before = read();
     await work();
-    const [roundTrips, transactions, statements] = read().map((count, index) => count - before[index]);
-    return { roundTrips, transactions, statements };
+    const [roundTrips, transactions, statements, wakingPolls] = read().map((count, index) => count - before[index]);
+    return { roundTrips, transactions, statements, wakingPolls };
   }
   return { ...member, relay, costOf };
 }

@@ -5,6 +5,9 @@ import { type AddressInfo, connect, createServer, type Socket } from "node:net";
 const BIND_COMPLETE = "2\0\0\0\x04";
 const BEGIN_COMPLETE = "C\0\0\0\x0aBEGIN\0";
 
+/** The start of the query that a server's watch makes when its poll has found a queue to wake. */
+const WAKING_QUERY = "SELECT name, settings FROM";
+
 type Direction = "sending" | "receiving";
 
 /**
@@ -18,6 +21,7 @@ export async function startRelay(store: string, delayMs = 0) {
   let transactions = 0;
   let statements = 0;
   let deadlocks = 0;
+  let wakingPolls = 0;
   let isFrozen = false;
   let freeze: { direction: Direction; bytesLeft: number; resolve(): void } | undefined;
 
@@ -39,6 +43,7 @@ export async function startRelay(store: string, delayMs = 0) {
     near.on("data", (data) => {
       // A server's watch polls at its own pace, whatever calls are made.
       isWatch ||= data.includes("LISTEN ");
+      if (isWatch && data.includes(WAKING_QUERY)) wakingPolls++;
       if (hasReceived && !isWatch) roundTrips++;
       hasReceived = false;
       far.write(data);
@@ -73,6 +78,8 @@ export async function startRelay(store: string, delayMs = 0) {
     roundTrips: () => roundTrips,
     transactions: () => transactions,
     statements: () => statements,
+    /** The watch polls in real time, and each poll that wakes a queue can add a transaction for its waiting requests. */
+    wakingPolls: () => wakingPolls,
     deadlocks: () => deadlocks,
     /** Resolves once the server looks frozen to the database, after it has sent or received `bytes` more. */
     freezeWhile: (direction: Direction, bytes: number) =>
