@@ -98,8 +98,8 @@ test.each<{ kind: string; fields(n: number): LeaseFields }>([
   async ({ fields }) => {
     const { jobs, load, settled, costOf } = await startRelayedMember(sharedStore());
     for (let n = 0; n < 12; n++) await jobs.poll(fields(n));
-    const { transactions, wakingPolls } = await costOf(() => jobs.lease({}, { signal: AbortSignal.timeout(10_000) }));
-    expect(transactions).toBeLessThanOrEqual(4 + wakingPolls);
+    const { transactions } = await costOf(() => jobs.lease({}, { signal: AbortSignal.timeout(10_000) }));
+    expect(transactions).toBeLessThanOrEqual(4);
     await settled();
     expect(load().waitingLeases).toBe(12);
   },

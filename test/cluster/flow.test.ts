@@ -112,13 +112,13 @@ test.each([{ max_concurrent_per_tag: 1 }, { rate_per_tag: "1/s" }])(
       queues: flowFile(flowControl, { mode: "push", rate: "5/s" }),
       handlerUrl: handler.url,
     });
-    const { transactions, wakingPolls } = await costOf(async () => {
+    const { transactions } = await costOf(async () => {
       await jobs.add(...times(100, () => ({ tag: "a", target: "nowhere" })), ...tagged("a1 a2"));
       await settled();
     });
     await handler.nth(1);
     expect([handler.names(), (await jobs.read()).stats?.leased]).toEqual([["a1"], 1n]);
-    expect(transactions).toBeLessThan(6 + wakingPolls);
+    expect(transactions).toBeLessThan(6);
   },
 );
 
