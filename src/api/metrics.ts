@@ -65,6 +65,11 @@ function queueFamilies({ queues, metrics, now }: Scrape): Family[] {
     counter("tasks_completed_total", "Live tasks delivered or deleted.", ({ completed }) => completed),
     counter("attempts_failed_total", "Attempts that failed, push and pull.", ({ failedAttempts }) => failedAttempts),
     counter("leases_expired_total", "Leases that ran out.", ({ expired }) => expired),
+    counter(
+      "failed_tasks_dropped_total",
+      "Failed tasks dropped for lack of room.",
+      ({ droppedFailed }) => droppedFailed,
+    ),
   ];
 }
 
@@ -142,6 +147,6 @@ function storageFamilies({ storage }: Scrape): Family[] {
     gauge("used", "The size of the live tasks of all queues.", storage.usedBytes),
     gauge("limit", "The total storage limit, past which enqueues are refused.", storage.limitBytes),
     gauge("failed", "The size of all failed tasks.", storage.failedBytes),
-    gauge("failed_limit", "The cap on failed tasks, past which the oldest are dropped.", storage.failedLimitBytes),
+    gauge("failed_limit", "The cap on failed tasks, past which some are dropped.", storage.failedLimitBytes),
   ];
 }

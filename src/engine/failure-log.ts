@@ -10,6 +10,7 @@ type Failure = Pick<Attempt, "status" | "outcome">;
 export class FailureLog {
   readonly #tasks: LimitedLog;
   readonly #requests: LimitedLog;
+  readonly #drops: LimitedLog;
 
   constructor(log: Log, clock: Clock) {
     this.#tasks = new LimitedLog(log, clock, {
@@ -19,6 +20,10 @@ export class FailureLog {
     this.#requests = new LimitedLog(log, clock, {
       each: "a push request failed",
       summary: "more push requests failed",
+    });
+    this.#drops = new LimitedLog(log, clock, {
+      each: "a failed task was dropped, because of failed_storage_limit",
+      summary: "more failed tasks were dropped",
     });
   }
 
@@ -31,9 +36,14 @@ export class FailureLog {
     this.#requests.warn(queue, { task, cause: causeOf(failure) });
   }
 
+  taskDropped(queue: string, task: string): void {
+    this.#drops.warn(queue, { task });
+  }
+
   flush(): void {
     this.#tasks.flush();
     this.#requests.flush();
+    this.#drops.flush();
   }
 }
 

@@ -18,6 +18,8 @@ export interface QueueMetrics extends TaskEvents {
   /** For each bound in `LATENCY_BOUNDS_MS`, the number of push requests that took no longer than that bound. */
   readonly pushesWithin: number[];
   pushMs: number;
+  /** The failed tasks that were dropped to keep within their storage limit. */
+  droppedFailed: number;
 }
 
 /**
@@ -48,6 +50,10 @@ export class Metrics {
     });
   }
 
+  countDropped(queue: string): void {
+    this.#metricsOf(queue).droppedFailed++;
+  }
+
   forget(queue: string): void {
     this.#byQueue.delete(queue);
   }
@@ -61,5 +67,5 @@ export class Metrics {
 function emptyMetrics(): QueueMetrics {
   const pushes = { delivered: 0, rejected: 0, unanswered: 0 };
   const events = { enqueued: 0, completed: 0, expired: 0, failedAttempts: 0 };
-  return { ...events, pushes, pushesWithin: LATENCY_BOUNDS_MS.map(() => 0), pushMs: 0 };
+  return { ...events, pushes, pushesWithin: LATENCY_BOUNDS_MS.map(() => 0), pushMs: 0, droppedFailed: 0 };
 }

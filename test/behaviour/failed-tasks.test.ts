@@ -4,6 +4,7 @@ import { MIB } from "../../src/core/limits.js";
 import { DAY, HOUR, MINUTE, SECOND } from "../../src/core/time.js";
 import { LEASE_MS, sized, startWithQueues, times } from "../support/queue.js";
 import { bytes, duration, epochMs, failureOf, text, verdict } from "../support/rpc.js";
+import { scrape } from "../support/scrape.js";
 import { START } from "../support/server.js";
 
 describe("a retry limit", () => {
@@ -82,17 +83,36 @@ describe("a failed task", () => {
     expect(await verdict(jobs.enqueue(sized("b", 100)))).toBe("OK");
   });
 
-  test("is dropped, oldest failure first and across queues, once the cap is passed", async () => {
-    const { server, jobs, other } = await startWithQueues({ policy: { failedStorageLimitBytes: 200 } });
+  test("is dropped from the queue that holds most once the cap is passed, which is logged and counted", async () => {
+    const { server, jobs, other } = await startWithQueues({ policy: { failedStorageLimitBytes: 400 } });
     await other.addFailed(sized("oldest", 100));
     await server.advance(MINUTE);
-    await jobs.addFailed(sized("middle", 100));
-    await server.advance(MINUTE);
-    expect(await other.names()).toEqual(["oldest"]);
-    await jobs.addFailed(sized("newest", 100));
-    await server.advance(MINUTE);
-    expect([await other.names(), await jobs.names()]).toEqual([[], ["middle", "newest"]]);
-    expect(await verdict(other.enqueue({ name: "oldest" }))).toBe("TOMBSTONED_TASK");
+    for (const name of ["a", "b", "c", "d", "e"]) await jobs.addFailed(sized(name, 100));
+    await server.advance(SECOND);
+    expect([await other.names(), await jobs.names()]).toEqual([["oldest"], ["c", "d", "e"]]);
+    expect(await verdict(jobs.enqueue({ name: "a" }))).toBe("TOMBSTONED_TASK");
+    expect(server.logs.filter(({ message }) => message.includes("failed_storage_limit"))).toMatchObject([
+      { level: "warn", fields: { queue: "jobs", task: "a" } },
+      { level: "warn", fields: { queue: "jobs", task: "b" } },
+    ]);
+    expect(await scrape(server)).toMatchObject({
+      'failed_tasks_dropped_total{queue="jobs"}': 2,
+      'failed_tasks_dropped_total{queue="other"}': 0,
+    });
+  });
+
+  test.each([
+    { sizes: [600, 500], limit: 800, left: [400, 400] },
+    { sizes: [100, 100], limit: 150, left: [0, 100] },
+    { sizes: [300, 700], limit: 900, left: [300, 600] },
+  ])("in queues of $sizes bytes and with a cap of $limit leaves $left", async ({ sizes, limit, left }) => {
+    const { server, jobs, other } = await startWithQueues({ policy: { failedStorageLimitBytes: limit } });
+    const queues = [jobs, other];
+    for (const [index, queue] of queues.entries()) {
+      for (let task = 0; task < sizes[index] / 100; task++) await queue.addFailed(sized(`task-${task}`, 100));
+    }
+    await server.advance(SECOND);
+    expect(await Promise.all(queues.map(async (queue) => 100 * (await queue.counts()).failed))).toEqual(left);
   });
 });
 

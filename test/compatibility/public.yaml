@@ -203,6 +203,7 @@ metrics:
   counter leasehold_tasks_completed_total: queue
   counter leasehold_attempts_failed_total: queue
   counter leasehold_leases_expired_total: queue
+  counter leasehold_failed_tasks_dropped_total: queue
   counter leasehold_push_requests_total: queue outcome="delivered" outcome="rejected" outcome="unanswered"
   histogram leasehold_push_duration_seconds: queue le
   gauge leasehold_cron_last_run_timestamp_seconds: cron_job
