@@ -52,7 +52,7 @@ function lowerCaseKey<Key extends string>(enumKey: string | undefined): Key {
 }
 
 export function leasedTaskOf(queue: string, task: pb.LeasedTask): LeasedTask {
-  const { tag, priority, namespace, attempt, leaseToken } = task;
+  const { tag, priority, namespace, attempt, leaseToken, runAlone, isLastAttempt } = task;
   const leaseExpires = dateOf(task.leaseExpires);
   return Object.assign(new WithPayload(task.name, task.payload), {
     queue,
@@ -62,6 +62,8 @@ export function leasedTaskOf(queue: string, task: pb.LeasedTask): LeasedTask {
     attempt,
     leaseToken,
     leaseExpires,
+    runAlone,
+    isLastAttempt,
   });
 }
 

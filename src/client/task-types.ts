@@ -196,6 +196,13 @@ export interface LeasedTask<Json = unknown> extends Lease, Payload<Json> {
   readonly namespace: string;
   /** The number of this attempt, starting at 1. */
   readonly attempt: number;
+  /** Whether the task has no retry left if this attempt fails. */
+  readonly isLastAttempt: boolean;
+  /**
+   * Whether the task's leases keep running out, so that it may be what kills its workers. A worker runs such a task
+   * with no other in its process.
+   */
+  readonly runAlone: boolean;
   /** When the lease ends. This field is not updated: `modifyLease` returns the new time. */
   readonly leaseExpires: Date;
 }

@@ -1,13 +1,16 @@
 import { randomInt } from "node:crypto";
-import { withAttempt } from "./history.js";
+import { attemptHistory, withAttempt } from "./history.js";
 import type { Queue } from "./queue.js";
 import { backoffMs, isOutOfRetries, type RetrySettings } from "./retry.js";
-import { type Attempt, type History, NO_TOKEN, type TaskHead, type TaskProgress } from "./task.js";
+import { type Attempt, type History, NO_TOKEN, type Task, type TaskHead, type TaskProgress } from "./task.js";
 import { MICROS_PER_MS } from "./time.js";
 
 // These functions move a task between its stages. Workers and the push dispatcher hold the same kind of lease.
 
 const TOKEN_LIMIT = 2 ** 47;
+
+/** The outcome of an attempt whose lease ran out. It is stored, so it must not be changed. */
+const LEASE_EXPIRED = "the lease expired";
 
 /**
  * Returns a random lease token, so that a token from before a retry, a purge or a restore never matches a later lease.
@@ -48,9 +51,51 @@ export function retryOf(task: TaskHead, queue: Queue): RetrySettings {
   return task.retry ?? queue.settings.retry;
 }
 
-/** Leases a task to a worker. The attempt is counted at once, when the lease starts. */
-export function leasedToWorker<T extends TaskProgress>(task: T, until: number): T {
-  return { ...task, stage: "leased", due: until, token: tokenAfter(task.token), attempts: task.attempts + 1 };
+/** A task as its worker receives it. */
+export interface LeasedTask extends Task {
+  readonly runAlone: boolean;
+  readonly isLastAttempt: boolean;
+}
+
+/**
+ * Leases a task to a worker. The attempt is counted at once, when the lease starts. `announcesStart` says that the
+ * worker will tell the server before it starts a task that must run alone.
+ */
+export function leasedToWorker(task: Task, queue: Queue, until: number, announcesStart: boolean): LeasedTask {
+  const attempts = task.attempts + 1;
+  const isLastAttempt = isOutOfRetries(retryOf(task, queue), attempts, 0);
+  const runAlone = mustRunAlone(task.history, isLastAttempt);
+  const history = withAwaitedStart(task.history, runAlone && announcesStart);
+  const token = tokenAfter(task.token);
+  return { ...task, stage: "leased", due: until, token, attempts, history, runAlone, isLastAttempt };
+}
+
+/**
+ * A crash ends all the leases of a process, and the server cannot tell which task caused it. So a task whose leases
+ * keep running out is run with no other beside it, at the latest when it has one attempt left.
+ */
+function mustRunAlone(history: History | null, isLastAttempt: boolean): boolean {
+  if (!ranOut(history?.last)) return false;
+  return isLastAttempt || ranOut(attemptHistory(history).at(-2));
+}
+
+function ranOut(attempt: Attempt | undefined): boolean {
+  return attempt?.outcome === LEASE_EXPIRED && !attempt.isReported;
+}
+
+function withAwaitedStart(history: History | null, isAwaited: boolean): History | null {
+  return history && { ...history, awaitsStart: isAwaited || undefined };
+}
+
+/** Returns a leased task's state after its worker has announced that it starts the task. */
+export function started(task: TaskHead): TaskHead {
+  return { ...task, history: withAwaitedStart(task.history, false) };
+}
+
+/** Whether a leased task was told to run alone, and may have been started. */
+export function isRunningAlone(task: TaskHead, queue: Queue): boolean {
+  if (queue.settings.mode === "push" || task.history?.awaitsStart) return false;
+  return mustRunAlone(task.history, isOutOfRetries(retryOf(task, queue), task.attempts, 0));
 }
 
 /**
@@ -80,10 +125,16 @@ export function releasedUnused(task: TaskHead): TaskHead {
 /** Returns a task's state after its lease ended, at the time `ended`, without the task being finished. */
 export function afterLease(task: TaskHead, queue: Queue, ended: number, outcome: string): TaskHead {
   if (queue.settings.mode === "push") return backToWaiting(task);
-  const history = workerHistory(task, ended, outcome);
+  const history = workerHistory(task, { ended, outcome });
   return isOutOfRetries(retryOf(task, queue), task.attempts, 0)
     ? { ...task, stage: "failed", due: ended, history }
     : { ...backToWaiting(task), history };
+}
+
+/** Returns a task's state after its lease has run out. A task that is known not to have started loses no attempt. */
+export function afterExpiry(task: TaskHead, queue: Queue): TaskHead {
+  const isUnused = task.history?.awaitsStart && queue.settings.mode === "pull";
+  return isUnused ? releasedUnused(task) : afterLease(task, queue, task.due, LEASE_EXPIRED);
 }
 
 /** How a worker says that its attempt failed. */
@@ -99,13 +150,14 @@ export interface WorkerFailure {
  */
 export function afterWorkerFailure(task: TaskHead, queue: Queue, now: number, failure: WorkerFailure): TaskHead {
   const retry = retryOf(task, queue);
-  const ended = { ...task, token: NO_TOKEN, history: workerHistory(task, now, failure.outcome) };
+  const history = workerHistory(task, { ended: now, outcome: failure.outcome, isReported: true });
+  const ended = { ...task, token: NO_TOKEN, history };
   if (failure.permanent || isOutOfRetries(retry, task.attempts, 0)) return { ...ended, stage: "failed", due: now };
   return waitingUntil(ended, now + (failure.retryAfterMs ?? backoffMs(retry, task.attempts)));
 }
 
-function workerHistory(task: TaskHead, ended: number, outcome: string): History {
-  const attempts = withAttempt(task.history, { started: null, ended, status: 0, outcome });
+function workerHistory(task: TaskHead, ending: Omit<Attempt, "started" | "status">): History {
+  const attempts = withAttempt(task.history, { started: null, status: 0, ...ending });
   return { ...attempts, firstStarted: null, answered: 0 };
 }
 

@@ -39,6 +39,8 @@ export interface Attempt {
   /** The HTTP status of the handler's response, or 0 if there was none or it was a 2xx that did not end. */
   readonly status: number;
   readonly outcome: string;
+  /** It is set if the outcome is a worker's own text, which may read like one of the server's. */
+  readonly isReported?: true;
 }
 
 /** The outcome of an attempt that timed out starts with this text. It is stored, so it must not be changed. */
@@ -80,6 +82,8 @@ export interface History {
   readonly answeredBelow500?: number;
   /** When a cron job's latest successful run ended. It is absent if that run is `last`, or if there was none. */
   readonly lastSuccess?: number;
+  /** It is set while the worker that holds the lease has yet to announce that it starts the task. */
+  readonly awaitsStart?: true;
 }
 
 /**

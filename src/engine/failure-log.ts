@@ -6,10 +6,14 @@ import type { Attempt, TaskHead } from "../core/task.js";
 
 type Failure = Pick<Attempt, "status" | "outcome">;
 
-/** Logs failed tasks and failed push requests. Each kind has its own limit, so that neither hides the other. */
+/**
+ * Logs failed tasks, failed push requests and tasks that seem to kill their workers. Each kind has its own limit, so
+ * that none hides another.
+ */
 export class FailureLog {
   readonly #tasks: LimitedLog;
   readonly #requests: LimitedLog;
+  readonly #crashes: LimitedLog;
   readonly #drops: LimitedLog;
 
   constructor(log: Log, clock: Clock) {
@@ -21,6 +25,10 @@ export class FailureLog {
       each: "a push request failed",
       summary: "more push requests failed",
     });
+    this.#crashes = new LimitedLog(log, clock, {
+      each: "a task's lease ran out while it ran alone, so it may be crashing its workers",
+      summary: "more leases ran out while their tasks ran alone",
+    });
     this.#drops = new LimitedLog(log, clock, {
       each: "a failed task was dropped, because of failed_storage_limit",
       summary: "more failed tasks were dropped",
@@ -30,6 +38,10 @@ export class FailureLog {
   /** Call it only after the transaction that failed the task has committed. */
   taskFailed(queue: string, { name, attempts, history }: TaskHead): void {
     this.#tasks.warn(queue, { task: name, attempts, cause: history && causeOf(history.last) });
+  }
+
+  expiredAlone(queue: string, { name, attempts }: TaskHead): void {
+    this.#crashes.warn(queue, { task: name, attempts });
   }
 
   requestFailed(queue: string, task: string, failure: Failure): void {
@@ -43,6 +55,7 @@ export class FailureLog {
   flush(): void {
     this.#tasks.flush();
     this.#requests.flush();
+    this.#crashes.flush();
     this.#drops.flush();
   }
 }

@@ -56,6 +56,7 @@ leasehold/client:
   type ServerInfo: version features
   type Lease: name leaseToken
   type LeasedTask: queue tag namespace attempt leaseExpires name leaseToken payload text json priority
+    runAlone isLastAttempt
   type TaskState: '"failed" "scheduled" "due" "leased"'
   type Attempt: started ended httpStatus outcome
   type TaskSummary: queue name state tag namespace eta created sizeBytes attempts lastAttempt leaseExpires failedAt

@@ -3,7 +3,7 @@ import * as pb from "../../../gen/leasehold/v1/task_pb.js";
 import type { SummarizeTasksResponseSchema } from "../../../gen/leasehold/v1/task_service_pb.js";
 import { invalidRequest } from "../../core/checks.js";
 import { attemptHistory } from "../../core/history.js";
-import { formatToken } from "../../core/lease.js";
+import { formatToken, type LeasedTask } from "../../core/lease.js";
 import { changedBackoff, type RetrySettings } from "../../core/retry.js";
 import {
   type Attempt,
@@ -97,8 +97,8 @@ export function readTaskSpec(spec: pb.TaskSpec = create(pb.TaskSpecSchema)): Tas
   };
 }
 
-export function leasedTaskMessage(task: Task): MessageInitShape<typeof pb.LeasedTaskSchema> {
-  const { name, payload, tag, priority, namespace, attempts, token, due } = task;
+export function leasedTaskMessage(task: LeasedTask): MessageInitShape<typeof pb.LeasedTaskSchema> {
+  const { name, payload, tag, priority, namespace, attempts, token, due, runAlone, isLastAttempt } = task;
   return {
     name,
     payload,
@@ -108,6 +108,8 @@ export function leasedTaskMessage(task: Task): MessageInitShape<typeof pb.Leased
     attempt: attempts,
     leaseToken: formatToken(token),
     leaseExpires: wireTime(due),
+    runAlone,
+    isLastAttempt,
   };
 }
 

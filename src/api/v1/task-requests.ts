@@ -30,14 +30,9 @@ export function readEnqueue({ queue, task }: pb.EnqueueTaskRequest): EnqueueRequ
   return { queue: queueName(queue), spec: readTaskSpec(task) };
 }
 
-export function readLeaseChange({
-  queue,
-  name,
-  leaseToken,
-  leaseDuration,
-  unused,
-}: pb.ModifyLeaseRequest): LeaseChange {
-  return { queue: queueName(queue), name, token: leaseToken, leaseMs: readLeaseDuration(leaseDuration), unused };
+export function readLeaseChange(request: pb.ModifyLeaseRequest): LeaseChange {
+  const { queue, name, leaseToken, leaseDuration, unused, start } = request;
+  return { queue: queueName(queue), name, token: leaseToken, leaseMs: readLeaseDuration(leaseDuration), unused, start };
 }
 
 export function readDeletion({ queue, name, leaseToken }: pb.DeleteTaskRequest): Deletion {
@@ -45,13 +40,14 @@ export function readDeletion({ queue, name, leaseToken }: pb.DeleteTaskRequest):
 }
 
 export function readLeaseRequest(request: pb.LeaseTasksRequest, deniedDeletes: Call["itemErrors"]): LeaseRequest {
-  const { queue, maxTasks, leaseDuration, tag, groupByTag, wait } = request;
+  const { queue, maxTasks, leaseDuration, tag, groupByTag, announcesStart, wait } = request;
   return {
     queue: queueName(queue),
     maxTasks,
     leaseMs: readLeaseDuration(leaseDuration),
     tag,
     groupByTag,
+    announcesStart,
     waitMs: msOf(wait) ?? 0,
     deletions: request.delete.map((item, index) => deniedDeletes?.[index] ?? readDeletion(item)),
     reservedBytes: request.delete.length * DELETE_RESULT_BYTES,

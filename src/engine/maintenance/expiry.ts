@@ -1,4 +1,4 @@
-import { afterLease } from "../../core/lease.js";
+import { afterExpiry } from "../../core/lease.js";
 import type { Queue } from "../../core/queue.js";
 import type { TaskHead } from "../../core/task.js";
 import { STARTS_WITH_READ } from "../../store/store.js";
@@ -14,7 +14,7 @@ const QUEUES_PER_STEP = 50;
  */
 export function endExpiredLeases(ledger: Ledger, queue: Queue, expired: readonly TaskHead[]): number {
   const ending = ledger.room.firstThatFit(expired);
-  for (const task of ending) ledger.expire(queue, task, afterLease(task, queue, task.due, "the lease expired"));
+  for (const task of ending) ledger.expire(queue, task, afterExpiry(task, queue));
   return ending.length;
 }
 

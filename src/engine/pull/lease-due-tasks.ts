@@ -1,5 +1,6 @@
+import type { LeasedTask } from "../../core/lease.js";
 import { checkMode, type Queue, stateOfQueue } from "../../core/queue.js";
-import type { Task, TaskHead } from "../../core/task.js";
+import type { TaskHead } from "../../core/task.js";
 import type { Transaction } from "../../store/store.js";
 import { LeaseAllowance } from "../flow/lease-allowance.js";
 import { nextTaskTime, tagsWithNextTask } from "../flow/next-tasks.js";
@@ -13,7 +14,7 @@ export interface LeaseResults<Params extends LeaseParams> {
    * The tasks leased for each request, which may be none. A request that is missing from the map was not tried, and
    * needs another transaction.
    */
-  readonly tasksFor: ReadonlyMap<Params, readonly Task[]>;
+  readonly tasksFor: ReadonlyMap<Params, readonly LeasedTask[]>;
   /** The time until the next task becomes due. It is set only if some request got no tasks, or a rate is used up. */
   readonly nextDueInMs: number | undefined;
 }

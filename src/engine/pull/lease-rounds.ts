@@ -1,4 +1,4 @@
-import { leasedToWorker } from "../../core/lease.js";
+import { type LeasedTask, leasedToWorker } from "../../core/lease.js";
 import { firstWithin, KIB, LIMITS, MIB } from "../../core/limits.js";
 import type { Queue } from "../../core/queue.js";
 import type { Task } from "../../core/task.js";
@@ -13,6 +13,8 @@ export interface LeaseParams {
   /** Only tasks with this tag are leased. An empty string matches every task. */
   readonly tag: string;
   readonly groupByTag: boolean;
+  /** Whether the worker tells the server before it starts a task that must run alone. */
+  readonly announcesStart?: boolean;
   /** The bytes that the response needs for something other than the tasks' sizes, such as the results of deletions. */
   readonly reservedBytes: number;
 }
@@ -53,7 +55,7 @@ export class LeaseRounds<Params extends LeaseParams> {
   readonly #tx: Transaction;
   readonly #ledger: Ledger;
   readonly #queue: Queue;
-  readonly #tasksFor = new Map<Params, readonly Task[]>();
+  readonly #tasksFor = new Map<Params, readonly LeasedTask[]>();
   /** The requests that no round has taken yet, in order. */
   #pending: Params[] = [];
   #pools: Pool<Params>[] = [];
@@ -90,7 +92,7 @@ export class LeaseRounds<Params extends LeaseParams> {
   }
 
   /** Leases the tasks, and returns them by request. A request that was not tried is missing from the result. */
-  async finish(): Promise<ReadonlyMap<Params, readonly Task[]>> {
+  async finish(): Promise<ReadonlyMap<Params, readonly LeasedTask[]>> {
     for (let rounds = 1; this.#pools.length > 0; rounds++) {
       const unfinished: Round<Params> = new Map();
       for (const pool of this.#pools) this.#handOut(pool, unfinished);
@@ -182,7 +184,7 @@ export class LeaseRounds<Params extends LeaseParams> {
 
   #lease(request: Params, tasks: readonly Task[]): void {
     const leased = tasks.map((task) => {
-      const after = leasedToWorker(task, this.#tx.now + request.leaseMs);
+      const after = leasedToWorker(task, this.#queue, this.#tx.now + request.leaseMs, request.announcesStart ?? false);
       this.#ledger.lease(this.#queue, task, after);
       this.#leasedBytes += task.size;
       return after;

@@ -3,8 +3,8 @@ import type { CancelSignal } from "../../core/cancellation.js";
 import { checkAtLeast, checkBatchSize, checkDuration, checkPositiveDuration, checkTag } from "../../core/checks.js";
 import type { Clock } from "../../core/clock.js";
 import { type Outcome, ServiceError, serverStopping, succeeded } from "../../core/errors.js";
+import type { LeasedTask } from "../../core/lease.js";
 import { firstWithin, LIMITS } from "../../core/limits.js";
-import type { Task } from "../../core/task.js";
 import { STARTS_WITH_READ, type Transaction } from "../../store/store.js";
 import type { Context } from "../context.js";
 import { applyDeletions, type Deletion } from "../tasks/delete-tasks.js";
@@ -22,7 +22,7 @@ export interface LeaseRequest extends LeaseParams {
 }
 
 export interface LeaseResponse {
-  readonly tasks: readonly Task[];
+  readonly tasks: readonly LeasedTask[];
   /** One result for each of the request's deletions. */
   readonly deleteResults: readonly Outcome<void>[];
 }
@@ -35,7 +35,7 @@ interface Waiter extends LeaseRequest {
   wantsTasks: boolean;
   /** The results of the deletions, once they are committed. */
   deleteResults: readonly Outcome<void>[] | undefined;
-  respond(tasks: readonly Task[]): void;
+  respond(tasks: readonly LeasedTask[]): void;
   fail(error: unknown): void;
 }
 
@@ -177,7 +177,7 @@ export class LeaseWaiters {
     }
 
     // A waiter can be cancelled while the transaction runs. The tasks that were leased for it are released again.
-    const undelivered: Task[] = [];
+    const undelivered: LeasedTask[] = [];
     for (const waiter of batch ?? []) {
       waiter.deleteResults ??= results.deleteResults.splice(0, waiter.deletions.length);
       const tasks = results.tasksFor.get(waiter);

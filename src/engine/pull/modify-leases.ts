@@ -1,6 +1,6 @@
 import { checkBatchSize, checkDuration, invalidRequest } from "../../core/checks.js";
 import type { Outcome } from "../../core/errors.js";
-import { afterLease, formatToken, heldUntil, releasedUnused } from "../../core/lease.js";
+import { afterLease, formatToken, heldUntil, releasedUnused, started } from "../../core/lease.js";
 import { LIMITS } from "../../core/limits.js";
 import { checkMode } from "../../core/queue.js";
 import type { TaskHead } from "../../core/task.js";
@@ -15,6 +15,8 @@ export interface LeaseChange extends TaskKey {
   readonly token: LeaseToken;
   readonly leaseMs: number;
   readonly unused: boolean;
+  /** The worker announces that it starts the task. */
+  readonly start?: boolean;
 }
 
 export interface ChangedLease {
@@ -34,11 +36,11 @@ export function modifyLeases(
       checkDuration("lease_duration", leaseMs, LIMITS.leaseMs);
       if (unused && leaseMs > 0) throw invalidRequest("unused releases a task, so lease_duration must be 0");
     },
-    apply({ queue, task, now, update }, { token, leaseMs, unused }) {
+    apply({ queue, task, now, update }, { token, leaseMs, unused, start }) {
       checkLeaseRuns(task, token, now);
       const leaseEnd = now + leaseMs;
       let after: TaskHead;
-      if (leaseMs > 0) after = heldUntil(task, leaseEnd);
+      if (leaseMs > 0) after = heldUntil(start ? started(task) : task, leaseEnd);
       else if (unused) after = releasedUnused(task);
       else after = afterLease(task, queue, now, "the worker released it");
       update(after);

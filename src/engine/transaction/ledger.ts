@@ -1,3 +1,4 @@
+import { isRunningAlone } from "../../core/lease.js";
 import { withPriority } from "../../core/priority.js";
 import { type CountedQueue, NO_COUNTS, type Queue, type QueueCounts } from "../../core/queue.js";
 import type { Task, TaskHead } from "../../core/task.js";
@@ -31,6 +32,8 @@ interface QueueEntry {
 export class Ledger {
   /** The tasks that have failed for good in this transaction. */
   readonly failed: { readonly queue: Queue; readonly task: TaskHead }[] = [];
+  /** The tasks whose leases ran out although they were run alone. */
+  readonly expiredAlone: Ledger["failed"] = [];
   /** Work that updates many tasks asks this how many it may. */
   readonly room: RewriteRoom;
   readonly #tx: Transaction;
@@ -104,6 +107,7 @@ export class Ledger {
   expire(queue: Queue, before: TaskHead, after: TaskHead): void {
     this.update(queue, before, after);
     this.#entryOf(queue).expired++;
+    if (isRunningAlone(before, queue)) this.expiredAlone.push({ queue, task: after });
   }
 
   /** Removes a task. If the client chose the task's name, the name gets a tombstone that starts at `endedAt`. */
@@ -260,6 +264,7 @@ export async function changeTasks<T>(
     return { ledger, result };
   }, options);
   committed.ledger.reportTo(metrics);
+  for (const { queue, task } of committed.ledger.expiredAlone) failureLog.expiredAlone(queue.name, task);
   for (const { queue, task } of committed.ledger.failed) failureLog.taskFailed(queue.name, task);
   return committed.result;
 }
