@@ -42,6 +42,7 @@ import { applyCronJobs, correctCronPlans } from "./engine/push/cron.js";
 import { PostponedTasks } from "./engine/push/postponed-tasks.js";
 import { applyConfig } from "./engine/queues/apply-config.js";
 import { ensureDefaultQueue } from "./engine/queues/queues.js";
+import { SendRights } from "./engine/queues/send-rights.js";
 import { Dispatcher } from "./push/dispatcher.js";
 import { Router } from "./push/routing.js";
 import { Signer, type SigningOptions } from "./push/signer.js";
@@ -88,6 +89,8 @@ export interface RunningServer {
   replacePrincipals(principals: readonly Principal[]): Promise<void>;
   /** Replaces the addresses of services and the allowed URLs. The app domain must stay the same. */
   replaceDestinations(addresses: Addresses, allowUrls: readonly URL[]): void;
+  /** Starts no push request while `work` runs, so that none is sent under a configuration that is half applied. */
+  holdPushesDuring<T>(work: () => Promise<T>): Promise<T>;
   /** Gives the gRPC and HTTP ports new certificates for their new connections. */
   replaceTls(tls: Tls): void;
   /** Resolves when the background work that is due has been done. It does not wait for push handlers. */
@@ -106,9 +109,18 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
   const { diskReserveBytes } = policy;
   const store =
     typeof options.store === "string" ? await openStore(options.store, { clock, diskReserveBytes }) : options.store;
-  const urlGuard = new UrlGuard(host, options.allowUrls);
+  const urlGuard = new UrlGuard(host, options.allowUrls, () => access.isOpen);
   const failureLog = new FailureLog(log, clock);
-  const context = createContext({ store, policy, appHostname: addresses.appDomain?.hostname, urlGuard, failureLog });
+  const router = new Router(addresses, dispatchRules);
+  const sendRights = new SendRights(clock, () => access.principals, router);
+  const context = createContext({
+    store,
+    policy,
+    appHostname: addresses.appDomain?.hostname,
+    urlGuard,
+    failureLog,
+    sendRights,
+  });
   const acls = new Acls(store, clock);
   const health = new Health();
   store.onOutage((cause) => {
@@ -118,7 +130,6 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
   });
   const background = new Background(clock, log);
   const leaseWaiters = new LeaseWaiters(context, clock, background);
-  const router = new Router(addresses, dispatchRules);
   let httpUrl: string;
   const signer = new Signer(store, options.signing, () => httpUrl);
   const dispatcher = new Dispatcher({ context, router, signer, clock, background, log });
@@ -231,6 +242,7 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
         urlGuard.replacePrefixes(allowUrls);
         reroute(true);
       },
+      holdPushesDuring: (work) => dispatcher.holdDuring(work),
       replaceTls(renewed): void {
         for (const listener of [http, grpc]) listener.replaceTls(renewed);
       },

@@ -3,7 +3,8 @@ import type { UnreadBytes } from "../backpressure/unread-bytes.js";
 import type { CancelSignal } from "../core/cancellation.js";
 import { ServiceError } from "../core/errors.js";
 import type { Log } from "../core/log.js";
-import type { Acl, Queue } from "../core/queue.js";
+import { type Caller, hasRole } from "../core/principal.js";
+import type { Queue } from "../core/queue.js";
 
 /** What a handler knows of its call, whichever transport the call came over. */
 export interface Call {
@@ -13,8 +14,8 @@ export interface Call {
   readonly authorization: string | undefined;
   /** The size of the encoded request. A transport must give it for a lease, because a large one may not wait. */
   readonly requestBytes?: number;
-  /** Says whether the caller may read a queue with this ACL. The access guard adds it for handlers that list queues. */
-  readonly mayRead?: (acl: Acl | null) => boolean;
+  /** Who is calling. The access guard adds it to every unary call. */
+  readonly caller?: Caller;
   /** Why each item of a rule's `itemsOf` is denied, if it is. The access guard adds it, except for an admin. */
   readonly itemErrors?: readonly (ServiceError | undefined)[];
   /** The unread responses of the call's `Pipeline` stream, if it came on one. A lease is parked while this is full. */
@@ -25,7 +26,7 @@ export interface Call {
 export type StreamCall = Call & { readonly signal: AbortSignal };
 
 export function readableBy<Report extends { readonly queue: Queue }>(call: Call, reports: readonly Report[]): Report[] {
-  return reports.filter(({ queue }) => call.mayRead?.(queue.settings.acl));
+  return reports.filter(({ queue }) => call.caller && hasRole(call.caller, "user", queue.settings.acl));
 }
 
 export type UnaryHandler<Input extends DescMessage = DescMessage, Output extends DescMessage = DescMessage> = (

@@ -55,7 +55,10 @@ export interface QueueSettings {
   readonly maxConcurrentRequests?: number;
   readonly target?: string;
   readonly retry?: RetryParameters;
+  /** Who may use the queue, besides admins. If this is left out, `put` keeps the `acl` that the queue has. */
   readonly acl?: Acl;
+  /** If true, `put` removes the queue's `acl`, so that every principal may use the queue. */
+  readonly openToAll?: boolean;
   /** If this is left out, `put` keeps the flow control that the queue has. `{}` clears it. */
   readonly flowControl?: FlowControl;
 }

@@ -223,7 +223,7 @@ export class Queue<Json = unknown> {
     return this.#queueInfoCall("getQueue", options);
   }
 
-  /** Creates the queue, or replaces all its settings except a `flowControl` that is left out. */
+  /** Creates the queue, or replaces all its settings except an `acl` or a `flowControl` that is left out. */
   async put(settings: t.QueueSettings = {}, options: t.ForceOptions = {}): Promise<t.QueueInfo> {
     check.queueSettings(settings, "settings");
     check.force(options, "options");

@@ -82,6 +82,7 @@ export const queueSettings = is.shaped<t.QueueSettings>({
   target: is.text,
   retry: retryParameters,
   acl: is.shaped<t.Acl>({ userEmails: is.listOf(is.text), writerEmails: is.listOf(is.text) }),
+  openToAll: is.flag,
   flowControl: is.shaped<t.FlowControl>({
     leaseRatePerSecond: is.positiveAmount,
     maxLeasedTasks: is.wholeNumber(1),

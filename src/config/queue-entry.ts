@@ -1,4 +1,5 @@
-import { type Acl, isQueueName, QUEUE_NAME_RULE, type QueueSettings, queueSettings } from "../core/queue.js";
+import { type Acl, isEmail } from "../core/principal.js";
+import { isQueueName, QUEUE_NAME_RULE, type QueueSettings, queueSettings } from "../core/queue.js";
 import { readFlowControl } from "./flow-control.js";
 import { BACKOFF_KEYS, readRetry } from "./retry-parameters.js";
 import { Fields } from "./syntax/fields.js";
@@ -63,11 +64,22 @@ function readLimit(queue: QueueFields, key: (typeof PUSH_KEYS)[number], findings
   return undefined;
 }
 
+/** An `acl` with no value, as when its last entry is commented out, lists nobody. It must not open the queue. */
 function readAcl(queue: QueueFields, findings: Findings): Acl | null {
-  if (!queue.entry("acl")) return null;
+  const blank = queue.blankEntry("acl");
+  if (blank) findings.warn(blank.at, "acl lists nobody, so only admins may use this queue; remove it to let everyone");
+  else if (!queue.entry("acl")) return null;
   const keys = ["user_email", "writer_email"] as const;
   const entries = queue.list("acl").map((item) => new Fields(item, "an acl entry", keys, findings));
-  const emails = (key: (typeof keys)[number]): string[] => entries.flatMap((entry) => entry.optional(key, email) ?? []);
+  const emails = (key: (typeof keys)[number]): string[] =>
+    entries.flatMap((entry) => {
+      const listed = entry.optional(key, email);
+      if (entry.blankEntry(key) || (listed !== undefined && (!isEmail(listed) || listed.includes("*")))) {
+        const cause = `${findings.spell(key)} matches nobody: it takes one whole e-mail address, with no wildcard`;
+        findings.warn(entry.positionOf(key), cause);
+      }
+      return listed ?? [];
+    });
   return { userEmails: emails("user_email"), writerEmails: emails("writer_email") };
 }
 

@@ -29,18 +29,24 @@ const besideFile = (file: string, directory: string): string => resolve(director
  */
 export const NOT_A_PATH = /^:memory:$|^postgres(ql)?:|:\/\//i;
 
+/** Matches one host. A wildcard, a leading dot or a list would be compared as plain text, and so match nothing. */
+const ONE_HOST = /^(?:[\w-]+(?:\.[\w-]+)*\.?|\[.*\])$/;
+
 const baseUrl: ValueType<URL> = {
-  rule: "an http:// or https:// URL with no user, query or fragment",
+  rule: "an http:// or https:// URL with no wildcard, user, query or fragment",
   parse(text: string): URL | undefined {
-    if (!/^https?:\/\/[^\s?#]+$/i.test(text) || !URL.canParse(text)) return undefined;
+    if (!/^https?:\/\/[^\s?#*]+$/i.test(text) || /,https?:/i.test(text) || !URL.canParse(text)) return undefined;
     const url = new URL(text);
-    return url.username === "" && url.password === "" ? url : undefined;
+    return ONE_HOST.test(url.hostname) && url.port !== "0" && url.username === "" && url.password === ""
+      ? url
+      : undefined;
   },
 };
 
 const hostName: ValueType<string> = {
   rule: "a host name with no scheme or port",
-  parse: (text: string): string | undefined => (/^[\w.-]+$/.test(text) ? text.toLowerCase() : undefined),
+  parse: (text: string): string | undefined =>
+    ONE_HOST.test(text) && !text.startsWith("[") ? text.toLowerCase() : undefined,
 };
 
 const listenHost: ValueType<string> = {

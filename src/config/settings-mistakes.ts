@@ -2,8 +2,9 @@ import { existsSync } from "node:fs";
 import { resolve } from "node:path";
 import { digestOf, type Principal } from "../core/principal.js";
 import { kindsOf, withoutBlankSettings, wrongKindMessage } from "./file-kinds.js";
-import { PRINCIPAL_KEYS } from "./principals.js";
+import { PRINCIPAL_KEYS, PRINCIPALS_KEY } from "./principals.js";
 import { SETTINGS, type Setting } from "./setting-table.js";
+import type { Fields } from "./syntax/fields.js";
 import type { Findings } from "./syntax/findings.js";
 import { isXml } from "./syntax/read-tree.js";
 import { type Scalar, START, type Tree } from "./syntax/tree.js";
@@ -29,6 +30,18 @@ export function readSettingsTree(text: string, findings: Findings): Tree {
     }
   }
   return root;
+}
+
+/**
+ * Reports a key that is meant to keep callers out but has no value, as when its lines are commented out or a template's
+ * variable is empty. Taking it as not given would open the server.
+ */
+export function reportEmptyGuards(fields: Fields<string>, findings: Findings): void {
+  for (const key of [PRINCIPALS_KEY, SETTINGS.tlsCert.key, SETTINGS.tlsKey.key, SETTINGS.tlsClientCa.key]) {
+    const given = fields.entry(key);
+    const empty = given?.value.kind === "list" && given.value.items.length === 0 ? given : fields.blankEntry(key);
+    if (empty) findings.error(empty.at, `${key} is empty; give it a value, or remove the key to run without it`);
+  }
 }
 
 /**

@@ -12,7 +12,7 @@ import {
   type Settings,
   variableOf,
 } from "./setting-table.js";
-import { readSettingsTree, reportMisplacedSecrets } from "./settings-mistakes.js";
+import { readSettingsTree, reportEmptyGuards, reportMisplacedSecrets } from "./settings-mistakes.js";
 import { Fields, readValue } from "./syntax/fields.js";
 import { Findings } from "./syntax/findings.js";
 import { decode, guessedValues, loadFile } from "./syntax/source.js";
@@ -111,6 +111,7 @@ export function readSettingsFile(content: Uint8Array, file: string, { isCheck = 
   };
   const values = new Map(settings.map((setting) => [setting, valuesOf(setting)]));
   const principals = readPrincipals(fields.entry(PRINCIPALS_KEY)?.value, findings, isCheck);
+  reportEmptyGuards(fields, findings);
   reportMisplacedSecrets(root, principals, dirname(file), findings);
   findings.throwIfErrors();
   return { values, principals, warnings: findings.warnings() };

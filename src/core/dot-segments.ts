@@ -18,10 +18,15 @@ export const DOT_SEGMENT_RULE = 'must not have a "." or ".." segment';
  * prefix. A "." that appears only after decoding, as in "/files/.%2Fa.txt", leads nowhere and does not count.
  */
 export function hasDotSegment(url: string): boolean {
-  let [path = ""] = url.split("?", 1);
-  if (DOT_SEGMENT.test(path)) return true;
+  const [path = ""] = url.split("?", 1);
+  return DOT_SEGMENT.test(path) || DECODED_PARENT_SEGMENT.test(decodedPath(path));
+}
+
+/** Returns a path as it is once everything on the way to the app has decoded it. */
+export function decodedPath(given: string): string {
+  let path = given;
   for (let round = 0; round < DECODINGS && path.includes("%"); round++) path = decodeAscii(path);
-  return DECODED_PARENT_SEGMENT.test(path);
+  return path;
 }
 
 /**

@@ -6,7 +6,7 @@ export interface HttpTarget {
   readonly url?: UrlOverride;
   readonly method?: HttpMethod;
   readonly headers: readonly (readonly [name: string, value: string])[];
-  /** An empty audience means the task's own URL. */
+  /** An empty audience means the task's own URL if an admin enqueued it, and otherwise the URL that is called. */
   readonly oidc?: OidcClaims;
 }
 
@@ -22,17 +22,46 @@ export interface UrlOverride {
   readonly mode?: "always" | "ifMissing";
 }
 
-/** Returns the request that is sent for a task, after its queue's overrides. */
-export function overriddenRequest(request: PushRequest, target: HttpTarget | undefined): PushRequest {
+/**
+ * Returns the request that is sent for a task, after its queue's overrides. The queue's token, headers and query may be
+ * credentials, so they go only to an origin that the queue fixes, that the operator gave a service, or that an admin
+ * chose for the task.
+ */
+export function overriddenRequest(
+  request: PushRequest,
+  target: HttpTarget | undefined,
+  isByAdmin: boolean,
+): PushRequest {
   if (target === undefined || !isHttpTask(request)) return request;
   const url = overriddenUrl(request, target.url);
+  const origin = url?.origin ?? request.origin;
+  const isTrusted = isByAdmin || origin === undefined || origin === fixedOrigin(target.url);
+  if (url && !isTrusted && target.url?.query !== undefined) url.search = "";
+  const sent = { ...request, ...(url && { origin, url: url.pathname + url.search }) };
+  // A writer's own URL is not the audience, because the writer could then get a token that is good for any service.
+  const audience =
+    target.oidc?.audience || urlOfRequest(isByAdmin ? request : { ...sent, url: withoutQuery(sent.url) });
   return {
-    ...request,
-    ...(url && { origin: url.origin, url: url.pathname + url.search }),
+    ...sent,
     method: target.method ?? request.method,
-    headers: overriddenHeaders(request.headers, target.headers),
-    oidc: target.oidc ? { ...target.oidc, audience: target.oidc.audience || urlOfRequest(request) } : request.oidc,
+    headers: overriddenHeaders(request.headers, target.headers, isTrusted),
+    oidc: target.oidc && isTrusted ? { ...target.oidc, audience } : request.oidc,
   };
+}
+
+/** Returns the overrides as a caller who is not an admin sees them: without the values that may be credentials. */
+export function withoutSecrets({ url, headers, ...rest }: HttpTarget): HttpTarget {
+  return { ...rest, url: url && { ...url, query: url.query && "" }, headers: headers.map(([name]) => [name, ""]) };
+}
+
+/** Returns a URL without its query, which may hold a credential. */
+export function withoutQuery(url: string): string {
+  return url.replace(/\?.*/s, "");
+}
+
+/** Returns the origin that a queue's override names. The scheme defaults to https, and the port to the scheme's. */
+function fixedOrigin({ scheme, host, port }: UrlOverride = {}): string | undefined {
+  return host && new URL(`${scheme === "http" ? "http" : "https"}://${host}:${port || ""}`).origin;
 }
 
 function overriddenUrl(request: PushRequest, override: UrlOverride | undefined): URL | undefined {
@@ -49,10 +78,15 @@ function overriddenUrl(request: PushRequest, override: UrlOverride | undefined):
   return url;
 }
 
-function overriddenHeaders(own: PushRequest["headers"], overrides: HttpTarget["headers"]): PushRequest["headers"] {
+/** A task never sets a header that its queue overrides, even if the queue's value is withheld. */
+function overriddenHeaders(
+  own: PushRequest["headers"],
+  overrides: HttpTarget["headers"],
+  isTrusted: boolean,
+): PushRequest["headers"] {
   const replaced = new Set(overrides.map(([name]) => foldHeaderName(name)));
   const headers = new Map(Object.entries(own).filter(([name]) => !replaced.has(foldHeaderName(name))));
-  for (const [name, value] of overrides)
+  for (const [name, value] of isTrusted ? overrides : [])
     headers.set(name, headers.has(name) ? `${headers.get(name)}, ${value}` : value);
   return Object.fromEntries(headers);
 }

@@ -2,6 +2,7 @@ import { checkRetry, checkTag, invalidRequest, pushOnlyRetryField } from "./chec
 import { ServiceError } from "./errors.js";
 import { etaOf } from "./eta.js";
 import { LIMITS } from "./limits.js";
+import type { Caller } from "./principal.js";
 import { PRIORITY } from "./priority.js";
 import { type AddressRules, hasBody, headerBytes, pushRequest } from "./push-request.js";
 import { checkMode, type Queue } from "./queue.js";
@@ -17,6 +18,7 @@ export interface NewTaskContext extends AddressRules {
   readonly id: number;
   readonly now: number;
   readonly etaHorizonMs: number;
+  readonly sender?: Caller;
 }
 
 const NAMESPACE = new RegExp(`^[A-Za-z0-9._-]{0,${LIMITS.namespaceLength}}$`);

@@ -1,5 +1,4 @@
 import { createHash } from "node:crypto";
-import type { Acl } from "./queue.js";
 
 /** Who is making a call. */
 export interface Caller {
@@ -12,8 +11,21 @@ export interface Principal extends Caller {
   readonly tokenDigest: Buffer;
 }
 
+export interface Acl {
+  /** These callers may lease, modify, delete and read. */
+  readonly userEmails: readonly string[];
+  /** These callers may enqueue. */
+  readonly writerEmails: readonly string[];
+}
+
 /** A writer may enqueue. A user may lease, modify, delete and read. Neither role includes the other. */
 export type Role = "writer" | "user";
+
+/**
+ * How long ACLs are cached, and how often waiting calls are reviewed. A review may use an entry that is about to
+ * expire, so a change on another server can take twice this long to apply. That total must stay under a second.
+ */
+export const ACL_CACHE_MS = 400;
 
 export function digestOf(token: string): Buffer {
   return createHash("sha256").update(token).digest();

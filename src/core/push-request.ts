@@ -1,8 +1,9 @@
 import { checkedTarget, checkPositiveDuration, invalidRequest } from "./checks.js";
 import { DOT_SEGMENT_RULE, hasDotSegment } from "./dot-segments.js";
 import { ServiceError } from "./errors.js";
-import { overriddenRequest } from "./http-target.js";
+import { overriddenRequest, withoutQuery } from "./http-target.js";
 import { DEFAULT_DISPATCH_DEADLINE_MS, LIMITS } from "./limits.js";
+import type { Caller } from "./principal.js";
 import type { Queue } from "./queue.js";
 import { foldHeaderName, withoutReservedHeaders } from "./reserved-headers.js";
 import { TARGET_RULE, targetOfHost } from "./target.js";
@@ -58,7 +59,13 @@ export function headerBytes(headers: Headers): number {
  * Checks the push fields of a spec and builds the request. Only an HTTP task may name an address. Any other task may
  * name only a path and a target.
  */
-export function pushRequest(spec: TaskSpec, queue: Pick<Queue, "name" | "settings">, rules: AddressRules): PushRequest {
+export function pushRequest(
+  spec: TaskSpec,
+  queue: Pick<Queue, "name" | "settings">,
+  rules: AddressRules & { readonly sender?: Caller },
+): PushRequest {
+  // The fields are copied, because a caller may be a principal, whose token's digest must not be stored.
+  const sender = rules.sender && { email: rules.sender.email, admin: rules.sender.admin };
   const method = spec.method ?? "POST";
   if (!hasBody(method) && spec.payload.length > 0) throw invalidRequest(`a ${method} task cannot have a payload`);
   const deadlineMs = spec.dispatchDeadlineMs ?? DEFAULT_DISPATCH_DEADLINE_MS;
@@ -79,10 +86,11 @@ export function pushRequest(spec: TaskSpec, queue: Pick<Queue, "name" | "setting
       oidc: http.oidc && { ...checkedClaims(http.oidc), audience: http.oidc.audience || (http.url ?? "") },
       refusesRedirects: http.refusesRedirects,
       etaMicros,
+      sender,
     };
     // The guard judges the URL that will be called, which the queue may have replaced.
-    const sent = overriddenRequest(request, queue.settings.httpTarget);
-    if (sent.origin !== undefined) checkAllowed(urlOfRequest(sent), rules.urlGuard);
+    const sent = overriddenRequest(request, queue.settings.httpTarget, false);
+    if (sent.origin !== undefined) checkAllowed(withoutQuery(urlOfRequest(sent)), rules.urlGuard);
     return request;
   }
   if (method === "OPTIONS" || (method === "PATCH" && !spec.allowsPatch)) {
@@ -97,6 +105,7 @@ export function pushRequest(spec: TaskSpec, queue: Pick<Queue, "name" | "setting
     source: source ? checkedTarget("source", source) : null,
     deadlineMs,
     etaMicros,
+    sender,
   };
 }
 

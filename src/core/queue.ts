@@ -2,6 +2,7 @@ import { ServiceError } from "./errors.js";
 import type { FlowControl } from "./flow-control.js";
 import type { HttpTarget } from "./http-target.js";
 import { LIMITS } from "./limits.js";
+import type { Acl } from "./principal.js";
 import { type RetrySettings, retrySettings } from "./retry.js";
 import { quote } from "./text.js";
 import type { Bucket } from "./token-bucket.js";
@@ -10,13 +11,6 @@ export const DEFAULT_QUEUE = "default";
 
 export type QueueMode = "push" | "pull";
 export type QueueState = "running" | "paused" | "disabled";
-
-export interface Acl {
-  /** These callers may lease, modify, delete and read. */
-  readonly userEmails: readonly string[];
-  /** These callers may enqueue. */
-  readonly writerEmails: readonly string[];
-}
 
 /** The settings of one queue, as in a queue file. A pull queue uses only `retry`, `acl` and `flowControl`. */
 export interface QueueSettings {

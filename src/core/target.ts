@@ -9,6 +9,11 @@ export function parseTarget(text: string): string | undefined {
   return labels.length <= 3 && labels.every((label) => DNS_LABEL.test(label)) ? labels.join(".") : undefined;
 }
 
+/** Returns the service of a target, without its version and its instance. */
+export function serviceOf(target: string): string {
+  return target.slice(target.lastIndexOf(".") + 1);
+}
+
 /** Returns a target's host name, which is built from the app's host name. */
 export function hostnameOf(target: string, appHostname: string): string {
   return target === DEFAULT_TARGET ? appHostname : `${target.replaceAll(".", "-dot-")}-dot-${appHostname}`;
@@ -27,7 +32,7 @@ export function isInAppDomain(host: string, appHostname: string | undefined): bo
 }
 
 /** Returns the default target for the app domain itself, and `undefined` for a host outside it. */
-function partBeforeDomain(host: string, appHostname: string): string | undefined {
+export function partBeforeDomain(host: string, appHostname: string): string | undefined {
   const hostname = host.replace(/:\d+$/, "");
   if (hostname === appHostname) return DEFAULT_TARGET;
   const suffix = [`-dot-${appHostname}`, `.${appHostname}`].find((ending) => hostname.endsWith(ending));

@@ -1,3 +1,4 @@
+import type { Caller } from "./principal.js";
 import type { RetrySettings } from "./retry.js";
 import { MICROS_PER_MS } from "./time.js";
 
@@ -29,6 +30,8 @@ export interface PushRequest {
   readonly refusesRedirects?: true;
   /** The ETA that the producer gave, in microseconds, if it lies between two milliseconds. */
   readonly etaMicros?: number;
+  /** Who enqueued the task. It is absent for a cron job, and for a task that version 0.2.0 or earlier stored. */
+  readonly sender?: Caller;
 }
 
 /** An attempt that did not finish its task, or any run of a cron job. */

@@ -8,11 +8,14 @@ LOOPBACK.addAddress("::1", "ipv6");
 /** Decides which URLs HTTP tasks may be sent to. Other tasks need no check, because they cannot name an address. */
 export class UrlGuard {
   readonly #listenHost: string;
+  readonly #isOpen: () => boolean;
   #prefixes: readonly URL[];
   readonly #ownPorts = new Set<number>();
   readonly #ownHosts = new Set<string>();
 
-  constructor(listenHost: string, prefixes: readonly URL[]) {
+  /** `isOpen` says whether the server has no principals, which a reload can change. */
+  constructor(listenHost: string, prefixes: readonly URL[], isOpen: () => boolean) {
+    this.#isOpen = isOpen;
     this.#listenHost = listenHost.toLowerCase();
     this.#prefixes = prefixes;
   }
@@ -35,7 +38,8 @@ export class UrlGuard {
     const host = withoutBrackets(url.hostname);
     const port = Number(url.port || (url.protocol === "https:" ? 443 : 80));
     if (this.#ownPorts.has(port) && this.#isThisMachine(host)) return "is one of this server's own ports";
-    if (isLoopback(host) && isLoopback(this.#listenHost)) return undefined;
+    // Every caller of such a server is an admin on this machine, and could make the request itself.
+    if (isLoopback(host) && isLoopback(this.#listenHost) && this.#isOpen()) return undefined;
     if (this.#prefixes.some((prefix) => isUnder(url, prefix))) return undefined;
     return `is not allowed: start the server with --allow-url ${url.origin}`;
   }

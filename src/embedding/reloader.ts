@@ -40,7 +40,12 @@ export class Reloader {
   }
 
   /** Rejects with the causes of all the steps that failed. It must not be called while a reload is running. */
-  async reload(): Promise<void> {
+  reload(): Promise<void> {
+    // A new service has its address before it has the queue that protects it, and tasks may be waiting for that address.
+    return this.#options.server.holdPushesDuring(() => this.#reloadAll());
+  }
+
+  async #reloadAll(): Promise<void> {
     const failures: { cause: unknown; message: string }[] = [];
     const attempt = async (step: Promise<void>, kept: string): Promise<boolean> => {
       try {

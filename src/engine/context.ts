@@ -4,6 +4,7 @@ import type { Store } from "../store/store.js";
 import type { FailureLog } from "./failure-log.js";
 import { LeaseExpiry } from "./maintenance/expiry.js";
 import { Metrics } from "./metrics.js";
+import type { SendRights } from "./queues/send-rights.js";
 import { createDeleteBatcher, type DeleteBatcher } from "./tasks/delete-tasks.js";
 import { createEnqueueBatcher, type EnqueueBatcher } from "./tasks/enqueue.js";
 
@@ -11,6 +12,7 @@ interface ContextOptions extends AddressRules {
   readonly store: Store;
   readonly policy: Policy;
   readonly failureLog: FailureLog;
+  readonly sendRights: SendRights;
 }
 
 /** The dependencies and the shared state of the engine's operations. Each server has one context. */

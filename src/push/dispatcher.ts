@@ -3,7 +3,7 @@ import type { Background, Loop } from "../core/background.js";
 import type { Clock } from "../core/clock.js";
 import { DOT_SEGMENT_RULE, hasDotSegment } from "../core/dot-segments.js";
 import { messageOf, serverStopping } from "../core/errors.js";
-import { overriddenRequest } from "../core/http-target.js";
+import { withoutQuery } from "../core/http-target.js";
 import type { Log } from "../core/log.js";
 import type { Queue } from "../core/queue.js";
 import { isHttpTask, type PushRequest, type TaskSummary, urlOfRequest } from "../core/task.js";
@@ -81,6 +81,7 @@ export class Dispatcher {
   #bytesInFlight = 0;
   #runningLeaseTransactions = 0;
   #stopping = false;
+  #isHeld = false;
 
   constructor(deps: DispatcherDependencies) {
     this.#deps = deps;
@@ -107,9 +108,21 @@ export class Dispatcher {
   /** Replaces the router and wakes every queue, because tasks that had no address may have one under the new routes. */
   reroute(router: Router): void {
     this.#router = router;
+    this.#deps.context.sendRights.routes = router;
     for (const [queue, queueDispatcher] of this.#queueDispatchers) {
       queueDispatcher.hasLoggedBlock = false;
       this.#wake(queue, 0);
+    }
+  }
+
+  /** Leases no task while `work` runs. Requests that are in flight go on. */
+  async holdDuring<T>(work: () => Promise<T>): Promise<T> {
+    this.#isHeld = true;
+    try {
+      return await work();
+    } finally {
+      this.#isHeld = false;
+      this.reroute(this.#router);
     }
   }
 
@@ -130,15 +143,18 @@ export class Dispatcher {
    *
    * Most tasks name a target, and the router finds the target's address. Such a task is blocked if the operator gave
    * its target no address. A task with an `origin` names a full URL instead, and is blocked if that URL is not allowed.
-   * Either kind is blocked if its URL has a dot segment.
+   * Either kind is blocked if its URL has a dot segment, or if it leads to a service that its sender may not reach.
    *
    * If `task` is left out, the result is a reason that blocks all of the queue's tasks that name a target.
    */
   blockedReason(queue: Queue, task?: TaskSummary, router: Router = this.#router): string | undefined {
-    const request = task?.request ? overriddenRequest(task.request, queue.settings.httpTarget) : undefined;
+    const { sendRights } = this.#deps.context;
+    const request = task?.request ? sendRights.sentRequest(queue, task.request) : undefined;
     if (request !== undefined) {
       const blockedReason = this.#urlBlockedReason(request);
-      if (blockedReason !== undefined) return `url ${quote(urlOfRequest(request))} ${blockedReason}`;
+      if (blockedReason !== undefined) return `url ${quote(withoutQuery(urlOfRequest(request)))} ${blockedReason}`;
+      const refusal = sendRights.refusal(queue, request, router);
+      if (refusal !== undefined) return refusal;
     }
     return queue.settings.mode === "push" ? router.blockedReason(queue, request) : undefined;
   }
@@ -207,6 +223,7 @@ export class Dispatcher {
   }
 
   async #leaseAndStart(queue: string, queueDispatcher: QueueDispatcher): Promise<number | undefined> {
+    if (this.#isHeld) return undefined;
     const router = this.#router;
     const capacity = this.#capacityOf(queueDispatcher, router);
     // The push budget is used up. The loop tries again in a second, because it is not woken when the requests of
@@ -230,14 +247,26 @@ export class Dispatcher {
     queueDispatcher.bytes += task.size;
     this.#bytesInFlight += task.size;
 
+    const { sendRights } = this.#deps.context;
     // The cast is safe, and a destination exists, because only push tasks that have an address are leased.
-    const request = overriddenRequest(task.request as PushRequest, queue.settings.httpTarget);
+    const request = sendRights.sentRequest(queue, task.request as PushRequest);
     const destination = router.destination(queue, request);
     const { method, deadlineMs } = request;
     const headers = attemptHeaders(queue, task, request);
     const followsRedirects = isHttpTask(request) && !request.refusesRedirects;
+    const redirectRefusal = ({ origin, pathname }: URL): string | undefined =>
+      sendRights.refusal(queue, { ...request, origin, url: pathname });
     const startedAt = this.#deps.clock.now();
-    const outgoing = { destination, method, headers, body: task.payload, startedAt, deadlineMs, followsRedirects };
+    const outgoing = {
+      destination,
+      method,
+      headers,
+      body: task.payload,
+      startedAt,
+      deadlineMs,
+      followsRedirects,
+      redirectRefusal,
+    };
     if (needsToken(this.#deps.signer, request)) void this.#signAndSendRequest(inFlight, leased, request, outgoing);
     else this.#sendRequest(inFlight, outgoing);
   }

@@ -12,6 +12,8 @@ export interface OutgoingRequest extends HttpRequest {
   readonly startedAt: number;
   readonly deadlineMs: number;
   readonly followsRedirects: boolean;
+  /** Returns why the task's sender may not have the request redirected to this URL, or `undefined` if it may. */
+  redirectRefusal(to: URL): string | undefined;
 }
 
 const MOST_RESPONSE_BYTES = 32 * MIB;

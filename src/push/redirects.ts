@@ -35,6 +35,8 @@ export function redirectedRequest(
   if (to instanceof ServiceError) return to.detail;
   const { origin, hostname } = new URL(from);
   if (isLoopback(to.hostname) && !isLoopback(hostname)) return "it leads from another host to loopback";
+  const refusal = request.redirectRefusal(to);
+  if (refusal !== undefined) return refusal;
 
   const method = methodAfter(status, request.method);
   const keepsBody = method === request.method;

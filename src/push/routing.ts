@@ -1,8 +1,10 @@
 import type { AppConfig } from "../core/app-config.js";
 import { type Dispatch, type DispatchRule, dispatchedTarget, possibleTargets } from "../core/dispatch-rules.js";
 import { DEFAULT_QUEUE, type Queue, type QueueSettings, queueSettings } from "../core/queue.js";
-import { type Addresses, DEFAULT_TARGET, hostnameOf } from "../core/target.js";
+import { type Addresses, DEFAULT_TARGET, hostnameOf, serviceOf } from "../core/target.js";
 import type { PushRequest } from "../core/task.js";
+import type { Recipients, Routes } from "../engine/queues/send-rights.js";
+import { recipientsAt } from "./recipients.js";
 
 /** Where one request goes. */
 export interface Destination {
@@ -26,7 +28,7 @@ export function urlOfDestination(destination: Destination): string {
  * Finds the address of a request. An HTTP task carries its own address. For every other task, the address comes only
  * from the operator's configuration.
  */
-export class Router {
+export class Router implements Routes {
   readonly #addresses: Addresses;
   readonly #dispatch: Dispatch;
 
@@ -56,6 +58,15 @@ export class Router {
     return service
       ? underBaseUrl(service, request.url)
       : underDomain(this.#addresses.appDomain as URL, target, request.url);
+  }
+
+  /** The audience of an OpenID Connect token counts too, because that service would accept the token from anyone. */
+  recipientsOf(queue: Queue, request: PushRequest): Recipients {
+    const named = request.origin === undefined ? [[serviceOf(this.#targetOf(queue, request))]] : [];
+    const hasAddress = this.blockedReason(queue, request) === undefined;
+    const urls = [hasAddress ? urlOfDestination(this.destination(queue, request)) : "", request.oidc?.audience ?? ""];
+    const valid = urls.filter((url) => URL.canParse(url));
+    return [...named, ...valid.flatMap((url) => recipientsAt(new URL(url), this.#addresses, this.#dispatch))];
   }
 
   /**

@@ -52,7 +52,8 @@ test.for([
   [V2beta2, "payloadType"],
 ] as const)("only an admin has a request signed for another e-mail (%#)", async ([service, field]) => {
   const server = await startGuardedServer();
-  const url = `http://127.0.0.1:${(await startHandler()).port}/`;
+  const { url } = await startHandler();
+  server.replaceDestinations({ allowUrls: [url] });
   const sign = (name, serviceAccountEmail) => {
     const value = { url, authorizationHeader: { case: "oidcToken", value: { serviceAccountEmail } } };
     const request = { parent: `${LOCATION}/queues/hooks`, task: { [field]: { case: "httpRequest", value } } };

@@ -7,6 +7,7 @@ function verdicts(listenHost: string, prefixes: string[], urls: string[]) {
   const guard = new UrlGuard(
     listenHost,
     prefixes.map((prefix) => new URL(prefix)),
+    () => true,
   );
   guard.reserve(8124);
   return urls.map((url) => guard.blockedReason(new URL(url))?.split(":")[0] ?? "allowed");

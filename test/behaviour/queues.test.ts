@@ -31,7 +31,7 @@ describe("PutQueue", () => {
     expect((await queues.getQueue({ name: "mail" })).queue).toEqual(queue);
   });
 
-  test("replaces all the settings, and keeps the tasks and the pause", async () => {
+  test("replaces the settings, and keeps the tasks and the pause", async () => {
     const { queues, tasks } = await startTestServer();
     await queues.putQueue({ queue: settings });
     await tasks.enqueueTask({ queue: "mail" });
@@ -40,7 +40,7 @@ describe("PutQueue", () => {
     expect(queue).toMatchObject({ ratePerSecond: 5, bucketSize: 5, maxConcurrentRequests: 1000, target: "" });
     expect(queue).toMatchObject({ state: QueueState.PAUSED, stats: { tasks: 1n } });
     expect(queue?.retry).toMatchObject({ minBackoffSeconds: 0.1, maxBackoffSeconds: 3600, maxDoublings: 16 });
-    expect([queue?.retry?.taskRetryLimit, queue?.acl]).toEqual([undefined, undefined]);
+    expect(queue?.retry?.taskRetryLimit).toBeUndefined();
   });
 
   test("takes back what GetQueue gave, for either mode", async () => {

@@ -67,7 +67,7 @@ leasehold/client:
   type ListTasksOptions: state? tag? pageSize? pageToken? newestFirst? payloadPreviews? timeoutSeconds? signal?
   type TaskPage: tasks nextPageToken
   type Acl: userEmails? writerEmails?
-  type QueueSettings: mode? ratePerSecond? bucketSize? maxConcurrentRequests? target? retry? acl? flowControl?
+  type QueueSettings: mode? ratePerSecond? bucketSize? maxConcurrentRequests? target? retry? acl? flowControl? openToAll?
   type FlowControl: leaseRatePerSecond? maxLeasedTasks? fair? maxConcurrentPerTag? ratePerTagPerSecond? ordered?
   type TagList: tags counting
   type QueueStats: tasks leased failed bytes oldestEta doneLastMinute doneLastHour enforcedRate retrying

@@ -88,7 +88,8 @@ export type CronJob = Message<"leasehold.v1.CronJob"> & {
   nextRun?: Timestamp | undefined;
 
   /**
-   * The latest request that has ended, whether it succeeded or not. Absent before the first.
+   * The latest request that has ended, whether it succeeded or not. Absent before the first. Only an admin is
+   * shown the start of the response, or the cause of a missing one.
    *
    * @generated from field: leasehold.v1.Attempt last_run = 10;
    */

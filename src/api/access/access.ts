@@ -40,6 +40,10 @@ export class Access implements Authenticator {
     this.#principals = principals;
   }
 
+  get principals(): readonly Caller[] {
+    return this.#principals;
+  }
+
   /** Whether the server has no principals, in which case every caller may do everything. */
   get isOpen(): boolean {
     return this.#principals.length === 0;

@@ -1,14 +1,8 @@
 import type { Cancel, Clock } from "../../core/clock.js";
 import { type Outcome, outcomeOf, succeeded } from "../../core/errors.js";
-import type { Acl } from "../../core/queue.js";
+import { ACL_CACHE_MS, type Acl } from "../../core/principal.js";
 import { findQueues } from "../../engine/transaction/lookup.js";
 import type { Store } from "../../store/store.js";
-
-/**
- * How long ACLs are cached, and how often waiting calls are reviewed. A review may use an entry that is about to
- * expire, so a change can take twice this long to apply. That total must stay under a second.
- */
-const CACHE_TTL_MS = 400;
 
 /** A queue's ACL, or `null` if the queue has no ACL, or a ServiceError if the queue does not exist. */
 type AclLookup = Outcome<Acl | null>;
@@ -37,7 +31,7 @@ export class Acls {
    */
   of(queues: readonly string[]): Promise<AclLookup[]> {
     const age = this.#clock.now() - this.#cachedSince;
-    if (age < 0 || age >= CACHE_TTL_MS) this.#clearCache();
+    if (age < 0 || age >= ACL_CACHE_MS) this.#clearCache();
     const cache = this.#cache;
     const missing = [...new Set(queues)].filter((queue) => !cache.has(queue)).map((queue) => ({ queue }));
     if (missing.length > 0) {
@@ -81,7 +75,7 @@ export class Acls {
   }
 
   #reviewLater(): void {
-    this.#cancelTimer = this.#clock.after(CACHE_TTL_MS, () => {
+    this.#cancelTimer = this.#clock.after(ACL_CACHE_MS, () => {
       this.#reviewLater();
       void this.changed();
     });

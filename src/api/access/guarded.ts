@@ -4,7 +4,7 @@ import { Cancellation } from "../../core/cancellation.js";
 import { checkBatchSize } from "../../core/checks.js";
 import { type Outcome, ServiceError, skipped, succeeded } from "../../core/errors.js";
 import type { Log } from "../../core/log.js";
-import { type Caller, hasRole, type Role } from "../../core/principal.js";
+import type { Caller, Role } from "../../core/principal.js";
 import type { Call, ServedService, StreamCall, StreamHandler, UnaryHandler } from "../service.js";
 import { msOf } from "../time.js";
 import { failedItem } from "../v1/failed-item.js";
@@ -53,13 +53,14 @@ class Guard {
     this.#adminLog = action && new AdminLog(log, method, action);
   }
 
-  async unary(unlogged: UnaryHandler, request: Request, call: Call): UnaryResult {
-    const caller = this.#checkCaller(call);
+  async unary(unlogged: UnaryHandler, request: Request, unchecked: Call): UnaryResult {
+    const caller = this.#checkCaller(unchecked);
+    const call = { ...unchecked, caller };
     const handler = this.#adminLog?.unary(unlogged, caller) ?? unlogged;
     const rule = this.#rule;
     switch (rule.kind) {
       case "principal":
-        return handler(request, { ...call, mayRead: (acl) => hasRole(caller, "user", acl) });
+        return handler(request, call);
       case "admin":
         return handler(request, call).finally(() => this.#acls.changed());
       case "batch":

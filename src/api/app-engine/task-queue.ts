@@ -9,8 +9,8 @@ import type { LeaseWaiters } from "../../engine/pull/lease-waiters.js";
 import { modifyLeases } from "../../engine/pull/modify-leases.js";
 import { purgeQueue } from "../../engine/queues/queues.js";
 import { deleteTasks } from "../../engine/tasks/delete-tasks.js";
-import { type EnqueuedTask, enqueue } from "../../engine/tasks/enqueue.js";
-import { type ServedService, served } from "../service.js";
+import { type EnqueuedTask, type EnqueueRequest, enqueue } from "../../engine/tasks/enqueue.js";
+import { type Call, type ServedService, served } from "../service.js";
 import { queueName } from "../v1/queue-name.js";
 import { readAddRequest } from "./add-request.js";
 import type { CallLog } from "./call-log.js";
@@ -29,13 +29,18 @@ export interface TaskQueueParts {
 const SHORTEST_LEASE_MS = 1;
 
 export function taskQueueService({ context, leaseWaiters, addresses }: TaskQueueParts, log: CallLog): ServedService {
-  const readAdd = (request: AddRequest): ReturnType<typeof readAddRequest> => readAddRequest(request, addresses());
+  const readAdd = (request: AddRequest, { caller }: Call): EnqueueRequest => ({
+    ...readAddRequest(request, addresses()),
+    sender: caller,
+  });
 
   return served(TaskQueue, {
-    add: async (request) => ({ chosenName: chosenName(only(await enqueue(context, [readAdd(request)]))) }),
+    add: async (request, call) => ({ chosenName: chosenName(only(await enqueue(context, [readAdd(request, call)]))) }),
 
-    async bulkAdd({ requests }, { itemErrors }) {
-      const items = requests.map((request, index) => itemErrors?.[index] ?? outcomeOf(() => readAdd(request)));
+    async bulkAdd({ requests }, call) {
+      const items = requests.map(
+        (request, index) => call.itemErrors?.[index] ?? outcomeOf(() => readAdd(request, call)),
+      );
       const outcomes = await enqueue(context, items);
       for (const [index, { queue }] of requests.entries()) {
         const outcome = outcomes[index];

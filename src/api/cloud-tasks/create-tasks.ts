@@ -32,6 +32,7 @@ export async function createTasks(
   const items = mapOutcomes(given, ({ task, responseView }) => ({
     viewOptions: readViewOptions(path, responseView, context.appHostname),
     ...readRequest(path, task),
+    sender: call.caller,
   }));
   let outcomes = await enqueue(context, items);
   if (parts.createQueue !== undefined && outcomes.some(isUnknownQueue)) {

@@ -2,6 +2,7 @@ import type { DescMessage, MessageInitShape, MessageShape } from "@bufbuild/prot
 import type { FieldMask } from "@bufbuild/protobuf/wkt";
 import { invalidRequest } from "../../core/checks.js";
 import { ServiceError } from "../../core/errors.js";
+import { withoutSecrets } from "../../core/http-target.js";
 import { quote } from "../../core/text.js";
 import { describeDuration } from "../../core/time.js";
 import type { Context } from "../../engine/context.js";
@@ -34,7 +35,7 @@ interface QueueCalls<Queue> {
     request: PageRequest & Masked & { parent: string; filter: string },
     call: Call,
   ): Promise<{ queues: Queue[]; nextPageToken: string }>;
-  getQueue(request: Named & Masked): Promise<Queue>;
+  getQueue(request: Named & Masked, call: Call): Promise<Queue>;
   createQueue(request: { parent: string; queue?: Queue & Named }): Promise<Queue>;
   updateQueue(request: { queue?: Queue & Named; updateMask?: FieldMask }): Promise<Queue>;
   deleteQueue(request: Named): Promise<Record<string, never>>;
@@ -56,8 +57,8 @@ export function queueCalls<Schema extends DescMessage>(
     return mask.select(write(queueView(location, report, context.appHostname), mask));
   }
 
-  async function describe({ location, queue }: QueuePath, mask = wholeQueue): Promise<MessageShape<Schema>> {
-    return message(location, await getQueue(context, queue), mask);
+  async function describe({ location, queue }: QueuePath): Promise<MessageShape<Schema>> {
+    return message(location, await getQueue(context, queue), wholeQueue);
   }
 
   async function change(name: string, work: (queue: string) => Promise<unknown>): Promise<MessageShape<Schema>> {
@@ -89,11 +90,16 @@ export function queueCalls<Schema extends DescMessage>(
       const location = readLocation("parent", request.parent);
       const mask = new Mask("read_mask", schema, request.readMask);
       const messages = { schema, messageOf: (report: QueueReport) => message(location, report, wholeQueue) };
-      const { reports, nextPageToken } = pageOfQueues(readableBy(call, await listQueues(context)), request, messages);
+      const readable = readableBy(call, await listQueues(context)).map((report) => shownTo(call, report));
+      const { reports, nextPageToken } = pageOfQueues(readable, request, messages);
       return { queues: reports.map((report) => message(location, report, mask)), nextPageToken };
     },
 
-    getQueue: ({ name, readMask }) => describe(readQueuePath("name", name), new Mask("read_mask", schema, readMask)),
+    async getQueue({ name, readMask }, call) {
+      const { location, queue } = readQueuePath("name", name);
+      const mask = new Mask("read_mask", schema, readMask);
+      return message(location, shownTo(call, await getQueue(context, queue)), mask);
+    },
 
     async createQueue({ parent, queue }) {
       readLocation("parent", parent);
@@ -125,6 +131,14 @@ export function queueCalls<Schema extends DescMessage>(
     setIamPolicy: refuseIam,
     testIamPermissions: refuseIam,
   };
+}
+
+/** Only an admin may read the credentials in a queue's `http_target`, or search for them with a filter. */
+function shownTo({ caller }: Call, report: QueueReport): QueueReport {
+  const { queue } = report;
+  const { httpTarget } = queue.settings;
+  if (caller?.admin || httpTarget === undefined) return report;
+  return { ...report, queue: { ...queue, settings: { ...queue.settings, httpTarget: withoutSecrets(httpTarget) } } };
 }
 
 async function refuseIam(): Promise<never> {

@@ -94,7 +94,8 @@ function requestContent(
   const fields = { httpMethod: HttpMethod[request.method], headers, body };
   if (isHttpTask(request)) {
     // Of the queue's overrides, Cloud Tasks shows only the token on a task.
-    const authorizationHeader = tokenMessage(overriddenRequest(request, queue?.settings.httpTarget).oidc);
+    const sent = overriddenRequest(request, queue?.settings.httpTarget, request.sender?.admin ?? true);
+    const authorizationHeader = tokenMessage(sent.oidc);
     return { case: "httpRequest", value: { ...fields, url: urlOfRequest(request), authorizationHeader } };
   }
   if (bodyBytes > 0) headers["Content-Length"] = String(bodyBytes);

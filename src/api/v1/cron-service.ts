@@ -1,6 +1,7 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type * as pb from "../../../gen/leasehold/v1/cron_service_pb.js";
 import { type JobTask, lastSuccessOf, upcomingRun } from "../../core/cron/job-task.js";
+import type { Attempt } from "../../core/task.js";
 import type { Context } from "../../engine/context.js";
 import { listCronJobs, runCronJob } from "../../engine/push/cron.js";
 import type { TaskReport } from "../../engine/tasks/inspect.js";
@@ -12,9 +13,12 @@ import { attemptMessage, retryMessage } from "./task-messages.js";
 
 export function cronHandlers(context: Context, dispatcher: Dispatcher): Handlers<typeof pb.CronService> {
   return {
-    async listCronJobs() {
+    async listCronJobs(_, { caller }) {
       const reports = await listCronJobs(context);
-      return { jobs: reports.map((report) => jobMessage(report, dispatcher.blockedReason(report.queue, report.task))) };
+      const isAdmin = caller?.admin ?? false;
+      return {
+        jobs: reports.map((report) => jobMessage(report, dispatcher.blockedReason(report.queue, report.task), isAdmin)),
+      };
     },
 
     async runCronJob({ name }) {
@@ -24,12 +28,19 @@ export function cronHandlers(context: Context, dispatcher: Dispatcher): Handlers
   };
 }
 
+/** A cron job has no ACL, and its handler's error page may hold anything. So only an admin is shown more than this. */
+function withoutResponse(attempt: Attempt): Attempt {
+  return { ...attempt, outcome: attempt.status === 0 ? "no complete response" : `HTTP ${attempt.status}` };
+}
+
 function jobMessage(
   report: TaskReport<JobTask>,
   blockedReason: string | undefined,
+  isAdmin: boolean,
 ): MessageInitShape<typeof pb.CronJobSchema> {
   const { task, now } = report;
   const { url, schedule, timezone, target, description, retry } = task.request.job;
+  const last = task.history?.last;
   return {
     name: task.name,
     url,
@@ -40,7 +51,7 @@ function jobMessage(
     retry: retry === null ? undefined : retryMessage(retry, true),
     running: task.stage === "leased",
     nextRun: wireTime(upcomingRun(task, now)),
-    lastRun: attemptMessage(task.history?.last),
+    lastRun: attemptMessage(isAdmin ? last : last && withoutResponse(last)),
     lastSuccess: wireTime(lastSuccessOf(task)),
     waitingReason: jobWaitingReason(report, blockedReason),
     attemptDeadline: wireTime(task.request.deadlineMs),

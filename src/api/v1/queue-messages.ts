@@ -1,6 +1,6 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import * as pb from "../../../gen/leasehold/v1/queue_service_pb.js";
-import { checkAtLeast, checkedTarget, checkRetry, pushOnlyRetryField } from "../../core/checks.js";
+import { checkAtLeast, checkedTarget, checkRetry, invalidRequest, pushOnlyRetryField } from "../../core/checks.js";
 import { ServiceError } from "../../core/errors.js";
 import {
   enforcedRate,
@@ -40,6 +40,7 @@ export function readQueueSettings(queue: pb.Queue): QueueSettings {
     throw new ServiceError("INVALID_QUEUE_MODE", `${pushField} is for push queues, and mode is pull`);
   }
   const { acl } = queue;
+  if (acl !== undefined && queue.openToAll) throw invalidRequest("give acl or open_to_all, not both");
   const settings = queueSettings({
     mode,
     ratePerSecond: queue.ratePerSecond,

@@ -28,7 +28,7 @@ export function queueHandlers(context: Context): Handlers<typeof pb.QueueService
 
     async putQueue({ queue, force }) {
       if (queue === undefined) throw invalidRequest("queue is required");
-      const options = { force, keepsFlowControl: queue.flowControl === undefined };
+      const options = { force, keepsFlowControl: queue.flowControl === undefined, opensToAll: queue.openToAll };
       await putQueue(context, queueName(queue.name), readQueueSettings(queue), options);
       return describe(queue.name);
     },

@@ -26,8 +26,8 @@ export function readBatch<Request, Item>(
   return mapOutcomes(requests, read);
 }
 
-export function readEnqueue({ queue, task }: pb.EnqueueTaskRequest): EnqueueRequest {
-  return { queue: queueName(queue), spec: readTaskSpec(task) };
+export function readEnqueue({ queue, task }: pb.EnqueueTaskRequest, { caller }: Call): EnqueueRequest {
+  return { queue: queueName(queue), spec: readTaskSpec(task), sender: caller };
 }
 
 export function readLeaseChange(request: pb.ModifyLeaseRequest): LeaseChange {

@@ -47,10 +47,11 @@ export function taskHandlers({ context, leaseWaiters, dispatcher }: TaskServiceP
     taskMessage(report, waitingReason(report, dispatcher.blockedReason(report.queue, report.task)));
 
   return {
-    enqueueTask: async (request) => enqueued(only(await enqueue(context, [readEnqueue(request)]))),
+    enqueueTask: async (request, call) => enqueued(only(await enqueue(context, [readEnqueue(request, call)]))),
 
-    async enqueueTasks({ requests, atomic }) {
-      return results(await enqueue(context, readBatch(requests, readEnqueue), { atomic }), enqueued);
+    async enqueueTasks({ requests, atomic }, call) {
+      const items = readBatch(requests, (request) => readEnqueue(request, call));
+      return results(await enqueue(context, items, { atomic }), enqueued);
     },
 
     async leaseTasks(request, { signal, itemErrors }) {

@@ -49,6 +49,11 @@ export class Fields<Key extends string> {
     return entry && isBlank(entry.value) ? undefined : entry;
   }
 
+  /** Returns the entry of a key that is written with no value, for the few keys whose absence opens something. */
+  blankEntry(key: Key): Entry | undefined {
+    return this.entry(key) ? undefined : this.#entries.get(key);
+  }
+
   /** Returns the position of a key's value, or the position of the mapping if the key is not given. */
   positionOf(key: Key): Position {
     return this.entry(key)?.value.at ?? this.at;

@@ -125,7 +125,7 @@ function Figures({ queue }: { queue: Queue }): JSX.Element | null {
 function Settings({ queue }: { queue: Queue }): JSX.Element {
   const push = isPush(queue);
   const { userEmails = [], writerEmails = [] } = queue.acl ?? {};
-  const nobodyListed = userEmails.length + writerEmails.length > 0 ? "admins only" : "any caller";
+  const nobodyListed = queue.acl ? "admins only" : "any caller";
   return (
     <Panel title="Settings">
       <Facts

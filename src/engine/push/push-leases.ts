@@ -71,6 +71,7 @@ export function leasePushTasks(context: Context, queueName: string, capacity: Ca
     const queue = await tx.queues.useToDispatch(queueName);
     const { now } = tx;
     if (queue === undefined || enforcedRate(queue) === 0 || queue.counts.tasks === 0) return NOTHING;
+    await context.sendRights.refresh(tx);
     const blockedReason = capacity.blockedReason(queue);
     if (blockedReason !== undefined && !(await tx.tasks.hasHttpTask(queue))) {
       capacity.onBlocked(queue, blockedReason);
@@ -194,6 +195,7 @@ export function leaseTaskToRun(context: Context, key: TaskKey, capacity: Capacit
     const queue = (await tx.queues.useToDispatch(key.queue)) as CountedQueue;
     const task = await tx.tasks.get({ queue, name: key.name });
     if (task === undefined) return undefined;
+    await context.sendRights.refresh(tx);
     const blockedReason = capacity.blockedReason(queue, task);
     if (blockedReason !== undefined) throw new ServiceError("NO_ADDRESS", blockedReason);
     if (stage !== "leased" && freeSlots(queue, queue.counts.leased, capacity) <= 0) {

@@ -59,7 +59,8 @@ function listed(config: QueueConfig, stored: ReadonlyMap<string, Queue>): QueueD
 
 /**
  * Returns new definitions for the stored queues that the file does not list. A queue that came from an earlier file is
- * disabled. The default queue must always run, so it gets its built-in settings back instead.
+ * disabled. The default queue must always run, so it gets its built-in settings back instead. It keeps its ACL, as a
+ * disabled queue does, because leaving a queue out must not open its tasks to everyone.
  */
 function unlisted(config: QueueConfig, stored: ReadonlyMap<string, Queue>): QueueDefinition[] {
   return [...stored.values()]
@@ -67,7 +68,8 @@ function unlisted(config: QueueConfig, stored: ReadonlyMap<string, Queue>): Queu
     .flatMap((queue): QueueDefinition[] => {
       if (queue.name !== DEFAULT_QUEUE) return queue.origin === "file" ? [{ ...queue, origin: "dropped" }] : [];
       const paused = queue.paused && !config.resumePausedQueues;
-      return [{ ...(queue.origin === "file" ? BUILT_IN_QUEUE : queue), paused, purgedAt: queue.purgedAt }];
+      const builtIn = { ...BUILT_IN_QUEUE, settings: { ...BUILT_IN_QUEUE.settings, acl: queue.settings.acl } };
+      return [{ ...(queue.origin === "file" ? builtIn : queue), paused, purgedAt: queue.purgedAt }];
     });
 }
 
@@ -82,7 +84,8 @@ function changesTo(before: Queue | undefined, after: QueueDefinition): ConfigCha
   const changes: ConfigChange[] = [];
   if (before.origin === "dropped") changes.push(change("restored", "is listed again"));
   const differing = differences(before.settings, after.settings);
-  if (differing.length > 0) changes.push(change("updated", `changes its ${differing.join(", ")}`));
+  const opening = before.settings.acl !== null && after.settings.acl === null ? ", and opens to every principal" : "";
+  if (differing.length > 0) changes.push(change("updated", `changes its ${differing.join(", ")}${opening}`));
   if (before.paused && !after.paused) changes.push(change("resumed", "is resumed"));
   return changes;
 }

@@ -20,11 +20,12 @@ import { lockQueue } from "../transaction/lookup.js";
  * Runs a write that creates, changes or deletes queues. It takes the account's lock, so it never runs at the same time
  * as another write of this kind.
  */
-export function changeQueues<T>({ store }: Context, work: (tx: Transaction) => Promise<T>): Promise<T> {
-  return store.write(async (tx) => {
+export function changeQueues<T>({ store, sendRights }: Context, work: (tx: Transaction) => Promise<T>): Promise<T> {
+  const written = store.write(async (tx) => {
     await tx.account.lock();
     return work(tx);
   });
+  return written.finally(() => sendRights.queuesChanged());
 }
 
 /** Stores queue definitions, and wakes the workers and dispatchers that wait on those queues. */
@@ -79,6 +80,8 @@ interface PutOptions {
   readonly force: boolean;
   /** If true, the queue keeps the flow control that it has, as far as its new mode allows. */
   readonly keepsFlowControl: boolean;
+  /** If true, the queue loses its ACL. Otherwise it keeps it, unless the settings have another. */
+  readonly opensToAll: boolean;
 }
 
 export async function putQueue(
@@ -92,6 +95,7 @@ export async function putQueue(
     const keptFlowControl = isPull ? current?.flowControl : withoutPullLimits(current?.flowControl);
     return {
       ...settings,
+      acl: options.opensToAll ? null : (settings.acl ?? current?.acl ?? null),
       flowControl: options.keepsFlowControl ? keptFlowControl : settings.flowControl,
       // The caller has no way to give these two, so they stay. But a queue with a target has no overrides.
       httpTarget: isPull || settings.target !== null ? undefined : current?.httpTarget,
@@ -108,7 +112,7 @@ export function createQueue(context: Context, name: string, settings: QueueSetti
     if (current !== undefined && origin !== "built-in") {
       throw new ServiceError("QUEUE_ALREADY_EXISTS", `there is already a queue ${quote(name)}`);
     }
-    return settings;
+    return { ...settings, acl: current?.acl ?? null };
   });
 }
 

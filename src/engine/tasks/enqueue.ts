@@ -2,11 +2,13 @@ import { checkBatchSize } from "../../core/checks.js";
 import { mapOutcomes, type Outcome, ServiceError, skipped, succeeded } from "../../core/errors.js";
 import type { Policy } from "../../core/limits.js";
 import { checkedKey, newTask } from "../../core/new-task.js";
+import type { Caller } from "../../core/principal.js";
 import type { AddressRules } from "../../core/push-request.js";
 import { checkMode, type Queue } from "../../core/queue.js";
 import type { Task, TaskHead } from "../../core/task.js";
 import { isGeneratedName, isTaskName } from "../../core/task-name.js";
 import type { TaskSpec } from "../../core/task-spec.js";
+import type { SendRights } from "../queues/send-rights.js";
 import type { Ledger, LedgerContext } from "../transaction/ledger.js";
 import { useQueues } from "../transaction/lookup.js";
 import { StorageRoom } from "../transaction/storage-room.js";
@@ -17,6 +19,8 @@ import { NameCheck } from "./name-check.js";
 export interface EnqueueRequest {
   readonly queue: string;
   readonly spec: TaskSpec;
+  /** Who is enqueueing. Without it, the task has only the rights that all its queue's writers have. */
+  readonly sender?: Caller;
   /**
    * The name of a request field that is valid only for a pull queue, if the request used one. It is needed when the
    * spec alone would suit either mode.
@@ -39,6 +43,7 @@ export type EnqueueBatcher = WriteBatcher<Outcome<EnqueueRequest>, Outcome<Enque
 /** The parts of the engine's context that the enqueue transaction needs. */
 interface EnqueueContext extends LedgerContext, AddressRules {
   readonly policy: Policy;
+  readonly sendRights: SendRights;
 }
 
 /**
@@ -63,6 +68,7 @@ function enqueueHandler({
   policy,
   appHostname,
   urlGuard,
+  sendRights,
 }: EnqueueContext): BatchHandler<Outcome<EnqueueRequest>, Outcome<EnqueuedTask>> {
   return async (tx, ledger, requests, atomic) => {
     const valid = requests.filter(succeeded);
@@ -77,16 +83,21 @@ function enqueueHandler({
       tx.account.reserve(valid.length),
       NameCheck.of(tx, nameRefs.filter(succeeded), policy.taskTombstoneMs),
     ]);
+    const needsRights = ({ queue, sender }: EnqueueRequest): boolean =>
+      !sender?.admin && queueNamed(queue).settings.mode === "push";
+    if (mapOutcomes(valid, needsRights).includes(true)) await sendRights.refresh(tx);
     const { now } = tx;
     const { etaHorizonMs } = policy;
     const room = new StorageRoom(account);
     let id = account.nextTaskId;
     let admittedBytes = 0;
 
-    const outcomes = mapOutcomes(requests, ({ queue: queueName, spec, pullField }): EnqueuedTask => {
+    const outcomes = mapOutcomes(requests, ({ queue: queueName, spec, pullField, sender }): EnqueuedTask => {
       const queue = queueNamed(queueName);
       if (pullField !== undefined) checkMode(queue, "pull", pullField);
-      const task = newTask(spec, { queue, id: id++, now, etaHorizonMs, appHostname, urlGuard });
+      const task = newTask(spec, { queue, id: id++, now, etaHorizonMs, appHostname, urlGuard, sender });
+      const refusal = task.request && sendRights.refusal(queue, sendRights.sentRequest(queue, task.request));
+      if (refusal) throw new ServiceError("PERMISSION_DENIED", refusal);
       names.checkFree(queue, task, now);
       const holder = keys.holderOf(queue, task);
       if (holder !== undefined && spec.onDuplicate !== "replace") {
