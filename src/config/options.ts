@@ -51,7 +51,9 @@ export async function settingsOf(options: ServerOptions): Promise<Settings> {
     if (value === undefined) return [];
     return [[name, setting.repeatable ? itemsOf(value).map((item) => parse(setting, item)) : parse(setting, value)]];
   });
-  if (options.principals !== undefined) chosen.push(["principals", principalsOf(options.principals)]);
+  const principals = options.principals === undefined ? [] : principalsOf(options.principals);
+  // An empty list does not replace the file's principals, because that would let anyone in.
+  if (principals.length > 0) chosen.push(["principals", principals]);
 
   async function read(): Promise<Settings> {
     const others = config

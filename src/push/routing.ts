@@ -63,10 +63,11 @@ export class Router implements Routes {
   /** The audience of an OpenID Connect token counts too, because that service would accept the token from anyone. */
   recipientsOf(queue: Queue, request: PushRequest): Recipients {
     const named = request.origin === undefined ? [[serviceOf(this.#targetOf(queue, request))]] : [];
-    const hasAddress = this.blockedReason(queue, request) === undefined;
-    const urls = [hasAddress ? urlOfDestination(this.destination(queue, request)) : "", request.oidc?.audience ?? ""];
-    const valid = urls.filter((url) => URL.canParse(url));
-    return [...named, ...valid.flatMap((url) => recipientsAt(new URL(url), this.#addresses, this.#dispatch))];
+    const to = this.blockedReason(queue, request) === undefined && this.destination(queue, request);
+    // Under an app domain that is an IP address, the Host header is no valid host, and the origin has to decide.
+    const called = to ? [urlOfDestination(to), to.origin + to.path].find((url) => URL.canParse(url)) : undefined;
+    const urls = [called, request.oidc?.audience].flatMap((url) => (url && URL.canParse(url) ? [new URL(url)] : []));
+    return [...named, ...urls.flatMap((url) => recipientsAt(url, this.#addresses, this.#dispatch))];
   }
 
   /**

@@ -27,8 +27,11 @@ test("an acl changed on another server holds within a second, for a waiting leas
   const wait = seconds(60);
   const waiting = verdict(tasks.leaseTasks({ queue: "jobs", maxTasks: 1, leaseDuration: wait, wait }));
   await expect.poll(() => here.load().waitingLeases).toBe(1);
-  await there.apply(app(QUEUES.replaceAll("USER@", "successor@")));
+  const toBilling = () => verdict(tasks.enqueueTask({ task: { target: "billing" } }));
+  expect(await toBilling()).toBe("OK");
+  await there.apply(app(`${QUEUES.replaceAll("USER@", "successor@")}\n- { name: billing, target: billing, acl: [] }`));
   clock.advance(999);
+  expect(await toBilling()).toBe("PERMISSION_DENIED");
   expect(await waiting).toBe("PERMISSION_DENIED");
   expect(await verdict(tasks.listTasks({ queue: "jobs" }))).toBe("PERMISSION_DENIED");
 });

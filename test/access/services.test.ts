@@ -2,10 +2,11 @@ import { decodeJwt } from "jose";
 import { describe, expect, test } from "vitest";
 import { SECOND } from "../../src/core/time.js";
 import { Database } from "../../src/store/sqlite/driver.js";
+import { headersOf, pushTask, sdkOf } from "../support/app-engine.js";
 import { queuePath, rest } from "../support/cloud-tasks.js";
 import { startHandler } from "../support/handler.js";
 import { pushQueues, type Spec, startPush } from "../support/push.js";
-import { verdict } from "../support/rpc.js";
+import { bytes, verdict } from "../support/rpc.js";
 import type { TestOptions } from "../support/server.js";
 import { as, PRINCIPALS } from "./cast.js";
 
@@ -96,6 +97,18 @@ describe("a service whose queues all have an acl", () => {
     }
     expect([await send("other", { target: "web" }), await send("other", at("app"))]).toEqual(["OK", "OK"]);
     expect(billing.deliveries).toHaveLength(2);
+  });
+
+  test("is not reached by an unknown target if the app domain has its address", async () => {
+    const { send, billing } = await start((url) => ({ appDomain: url }));
+    expect([await send("other", { target: "unknown" }), billing.deliveries]).toEqual([DENIED, []]);
+  });
+
+  test("is not reached through App Engine's port", async () => {
+    const { server, billing } = await start(() => ({ appEngine: { principal: "other@example.com" } }));
+    const headers = headersOf(["Host", new URL(billing.url).host]);
+    const [plain, across] = [[], headers].map((each) => pushTask({ queue: "default", url: bytes("/"), headers: each }));
+    expect(await sdkOf(server).bulkAdd(plain, across)).toEqual(["OK", DENIED]);
   });
 
   test("is not reached through Cloud Tasks, and no token is made for it", async () => {
