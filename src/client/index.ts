@@ -42,4 +42,11 @@ export type {
   TaskSummary,
   TlsOptions,
 } from "./types.js";
-export type { BatchHandler, TaskHandler, WorkBatchesOptions, Worker, WorkOptions } from "./worker/types.js";
+export type {
+  BatchHandler,
+  StopOptions,
+  TaskHandler,
+  WorkBatchesOptions,
+  Worker,
+  WorkOptions,
+} from "./worker/types.js";

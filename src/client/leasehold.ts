@@ -11,8 +11,13 @@ import { NOT_REPEATABLE, READ_ONLY } from "./transport/call.js";
 import { Connection } from "./transport/connection.js";
 import { Transport } from "./transport/transport.js";
 import type * as t from "./types.js";
+import { stopOptions } from "./worker/settings.js";
+import { stopOnSignals, withinGrace } from "./worker/stopping.js";
+import type { StopOptions } from "./worker/types.js";
 
 const DEFAULT_QUEUE = "default";
+/** Kubernetes kills a process 30 seconds after its SIGTERM, unless it is told otherwise. */
+const DEFAULT_GRACE_SECONDS = 25;
 
 const QUEUES = QueueService.method;
 const CRON = CronService.method;
@@ -24,6 +29,7 @@ const CRON = CronService.method;
 export class Leasehold {
   readonly #context: ClientContext;
   #closed: Promise<void> | undefined;
+  #ignoreSignals: (() => void) | undefined;
 
   constructor(options: t.ClientOptions = {}) {
     check.client(options, "options");
@@ -111,10 +117,27 @@ export class Leasehold {
     await this.#context.transport.unary(CRON.runCronJob, { name }, NOT_REPEATABLE, options);
   }
 
-  /** Stops the client's workers, cancels waiting lease calls, lets other calls finish, and closes the connection. */
-  close(): Promise<void> {
+  /**
+   * Stops the client's workers, cancels waiting lease calls, lets other calls finish, and closes the connection. With
+   * `graceSeconds`, the calls that are still open 2 seconds after the grace period have been cancelled.
+   */
+  async close(options: StopOptions = {}): Promise<void> {
+    stopOptions(options, "options");
     const { workers, transport } = this.#context;
-    this.#closed ??= Promise.all([...workers].map((worker) => worker.stop())).then(() => transport.close());
-    return this.#closed;
+    const stopped = Promise.all([...workers].map((worker) => worker.stop(options)));
+    this.#closed ??= stopped.then(() => transport.close()).then(() => this.#ignoreSignals?.());
+    if (options.graceSeconds === undefined) return this.#closed;
+    if (!(await withinGrace(this.#closed, options.graceSeconds))) transport.destroy();
+  }
+
+  /**
+   * Makes SIGTERM and SIGINT close the client with this grace period, 25 seconds by default, and then exit with status
+   * 0. The workers of other clients are stopped first too. A second signal ends the grace period at once.
+   */
+  stopOnSignals(options: StopOptions = {}): void {
+    stopOptions(options, "options");
+    const { graceSeconds = DEFAULT_GRACE_SECONDS } = options;
+    this.#ignoreSignals?.();
+    this.#ignoreSignals = stopOnSignals({ graceSeconds, workers: this.#context.workers, close: () => this.close() });
   }
 }

@@ -278,6 +278,7 @@ export class Queue<Json = unknown> {
       leaseTasks: (options) => this.#lease(options, leaseCalls),
       settleLeaseCalls: () => leaseCalls.settle(),
       modifyLeases: (tasks, seconds, options) => this.modifyLeases(tasks, seconds, options),
+      announceStart: async (task, seconds) => resultOrThrow(await this.#modify([task], seconds, {}, true)),
       deleteTasks: async (tasks) => void resultsOrThrow(await this.#delete(FINISH, tasks, {})),
       failTasks: (tasks, options) =>
         failTasks(this.#transport, this.name, tasks, options).catch((error) => tasks.map(() => error)),
@@ -295,10 +296,11 @@ export class Queue<Json = unknown> {
     tasks: readonly t.Lease[],
     seconds: number,
     options: t.ModifyLeaseOptions,
+    start = false,
   ): Promise<(Date | LeaseholdError)[]> {
     is.amount(seconds, "seconds");
     check.modifyLease(options, "options");
-    const change = { queue: this.name, leaseDuration: durationOf(seconds), unused: options.unused };
+    const change = { queue: this.name, leaseDuration: durationOf(seconds), unused: options.unused, start };
     const requests = tasks.map(({ name, leaseToken }) =>
       create(pb.ModifyLeaseRequestSchema, { ...change, name, leaseToken }),
     );

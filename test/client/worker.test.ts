@@ -3,7 +3,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import type { LeasedTask, LeaseholdError, Queue } from "../../src/client/index.js";
 import { clientOf, startProxy } from "../support/client.js";
-import { START, startTestServer } from "../support/server.js";
+import { startTestServer } from "../support/server.js";
 
 async function setUp() {
   const server = await startTestServer({ queues: "queue:\n- { name: jobs, mode: pull }\n" });
@@ -30,7 +30,6 @@ function gate() {
 const named = (...names: string[]) => names.map((name) => ({ name }));
 const statsOf = async (queue: Queue) => (await queue.get()).stats;
 const emptied = (queue: Queue) => expect.poll(() => statsOf(queue)).toMatchObject({ tasks: 0 });
-const etaOf = async (queue: Queue, name: string) => Number((await queue.getTask(name)).eta);
 
 describe("work", () => {
   test.for([
@@ -216,13 +215,17 @@ describe("workBatches", () => {
     expect(batches.sort()).toEqual(["x", "xxx", "yy"]);
   });
 
-  test("one lost lease aborts the batch, and the other tasks are retried", async () => {
+  test("one lost lease aborts the batch, and the other tasks lose no attempt", async () => {
     const { jobs, errors, onError } = await setUp();
     await jobs.enqueueAll(named("a", "b"));
-    const handler = (_: LeasedTask[], signal: AbortSignal) =>
-      Promise.all([jobs.deleteTask("b"), once(signal, "abort")]);
-    jobs.workBatches(handler, { leaseSeconds: 1.5, minBackoffSeconds: 7, onError });
-    await expect.poll(() => etaOf(jobs, "a")).toBe(START + 7000);
+    const calls: string[] = [];
+    const handler = async (tasks: LeasedTask[], signal: AbortSignal) => {
+      calls.push(tasks.map(({ name, attempt }) => name + attempt).join());
+      if (tasks.length === 2) await Promise.all([jobs.deleteTask("b"), once(signal, "abort")]);
+    };
+    jobs.workBatches(handler, { leaseSeconds: 1.5, onError });
+    await emptied(jobs);
+    expect(calls).toEqual(["a1,b1", "a1"]);
     expect(errors).toEqual([["UNKNOWN_TASK", "b"]]);
   });
 });

@@ -16,6 +16,7 @@ leasehold:
 leasehold/client:
   class LeaseholdError: name reason code results
   class Leasehold: queue enqueueAll applyConfig listQueues getStorage listCronJobs runCronJob close getServerInfo
+    stopOnSignals
   value readTaskHeaders: ""
   type TaskHeaders: queue name namespace retryCount executionCount eta previousResponse retryReason tag?
   type VerifyOptions: serverUrl audience
@@ -86,6 +87,7 @@ leasehold/client:
   type WorkBatchesOptions: maxTasks? concurrency? leaseSeconds? tag? minBackoffSeconds? maxBackoffSeconds? onError?
     handlerTimeoutSeconds?
   type Worker: stop
+  type StopOptions: graceSeconds?
 
 leasehold/testing:
   type PushOutcome: queue name url succeeded failure? tag?

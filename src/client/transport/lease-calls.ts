@@ -41,6 +41,7 @@ let lastId = 0;
 export class LeaseCalls implements BatchStrategy<PendingLease> {
   readonly isLongPoll = true;
   readonly carriesDeletes: boolean;
+  readonly #announcesStart: boolean;
   readonly #id = ++lastId;
   readonly #batcher: CallBatcher;
   readonly #release: Release;
@@ -51,13 +52,14 @@ export class LeaseCalls implements BatchStrategy<PendingLease> {
 
   constructor(batcher: CallBatcher, release: Release, owner: "worker" | "client") {
     this.carriesDeletes = owner === "worker";
+    this.#announcesStart = owner === "worker";
     this.#batcher = batcher;
     this.#release = release;
   }
 
   /**
    * Waits for the responses that are still on their way, and for the release of their tasks. Resolves with false if a
-   * response did not come in time. It may be called only once, when the calls have been aborted.
+   * response did not come in time. Call it when the calls have been aborted, and make no other until it resolves.
    */
   async settle(): Promise<boolean> {
     if (this.#inFlight.size > 0) {
@@ -93,9 +95,10 @@ export class LeaseCalls implements BatchStrategy<PendingLease> {
     const maxTasks = pendingCalls.reduce((sum, pending) => sum + pending.items, 0);
     const waitMs = Math.min(...pendingCalls.map((pending) => pending.waitsUntil)) - performance.now();
     const wait = waitMs > 0 ? durationOf(waitMs / MS_PER_SECOND) : undefined;
+    const announcesStart = this.#announcesStart;
     return {
       case: "leaseTasks",
-      value: { queue, maxTasks, leaseDuration: durationOf(leaseSeconds), tag, groupByTag, wait },
+      value: { queue, maxTasks, leaseDuration: durationOf(leaseSeconds), tag, groupByTag, wait, announcesStart },
     };
   }
 

@@ -94,6 +94,14 @@ export class Transport {
     for (const call of scope.open) if (call.isLongPoll) call.abandon(closedError());
     if (scope.open.size > 0) await new Promise<void>((resolve) => Object.assign(scope, { onNoneOpen: resolve }));
     await this.#leaseCalls.settle();
+    this.destroy();
+  }
+
+  /** Cancels every call, and closes the connection at once. */
+  destroy(): void {
+    const scope = this.#scope;
+    scope.closing = true;
+    scope.connection.stopPersisting();
     for (const call of scope.open) call.abandon(closedError());
     this.#enqueueBatcher.close();
     this.#leaseBatcher.close();

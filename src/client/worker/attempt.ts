@@ -6,24 +6,27 @@ import type { LeasedTask } from "../types.js";
 import type { WorkerContext } from "./context.js";
 import { HandedBackTasks } from "./handed-back.js";
 import { LEASE_LOST_REASONS, type LeaseKeeper } from "./lease-keeper.js";
-import { fail, finish, postpone } from "./outcomes.js";
+import { fail, finish, postpone, releaseUnused } from "./outcomes.js";
+
+/** An interrupted handler gets this long to end, so that it has usually stopped when another worker gets its task. */
+const CLEAN_UP_MS = 500;
 
 /** Why a call of the handler did not finish its tasks. */
 interface Failure {
   readonly thrown: unknown;
-  /** Whether `onError` has heard of it already, as it has of a lost lease. */
-  readonly isReported?: boolean;
+  /** Whether the tasks are not to blame: the worker is stopping, or has lost the lease of another in their batch. */
+  readonly isInterruption?: boolean;
 }
 
 /**
- * Runs the handler once and tells the server the outcome. Calls `onHandled` when the handler has finished or timed out,
- * without waiting for the server's response. Never rejects.
+ * Runs the handler once and tells the server the outcome. Calls `onHandled` when the handler has finished or been given
+ * up on, without waiting for the server's response. Never rejects.
  */
 export async function attempt(context: WorkerContext, keeper: LeaseKeeper, onHandled: () => void): Promise<void> {
   const [first] = keeper.held;
   const handedBack = new HandedBackTasks(keeper);
   keeper.handlerStarted();
-  const failure = await withTimeout(context, keeper, () => runHandler(context, keeper));
+  const failure = await runWithinLimits(context, keeper);
   const stillLeased = handedBack.finish();
   if (failure !== undefined && isNews(failure)) context.report(failure.thrown, first);
   keeper.stop();
@@ -31,7 +34,13 @@ export async function attempt(context: WorkerContext, keeper: LeaseKeeper, onHan
   await sendOutcome(context, keeper.held, failure);
   const unended = (await stillLeased).filter(([, error]) => !hasReason(error, ...LEASE_LOST_REASONS));
   // The handler's own call for these tasks has failed. If that made it throw, what it threw says the most.
-  await Promise.all(unended.map(([task, error]) => fail(context, [task], failure ? failure.thrown : error)));
+  await Promise.all(
+    unended.map(([task, error]) =>
+      failure?.isInterruption
+        ? releaseUnused(context, [task])
+        : fail(context, [task], failure ? failure.thrown : error),
+    ),
+  );
 }
 
 async function runHandler({ handler }: WorkerContext, { held, signal }: LeaseKeeper): Promise<Failure | undefined> {
@@ -42,32 +51,45 @@ async function runHandler({ handler }: WorkerContext, { held, signal }: LeaseKee
   } catch (thrown) {
     if (!signal.aborted || (thrown !== signal.reason && causeOf(thrown) !== signal.reason)) return { thrown };
   }
-  return { thrown: signal.reason, isReported: true };
+  return { thrown: signal.reason, isInterruption: true };
 }
 
-/** A handler cannot be stopped, so one that times out is left running, and whatever it then does is ignored. */
-function withTimeout(
-  { settings }: WorkerContext,
-  keeper: LeaseKeeper,
-  run: () => Promise<Failure | undefined>,
-): Promise<Failure | undefined> {
+/**
+ * Runs the handler until it ends, times out or is interrupted. A handler cannot be stopped, so in the last two cases it
+ * is left running, and whatever it then does is ignored.
+ */
+function runWithinLimits(context: WorkerContext, keeper: LeaseKeeper): Promise<Failure | undefined> {
+  const { settings, interrupts } = context;
   const seconds = settings.handlerTimeoutSeconds;
-  if (seconds === undefined) return run();
   return new Promise((resolve) => {
-    const timer = setTimeout(() => {
+    let interruption: Failure | undefined;
+    let timer = seconds === undefined ? undefined : setTimeout(timeOut, seconds * MS_PER_SECOND);
+    function end(failure?: Failure): void {
+      clearTimeout(timer);
+      interrupts.delete(interrupt);
+      resolve(interruption ?? failure);
+    }
+    function timeOut(): void {
       const error = clientError("DEADLINE_EXCEEDED", `the handler did not finish within ${seconds} s`);
       keeper.abort(error);
-      resolve({ thrown: error });
-    }, seconds * MS_PER_SECOND);
-    void run()
-      .then(resolve)
-      .finally(() => clearTimeout(timer));
+      end({ thrown: error });
+    }
+    function interrupt(): void {
+      const error = clientError("CANCELLED", "the worker is stopping, and its grace period is over");
+      interrupts.delete(interrupt);
+      interruption = { thrown: error, isInterruption: true };
+      clearTimeout(timer);
+      timer = setTimeout(end, CLEAN_UP_MS);
+      keeper.abort(error);
+    }
+    interrupts.add(interrupt);
+    void runHandler(context, keeper).then(end);
   });
 }
 
-/** Whether `onError` should hear of this. `RetryLater` is a request, not an error. */
-function isNews({ thrown, isReported }: Failure): boolean {
-  return !isReported && !isInstance(thrown, RetryLater);
+/** Whether `onError` should hear of this. It has heard of a lost lease already, and `RetryLater` is not an error. */
+function isNews({ thrown, isInterruption }: Failure): boolean {
+  return !isInterruption && !isInstance(thrown, RetryLater);
 }
 
 function sendOutcome(
@@ -77,6 +99,7 @@ function sendOutcome(
 ): Promise<void> | undefined {
   if (tasks.length === 0) return undefined;
   if (failure === undefined) return finish(context, tasks);
-  const { thrown } = failure;
+  const { thrown, isInterruption } = failure;
+  if (isInterruption) return releaseUnused(context, tasks);
   return isInstance(thrown, RetryLater) ? postpone(context, tasks, thrown.seconds) : fail(context, tasks, thrown);
 }

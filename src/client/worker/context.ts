@@ -18,6 +18,8 @@ export interface WorkerQueue {
   /** Works like `LeaseCalls.settle`, for the `leaseTasks` calls of this worker alone. */
   settleLeaseCalls(): Promise<boolean>;
   modifyLeases(tasks: readonly Lease[], seconds: number, options?: ModifyLeaseOptions): Promise<Date[]>;
+  /** Extends the lease of a task that must run alone, and tells the server that its handler is about to start. */
+  announceStart(task: Lease, seconds: number): Promise<unknown>;
   deleteTasks(tasks: readonly Lease[]): Promise<void>;
   /** Resolves with a result or an error for each task. Never rejects. */
   failTasks(tasks: readonly Lease[], options: FailTaskOptions): Promise<unknown[]>;
@@ -31,4 +33,6 @@ export interface WorkerContext {
   readonly settings: WorkSettings;
   readonly leaseLength: LeaseLength;
   readonly report: Report;
+  /** For each running handler, the function that interrupts it because the worker's grace period is over. */
+  readonly interrupts: Set<() => void>;
 }

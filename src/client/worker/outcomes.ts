@@ -19,9 +19,9 @@ export function finish(context: WorkerContext, tasks: readonly LeasedTask[]): Pr
   return context.queue.deleteTasks(tasks).catch((error) => reportFailedCall(context, error, tasks));
 }
 
-/** Releases tasks that no handler has seen, so that the lease does not count as an attempt. */
-export function releaseUnused(context: WorkerContext, tasks: readonly LeasedTask[]): Promise<void> {
-  return endLeasesIn(context, tasks, 0, { unused: true });
+/** Releases tasks that were not started or were interrupted, so that the lease does not count as an attempt. */
+export async function releaseUnused(context: WorkerContext, tasks: readonly LeasedTask[]): Promise<void> {
+  if (tasks.length > 0) await endLeasesIn(context, tasks, 0, { unused: true });
 }
 
 export async function fail(context: WorkerContext, tasks: readonly LeasedTask[], thrown: unknown): Promise<void> {

@@ -1,5 +1,5 @@
 import * as is from "../arguments.js";
-import type { WorkBatchesOptions, WorkOptions } from "./types.js";
+import type { StopOptions, WorkBatchesOptions, WorkOptions } from "./types.js";
 
 // Elsewhere the client leaves limits to the server. A worker checks them when it starts, because it polls in the
 // background, where the server's error could not be thrown to the user.
@@ -52,6 +52,8 @@ const batchOptions = is.shaped<WorkBatchesOptions>({
   ...WORK_OPTIONS,
   maxTasks: atMost(MOST_TASKS_PER_LEASE, is.wholeNumber(1)),
 });
+
+export const stopOptions = is.shaped<StopOptions>({ graceSeconds: atMost(LONGEST_LEASE_SECONDS, is.amount) });
 
 export function workSettings(options: WorkOptions): WorkSettings {
   workOptions(options, "options");

@@ -5,14 +5,15 @@ import type { LeasedTask } from "../types.js";
  * the task is retried. `PermanentTaskFailure` prevents the retry, and `RetryLater` postpones the task without failing
  * it.
  *
- * `signal` is aborted if the lease is lost or the handler times out. The task is then not deleted whatever the handler
- * does, so the handler can safely stop early by returning.
+ * `signal` is aborted if the lease is lost, the handler times out or a stopping worker's grace period ends. The task is
+ * then not deleted whatever the handler does, so the handler can safely stop early by returning.
  */
 export type TaskHandler<Json = unknown> = (task: LeasedTask<Json>, signal: AbortSignal) => unknown;
 
 /**
- * Like `TaskHandler`, but for one or more tasks with the same tag. They succeed, fail or are lost together, except that
- * a task leaves its batch if the handler passes it to `failTask` or `rescheduleTask`.
+ * Like `TaskHandler`, but for one or more tasks with the same tag. They succeed or fail together, except that
+ * a task leaves its batch if the handler passes it to `failTask` or `rescheduleTask`. A task that has failed before
+ * comes by itself on its last attempt, and after five failures.
  */
 export type BatchHandler<Json = unknown> = (tasks: LeasedTask<Json>[], signal: AbortSignal) => unknown;
 
@@ -52,10 +53,19 @@ export interface WorkBatchesOptions extends WorkOptions {
   readonly maxTasks?: number;
 }
 
+export interface StopOptions {
+  /**
+   * How long the running handlers may go on. After that their signals are aborted, their tasks are released with no
+   * attempt counted, and the call resolves within 2 more seconds. At most 7 days.
+   */
+  readonly graceSeconds?: number;
+}
+
 export interface Worker {
   /**
    * Stops taking tasks. Resolves when the running handlers have finished or timed out, and all other leased tasks have
-   * been released with no attempt counted. A handler must not await this, because it would wait for itself.
+   * been released with no attempt counted. Without `graceSeconds` it waits for the handlers however long they take, so
+   * a handler must not await it. A further call can bring the end of the grace period forward.
    */
-  stop(): Promise<void>;
+  stop(options?: StopOptions): Promise<void>;
 }

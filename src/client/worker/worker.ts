@@ -7,11 +7,14 @@ import type { WorkerContext, WorkerQueue } from "./context.js";
 import { LeaseKeeper, type LeaseRequest } from "./lease-keeper.js";
 import { LeaseLength } from "./lease-length.js";
 import { releaseUnused } from "./outcomes.js";
+import { type Neighbour, PROCESS } from "./process-state.js";
 import { reporter } from "./report.js";
-import { MOST_TASKS_PER_LEASE, type WorkSettings } from "./settings.js";
+import { MOST_TASKS_PER_LEASE, stopOptions, type WorkSettings } from "./settings.js";
 import { SlowStart } from "./slow-start.js";
+import { type Delivery, SoloRunner } from "./solo-runner.js";
 import { StartQueue } from "./start-queue.js";
-import type { BatchHandler, Worker } from "./types.js";
+import { withinGrace } from "./stopping.js";
+import type { BatchHandler, StopOptions, Worker } from "./types.js";
 
 const POLL_WAIT_SECONDS = 20;
 
@@ -24,63 +27,114 @@ const MOST_POLLS = 8;
 /** With no more slots than this, a second poll would cost the server more than it gains. */
 const MOST_UNSPLIT_SLOTS = 32;
 
-const PAUSE = { firstMs: 200, maxMs: 10_000 } as const;
+const BACKOFF = { firstMs: 200, maxMs: 10_000 } as const;
+
+/** After this many failed attempts a task leaves its batch, even if it has retries left. */
+const MOST_FAILURES_IN_BATCH = 5;
 
 /**
  * Leases tasks with long polls, and runs the handler on them. There is one slot for each handler that may run at once.
- * A poll reserves slots before it asks for tasks, so no task that it returns has to wait for a slot. The tasks keep
- * their slots while they pass through the `StartQueue`.
+ * A poll reserves slots before it asks for tasks, so its tasks have to wait for a slot only if a batch is split. The
+ * tasks keep their slots while they pass through the `StartQueue`.
  *
- * The worker is running (it polls whenever slots are free), paused (it backs off after a failed poll), or stopping (it
- * cancels its polls, releases the tasks that have not started or still arrive, and waits for the running handlers).
+ * The worker is in one of three states:
+ * - Running: it polls whenever slots are free.
+ * - Backing off: a poll has failed, and the next must wait.
+ * - Halted: it is stopping, or the process is paused for a task that runs alone. It cancels its polls, and releases the
+ *   tasks that have not started or still arrive.
  */
-export class PollingWorker implements Worker {
+export class PollingWorker implements Neighbour {
   readonly #context: WorkerContext;
   readonly #workers: Set<Worker>;
-  readonly #stopping = new AbortController();
-  /** The polls and attempts that `stop` waits for. */
-  readonly #inFlight = new Set<Promise<void>>();
+  /** The polls, attempts and releases that `drain` waits for. */
+  readonly #inFlight = new Set<Promise<unknown>>();
   readonly #slowStart: SlowStart;
   readonly #startQueue: StartQueue;
+  readonly #soloRunner: SoloRunner;
+  readonly #waitingForSlot: LeaseKeeper[] = [];
+  /** Cancels the polls that are open. */
+  #polling = new AbortController();
+  /** Whether cancelled polls may still get responses. No poll starts meanwhile, as it would be waited for with them. */
+  #isSettlingPolls = false;
+  #isStopping = false;
   #stopped: Promise<void> | undefined;
   #freeSlots: number;
   #slotsWithTasks = 0;
   #polls = 0;
-  #pausesInARow = 0;
-  #pause: NodeJS.Timeout | undefined;
+  #backoffsInARow = 0;
+  #backoff: NodeJS.Timeout | undefined;
   #arePollsScheduled = false;
 
   constructor(queue: WorkerQueue, handler: BatchHandler, settings: WorkSettings, workers: Set<Worker>) {
     const report = reporter(queue.name, settings.onError);
     const leaseLength = new LeaseLength(settings.leaseSeconds, report, () => this.#slotsWithTasks > 0);
-    this.#context = { queue, handler, settings, leaseLength, report };
+    this.#context = { queue, handler, settings, leaseLength, report, interrupts: new Set() };
     this.#slowStart = new SlowStart(settings.leaseSeconds);
     this.#startQueue = new StartQueue(this.#slowStart, (keeper) => this.#start(keeper));
+    this.#soloRunner = new SoloRunner(this.#context, {
+      leaseOne: () => this.#lease(1, 0),
+      run: (keeper) => {
+        this.#takeSlot();
+        return attempt(this.#context, keeper, () => this.#freeSlot());
+      },
+      accept: (delivery) => this.#accept(delivery),
+    });
     this.#freeSlots = settings.concurrency;
     this.#workers = workers.add(this);
+    PROCESS.workers.add(this);
     this.#schedulePolls();
   }
 
-  stop(): Promise<void> {
+  async stop(options: StopOptions = {}): Promise<void> {
+    stopOptions(options, "options");
     this.#stopped ??= this.#stop();
-    return this.#stopped;
+    if (options.graceSeconds === undefined) return this.#stopped;
+    const { interrupts, report } = this.#context;
+    const interruptAll = (): void => {
+      for (const interrupt of interrupts) interrupt();
+    };
+    if (await withinGrace(this.#stopped, options.graceSeconds, interruptAll)) return;
+    report(
+      clientError("DEADLINE_EXCEEDED", "the server did not respond as the worker stopped, so tasks may stay leased"),
+    );
   }
 
   async #stop(): Promise<void> {
-    this.#stopping.abort();
-    clearTimeout(this.#pause);
+    this.#isStopping = true;
+    clearTimeout(this.#backoff);
+    await Promise.all([this.drain(), this.#soloRunner.stop()]);
+    // The solo runner may have handed over a task, whose release is still under way.
+    await Promise.all(this.#inFlight);
+    this.#context.leaseLength.stop();
+    this.#workers.delete(this);
+    PROCESS.workers.delete(this);
+  }
+
+  async drain(): Promise<void> {
+    if (!this.#isSettlingPolls) this.#track(this.#cancelPolls());
+    for (const keeper of this.#waitingForSlot.splice(0)) this.#release(keeper);
     for (const keeper of this.#startQueue.takeAll()) this.#start(keeper);
+    while (this.#isHalted && this.#inFlight.size > 0) await Promise.all(this.#inFlight);
+  }
+
+  resume(): void {
+    this.#schedulePolls();
+  }
+
+  get #isHalted(): boolean {
+    return this.#isStopping || PROCESS.isPaused;
+  }
+
+  async #cancelPolls(): Promise<void> {
+    this.#isSettlingPolls = true;
+    this.#polling.abort();
+    this.#polling = new AbortController();
     if (!(await this.#context.queue.settleLeaseCalls())) {
       const detail = "the worker's last poll got no response, so any tasks that it leased may stay leased";
       this.#context.report(clientError("DEADLINE_EXCEEDED", detail));
     }
-    while (this.#inFlight.size > 0) await Promise.all(this.#inFlight);
-    this.#context.leaseLength.stop();
-    this.#workers.delete(this);
-  }
-
-  get #isStopping(): boolean {
-    return this.#stopping.signal.aborted;
+    this.#isSettlingPolls = false;
+    this.#schedulePolls();
   }
 
   /**
@@ -92,44 +146,72 @@ export class PollingWorker implements Worker {
     this.#arePollsScheduled = true;
     setImmediate(() => {
       this.#arePollsScheduled = false;
-      if (this.#isStopping || this.#pause !== undefined) return;
+      if (this.#isHalted || this.#isSettlingPolls || this.#backoff !== undefined) return;
       while (this.#freeSlots > 0 && this.#polls < MOST_POLLS) this.#track(this.#poll());
     });
   }
 
   async #poll(): Promise<void> {
-    const { settings, leaseLength } = this.#context;
-    const { batchSize, tag } = settings;
-    const request: LeaseRequest = { sentAt: performance.now(), leaseMs: leaseLength.ms };
-    const leaseSeconds = request.leaseMs / MS_PER_SECOND;
-    const groupByTag = batchSize !== undefined;
-    const slots = groupByTag ? 1 : Math.min(this.#freeSlots, mostSlotsPerPoll(settings.concurrency));
-    const params = { maxTasks: batchSize ?? slots, leaseSeconds, tag, groupByTag, waitSeconds: POLL_WAIT_SECONDS };
-    let tasks: LeasedTask[] = [];
+    const { batchSize, concurrency } = this.#context.settings;
+    const slots = batchSize === undefined ? Math.min(this.#freeSlots, mostSlotsPerPoll(concurrency)) : 1;
     this.#freeSlots -= slots;
     this.#polls++;
-    try {
-      tasks = await this.#context.queue.leaseTasks({ ...params, signal: this.#stopping.signal });
-      this.#pausesInARow = 0;
-    } catch (error) {
-      this.#pollFailed(error);
-    }
+    const delivery = await this.#lease(batchSize ?? slots, POLL_WAIT_SECONDS);
     this.#polls--;
-    const batches = groupByTag && tasks.length > 0 ? [tasks] : tasks.map((task) => [task]);
-    this.#freeSlots += slots - batches.length;
-    this.#slotsWithTasks += batches.length;
-    leaseLength.watchForStalls();
-    const keepers = batches.map((batch) => new LeaseKeeper(this.#context, batch, request));
-    if (this.#isStopping) for (const keeper of keepers) this.#start(keeper);
-    else this.#startQueue.add(keepers);
+    this.#freeSlots += slots;
+    this.#accept(delivery);
     this.#schedulePolls();
   }
 
-  /** Runs the handler, or releases the tasks if the worker is stopping or one of their leases is lost. */
+  /** Resolves with no tasks if the call fails. */
+  async #lease(maxTasks: number, waitSeconds: number): Promise<Delivery> {
+    const { queue, settings, leaseLength } = this.#context;
+    const request: LeaseRequest = { sentAt: performance.now(), leaseMs: leaseLength.ms };
+    const leaseSeconds = request.leaseMs / MS_PER_SECOND;
+    const groupByTag = settings.batchSize !== undefined;
+    const { signal } = this.#polling;
+    try {
+      const tasks = await queue.leaseTasks({
+        maxTasks,
+        leaseSeconds,
+        tag: settings.tag,
+        groupByTag,
+        waitSeconds,
+        signal,
+      });
+      this.#backoffsInARow = 0;
+      return { tasks, request };
+    } catch (error) {
+      if (!signal.aborted) this.#pollFailed(error);
+      return { tasks: [], request };
+    }
+  }
+
+  #accept(delivery: Delivery): void {
+    const { tasks, request } = delivery;
+    if (this.#isHalted) {
+      this.#track(releaseUnused(this.#context, tasks));
+    } else if (tasks.some((task) => task.runAlone)) {
+      this.#soloRunner.accept(delivery);
+    } else {
+      const batches = this.#context.settings.batchSize === undefined ? tasks.map((task) => [task]) : batchesOf(tasks);
+      for (const batch of batches) this.#waitingForSlot.push(new LeaseKeeper(this.#context, batch, request));
+      this.#fillSlots();
+    }
+  }
+
+  #fillSlots(): void {
+    if (this.#waitingForSlot.length === 0) return;
+    const keepers = this.#waitingForSlot.splice(0, this.#freeSlots);
+    for (const _ of keepers) this.#takeSlot();
+    this.#startQueue.add(keepers);
+  }
+
+  /** Runs the handler, or releases the tasks if the worker is halted or one of their leases is lost. */
   #start(keeper: LeaseKeeper): void {
-    if (this.#isStopping || keeper.signal.aborted) {
-      keeper.stop();
-      this.#track(releaseUnused(this.#context, keeper.held).then(() => this.#freeSlot()));
+    if (this.#isHalted || keeper.signal.aborted) {
+      this.#release(keeper);
+      this.#freeSlot();
       return;
     }
     const leaveRound = this.#slowStart.addHandler();
@@ -140,21 +222,33 @@ export class PollingWorker implements Worker {
     this.#track(attempt(this.#context, keeper, onHandled));
   }
 
+  #release(keeper: LeaseKeeper): void {
+    keeper.stop();
+    this.#track(releaseUnused(this.#context, keeper.held));
+  }
+
+  #takeSlot(): void {
+    this.#freeSlots--;
+    this.#slotsWithTasks++;
+    this.#context.leaseLength.watchForStalls();
+  }
+
   #freeSlot(): void {
     this.#slotsWithTasks--;
     this.#freeSlots++;
+    this.#fillSlots();
     this.#schedulePolls();
   }
 
-  /** Pauses polling and reports the error. Other polls that fail during the pause are not counted or reported. */
+  /** Backs off and reports the error. Other polls that fail during the backoff are not counted or reported. */
   #pollFailed(error: unknown): void {
-    if (this.#isStopping || this.#pause !== undefined) return;
-    const resume = (): void => {
-      this.#pause = undefined;
+    if (this.#isStopping || this.#backoff !== undefined) return;
+    const endBackoff = (): void => {
+      this.#backoff = undefined;
       this.#schedulePolls();
     };
-    this.#pause = setTimeout(resume, jitteredBackoffMs(++this.#pausesInARow, PAUSE.firstMs, PAUSE.maxMs));
-    // Apart from `stop`, only closing the client cancels a poll, and then the worker must stop too.
+    this.#backoff = setTimeout(endBackoff, jitteredBackoffMs(++this.#backoffsInARow, BACKOFF.firstMs, BACKOFF.maxMs));
+    // Apart from the worker itself, only closing the client cancels a poll, and then the worker must stop too.
     if (hasReason(error, "CANCELLED")) void this.stop();
     this.#context.report(error);
   }
@@ -171,4 +265,15 @@ export class PollingWorker implements Worker {
  */
 function mostSlotsPerPoll(concurrency: number): number {
   return concurrency <= MOST_UNSPLIT_SLOTS ? concurrency : Math.min(Math.ceil(concurrency / 2), MOST_TASKS_PER_LEASE);
+}
+
+/**
+ * A handler's error applies to its whole batch, so one bad task would take the others down with it. A task that has
+ * failed before therefore gets a call of its own for its last attempt, or once it has failed often.
+ */
+function batchesOf(tasks: readonly LeasedTask[]): LeasedTask[][] {
+  const goesSingly = ({ attempt, isLastAttempt }: LeasedTask): boolean =>
+    attempt - 1 >= (isLastAttempt ? 1 : MOST_FAILURES_IN_BATCH);
+  const rest = tasks.filter((task) => !goesSingly(task));
+  return [...tasks.filter(goesSingly).map((task) => [task]), ...(rest.length > 0 ? [rest] : [])];
 }
