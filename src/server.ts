@@ -115,6 +115,7 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
   const sendRights = new SendRights(clock, () => access.principals, router);
   const context = createContext({
     store,
+    clock,
     policy,
     appHostname: addresses.appDomain?.hostname,
     urlGuard,

@@ -26,6 +26,18 @@ export const systemClock: Clock = {
   },
 };
 
+/** Returns the milliseconds since it was started. */
+export type Stopwatch = () => number;
+
+/**
+ * Starts a stopwatch that never reads too little. The system clock can step back, and the monotonic clock stands still
+ * while the machine is suspended, so it follows whichever has moved further.
+ */
+export function startStopwatch(clock: Clock): Stopwatch {
+  const [wall, monotonic] = [clock.now(), performance.now()];
+  return () => Math.max(clock.now() - wall, performance.now() - monotonic);
+}
+
 interface Timer {
   readonly at: number;
   readonly callback: () => void;

@@ -1,3 +1,4 @@
+import type { Clock } from "../core/clock.js";
 import type { Policy } from "../core/limits.js";
 import type { AddressRules } from "../core/push-request.js";
 import type { Store } from "../store/store.js";
@@ -10,6 +11,7 @@ import { createEnqueueBatcher, type EnqueueBatcher } from "./tasks/enqueue.js";
 
 interface ContextOptions extends AddressRules {
   readonly store: Store;
+  readonly clock: Clock;
   readonly policy: Policy;
   readonly failureLog: FailureLog;
   readonly sendRights: SendRights;

@@ -14,6 +14,7 @@ import {
   type Capacity,
   leasePushTasks,
   leaseTaskToRun,
+  type PushLease,
   pushQueuesWithTasks,
   TASKS_PER_LEASE,
 } from "../engine/push/push-leases.js";
@@ -166,11 +167,10 @@ export class Dispatcher {
       ...[...this.#queueDispatchers.values()].map((queueDispatcher) => queueDispatcher.loop.stop()),
     ]);
     try {
-      await this.#inFlightRequests.stop(graceMs);
+      await this.#inFlightRequests.stop(graceMs, () => this.#sender.close());
     } catch (error) {
       this.#deps.log.warn({ cause: messageOf(error) }, "some push tasks will be sent again when their leases run out");
     }
-    this.#sender.close();
   }
 
   /** Checks a URL again, because its task may have been stored by an older server, or under other settings. */
@@ -240,7 +240,7 @@ export class Dispatcher {
     }
   }
 
-  #startAttempt(queueDispatcher: QueueDispatcher, leased: QueuedTask, router: Router): void {
+  #startAttempt(queueDispatcher: QueueDispatcher, leased: PushLease, router: Router): void {
     const { queue, task } = leased;
     const inFlight = this.#inFlightRequests.begin(leased);
     queueDispatcher.sending.add(task.id);
@@ -266,6 +266,7 @@ export class Dispatcher {
       deadlineMs,
       followsRedirects,
       redirectRefusal,
+      checkLease: () => this.#inFlightRequests.checkLease(inFlight),
     };
     if (needsToken(this.#deps.signer, request)) void this.#signAndSendRequest(inFlight, leased, request, outgoing);
     else this.#sendRequest(inFlight, outgoing);
@@ -279,9 +280,7 @@ export class Dispatcher {
   ): Promise<void> {
     const { signer, log } = this.#deps;
     try {
-      const headers = await signedHeaders(signer, leased, request, outgoing);
-      // The server may have stopped during the signing and released the task's lease. Then the request is not sent.
-      if (inFlight.progress.kind === "running") this.#sendRequest(inFlight, { ...outgoing, headers });
+      this.#sendRequest(inFlight, { ...outgoing, headers: await signedHeaders(signer, leased, request, outgoing) });
     } catch (error) {
       if (inFlight.progress.kind !== "running") return;
       log.error({ queue: inFlight.queue, task: inFlight.name, cause: messageOf(error) }, "cannot sign a request");

@@ -1,10 +1,11 @@
 import type { ClientRequest, IncomingMessage } from "node:http";
+import { TLSSocket } from "node:tls";
 import type { Cancel, Clock } from "../core/clock.js";
 import { MIB } from "../core/limits.js";
 import { isSuccess, NO_RESPONSE_IN_TIME } from "../core/task.js";
 import { describeDuration, SECOND } from "../core/time.js";
 import { type ConnectionChoice, type ConnectionPool, followKeepAliveHint } from "./connection-pool.js";
-import { type HttpRequest, startRequest } from "./http-request.js";
+import { type HttpRequest, prepareRequest } from "./http-request.js";
 import type { ReceivedResponse, SendResult } from "./outcome.js";
 
 export interface OutgoingRequest extends HttpRequest {
@@ -12,6 +13,8 @@ export interface OutgoingRequest extends HttpRequest {
   readonly startedAt: number;
   readonly deadlineMs: number;
   readonly followsRedirects: boolean;
+  /** Returns whether the request may be sent at this moment. If not, it has given the task back with no attempt lost. */
+  checkLease(): boolean;
   /** Returns why the task's sender may not have the request redirected to this URL, or `undefined` if it may. */
   redirectRefusal(to: URL): string | undefined;
 }
@@ -76,7 +79,7 @@ export class Exchange {
 
   #send(choice: ConnectionChoice): void {
     try {
-      this.#request = startRequest(this.#outgoing, this.#connections.agentFor(this.#outgoing.destination, choice));
+      this.#request = prepareRequest(this.#outgoing, this.#connections.agentFor(this.#outgoing.destination, choice));
       this.#follow(this.#request);
     } catch (error) {
       this.#abort(describeError(error as Error));
@@ -89,6 +92,14 @@ export class Exchange {
     request.on("socket", (socket) => {
       const before = socket.bytesRead;
       bytesRead = () => socket.bytesRead - before;
+      // Every request passes here, also a redirect or a resend, after all that it could have had to wait for.
+      const write = (): void => {
+        const { body, checkLease } = this.#outgoing;
+        if (checkLease()) request.end(body.length > 0 ? body : undefined);
+        else this.#abort("the lease may have run out");
+      };
+      if (socket.connecting) socket.once(socket instanceof TLSSocket ? "secureConnect" : "connect", write);
+      else write();
     });
     request.on("information", () => this.#limitSize(bytesRead()));
     request.on("response", (response) => this.#read(request, response));
@@ -139,6 +150,8 @@ export class Exchange {
     const onResult = this.#onResult;
     this.#onResult = undefined;
     this.#cancelDeadline();
+    // A freeze makes the timers of an unsent request fire, and that is no failure of its task.
+    if (this.#request?.writableEnded === false) this.#outgoing.checkLease();
     onResult?.({ response: this.#receivedResponse(), fault: this.#fault });
   }
 

@@ -15,10 +15,11 @@ export interface HttpRequest {
 const RESPONSE_HEADER_BYTES = 256 * KIB;
 
 /**
- * Writes a request to the connection that `agent` gives it. The caller must listen for the request's "error" event.
+ * Prepares a request on a connection from `agent`. Nothing is sent until the caller ends the request with its body.
+ * The caller must listen for the request's "error" event.
  * This uses Node's own HTTP client, because undici treats a "100 Continue" that it did not ask for as an error.
  */
-export function startRequest({ destination, method, headers, body }: HttpRequest, agent: Agent): ClientRequest {
+export function prepareRequest({ destination, method, headers, body }: HttpRequest, agent: Agent): ClientRequest {
   // The headers are given as a list, so that Node sends them as they are, even two whose names differ only in case.
   const headerList = ["Host", destination.host ?? destination.origin.replace(/^https?:\/\//, "")];
   for (const [name, value] of Object.entries(headers)) headerList.push(name, value);
@@ -34,5 +35,5 @@ export function startRequest({ destination, method, headers, body }: HttpRequest
     // from here.
     insecureHTTPParser: true,
   };
-  return httpRequest(options).end(body.length > 0 ? body : undefined);
+  return httpRequest(options);
 }

@@ -1,19 +1,24 @@
 import type { Background, Loop } from "../core/background.js";
+import { type Stopwatch, startStopwatch } from "../core/clock.js";
 import type { Context } from "../engine/context.js";
 import type { DispatchReport, Progress } from "../engine/push/dispatch-report.js";
-import { DISPATCH_LEASE_MS } from "../engine/push/push-leases.js";
+import { DISPATCH_LEASE_MS, type PushLease } from "../engine/push/push-leases.js";
 import { recordDispatches } from "../engine/push/push-reports.js";
-import type { QueuedTask } from "../engine/tasks/enqueue.js";
 
 /** A push request, from when its task is leased until its outcome is stored. */
 export interface InFlightRequest extends DispatchReport {
   readonly id: number;
   readonly size: number;
   progress: Progress;
+  /** Runs from when the lease, or its latest confirmed renewal, was asked for. */
+  leaseAge: Stopwatch;
 }
 
 /** Leases are renewed three times per lease duration, so that a failed renewal can be retried before they expire. */
 const RENEW_EVERY_MS = DISPATCH_LEASE_MS / 3;
+
+/** Nothing is sent under a lease that is older than this. The rest of the lease is for the request to arrive. */
+const OLDEST_USABLE_LEASE_MS = DISPATCH_LEASE_MS - RENEW_EVERY_MS;
 
 /**
  * Tracks the dispatcher's push requests. It renews their tasks' leases while they run, and stores their outcomes, many
@@ -42,7 +47,7 @@ export class InFlightRequests {
     return this.#all.size;
   }
 
-  begin({ queue, task: { id, name, size, token } }: QueuedTask): InFlightRequest {
+  begin({ queue, task: { id, name, size, token }, age }: PushLease): InFlightRequest {
     const request: InFlightRequest = {
       queue: queue.name,
       holdsCronJobs: queue.holdsCronJobs,
@@ -51,10 +56,20 @@ export class InFlightRequests {
       size,
       token,
       progress: { kind: "running" },
+      leaseAge: age,
     };
-    if (this.#all.size === 0) this.#renewing.wake(RENEW_EVERY_MS);
+    this.#renewing.wake(RENEW_EVERY_MS - Math.floor(age()));
     this.#all.add(request);
     return request;
+  }
+
+  /**
+   * Returns whether a request may be sent at this moment, which needs a lease that is known to be live. If the lease is
+   * in doubt, another server may have sent the task and those behind it, so the request ends as interrupted.
+   */
+  checkLease(request: InFlightRequest): boolean {
+    if (request.leaseAge() > OLDEST_USABLE_LEASE_MS) this.end(request, { kind: "interrupted" });
+    return request.progress.kind === "running";
   }
 
   /** Sets a request's outcome, to be stored shortly. If the request has already ended, the call is ignored. */
@@ -66,10 +81,10 @@ export class InFlightRequests {
   }
 
   /**
-   * Waits up to `graceMs` of real time (not the server's `Clock`) for the requests to settle. Then it releases the
-   * tasks of those that are still running, without counting an attempt.
+   * Waits up to `graceMs` of real time (not the server's `Clock`) for the requests to settle. Then it calls
+   * `hangUp`, and only after that releases the tasks of those that were still running, without counting an attempt.
    */
-  async stop(graceMs: number): Promise<void> {
+  async stop(graceMs: number, hangUp: () => void): Promise<void> {
     if (this.#all.size > 0) {
       await new Promise<void>((resolve) => {
         const timer = setTimeout(resolve, graceMs);
@@ -78,16 +93,29 @@ export class InFlightRequests {
     }
     await Promise.all([this.#renewing.stop(), this.#recording.stop()]);
     for (const request of this.#all) this.end(request, { kind: "interrupted" });
+    hangUp();
     await this.#record();
   }
 
+  /** Each queue has its own transaction, so that a wait for one queue's lock costs the others no lease. */
   async #renew(): Promise<number | undefined> {
-    const running = [...this.#all].filter((request) => request.progress.kind === "running");
+    const byQueue = new Map<string, InFlightRequest[]>();
+    for (const request of this.#all) {
+      if (request.progress.kind !== "running") continue;
+      if (byQueue.get(request.queue)?.push(request) === undefined) byQueue.set(request.queue, [request]);
+    }
+    const results = await Promise.allSettled([...byQueue.values()].map((requests) => this.#renewTogether(requests)));
+    for (const result of results) if (result.status === "rejected") throw result.reason;
+    return this.#all.size > 0 ? RENEW_EVERY_MS : undefined;
+  }
+
+  async #renewTogether(requests: readonly InFlightRequest[]): Promise<void> {
+    const age = startStopwatch(this.#context.clock);
     // The reports are copies, because a request may end before the transaction runs. This transaction would then store
     // its outcome, and `#record` would store it a second time.
-    const reports = running.map((request) => ({ ...request }));
-    if (reports.length > 0) await recordDispatches(this.#context, reports);
-    return this.#all.size > 0 ? RENEW_EVERY_MS : undefined;
+    const reports = new Map(requests.map((request) => [{ ...request }, request]));
+    const renewed = await recordDispatches(this.#context, [...reports.keys()]);
+    for (const [report, request] of reports) if (renewed.has(report)) request.leaseAge = age;
   }
 
   async #record(): Promise<undefined> {

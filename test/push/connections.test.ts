@@ -6,7 +6,7 @@ import { ManualClock } from "../../src/core/clock.js";
 import { MIB } from "../../src/core/limits.js";
 import { MINUTE, SECOND } from "../../src/core/time.js";
 import { ConnectionPool, followKeepAliveHint } from "../../src/push/connection-pool.js";
-import { type HttpRequest, startRequest } from "../../src/push/http-request.js";
+import { type HttpRequest, prepareRequest } from "../../src/push/http-request.js";
 import type { SendResult } from "../../src/push/outcome.js";
 import { Sender } from "../../src/push/sender.js";
 import { EMPTY_200, type RawBehaviour, type RawRig, startRawPush } from "../support/raw-app.js";
@@ -126,7 +126,9 @@ async function sendTo(scheme: string, onConnection: (socket: Socket) => void, bo
   const request = await requestToApp(scheme, onConnection);
   const sender = new Sender(new ManualClock());
   onTestFinished(() => sender.close());
-  return new Promise<SendResult>((resolve) => sender.send({ ...request, body, deadlineMs: MINUTE }, resolve));
+  return new Promise<SendResult>((resolve) =>
+    sender.send({ ...request, body, deadlineMs: MINUTE, checkLease: () => true }, resolve),
+  );
 }
 
 /** Returns a function that starts requests on the connections of one pool. */
@@ -134,7 +136,9 @@ function pooledSender() {
   const pool = new ConnectionPool();
   onTestFinished(() => pool.close(new Error("the test ended")));
   return (request: HttpRequest) =>
-    startRequest(request, pool.agentFor(request.destination, "pooled")).on("error", () => {});
+    prepareRequest(request, pool.agentFor(request.destination, "pooled"))
+      .on("error", () => {})
+      .end();
 }
 
 describe("an idle connection", () => {

@@ -1,18 +1,23 @@
 import type { Background, Loop } from "../../core/background.js";
 import type { CancelSignal } from "../../core/cancellation.js";
 import { checkAtLeast, checkBatchSize, checkDuration, checkPositiveDuration, checkTag } from "../../core/checks.js";
-import type { Clock } from "../../core/clock.js";
+import type { Clock, Stopwatch } from "../../core/clock.js";
 import { type Outcome, ServiceError, serverStopping, succeeded } from "../../core/errors.js";
 import type { LeasedTask } from "../../core/lease.js";
 import { firstWithin, LIMITS } from "../../core/limits.js";
+import { SECOND } from "../../core/time.js";
 import { STARTS_WITH_READ, type Transaction } from "../../store/store.js";
 import type { Context } from "../context.js";
 import { applyDeletions, type Deletion } from "../tasks/delete-tasks.js";
-import { changeTasks, type Ledger } from "../transaction/ledger.js";
+import { leaseInTime } from "../transaction/lease-in-time.js";
+import type { Ledger } from "../transaction/ledger.js";
 import { useQueues } from "../transaction/lookup.js";
 import { type LeaseResults, leaseDueTasks } from "./lease-due-tasks.js";
 import type { LeaseParams } from "./lease-rounds.js";
 import { releaseUnused } from "./modify-leases.js";
+
+/** A lease that runs out within this time is handed over all the same, because its worker asked for so little. */
+const LONG_COMMIT_MS = SECOND;
 
 export interface LeaseRequest extends LeaseParams {
   readonly queue: string;
@@ -161,12 +166,12 @@ export class LeaseWaiters {
     // The waiters are listed inside the transaction, so that all requests that arrive before it starts share it.
     let batch: Waiter[] | undefined;
     let results: BatchResults;
-    const work = (tx: Transaction, ledger: Ledger): Promise<BatchResults> => {
+    const work = (tx: Transaction, ledger: Ledger, age: Stopwatch): Promise<BatchResults> => {
       batch = nextBatch(waiters);
-      return deleteAndLease(tx, ledger, queue, batch);
+      return deleteAndLease(tx, ledger, queue, batch, age);
     };
     try {
-      results = await changeTasks(this.#context, work, STARTS_WITH_READ);
+      results = await leaseInTime(this.#context, { ...STARTS_WITH_READ, work, shortestLeaseMs });
     } catch (error) {
       for (const waiter of batch ?? [...waiters]) {
         // An error tells the caller that nothing was deleted, so a waiter whose deletions are committed gets none.
@@ -176,7 +181,9 @@ export class LeaseWaiters {
       return waiters.size > 0 ? 0 : undefined;
     }
 
-    // A waiter can be cancelled while the transaction runs. The tasks that were leased for it are released again.
+    // A waiter can be cancelled while the transaction runs, and a lease can run out during a commit that has to wait.
+    // The tasks of such leases are released again.
+    const ageMs = results.age();
     const undelivered: LeasedTask[] = [];
     for (const waiter of batch ?? []) {
       waiter.deleteResults ??= results.deleteResults.splice(0, waiter.deletions.length);
@@ -184,6 +191,9 @@ export class LeaseWaiters {
       if (!waiter.wantsTasks || !waiters.has(waiter)) {
         undelivered.push(...(tasks ?? []));
         waiter.respond([]);
+      } else if (tasks?.length && ageMs > Math.max(waiter.leaseMs, LONG_COMMIT_MS)) {
+        undelivered.push(...tasks);
+        if (!waiter.mayWait) waiter.respond([]);
       } else if (tasks !== undefined && (tasks.length > 0 || !waiter.mayWait)) {
         waiter.respond(tasks);
       }
@@ -208,6 +218,11 @@ function nextBatch(waiters: ReadonlySet<Waiter>): Waiter[] {
 interface BatchResults extends LeaseResults<Waiter> {
   /** The results of all the waiters' pending deletions, in order. */
   readonly deleteResults: Outcome<void>[];
+  readonly age: Stopwatch;
+}
+
+function shortestLeaseMs({ tasksFor }: BatchResults): number {
+  return [...tasksFor].reduce((ms, [{ leaseMs }, tasks]) => (tasks.length > 0 ? Math.min(ms, leaseMs) : ms), Infinity);
 }
 
 async function deleteAndLease(
@@ -215,6 +230,7 @@ async function deleteAndLease(
   ledger: Ledger,
   queue: string,
   batch: readonly Waiter[],
+  age: Stopwatch,
 ): Promise<BatchResults> {
   const deletions = batch.filter(hasPendingDeletions).flatMap((waiter) => waiter.deletions);
   const elsewhere = deletions.filter(succeeded).filter((deletion) => deletion.queue !== queue);
@@ -225,7 +241,7 @@ async function deleteAndLease(
   if (elsewhere.length > 0) await deleting;
   const takers = batch.filter((waiter) => waiter.wantsTasks);
   const [deleteResults, leased] = await Promise.all([deleting, leaseDueTasks(tx, ledger, queue, takers, deleting)]);
-  return { ...leased, deleteResults };
+  return { ...leased, deleteResults, age };
 }
 
 function ignore(): void {}

@@ -1,6 +1,6 @@
 import { checkBatchSize, checkDuration, invalidRequest } from "../../core/checks.js";
 import type { Outcome } from "../../core/errors.js";
-import { afterLease, formatToken, heldUntil, releasedUnused, started } from "../../core/lease.js";
+import { afterLease, heldUntil, releasedUnused, started } from "../../core/lease.js";
 import { LIMITS } from "../../core/limits.js";
 import { checkMode } from "../../core/queue.js";
 import type { TaskHead } from "../../core/task.js";
@@ -49,12 +49,14 @@ export function modifyLeases(
   });
 }
 
-/** Releases leases that never reached their worker. They do not count as attempts. */
+/** Releases leases that never reached their worker, even if their time is over. They do not count as attempts. */
 export async function releaseUnused(context: Context, queue: string, tasks: readonly TaskHead[]): Promise<void> {
   for (let start = 0; start < tasks.length; start += LIMITS.batchItems) {
-    const releases = tasks
-      .slice(start, start + LIMITS.batchItems)
-      .map(({ name, token }) => ({ queue, name, token: formatToken(token), leaseMs: 0, unused: true }));
-    await modifyLeases(context, releases);
+    const leases = tasks.slice(start, start + LIMITS.batchItems).map(({ name, token }) => ({ queue, name, token }));
+    await commitTaskUpdates(context, leases, {
+      apply({ task, update }, { token }) {
+        if (task.stage === "leased" && task.token === token) update(releasedUnused(task));
+      },
+    });
   }
 }

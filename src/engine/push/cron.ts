@@ -12,7 +12,7 @@ import {
   withJob,
 } from "../../core/cron/job-task.js";
 import { ServiceError } from "../../core/errors.js";
-import { backToWaiting, heldUntil } from "../../core/lease.js";
+import { heldUntil } from "../../core/lease.js";
 import { type CountedQueue, type Queue, queueSettings } from "../../core/queue.js";
 import { checkTaskName } from "../../core/task-name.js";
 import { quote } from "../../core/text.js";
@@ -23,7 +23,7 @@ import type { Context } from "../context.js";
 import { define } from "../queues/queues.js";
 import { readCurrent, type TaskReport } from "../tasks/inspect.js";
 import { changeTasks, type Ledger } from "../transaction/ledger.js";
-import type { DispatchReport } from "./dispatch-report.js";
+import { afterInterruption, type DispatchReport } from "./dispatch-report.js";
 import { type Capacity, DISPATCH_LEASE_MS } from "./push-leases.js";
 
 const DEFINITION: QueueDefinition = {
@@ -118,20 +118,24 @@ export function runCronJob(context: Context, name: string, blockedReasonOf: Capa
   });
 }
 
-/** Stores the progress of cron runs. A report is ignored if its job was removed, or has been leased again since. */
-export function recordRuns(context: Context, reports: readonly DispatchReport[]): Promise<void> {
+/** Does for cron runs what `recordDispatches` does for tasks. */
+export function recordRuns(context: Context, reports: readonly DispatchReport[]): Promise<DispatchReport[]> {
   return changeJobs(context, async (tx, ledger) => {
     const queue = (await cronQueue(tx)) as Queue;
+    const stored: DispatchReport[] = [];
     for (const report of reports) {
       const task = await lockJob(tx, queue, report.name);
-      if (task?.token === report.token) await save(ledger, queue, task, afterReport(task, queue, report, tx.now));
+      if (task?.token !== report.token) continue;
+      await save(ledger, queue, task, afterReport(task, queue, report, tx.now));
+      stored.push(report);
     }
+    return stored;
   });
 }
 
 function afterReport(task: JobTask, queue: Queue, { progress }: DispatchReport, now: number): JobTask {
   if (progress.kind === "running") return heldUntil(task, now + DISPATCH_LEASE_MS);
-  if (progress.kind === "interrupted") return { ...task, ...backToWaiting(task) };
+  if (progress.kind === "interrupted") return { ...task, ...afterInterruption(task) };
   const attempt = { started: now - progress.tookMs, ended: now, status: progress.status };
   return progress.kind === "delivered"
     ? afterRun(task, { ...attempt, outcome: `HTTP ${progress.status}` })
@@ -142,10 +146,10 @@ function afterReport(task: JobTask, queue: Queue, { progress }: DispatchReport, 
  * Runs a write that changes cron jobs. The account lock makes these writes run one at a time. Without it, a write could
  * wait for a job's row while `save` replaces that row, and would then find the job missing.
  */
-function changeJobs(context: Context, work: (tx: Transaction, ledger: Ledger) => Promise<void>): Promise<void> {
+function changeJobs<T>(context: Context, work: (tx: Transaction, ledger: Ledger) => Promise<T>): Promise<T> {
   return changeTasks(context, async (tx, ledger) => {
     await tx.account.lock();
-    await work(tx, ledger);
+    return work(tx, ledger);
   });
 }
 

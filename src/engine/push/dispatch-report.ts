@@ -1,8 +1,10 @@
+import { backToWaiting } from "../../core/lease.js";
+import { NO_TOKEN, type TaskHead } from "../../core/task.js";
 import type { TaskKey } from "../transaction/lookup.js";
 
 /**
- * The state of a push request. "interrupted" means that the server stopped, or could not sign the request. The task is
- * then due again, and no attempt is counted.
+ * The state of a push request. "interrupted" means that the server stopped, could not sign the request, or was no
+ * longer sure of its lease. The task is then due again, and no attempt is counted.
  */
 export type Progress =
   | { readonly kind: "running" }
@@ -22,4 +24,9 @@ export interface DispatchReport extends TaskKey {
   readonly holdsCronJobs: boolean;
   readonly token: number;
   readonly progress: Progress;
+}
+
+/** The task loses its token, so that a renewal which was already on its way cannot lease it again. */
+export function afterInterruption(task: TaskHead): TaskHead {
+  return { ...backToWaiting(task), token: NO_TOKEN };
 }

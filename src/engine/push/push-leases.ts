@@ -1,3 +1,4 @@
+import type { Stopwatch } from "../../core/clock.js";
 import { only, ServiceError } from "../../core/errors.js";
 import { heldUntil, leasedToDispatcher } from "../../core/lease.js";
 import { type CountedQueue, checkMode, enforcedRate, type Queue } from "../../core/queue.js";
@@ -13,7 +14,8 @@ import { endExpiredLeases, LEASES_PER_STEP } from "../maintenance/expiry.js";
 import { CONTENDED_MS } from "../pull/lease-due-tasks.js";
 import type { QueuedTask } from "../tasks/enqueue.js";
 import { readCurrent } from "../tasks/inspect.js";
-import { changeTasks, type Ledger } from "../transaction/ledger.js";
+import { leaseInTime } from "../transaction/lease-in-time.js";
+import type { Ledger } from "../transaction/ledger.js";
 import type { TaskKey } from "../transaction/lookup.js";
 import { StorageRoom } from "../transaction/storage-room.js";
 import { updateTasks } from "../transaction/update-tasks.js";
@@ -47,8 +49,14 @@ export interface Capacity {
   onBlocked(queue: Queue, blockedReason: string): void;
 }
 
+/** A task that has been leased to the dispatcher. */
+export interface PushLease extends QueuedTask {
+  /** Gives the most time that can have passed since the lease began. */
+  readonly age: Stopwatch;
+}
+
 interface PushLeaseResult {
-  readonly tasks: readonly QueuedTask[];
+  readonly tasks: readonly PushLease[];
   readonly isRateLimited: boolean;
   /** The delay before the next call. If `undefined`, the dispatcher waits for a wakeup or for a request to end. */
   readonly againInMs: number | undefined;
@@ -67,7 +75,7 @@ export function pushQueuesWithTasks(context: Context): Promise<string[]> {
 
 /** Leases as many due tasks as the queue's token bucket and concurrency limit allow. */
 export function leasePushTasks(context: Context, queueName: string, capacity: Capacity): Promise<PushLeaseResult> {
-  return changeTasks(context, async (tx, ledger) => {
+  return leaseToDispatcher(context, async (tx, ledger, age) => {
     const queue = await tx.queues.useToDispatch(queueName);
     const { now } = tx;
     if (queue === undefined || enforcedRate(queue) === 0 || queue.counts.tasks === 0) return NOTHING;
@@ -87,7 +95,8 @@ export function leasePushTasks(context: Context, queueName: string, capacity: Ca
 
     const filled = refill(queue.bucket, queue.settings, now, capacity.isRateLimited);
     const limit = Math.min(wholeTokens(filled), slots, capacity.maxTasks);
-    const { tasks, changedAny } = await leaseDue(tx, ledger, queue, limit, capacity);
+    const { tasks: sendable, changedAny } = await leaseDue(tx, ledger, queue, limit, capacity);
+    const tasks = sendable.map((task) => ({ queue, task, age }));
     const bucket = take(filled, tasks.length);
     const clockSteppedBack = bucket.at < (queue.bucket?.at ?? 0);
     if (tasks.length > 0 || clockSteppedBack) await tx.queues.setBucket(queue, bucket);
@@ -101,6 +110,13 @@ export function leasePushTasks(context: Context, queueName: string, capacity: Ca
   });
 }
 
+function leaseToDispatcher<Result>(
+  context: Context,
+  work: (tx: Transaction, ledger: Ledger, age: Stopwatch) => Promise<Result>,
+): Promise<Result> {
+  return leaseInTime(context, { work, shortestLeaseMs: () => DISPATCH_LEASE_MS });
+}
+
 /**
  * Leases up to `limit` of the first due tasks, and postpones those that have no address. `changedAny` is true if any
  * task was leased or postponed, so that it is no longer due.
@@ -111,7 +127,7 @@ async function leaseDue(
   queue: CountedQueue,
   limit: number,
   { sending, maxBytes, blockedReason, onBlocked }: Capacity,
-): Promise<{ tasks: QueuedTask[]; changedAny: boolean }> {
+): Promise<{ tasks: Task[]; changedAny: boolean }> {
   const lockDue = async (most: number): Promise<Task[]> =>
     most === 0 ? [] : lockNextTasks(tx, ledger, { queue, tag: undefined, limit: most, maxBytes });
   const isBlocked = (task: Task): boolean => blockedReason(queue, task) !== undefined;
@@ -126,7 +142,7 @@ async function leaseDue(
   }
 
   const until = tx.now + DISPATCH_LEASE_MS;
-  const tasks: QueuedTask[] = [];
+  const tasks: Task[] = [];
   let updates = 0;
   const update = (before: Task, after: Task): void => {
     ledger.update(queue, before, after);
@@ -146,7 +162,7 @@ async function leaseDue(
     } else if (tasks.length < limit) {
       const leased = leasedToDispatcher(task, until, tx.now);
       ledger.lease(queue, task, leased);
-      tasks.push({ queue, task: leased });
+      tasks.push(leased);
     }
   }
   await ledger.flush();
@@ -183,8 +199,8 @@ function addressRecheckMs(queue: CountedQueue): number {
  * Leases one task for RunTask, ignoring the task's ETA and the queue's state and rates. Returns `undefined` if
  * the task is already being sent.
  */
-export function leaseTaskToRun(context: Context, key: TaskKey, capacity: Capacity): Promise<QueuedTask | undefined> {
-  return changeTasks(context, async (tx, ledger) => {
+export function leaseTaskToRun(context: Context, key: TaskKey, capacity: Capacity): Promise<PushLease | undefined> {
+  return leaseToDispatcher(context, async (tx, ledger, age) => {
     const found = await updateTasks(tx, ledger, [key], {
       check: (_key, queue) => checkMode(queue, "push", "RunTask"),
       apply: (locked) => locked.task,
@@ -209,6 +225,6 @@ export function leaseTaskToRun(context: Context, key: TaskKey, capacity: Capacit
     const leased = leasedToDispatcher(alive, tx.now + DISPATCH_LEASE_MS, tx.now);
     ledger.update(queue, task, leased);
     // Cloud Tasks tells the handler of an HTTP task the ETA that the task had before it was run.
-    return { queue, task: task.request && isHttpTask(task.request) ? { ...leased, eta: alive.eta } : leased };
+    return { queue, age, task: task.request && isHttpTask(task.request) ? { ...leased, eta: alive.eta } : leased };
   });
 }

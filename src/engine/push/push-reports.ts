@@ -1,36 +1,42 @@
 import { ServiceError } from "../../core/errors.js";
-import { afterFailedRequest, backToWaiting, heldUntil } from "../../core/lease.js";
+import { afterFailedRequest, heldUntil } from "../../core/lease.js";
 import type { Context } from "../context.js";
 import { outcomeFitter } from "../transaction/outcome-room.js";
 import { commitTaskUpdates } from "../transaction/update-tasks.js";
 import { recordRuns } from "./cron.js";
-import type { DispatchReport } from "./dispatch-report.js";
+import { afterInterruption, type DispatchReport } from "./dispatch-report.js";
 import { DISPATCH_LEASE_MS } from "./push-leases.js";
 
 /**
  * Stores the progress of push requests: it renews the leases of running requests, and stores the outcomes of those that
- * ended. A report is ignored if its task was removed, or has been leased again since.
+ * ended. A report is ignored if its task was removed, or has been leased again since. Returns the other reports.
  */
-export async function recordDispatches(context: Context, reports: readonly DispatchReport[]): Promise<void> {
+export async function recordDispatches(
+  context: Context,
+  reports: readonly DispatchReport[],
+): Promise<ReadonlySet<DispatchReport>> {
   const runs = reports.filter((report) => report.holdsCronJobs);
   const tasks = reports.filter((report) => !report.holdsCronJobs);
-  if (tasks.length > 0) await recordTasks(context, tasks);
-  if (runs.length > 0) await recordRuns(context, runs);
+  return new Set([
+    ...(tasks.length > 0 ? await recordTasks(context, tasks) : []),
+    ...(runs.length > 0 ? await recordRuns(context, runs) : []),
+  ]);
 }
 
-async function recordTasks(context: Context, reports: readonly DispatchReport[]): Promise<void> {
+async function recordTasks(context: Context, reports: readonly DispatchReport[]): Promise<DispatchReport[]> {
   const fitOutcome = outcomeFitter(context.store, reports.length);
   const outcomes = await commitTaskUpdates(context, reports, {
     apply({ queue, task, now, update, remove }, { token, progress }) {
-      if (task.token !== token) return;
+      if (task.token !== token) return false;
       if (progress.kind === "delivered") remove();
       else if (progress.kind === "running") update(heldUntil(task, now + DISPATCH_LEASE_MS));
-      else if (progress.kind === "interrupted") update(backToWaiting(task));
+      else if (progress.kind === "interrupted") update(afterInterruption(task));
       else {
         const { tookMs, status, outcome, retryAfterMs } = progress;
         const attempt = { started: now - tookMs, ended: now, status, outcome: fitOutcome(outcome) };
         update(afterFailedRequest(task, queue, attempt, retryAfterMs));
       }
+      return true;
     },
   });
   // If the batch was stored in parts and one of them failed, the dispatcher has to report again.
@@ -43,4 +49,5 @@ async function recordTasks(context: Context, reports: readonly DispatchReport[])
     if (progress.kind === "failed")
       metrics.countPush(queue, progress.status ? "rejected" : "unanswered", progress.tookMs);
   }
+  return reports.filter((_, index) => outcomes[index] === true);
 }
