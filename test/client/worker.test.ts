@@ -30,6 +30,7 @@ function gate() {
 const named = (...names: string[]) => names.map((name) => ({ name }));
 const statsOf = async (queue: Queue) => (await queue.get()).stats;
 const emptied = (queue: Queue) => expect.poll(() => statsOf(queue)).toMatchObject({ tasks: 0 });
+const etaOf = async (queue: Queue, name: string) => Number((await queue.getTask(name)).eta);
 
 describe("work", () => {
   test.for([
