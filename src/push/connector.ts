@@ -2,6 +2,7 @@ import { connect, isIP, type Socket } from "node:net";
 import { type ConnectionOptions, connect as connectWithTls } from "node:tls";
 import { describeDuration, SECOND } from "../core/time.js";
 import { withoutBrackets } from "../core/url-guard.js";
+import { lookupHost } from "./host-lookup.js";
 import type { Destination } from "./routing.js";
 
 /** The time allowed for the DNS lookup, the TCP connection and the TLS handshake together. */
@@ -24,7 +25,8 @@ export class Connector {
   connect(destination: Destination): Socket {
     const origin = new URL(destination.origin);
     const isTls = origin.protocol === "https:";
-    const address = { host: withoutBrackets(origin.hostname), port: Number(origin.port || (isTls ? 443 : 80)) };
+    const port = Number(origin.port || (isTls ? 443 : 80));
+    const address = { host: withoutBrackets(origin.hostname), port, lookup: lookupHost };
     const servername = tlsServerName(destination.host ?? origin.host);
     const socket = isTls
       ? this.#connectWithTls(connectionKey(destination), { ...address, servername })

@@ -1,0 +1,100 @@
+import { type ChildProcess, spawn } from "node:child_process";
+import { getDefaultResultOrder, type LookupAddress } from "node:dns";
+import type { LookupFunction } from "node:net";
+import { MINUTE } from "../core/time.js";
+
+// Handlers' host names are looked up in a child process. The system's resolver blocks a thread and cannot be cancelled,
+// and Node gives it two threads for the whole process, so two slow names would hold up every other, including the
+// database's. A running process cannot add threads, but a child can start with many. A DNS library would need none,
+// but would not find names as other programs do, through /etc/hosts, search domains and the system's other sources.
+
+/** libuv lets look-ups use half of its threads, so 128 names can be slow at once before another has to wait. */
+const THREADS = 256;
+const IDLE_TIMEOUT_MS = MINUTE;
+
+/**
+ * The child's program. It ends with its parent, and not on a signal to their process group, because a server that is
+ * stopping may still have requests to finish. It ends by SIGKILL, since a normal exit would wait for the look-ups.
+ */
+const PROGRAM = `
+  process.title = "leasehold host look-up";
+  for (const signal of ["SIGHUP", "SIGINT", "SIGTERM"]) process.on(signal, () => {});
+  process.on("disconnect", () => process.kill(process.pid, "SIGKILL"));
+  process.on("message", (question) => {
+    const { hostname, ...options } = JSON.parse(question);
+    require("node:dns").lookup(hostname, { ...options, all: true }, (error, addresses) => {
+      process.send({ question, addresses, error: error && { ...error, message: error.message } });
+    });
+  });
+`;
+
+interface Answer {
+  readonly question: string;
+  readonly addresses: LookupAddress[];
+  readonly error: { readonly message: string } | null;
+}
+
+type OnAnswer = (error: Error | null, addresses: LookupAddress[]) => void;
+
+/** The child process. It is started by the first look-up, and ends when it has been idle for a while or has failed. */
+class LookupProcess {
+  readonly #child: ChildProcess;
+  /** Those who wait for each answer. They share one look-up, so a slow name takes one thread however often it is used. */
+  readonly #waiting = new Map<string, OnAnswer[]>();
+  readonly #idleTimer: NodeJS.Timeout;
+  hasEnded = false;
+
+  constructor() {
+    this.#child = spawn(process.execPath, ["--eval", PROGRAM], {
+      // NODE_OPTIONS could load an application's own code, or open its debugger's port a second time.
+      env: { ...process.env, NODE_OPTIONS: "", UV_THREADPOOL_SIZE: String(THREADS) },
+      stdio: ["ignore", "ignore", "ignore", "ipc"],
+    });
+    this.#child.on("message", (answer: Answer) => this.#onAnswer(answer));
+    this.#child.on("error", ({ message }) => this.#end(message));
+    this.#child.on("exit", (status, signal) => this.#end(`it ended with ${signal ?? `status ${status}`}`));
+    this.#child.unref();
+    this.#child.channel?.unref();
+    this.#idleTimer = setTimeout(() => this.#endIfIdle(), IDLE_TIMEOUT_MS).unref();
+  }
+
+  ask(question: string, onAnswer: OnAnswer): void {
+    const others = this.#waiting.get(question);
+    if (others !== undefined) return void others.push(onAnswer);
+    this.#waiting.set(question, [onAnswer]);
+    // A child that could not be started is not connected, and its "error" event follows.
+    if (this.#child.connected) this.#child.send(question);
+  }
+
+  #onAnswer({ question, addresses, error }: Answer): void {
+    const waiting = this.#waiting.get(question) ?? [];
+    this.#waiting.delete(question);
+    this.#idleTimer.refresh();
+    for (const onAnswer of waiting) onAnswer(error && Object.assign(new Error(), error), addresses);
+  }
+
+  #endIfIdle(): void {
+    if (this.#waiting.size === 0) this.#end("it was idle");
+  }
+
+  #end(cause: string): void {
+    this.hasEnded = true;
+    if (this.#child.connected) this.#child.disconnect();
+    const error = { message: `the process that looks up host names failed: ${cause}` };
+    for (const question of [...this.#waiting.keys()]) this.#onAnswer({ question, addresses: [], error });
+    clearTimeout(this.#idleTimer);
+  }
+}
+
+let current: LookupProcess | undefined;
+
+/** Takes the place of `dns.lookup` in a connection's options. Nothing is cached, so a changed address is seen at once. */
+export const lookupHost: LookupFunction = (hostname, { family, hints, all }, callback) => {
+  if (current === undefined || current.hasEnded) current = new LookupProcess();
+  const verbatim = getDefaultResultOrder() !== "ipv4first";
+  current.ask(JSON.stringify({ hostname, family, hints, verbatim }), (error, addresses) => {
+    if (error !== null || all) return callback(error, addresses);
+    const [first] = addresses as [LookupAddress];
+    callback(null, first.address, first.family);
+  });
+};
