@@ -161,8 +161,16 @@ function workerHistory(task: TaskHead, ending: Omit<Attempt, "started" | "status
   return { ...attempts, firstStarted: null, answered: 0 };
 }
 
-/** Returns a task's state after a failed push request. `retryAfterMs` is the delay that the handler asked for. */
-export function afterFailedRequest(task: TaskHead, queue: Queue, last: Attempt, retryAfterMs: number): TaskHead {
+/** What a push handler's response says about a retry. */
+export interface RetryAdvice {
+  /** The shortest wait before the retry, or 0. */
+  readonly retryAfterMs: number;
+  /** Whether no retry could succeed. */
+  readonly permanent: boolean;
+}
+
+/** Returns a task's state after a failed push request. */
+export function afterFailedRequest(task: TaskHead, queue: Queue, last: Attempt, advice: RetryAdvice): TaskHead {
   const retry = retryOf(task, queue);
   const attempts = task.attempts + 1;
   const firstStarted = task.history?.firstStarted ?? last.started ?? last.ended;
@@ -170,6 +178,7 @@ export function afterFailedRequest(task: TaskHead, queue: Queue, last: Attempt, 
   const answeredBelow500 = (task.history?.answeredBelow500 ?? 0) + (last.status > 0 && last.status < 500 ? 1 : 0);
   const history = { ...withAttempt(task.history, last), firstStarted, answered, answeredBelow500 };
   const ended = { ...task, token: NO_TOKEN, attempts, history };
-  if (isOutOfRetries(retry, attempts, last.ended - firstStarted)) return { ...ended, stage: "failed", due: last.ended };
-  return waitingUntil(ended, last.ended + backoffMs(retry, attempts, retryAfterMs));
+  const isFinal = advice.permanent || isOutOfRetries(retry, attempts, last.ended - firstStarted);
+  if (isFinal) return { ...ended, stage: "failed", due: last.ended };
+  return waitingUntil(ended, last.ended + backoffMs(retry, attempts, advice.retryAfterMs));
 }

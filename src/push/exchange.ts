@@ -161,6 +161,7 @@ export class Exchange {
     return {
       status: statusCode,
       retryAfter: headers["retry-after"],
+      givesUp: String(headers["x-leasehold-permanent-failure"]).toLowerCase() === "true",
       location: headers.location,
       bodyStart: this.#bodyStart,
     };

@@ -7,6 +7,8 @@ import type { Progress } from "../engine/push/dispatch-report.js";
 export interface ReceivedResponse {
   readonly status: number;
   readonly retryAfter: string | undefined;
+  /** Whether the handler says that no retry could succeed. */
+  readonly givesUp: boolean;
   readonly location: string | undefined;
   readonly bodyStart: Buffer;
 }
@@ -28,11 +30,11 @@ export interface SendResult {
 export function progressAfter(result: SendResult, startedAt: number, now: number): Progress {
   const { response, fault, redirectFault } = result;
   const tookMs = Math.max(0, now - startedAt);
-  const unanswered = { kind: "failed", tookMs, status: 0, retryAfterMs: 0 } as const;
+  const unanswered = { kind: "failed", tookMs, status: 0, retryAfterMs: 0, permanent: false } as const;
   if (response === undefined || response.status === 0) {
     return { ...unanswered, outcome: printable(fault ?? "the response had no valid status") };
   }
-  const { status, retryAfter = "", bodyStart } = response;
+  const { status, retryAfter = "", givesUp, bodyStart } = response;
   if (isSuccess(status)) {
     if (fault === undefined) return { kind: "delivered", tookMs, status };
     return { ...unanswered, outcome: `${printable(fault)} (HTTP ${status} had begun, but did not end)` };
@@ -47,6 +49,7 @@ export function progressAfter(result: SendResult, startedAt: number, now: number
     status,
     outcome: `HTTP ${status}${cause && `: ${cause}`}`,
     retryAfterMs: honorsRetryAfter ? retryAfterMs(retryAfter, now) : 0,
+    permanent: givesUp,
   };
 }
 

@@ -13,8 +13,8 @@ const REDIRECT_STATUSES: ReadonlySet<number> = new Set([301, 302, 303, 307, 308]
 /** Only these headers go to another origin, because any other may be a credential, whatever it is called. */
 const HEADER_FOR_ANY_ORIGIN = /^(?:content-(?:type|encoding|language)|user-agent|x-cloudtasks-.*|x-leasehold-tag)$/;
 
-export function isRedirect({ status }: ReceivedResponse): boolean {
-  return REDIRECT_STATUSES.has(status);
+export function isRedirect({ status, givesUp }: ReceivedResponse): boolean {
+  return REDIRECT_STATUSES.has(status) && !givesUp;
 }
 
 /**

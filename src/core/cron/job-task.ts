@@ -1,4 +1,4 @@
-import { afterFailedRequest } from "../lease.js";
+import { afterFailedRequest, type RetryAdvice } from "../lease.js";
 import type { Queue } from "../queue.js";
 import { type Attempt, freshProgress, type History, isSuccess, type PushRequest, type TaskSummary } from "../task.js";
 import { END_OF_TIME } from "../time.js";
@@ -84,8 +84,8 @@ export function afterRun(task: JobTask, last: Attempt): JobTask {
   );
 }
 
-export function afterFailedRun(task: JobTask, queue: Queue, last: Attempt, retryAfterMs: number): JobTask {
-  const retried = { ...task, ...afterFailedRequest(task, queue, last, retryAfterMs) };
+export function afterFailedRun(task: JobTask, queue: Queue, last: Attempt, advice: RetryAdvice): JobTask {
+  const retried = { ...task, ...afterFailedRequest(task, queue, last, advice) };
   const retryBefore = keptRunAfter(task, last) ?? fixedRunAfter(task, last) ?? END_OF_TIME;
   const isRetried = task.retry !== null && retried.stage === "waiting" && retried.due < retryBefore;
   return isRetried ? { ...retried, history: withLastSuccess(retried.history, task) } : afterRun(task, last);

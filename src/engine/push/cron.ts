@@ -139,7 +139,7 @@ function afterReport(task: JobTask, queue: Queue, { progress }: DispatchReport, 
   const attempt = { started: now - progress.tookMs, ended: now, status: progress.status };
   return progress.kind === "delivered"
     ? afterRun(task, { ...attempt, outcome: `HTTP ${progress.status}` })
-    : afterFailedRun(task, queue, { ...attempt, outcome: progress.outcome }, progress.retryAfterMs);
+    : afterFailedRun(task, queue, { ...attempt, outcome: progress.outcome }, progress);
 }
 
 /**

@@ -1,3 +1,4 @@
+import type { RetryAdvice } from "../../core/lease.js";
 import { backToWaiting } from "../../core/lease.js";
 import { NO_TOKEN, type TaskHead } from "../../core/task.js";
 import type { TaskKey } from "../transaction/lookup.js";
@@ -10,14 +11,13 @@ export type Progress =
   | { readonly kind: "running" }
   | { readonly kind: "delivered"; readonly tookMs: number; readonly status: number }
   | { readonly kind: "interrupted" }
-  | {
+  | (RetryAdvice & {
       readonly kind: "failed";
       readonly tookMs: number;
       /** The HTTP status, or 0 if there was no response or it was a 2xx that did not end. */
       readonly status: number;
       readonly outcome: string;
-      readonly retryAfterMs: number;
-    };
+    });
 
 export interface DispatchReport extends TaskKey {
   /** Copied from the task's queue. If true, the request is a run of a cron job. */

@@ -32,9 +32,9 @@ async function recordTasks(context: Context, reports: readonly DispatchReport[])
       else if (progress.kind === "running") update(heldUntil(task, now + DISPATCH_LEASE_MS));
       else if (progress.kind === "interrupted") update(afterInterruption(task));
       else {
-        const { tookMs, status, outcome, retryAfterMs } = progress;
+        const { tookMs, status, outcome } = progress;
         const attempt = { started: now - tookMs, ended: now, status, outcome: fitOutcome(outcome) };
-        update(afterFailedRequest(task, queue, attempt, retryAfterMs));
+        update(afterFailedRequest(task, queue, attempt, progress));
       }
       return true;
     },
