@@ -1,7 +1,7 @@
 import type { FlowControl } from "./flow-control.js";
 import type { PendingTagWork } from "./queue.js";
 import type { Holder, Tag } from "./tag.js";
-import { isPostponed, type TaskHead } from "./task.js";
+import { isPostponed, NO_TOKEN, type TaskHead } from "./task.js";
 
 // These functions give a tag's record after a change to one of its tasks.
 
@@ -11,6 +11,13 @@ export interface TaskChange {
   /** It is `undefined` if the task has been removed. */
   readonly after: TaskHead | undefined;
 }
+
+/**
+ * Several tasks of an ordered tag can have gone out only if they did so before the queue became ordered. The oldest is
+ * then the tag's holder. The others are set aside: they get this `due`, which puts them at the front of the tag in the
+ * order of their ids, and they become the holder in turn. Their `eta` still says when their backoff ends.
+ */
+export const SET_ASIDE = 1;
 
 type CountedTo = PendingTagWork["countedTo"];
 
@@ -40,18 +47,29 @@ export function afterTaskChange(tag: Tag, change: TaskChange, settings: FlowCont
 
 function holderAfter(holder: Holder | null, { before, after }: TaskChange): Holder | null {
   if (after === undefined || after.stage === "failed") return holder?.id === before?.id ? null : holder;
-  // A task that has no address has had its turn too, or the next one would pass it.
-  const hasGoneOut = after.stage === "leased" || before?.stage === "leased" || isPostponed(after);
-  // Several tasks can have gone out only if they did so before the queue became ordered. The oldest then goes first.
-  if (holder?.id !== after.id && !(hasGoneOut && after.id < (holder?.id ?? Infinity))) return holder;
+  if (holder?.id !== after.id && !(hasGoneOut({ before, after }) && after.id < (holder?.id ?? Infinity))) return holder;
   // A task that comes back from a lease with its old ETA is due at once, even if the clock has stepped back.
   const isDue = after.stage === "leased" || (before?.stage === "leased" && before.eta === after.eta);
-  return { id: after.id, due: isDue ? 0 : after.due };
+  return { id: after.id, due: isDue ? 0 : Math.max(after.due, after.eta) };
+}
+
+/** Returns whether a live task has had its turn. One that has no address has too, or the next would pass it. */
+function hasGoneOut({ before, after }: TaskChange): boolean {
+  if (after === undefined || after.stage === "failed") return false;
+  if (before?.stage === "leased" || before?.due === SET_ASIDE || after.due === SET_ASIDE) return true;
+  return after.token !== NO_TOKEN || after.history !== null || isPostponed(after);
+}
+
+/** Returns the ids of the tasks that a change leaves behind the holder of an ordered tag, though they have gone out. */
+export function idsBehindHolder(was: Holder | null, is: Holder | null, change: TaskChange): number[] {
+  if (!hasGoneOut(change)) return [];
+  const ids = [was?.id, change.after?.stage === "waiting" ? change.after.id : undefined];
+  return ids.filter((id): id is number => id !== undefined && id !== is?.id);
 }
 
 /** Returns whether a change gives a task a new place among the waiting tasks of an ordered tag. */
 export function takesNewPlace(tag: Tag, { before, after }: TaskChange): boolean {
-  if (after?.stage !== "waiting" || after.id === tag.holder?.id || isPostponed(after)) return false;
+  if (after?.stage !== "waiting" || after.id === tag.holder?.id || hasGoneOut({ before, after })) return false;
   return before === undefined || before.stage === "failed" || (before.stage === "waiting" && before.eta !== after.eta);
 }
 

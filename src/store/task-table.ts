@@ -26,6 +26,10 @@ export interface Position {
   readonly id: number;
 }
 
+export function byPosition(a: Position, b: Position): number {
+  return a.due - b.due || a.id - b.id;
+}
+
 /** The positions before and after all tasks. */
 export const FIRST_POSITION: Position = { due: -1, id: 0 };
 export const LAST_POSITION: Position = { due: Number.MAX_SAFE_INTEGER, id: 0 };

@@ -1,7 +1,9 @@
 import { describe, expect, test } from "vitest";
+import { OnDuplicate } from "../../gen/leasehold/v1/task_pb.js";
 import { DAY, MINUTE, SECOND } from "../../src/core/time.js";
-import { flowFile, startFlow, stepClock, tagged } from "../support/flow.js";
-import { LEASE_MS, type QueueDriver } from "../support/queue.js";
+import { addBacklog, flowFile, startFlow, stepClock, tagged } from "../support/flow.js";
+import { startWithHeldTagWork } from "../support/held-tag-work.js";
+import { LEASE_MS, QueueDriver } from "../support/queue.js";
 import { duration } from "../support/rpc.js";
 
 /** Leases and finishes tasks until none is due, and returns their names. */
@@ -102,6 +104,78 @@ test.each([undefined, { fair: true }])(
     expect(await drain(jobs)).toBe("a1 a2 a3");
   },
 );
+
+describe.each([undefined, { fair: true }, { ordered: true }])("a queue with %j that is made ordered", (was) => {
+  /** Leases as an unordered queue would, whatever the queue was before. */
+  async function startUnordered(names: string) {
+    const rig = await startFlow(was);
+    await rig.jobs.add(...tagged(names));
+    if (was?.ordered) await rig.server.reload(flowFile());
+    return { ...rig, makeOrdered: () => rig.server.reload(flowFile({ ordered: true })) };
+  }
+
+  test.each([
+    ["is in its backoff", (jobs, held) => jobs.fail(held, { retryAfter: duration(MINUTE) })],
+    ["was rescheduled by its worker", (jobs, held) => jobs.reschedule(held, MINUTE)],
+  ])("waits for a task that %s", async (_, postpone) => {
+    const { server, jobs, makeOrdered } = await startUnordered("a1 a2 b1");
+    await postpone(jobs, await jobs.leaseOne({ maxTasks: 1 }));
+    await makeOrdered();
+    expect(await drain(jobs)).toBe("b1");
+    await server.advance(MINUTE);
+    expect(await drain(jobs)).toBe("a1 a2");
+  });
+
+  test("waits for each of a tag's retries in turn, whichever is due first", async () => {
+    const { server, jobs, makeOrdered } = await startUnordered("a1 a2 a3 a4 a5");
+    const [a1, a2, a3, a4] = await jobs.lease({ maxTasks: 4 });
+    await jobs.fail(a3, { retryAfter: duration(SECOND) });
+    await jobs.fail(a2, { retryAfter: duration(MINUTE) });
+    await makeOrdered();
+    await jobs.fail(a4, { retryAfter: duration(2 * MINUTE) });
+    await jobs.finish(a1);
+    await server.advance(MINUTE - 1);
+    expect(await drain(jobs)).toBe("");
+    await server.advance(1);
+    expect(await drain(jobs)).toBe("a2 a3");
+    await server.advance(MINUTE);
+    expect(await drain(jobs)).toBe("a4 a5");
+  });
+});
+
+test("the retries of a tag keep their times when order is switched on and off", async () => {
+  const { server, jobs } = await startFlow(undefined);
+  await jobs.add(...tagged("a1 a2 a3"));
+  for (const held of await jobs.lease({ maxTasks: 2 })) await jobs.fail(held, { retryAfter: duration(MINUTE) });
+  await server.reload(flowFile({ ordered: true }));
+  await server.reload(flowFile({ fair: true }));
+  expect(await drain(jobs)).toBe("a3");
+  await server.advance(MINUTE);
+  expect(await drain(jobs)).toBe("a1 a2");
+});
+
+test("a retry at the far end of a backlog is not overtaken while the backlog is being counted", async () => {
+  const { server, work } = await startWithHeldTagWork(flowFile());
+  const jobs = new QueueDriver(server, "jobs");
+  await addBacklog(jobs, 450, (index) => ({ name: `a${index}`, tag: "a" }));
+  await jobs.fail(await jobs.leaseOne({ maxTasks: 1 }), { retryAfter: duration(MINUTE) });
+  work.allowedSteps = 2;
+  await server.reload(flowFile({ ordered: true }));
+  expect([await jobs.leaseNames(), (await jobs.get("a1")).waitingReason]).toEqual([
+    [],
+    expect.stringMatching(/counted/),
+  ]);
+  work.allowedSteps = Infinity;
+  await server.advance(MINUTE);
+  expect(await jobs.leaseNames()).toEqual(["a0"]);
+});
+
+test("a task that replaces a duplicate joins the back of its tag, whatever its priority", async () => {
+  const { jobs } = await startFlow({ ordered: true });
+  await jobs.add(...tagged("a1", { dedupKey: "key" }), ...tagged("a2"));
+  await jobs.add(...tagged("a3", { dedupKey: "key", onDuplicate: OnDuplicate.REPLACE, priority: 9 }));
+  expect(await drain(jobs)).toBe("a2 a3");
+});
 
 test("a change of another setting does not free a tag that awaits a retry", async () => {
   const { server, jobs } = await startFlow({ ordered: true });

@@ -87,6 +87,30 @@ test("an ordered tag waits for its retry, and RunTask may start only its next ta
   expect(push.handler.names()).toEqual(["a1", "b1", "a1", "a2"]);
 });
 
+test.each(["a", ""])("the retries of the tag %j are not overtaken when their queue becomes ordered", async (tag) => {
+  const push = await startPush({ behaviour: 500, queue: EVERY_MINUTE });
+  await add(push, ...tagged("x1", { tag }));
+  await push.advance(SECOND);
+  await add(push, ...tagged("x2", { tag }));
+  await push.server.reload(pushQueues({ [QUEUE]: { ...EVERY_MINUTE, flow_control: { ordered: true } } }));
+  push.handler.behaviour = 200;
+  await add(push, ...tagged("x3", { tag }));
+  expect(await run(push, "x2")).toBe("OVERLOADED");
+  await push.expectSentAfter(MINUTE - SECOND);
+  await push.advance(SECOND);
+  expect(push.handler.names().join(" ")).toBe("x1 x2 x1 x2 x3");
+});
+
+test("a request that a stop interrupts goes first in its tag afterwards, with no attempt counted", async () => {
+  const queue = { retry_parameters: { task_retry_limit: 0 }, flow_control: { ordered: true } };
+  const push = await startPush({ behaviour: hold, queue });
+  await add(push, ...tagged("a1 a2"));
+  push.handler.behaviour = 200;
+  await push.server.restart();
+  await push.handler.nth(3);
+  expect(push.handler.names()).toEqual(["a1", "a1", "a2"]);
+});
+
 test("a task that has no address is not overtaken in its ordered tag", async () => {
   const push = await startPush({ queue: { flow_control: { ordered: true } } });
   await add(push, ...tagged("a1", { target: "later" }), ...tagged("a2 b1"));

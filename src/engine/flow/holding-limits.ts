@@ -8,7 +8,7 @@ import { nextInOrder } from "./next-tasks.js";
 
 // These functions say, in words for a person, which limit of a queue's flow control holds a task back.
 
-const STILL_COUNTING = "the queue has just become fair, and its tasks are still being counted";
+const STILL_COUNTING = "the queue has just become fair or ordered, and its tasks are still being counted";
 const NOT_NEXT = "the queue is ordered, and an earlier task of this tag has yet to finish";
 
 /** Returns the limit that holds each of the tasks, if any does. */
@@ -27,7 +27,7 @@ export async function limitsOnTasks(
   const byName = new Map(tags.map((tag, index) => [tag.name, { tag, nextId: nextIds[index] }]));
   return tasks.map((task) => {
     const { tag, nextId = task.id } = byName.get(task.tag) as { tag: Tag; nextId: number | undefined };
-    if (tag.tasks === 0 && ledger.pending.countedTo !== undefined) return STILL_COUNTING;
+    if (!ledger.canLease || (tag.tasks === 0 && ledger.pending.countedTo !== undefined)) return STILL_COUNTING;
     return limitOnTag(tag, settings, ledger.now) ?? (nextId === task.id ? limit : NOT_NEXT);
   });
 }
@@ -41,12 +41,11 @@ export async function limitOnRun(
 ): Promise<string | undefined> {
   const { settings } = ledger;
   const [tag] = (await ledger.get([task.tag])) as [Tag];
-  if (!ledger.knowsLeases) return STILL_COUNTING;
+  if (!ledger.canLease) return STILL_COUNTING;
   // A task whose lease has run out still has its slot.
   const others = task.stage === "leased" ? { ...tag, leased: tag.leased - 1 } : tag;
   if (freeSlotsOf(others, settings) === 0) return limitOnTag(others, settings, ledger.now);
   if (!settings.ordered || task.stage === "leased") return undefined;
-  if (ledger.pending.countedTo !== undefined) return STILL_COUNTING;
   const [nextId = task.id] = await nextInOrder(tx, queue, [tag]);
   return nextId === task.id ? undefined : NOT_NEXT;
 }

@@ -4,7 +4,7 @@ import type { Task } from "../../core/task.js";
 import { END_OF_TIME } from "../../core/time.js";
 import type { Transaction } from "../../store/store.js";
 import { FRONT_OF_LINE, type TagPlace } from "../../store/tag-table.js";
-import type { DueQuery, TaskPlace } from "../../store/task-table.js";
+import { byPosition, type DueQuery, type TaskPlace } from "../../store/task-table.js";
 import type { Ledger } from "../transaction/ledger.js";
 import type { TagLedger } from "../transaction/tag-ledger.js";
 
@@ -27,7 +27,7 @@ export async function lockNextTasks(
   const tags = ledger.tagsOf(query.queue);
   if (tags === undefined) return tx.tasks.lockDue(query);
   const candidates = query.tag === undefined ? await firstInLine(tags, query.limit) : await tags.get([query.tag]);
-  if (!tags.knowsLeases) return [];
+  if (!tags.canLease) return [];
   const ready = candidates.filter((tag) => mayGo(tags, tag));
   const ids = inTurns(await nextOfEach(tx, query.queue, tags, ready, query.limit)).slice(0, query.limit);
   return ids.length === 0 ? [] : tx.tasks.getFirst(ids, query.maxBytes);
@@ -69,7 +69,7 @@ export async function nextInOrder(
   tags: readonly Tag[],
 ): Promise<(number | undefined)[]> {
   const places = await tx.tasks.firstOfTags(queue, namesOf(tags), 1);
-  return tags.map((tag, index) => tag.holder?.id ?? places[index]?.sort(byArrival)[0]?.id);
+  return tags.map((tag, index) => tag.holder?.id ?? places[index]?.sort(byPosition)[0]?.id);
 }
 
 /** Decides by the tag's own state, because its place in the line may not yet follow a change of the settings. */
@@ -134,10 +134,6 @@ function namesOf(tags: readonly Tag[]): string[] {
   return tags.map(({ name }) => name);
 }
 
-function byArrival(a: TaskPlace, b: TaskPlace): number {
-  return a.due - b.due || a.id - b.id;
-}
-
 function byPriority(a: TaskPlace, b: TaskPlace): number {
-  return b.priority - a.priority || byArrival(a, b);
+  return b.priority - a.priority || byPosition(a, b);
 }

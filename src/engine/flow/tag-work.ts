@@ -1,15 +1,17 @@
 import { isDeepStrictEqual } from "node:util";
 import { ServiceError } from "../../core/errors.js";
 import type { FlowControl } from "../../core/flow-control.js";
+import { backToWaiting } from "../../core/lease.js";
 import type { CountedQueue, PendingTagWork, Queue } from "../../core/queue.js";
+import { SET_ASIDE } from "../../core/tag-changes.js";
 import type { Transaction } from "../../store/store.js";
 import { FIRST_POSITION, LAST_POSITION } from "../../store/task-table.js";
 import { changeTasks, type Ledger, type LedgerContext } from "../transaction/ledger.js";
 import { CLOCK_STEP_MS, type TagLedger } from "../transaction/tag-ledger.js";
 
 // A change of flow control applies to the tasks that are already there, however many they are. So the change only notes
-// what has to be done, and the work is done in short steps: a queue that has become fair has its tasks counted into the
-// tags' records, and after any other change each tag's place in the line is reviewed.
+// what has to be done, and the work is done in short steps: a queue that has become fair or ordered has its tasks
+// counted into the tags' records, and after any other change each tag's place in the line is reviewed.
 
 /** A step is shorter than in other maintenance, because on PostgreSQL the queue's calls wait for each one. */
 const ROWS_PER_STEP = 200;
@@ -31,12 +33,21 @@ export async function planTagWork(
   const { tagLine, settings, counts } = queue;
   const before = settings.flowControl;
   const isFair = after?.fair === true;
-  if (isFair !== (before?.fair === true)) {
+  const hasPutBack = before?.ordered && !after?.ordered && (await putBackSetAside(tx, queue));
+  if (isFair !== (before?.fair === true) || (after?.ordered && !before?.ordered) || hasPutBack) {
     const pending = isFair && counts.tasks > 0 ? { countedTo: { stage: "leased" as const, ...FIRST_POSITION } } : null;
     await tx.queues.setTagLine(queue, { epoch: tagLine.epoch + 1, turn: 0, time: 0, pending });
   } else if (isFair && !isDeepStrictEqual(before, after)) {
     await tx.queues.setTagLine(queue, { ...tagLine, pending: { ...tagLine.pending, reviewFrom: "" } });
   }
+}
+
+/** Lets the tasks that an ordered queue had set aside wait for their ETAs again. Returns whether there were any. */
+async function putBackSetAside(tx: Transaction, queue: Queue): Promise<boolean> {
+  const range = { after: FIRST_POSITION, before: { due: SET_ASIDE + 1, id: 0 } };
+  const tasks = await tx.tasks.list({ ...range, queue, stage: "waiting", tag: undefined, limit: SMALL_QUEUE_TASKS });
+  if (tasks.length > 0) await tx.tasks.update(tasks.map(backToWaiting));
+  return tasks.length > 0;
 }
 
 /** Does the first steps of the work. The change itself is committed, so a failure is left to maintenance. */

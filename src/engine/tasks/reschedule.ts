@@ -1,8 +1,8 @@
 import { only, ServiceError } from "../../core/errors.js";
 import { etaOf, type Schedule } from "../../core/eta.js";
-import { releasedUnused, waitingUntil } from "../../core/lease.js";
+import { newToken, releasedUnused, waitingUntil } from "../../core/lease.js";
 import { checkMode } from "../../core/queue.js";
-import { NO_TOKEN, type TaskHead } from "../../core/task.js";
+import type { TaskHead } from "../../core/task.js";
 import { quote } from "../../core/text.js";
 import type { Context } from "../context.js";
 import { checkLeaseRuns, checkTokenGiven } from "../pull/lease-token.js";
@@ -29,7 +29,8 @@ export async function rescheduleTask(context: Context, request: RescheduleReques
       const eta = etaOf(request, now, context.policy.etaHorizonMs);
       if (token === undefined) checkWaiting(task);
       else checkLeaseRuns(task, token, now);
-      update(waitingUntil(token === undefined ? task : { ...releasedUnused(task), token: NO_TOKEN }, eta));
+      // A token that nobody holds ends the lease, and still shows that the task has gone out, which order depends on.
+      update(waitingUntil(token === undefined ? task : { ...releasedUnused(task), token: newToken() }, eta));
       return eta;
     },
   });

@@ -1,11 +1,20 @@
 import type { FlowControl } from "../../core/flow-control.js";
 import type { CountedQueue, Generation, PendingTagWork, Queue, TagLine } from "../../core/queue.js";
 import { emptyTag, hasTasks, readyTime, type Tag, withTokensSpent } from "../../core/tag.js";
-import { afterTaskChange, etaInOrder, isCounted, type TaskChange, takesNewPlace } from "../../core/tag-changes.js";
+import {
+  afterTaskChange,
+  etaInOrder,
+  idsBehindHolder,
+  isCounted,
+  SET_ASIDE,
+  type TaskChange,
+  takesNewPlace,
+} from "../../core/tag-changes.js";
 import type { TaskHead } from "../../core/task.js";
 import { SECOND } from "../../core/time.js";
 import type { Transaction } from "../../store/store.js";
 import { NO_EPOCH, type StoredTag, type TagPlace } from "../../store/tag-table.js";
+import { byPosition } from "../../store/task-table.js";
 
 /**
  * A transaction that waited for the queue's lock may have an earlier time than the one before it had. If the difference
@@ -45,6 +54,7 @@ export class TagLedger {
   readonly #drafts = new Map<string, Draft>();
   #changes: RecordedChange[] = [];
   #untaggedIds: number[] = [];
+  #idsBehindHolders: number[] = [];
   #opening: Promise<CountedQueue> | undefined;
   #line: TagLine | undefined;
   #hasLineChanged = false;
@@ -71,9 +81,13 @@ export class TagLedger {
     this.#changeLine({ pending: isDone ? null : work });
   }
 
-  /** False until the running leases have been counted. Before then, a lease could break a limit. */
-  get knowsLeases(): boolean {
-    return this.pending.countedTo?.stage !== "leased";
+  /**
+   * False until the running leases have been counted, because a lease could break a limit before then. An ordered queue
+   * waits for the whole count, because any task of the backlog may be the one that holds up its tag.
+   */
+  get canLease(): boolean {
+    const { countedTo } = this.pending;
+    return countedTo === undefined || (countedTo.stage !== "leased" && !this.settings.ordered);
   }
 
   /** Reads the state of the line, once. */
@@ -135,11 +149,13 @@ export class TagLedger {
   /** Stores the changed tags. Returns the earliest time at which one is ready that was not going to be so soon. */
   async afterTasksAreWritten(queue: Generation): Promise<number> {
     if (this.#drafts.size === 0) return Infinity;
+    if (this.#idsBehindHolders.length > 0) await this.#setAside(this.#idsBehindHolders.splice(0));
     const drafts = [...this.#drafts.values()];
     this.#drafts.clear();
     if (this.#untaggedIds.length > 0) await this.#tx.tasks.indexAsUntagged(this.#untaggedIds);
     this.#untaggedIds = [];
     await this.#findNextDue(queue, drafts);
+    if (this.settings.ordered) await this.#findNextHolders(queue, drafts);
 
     let wakeAt = Infinity;
     const placed = drafts.map((draft) => {
@@ -197,7 +213,9 @@ export class TagLedger {
     const { countedTo } = this.pending;
     const { id, tag } = taskOf(change);
     draft.hasLostFirst ||= before?.stage === "waiting" && before.due <= (draft.tag.nextDue ?? Infinity);
+    const { holder } = draft.tag;
     draft.tag = afterTaskChange(draft.tag, change, this.settings, countedTo);
+    if (this.settings.ordered) this.#idsBehindHolders.push(...idsBehindHolder(holder, draft.tag.holder, change));
     if (this.#isPush && tag === "" && isCounted(after, countedTo) && !isCounted(before, countedTo)) {
       this.#untaggedIds.push(id);
     }
@@ -205,6 +223,26 @@ export class TagLedger {
     draft.turns++;
     this.#drafts.delete(tag);
     this.#drafts.set(tag, draft);
+  }
+
+  async #setAside(ids: readonly number[]): Promise<void> {
+    const waiting = (await this.#tx.tasks.getByIds(ids)).filter(
+      ({ id, tag, stage, due }) => stage === "waiting" && due !== SET_ASIDE && this.#draftOf(tag).tag.holder?.id !== id,
+    );
+    const changes = waiting.map((before) => ({ before, after: { ...before, due: SET_ASIDE } }));
+    if (changes.length > 0) await this.#tx.tasks.update(changes.map(({ after }) => after));
+    for (const change of changes) this.#apply(this.#draftOf(change.after.tag), { kind: "change", ...change });
+    this.#idsBehindHolders = [];
+  }
+
+  /** Gives each tag whose holder has ended the oldest of its tasks that were set aside, if it has any. */
+  async #findNextHolders(queue: Generation, drafts: readonly Draft[]): Promise<void> {
+    const names = drafts.flatMap(({ tag }) => (tag.holder === null && tag.nextDue === SET_ASIDE ? [tag.name] : []));
+    if (names.length === 0) return;
+    const firstTasks = await this.#tx.tasks.firstOfTags(queue, names, 1);
+    const ids = firstTasks.flatMap((places) => places.sort(byPosition)[0]?.id ?? []);
+    const holders = new Map((await this.#tx.tasks.getByIds(ids)).map(({ tag, id, eta }) => [tag, { id, due: eta }]));
+    for (const draft of drafts) draft.tag = { ...draft.tag, holder: holders.get(draft.tag.name) ?? draft.tag.holder };
   }
 
   async #findNextDue(queue: Generation, drafts: readonly Draft[]): Promise<void> {

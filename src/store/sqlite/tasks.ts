@@ -23,6 +23,7 @@ import {
   toJson,
 } from "../rows.js";
 import type { DueQuery, FailedTask, ListQuery, TaskRef, TaskTable } from "../task-table.js";
+import { byPosition } from "../task-table.js";
 
 // The statements use "LIMIT +?" instead of "LIMIT ?". When the limit is a bare parameter, SQLite compiles the statement
 // again each time that the parameter is bound.
@@ -209,7 +210,7 @@ export function taskTable(db: Database, now: () => number): TaskTable {
       const statement = (query.descending ? listDescending : listAscending)(query.stage, query.tag);
       const found = rangeValues(query).flatMap((values) => statement.all(...values).map(summaryOf));
       const direction = query.descending ? -1 : 1;
-      return found.sort((a, b) => direction * (a.due - b.due || a.id - b.id)).slice(0, query.limit);
+      return found.sort((a, b) => direction * byPosition(a, b)).slice(0, query.limit);
     },
 
     async count(query) {

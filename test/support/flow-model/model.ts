@@ -28,7 +28,7 @@ export interface Task extends NewTask {
   attempts: number;
   leasedUntil: number;
   holdsKey: boolean;
-  /** On an ordered queue, it has gone out and has not ended. */
+  /** It has gone out and has not ended. On an ordered queue, the oldest such task of a tag goes first. */
   isOut: boolean;
 }
 
@@ -58,8 +58,6 @@ export class FlowModel {
   readonly #tagBuckets = new Map<string, Bucket>();
   /** A retried task joins the back of an ordered tag by an ETA 1 ms ahead, which then counts as now for that tag. */
   readonly #tagTimes = new Map<string, number>();
-  /** The tags that had several tasks out when the queue became ordered. Which of those goes first is left open. */
-  readonly #unsettled = new Set<string>();
 
   /** `note` is told of the rarer events, so that a test can show that they happened. */
   constructor(private readonly note: (event: string) => void) {}
@@ -84,9 +82,8 @@ export class FlowModel {
     if (settings.rate_per_tag !== before.rate_per_tag) for (const each of this.#tagBuckets.values()) each.changeRate();
     if (Boolean(settings.ordered) === Boolean(before.ordered)) return;
     this.#tagTimes.clear();
-    this.#unsettled.clear();
-    for (const task of this.tasks) task.isOut = Boolean(settings.ordered) && task.stage === "leased";
-    for (const tag of this.tags) if (this.#outOf(tag).length > 1) this.#unsettled.add(tag);
+    // The backlog may be counted again, and the turns then start afresh.
+    this.#turns.setReady([]);
   }
 
   /** Returns what the response should say. */
@@ -177,7 +174,6 @@ export class FlowModel {
   settle() {
     const { tags } = this;
     for (const tag of this.#tagTimes.keys()) if (!tags.includes(tag)) this.#tagTimes.delete(tag);
-    for (const tag of this.#unsettled) if (this.#outOf(tag).length === 0) this.#unsettled.delete(tag);
     const hasTurns = this.isFair && !this.isCounting;
     this.#turns.setReady(hasTurns ? tags.filter((tag) => this.#nextOfTag(tag, "least").length > 0) : []);
   }
@@ -185,9 +181,7 @@ export class FlowModel {
   #send(task: Task, ms: number) {
     this.#queueBucket.take(this.settings.lease_rate);
     this.#bucketOf(task.tag).take(this.settings.rate_per_tag);
-    if (this.#unsettled.delete(task.tag)) for (const other of this.#outOf(task.tag)) other.isOut = false;
-    const isOut = Boolean(this.settings.ordered);
-    Object.assign(task, { stage: "leased", leasedUntil: this.now + ms, holdsKey: false, isOut });
+    Object.assign(task, { stage: "leased", leasedUntil: this.now + ms, holdsKey: false, isOut: true });
     task.attempts++;
   }
 
@@ -199,10 +193,7 @@ export class FlowModel {
     if (this.#limitOnTag(tag, bound)) return [];
     const out = this.#outOf(tag);
     if (out.length === 0) return this.#firstDue(tag);
-    const due = out.filter(({ eta }) => eta <= this.#timeOf(tag));
-    if (!this.#unsettled.has(tag)) return due;
-    if (bound === "most") return [...due, ...this.#firstDue(tag)];
-    return due.length === out.length ? due : [];
+    return out.slice(0, 1).filter(({ eta }) => eta <= this.#timeOf(tag));
   }
 
   #firstDue(tag: string | undefined): Task[] {
@@ -232,7 +223,7 @@ export class FlowModel {
   }
 
   #outOf(tag: string) {
-    return this.tasks.filter((task) => task.isOut && task.tag === tag);
+    return this.tasks.filter((task) => this.settings.ordered && task.isOut && task.tag === tag);
   }
 
   #timeOf(tag: string) {
