@@ -10,6 +10,7 @@ import { startMember } from "../cluster/cluster.js";
 import { poolOf, startPrivatePostgres } from "../support/postgres.js";
 import { freePort, launchPostgres, type PostgresInstance } from "../support/postgres-instance.js";
 import { startServerProcess } from "../support/process.js";
+import { verdict } from "../support/rpc.js";
 import { HAS_PSQL, isolateEnvironment, ownSession, postgresFolder, psqlSession } from "./psql.js";
 
 const HAS_IPV6 = Object.values(networkInterfaces()).some((list) => list?.some(({ address }) => address === "::1"));
@@ -235,15 +236,23 @@ test("connect_timeout is the time that each host gets", async () => {
   ]);
 });
 
-test("of several hosts the primary is used, and a running server follows a failover", async () => {
+test("target_session_attrs decides whether a read-only primary is passed over", async () => {
   const [first, second] = [await startPrivatePostgres(), await startPrivatePostgres()];
   const [firstPort, secondPort] = [first, second].map(({ url }) => Number(new URL(url).port));
   const url = `postgres://app:pw@127.0.0.1:${firstPort},127.0.0.1:${secondPort}/postgres`;
-  for (const { url: adminUrl } of [first, second]) {
-    await poolOf(adminUrl).query("CREATE ROLE app LOGIN SUPERUSER PASSWORD 'pw'");
-    // The servers do not replicate, so each gets the tables and the queue separately.
-    await (await startMember(adminUrl)).stop();
-  }
+  for (const { url } of [first, second]) await poolOf(url).query("CREATE ROLE app LOGIN PASSWORD 'pw'");
+  await poolOf(first.url).query("ALTER ROLE app SET default_transaction_read_only = on");
+  await expectLikePsql(`${url}?target_session_attrs=read-write`, { port: secondPort });
+  await expectLikePsql(`${url}?target_session_attrs=primary`, { port: firstPort });
+});
+
+test("of several hosts the primary is used, and a running server follows a failover", async () => {
+  const first = await startPrivatePostgres();
+  await poolOf(first.url).query("CREATE ROLE app LOGIN SUPERUSER PASSWORD 'pw'");
+  const second = await first.launchStandby();
+  onTestFinished(second.remove);
+  const [firstPort, secondPort] = [first, second].map(({ url }) => Number(new URL(url).port));
+  const url = `postgres://app:pw@127.0.0.1:${firstPort},127.0.0.1:${secondPort}/postgres`;
   async function demote(server: PostgresInstance) {
     const { rows } = await poolOf(server.url).query("SHOW data_directory");
     await server.stop();
@@ -251,19 +260,14 @@ test("of several hosts the primary is used, and a running server follows a failo
     await server.start();
   }
 
-  await poolOf(first.url).query("ALTER ROLE app SET default_transaction_read_only = on");
-  await expectLikePsql(`${url}?target_session_attrs=read-write`, { port: secondPort });
-  await expectLikePsql(`${url}?target_session_attrs=primary`, { port: firstPort });
-  await poolOf(first.url).query("ALTER ROLE app RESET ALL");
-
   const server = await startMember(url);
   await server.jobs.add("before");
   await demote(first);
+  await poolOf(second.url).query("SELECT pg_promote()");
   await expectLikePsql(`${url}?target_session_attrs=primary`, { port: secondPort });
   expect(await ownSession(url)).toMatchObject({ port: secondPort });
-  await expect.poll(server.health).toBe(200);
-  await server.jobs.add("after");
-  expect((await poolOf(second.url).query("SELECT name FROM leasehold.tasks")).rows).toEqual([{ name: "after" }]);
+  await expect.poll(() => verdict(server.jobs.enqueue({ name: "after" }))).toBe("OK");
+  expect(await server.jobs.names()).toEqual(["before", "after"]);
 
   await second.stop();
   expect(await ownSession(url)).toEqual(refusal(`${firstPort}: it is a standby, which cannot be written; 127.0.0.1`));

@@ -20,6 +20,10 @@ export interface PostgresInstance {
   /** Ends every connection and stops. `crash` skips the checkpoint, so the next start has to recover. */
   stop(how?: "clean" | "crash"): Promise<void>;
   start(): Promise<void>;
+  /** Starts a streaming standby from a base backup. It has the same roles and settings, and another port. */
+  launchStandby(): Promise<PostgresInstance>;
+  /** Stops all its processes where they are, until the returned function is called. Its connections stay open. */
+  stall(): () => void;
   /** Stops it and deletes its files. */
   remove(): Promise<void>;
 }
@@ -43,14 +47,20 @@ export async function setup(project: TestProject): Promise<() => Promise<void>> 
 }
 
 /** Starts a PostgreSQL of its own from the installed programs, on loopback and with its files in a temporary folder. */
-export async function launchPostgres(overrides: Record<string, string> = {}): Promise<PostgresInstance> {
+export function launchPostgres(overrides: Record<string, string> = {}): Promise<PostgresInstance> {
+  return launch(overrides, undefined);
+}
+
+async function launch(overrides: Record<string, string>, primaryUrl: string | undefined): Promise<PostgresInstance> {
   const bin = findPostgresPrograms();
   const user = unprivilegedUser();
   // Root's own temporary folder may be closed to others.
   const home = mkdtempSync(join(user ? "/tmp" : tmpdir(), "leasehold-postgres-"));
   const options = { ...user, cwd: home, env: { ...process.env, LC_ALL: "C" } };
-  const password = crypto.randomUUID();
+  const password = primaryUrl ? new URL(primaryUrl).password : crypto.randomUUID();
   const port = await freePort();
+  const url = `postgres://postgres:${password}@127.0.0.1:${port}/postgres`;
+  const stalled: number[] = [];
   let child: ChildProcess | undefined;
 
   async function start() {
@@ -62,7 +72,22 @@ export async function launchPostgres(overrides: Record<string, string> = {}): Pr
     await ready(child);
   }
 
+  function stall() {
+    const pid = child?.pid as number;
+    process.kill(pid, "SIGSTOP");
+    // Each of PostgreSQL's processes has a process group of its own. A stopped parent reaps none of them.
+    const children = execFileSync("pgrep", ["-P", String(pid)], { encoding: "utf8" });
+    stalled.push(...children.trim().split("\n").map(Number), pid);
+    for (const each of stalled) process.kill(each, "SIGSTOP");
+    return wake;
+  }
+
+  function wake() {
+    for (const each of stalled.splice(0)) process.kill(each, "SIGCONT");
+  }
+
   async function stop(how = "clean") {
+    wake();
     if (child?.kill(how === "crash" ? "SIGQUIT" : "SIGINT")) await once(child, "exit");
     child = undefined;
   }
@@ -76,13 +101,16 @@ export async function launchPostgres(overrides: Record<string, string> = {}): Pr
     writeFileSync(join(home, "password"), password, { mode: 0o600 });
     if (user) for (const path of [home, join(home, "password")]) chownSync(path, user.uid, user.gid);
     const access = ["--username=postgres", "--auth=password", "--pwfile=password"];
-    await promisify(execFile)(join(bin, "initdb"), ["-D", "data", "--encoding=UTF8", "--no-sync", ...access], options);
+    const [program, ...args] = primaryUrl
+      ? ["pg_basebackup", "--dbname", primaryUrl, "--write-recovery-conf", "--checkpoint=fast"]
+      : ["initdb", "--encoding=UTF8", ...access];
+    await promisify(execFile)(join(bin, program), ["-D", "data", "--no-sync", ...args], options);
     await start();
   } catch (error) {
     await remove();
     throw new Error("PostgreSQL did not start; LEASEHOLD_TEST_POSTGRES can name another server", { cause: error });
   }
-  return { url: `postgres://postgres:${password}@127.0.0.1:${port}/postgres`, start, stop, remove };
+  return { url, start, stop, stall, remove, launchStandby: () => launch(overrides, url) };
 }
 
 /** PostgreSQL refuses to run as root. */

@@ -16,13 +16,13 @@ const RETRY_MS = 250;
  */
 export async function openFirstConnection(
   address: PostgresAddress,
-  prepare: (client: pg.Client) => Promise<void>,
+  prepare: (client: pg.Client, connection: Connection) => Promise<void>,
   connector: Connector = new Connector(address.destinations),
 ): Promise<Connection> {
   let connection: Connection | undefined;
   try {
     connection = await connectWhenFree(connector);
-    await prepare(connection.client);
+    await prepare(connection.client, connection);
     return connection;
   } catch (error) {
     await connection?.client.end();

@@ -16,7 +16,12 @@ export function endFrozenTransactionsSql(schema: string): string {
       WHERE datname = current_database() AND xact_start IS NOT NULL AND wait_event IN ('ClientRead', 'ClientWrite')
         AND state_change < now() - interval '${FROZEN_SECONDS} seconds')
     SELECT pg_terminate_backend(pid) FROM stalled
-    WHERE pid IN (
-      SELECT pid FROM pg_locks
-      WHERE locktype = 'advisory' AND classid = ${lockSpace(schema)}::oid AND objid = ${SERVER_TRANSACTION_LOCK})`;
+    WHERE pid IN (${serverTransactionsSql(schema)})`;
+}
+
+/** Returns a query for the process ids of the sessions in which a server of this store has an open transaction. */
+export function serverTransactionsSql(schema: string): string {
+  return `
+    SELECT pid FROM pg_locks
+    WHERE locktype = 'advisory' AND classid = ${lockSpace(schema)}::oid AND objid = ${SERVER_TRANSACTION_LOCK}`;
 }

@@ -1,13 +1,15 @@
 import { lockSpace, SERVER_TRANSACTION_LOCK } from "./advisory-locks.js";
 import type { Connection } from "./connection/connector.js";
+import { type DatabaseIdentity, IDENTITY_SQL, type IdentityRow, tablesIdSql } from "./connection/identity.js";
 import { type Session, StatementOutage, TRANSACTION_TIME } from "./session.js";
-import { transactionSettings } from "./settings.js";
+import { DURABLE_COMMIT, transactionSettings } from "./settings.js";
 import { StatementBatch } from "./statement-batch.js";
 
 const LOCAL_SETTINGS = transactionSettings("transaction");
 
 export interface TransactionParams {
   readonly schema: string;
+  readonly identity: DatabaseIdentity;
   /** The time to use instead of the database's, if any. */
   readonly ownTime: number | undefined;
   readonly isRerun: boolean;
@@ -35,22 +37,30 @@ export class OpenTransaction implements Session {
   #mayHaveCommitted = false;
   #hasEnded = false;
 
-  /** Sends BEGIN. Behind a pooler no setting outlives a transaction, so there each transaction applies its own. */
-  constructor(connection: Connection, { schema, ownTime, isRerun }: TransactionParams) {
+  /**
+   * Sends BEGIN. Behind a pooler no setting outlives a transaction, and the next one may run on another host. So there
+   * each transaction applies its own settings and checks its host.
+   */
+  constructor(connection: Connection, { schema, identity, ownTime, isRerun }: TransactionParams) {
     this.#connection = connection;
     this.schema = schema;
     this.ownTime = ownTime;
     this.isRerun = isRerun;
     const markAndReadTime = `
-      SELECT ${TRANSACTION_TIME}, pg_advisory_xact_lock_shared(${lockSpace(schema)}, ${SERVER_TRANSACTION_LOCK})`;
+      SELECT ${TRANSACTION_TIME}, ${tablesIdSql(schema)}, ${DURABLE_COMMIT},
+        pg_advisory_xact_lock_shared(${lockSpace(schema)}, ${SERVER_TRANSACTION_LOCK})`;
     const results = Promise.all([
       this.#send("BEGIN ISOLATION LEVEL READ COMMITTED", [], true),
       connection.isPooled && this.#send(LOCAL_SETTINGS),
-      this.#send<[number]>(markAndReadTime, [], true),
+      connection.isPooled && this.#send<IdentityRow>(IDENTITY_SQL),
+      this.#send<[now: number, tablesId: number]>(markAndReadTime, [], true),
     ]);
     this.begun = handled(
-      results.then(([, , [row]]) => {
-        this.#now = ownTime ?? row?.[0];
+      results.then(([, , hosts, [row]]) => {
+        const [now, tablesId] = row as [number, number];
+        if (hosts) identity.checkHost(hosts[0] as IdentityRow);
+        identity.checkTables(tablesId);
+        this.#now = ownTime ?? now;
       }),
     );
   }

@@ -1,10 +1,11 @@
 import { randomUUID } from "node:crypto";
+import type pg from "pg";
 import { systemClock } from "../../core/clock.js";
 import { ServiceError } from "../../core/errors.js";
 import type { Store, StoreOptions, Transaction, Wakeup } from "../store.js";
 import { accountTable } from "./account.js";
 import { parseAddress } from "./address.js";
-import { Connector } from "./connection/connector.js";
+import { type Connection, Connector } from "./connection/connector.js";
 import { ConnectionPool } from "./connection/pool.js";
 import { openFirstConnection } from "./first-connection.js";
 import { keyTable } from "./keys.js";
@@ -12,6 +13,7 @@ import { migrate } from "./migrate.js";
 import { nameTable } from "./names.js";
 import { QueueCache } from "./queue-cache.js";
 import { queueTable } from "./queues.js";
+import { StoreCheck, writeToStandbys } from "./store-check.js";
 import { tagTable } from "./tags.js";
 import { taskTable } from "./tasks.js";
 import { type RunOptions, Transactions } from "./transactions.js";
@@ -26,10 +28,24 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
   const address = parseAddress(url);
   const serverId = randomUUID();
   const connector = new Connector(address.destinations);
-  const first = await openFirstConnection(address, (client) => migrate(client, address, serverId), connector);
+  const { identity } = connector;
+  const storeCheck = new StoreCheck(address.schema, identity);
+  async function prepare(client: pg.Client, connection: Connection): Promise<void> {
+    await migrate(client, address, serverId);
+    await storeCheck.run(connection, { isResuming: true });
+  }
+  const first = await openFirstConnection(address, prepare, connector);
   // The pool keeps the first connection, because another program might take its slot if it were closed.
   const pool = new ConnectionPool(connector, first, address.connections);
-  const transactions = new Transactions(pool, address.schema, clock === systemClock ? undefined : () => clock.now());
+  const transactions = new Transactions(pool, {
+    schema: address.schema,
+    identity,
+    ownTime: clock === systemClock ? undefined : () => clock.now(),
+    onFault(fault) {
+      storeCheck.remember(fault);
+      watch.reportOutage(fault.message);
+    },
+  });
   const queueCache = new QueueCache();
   const taskVacuum = new Vacuum(pool, `${address.schema}.tasks`);
   const tagVacuum = new Vacuum(pool, `${address.schema}.task_tags`);
@@ -40,14 +56,25 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
     for (const listener of wakeupListeners) listener(wakeup);
   }
 
-  const watch = new Watch(address, pool, serverId, {
+  /** The causes that the current outage has had. The first is often only a symptom, such as a timeout. */
+  const causes = new Set<string>();
+
+  const watch: Watch = new Watch(address, pool, serverId, {
     wakeup: emit,
     outage(cause) {
-      const isChange = (cause === undefined) !== (transactions.outage === undefined);
+      const isNews = cause === undefined ? causes.size > 0 : !causes.has(cause);
+      if (cause === undefined) causes.clear();
+      else causes.add(cause);
       transactions.outage = cause;
-      if (isChange) for (const listener of outageListeners) listener(cause);
+      if (isNews) for (const listener of outageListeners) listener(cause);
+    },
+    async check(connection) {
+      await storeCheck.run(connection, { isResuming: causes.size > 0 });
+      // Nothing waits for this write. If it hangs, a later check finds it, so an idle server notices too.
+      if (storeCheck.hasSynchronousStandbys) transactions.run(writeToStandbys, { access: "write" }).catch(() => {});
     },
   });
+  identity.onPromotion((cause) => watch.reportOutage(cause));
 
   async function transact<T>(work: (tx: Transaction) => Promise<T>, options: RunOptions): Promise<T> {
     let wakeups: Wakeup[] = [];

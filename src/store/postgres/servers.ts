@@ -22,15 +22,19 @@ export function heartbeatSql({ schema }: PostgresAddress): string {
     RETURNING set_config('synchronous_commit', 'off', true)`;
 }
 
+/** Returns the SQL that removes the heartbeat of the server `$1`. It waits for neither the disk nor a standby. */
+export function leaveSql({ schema }: PostgresAddress): string {
+  return `DELETE FROM ${schema}.servers WHERE id = $1 RETURNING set_config('synchronous_commit', 'off', true)`;
+}
+
 /** Records a starting server. Throws if a copy is using the store or has left it unfinished. */
 export async function admitServer(client: pg.Client, address: PostgresAddress, id: string): Promise<void> {
   await lockServers(client, address, "ROW EXCLUSIVE");
   await checkNoUnfinishedCopy(client, address);
   await query(client, `DELETE FROM ${address.schema}.servers WHERE seen_at < now() - interval '1 day'`);
-  await query(client, `INSERT INTO ${address.schema}.servers VALUES ($1, clock_timestamp(), $2)`, [
-    id,
-    MIGRATIONS.length,
-  ]);
+  // This also makes the commit asynchronous, so a start cannot wait for ever on a synchronous standby that is away. The
+  // next synchronous commit of any server makes it durable, along with a migration in the same transaction.
+  await query(client, heartbeatSql(address), [id]);
 }
 
 /** Throws if a server is using the store. Otherwise, stops any server from starting until the transaction ends. */

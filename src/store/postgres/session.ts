@@ -35,8 +35,28 @@ export class Conflict extends Error {}
 /** The connection failed, or the database cannot take work now. */
 export class Outage extends Error {}
 
-/** The database itself has failed a statement for an outage, so the transaction has certainly not committed. */
+/** The database itself has failed a statement for an outage, so a later COMMIT has certainly had no effect. */
 export class StatementOutage extends Outage {}
+
+/** The database responds, but it cannot serve as the store until someone repairs it. */
+export class StoreFault extends StatementOutage {
+  /** The statement that met the fault, if it was part of a transaction. It is private so that no log shows its values. */
+  readonly #statement: FailedStatement | undefined;
+
+  constructor(message: string, statement?: FailedStatement) {
+    super(message);
+    this.#statement = statement;
+  }
+
+  get statement(): FailedStatement | undefined {
+    return this.#statement;
+  }
+}
+
+export interface FailedStatement {
+  readonly sql: string;
+  readonly values: readonly unknown[];
+}
 
 const { prepareValue } = (pg as unknown as { utils: { prepareValue(value: unknown): string | Buffer | null } }).utils;
 const BIGINT = 20;
@@ -108,13 +128,17 @@ const UNIQUE_VIOLATION = "23505";
 const DISK_FULL = "53100";
 /**
  * The SQLSTATE codes that count as an outage: a connection error (08), too few resources (53), a shutdown or statement
- * timeout (57), an I/O error (58), a transaction that timed out (25P03 and 25P04), a write to a standby (25006), and a
- * lock timeout (55P03).
+ * timeout (57), a transaction that timed out (25P03 and 25P04), and a lock timeout (55P03).
  */
-const OUTAGES = /^(08|53|57|58|25P03|25P04|25006|55P03)/;
+const OUTAGES = /^(08|53|57|25P03|25P04|55P03)/;
+/**
+ * The SQLSTATE codes of a `StoreFault`: an I/O error (58), a read-only database (25006), a missing schema, table or
+ * privilege (3F000, 42P01 and 42501), and a damaged table or index (XX001 and XX002).
+ */
+const STORE_FAULTS = /^(58|25006|3F000|42P01|42501|XX001|XX002)/;
 
 /** Translates an error of the driver into one that says whether the transaction may run again. */
-export function classified(error: unknown): unknown {
+export function classified(error: unknown, statement?: FailedStatement): unknown {
   if (!(error instanceof pg.DatabaseError)) return outage(error);
   const code = error.code ?? "";
   if (CONFLICTS.test(code)) return new Conflict(error.message);
@@ -124,7 +148,8 @@ export function classified(error: unknown): unknown {
   // A pooler reports the loss of its own connection in class 08, and then nothing is known of what the database did.
   if (OUTAGES.test(code)) return code.startsWith("08") ? outage(error) : new StatementOutage(error.message);
   // The driver's error is replaced, because its detail may contain a whole row, and a payload must never reach the log.
-  return new Error(`${error.message} (SQLSTATE ${code})`);
+  const message = `${error.message} (SQLSTATE ${code})`;
+  return STORE_FAULTS.test(code) ? new StoreFault(message, statement) : new Error(message);
 }
 
 export function outage(error: unknown): Outage {

@@ -12,6 +12,7 @@ export const FROZEN_SECONDS = 8;
  * - The timeouts stop a frozen server from holding locks that other servers need. `transaction_timeout` also covers a
  *   server that froze in the middle of a message, but only PostgreSQL 17 and later have it. See `frozen-servers.ts`.
  * - A role's short `lock_timeout` would fail calls that only have to wait.
+ * - Warnings must arrive, because only a warning tells that a commit has not reached the synchronous standby.
  */
 const TRANSACTION_SETTINGS = {
   enable_seqscan: "off",
@@ -23,6 +24,7 @@ const TRANSACTION_SETTINGS = {
   idle_in_transaction_session_timeout: `${FROZEN_SECONDS}s`,
   statement_timeout: "12s",
   lock_timeout: "0",
+  client_min_messages: "warning",
 } as const;
 
 /** The longest wait for a query. It must be longer than the timeouts that are set in the database. */
@@ -32,11 +34,17 @@ export const QUERY_TIMEOUT_MS = 15 * SECOND;
 export function transactionSettings(scope: "session" | "transaction"): string {
   const set = (name: string, value: string): string => `set_config('${name}', '${value}', ${scope === "transaction"})`;
   const always = Object.entries(TRANSACTION_SETTINGS).map(([name, value]) => set(name, value));
-  // A commit must return only once it is on disk, even if `synchronous_commit` is off by default.
   return `SELECT ${always.join(", ")},
-    CASE WHEN current_setting('transaction_timeout', true) IS NOT NULL THEN ${set("transaction_timeout", "12s")} END,
-    CASE current_setting('synchronous_commit') WHEN 'off' THEN ${set("synchronous_commit", "on")} END`;
+    CASE WHEN current_setting('transaction_timeout', true) IS NOT NULL THEN ${set("transaction_timeout", "12s")} END`;
 }
+
+/**
+ * The SQL that makes a transaction's commit return only once it is on disk. It keeps any value of `synchronous_commit`
+ * but `off`. Every transaction sets the value, changed or not, because a reload of PostgreSQL's configuration can
+ * change the default at any moment.
+ */
+export const DURABLE_COMMIT = `
+  set_config('synchronous_commit', coalesce(nullif(current_setting('synchronous_commit'), 'off'), 'on'), true)`;
 
 const appliedSettings = new WeakMap<Connection, string>();
 

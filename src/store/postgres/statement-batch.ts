@@ -1,6 +1,6 @@
 import pg from "pg";
 import type { Connection } from "./connection/connector.js";
-import { classified, parameterOf, parserOf } from "./session.js";
+import { classified, parameterOf, parserOf, StoreFault } from "./session.js";
 import { QUERY_TIMEOUT_MS } from "./settings.js";
 
 type Row = unknown[];
@@ -65,6 +65,7 @@ export class StatementBatch extends pg.Query {
   }
 
   override readonly submit = (wire: pg.Connection): void => {
+    wire.on("notice", this.#onNotice);
     wire.stream.cork();
     for (const { sql, values, name, parsers } of this.#statements) {
       if (parsers === undefined) {
@@ -104,9 +105,19 @@ export class StatementBatch extends pg.Query {
 
   handleError(error: unknown): void {
     // The failed statement may have been closed and not parsed again, so its next use must prepare it.
-    this.#prepared.delete(this.#statements[this.#completed]?.name ?? "");
-    this.#settle(classified(error));
+    const failed = this.#statements[this.#completed];
+    this.#prepared.delete(failed?.name ?? "");
+    this.#settle(classified(error, failed));
   }
+
+  /**
+   * If a commit's wait for the synchronous standby is cancelled, PostgreSQL only warns, and then reports success. The
+   * warning has no SQLSTATE of its own and its text is translated, so it is known by the function that raises it.
+   */
+  readonly #onNotice = ({ routine }: { readonly routine?: string }): void => {
+    if (routine === "SyncRepWaitForLSN")
+      this.#statements[this.#completed]?.reject(new StoreFault("the wait for the synchronous standby was ended"));
+  };
 
   get #current(): Statement {
     return this.#statements[this.#completed] as Statement;
@@ -115,6 +126,7 @@ export class StatementBatch extends pg.Query {
   /** The results are handed out together, so that the statements that follow from them share the next batch. */
   #settle(error: unknown): void {
     clearTimeout(this.#timeout);
+    this.#connection.client.connection.off("notice", this.#onNotice);
     this.#statements.forEach(({ rows, resolve, reject }, index) => {
       if (index < this.#completed) resolve(rows);
       else reject(error);

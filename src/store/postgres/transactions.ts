@@ -1,9 +1,10 @@
 import { messageOf, ServiceError } from "../../core/errors.js";
 import type { TransactionOptions } from "../store.js";
 import type { Connection } from "./connection/connector.js";
+import type { DatabaseIdentity } from "./connection/identity.js";
 import type { ConnectionPool } from "./connection/pool.js";
 import { OpenTransaction } from "./open-transaction.js";
-import { Conflict, Outage, type Session } from "./session.js";
+import { Conflict, Outage, type Session, StoreFault } from "./session.js";
 import { applySessionSettings, QUERY_TIMEOUT_MS, transactionSettings } from "./settings.js";
 
 const MAX_RUNS = 20;
@@ -11,6 +12,14 @@ const SESSION_SETTINGS = transactionSettings("session");
 
 export interface RunOptions extends TransactionOptions {
   readonly access: "read" | "write";
+}
+
+export interface TransactionsParams {
+  readonly schema: string;
+  readonly identity: DatabaseIdentity;
+  /** If this is given, transactions take their time from it instead of from the database's clock. */
+  readonly ownTime: (() => number) | undefined;
+  onFault(fault: StoreFault): void;
 }
 
 type Work<T> = (session: Session) => Promise<T>;
@@ -22,14 +31,11 @@ class BrokenConnection extends Outage {}
 export class Transactions {
   #outage: string | undefined;
   readonly #pool: ConnectionPool;
-  readonly #schema: string;
-  readonly #ownTime: (() => number) | undefined;
+  readonly #params: TransactionsParams;
 
-  /** If `ownTime` is given, transactions take their time from it instead of from the database's clock. */
-  constructor(pool: ConnectionPool, schema: string, ownTime: (() => number) | undefined) {
+  constructor(pool: ConnectionPool, params: TransactionsParams) {
     this.#pool = pool;
-    this.#schema = schema;
-    this.#ownTime = ownTime;
+    this.#params = params;
   }
 
   /** The cause of the current outage, if any. While it is set, calls fail at once instead of waiting for a timeout. */
@@ -67,19 +73,21 @@ export class Transactions {
   }
 
   async #runOnce<T>(connection: Connection, work: Work<T>, options: RunOptions, isRerun: boolean): Promise<T> {
+    const { schema, identity, ownTime, onFault } = this.#params;
     let tx: OpenTransaction | undefined;
     try {
       await applySessionSettings(connection, SESSION_SETTINGS, QUERY_TIMEOUT_MS);
-      tx = new OpenTransaction(connection, { schema: this.#schema, ownTime: this.#ownTime?.(), isRerun });
+      tx = new OpenTransaction(connection, { schema, identity, ownTime: ownTime?.(), isRerun });
       if (!options.startsWithRead) await tx.begun;
       return await runAndCommit(tx, work);
     } catch (error) {
       if (error instanceof Outage || !(await tx?.rollBack())) this.#pool.discard(connection, messageOf(error));
       if (!(error instanceof Outage)) throw error;
+      if (error instanceof StoreFault) onFault(error);
       // The database or a firewall may close an idle connection at any moment, such as for `idle_session_timeout`.
       if (!tx?.hasBegun) throw new BrokenConnection(error.message);
       if (!tx.mayHaveCommitted || options.access === "read") throw error;
-      throw new ServiceError("OUTCOME_UNKNOWN", `the link to the database broke during the commit: ${error.message}`);
+      throw new ServiceError("OUTCOME_UNKNOWN", `the database did not confirm the commit: ${error.message}`);
     }
   }
 }

@@ -5,9 +5,9 @@ import { SECOND } from "../../core/time.js";
 import type { Wakeup } from "../store.js";
 import type { PostgresAddress } from "./address.js";
 import type { Connection } from "./connection/connector.js";
-import type { ConnectionPool } from "./connection/pool.js";
+import type { ConnectionPool, Work } from "./connection/pool.js";
 import { endFrozenTransactionsSql } from "./frozen-servers.js";
-import { HEARTBEAT_MS, heartbeatSql } from "./servers.js";
+import { HEARTBEAT_MS, heartbeatSql, leaveSql } from "./servers.js";
 import { Outage, query } from "./session.js";
 import { applySessionSettings } from "./settings.js";
 
@@ -15,6 +15,8 @@ export interface WatchListener {
   wakeup(wakeup: Wakeup): void;
   /** Receives the cause while the database is unavailable, and `undefined` while it is available. */
   outage(cause: string | undefined): void;
+  /** Throws if the database cannot serve as the store. It is called before each heartbeat. */
+  check(connection: Connection): Promise<void>;
 }
 
 /**
@@ -85,11 +87,19 @@ export class Watch {
     this.#notifying ??= this.#notify();
   }
 
+  /** Reports an outage that was found elsewhere. It lasts until a check and a heartbeat have succeeded. */
+  reportOutage(cause: string): void {
+    if (this.#stop.signal.aborted) return;
+    this.#isAvailable = false;
+    this.#heartbeatAt = -Infinity;
+    this.#listener.outage(cause);
+  }
+
   async stop(): Promise<void> {
     this.#stop.abort();
     await Promise.all([this.#running, this.#notifying]);
     // If this delete fails, the server's heartbeat expires by itself.
-    await this.#query(`DELETE FROM ${this.#address.schema}.servers WHERE id = $1`, [this.#id]).catch(() => {});
+    await this.#query(leaveSql(this.#address), [this.#id]).catch(() => {});
   }
 
   async #run(): Promise<void> {
@@ -99,6 +109,8 @@ export class Watch {
       try {
         await this.#heartbeatIfDue();
         await this.#poll();
+        // An outage that was reported during this round has not been checked yet.
+        if (this.#heartbeatAt === -Infinity) continue;
         this.#isAvailable = true;
         mayRetry = true;
         this.#listener.outage(undefined);
@@ -108,8 +120,7 @@ export class Watch {
           mayRetry = false;
           continue;
         }
-        this.#isAvailable = false;
-        this.#listener.outage(messageOf(error));
+        this.reportOutage(messageOf(error));
       }
       const isFrequent = this.#isAvailable && this.#connection?.isPooled;
       await sleep(isFrequent ? POLL_MS.pooled : POLL_MS.listening, undefined, { signal }).catch(() => {});
@@ -117,11 +128,15 @@ export class Watch {
   }
 
   #query<Row extends unknown[]>(sql: string, values?: unknown[]): Promise<Row[]> {
+    return this.#use(({ client }) => query<Row>(client, sql, values, { timeoutMs: POLL_TIMEOUT_MS }));
+  }
+
+  #use<T>(work: Work<T>): Promise<T> {
     return this.#pool.useReserved(async (connection) => {
       try {
         await applySessionSettings(connection, `${SESSION_SETTINGS}; LISTEN ${this.#address.schema}`, POLL_TIMEOUT_MS);
         if (connection !== this.#connection) this.#listenOn(connection);
-        return await query<Row>(connection.client, sql, values, { timeoutMs: POLL_TIMEOUT_MS });
+        return await work(connection);
       } catch (error) {
         if (error instanceof Outage) this.#pool.discard(connection, error.message);
         throw error;
@@ -136,6 +151,7 @@ export class Watch {
 
   async #heartbeatIfDue(): Promise<void> {
     if (performance.now() - this.#heartbeatAt < HEARTBEAT_MS) return;
+    await this.#use(this.#listener.check);
     await this.#query(heartbeatSql(this.#address), [this.#id]);
     this.#heartbeatAt = performance.now();
     // The role may be allowed to see a session and not to end it, which says nothing about the database's health.

@@ -1,14 +1,23 @@
+import { setMaxListeners } from "node:events";
 import { Socket } from "node:net";
+import { setTimeout as sleep } from "node:timers/promises";
 import pg from "pg";
 import { Outage, outage, query } from "../session.js";
 import { AuthenticationCheck } from "./authentication.js";
 import { DEFAULT_SOCKET_FOLDERS, type Destination, type Host, socketPath } from "./destination.js";
+import { DatabaseIdentity, IDENTITY_SQL, type IdentityRow } from "./identity.js";
 import { passwordFor } from "./password.js";
 
 export interface Connection {
   readonly client: pg.Client;
   /** True if the connection goes through a pooler such as PgBouncer, where no state may outlive a transaction. */
   readonly isPooled: boolean;
+}
+
+/** A connection to a host that has not been checked yet, with what the host has said about itself. */
+interface Candidate extends Connection {
+  readonly identity: IdentityRow;
+  readonly isReadOnly: boolean;
 }
 
 /** The database is running, but it has refused a connection. */
@@ -27,10 +36,21 @@ const WRONG_ENCRYPTION = /^(28000|08P01)$/;
 /** The driver's error has no code. */
 const SERVER_HAS_NO_TLS = /does not support SSL/;
 
-/** Opens connections to a database. It finds out which destination and host work, and remembers them. */
+/** How often a host that is not in use is asked for its timeline, and how soon it is tried again after a failure. */
+const OTHER_HOST_MS = { poll: 200, retry: 1000 } as const;
+
+/**
+ * Opens connections to a database. It finds out which destination and host work, and remembers them. An old primary
+ * does not know that it has been replaced, so the connector also asks the other hosts for their timelines.
+ */
 export class Connector {
+  readonly identity = new DatabaseIdentity();
   #destinations: readonly Destination[];
-  #last: { readonly host: Host; readonly usesTls: boolean } | undefined;
+  /** The host in use. */
+  #host: Host | undefined;
+  #usesTls = false;
+  /** False at the start and after a failure to connect, when a promotion may have gone unnoticed. */
+  #knowsOtherHosts = false;
 
   constructor(destinations: readonly Destination[]) {
     this.#destinations = destinations;
@@ -41,14 +61,18 @@ export class Connector {
     const causes = new Set<string>();
     let isRefused = false;
     for (const destination of this.#destinations) {
-      for (const host of withFirst(destination.hosts, this.#last?.host)) {
+      const hosts = withFirst(destination.hosts, this.#host);
+      for (const [index, host] of hosts.entries()) {
         try {
-          const connection = await this.#connectToHost(destination, host, signal);
+          const connection = await this.#connectToPrimary(destination, host, hosts.slice(index + 1), signal);
+          this.#host = host;
+          this.#knowsOtherHosts = true;
           // The other destinations may be other databases, so they are never tried again.
           this.#destinations = [destination];
           return connection;
         } catch (error) {
           if (isLimit(error)) throw new TooManyConnections(error.message);
+          this.#knowsOtherHosts = false;
           const where = destination.hosts.length > 1 ? `${host.name} port ${host.port}: ` : "";
           causes.add(`${where}${causeOf(error, destination)}`);
           if (!(error instanceof pg.DatabaseError) || error.code === CANNOT_CONNECT_NOW) continue;
@@ -61,14 +85,73 @@ export class Connector {
     throw new (isRefused ? ConnectionRefusal : Outage)([...causes].join("; "));
   }
 
-  async #connectToHost(destination: Destination, host: Host, signal: AbortSignal | undefined): Promise<Connection> {
+  /** Keeps a connection to each host that is not in use, to learn at once of its promotion, until `signal` aborts. */
+  watchOtherHosts(signal: AbortSignal): void {
+    const destination = this.#destinations[0] as Destination;
+    if (destination.hosts.length === 1) return;
+    // Each host adds listeners, and a signal warns if it has more than ten.
+    setMaxListeners(0, signal);
+    for (const host of destination.hosts) void this.#watchHost(destination, host, signal);
+  }
+
+  async #watchHost(destination: Destination, host: Host, signal: AbortSignal): Promise<void> {
+    while (!signal.aborted) {
+      if (host !== this.#host) await this.#pollHost(destination, host, signal).catch(() => {});
+      await sleep(OTHER_HOST_MS.retry, undefined, { signal }).catch(() => {});
+    }
+  }
+
+  async #pollHost(destination: Destination, host: Host, signal: AbortSignal): Promise<void> {
+    const { client, identity } = await this.#connectToHost(destination, host, signal);
+    const close = (): void => destroy(client, "the host is no longer watched");
+    signal.addEventListener("abort", close);
+    try {
+      for (let row = identity; host !== this.#host; ) {
+        // New connections go straight to a promoted host, because the old primary may take long to respond.
+        if (this.identity.observe(row)) this.#host = host;
+        await sleep(OTHER_HOST_MS.poll, undefined, { signal });
+        [row] = (await query(client, IDENTITY_SQL, undefined, destination)) as [IdentityRow];
+      }
+    } finally {
+      signal.removeEventListener("abort", close);
+      close();
+    }
+  }
+
+  /** Throws if the host is not one that the store can write to. `others` are the hosts that have not been tried yet. */
+  async #connectToPrimary(
+    destination: Destination,
+    host: Host,
+    others: Host[],
+    signal?: AbortSignal,
+  ): Promise<Connection> {
+    const ask = async (other: Host): Promise<void> => {
+      const { client, identity } = await this.#connectToHost(destination, other, signal);
+      this.identity.observe(identity);
+      void client.end();
+    };
+    const { client, isPooled, identity, isReadOnly } = await this.#connectToHost(destination, host, signal);
+    try {
+      this.identity.observe(identity);
+      const [isStandby] = identity;
+      if (!isStandby && destination.needsReadWrite && isReadOnly) throw new Error("its transactions are read-only");
+      if (!isStandby && !this.#knowsOtherHosts) await Promise.allSettled(others.map(ask));
+      this.identity.checkHost(identity);
+      return { client, isPooled };
+    } catch (error) {
+      destroy(client, "the connection is not usable");
+      throw error;
+    }
+  }
+
+  async #connectToHost(destination: Destination, host: Host, signal: AbortSignal | undefined): Promise<Candidate> {
     // A Unix socket never uses TLS. Elsewhere, a server that has needed TLS is not asked without it first.
     const allowed = socketPath(host) === undefined ? destination.tls.attempts : [false];
     const errors: unknown[] = [];
-    for (const usesTls of withFirst(allowed, this.#last?.usesTls || undefined)) {
+    for (const usesTls of withFirst(allowed, this.#usesTls || undefined)) {
       try {
         const connection = await open(destination, host, usesTls, signal);
-        this.#last = { host, usesTls };
+        this.#usesTls = usesTls;
         return connection;
       } catch (error) {
         errors.push(error);
@@ -79,7 +162,7 @@ export class Connector {
   }
 }
 
-async function open(destination: Destination, host: Host, usesTls: boolean, signal?: AbortSignal): Promise<Connection> {
+async function open(destination: Destination, host: Host, usesTls: boolean, signal?: AbortSignal): Promise<Candidate> {
   signal?.throwIfAborted();
   const { user, database, tls, options, keepAliveMs } = destination;
   const hosts = DEFAULT_SOCKET_FOLDERS.includes(host.name) ? [host.name, "localhost"] : [host.name];
@@ -111,7 +194,7 @@ async function open(destination: Destination, host: Host, usesTls: boolean, sign
   try {
     await client.connect();
     authentication.checkCompleted();
-    return await inspect(client, destination);
+    return await inspect(client);
   } catch (error) {
     destroy(client, "the connection is not usable");
     throw error;
@@ -121,14 +204,11 @@ async function open(destination: Destination, host: Host, usesTls: boolean, sign
   }
 }
 
-/** Throws if the server is not one that a store can write to. */
-async function inspect(client: pg.Client, { needsReadWrite }: Destination): Promise<Connection> {
-  const sql = "SELECT pg_backend_pid(), pg_is_in_recovery(), current_setting('transaction_read_only')::boolean";
-  const [[backend, isStandby, isReadOnly]] = (await query(client, sql)) as [[number, boolean, boolean]];
-  if (isStandby) throw new Error("it is a standby, which cannot be written");
-  if (needsReadWrite && isReadOnly) throw new Error("its transactions are read-only");
+async function inspect(client: pg.Client): Promise<Candidate> {
+  const sql = `SELECT pg_backend_pid(), current_setting('transaction_read_only')::boolean, * FROM (${IDENTITY_SQL}) AS host`;
+  const [[backend, isReadOnly, ...identity]] = (await query(client, sql)) as [[number, boolean, ...IdentityRow]];
   // A pooler gives its client an invented process id, which differs from the backend's.
-  return { client, isPooled: backend !== (client as unknown as { processID: number }).processID };
+  return { client, isPooled: backend !== (client as unknown as { processID: number }).processID, identity, isReadOnly };
 }
 
 /** Closes a connection without waiting for the server, and fails its queries with `cause`. */

@@ -52,6 +52,7 @@ export class ConnectionPool {
     this.#maximum = maximum;
     this.#capacity = maximum;
     this.#add(first);
+    connector.watchOtherHosts(this.#stop.signal);
     this.#timer = setInterval(() => void this.#resize(), RESIZE_MS).unref();
   }
 
@@ -207,10 +208,24 @@ export class ConnectionPool {
     for (const [connection, releasedAt] of this.#idle) {
       if (connection !== this.#reserved && performance.now() - releasedAt > IDLE_MS) this.#end(connection);
     }
+    if (this.#size > 0 && this.#capacity === this.#maximum) await this.#connectAfresh();
     if (this.#size <= 1 && this.#capacity === this.#maximum) return;
     const sizeBefore = this.#size;
     const freeSlots = await this.#freeSlots();
     this.#capacity = Math.max(1, Math.min(sizeBefore + freeSlots - 1, this.#maximum));
+    this.#dispatch();
+  }
+
+  /**
+   * Has a new connection opened, within the pool's maximum. A name or a proxy can be pointed at a promoted standby
+   * while the open connections still lead to the old primary, and only a new connection shows that.
+   */
+  async #connectAfresh(): Promise<void> {
+    if (this.#size === this.#maximum) return this.use(async (connection) => this.#end(connection)).catch(() => {});
+    if (this.#isOpening) return;
+    this.#isOpening = true;
+    await probeFreeSlots(this.#connector, this.#stop.signal);
+    this.#isOpening = false;
     this.#dispatch();
   }
 
