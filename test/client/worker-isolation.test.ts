@@ -2,7 +2,7 @@ import { describe, expect, onTestFinished, test, vi } from "vitest";
 import type { LeasedTask, Queue } from "../../src/client/index.js";
 import { PROCESS } from "../../src/client/worker/process-state.js";
 import { MINUTE } from "../../src/core/time.js";
-import { clientOf, errorOf } from "../support/client.js";
+import { clientOf, deadAddress, errorOf, startProxy } from "../support/client.js";
 import { LEASE_MS, startWithQueues, times } from "../support/queue.js";
 
 async function setUp(retryLimit = 1) {
@@ -129,6 +129,27 @@ test.for([1, 100])("with a retry limit of %i, a task that makes its batch throw 
   await expect.poll(() => statsOf(jobs)).toMatchObject({ doneLastMinute: 3 });
   expect(await jobs.getTask("bad")).toMatchObject({ lastAttempt: { outcome: expect.stringContaining("bad task") } });
   expect(mostRunning).toBe(1);
+});
+
+test("a task that finishes while the server is away is deleted when it is back", async () => {
+  const { server, jobs, options } = await setUp(0);
+  let target = server.address;
+  const proxy = await startProxy(() => target);
+  const { handler, started, finish } = heldHandler();
+  await jobs.enqueue({ name: "a" });
+  const failedFor: unknown[] = [];
+  const onError = (_: Error, task?: LeasedTask) => failedFor.push(task?.name);
+  clientOf(proxy.address, { timeoutSeconds: 0.3 })
+    .queue("jobs")
+    .work(handler, { ...options, onError });
+  await expect.poll(() => started).toEqual(["a"]);
+  target = await deadAddress();
+  proxy.cut();
+  finish();
+  await expect.poll(() => failedFor).toContain("a");
+  target = server.address;
+  await emptied(jobs);
+  expect(started).toEqual(["a"]);
 });
 
 describe("a grace period", () => {

@@ -35,4 +35,5 @@ export interface WorkerContext {
   readonly report: Report;
   /** For each running handler, the function that interrupts it because the worker's grace period is over. */
   readonly interrupts: Set<() => void>;
+  isStopping(): boolean;
 }

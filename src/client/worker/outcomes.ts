@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { hasReason, type LeaseholdError } from "../error.js";
 import { PermanentTaskFailure } from "../handler-errors.js";
 import { isInstance } from "../thrown.js";
@@ -15,8 +16,26 @@ import { type Backoff, DEFAULT_BACKOFF, LONGEST_LEASE_SECONDS } from "./settings
 /** This many doublings reach any maximum backoff, and the limit keeps the computed delay finite. */
 const MOST_DOUBLINGS = 64;
 
-export function finish(context: WorkerContext, tasks: readonly LeasedTask[]): Promise<void> {
-  return context.queue.deleteTasks(tasks).catch((error) => reportFailedCall(context, error, tasks));
+/** The error reasons that mean that no server responded. */
+const OUTAGE_REASONS = ["TRANSIENT_ERROR", "OUTCOME_UNKNOWN", "DEADLINE_EXCEEDED"];
+const PAUSE_IN_OUTAGE_MS = 200;
+
+/**
+ * Deletes tasks that are done. If the server is away, it keeps trying until the worker stops, because the tasks would
+ * otherwise lose an attempt and run again. A delete is accepted even after its lease has run out.
+ */
+export async function finish(context: WorkerContext, tasks: readonly LeasedTask[]): Promise<void> {
+  for (let isRepeat = false; ; isRepeat = true) {
+    try {
+      return await context.queue.deleteTasks(tasks);
+    } catch (error) {
+      // If the task is gone on a repeat, an earlier call has deleted it.
+      if (isRepeat && hasReason(error, "UNKNOWN_TASK")) return;
+      reportFailedCall(context, error as LeaseholdError, tasks);
+      if (!hasReason(error, ...OUTAGE_REASONS) || context.isStopping()) return;
+    }
+    await sleep(PAUSE_IN_OUTAGE_MS);
+  }
 }
 
 /** Releases tasks that were not started or were interrupted, so that the lease does not count as an attempt. */

@@ -68,7 +68,8 @@ export class PollingWorker implements Neighbour {
   constructor(queue: WorkerQueue, handler: BatchHandler, settings: WorkSettings, workers: Set<Worker>) {
     const report = reporter(queue.name, settings.onError);
     const leaseLength = new LeaseLength(settings.leaseSeconds, report, () => this.#slotsWithTasks > 0);
-    this.#context = { queue, handler, settings, leaseLength, report, interrupts: new Set() };
+    const isStopping = (): boolean => this.#isStopping;
+    this.#context = { queue, handler, settings, leaseLength, report, interrupts: new Set(), isStopping };
     this.#slowStart = new SlowStart(settings.leaseSeconds);
     this.#startQueue = new StartQueue(this.#slowStart, (keeper) => this.#start(keeper));
     this.#soloRunner = new SoloRunner(this.#context, {
