@@ -73,6 +73,10 @@ class Worker:
             return  # The worker is stopping, and deletes the finished tasks as it does.
         log_refused_deletes(self.done, response.delete_results)
         self.done, self.waiting = [], list(response.tasks)
+        suspect = next((task for task in self.waiting if task.run_alone), None)
+        if suspect:  # It may kill the process, so no other lease may be left to run out with its own.
+            self._release([task for task in self.waiting if task.name != suspect.name])
+            self.waiting = [suspect]
         self.keeper.tasks = {task.lease_token: task for task in self.waiting}
 
     def _run_task(self, task):
@@ -100,9 +104,12 @@ class Worker:
         if self.done:
             request = api.DeleteTasksRequest(requests=[lease_of(self.queue, task) for task in self.done])
             log_refused_deletes(self.done, self._call("DeleteTasks", request).results)
-        if self.waiting:
+        self._release(self.waiting)
+
+    def _release(self, tasks):
+        if tasks:
             # With `unused`, the lease does not count as an attempt.
-            unused = [dict(lease_of(self.queue, task), lease_duration=Duration(), unused=True) for task in self.waiting]
+            unused = [dict(lease_of(self.queue, task), lease_duration=Duration(), unused=True) for task in tasks]
             self._call("ModifyLeases", api.ModifyLeasesRequest(requests=unused))
 
     def _call(self, method, request, wait_seconds=0, stop_retry_seconds=STOP_RETRY_SECONDS):

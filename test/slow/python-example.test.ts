@@ -241,3 +241,13 @@ test("the worker refuses an async handler, whose tasks it would delete without r
   expect(exit).toMatchObject({ status: 1, stderr: expect.stringContaining("cannot be async") });
   expect(await names()).toEqual(["kept"]);
 });
+
+test("a task that kills the worker is the only one of its batch to fail", async () => {
+  const { server, queue } = await start();
+  await queue.add(...["before", "crash", "after"].map((name) => ({ ...task(name), retry: { taskRetryLimit: 1 } })));
+  for (const status of [9, 9, 0]) {
+    expect(await startWorker(server.address, "--drain", "--batch-size", "3").exited).toMatchObject({ status });
+    await server.advance(60 * SECOND);
+  }
+  expect((await queue.list()).tasks).toMatchObject([{ name: "crash", state: TaskState.FAILED }]);
+});

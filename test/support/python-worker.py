@@ -38,6 +38,8 @@ def handle(task):
         raise Unprintable()
     if "deep" in words:
         ping(200)
+    if "crash" in words:
+        os._exit(9)
     if "exit" in words:
         sys.exit(3)
     if "permanent" in words:
