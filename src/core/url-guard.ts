@@ -59,7 +59,8 @@ export class UrlGuard {
  */
 export function isLoopback(host: string): boolean {
   const name = withoutBrackets(host);
-  return name === "localhost" || name.endsWith(".localhost") || LOOPBACK.check(name, familyOf(name));
+  // A BlockList is slow to refuse text that is not an address, and this runs for every task.
+  return isIP(name) ? LOOPBACK.check(name, familyOf(name)) : name === "localhost" || name.endsWith(".localhost");
 }
 
 /** Removes the brackets in which a URL writes an IPv6 address. */

@@ -10,6 +10,7 @@ import { readSettingsFile } from "../../src/config/settings.js";
 import { digestOf } from "../../src/core/principal.js";
 import { MINUTE } from "../../src/core/time.js";
 import { startServer } from "../../src/index.js";
+import { commandLine } from "../cli/terminal.js";
 import { LOCATION, queuePath, rest } from "../support/cloud-tasks.js";
 import { startHandler } from "../support/handler.js";
 import { pushQueues, startPush } from "../support/push.js";
@@ -54,6 +55,12 @@ test("put keeps the acl unless it gives another or openToAll", async () => {
   expect(await byOther()).toBe("OK");
   await jobs.put({ mode: "pull", acl: {} });
   expect(await byOther()).toBe(DENIED);
+});
+
+test("queues show says that an empty acl leaves the queue to admins", async () => {
+  const leasehold = commandLine(await startTestServer({ queues: pushQueues({ closed: { acl: [] } }) }));
+  expect((await leasehold("queues show closed")).stdout).toMatch(/^Users +admins only\nWriters +admins only$/m);
+  expect((await leasehold("queues show default")).stdout).not.toContain("admins only");
 });
 
 test("the default queue keeps its acl until a file lists it without one", async () => {

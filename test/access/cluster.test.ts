@@ -32,6 +32,9 @@ test("an acl changed on another server holds within a second, for a waiting leas
   await there.apply(app(`${QUEUES.replaceAll("USER@", "successor@")}\n- { name: billing, target: billing, acl: [] }`));
   clock.advance(999);
   expect(await toBilling()).toBe("PERMISSION_DENIED");
+  // A queue that another server has just made is usable at once, although its service is protected.
+  await as("admin", there).queues.putQueue({ queue: { name: "refunds", target: "billing" } });
+  expect(await verdict(tasks.enqueueTask({ queue: "refunds" }))).toBe("OK");
   expect(await waiting).toBe("PERMISSION_DENIED");
   expect(await verdict(tasks.listTasks({ queue: "jobs" }))).toBe("PERMISSION_DENIED");
 });

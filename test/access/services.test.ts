@@ -1,5 +1,6 @@
 import { decodeJwt } from "jose";
 import { describe, expect, test } from "vitest";
+import { OnDuplicate } from "../../gen/leasehold/v1/task_pb.js";
 import { SECOND } from "../../src/core/time.js";
 import { Database } from "../../src/store/sqlite/driver.js";
 import { headersOf, pushTask, sdkOf } from "../support/app-engine.js";
@@ -157,6 +158,30 @@ describe("a service whose queues all have an acl", () => {
     expect(await send("other", { target: "billing" })).toBe("OK");
     await server.queues.deleteQueue({ name: "public" });
     expect(await send("other", { target: "billing" })).toBe(DENIED);
+  });
+
+  test("is protected once its only open queue is taken out of the file", async () => {
+    const { send, server } = await start(() => ({ queues: pushQueues({ ...QUEUES, public: { target: "billing" } }) }));
+    expect(await send("other", { target: "billing" })).toBe("OK");
+    await server.reload(pushQueues(QUEUES));
+    expect(await send("other", { target: "billing" })).toBe(DENIED);
+  });
+
+  test("protects a service at the same address, until an open queue has that service as its target", async () => {
+    const { send, server, billing } = await start((url) => ({ services: { default: url, billing: url } }));
+    await expect(as("other", server).tasks.enqueueTask({})).rejects.toThrow("whose address the service default shares");
+    await server.reload(pushQueues({ ...QUEUES, web: { target: "default" } }));
+    expect([await send("other", {}), await send("other", { target: "billing" })]).toEqual(["OK", DENIED]);
+    expect(billing.deliveries).toHaveLength(1);
+  });
+
+  test("is not reached by replacing a writer's task", async () => {
+    const { send, billing, advance } = await start();
+    const task = { target: "billing", dedupKey: "charge", countdown: { seconds: 5n } };
+    await send("writer", { ...task, url: "/writer" });
+    expect(await send("other", { ...task, url: "/other", onDuplicate: OnDuplicate.REPLACE })).toBe(DENIED);
+    await advance(10 * SECOND);
+    expect(billing.deliveries).toMatchObject([{ url: "/writer" }]);
   });
 
   test("gets a task with no sender once all the writers of its queue may send there", async () => {

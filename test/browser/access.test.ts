@@ -45,6 +45,15 @@ test("a sign-in outlives a reload, but not signing out or the token's revocation
   await rowNames(page).toEqual([]);
 });
 
+test("a queue with an empty acl is shown as for admins only, and one with no acl as open", async () => {
+  const server = await startTestServer({ queues: pushQueues({ closed: { acl: [] } }) });
+  for (const [queue, who] of Object.entries({ closed: "admins only", default: "any caller" })) {
+    const page = await open(server);
+    await link(page, queue).click();
+    await textOf(panel(page, "Settings")).toMatch(new RegExp(`May enqueue\\s*${who}\\s*May lease and read\\s*${who}`));
+  }
+});
+
 test("a user sees only their queues, and is told what they may not do", async () => {
   const queues = pushQueues({
     mine: { acl: [{ user_email: USER.email }] },

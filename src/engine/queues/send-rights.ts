@@ -48,6 +48,8 @@ export class SendRights {
     this.#queuesOfService = new Map();
     for (const queue of queues) {
       if (queue.deletedAt !== null || queue.settings.target === null) continue;
+      // Taking a queue out of the file must neither open a service, nor keep it open.
+      if (queue.origin === "dropped" && queue.settings.acl === null) continue;
       const service = serviceOf(queue.settings.target);
       this.#queuesOfService.set(service, [...this.#queuesOf(service), queue]);
     }
@@ -69,15 +71,19 @@ export class SendRights {
   refusal(queue: Queue, request: PushRequest, routes: Routes = this.routes): string | undefined {
     const senders = this.#senders(queue, request);
     if (senders.length === 0 || this.#queuesOfService.size === 0) return undefined;
+    const { target } = queue.settings;
     for (const services of routes.recipientsOf(queue, request)) {
+      // A task in the service's own queue passed that queue's ACL. It stays valid when its sender is taken off the ACL.
+      if (target !== null && services.includes(serviceOf(target))) continue;
       const queues = services.flatMap((service) => this.#queuesOf(service));
-      // A task stays valid in the service's own queue when its sender is taken off that queue's ACL.
-      if (queues.length === 0 || queues.some(({ name }) => name === queue.name)) continue;
+      if (queues.length === 0) continue;
       const denied = senders.find((sender) => !queues.some(({ settings }) => hasRole(sender, "writer", settings.acl)));
       if (denied === undefined) continue;
       const service = services.find((each) => this.#queuesOfService.has(each));
+      const alias = services.find((each) => each !== service);
+      const shared = alias === undefined ? "" : `, whose address the service ${alias} shares`;
       const who = request.sender ? quote(denied.email) : "some writer of this queue, who may have enqueued the task,";
-      return `only the writers of its queues may send to the service ${service}, and ${who} is not one`;
+      return `only the writers of its queues may send to the service ${service}${shared}, and ${who} is not one`;
     }
     return undefined;
   }
