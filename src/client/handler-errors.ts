@@ -1,8 +1,8 @@
 import * as is from "./arguments.js";
 
 /**
- * Throw this if no retry could succeed. From a worker's handler, it makes the task fail at once, whatever retries it
- * has left. From a deferred function, it drops the task.
+ * Throw this if no retry could succeed. From a worker's handler or a deferred function, it makes the task fail at once,
+ * whatever retries it has left.
  */
 export class PermanentTaskFailure extends Error {
   override readonly name: string = "PermanentTaskFailure";

@@ -1,9 +1,12 @@
 import { CronService } from "../../gen/leasehold/v1/cron_service_pb.js";
 import { QueueService } from "../../gen/leasehold/v1/queue_service_pb.js";
+import { TaskService } from "../../gen/leasehold/v1/task_service_pb.js";
 import * as is from "./arguments.js";
 import { enqueueAll, enqueueRequest } from "./enqueue.js";
 import { connectionSettings } from "./environment.js";
 import { clientError, LeaseholdError } from "./error.js";
+import { type PushRequest, sha256 } from "./push/request.js";
+import { rawTaskHeaders, readTaskHeaders, type TaskHeaders } from "./push/task-headers.js";
 import { type ClientContext, Queue } from "./queue.js";
 import { changeOf, cronJobOf, queueInfoOf } from "./responses.js";
 import * as check from "./shapes.js";
@@ -66,6 +69,27 @@ export class Leasehold {
       return enqueueRequest(queue, spec, `specs[${index}]`, this.#context.defaults);
     });
     return enqueueAll(this.#context.transport, requests, options);
+  }
+
+  /**
+   * Asks the server whether a push handler's request is an attempt that it is making at this moment, with this body. The
+   * task must be from this client's principal, an admin or a writer of `options.queue`, which defaults to `default`.
+   * Resolves with the task's headers, or rejects with `UNKNOWN_TASK` or `PERMISSION_DENIED`.
+   */
+  async confirmPushRequest(
+    request: PushRequest,
+    body: string | Uint8Array,
+    options: t.CallOptions & { readonly queue?: string } = {},
+  ): Promise<TaskHeaders> {
+    is.bytesOrText(body, "body");
+    is.shaped({ ...is.CALL_OPTIONS, queue: is.text })(options, "options");
+    const task = readTaskHeaders(request);
+    if (task === undefined) throw clientError("PERMISSION_DENIED", "the request does not have a task's headers");
+    const { queue, name } = task;
+    const received = { queue, name, headers: rawTaskHeaders(request), bodySha256: sha256(body) };
+    const question = { ...received, trustedQueue: options.queue };
+    await this.#context.transport.unary(TaskService.method.confirmPushRequest, question, READ_ONLY, options);
+    return task;
   }
 
   /** Applies the content of a queue file. Either all of its changes are made or none is. */

@@ -1,5 +1,6 @@
+import { createHash } from "node:crypto";
 import { headerValue, withoutHeader } from "../core/push-request.js";
-import type { PushRequest } from "../core/task.js";
+import { isHttpTask, type PushRequest } from "../core/task.js";
 import type { QueuedTask } from "../engine/tasks/enqueue.js";
 import type { HttpRequest } from "./http-request.js";
 import { originOfDestination, urlOfDestination } from "./routing.js";
@@ -16,9 +17,10 @@ export function needsToken(signer: Signer, request: PushRequest): boolean {
 export async function signedHeaders(
   signer: Signer,
   { queue, task }: QueuedTask,
-  { oidc }: PushRequest,
+  request: PushRequest,
   { headers: unsigned, destination }: HttpRequest,
 ): Promise<Record<string, string>> {
+  const { oidc } = request;
   const claims = oidc && { ...oidc, audience: oidc.audience || urlOfDestination(destination) };
   const headers = claims
     ? { ...withoutHeader(unsigned, "authorization"), Authorization: `Bearer ${await signer.oidcToken(claims)}` }
@@ -26,8 +28,15 @@ export async function signedHeaders(
   if (!signer.signsRequests) return headers;
 
   const aud = originOfDestination(destination);
-  const { namespace, tag } = task;
-  const token = await signer.taskToken({ aud, queue: queue.name, task: task.name, namespace, tag });
+  const token = await signer.taskToken({
+    aud,
+    queue: queue.name,
+    task: task.name,
+    // The claim has to equal the header, and an HTTP task's request has none for the namespace.
+    namespace: isHttpTask(request) ? "" : task.namespace,
+    tag: task.tag,
+    body_sha256: createHash("sha256").update(task.payload).digest("base64url"),
+  });
   const name = headerValue(headers, "authorization") === undefined ? "Authorization" : "X-Leasehold-Authorization";
   return { ...headers, [name]: `Bearer ${token}` };
 }

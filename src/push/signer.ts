@@ -24,6 +24,7 @@ interface TaskClaims {
   readonly task: string;
   readonly namespace: string;
   readonly tag: string;
+  readonly body_sha256: string;
 }
 
 interface Identity {

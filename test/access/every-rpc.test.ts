@@ -16,8 +16,8 @@ const SERVICES = [TaskService, QueueService, CronService, AdminService, V2, V2be
 const CALLERS = ["none", "wrong", "other", "writer", "user", "admin"];
 
 const ALLOWED = {
-  "other writer user admin":
-    "ListQueues GetStorage GetServerInfo ListCronJobs Pipeline GetIamPolicy TestIamPermissions GetCmekConfig",
+  "other writer user admin": `ListQueues GetStorage GetServerInfo ListCronJobs Pipeline GetIamPolicy TestIamPermissions
+    GetCmekConfig ConfirmPushRequest`,
   "writer admin": "EnqueueTask EnqueueTasks CreateTask BatchCreateTasks",
   "user admin": `GetQueue GetTask ListTasks LeaseTasks ModifyLease ModifyLeases DeleteTask DeleteTasks RetryFailedTasks
     FailTask FailTasks RescheduleTask DeleteFailedTasks SummarizeTasks ListTags

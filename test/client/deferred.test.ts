@@ -14,6 +14,7 @@ const TASK_HEADERS = {
   "x-appengine-taskretrycount": "0",
   "x-appengine-taskexecutioncount": "0",
   "x-appengine-tasketa": "1.000000",
+  "x-deferred-secret": "s3cret",
 };
 const call = (name, args = []) => JSON.stringify({ deferred: 1, function: name, args });
 const post = (body, headers = {}) => ({ method: "POST", body, headers: { ...TASK_HEADERS, ...headers } });
@@ -44,19 +45,20 @@ const MOUNTS = {
   Fetch: (deferred) => async (request, response) => {
     const init = { method: request.method, headers: request.headers, body: request, duplex: "half" };
     const result = await deferred.handler(new Request(`http://127.0.0.1${request.url}`, init), { env: true });
-    response.writeHead(result.status).end(await result.text());
+    response.writeHead(result.status, Object.fromEntries(result.headers)).end(await result.text());
   },
 };
 
 test.each(Object.keys(MOUNTS))("runs a call under %s", async (host) => {
   const record = vi.fn();
-  const { server, deferred } = await start({ record }, { mount: MOUNTS[host], secret: "s3cret" });
+  const { server, deferred } = await start({ record }, { mount: MOUNTS[host] });
   const args = [
     Buffer.from("é"),
     new Uint8Array([0, 255]),
     new Date(5),
     { big: -(2n ** 80n) },
     ["bigint", "1"],
+    JSON.parse('{"b":"\\ud800","2":1e21,"__proto__":1}'),
     undefined,
   ];
   await deferred.defer("record", args);
@@ -66,7 +68,7 @@ test.each(Object.keys(MOUNTS))("runs a call under %s", async (host) => {
 
 test("any plain data survives, and the stored form stays as it is", async () => {
   const record = vi.fn();
-  const deferred = new Deferred(clientOf(await deadAddress()), { record });
+  const deferred = new Deferred(clientOf(await deadAddress()), { record }, { secret: "s3cret" });
   const kinds = { withBigInt: true, withMap: true, withSet: true, withUnicodeString: true };
   const property = fc.asyncProperty(fc.anything(kinds), async (value) => {
     await deferred.handler(new Request("http://127.0.0.1", post(deferred.taskSpec("record", [value]).payload)));
@@ -84,7 +86,7 @@ test("any plain data survives, and the stored form stays as it is", async () => 
   );
 });
 
-test("a throw is retried, and a PermanentTaskFailure is not", async () => {
+test("a throw is retried, and a PermanentTaskFailure leaves a failed task that says why", async () => {
   const thrown = [new Error("later"), new PermanentTaskFailure("never")];
   const { server, deferred, errors, reasons } = await start({
     fail: () => Promise.reject(thrown[deferred.currentTask().retryCount]),
@@ -93,9 +95,18 @@ test("a throw is retried, and a PermanentTaskFailure is not", async () => {
   expect(await server.runDueTasks()).toMatchObject([{ succeeded: false }]);
   await server.advance(1);
   await server.runDueTasks();
-  expect(await server.tasks()).toEqual([]);
+  const outcome = 'HTTP 422: PERMANENT_FAILURE: "fail" threw PermanentTaskFailure: never';
+  expect(await server.tasks()).toMatchObject([{ state: "failed", lastAttempt: { outcome } }]);
   expect(reasons()).toEqual(["FUNCTION_FAILED", "PERMANENT_FAILURE"]);
   expect(errors.map((error) => error.cause)).toEqual(thrown);
+});
+
+test.each(["node:http", "Express after text", "Fetch"])("under %s, an unreadable call fails", async (host) => {
+  const { server, deferred } = await start({}, { mount: MOUNTS[host] });
+  await server.client.queue().enqueue({ url: deferred.path, payload: "{" });
+  await server.runDueTasks();
+  const outcome = "HTTP 422: UNREADABLE_PAYLOAD: the payload is not a deferred call";
+  expect(await server.tasks()).toMatchObject([{ state: "failed", lastAttempt: { outcome } }]);
 });
 
 const UNSHOWABLE = Object.defineProperty(new Error(), "message", { get: () => expect.unreachable() });
@@ -108,35 +119,32 @@ test.each([
   ["a plain object", { code: 7 }, "{ code: 7 }"],
   ["undefined", undefined, "undefined"],
   ["an error whose message throws", UNSHOWABLE, "a value that cannot be shown"],
-])("with a secret, the task shows what its function threw: %s", async (_kind, thrown, shown) => {
-  const { server, deferred } = await start({ bill: () => Promise.reject(thrown) }, { secret: "s3cret" });
+])("the task shows what its function threw: %s", async (_kind, thrown, shown) => {
+  const { server, deferred } = await start({ bill: () => Promise.reject(thrown) });
   await deferred.defer("bill", []);
   await server.runDueTasks();
   const [task] = await server.tasks();
   expect(task.lastAttempt.outcome).toBe(`HTTP 500: FUNCTION_FAILED: "bill" threw ${shown}`);
 });
 
-test.each(["node:http", "Fetch"])(
-  "under %s, only a request with the secret learns more than the reason",
-  async (host) => {
-    const functions = {
-      bill: () => Promise.reject(new Error("private")),
-      drop: () => Promise.reject(new PermanentTaskFailure("private")),
-    };
-    const open = await start(functions, { mount: MOUNTS[host] });
-    const guarded = await start(functions, { mount: MOUNTS[host], secret: "s3cret" });
-    for (const [{ url }, name, secret, status, text] of [
-      [open, "bill", "s3cret", 500, "FUNCTION_FAILED"],
-      [guarded, "bill", "wrong", 403, "WRONG_SECRET"],
-      [guarded, "bill", "s3cret", 500, 'FUNCTION_FAILED: "bill" threw Error: private'],
-      [guarded, "gone", "s3cret", 501, 'UNKNOWN_FUNCTION: no function is registered as "gone"'],
-      [guarded, "drop", "s3cret", 200, "PERMANENT_FAILURE"],
-    ]) {
-      const response = await fetch(url, post(call(name), { "x-deferred-secret": secret }));
-      expect([response.status, await response.text()]).toEqual([status, text]);
-    }
-  },
-);
+test.each(["node:http", "Fetch"])("under %s, only a genuine request learns more than the reason", async (host) => {
+  const functions = {
+    bill: () => Promise.reject(new Error("private")),
+    drop: () => Promise.reject(new PermanentTaskFailure("private")),
+  };
+  const open = await start(functions, { mount: MOUNTS[host] });
+  const guarded = await start(functions, { mount: MOUNTS[host], secret: "s3cret" });
+  for (const [{ url }, name, secret, status, text] of [
+    [open, "bill", "s3cret", 403, "NOT_CONFIRMED"],
+    [guarded, "bill", "wrong", 403, "WRONG_SECRET"],
+    [guarded, "bill", "s3cret", 500, 'FUNCTION_FAILED: "bill" threw Error: private'],
+    [guarded, "gone", "s3cret", 501, 'UNKNOWN_FUNCTION: no function is registered as "gone"'],
+    [guarded, "drop", "s3cret", 422, 'PERMANENT_FAILURE: "drop" threw PermanentTaskFailure: private'],
+  ]) {
+    const response = await fetch(url, post(call(name), { "x-deferred-secret": secret }));
+    expect([response.status, await response.text()]).toEqual([status, text]);
+  }
+});
 
 test("what a function defers has its namespace, unless it gives one", async () => {
   const { server, deferred } = await start({
@@ -156,20 +164,20 @@ test("what a function defers has its namespace, unless it gives one", async () =
 
 test("responds to and reports what it cannot run, and goes on", async () => {
   const record = vi.fn();
-  const { url, reasons } = await start({ record });
+  const { url, reasons } = await start({ record }, { secret: "s3cret" });
   const cases = [
     ...["gone", "constructor", "__proto__", "toString"].map((name) => [post(call(name)), 501, "UNKNOWN_FUNCTION"]),
     [post('{"deferred":2}'), 501, "UNKNOWN_FORMAT"],
     ...["", "{", "null", Buffer.of(255), call("record", [["regexp", "a"]]), call("record", [["bigint", "x"]])].map(
-      (body) => [post(body), 200, "UNREADABLE_PAYLOAD"],
+      (body) => [post(body), 422, "UNREADABLE_PAYLOAD"],
     ),
     [post(Buffer.alloc(2 * 1024 * 1024)), 413, "TASK_TOO_LARGE"],
-    [{ method: "POST", body: call("record") }, 403, "NOT_A_TASK"],
+    [{ method: "POST", body: call("record"), headers: { "x-deferred-secret": "s3cret" } }, 403, "NOT_A_TASK"],
     [{ headers: TASK_HEADERS }, 403, "NOT_A_TASK"],
   ];
   for (const [init, status, reason] of cases) {
     const response = await fetch(url, init);
-    expect([response.status, await response.text()]).toEqual([status, reason]);
+    expect([response.status, (await response.text()).split(":")[0]]).toEqual([status, reason]);
   }
   expect(reasons()).toEqual(cases.map(([, , reason]) => reason));
   expect(record).not.toHaveBeenCalled();
@@ -203,10 +211,10 @@ test("logs names as plain text by default, and outlives an onError that throws",
   onTestFinished(() => log.mockRestore());
   const client = clientOf(await deadAddress());
   const request = () => new Request("http://127.0.0.1", post(call("a\n\u009b")));
-  await new Deferred(client, {}).handler(request());
+  await new Deferred(client, {}, { secret: "s3cret" }).handler(request());
   expect(log.mock.lastCall[0]).toContain(String.raw`"a\n\u009b" (task "one" of queue "default")`);
   const onError = () => Promise.reject(new Error("broken"));
-  expect((await new Deferred(client, {}, { onError }).handler(request())).status).toBe(501);
+  expect((await new Deferred(client, {}, { secret: "s3cret", onError }).handler(request())).status).toBe(501);
   await expect.poll(() => log.mock.lastCall[0]).toContain("onError failed");
 });
 

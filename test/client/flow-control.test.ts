@@ -2,7 +2,7 @@ import { expect, test } from "vitest";
 import { Deferred, readTaskHeaders, type TaskHeaders } from "../../src/client/index.js";
 import { clientOf, errorOf, keepStreamsFresh, startProxy } from "../support/client.js";
 import { startGrpcProxy } from "../support/grpc-proxy.js";
-import { startHandler } from "../support/handler.js";
+import { hold, startHandler } from "../support/handler.js";
 import { namesOf, startWithQueues, times } from "../support/queue.js";
 import { START, startTestServer } from "../support/server.js";
 
@@ -118,6 +118,7 @@ test("a webhook and a deferred call reach their full URL with their tag", async 
       running = deferred.currentTask();
     },
   });
+  handler.behaviour = hold;
   const options = { httpUrl, tag, priority: 2, dedupKey: "k" };
   expect(await deferred.defer("greet", [], options)).toMatchObject({ deduplicated: false });
   const { headers, body } = await handler.nth(2);

@@ -45,6 +45,24 @@ test("a signed request's tag cannot be changed, removed or added", async () => {
   }
 });
 
+test("a signed request's body cannot be changed or removed", async () => {
+  const { push, options } = await startSigning();
+  const delivery = await push.deliver({ payload: Buffer.from("real") });
+  const headers = delivery.headers as Record<string, string>;
+  for (const body of ["real", "forged", ""]) {
+    const request = new Request(push.handler.url, { method: "POST", headers, body: body || undefined });
+    const results = [await verifyTaskHeaders(delivery, options, body), await verifyTaskHeaders(request, options)];
+    expect(results.map(Boolean)).toEqual([body === "real", body === "real"]);
+    expect(await request.text()).toBe(body);
+  }
+});
+
+test("an HTTP task that has a namespace passes", async () => {
+  const { push, options } = await startSigning();
+  await clientOf(push.server.address).queue().enqueue({ name: "one", httpUrl: push.handler.url, namespace: "acme" });
+  expect(await verifyTaskHeaders(await push.handler.nth(1), options)).toMatchObject({ name: "one" });
+});
+
 test("a task keeps its own Authorization header, and cannot supply the server's", async () => {
   const { push, options } = await startSigning();
   const delivery = await push.deliver({ headers: { authorization: "Basic eA==", "x-leasehold-authorization": "x" } });
@@ -82,6 +100,8 @@ test("Deferred runs only signed calls, and asks for a retry while it cannot get 
   const keyless = { ...options, serverUrl: `${options.serverUrl}/nothing` };
   expect(await statusOf(new Deferred(client, { greet }, { verify: keyless, onError }))).toBe(503);
   expect(onError.mock.calls.map(([error]) => error.reason)).toEqual(["NOT_SIGNED", "KEYS_UNAVAILABLE"]);
+  const forged = { method: "POST", headers, body: String(body).replace("Ann", "Eve") };
+  expect((await deferred.handler(new Request(push.handler.url, forged))).status).toBe(403);
   expect(await statusOf(deferred)).toBe(200);
   expect(greet.mock.calls).toEqual([["Ann"]]);
 

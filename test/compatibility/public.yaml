@@ -16,7 +16,7 @@ leasehold:
 leasehold/client:
   class LeaseholdError: name reason code results
   class Leasehold: queue enqueueAll applyConfig listQueues getStorage listCronJobs runCronJob close getServerInfo
-    stopOnSignals
+    stopOnSignals confirmPushRequest
   value readTaskHeaders: ""
   type TaskHeaders: queue name namespace retryCount executionCount eta previousResponse retryReason tag?
   type VerifyOptions: serverUrl audience
@@ -192,6 +192,7 @@ routes:
   /leasehold.v1.TaskService/DeleteFailedTasks: POST
   /leasehold.v1.TaskService/SummarizeTasks: POST
   /leasehold.v1.TaskService/ListTags: POST
+  /leasehold.v1.TaskService/ConfirmPushRequest: POST
 
 metrics:
   gauge leasehold_queue_tasks: queue
@@ -236,9 +237,9 @@ reasons:
   client INVALID_ARGUMENT: INVALID_REQUEST TASK_TOO_LARGE UNREADABLE_PAYLOAD
   client CANCELLED: CANCELLED
   client DEADLINE_EXCEEDED: DEADLINE_EXCEEDED
-  client UNAVAILABLE: TRANSIENT_ERROR KEYS_UNAVAILABLE
+  client UNAVAILABLE: TRANSIENT_ERROR KEYS_UNAVAILABLE SERVER_UNAVAILABLE
   client UNKNOWN: OUTCOME_UNKNOWN FUNCTION_FAILED
-  client PERMISSION_DENIED: NOT_A_TASK WRONG_SECRET NOT_SIGNED PERMISSION_DENIED
+  client PERMISSION_DENIED: NOT_A_TASK WRONG_SECRET NOT_SIGNED NOT_CONFIRMED PERMISSION_DENIED
   client UNAUTHENTICATED: UNAUTHENTICATED
   client DATA_LOSS: BODY_LOST
   client UNIMPLEMENTED: UNKNOWN_FORMAT UNKNOWN_FUNCTION UNIMPLEMENTED

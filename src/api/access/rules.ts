@@ -94,6 +94,8 @@ const RULES: Record<string, Record<string, Rule>> = {
     DeleteFailedTasks: { ...user(inQueue), action: actions.DELETE_FAILED_TASKS },
     SummarizeTasks: user(inQueue),
     ListTags: user(inQueue),
+    // A handler needs no role on its queue. It learns only whether a request that it already has is genuine.
+    ConfirmPushRequest: PRINCIPAL,
   },
   "leasehold.v1.QueueService": {
     ApplyConfig: admin(actions.APPLY_CONFIG),

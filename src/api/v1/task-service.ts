@@ -1,5 +1,6 @@
 import type * as pb from "../../../gen/leasehold/v1/task_service_pb.js";
 import { type Outcome, only, succeeded } from "../../core/errors.js";
+import type { Caller } from "../../core/principal.js";
 import type { Context } from "../../engine/context.js";
 import { listTags } from "../../engine/flow/inspect-tags.js";
 import { failTasks } from "../../engine/pull/fail-tasks.js";
@@ -12,6 +13,7 @@ import { getTask, type TaskReport } from "../../engine/tasks/inspect.js";
 import { listTasks } from "../../engine/tasks/list-tasks.js";
 import { rescheduleTask } from "../../engine/tasks/reschedule.js";
 import { summarizeTasks } from "../../engine/tasks/summarize-tasks.js";
+import { confirmRequest } from "../../push/confirmation.js";
 import type { Dispatcher } from "../../push/dispatcher.js";
 import { waitingReason } from "../../push/waiting-reason.js";
 import type { Handlers } from "../service.js";
@@ -113,6 +115,12 @@ export function taskHandlers({ context, leaseWaiters, dispatcher }: TaskServiceP
     summarizeTasks: async ({ queue, tag }) => summaryMessage(await summarizeTasks(context, queueName(queue), tag)),
 
     listTags: async ({ queue, limit }) => tagsMessage(await listTags(context, queueName(queue), limit)),
+
+    async confirmPushRequest({ queue, name, headers, bodySha256, trustedQueue }, { caller }) {
+      const received = { queue: queueName(queue), name, headers, bodySha256, trustedQueue: queueName(trustedQueue) };
+      await confirmRequest(context, received, caller as Caller);
+      return {};
+    },
   };
 }
 

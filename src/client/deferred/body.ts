@@ -1,18 +1,28 @@
 import type { IncomingMessage } from "node:http";
+import { types } from "node:util";
 import { isFetchRequest } from "../push/request.js";
 import { PAYLOAD_LIMIT_BYTES } from "../task-spec.js";
 import { Failure } from "./failure.js";
 
-/** Returns the body's bytes. If a body parser has already read the request, returns what it left in `body`. */
-export async function bodyOf(request: IncomingMessage | Request): Promise<unknown> {
-  if (isFetchRequest(request)) return request.bodyUsed ? undefined : collect(request.body ?? []);
-  if (request.readableEnded || request.readableDidRead) return (request as { body?: unknown }).body;
+/** Returns the body's bytes, also if a body parser has already read the request. */
+export async function bodyOf(request: IncomingMessage | Request): Promise<Uint8Array> {
+  if (isFetchRequest(request)) return request.bodyUsed ? unparsed(undefined) : collect(request.body ?? []);
+  if (request.readableEnded || request.readableDidRead) return unparsed((request as { body?: unknown }).body);
   try {
     // Destroying the request would close the socket, which is still needed for the response.
     return await collect(request.iterator({ destroyOnReturn: false }));
   } finally {
     request.resume();
   }
+}
+
+/** Undoes a body parser. A call was written by `JSON.stringify`, so writing it again gives the very same bytes. */
+function unparsed(body: unknown): Uint8Array {
+  if (types.isUint8Array(body)) return body;
+  if (typeof body === "string") return Buffer.from(body);
+  if (typeof body === "object" && body !== null && "deferred" in body) return Buffer.from(JSON.stringify(body));
+  // The task itself may be valid, so a retry can succeed once the application is fixed.
+  throw new Failure("BODY_LOST", "other code read the body and left no call in request.body; mount the handler first");
 }
 
 async function collect(chunks: AsyncIterable<Uint8Array | string> | Iterable<Uint8Array>): Promise<Uint8Array> {

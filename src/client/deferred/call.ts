@@ -17,21 +17,13 @@ export function encodeCall({ name, args }: Call): string {
   return JSON.stringify({ deferred: FORMAT, function: name, args: encoded });
 }
 
-/** Decodes a call from the payload's bytes, or from the string or object that a body parser made of them. */
-export function decodeCall(body: unknown): Call {
-  const isPayload = body instanceof Uint8Array;
+export function decodeCall(payload: Uint8Array): Call {
   try {
-    const json = isPayload ? new TextDecoder("utf-8", { fatal: true }).decode(body) : body;
-    return callOf(typeof json === "string" ? JSON.parse(json) : json);
+    return callOf(JSON.parse(new TextDecoder("utf-8", { fatal: true }).decode(payload)));
   } catch (error) {
     if (error instanceof Failure) throw error;
     // The parser's error is left out, since it would quote the payload into a log.
-    if (isPayload) throw new Failure("UNREADABLE_PAYLOAD", "the payload is not a deferred call; the task is dropped");
-    // The task itself may be valid, so it is kept, and a retry can succeed once the application is fixed.
-    throw new Failure(
-      "BODY_LOST",
-      "other code read the body and left no call in request.body; mount the handler first",
-    );
+    throw new Failure("UNREADABLE_PAYLOAD", "the payload is not a deferred call");
   }
 }
 

@@ -36,8 +36,6 @@ export class Deferred<Functions extends Record<keyof Functions, t.DeferredFuncti
   /** The path that calls are sent to, unless they set a `url` or an `httpUrl`. Mount `handler` there. */
   readonly path: string = PATH;
   readonly handler: t.DeferredHandler;
-  readonly #client: Leasehold;
-  readonly #queue: string | undefined;
   readonly #registry: Registry;
 
   constructor(client: Leasehold, functions: Functions, options: t.DeferredOptions = {}) {
@@ -45,7 +43,7 @@ export class Deferred<Functions extends Record<keyof Functions, t.DeferredFuncti
     is.recordOf(is.callback)(functions, "functions");
     deferredOptions(options, "options");
     const secrets = [options.secret ?? []].flat();
-    // `secret: undefined` is refused, so that an unset environment variable cannot leave the handler unprotected.
+    // `secret: undefined` is refused, so that an unset environment variable cannot turn the check off.
     if ("secret" in options && secrets.length === 0) {
       throw is.wrongArgument("options.secret", "at least one secret, or left out", options.secret);
     }
@@ -53,9 +51,8 @@ export class Deferred<Functions extends Record<keyof Functions, t.DeferredFuncti
     const own = Object.entries<t.DeferredFunction>(functions).map(
       ([name, run]) => [name, run.bind(functions)] as const,
     );
-    this.#client = client;
-    this.#queue = options.queue;
-    this.#registry = { functions: new Map(own), secrets, verify: options.verify, onError: options.onError };
+    const { queue, verify, onError } = options;
+    this.#registry = { client, queue, functions: new Map(own), secrets, verify, onError };
     this.handler = handlerOf(this.#registry);
   }
 
@@ -66,8 +63,8 @@ export class Deferred<Functions extends Record<keyof Functions, t.DeferredFuncti
     options: t.DeferOptions = {},
   ): Promise<EnqueuedTask> {
     deferOptions(options, "options");
-    const { queue = this.#queue, timeoutSeconds, signal, ...task } = options;
-    return this.#client.queue(queue).enqueue(this.taskSpec(name, args, task), { timeoutSeconds, signal });
+    const { queue = this.#registry.queue, timeoutSeconds, signal, ...task } = options;
+    return this.#registry.client.queue(queue).enqueue(this.taskSpec(name, args, task), { timeoutSeconds, signal });
   }
 
   /** Returns the task that `defer` would enqueue, for use in an atomic batch or an outbox. */

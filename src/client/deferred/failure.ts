@@ -2,20 +2,24 @@ import { inspect, types } from "node:util";
 import { status } from "@grpc/grpc-js";
 import { LeaseholdError } from "../error.js";
 
-/** The statuses for each failure. A failure that no retry could fix gets a 200, because only a 2xx ends a task. */
+/** The status of a failure that no retry could fix. Its response tells the server to fail the task for good. */
+const PERMANENT = 422;
+
 const STATUS_BY_REASON = {
   NOT_A_TASK: { http: 403, code: status.PERMISSION_DENIED },
   WRONG_SECRET: { http: 403, code: status.PERMISSION_DENIED },
   NOT_SIGNED: { http: 403, code: status.PERMISSION_DENIED },
+  NOT_CONFIRMED: { http: 403, code: status.PERMISSION_DENIED },
+  SERVER_UNAVAILABLE: { http: 503, code: status.UNAVAILABLE },
   KEYS_UNAVAILABLE: { http: 503, code: status.UNAVAILABLE },
   TASK_TOO_LARGE: { http: 413, code: status.INVALID_ARGUMENT },
   BODY_LOST: { http: 500, code: status.DATA_LOSS },
-  UNREADABLE_PAYLOAD: { http: 200, code: status.INVALID_ARGUMENT },
+  UNREADABLE_PAYLOAD: { http: PERMANENT, code: status.INVALID_ARGUMENT },
   // These two are retried, because in a rolling deploy the next attempt may reach newer code.
   UNKNOWN_FORMAT: { http: 501, code: status.UNIMPLEMENTED },
   UNKNOWN_FUNCTION: { http: 501, code: status.UNIMPLEMENTED },
   FUNCTION_FAILED: { http: 500, code: status.UNKNOWN },
-  PERMANENT_FAILURE: { http: 200, code: status.ABORTED },
+  PERMANENT_FAILURE: { http: PERMANENT, code: status.ABORTED },
 } as const;
 
 /** The error for a request whose function could not be run, or threw. */
@@ -26,14 +30,19 @@ export class Failure extends LeaseholdError {
     super(`${reason}: ${detail}`, { reason, code: STATUS_BY_REASON[reason].code, cause });
     this.httpStatus = STATUS_BY_REASON[reason].http;
   }
+
+  get isPermanent(): boolean {
+    return this.httpStatus === PERMANENT;
+  }
 }
 
 /** The server keeps only the first 200 bytes of a response, so a longer text would be sent for nothing. */
 const LONGEST_EXPLANATION = 200;
 
-/** Says why a task is retried, with what its function threw. Only an authenticated sender may be told this. */
+/** Says why an attempt failed, with what its function threw. Only an authenticated sender may be told this. */
 export function explain({ reason, message, cause }: Failure): string {
-  const text = reason === "FUNCTION_FAILED" ? `${message} ${describeThrown(cause)}` : message;
+  const text =
+    reason === "FUNCTION_FAILED" || reason === "PERMANENT_FAILURE" ? `${message} ${describeThrown(cause)}` : message;
   return text.slice(0, LONGEST_EXPLANATION);
 }
 

@@ -2,7 +2,8 @@ import { AsyncLocalStorage } from "node:async_hooks";
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { LeaseholdError } from "../error.js";
 import { PermanentTaskFailure } from "../handler-errors.js";
-import { isFetchRequest } from "../push/request.js";
+import type { Leasehold } from "../leasehold.js";
+import { isFetchRequest, type PushRequest } from "../push/request.js";
 import { readTaskHeaders, type TaskHeaders } from "../push/task-headers.js";
 import { type VerifyOptions, verifyTaskHeaders } from "../push/verify.js";
 import { printError } from "../stderr.js";
@@ -13,6 +14,8 @@ import { hasSecret } from "./secret.js";
 import type { DeferredFunction, DeferredHandler, DeferredOptions } from "./types.js";
 
 export interface Registry {
+  readonly client: Leasehold;
+  readonly queue: string | undefined;
   readonly functions: ReadonlyMap<string, DeferredFunction>;
   /** The accepted secrets. Empty if requests need no secret. */
   readonly secrets: readonly string[];
@@ -28,50 +31,63 @@ export const runningTask = new AsyncLocalStorage<TaskHeaders>();
 
 interface TextResponse {
   readonly status: number;
+  readonly headers: Record<string, string>;
   readonly text: string;
 }
 
 const PLAIN_TEXT = { "content-type": "text/plain; charset=utf-8" };
+const GIVING_UP = { ...PLAIN_TEXT, "x-leasehold-permanent-failure": "true" };
 
 export function handlerOf(registry: Registry): DeferredHandler {
   async function handler(request: IncomingMessage | Request, response?: ServerResponse): Promise<Response | undefined> {
-    const { status, text } = await serve(request, registry);
-    if (isFetchRequest(request)) return new Response(text, { status, headers: PLAIN_TEXT });
+    const { status, headers, text } = await serve(request, registry);
+    if (isFetchRequest(request)) return new Response(text, { status, headers });
     // A timeout in the application may have sent a response already.
-    if (response?.headersSent === false) response.writeHead(status, PLAIN_TEXT).end(text);
+    if (response?.headersSent === false) response.writeHead(status, headers).end(text);
     return undefined;
   }
   return handler as DeferredHandler;
 }
 
 async function serve(request: IncomingMessage | Request, registry: Registry): Promise<TextResponse> {
+  const { secrets, verify } = registry;
   const task = readTaskHeaders(request);
   let isAuthenticated = false;
   try {
-    if (registry.secrets.length > 0 && !hasSecret(request, registry.secrets)) {
+    if (secrets.length > 0 && !hasSecret(request, secrets)) {
       throw new Failure("WRONG_SECRET", "the request does not have the shared secret");
     }
     if (task === undefined || request.method !== "POST") {
       throw new Failure("NOT_A_TASK", "the request is not a POST with a task's headers");
     }
-    if (registry.verify !== undefined) await checkSigned(request, registry.verify);
-    isAuthenticated = registry.secrets.length > 0 || registry.verify !== undefined;
-    await run(decodeCall(await bodyOf(request)), task, registry);
-    return { status: 200, text: "OK" };
+    const body = await bodyOf(request);
+    if (verify !== undefined) await checkSigned(request, body, verify);
+    else if (secrets.length === 0) await askServer(request, body, registry);
+    isAuthenticated = true;
+    await run(decodeCall(body), task, registry);
+    return { status: 200, headers: PLAIN_TEXT, text: "OK" };
   } catch (error) {
     const failure = error instanceof Failure ? error : new Failure("BODY_LOST", "the request cannot be read", error);
     void report(failure, task, registry);
-    const status = failure.httpStatus;
-    // An error may hold private data, so an unknown sender gets only the reason. A 200 leaves no task to show it on.
-    return { status, text: isAuthenticated && status !== 200 ? explain(failure) : failure.reason };
+    // An error may hold private data, so an unknown sender gets only the reason.
+    const text = isAuthenticated ? explain(failure) : failure.reason;
+    return { status: failure.httpStatus, headers: failure.isPermanent ? GIVING_UP : PLAIN_TEXT, text };
   }
 }
 
-async function checkSigned(request: IncomingMessage | Request, options: VerifyOptions): Promise<void> {
-  const task = await verifyTaskHeaders(request, options).catch((error: unknown) => {
+async function checkSigned(request: PushRequest, body: Uint8Array, options: VerifyOptions): Promise<void> {
+  const task = await verifyTaskHeaders(request, options, body).catch((error: unknown) => {
     throw new Failure("KEYS_UNAVAILABLE", "the request's signature cannot be checked", error);
   });
-  if (task === undefined) throw new Failure("NOT_SIGNED", "the request is not signed for this audience and task");
+  if (task === undefined) throw new Failure("NOT_SIGNED", "the request is not signed for this audience, task and body");
+}
+
+async function askServer(request: PushRequest, body: Uint8Array, { client, queue }: Registry): Promise<void> {
+  await client.confirmPushRequest(request, body, { queue }).catch((error: LeaseholdError) => {
+    throw error.reason === "UNKNOWN_TASK" || error.reason === "PERMISSION_DENIED"
+      ? new Failure("NOT_CONFIRMED", `the server does not confirm the request (${error.message})`)
+      : new Failure("SERVER_UNAVAILABLE", "the server cannot be asked whether it sent the request", error);
+  });
 }
 
 async function run({ name, args }: Call, task: TaskHeaders, { functions }: Registry): Promise<void> {
@@ -82,7 +98,7 @@ async function run({ name, args }: Call, task: TaskHeaders, { functions }: Regis
     await runningTask.run(task, () => registered(...(args as never[])));
   } catch (error) {
     throw error instanceof PermanentTaskFailure
-      ? new Failure("PERMANENT_FAILURE", `${quoteName(name)} gave up; the task is dropped`, error)
+      ? new Failure("PERMANENT_FAILURE", `${quoteName(name)} threw`, error)
       : new Failure("FUNCTION_FAILED", `${quoteName(name)} threw`, error);
   }
 }

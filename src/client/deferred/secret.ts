@@ -1,14 +1,10 @@
-import { createHash, timingSafeEqual } from "node:crypto";
-import { headerOf, type PushRequest } from "../push/request.js";
+import { timingSafeEqual } from "node:crypto";
+import { headerOf, type PushRequest, sha256 } from "../push/request.js";
 
 export const SECRET_HEADER = "x-deferred-secret";
 
 /** Compares digests, which all have the same length, so the time taken reveals nothing, not even a secret's length. */
 export function hasSecret(request: PushRequest, secrets: readonly string[]): boolean {
-  const given = digest(headerOf(request, SECRET_HEADER) ?? "");
-  return secrets.filter((secret) => timingSafeEqual(digest(secret), given)).length > 0;
-}
-
-function digest(text: string): Buffer {
-  return createHash("sha256").update(text).digest();
+  const given = sha256(headerOf(request, SECRET_HEADER) ?? "");
+  return secrets.filter((secret) => timingSafeEqual(sha256(secret), given)).length > 0;
 }

@@ -11,7 +11,11 @@ import type { CallOptions, TaskSpec } from "../types.js";
 export type DeferredFunction = (...args: never[]) => void;
 
 export interface DeferredOptions {
-  /** The queue for the calls that do not name one. Default: `default`. */
+  /**
+   * The queue for the calls that do not name one. Without `secret` or `verify`, the handler asks the server to confirm
+   * each request, and runs only the calls of its own principal, of admins and of this queue's writers.
+   * Default: `default`.
+   */
   readonly queue?: string;
   /**
    * A secret that is sent with every call and required in every request. If you give a list, the first secret is sent

@@ -1,3 +1,4 @@
+import { createHash } from "node:crypto";
 import type { IncomingMessage } from "node:http";
 
 /** An HTTP request from Node or Express, or from a Fetch-style server. */
@@ -6,6 +7,10 @@ export type PushRequest = Pick<IncomingMessage, "headers"> | Pick<Request, "head
 /** Does not use `instanceof`, because frameworks have their own Request classes. */
 export function isFetchRequest(request: PushRequest): request is Pick<Request, "headers"> {
   return typeof request.headers.get === "function";
+}
+
+export function sha256(data: string | Uint8Array): Buffer {
+  return createHash("sha256").update(data).digest();
 }
 
 export function headerOf(request: PushRequest, lowerCaseName: string): string | undefined {

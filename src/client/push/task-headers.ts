@@ -24,6 +24,19 @@ export interface TaskHeaders {
   readonly retryReason: string | undefined;
 }
 
+const FIELDS = [
+  "queuename",
+  "taskname",
+  "current-namespace",
+  "taskretrycount",
+  "taskexecutioncount",
+  "tasketa",
+  "taskpreviousresponse",
+  "taskretryreason",
+] as const;
+type Field = (typeof FIELDS)[number];
+const TAG_HEADER = "x-leasehold-tag";
+
 const COUNT = /^\d{1,15}$/;
 const EPOCH_SECONDS = /^-?\d{1,12}(\.\d+)?$/;
 
@@ -38,9 +51,9 @@ const httpRequest = is.must("a request of node:http or a Fetch Request", (value)
  */
 export function readTaskHeaders(request: PushRequest): TaskHeaders | undefined {
   httpRequest(request, "request");
-  const prefix = headerOf(request, "x-cloudtasks-taskname") === undefined ? "x-appengine-" : "x-cloudtasks-";
-  const text = (name: string): string | undefined => headerOf(request, prefix + name);
-  const number = (name: string, form: RegExp): number | undefined => {
+  const prefix = prefixOf(request);
+  const text = (name: Field): string | undefined => headerOf(request, prefix + name);
+  const number = (name: Field, form: RegExp): number | undefined => {
     const value = text(name) ?? "";
     return form.test(value) ? Number(value) : undefined;
   };
@@ -52,7 +65,7 @@ export function readTaskHeaders(request: PushRequest): TaskHeaders | undefined {
   const eta = number("tasketa", EPOCH_SECONDS);
   if (!queue || !name || retryCount === undefined || executionCount === undefined || eta === undefined)
     return undefined;
-  const tag = decodeTag(headerOf(request, "x-leasehold-tag"));
+  const tag = decodeTag(headerOf(request, TAG_HEADER));
   return {
     queue,
     name,
@@ -64,6 +77,16 @@ export function readTaskHeaders(request: PushRequest): TaskHeaders | undefined {
     previousResponse: number("taskpreviousresponse", COUNT),
     retryReason: text("taskretryreason"),
   };
+}
+
+/** Returns all the headers that `readTaskHeaders` relies on, as they arrived. One that is missing is empty. */
+export function rawTaskHeaders(request: PushRequest): Record<string, string> {
+  const names = [...FIELDS.map((field) => prefixOf(request) + field), TAG_HEADER];
+  return Object.fromEntries(names.map((name) => [name, headerOf(request, name) ?? ""]));
+}
+
+function prefixOf(request: PushRequest): string {
+  return headerOf(request, "x-cloudtasks-taskname") === undefined ? "x-appengine-" : "x-cloudtasks-";
 }
 
 /** On a server of version 0.1.0 a task can set this header to anything, so one that cannot be decoded is ignored. */

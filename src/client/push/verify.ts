@@ -1,7 +1,7 @@
 import { verify } from "node:crypto";
 import * as is from "../arguments.js";
 import { publicKey } from "./public-keys.js";
-import { headerOf, type PushRequest } from "./request.js";
+import { headerOf, type PushRequest, sha256 } from "./request.js";
 import { readTaskHeaders, type TaskHeaders } from "./task-headers.js";
 
 export interface VerifyOptions {
@@ -32,25 +32,38 @@ export const verifyOptions: is.Check = (value, name) => {
 /**
  * Works like `readTaskHeaders`, but resolves with `undefined` unless the server signed the request for this app and
  * this task. Rejects if the server's public keys cannot be fetched.
+ *
+ * The signature also covers the body, which is checked if you give it, or if `request` is a Fetch `Request` whose body
+ * has not been read. Without that check, whoever has seen a request can repeat it with another body for five minutes.
  */
 export async function verifyTaskHeaders(
   request: PushRequest,
   options: VerifyOptions,
+  body?: string | Uint8Array,
 ): Promise<TaskHeaders | undefined> {
   verifyOptions(options, "options");
+  if (body !== undefined) is.bytesOrText(body, "body");
   const task = readTaskHeaders(request);
   const authorization = headerOf(request, "x-leasehold-authorization") ?? headerOf(request, "authorization");
-  const [, head, body, signature] = BEARER_TOKEN.exec(authorization ?? "") ?? [];
-  if (!task || !head || !body || !signature) return undefined;
-  const claims = decode(body);
+  const [, head, payload, signature] = BEARER_TOKEN.exec(authorization ?? "") ?? [];
+  if (!task || !head || !payload || !signature) return undefined;
+  const claims = decode(payload);
   if (!claimsMatch(claims, task, options)) return undefined;
   // The algorithm follows from the key. The token's `alg` is ignored, because a forger could choose it.
   const key = await publicKey(options.serverUrl, decode(head).kid);
-  const isSigned = key && verify("sha256", Buffer.from(`${head}.${body}`), key, Buffer.from(signature, "base64url"));
+  const isSigned = key && verify("sha256", Buffer.from(`${head}.${payload}`), key, Buffer.from(signature, "base64url"));
   if (!isSigned) return undefined;
+  const received = body ?? (await unreadBodyOf(request));
+  if (received !== undefined && claims.body_sha256 !== sha256(received).toString("base64url")) return undefined;
   // A server of version 0.1.0 signs no tag, and lets a task set the tag's header itself.
   const { tag: _, ...untagged } = task;
   return claims.tag === undefined ? untagged : task;
+}
+
+/** Reads a copy of a Fetch request's body, so that the handler can still read its own. */
+async function unreadBodyOf(request: PushRequest): Promise<Uint8Array | undefined> {
+  if (!("bodyUsed" in request) || request.bodyUsed) return undefined;
+  return new Uint8Array(await (request as Request).clone().arrayBuffer());
 }
 
 function claimsMatch(claims: Record<string, unknown>, task: TaskHeaders, { audience }: VerifyOptions): boolean {
