@@ -4,15 +4,33 @@ import { LIMITS } from "../core/limits.js";
 import { call, hasCode, tasks } from "./api.js";
 import { counted, number } from "./format.js";
 
-/** A browser opens six connections to a server. This leaves some of them for the polls. */
-const CONCURRENT_CALLS = 4;
-
+/** The tasks are retried in one call, because the server then keeps them in the order in which they were enqueued. */
 export function retryTasks(queue: string, names: readonly string[]): Promise<string> {
-  return changeInBatches("Retried", names, 1, async (batch) => {
-    return (await call(tasks.retryFailedTasks, { queue, names: batch })).retried;
-  });
+  return changeInBatches("Retried", names, LIMITS.batchItems, (batch) => retryExisting(queue, batch));
 }
 
+/** The server refuses the whole call if one task has gone, so it is repeated without those that have. */
+async function retryExisting(queue: string, names: string[]): Promise<number> {
+  try {
+    return (await call(tasks.retryFailedTasks, { queue, names })).retried;
+  } catch (error) {
+    if (!hasCode(error, "not_found")) throw error;
+    const found = await Promise.all(names.map((name) => exists(queue, name)));
+    const left = names.filter((_, index) => found[index]);
+    // A call with no names would retry all the queue's failed tasks.
+    if (left.length === 0 || left.length === names.length) throw error;
+    return retryExisting(queue, left);
+  }
+}
+
+function exists(queue: string, name: string): Promise<boolean> {
+  return call(tasks.getTask, { queue, name }).then(
+    () => true,
+    (error: unknown) => !hasCode(error, "not_found"),
+  );
+}
+
+/** The tasks get their new ETAs in the order of `names`. */
 export function rescheduleTasks(queue: string, names: readonly string[], countdown: Duration): Promise<string> {
   return changeInBatches("Rescheduled", names, 1, async ([name]) => {
     await call(tasks.rescheduleTask, { queue, name, countdown });
@@ -30,8 +48,9 @@ export function deleteTasks(queue: string, names: readonly string[]): Promise<st
 }
 
 /**
- * Calls `change`, which returns how many tasks it changed, for each batch of names. Returns a message for the user.
- * It stops at the first error that is not about a single task, and that error then says how far it got.
+ * Calls `change`, which returns how many tasks it changed, for each batch of names. The calls run one after another,
+ * so that the tasks keep their order. Returns a message for the user. It stops at the first error that is not about a
+ * single task, and that error then says how far it got.
  */
 async function changeInBatches(
   pastTense: string,
@@ -42,19 +61,14 @@ async function changeInBatches(
   const remaining = [...names];
   let changed = 0;
   let failure: Error | undefined;
-
-  async function work(): Promise<void> {
-    while (remaining.length > 0 && !failure) {
-      try {
-        const count = await change(remaining.splice(0, batchSize));
-        changed += count;
-      } catch (error) {
-        if (!hasCode(error, "not_found") && !hasCode(error, "failed_precondition")) failure ??= error as Error;
-      }
+  while (remaining.length > 0 && !failure) {
+    try {
+      changed += await change(remaining.splice(0, batchSize));
+    } catch (error) {
+      if (!hasCode(error, "not_found") && !hasCode(error, "failed_precondition")) failure = error as Error;
     }
   }
 
-  await Promise.all(Array.from({ length: CONCURRENT_CALLS }, work));
   const result = `${pastTense} ${counted(changed, "task")}`;
   if (failure) throw changed > 0 ? new Error(`${result}, and then stopped. ${failure.message}`) : failure;
   const skipped = names.length - changed;

@@ -89,11 +89,8 @@ export interface TaskTable {
   indexAsUntagged(ids: readonly number[]): Promise<void>;
   /** Returns the tasks in the order of `ids`, as many as fit in `maxBytes`, and the first even if it does not. */
   getFirst(ids: readonly number[], maxBytes: number): Promise<Task[]>;
-  /**
-   * Locks and returns the first tasks that failed at or before `failedBy`. Skips tasks that another transaction has
-   * locked. `tag` has the same meaning as in `ListQuery`.
-   */
-  lockFailed(queue: Generation, failedBy: number, limit: number, tag?: string): Promise<TaskHead[]>;
+  /** Locks and returns those of the tasks that are failed tasks of the queue, in ascending order of their ids. */
+  lockFailed(queue: Generation, ids: readonly number[]): Promise<TaskHead[]>;
   /** Locks and returns the first tasks whose leases have expired. Skips tasks that another transaction has locked. */
   lockExpired(queue: Generation, limit: number): Promise<TaskHead[]>;
   get(ref: TaskRef): Promise<Task | undefined>;

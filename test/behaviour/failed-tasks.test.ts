@@ -143,6 +143,25 @@ describe("RetryFailedTasks", () => {
     expect(await other.stateOf("elsewhere")).toBe(TaskState.FAILED);
   });
 
+  test.each([{}, { tag: "a" }, { names: times(250, (index) => `a${249 - index}`) }])(
+    "keeps the order of the enqueues, though the tasks failed in another (call %#)",
+    async (selection) => {
+      const { server, jobs } = await startWithQueues();
+      const names = await jobs.add(...times(250, (index) => ({ name: `a${index}`, tag: "a" })));
+      const held = await jobs.lease();
+      for (const some of [held.slice(20), held.slice(0, 20)]) {
+        const requests = some.map(({ name, leaseToken }) => ({ queue: "jobs", name, leaseToken, permanent: true }));
+        await server.tasks.failTasks({ requests });
+        await server.advance(SECOND);
+      }
+      // Time passes between the steps of the call.
+      let now = server.clock.now();
+      server.clock.now = () => now++;
+      expect((await server.tasks.retryFailedTasks({ queue: "jobs", ...selection })).retried).toBe(250);
+      expect(await jobs.leaseNames()).toEqual(names);
+    },
+  );
+
   test("leaves a task that has not failed alone, and counts a repeated name once", async () => {
     const { jobs } = await startWithQueues();
     await jobs.addFailed(sized("failed", 100));

@@ -97,6 +97,23 @@ test("selected rows are retried, rescheduled and deleted", async () => {
   await rowNames(page).toEqual(["due-b"]);
 });
 
+test("ticked tasks are sent in the order in which they were enqueued, without one that has gone", async () => {
+  const queue = { retry_parameters: { task_retry_limit: 0 }, flow_control: { ordered: true } };
+  const push = await startPush({ behaviour: 500, queue });
+  for (const name of ["created", "gone", "changed", "deleted"]) {
+    await push.enqueue({ name, tag: "order-1" });
+    await push.advance(1000);
+  }
+  push.handler.behaviour = 200;
+  const page = await open(push.server, "queue=jobs&state=Failed");
+  await page.getByLabel("Select this page").check();
+  await push.server.tasks.deleteTask({ queue: "jobs", name: "gone" });
+  await button(page, "Retry 4").click();
+  await noticeOf(page).toContain("Retried 3 tasks. Skipped 1");
+  await push.handler.nth(7);
+  expect(push.handler.names().slice(4)).toEqual(["created", "changed", "deleted"]);
+});
+
 test("rows stay put while some are selected, and a task that has moved on is skipped", async () => {
   const { server, jobs } = await startWithQueues();
   await jobs.add("taken", "gone", "waiting");

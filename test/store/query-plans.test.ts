@@ -33,7 +33,7 @@ test("SQLite finds tasks and names by index in every statement, and never sorts 
     expect.arrayContaining([
       "SEARCH tasks USING INDEX tasks_in_order (queue_id=? AND generation=? AND stage=? AND due<?)",
       "SEARCH tasks USING INDEX tasks_by_tag (queue_id=? AND generation=? AND tag=? AND stage=? AND due<?)",
-      "SEARCH tasks USING INDEX failed_tasks_by_tag (queue_id=? AND generation=? AND <expr>=? AND due<?)",
+      "SEARCH tasks USING INDEX failed_tasks_by_tag (queue_id=? AND generation=? AND <expr>=? AND due>? AND due<?)",
       "SEARCH tasks USING INDEX tasks_by_failure (due<?)",
       "SEARCH task_names USING PRIMARY KEY (queue_id=? AND name=?)",
     ]),
@@ -106,7 +106,7 @@ test.each(
     "tags in line": () => tags.inLine(queue, { readyAt: -1, turn: 0 }, 10_000, 2),
     "tags to forget": () => tags.forget(2),
     expiry: () => tasks.lockExpired(queue, 2),
-    "failed by tag": () => tasks.lockFailed(queue, 10_000, 2, "rare"),
+    "failed by id": () => tasks.lockFailed(queue, [1, 2]),
     retrying: () => tasks.idsWithErrors(queue, "retrying", 2),
     payloads: () => tasks.payloads([4001, 4002], 10),
     "next due": () => tasks.nextDue(queue, 0),

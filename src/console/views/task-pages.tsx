@@ -42,7 +42,8 @@ export function TaskPages({ filter, isPush, summary }: PagesProps): JSX.Element 
   // An "unavailable" error is not shown here, because the enclosing queue view already shows it.
   if (!page) return <Progress of={hasCode(polled.error, "unavailable") ? {} : polled} />;
 
-  const selected = selection?.tasks ?? [];
+  // The selected tasks are in the order of the rows, not of the ticks, because an action may depend on their order.
+  const selected = page.tasks.filter((task) => selection?.tasks.includes(task));
   const select = (rows: readonly Task[]): void => setSelection(rows.length > 0 ? { page, tasks: rows } : undefined);
   const turnTo = (visited: readonly string[]): void => {
     select([]);

@@ -5,9 +5,11 @@ import type { Queue } from "../../core/queue.js";
 import { freshProgress, type TaskHead } from "../../core/task.js";
 import { checkTaskName } from "../../core/task-name.js";
 import type { Transaction } from "../../store/store.js";
+import { FIRST_POSITION, type Position } from "../../store/task-table.js";
 import type { Context } from "../context.js";
+import { ROWS_PER_STEP } from "../maintenance/step-size.js";
 import { changeTasks, type Ledger } from "../transaction/ledger.js";
-import { unknownTask, useQueue } from "../transaction/lookup.js";
+import { findQueue, unknownTask, useQueue } from "../transaction/lookup.js";
 import { StorageRoom } from "../transaction/storage-room.js";
 
 const TASKS_PER_STEP = 200;
@@ -22,7 +24,10 @@ export interface FailedTaskFilter {
   readonly tag: string | undefined;
 }
 
-/** Makes failed tasks due again, and returns how many. If `names` is empty, it retries all that match the filter. */
+/**
+ * Makes failed tasks due again, and returns how many. If `names` is empty, it retries all that match the filter. They
+ * keep the order in which they were enqueued: those of one transaction get the same ETA, and so go by their ids.
+ */
 export async function retryFailedTasks(
   context: Context,
   filter: FailedTaskFilter,
@@ -65,30 +70,50 @@ interface StepResult {
 type Step = (tx: Transaction, ledger: Ledger, queue: Queue, failed: readonly TaskHead[]) => Promise<StepResult>;
 
 /**
- * Applies `step` to the matching tasks, oldest first, and returns how many it handled. Each step is a short transaction
- * of its own, so that other calls go on meanwhile, however many tasks there are.
+ * Applies `step` to the matching tasks in the order in which they were enqueued, and returns how many it handled. Each
+ * step is a short transaction of its own, so that other calls go on meanwhile, however many tasks there are.
  */
 async function inSteps(context: Context, filter: FailedTaskFilter, pastTense: string, step: Step): Promise<number> {
   checkTag(filter.tag ?? "");
   await context.expiry.endAll(filter.queue);
-  // Only tasks that had failed by the first step are handled, so a retried task that fails again is not retried twice.
-  let failedBy: number | undefined;
+  let ids = await failedIds(context, filter);
   let total = 0;
-  for (;;) {
-    const { handled, error, mayHaveMore, now } = await changeTasks(context, async (tx, ledger) => {
+  while (ids.length > 0) {
+    const asked = [...ids.subarray(0, TASKS_PER_STEP)];
+    const { handled, error, passed } = await changeTasks(context, async (tx, ledger) => {
       const queue = await useQueue(tx, filter.queue);
-      const found = await tx.tasks.lockFailed(queue, failedBy ?? tx.now, TASKS_PER_STEP, filter.tag);
+      const found = await tx.tasks.lockFailed(queue, asked);
       const failed = ledger.room.firstThatFit(firstWithin(found, BYTES_PER_STEP, ({ size }) => size));
-      const mayHaveMore = failed.length < found.length || found.length === TASKS_PER_STEP;
-      return { ...(await step(tx, ledger, queue, failed)), mayHaveMore, now: tx.now };
+      const firstLeft = found[failed.length];
+      const passed = firstLeft === undefined ? asked.length : asked.indexOf(firstLeft.id);
+      return { ...(await step(tx, ledger, queue, failed)), passed };
     });
-    failedBy ??= now;
     total += handled;
     if (error !== undefined) {
       throw new ServiceError(error.reason, `${total} tasks were ${pastTense}, then ${error.detail}`);
     }
-    if (!mayHaveMore) return total;
+    ids = ids.subarray(passed);
   }
+  return total;
+}
+
+/**
+ * Returns the ids of the matching tasks that have failed by now, in ascending order. The store keeps failed tasks by
+ * the time of their failure, so all the ids have to be read first.
+ */
+async function failedIds({ store }: Context, { queue: name, tag }: FailedTaskFilter): Promise<Float64Array> {
+  const ids: number[] = [];
+  let before: Position | undefined;
+  for (let after: Position | undefined = FIRST_POSITION; after !== undefined; ) {
+    const query = { stage: "failed", tag, after, limit: ROWS_PER_STEP } as const;
+    const page: readonly TaskHead[] = await store.read(async (tx) => {
+      before ??= { due: tx.now + 1, id: 0 };
+      return tx.tasks.list({ ...query, before, queue: await findQueue(tx, name) });
+    });
+    ids.push(...page.map(({ id }) => id));
+    after = page[ROWS_PER_STEP - 1];
+  }
+  return Float64Array.from(ids).sort();
 }
 
 /** Makes the failed tasks due again, in order. It stops with an error at the first that exceeds the storage limit. */

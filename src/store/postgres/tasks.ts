@@ -186,14 +186,16 @@ export function taskTable(session: Session, onDeadRows: (count: number) => void)
       return expired.map(headOf);
     },
 
-    async lockFailed(queue, dueBy, limit, tag) {
-      const first = await preparedRows<HeadRow>(
-        `SELECT ${HEAD_COLUMNS} FROM ${tasks}
-         WHERE ${IN_QUEUE} AND ${withTag("failed", tag, "$5")} AND due <= $3
-         ORDER BY due, id LIMIT $4 FOR UPDATE SKIP LOCKED`,
-        [queue.id, queue.generation, dueBy, limit, ...tagValue(tag)],
+    async lockFailed(queue, ids) {
+      // The query names only the ids, so that the planner cannot choose to scan the queue's failed tasks instead.
+      const found = await preparedRows<[...HeadRow, queueId: number, generation: number]>(
+        `SELECT ${HEAD_COLUMNS}, queue_id, generation FROM ${tasks} WHERE id = ANY($1::bigint[]) ORDER BY id FOR UPDATE`,
+        [ids],
       );
-      return first.map(headOf);
+      return found
+        .filter((row) => row.at(-2) === queue.id && row.at(-1) === queue.generation)
+        .map((row) => headOf(row.slice(0, -2) as HeadRow))
+        .filter(({ stage }) => stage === "failed");
     },
 
     async get(ref) {

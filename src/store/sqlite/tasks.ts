@@ -10,6 +10,7 @@ import {
   headOf,
   IS_HTTP_TASK,
   IS_RETRYING,
+  LEASED,
   priorityOfCode,
   rowOf,
   SUMMARY_COLUMNS,
@@ -66,9 +67,12 @@ export function taskTable(db: Database, now: () => number): TaskTable {
   const headByKey = rows<HeadRow>(`
     SELECT ${HEAD_COLUMNS} FROM tasks INDEXED BY held_keys
     WHERE holds_key AND ${IN_QUEUE} AND namespace = ? AND dedup_key = ?`);
-  const first = forEachSelection((from) =>
-    rows<HeadRow>(`SELECT ${HEAD_COLUMNS} ${from} AND due <= @dueBy ORDER BY due, id LIMIT +@limit`),
-  );
+  const expired = rows<HeadRow>(`
+    SELECT ${HEAD_COLUMNS} FROM tasks INDEXED BY tasks_in_order
+    WHERE ${IN_QUEUE} AND stage = ${LEASED} AND due <= ? ORDER BY due, id LIMIT +?`);
+  const failedByIds = rows<HeadRow>(`
+    SELECT ${HEAD_COLUMNS} FROM tasks NOT INDEXED
+    WHERE id IN (SELECT value FROM json_each(?)) AND ${IN_QUEUE} AND stage = ${FAILED} ORDER BY id`);
   const list = (order: string): Selections<Statement<unknown[], SummaryRow>> =>
     forEachSelection((from) =>
       rows<SummaryRow>(`SELECT ${SUMMARY_COLUMNS} ${from} AND ${IN_RANGE} ORDER BY ${order} LIMIT +@limit`),
@@ -192,13 +196,9 @@ export function taskTable(db: Database, now: () => number): TaskTable {
 
     getFirst: async (ids, maxBytes) => firstTasks(rowsOfIds(ids), ids.length, maxBytes),
 
-    async lockFailed(queue, dueBy, limit, tag) {
-      return first("failed", tag).all(queue.id, queue.generation, { tag, dueBy, limit }).map(headOf);
-    },
+    lockFailed: async (queue, ids) => failedByIds.all(JSON.stringify(ids), queue.id, queue.generation).map(headOf),
 
-    async lockExpired(queue, limit) {
-      return first("leased", undefined).all(queue.id, queue.generation, { dueBy: now(), limit }).map(headOf);
-    },
+    lockExpired: async (queue, limit) => expired.all(queue.id, queue.generation, now(), limit).map(headOf),
 
     async get(ref) {
       const row = taskById.get(idOf(ref), ref.queue.id, ref.queue.generation);
