@@ -59,8 +59,9 @@ export class UrlGuard {
  */
 export function isLoopback(host: string): boolean {
   const name = withoutBrackets(host);
-  // A BlockList is slow to refuse text that is not an address, and this runs for every task.
-  return isIP(name) ? LOOPBACK.check(name, familyOf(name)) : name === "localhost" || name.endsWith(".localhost");
+  // This runs for every push task and a BlockList is slow, so only IPv6, with its many spellings, is left to one.
+  if (name.includes(":")) return LOOPBACK.check(name, "ipv6");
+  return name === "localhost" || name.endsWith(".localhost") || (name.startsWith("127.") && isIP(name) === 4);
 }
 
 /** Removes the brackets in which a URL writes an IPv6 address. */

@@ -26,6 +26,7 @@ export class SendRights {
   readonly #clock: Clock;
   readonly #principals: () => readonly Caller[];
   #queuesOfService = new Map<string, Queue[]>();
+  #hasAnyAcl = false;
   #readAt = -Infinity;
   #changes = 0;
   /** The routes that are in force. */
@@ -53,6 +54,7 @@ export class SendRights {
       const service = serviceOf(queue.settings.target);
       this.#queuesOfService.set(service, [...this.#queuesOf(service), queue]);
     }
+    this.#hasAnyAcl = [...this.#queuesOfService.values()].flat().some(({ settings }) => settings.acl !== null);
   }
 
   /** Makes the next `refresh` read the queues, because this server has changed one. */
@@ -69,8 +71,8 @@ export class SendRights {
 
   /** Returns why the result of `sentRequest` may not be sent along `routes`, or `undefined` if it may. */
   refusal(queue: Queue, request: PushRequest, routes: Routes = this.routes): string | undefined {
-    const senders = this.#senders(queue, request);
-    if (senders.length === 0 || this.#queuesOfService.size === 0) return undefined;
+    const senders = this.#hasAnyAcl ? this.#senders(queue, request) : [];
+    if (senders.length === 0) return undefined;
     const { target } = queue.settings;
     for (const services of routes.recipientsOf(queue, request)) {
       // A task in the service's own queue passed that queue's ACL. It stays valid when its sender is taken off the ACL.
