@@ -1,16 +1,16 @@
 import { randomUUID } from "node:crypto";
-import { existsSync, rmSync, statSync } from "node:fs";
+import { existsSync, statSync } from "node:fs";
 import { type FileHandle, open, rename } from "node:fs/promises";
 import { dirname } from "node:path";
 import type { Command } from "commander";
 import { SetupError } from "../core/errors.js";
+import { realPathOf } from "../store/sqlite/files.js";
 import { size } from "./format.js";
+import { removeEvenOnSignal, syncFolder } from "./partial-file.js";
 import { progressBar } from "./progress.js";
 import { onServer } from "./remote/command.js";
 import type { Remote } from "./remote/connect.js";
 import { type CommandOutput, confirm, type Terminal, YES_FLAG } from "./terminal.js";
-
-const ENDING_SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
 
 export function addBackupCommand(program: Command, terminal: Terminal): void {
   const command = program
@@ -47,9 +47,11 @@ async function backUp(remote: Remote, path: string, flags: { yes?: boolean }): P
 async function mayReplace(terminal: Terminal, path: string, flags: { yes?: boolean }): Promise<boolean> {
   // A `-wal` file is SQLite's write-ahead log. SQLite would replay the log onto the backup, and a server that has the
   // store open would keep using the old, replaced file.
-  if (existsSync(`${path}-wal`)) {
-    throw new SetupError(`${path} is a store in use, or was left open: ${path}-wal exists. Choose another name.`);
+  const log = `${realPathOf(path)}-wal`;
+  if (existsSync(log)) {
+    throw new SetupError(`${path} is a store in use, or was left open: ${log} exists. Choose another name.`);
   }
+  if (/-(wal|journal)$/.test(path)) throw new SetupError(`${path} is the name of a store's log. Choose another name.`);
   const stats = statSync(path, { throwIfNoEntry: false });
   if (stats === undefined) return false;
   if (!stats.isFile()) throw new SetupError(`cannot write ${path}: it is not a regular file`);
@@ -76,30 +78,4 @@ async function download({ backupPieces, terminal }: Remote, file: FileHandle): P
   const { size: saved } = await file.stat();
   if (saved !== expected) throw new SetupError(`the backup broke off after ${saved} bytes, and was not kept`);
   return saved;
-}
-
-/**
- * Syncs a folder, so that a rename in it survives a power failure. Does nothing on Windows, which cannot sync a folder.
- */
-async function syncFolder(path: string): Promise<void> {
-  if (process.platform === "win32") return;
-  const folder = await open(path, "r");
-  await folder.sync().finally(() => folder.close());
-}
-
-/**
- * Returns a function that removes the file. Until that function is called, a signal that ends the process also removes
- * the file.
- */
-function removeEvenOnSignal(path: string): () => void {
-  function remove(): void {
-    for (const signal of ENDING_SIGNALS) process.off(signal, removeAndEnd);
-    rmSync(path, { force: true });
-  }
-  function removeAndEnd(signal: NodeJS.Signals): void {
-    remove();
-    process.kill(process.pid, signal);
-  }
-  for (const signal of ENDING_SIGNALS) process.on(signal, removeAndEnd);
-  return remove;
 }

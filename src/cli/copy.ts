@@ -23,7 +23,7 @@ export function addCopyCommand(program: Command): void {
 
 async function copy({ from, to }: CopyOptions): Promise<void> {
   const bar = progressBar("Copying");
-  const measures = await copyStore(from, to, bar.update).finally(bar.clear);
+  const measures = await copyStore(from.trim(), to.trim(), bar.update).finally(bar.clear);
   const lines = [...measures].map(([table, { rows, bytes }]) => line(table, rows, bytes));
   process.stdout.write(`${line("TABLE", "ROWS", "BYTES")}${lines.join("")}Copied. Both stores have these counts.\n`);
 }

@@ -10,6 +10,7 @@ import { addCopyCommand } from "./copy.js";
 import { addCronCommands } from "./cron.js";
 import { addInfoCommand } from "./info.js";
 import { addQueueCommands } from "./queues.js";
+import { addRestoreCommand } from "./restore.js";
 import { addServeCommand } from "./serve.js";
 import { addStorageCommand } from "./storage.js";
 import { addTaskCommands } from "./tasks/index.js";
@@ -42,6 +43,7 @@ export async function run(args: readonly string[], terminal: Terminal): Promise<
   addInfoCommand(program, terminal);
   addTokenCommand(program, terminal);
   addBackupCommand(program, terminal);
+  addRestoreCommand(program, terminal);
   addCopyCommand(program);
 
   try {

@@ -27,7 +27,7 @@ const besideFile = (file: string, directory: string): string => resolve(director
  * Matches store locations that must not be resolved as paths. A mistyped URL matches too, so that the store receives it
  * unchanged and refuses it.
  */
-export const NOT_A_PATH = /^:memory:$|^postgres(ql)?:|:\/\//i;
+const NOT_A_PATH = /^:memory:$|^postgres(ql)?:|:\/\//i;
 
 /** Matches one host. A wildcard, a leading dot or a list would be compared as plain text, and so match nothing. */
 const ONE_HOST = /^(?:[\w-]+(?:\.[\w-]+)*\.?|\[.*\])$/;
@@ -111,7 +111,7 @@ export const SETTINGS = {
     type: anyText("a file's path, a postgres:// URL or :memory:"),
     default: "./leasehold.db",
     locate: (store: string, directory: string): string =>
-      NOT_A_PATH.test(store) ? store : besideFile(store, directory),
+      NOT_A_PATH.test(store.trim()) ? store : besideFile(store, directory),
     flag: { argument: "WHERE", help: "a SQLite file, a postgres:// URL, or :memory: to keep nothing" },
   },
   host: {

@@ -3,15 +3,7 @@ import { dirname } from "node:path";
 import { SetupError } from "../core/errors.js";
 import type { Principal } from "../core/principal.js";
 import { PRINCIPALS_KEY, readPrincipals } from "./principals.js";
-import {
-  CONFIG_SETTING,
-  flagOf,
-  NOT_A_PATH,
-  SETTINGS,
-  type Setting,
-  type Settings,
-  variableOf,
-} from "./setting-table.js";
+import { CONFIG_SETTING, flagOf, SETTINGS, type Setting, type Settings, variableOf } from "./setting-table.js";
 import { readSettingsTree, reportEmptyGuards, reportMisplacedSecrets } from "./settings-mistakes.js";
 import { Fields, readValue } from "./syntax/fields.js";
 import { Findings } from "./syntax/findings.js";
@@ -67,7 +59,7 @@ async function loadSettingsFile(named: string | undefined): Promise<SettingsFile
 
 function valuesInInvocation<T>(setting: Setting<T>, { flags, environment }: Invocation): T[] | undefined {
   const parse = (source: string, text: string): T => {
-    const { value } = interpret(setting.type, text);
+    const { value } = interpret(setting.type, text.trim());
     if (value === undefined) throw new UsageError(badValueMessage(source, setting.type, text));
     return value;
   };
@@ -81,13 +73,10 @@ function valuesInInvocation<T>(setting: Setting<T>, { flags, environment }: Invo
 /** Returns the values that a setting's variable holds. There are none if it counts as unset. */
 function textsInVariable(setting: Setting, environment: Invocation["environment"]): string[] {
   const name = variableOf(setting);
-  const raw = environment[name] ?? "";
   // A value that comes from a file, as a Kubernetes Secret's does, often ends in a line break.
-  const text = raw.trim();
+  const text = (environment[name] ?? "").trim();
   if (text === "" || (name.endsWith("_PORT") && SERVICE_LINK.test(text))) return [];
-  if (setting.repeatable) return text.split(/[\s,]+/).filter(Boolean);
-  // The path of a SQLite file is taken exactly, because any other spelling would create a new, empty store.
-  return [setting === SETTINGS.store && !NOT_A_PATH.test(text) ? raw : text];
+  return setting.repeatable ? text.split(/[\s,]+/).filter(Boolean) : [text];
 }
 
 export function readSettingsFile(content: Uint8Array, file: string, { isCheck = false } = {}): SettingsFile {

@@ -16,7 +16,9 @@ export function databaseOf(where: string): "postgres" | "sqlite" {
 /**
  * Opens a `postgres://` URL, a SQLite file or `:memory:`, and creates the file, schema or tables if they are missing.
  */
-export async function openStore(where: string, options: StoreOptions): Promise<Store> {
+export async function openStore(location: string, options: StoreOptions): Promise<Store> {
+  // SQLite's driver trims the name, so everything else must see it trimmed too.
+  const where = location.trim();
   // The imports are dynamic, so that a server loads only the database driver that it uses.
   if (databaseOf(where) === "postgres")
     return (await import("./postgres/postgres-store.js")).openPostgresStore(where, options);

@@ -49,9 +49,14 @@ export interface TransactionOptions {
 
 export const STARTS_WITH_READ: TransactionOptions = { startsWithRead: true };
 
+/** The location of a store that keeps nothing. */
+export const IN_MEMORY = ":memory:";
+
 export interface StoreOptions {
   readonly clock: Clock;
   readonly diskReserveBytes: number;
+  /** Is called if there was no store, and a new one has been created. `shown` names it, without any password. */
+  onCreate?(shown: string): void;
 }
 
 export interface BackupPiece {

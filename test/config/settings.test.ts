@@ -53,13 +53,13 @@ it("refuses that form in a flag, and any other bad port in a variable", async ()
   await expect(load("", {}, { LEASEHOLD_PORT: "192.0.2.7:8123" })).rejects.toThrow("LEASEHOLD_PORT must be");
 });
 
-it("takes a blank variable as unset, and drops a final line break except from a SQLite file's name", async () => {
+it("takes a blank variable as unset, and drops a final line break", async () => {
   const blank = { LEASEHOLD_SERVICE: " , ", LEASEHOLD_PORT: "\n", LEASEHOLD_STORE: " " };
   const fromFile = await load('{ service: a=http://127.0.0.1:1, port: 1, store: ":memory:" }', {}, blank);
   expect(fromFile).toMatchObject({ services: [["a", expect.any(URL)]], port: 1, store: ":memory:" });
   const lines = { LEASEHOLD_HOST: "[::]\n", LEASEHOLD_SIGN_REQUESTS: "true\n", LEASEHOLD_STORE: "postgres://db/a\n" };
   expect(await load("", {}, lines)).toMatchObject({ host: "::", signRequests: true, store: "postgres://db/a" });
-  expect(await load("", {}, { LEASEHOLD_STORE: "a.db\n" })).toMatchObject({ store: "a.db\n" });
+  expect(await load("", {}, { LEASEHOLD_STORE: "a.db\n" })).toMatchObject({ store: "a.db" });
 });
 
 it("reads durations and sizes", async () => {

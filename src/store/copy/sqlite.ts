@@ -1,7 +1,8 @@
 import { statSync } from "node:fs";
 import type { Database } from "better-sqlite3";
 import { SetupError } from "../../core/errors.js";
-import { IN_MEMORY, openCompleteDatabase, openDatabase } from "../sqlite/database.js";
+import { openCompleteDatabase, openDatabase } from "../sqlite/database.js";
+import { IN_MEMORY } from "../store.js";
 import { BATCH, checkEmpty, type End, type Measure, missingSource, type Source, type Target } from "./ends.js";
 import { columnList, type Row, rowBytes, TABLES } from "./tables.js";
 
@@ -32,7 +33,7 @@ export async function openSource(path: string): Promise<Source> {
 }
 
 export async function openTarget(path: string): Promise<Target> {
-  if (path === IN_MEMORY || path.trim() === "") throw new SetupError("the target must be a file or a postgres:// URL");
+  if (path === IN_MEMORY || path === "") throw new SetupError("the target must be a file or a postgres:// URL");
   const db = openDatabase(path);
   try {
     await checkEmpty(path, async ({ name }) => db.prepare(`SELECT 1 FROM ${name}`).get() !== undefined);

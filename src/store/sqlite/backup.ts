@@ -7,22 +7,26 @@ import type Database from "better-sqlite3";
 import { messageOf, ServiceError, serverStopping } from "../../core/errors.js";
 import { KIB } from "../../core/limits.js";
 import type { BackupPiece } from "../store.js";
-import { freeBytesAt } from "./disk-space.js";
+import { findDamageInCopy, isDamage } from "./damage.js";
+import { freeSpaceMeter } from "./disk-space.js";
+import type { FileGuard } from "./guard.js";
 
 const PAGES_PER_STEP = 256;
 const PIECE_BYTES = 256 * KIB;
 
-/** Copies a store that is in use to a scratch file, and then streams that file as fast as the caller reads it. */
+/** Copies a store that is in use to a scratch file, checks the copy, and streams it as fast as the caller reads it. */
 export class Backups {
   readonly #db: Database.Database;
+  readonly #guard: FileGuard | undefined;
   readonly #reserveBytes: number;
   readonly #scratchPath: string;
   #busy = false;
   #stopped = false;
   #copying: Promise<unknown> | undefined;
 
-  constructor(db: Database.Database, reserveBytes: number) {
+  constructor(db: Database.Database, guard: FileGuard | undefined, reserveBytes: number) {
     this.#db = db;
+    this.#guard = guard;
     this.#reserveBytes = reserveBytes;
     this.#scratchPath = `${db.memory ? join(tmpdir(), `leasehold-${randomUUID()}`) : db.name}-backup-in-progress`;
     // A server that was killed during a backup may have left a scratch file behind.
@@ -61,12 +65,18 @@ export class Backups {
   async #makeCopy(signal: AbortSignal): Promise<FileHandle> {
     let file: FileHandle | undefined;
     try {
+      this.#guard?.checkReadable();
       file = await open(this.#scratchPath, "wx+", 0o600);
       await this.#copyInto(file, signal);
+      const finding = await findDamageInCopy(this.#scratchPath);
+      if (finding !== undefined) this.#guard?.noteDamage(finding);
+      this.#guard?.checkReadable();
+      if (finding !== undefined) throw new Error(`the copy is damaged (${finding})`);
       return file;
     } catch (error) {
       await file?.close();
       if (error instanceof ServiceError) throw error;
+      if (isDamage(error)) this.#guard?.noteError(error);
       const isFull = ["ENOSPC", "SQLITE_FULL"].includes((error as NodeJS.ErrnoException).code ?? "");
       throw new ServiceError(isFull ? "DISK_FULL" : "TRANSIENT_ERROR", `the backup failed: ${messageOf(error)}`);
     } finally {
@@ -82,13 +92,14 @@ export class Backups {
   async #copyInto(file: FileHandle, signal: AbortSignal): Promise<void> {
     const pageBytes = this.#db.pragma("page_size", { simple: true }) as number;
     const flush = backgroundFlush(file);
+    const freeBytes = freeSpaceMeter(dirname(this.#scratchPath));
     let pagesPerStep = PAGES_PER_STEP;
     let copiedBefore = -1;
     const { totalPages } = await this.#db.backup(this.#scratchPath, {
       progress: ({ totalPages, remainingPages }) => {
         if (this.#stopped) throw serverStopping();
         signal.throwIfAborted();
-        this.#checkRoom(remainingPages * pageBytes);
+        this.#checkRoom(remainingPages * pageBytes, freeBytes());
         flush();
         // SQLite restarts the copy from the first page after a rollback, and after any write to an in-memory store. The
         // step is doubled at each restart, so that the copy is sure to finish.
@@ -102,15 +113,14 @@ export class Backups {
     if (totalPages === 0) throw new Error("the store was busy");
   }
 
-  #checkRoom(neededBytes: number): void {
-    const freeBytes = freeBytesAt(dirname(this.#scratchPath));
+  #checkRoom(neededBytes: number, freeBytes: number): void {
     if (freeBytes - neededBytes >= this.#reserveBytes) return;
     const need = `${neededBytes} bytes on top of the reserve of ${this.#reserveBytes}`;
     throw new ServiceError("DISK_FULL", `the backup needs ${need}, and the server's disk has ${freeBytes} free`);
   }
 
   #removeScratch(): void {
-    for (const suffix of ["", "-journal"]) rmSync(this.#scratchPath + suffix, { force: true });
+    for (const suffix of ["", "-journal", "-wal"]) rmSync(this.#scratchPath + suffix, { force: true });
   }
 }
 

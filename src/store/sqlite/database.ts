@@ -1,17 +1,15 @@
-import { closeSync, existsSync, openSync, readSync, realpathSync } from "node:fs";
+import { closeSync, existsSync, openSync, realpathSync } from "node:fs";
+import { resolve } from "node:path";
 import { messageOf, SetupError } from "../../core/errors.js";
 import { MIB } from "../../core/limits.js";
 import { checkFormat, unfinishedCopy } from "../format.js";
+import { IN_MEMORY } from "../store.js";
+import { damageMessage, isDamage } from "./damage.js";
 import { Database } from "./driver.js";
+import { APPLICATION_ID, checkLogs, checkWritable, type Header, readHeader, sizeOf, withFile } from "./files.js";
 import { MIGRATIONS } from "./migrations.js";
 
-export const IN_MEMORY = ":memory:";
-
-/** The bytes "LsHd", which mark a SQLite file's header as that of a Leasehold store. */
-const APPLICATION_ID = 0x4c734864;
 const FORMAT_VERSION = MIGRATIONS.length;
-
-const HEADER = { bytes: 100, magic: "SQLite format 3\0", userVersionAt: 60, applicationIdAt: 68 } as const;
 
 /**
  * The databases that this process has opened, by real path. The header of an open one must not be read, because closing
@@ -21,45 +19,50 @@ const openHere = new Map<string, Database>();
 
 /**
  * Opens a store for this process's exclusive use, and brings it to the current format. A file that is not a Leasehold
- * store is refused and left unchanged.
+ * store, or whose log is another file's, is refused and left unchanged.
  */
 export function openDatabase(path: string): Database {
   let db: Database | undefined;
   try {
-    if (path !== IN_MEMORY && existsSync(path)) {
-      if (openHere.get(realpathSync(path))?.open) throw inUse(path);
-      checkHeader(path);
-    } else if (path !== IN_MEMORY) {
+    if (path !== IN_MEMORY) {
+      checkLogs(path, sizeOf(path) > 0 ? checkHeader(path) : undefined);
+      checkWritable(path);
       // Only the owner may read the file, because it will hold payloads and the signing key. SQLite gives the
       // write-ahead log the same mode.
-      closeSync(openSync(path, "a", 0o600));
+      if (!existsSync(path)) closeSync(openSync(path, "a", 0o600));
     }
-    db = new Database(path, { timeout: 0 });
+    // The path is made absolute, so that the driver cannot take it for a URI.
+    db = new Database(path === IN_MEMORY ? path : resolve(path), { timeout: 0 });
     // The lock is kept until the file is closed or the process dies, which keeps a second server out.
     db.pragma("locking_mode = EXCLUSIVE");
     db.pragma("synchronous = FULL");
     // On macOS, a plain fsync leaves the data in the drive's cache. On other systems this setting has no effect.
     db.pragma("fullfsync = ON");
+    // An upgrade sorts rows to build indexes, and there may be no folder for temporary files.
+    db.pragma("temp_store = MEMORY");
     migrate(db, path);
     db.pragma("journal_mode = WAL");
     db.pragma(`journal_size_limit = ${32 * MIB}`);
-    // Checkpoints are rarer than by default, because a page that is rewritten many times between two checkpoints is
-    // copied to the file only once.
-    db.pragma("wal_autocheckpoint = 4000");
-    db.pragma("temp_store = MEMORY");
     if (path !== IN_MEMORY) openHere.set(realpathSync(path), db);
     return db;
   } catch (error) {
     db?.close();
-    if (error instanceof SetupError) throw error;
-    if (error instanceof Database.SqliteError && error.code.startsWith("SQLITE_BUSY")) throw inUse(path);
-    if (/bindings file|NODE_MODULE_VERSION/.test(messageOf(error))) {
-      throw new SetupError(
-        'SQLite is not built for this Node: run "npm rebuild better-sqlite3", with its script allowed',
-      );
-    }
-    throw new SetupError(`cannot open the store ${path}: ${messageOf(error)}`, { cause: error });
+    throw openingError(path, error);
   }
+}
+
+/** Explains an error that occurred while a store was being opened. */
+export function openingError(path: string, error: unknown): SetupError {
+  if (error instanceof SetupError) return error;
+  if (isBusy(error)) return inUse(path);
+  if (isDamage(error)) return new SetupError(damageMessage(path, messageOf(error)));
+  if (/bindings file|NODE_MODULE_VERSION/.test(messageOf(error))) {
+    return new SetupError(
+      'SQLite is not built for this Node: run "npm rebuild better-sqlite3", with its script allowed',
+    );
+  }
+  const code = error instanceof Database.SqliteError ? ` (${error.code})` : "";
+  return new SetupError(`cannot open the store ${path}: ${messageOf(error)}${code}`, { cause: error });
 }
 
 /** Opens a store as `openDatabase` does, but refuses a store that an interrupted copy has left unfinished. */
@@ -70,33 +73,46 @@ export function openCompleteDatabase(path: string): Database {
   throw unfinishedCopy(path);
 }
 
+/** Throws if a server or a copy has the store open. The store may be damaged, and is left unchanged. */
+export function checkNotInUse(path: string): void {
+  // A connection that only reads does not copy the log into the database file.
+  const db = new Database(resolve(path), { readonly: true, timeout: 0 });
+  try {
+    db.pragma("user_version");
+  } catch (error) {
+    if (isBusy(error)) throw inUse(path);
+  } finally {
+    db.close();
+  }
+}
+
+function isBusy(error: unknown): boolean {
+  return error instanceof Database.SqliteError && error.code.startsWith("SQLITE_BUSY");
+}
+
 function inUse(path: string): SetupError {
   return new SetupError(`the store ${path} is in use by another server or a copy`);
 }
 
-/**
- * Checks that the file is empty or is a Leasehold store of a known format. The header is read directly, because SQLite
- * would replay or checkpoint the journal, and so change a file that may belong to another program.
- */
-function checkHeader(path: string): void {
-  const header = Buffer.alloc(HEADER.bytes);
-  const file = openSync(path, "r");
-  try {
-    if (readSync(file, header) === 0) return;
-  } finally {
-    closeSync(file);
-  }
-  const isSqlite = header.toString("latin1").startsWith(HEADER.magic);
-  if (!isSqlite || header.readInt32BE(HEADER.applicationIdAt) !== APPLICATION_ID) {
-    throw new SetupError(`${path} is not a Leasehold store`);
-  }
-  checkFormat(path, header.readInt32BE(HEADER.userVersionAt), FORMAT_VERSION);
+/** Returns the file's header. Throws unless the file is a Leasehold store of a known format. */
+export function checkHeader(path: string): Header {
+  if (openHere.get(realpathSync(path))?.open) throw inUse(path);
+  const header = withFile(path, readHeader);
+  if (!header.isLeasehold) throw new SetupError(`${path} is not a Leasehold store`);
+  checkFormat(path, header.format, FORMAT_VERSION);
+  return header;
+}
+
+/** Writes the database's header, unchanged, to the write-ahead log. `checkLogs` knows the log's file by that copy. */
+export function logHeader(db: Database): void {
+  db.pragma(`application_id = ${APPLICATION_ID}`);
 }
 
 function migrate(db: Database, path: string): void {
   const formatVersion = (): number => db.pragma("user_version", { simple: true }) as number;
   // The auto-vacuum mode can be chosen only before the first table exists.
   if (formatVersion() === 0) db.pragma("auto_vacuum = INCREMENTAL");
+  else if (formatVersion() < FORMAT_VERSION) logHeader(db);
   db.transaction(() => {
     const version = formatVersion();
     // The format is checked again, because after a crash the write-ahead log may hold a newer format than the header.

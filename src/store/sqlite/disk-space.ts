@@ -1,7 +1,10 @@
-import { statfsSync, statSync } from "node:fs";
+import { spawnSync } from "node:child_process";
+import { statfsSync } from "node:fs";
 import type { Statement } from "better-sqlite3";
-import { MIB } from "../../core/limits.js";
-import { Database } from "./driver.js";
+import { KIB, MIB } from "../../core/limits.js";
+import type { Database } from "./driver.js";
+import { sizeOf } from "./files.js";
+import type { CheckpointMode } from "./guard.js";
 
 /**
  * Even a delete has to write to the disk, so this much space is kept free even if the configured reserve is smaller.
@@ -20,9 +23,18 @@ const AMPLE_BYTES = 32 * MIB;
  */
 const FRESH_FOR_MS = 20;
 
-export function freeBytesAt(path: string): number {
-  const { bavail, bsize } = statfsSync(path);
-  return bavail * bsize;
+/**
+ * Returns a function that measures the free bytes of the disk that holds `path`.
+ *
+ * Linux counts free space in fragments, but Node reports only the size that is best for a transfer. On a folder that
+ * Docker Desktop shares, that is 256 times as much. So if it is above the usual size, `stat` is asked for the right one.
+ */
+export function freeSpaceMeter(path: string): () => number {
+  let unit = statfsSync(path).bsize;
+  if (process.platform === "linux" && unit > 4 * KIB) {
+    unit = Number(spawnSync("stat", ["-f", "-c", "%S", path], { encoding: "utf8" }).stdout) || unit;
+  }
+  return () => statfsSync(path).bavail * unit;
 }
 
 /** Keeps a store from filling its disk so far that tasks could no longer be deleted. */
@@ -31,6 +43,7 @@ export class DiskSpace {
   readonly #reserveBytes: number;
   readonly #pageBytes: number;
   readonly #pages: Statement<[], number>;
+  readonly #measureFreeBytes: () => number;
   #freeBytes = 0;
   #measuredAt = -Infinity;
   #shrinkRequested = false;
@@ -40,6 +53,7 @@ export class DiskSpace {
     this.#reserveBytes = Math.max(reserveBytes, MIN_RESERVE_BYTES);
     this.#pageBytes = db.pragma("page_size", { simple: true }) as number;
     this.#pages = db.prepare<[], number>("PRAGMA page_count").pluck();
+    this.#measureFreeBytes = db.memory ? () => Infinity : freeSpaceMeter(db.name);
   }
 
   /**
@@ -54,7 +68,7 @@ export class DiskSpace {
   }
 
   /**
-   * Asks the next `checkpointIfNeeded` to release the space that the files no longer need. The database file and the
+   * Asks the next checkpoint to release the space that the files no longer need. The database file and the
    * write-ahead log shrink only at a checkpoint.
    */
   requestShrink(): void {
@@ -62,24 +76,18 @@ export class DiskSpace {
   }
 
   /**
-   * Runs a checkpoint if the disk is nearly full or a shrink was requested. Call it between transactions. After a
+   * Returns the checkpoint that the caller must run, if the disk is nearly full or a shrink was requested. After a
    * checkpoint, SQLite writes the log from its start again, so the log reuses its space instead of growing.
    */
-  checkpointIfNeeded(): void {
+  takeCheckpoint(): CheckpointMode | undefined {
     const freeBytes = this.#free(0);
-    if (freeBytes < 0 || (freeBytes >= AMPLE_BYTES && !this.#shrinkRequested)) return;
+    if (freeBytes < 0 || (freeBytes >= AMPLE_BYTES && !this.#shrinkRequested)) return undefined;
     // The log is truncated only if that frees enough space for enqueues to be accepted again. Otherwise the log keeps
     // its space, because another program might take whatever is released.
     const truncates = this.#shrinkRequested && freeBytes + sizeOf(`${this.#db.name}-wal`) >= this.#reserveBytes;
     this.#shrinkRequested = false;
     this.#measuredAt = -Infinity;
-    try {
-      this.#db.pragma(`wal_checkpoint(${truncates ? "TRUNCATE" : "PASSIVE"})`);
-    } catch (error) {
-      // A failed checkpoint loses nothing, because the data stays in the log. SQLite's automatic checkpoints fail in
-      // the same way.
-      if (!(error instanceof Database.SqliteError)) throw error;
-    }
+    return truncates ? "TRUNCATE" : "PASSIVE";
   }
 
   /**
@@ -89,17 +97,15 @@ export class DiskSpace {
   #free(neededBytes: number): number {
     if (this.#db.memory) return Infinity;
     if (this.#freeBytes < neededBytes + AMPLE_BYTES || performance.now() - this.#measuredAt > FRESH_FOR_MS) {
-      const fileBytes = sizeOf(this.#db.name);
-      // A file that was moved or deleted while open can still be used, but no longer measured.
-      if (fileBytes === 0) return Infinity;
-      this.#freeBytes =
-        freeBytesAt(this.#db.name) - Math.max(0, (this.#pages.get() as number) * this.#pageBytes - fileBytes);
+      try {
+        const loggedBytes = (this.#pages.get() as number) * this.#pageBytes - sizeOf(this.#db.name);
+        this.#freeBytes = this.#measureFreeBytes() - Math.max(0, loggedBytes);
+      } catch {
+        // The file is out of reach, which the guard reports before anything is acknowledged.
+        return Infinity;
+      }
       this.#measuredAt = performance.now();
     }
     return this.#freeBytes;
   }
-}
-
-function sizeOf(path: string): number {
-  return statSync(path, { throwIfNoEntry: false })?.size ?? 0;
 }

@@ -1,5 +1,6 @@
 import type { Statement } from "better-sqlite3";
 import { ServiceError } from "../../core/errors.js";
+import { isDamage } from "./damage.js";
 import { Database } from "./driver.js";
 
 interface Job {
@@ -9,8 +10,12 @@ interface Job {
 }
 
 interface Hooks {
-  /** Runs between transactions. */
+  /** Runs between transactions. If it throws, the waiting jobs fail. */
   beforeGroup?(): void;
+  /** Runs before any job of a committed group is settled. If it throws, they all fail. */
+  afterCommit?(): void;
+  /** Runs after an error has undone a job or a group. */
+  onError?(error: unknown): void;
   /** Runs whenever changes are undone, before any other job starts. */
   onRollback?(): void;
 }
@@ -84,10 +89,12 @@ export class GroupCommit {
       }
       committing = true;
       this.#sql.commit.run();
+      this.#hooks.afterCommit?.();
     } catch (error) {
       this.#hooks.onRollback?.();
       if (this.#db.inTransaction) this.#sql.rollback.run();
-      const group = jobs.slice(0, Math.max(taken, 1));
+      this.#hooks.onError?.(error);
+      const group = jobs.slice(0, taken || jobs.length);
       await this.#recover(group, storeError(error, committing));
       return group.length;
     }
@@ -97,7 +104,7 @@ export class GroupCommit {
 
   /**
    * Runs one job, and returns a function that settles its promise. If the job fails, only its own changes are rolled
-   * back, unless SQLite has already rolled back the whole transaction.
+   * back, unless SQLite has already rolled back the whole transaction, or has found the store damaged.
    *
    * Each job but the first runs in a savepoint. A savepoint costs a copy of every page that is written, and the first
    * job needs none, because there is no earlier work to keep.
@@ -110,9 +117,10 @@ export class GroupCommit {
       if (!isFirst) keep.run();
       return settle;
     } catch (error) {
-      if (!this.#db.inTransaction) throw error;
+      if (!this.#db.inTransaction || isDamage(error)) throw error;
       this.#hooks.onRollback?.();
       for (const statement of isFirst ? [rollback, begin] : [undo, keep]) statement.run();
+      this.#hooks.onError?.(error);
       return () => job.reject(storeError(error, false));
     }
   }
@@ -136,7 +144,7 @@ function storeError(error: unknown, committing: boolean): unknown {
   if (error.code === "SQLITE_FULL") return new ServiceError("DISK_FULL", "the store's disk has no room left", options);
   if (committing)
     return new ServiceError("OUTCOME_UNKNOWN", `the store failed while committing: ${error.message}`, options);
-  if (/^SQLITE_(IOERR|NOMEM|BUSY)/.test(error.code)) {
+  if (isDamage(error) || /^SQLITE_(IOERR|NOMEM|BUSY|READONLY)/.test(error.code)) {
     return new ServiceError("TRANSIENT_ERROR", `the store failed: ${error.message}`, options);
   }
   return error;

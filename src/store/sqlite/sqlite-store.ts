@@ -1,12 +1,16 @@
-import { serverStopping } from "../../core/errors.js";
+import { SetupError, serverStopping } from "../../core/errors.js";
 import { MIB } from "../../core/limits.js";
 import type { Queue } from "../../core/queue.js";
 import type { Store, StoreOptions, Transaction, Wakeup } from "../store.js";
 import { accountTable } from "./account.js";
 import { Backups } from "./backup.js";
-import { openCompleteDatabase } from "./database.js";
+import { damageMessage, findDamage } from "./damage.js";
+import { openCompleteDatabase, openingError } from "./database.js";
 import { DiskSpace } from "./disk-space.js";
+import type { Database } from "./driver.js";
+import { sizeOf } from "./files.js";
 import { GroupCommit } from "./group-commit.js";
+import { FileGuard } from "./guard.js";
 import { keyTable } from "./keys.js";
 import { nameTable } from "./names.js";
 import { queueTable } from "./queues.js";
@@ -21,15 +25,37 @@ const PAGES_PER_STEP = 256;
  * Opens a store in a SQLite file or in memory. One server owns the file and runs one transaction at a time, so the
  * tables' `lock` methods only need to read.
  */
-export function openSqliteStore(path: string, { clock, diskReserveBytes }: StoreOptions): Store {
+export function openSqliteStore(path: string, options: StoreOptions): Store {
+  const isNew = sizeOf(path) === 0;
   const db = openCompleteDatabase(path);
+  try {
+    const finding = findDamage(db);
+    if (finding !== undefined) throw new SetupError(damageMessage(path, finding));
+    if (isNew && !db.memory) options.onCreate?.(db.name);
+    return storeIn(db, options);
+  } catch (error) {
+    db.close();
+    throw openingError(path, error);
+  }
+}
+
+function storeIn(db: Database, { clock, diskReserveBytes }: StoreOptions): Store {
+  const outageListeners: ((cause: string | undefined) => void)[] = [];
+  let outage: string | undefined;
+  function reportOutage(cause: string | undefined): void {
+    outage = cause;
+    for (const listener of outageListeners) listener(cause);
+  }
+  const guard = db.memory ? undefined : new FileGuard(db, clock, reportOutage);
   const disk = new DiskSpace(db, diskReserveBytes);
   const queuesInUse = new Map<string, Queue>();
   const commits = new GroupCommit(db, {
-    beforeGroup: () => disk.checkpointIfNeeded(),
+    beforeGroup: () => guard?.beforeGroup(disk.takeCheckpoint()),
+    afterCommit: () => guard?.afterCommit(),
+    onError: (error) => guard?.noteError(error),
     onRollback: () => queuesInUse.clear(),
   });
-  const backups = new Backups(db, diskReserveBytes);
+  const backups = new Backups(db, guard, diskReserveBytes);
   const listeners: ((wakeup: Wakeup) => void)[] = [];
   let now = 0;
   let closed = false;
@@ -61,7 +87,10 @@ export function openSqliteStore(path: string, { clock, diskReserveBytes }: Store
       listeners.push(listener);
     },
 
-    onOutage(): void {},
+    onOutage(listener: (cause: string | undefined) => void): void {
+      outageListeners.push(listener);
+      if (outage !== undefined) listener(outage);
+    },
 
     diskShortage: (taskBytes) => disk.shortage(taskBytes),
 
@@ -81,7 +110,7 @@ export function openSqliteStore(path: string, { clock, diskReserveBytes }: Store
       closed = true;
       await backups.stop();
       await commits.idle();
-      db.close();
+      if (db.open) (guard ?? db).close();
     },
   };
 }
