@@ -107,8 +107,11 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
   const access = new Access(options);
   if (options.appEngine) checkAppEngineOptions(options.appEngine, access, options.allowUnauthenticated);
   const { diskReserveBytes } = policy;
+  const onCreate = (shown: string): void => log.info({ store: shown }, "there was no store, so a new one was created");
   const store =
-    typeof options.store === "string" ? await openStore(options.store, { clock, diskReserveBytes }) : options.store;
+    typeof options.store === "string"
+      ? await openStore(options.store, { clock, diskReserveBytes, onCreate })
+      : options.store;
   const urlGuard = new UrlGuard(host, options.allowUrls, () => access.isOpen);
   const failureLog = new FailureLog(log, clock);
   const router = new Router(addresses, dispatchRules);

@@ -139,6 +139,7 @@ commands:
   leasehold storage: --json --address= --tls --ca= --cert= --key= --timeout=
   leasehold token: <EMAIL> --admin --json
   leasehold backup: <FILE> -y --yes --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold restore: <FILE> --store= --config= -y --yes --json
   leasehold copy: --from= --to=
 
 settings:
