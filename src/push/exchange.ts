@@ -28,6 +28,12 @@ const KEPT_BODY_BYTES = 200;
  */
 const RESEND_WITHIN_MS = SECOND;
 
+/**
+ * A deadline that fires this late shows that the server was frozen. The response may have come in time, and be waiting
+ * in the socket, so it gets this long to be read.
+ */
+const FREEZE_MS = SECOND;
+
 const CONNECTION_CLOSED = "the connection closed";
 
 /**
@@ -41,7 +47,7 @@ export class Exchange {
   readonly #clock: Clock;
   readonly #connections: ConnectionPool;
   readonly #outgoing: OutgoingRequest;
-  readonly #cancelDeadline: Cancel;
+  #cancelDeadline: Cancel;
   #onResult: ((result: SendResult) => void) | undefined;
   #request: ClientRequest | undefined;
   #response: IncomingMessage | undefined;
@@ -61,8 +67,13 @@ export class Exchange {
     this.#outgoing = outgoing;
     this.#onResult = onResult;
     const spentMs = Math.max(0, clock.now() - outgoing.startedAt);
-    this.#cancelDeadline = clock.after(Math.max(0, outgoing.deadlineMs - spentMs), () => {
-      this.#abort(`${NO_RESPONSE_IN_TIME} of ${describeDuration(outgoing.deadlineMs)}`);
+    const leftMs = Math.max(0, outgoing.deadlineMs - spentMs);
+    const dueAt = performance.now() + leftMs;
+    const giveUp = (): void => this.#abort(`${NO_RESPONSE_IN_TIME} of ${describeDuration(outgoing.deadlineMs)}`);
+    this.#cancelDeadline = clock.after(leftMs, () => {
+      if (performance.now() - dueAt < FREEZE_MS) return giveUp();
+      const timer = setTimeout(giveUp, FREEZE_MS);
+      this.#cancelDeadline = () => clearTimeout(timer);
     });
   }
 

@@ -82,6 +82,12 @@ async function startStalling(queues: string) {
   return { server, jobs, handler, clock, leaseTokens, stallOnce, expectFreshRequest };
 }
 
+function advanceMonotonicClock(ms: number) {
+  const now = performance.now.bind(performance);
+  const moved = vi.spyOn(performance, "now").mockImplementation(() => now() + ms);
+  onTestFinished(() => moved.mockRestore());
+}
+
 describe.each(MOMENTS)("when time passes %s", (moment) => {
   test.each([11_500, 18_000])("a push task is sent once, under a new lease, after %d ms", async (ms) => {
     const rig = await startStalling(pushQueues({ jobs: { ...NO_RETRIES, flow_control: { ordered: true } } }));
@@ -158,10 +164,18 @@ test.each<[string, (delivery: Delivery) => void]>([
   const delivery = await push.handler.nth(2);
   await push.server.queues.pauseQueue({ name: "jobs" });
   // Only the monotonic clock moves, as if the system clock had also stepped back.
-  const now = performance.now.bind(performance);
-  const frozen = vi.spyOn(performance, "now").mockImplementation(() => now() + 18 * SECOND);
-  onTestFinished(() => frozen.mockRestore());
+  advanceMonotonicClock(18 * SECOND);
   react(delivery);
   await expect.poll(() => push.server.load().pushRequests).toBe(0);
   expect([push.handler.deliveries.length, (await push.task("a")).attempts]).toEqual([2, 0]);
+});
+
+test("a response that came during a freeze counts, although its deadline has passed", async () => {
+  const push = await startPush({ behaviour: hold, queue: NO_RETRIES });
+  const { respond, taskName } = await push.deliver({ dispatchDeadline: duration(15 * SECOND) });
+  respond(200);
+  advanceMonotonicClock(18 * SECOND);
+  push.server.clock.advance(18 * SECOND);
+  await push.quiet();
+  expect(await push.isStored(taskName)).toBe(false);
 });
