@@ -106,6 +106,7 @@ describe("a URL means what it means to psql", () => {
     ["postgres://app:pw@127.0.0.1:PORT/db?connect_timeout=0&keepalives=1&keepalives_idle=30&tcp_user_timeout=9", TCP],
     ["postgres://app:pw@127.0.0.1:PORT/db?sslmode=disable&gssencmode=disable&channel_binding=prefer", TCP],
     ["postgres://app:pw@127.0.0.1:PORT/db?sslmode=allow", TCP],
+    ["postgres://app:pw@127.0.0.1:PORT/db?sslcompression=0&sslsni=1&requirepeer=postgres", TCP],
     ["postgres://app:pw@127.0.0.1:DEAD,127.0.0.1:PORT/db?target_session_attrs=read-write", TCP],
     ["postgres://app:pw@ENCODED:PORT,127.0.0.1:PORT/db?target_session_attrs=prefer-standby", SOCKET],
     ["postgres://app:pw@/db?host=ENCODED%2Fnone,127.0.0.1&port=PORT", TCP],

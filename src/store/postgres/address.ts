@@ -1,9 +1,9 @@
 import { isIPv6 } from "node:net";
 import { SetupError } from "../../core/errors.js";
 import { printable } from "../../core/text.js";
-import { type Destination, destinationsOf } from "./connection/destination.js";
-import { type Options, withDefaults } from "./connection/options.js";
-import { impliedSslMode } from "./connection/tls.js";
+import { type Destination, destinationsOf, socketPath } from "./connection/destination.js";
+import { badOption, type Options, withDefaults } from "./connection/options.js";
+import { sslModeOfUrl } from "./connection/tls.js";
 import { readUrl } from "./connection/url.js";
 
 export interface PostgresAddress {
@@ -34,6 +34,9 @@ export function parseAddress(url: string): PostgresAddress {
   if (!/^[1-9]\d{0,2}$/.test(connections)) throw new SetupError("connections in the store's URL must be from 1 to 999");
 
   const destinations = readingsOf(url, given).map(completed).flatMap(destinationsOf);
+  if (destinations.some(({ options, hosts }) => options.requirepeer !== undefined && hosts.some(socketPath))) {
+    throw badOption("requirepeer", "left out, because Node cannot tell which user is behind a Unix socket");
+  }
   return {
     destinations,
     schema: `"${schemaName}"`,
@@ -52,7 +55,7 @@ function readingsOf(url: string, given: Options): Options[] {
 }
 
 function completed(given: Options): Options {
-  const sslmode = given.sslmode ?? impliedSslMode(given);
+  const sslmode = sslModeOfUrl(given);
   return withDefaults(sslmode === undefined ? given : { ...given, sslmode });
 }
 

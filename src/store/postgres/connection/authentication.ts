@@ -7,6 +7,7 @@ const METHODS = ["password", "md5", "gss", "sspi", "scram-sha-256", "oauth", "no
 export interface AuthenticationPolicy {
   readonly methods: readonly string[];
   readonly needsChannelBinding: boolean;
+  readonly allowsChannelBinding: boolean;
 }
 
 export function authenticationPolicyOf(options: Options): AuthenticationPolicy {
@@ -16,9 +17,11 @@ export function authenticationPolicyOf(options: Options): AuthenticationPolicy {
   if (!names.every((name) => METHODS.includes(name))) {
     throw badOption("require_auth", `a list of ${METHODS.join(", ")}, with "!" before all or none of them`);
   }
+  const channelBinding = oneOf(options, "channel_binding", ["disable", "prefer", "require"]);
   return {
     methods: METHODS.filter((method) => names.includes(method) !== isExclusion),
-    needsChannelBinding: oneOf(options, "channel_binding", ["disable", "prefer", "require"]) === "require",
+    needsChannelBinding: channelBinding === "require",
+    allowsChannelBinding: channelBinding !== "disable",
   };
 }
 

@@ -33,6 +33,8 @@ const POOLER_IS_FULL = /no more connections allowed|client connections exceeded/
 const CANNOT_CONNECT_NOW = "57P03";
 /** The SQLSTATEs with which PostgreSQL and PgBouncer refuse a connection for having TLS, or for not having it. */
 const WRONG_ENCRYPTION = /^(28000|08P01)$/;
+/** Node's codes for a TLS handshake that has failed. A revoked certificate is no reason to go on without TLS. */
+const FAILED_HANDSHAKE = /^(?!CERT_REVOKED).*(CERT|CRL|SSL|UNABLE_TO|EPROTO)/;
 /** The driver's error has no code. */
 const SERVER_HAS_NO_TLS = /does not support SSL/;
 
@@ -158,7 +160,12 @@ export class Connector {
         if (!mayBeWrongEncryption(error)) break;
       }
     }
-    throw errors.findLast((error) => !SERVER_HAS_NO_TLS.test(outage(error).message)) ?? errors[0];
+    // If both attempts have failed, either may have the cause that the user needs.
+    const [first, second] = errors as [Error, Error?];
+    if (second !== undefined && !SERVER_HAS_NO_TLS.test(first.message)) {
+      second.message = `${first.message}; without TLS: ${second.message}`;
+    }
+    throw second ?? first;
   }
 }
 
@@ -178,7 +185,7 @@ async function open(destination: Destination, host: Host, usesTls: boolean, sign
     },
     ssl: usesTls && tls.load(),
     sslnegotiation: usesTls && tls.isDirect ? "direct" : "postgres",
-    enableChannelBinding: destination.authentication.needsChannelBinding,
+    enableChannelBinding: usesTls && destination.authentication.allowsChannelBinding,
     options: options.options,
     application_name: options.application_name ?? options.fallback_application_name ?? "leasehold",
     keepAlive: keepAliveMs !== undefined,
@@ -239,7 +246,9 @@ function isLimit(error: unknown): error is pg.DatabaseError {
 
 function mayBeWrongEncryption(error: unknown): boolean {
   if (error instanceof pg.DatabaseError) return WRONG_ENCRYPTION.test(error.code ?? "") && !isLimit(error);
-  return SERVER_HAS_NO_TLS.test(outage(error).message);
+  return (
+    SERVER_HAS_NO_TLS.test(outage(error).message) || FAILED_HANDSHAKE.test((error as { code?: string }).code ?? "")
+  );
 }
 
 function causeOf(error: unknown, { tls }: Destination): string {

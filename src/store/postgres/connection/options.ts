@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { SetupError } from "../../../core/errors.js";
 import { quote } from "../../../core/text.js";
 
-/** The connection options that have an effect, each with the environment variable from which psql takes its default. */
+/** The connection options that are followed or refused, each with the variable from which psql takes its default. */
 const VARIABLES = {
   host: "PGHOST",
   hostaddr: "PGHOSTADDR",
@@ -22,6 +22,7 @@ const VARIABLES = {
   keepalives_idle: undefined,
   target_session_attrs: "PGTARGETSESSIONATTRS",
   require_auth: "PGREQUIREAUTH",
+  requirepeer: "PGREQUIREPEER",
   channel_binding: "PGCHANNELBINDING",
   gssencmode: "PGGSSENCMODE",
   sslmode: "PGSSLMODE",
@@ -29,6 +30,9 @@ const VARIABLES = {
   sslnegotiation: "PGSSLNEGOTIATION",
   sslrootcert: "PGSSLROOTCERT",
   sslcrl: "PGSSLCRL",
+  sslcrldir: "PGSSLCRLDIR",
+  sslsni: "PGSSLSNI",
+  sslcertmode: "PGSSLCERTMODE",
   sslcert: "PGSSLCERT",
   sslkey: "PGSSLKEY",
   sslpassword: undefined,
@@ -47,6 +51,14 @@ export type Options = { [Name in OptionName]?: string };
 
 export function isOptionName(name: string): name is OptionName {
   return Object.hasOwn(VARIABLES, name);
+}
+
+/** Names that look like those of security options, apart from psql's options that make no connection safer. */
+const SECURITY_NAME = /^(?!sslcompression$|sslkeylogfile$|gsslib$)[\w-]*(ssl|tls|gssenc|binding|require|cert)[\w-]*$/i;
+
+/** Other programs add options of their own, which are ignored. But a mistyped `sslmode` must not mean no check. */
+export function checkIgnorable(name: string, source: string): void {
+  if (SECURITY_NAME.test(name)) throw new SetupError(`${name} in ${source} is not an option that Leasehold supports`);
 }
 
 /** Fills in the options that a URL leaves out: first from the service file, and then from the environment. */
@@ -104,10 +116,15 @@ function readService(service: string): Options {
     const start = lines.findIndex((line) => line.trim().startsWith(`[${service}]`));
     if (start < 0) continue;
     const options: Options = {};
-    for (const line of lines.slice(start + 1)) {
-      if (line.trim().startsWith("[")) break;
-      const [, name = "", value] = /^(\w+)=(.+)$/.exec(line.trim()) ?? [];
-      if (isOptionName(name)) options[name] ??= value;
+    for (const line of lines.slice(start + 1).map((text) => text.trim())) {
+      if (line.startsWith("[")) break;
+      if (line === "" || line.startsWith("#")) continue;
+      const [, name, value] = /^(\w+)=(.+)?$/.exec(line) ?? [];
+      const source = `the service ${quote(service)} of ${quote(file)}`;
+      if (name === undefined)
+        throw new SetupError(`each line in ${source} must be NAME=VALUE, with no space before "="`);
+      if (!isOptionName(name)) checkIgnorable(name, source);
+      else if (value !== undefined) options[name] ??= value;
     }
     return options;
   }

@@ -1,10 +1,12 @@
-import { existsSync, readFileSync } from "node:fs";
-import { type ConnectionOptions, rootCertificates } from "node:tls";
+import { existsSync, readdirSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import type { ConnectionOptions } from "node:tls";
+import { quote } from "../../../core/text.js";
 import { badOption, type Options, oneOf, userFile } from "./options.js";
 
 /** How the options ask for a TCP connection to be encrypted. */
 export interface TlsPolicy {
-  /** Whether to use TLS, for each attempt in order. A second attempt is made if the server refuses the first. */
+  /** Whether to use TLS, for each attempt in order. A second attempt is made if the first fails because of TLS. */
   readonly attempts: readonly boolean[];
   readonly isDirect: boolean;
   /** What to tell a user whose connection fails a check that psql would not have made. */
@@ -25,18 +27,26 @@ const MODE_OF_SSL_OPTION = {
 } as const;
 /** psql checks less in these modes. Leasehold treats them as `verify-full`, unless `uselibpqcompat` is set. */
 const STRENGTHENED_MODES: readonly Mode[] = ["prefer", "require", "verify-ca"];
-const ATTEMPTS: Partial<Record<Mode, boolean[]>> = { disable: [false], allow: [false, true], prefer: [true, false] };
+/** `allow` is the default here, so it tries TLS first, as psql's default does. */
+const ATTEMPTS: Partial<Record<Mode, boolean[]>> = { disable: [false], allow: [true, false], prefer: [true, false] };
 const VERSIONS = ["TLSv1", "TLSv1.1", "TLSv1.2", "TLSv1.3"] as const;
 /** Where Debian, Red Hat, and Alpine or macOS keep the system's certificate authorities. */
 const SYSTEM_BUNDLES = ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/cert.pem"];
+const REVOCATION_LIST = /-----BEGIN X509 CRL-----[^-]+-----END X509 CRL-----/g;
+/** The name that `openssl rehash` gives to a revocation list. */
+const HASHED_LIST_NAME = /^[0-9a-f]{8}\.r\d+$/;
 
-/** Returns the `sslmode` that a URL's other options imply. It counts as the URL's own, and so overrides `PGSSLMODE`. */
-export function impliedSslMode(given: Options): Mode | undefined {
-  if (given.sslrootcert || given.sslcert || given.sslkey) return "verify-full";
+/** Returns the `sslmode` that a URL gives or implies. It counts as the URL's own, and so overrides `PGSSLMODE`. */
+export function sslModeOfUrl(given: Options): string | undefined {
   const ssl = oneOf(given, "ssl", Object.keys(MODE_OF_SSL_OPTION) as (keyof typeof MODE_OF_SSL_OPTION)[]);
-  if (ssl !== undefined) return MODE_OF_SSL_OPTION[ssl];
-  if (given.requiressl === "1") return "require";
-  return given.sslnegotiation === "direct" ? "verify-full" : undefined;
+  const aliased = requiredMode(given) ?? (ssl && MODE_OF_SSL_OPTION[ssl]);
+  // psql follows whichever of the two comes last.
+  if (aliased !== undefined && aliased !== "disable" && (given.sslmode === "disable" || given.sslmode === "allow")) {
+    throw badOption("sslmode", "require or stronger when ssl or requiressl asks for TLS");
+  }
+  if (given.sslmode !== undefined) return given.sslmode;
+  if (given.sslrootcert || given.sslcert || given.sslkey) return "verify-full";
+  return aliased ?? (given.sslnegotiation === "direct" ? "verify-full" : undefined);
 }
 
 export function tlsPolicyOf(options: Options): TlsPolicy {
@@ -44,32 +54,24 @@ export function tlsPolicyOf(options: Options): TlsPolicy {
   const asked = oneOf(options, "sslmode", MODES) ?? defaultMode(options);
   const isStrengthened = STRENGTHENED_MODES.includes(asked) && options.uselibpqcompat !== "true";
   const mode = isStrengthened ? "verify-full" : asked;
-  // The driver encrypts whenever `allow` is written out, so a URL that was made for it must not lose its encryption.
-  const attempts = ATTEMPTS[options.sslmode === "allow" ? "prefer" : mode] ?? [true];
+  const attempts = ATTEMPTS[mode] ?? [true];
   const isDirect = oneOf(options, "sslnegotiation", ["postgres", "direct"]) === "direct";
-  const minVersion = oneOf(options, "ssl_min_protocol_version", VERSIONS);
+  const minVersion = oneOf(options, "ssl_min_protocol_version", VERSIONS) ?? "TLSv1.2";
   const maxVersion = oneOf(options, "ssl_max_protocol_version", VERSIONS);
+  const sendsCertificate = oneOf(options, "sslcertmode", ["allow", "disable"]) !== "disable";
   const rootFile = options.sslrootcert ?? defaultFile("root.crt");
-  const certFile = options.sslcert ?? defaultFile("postgresql.crt");
-  const keyFile = options.sslkey ?? (certFile && defaultFile("postgresql.key"));
+  const certFile = sendsCertificate ? (options.sslcert ?? defaultFile("postgresql.crt")) : undefined;
+  const keyFile = sendsCertificate ? (options.sslkey ?? (certFile && defaultFile("postgresql.key"))) : undefined;
 
   // Anyone can get a certificate from a public authority, so it proves nothing unless its name is checked.
   if (isSystem && mode !== "verify-full") throw badOption("sslmode", "verify-full when sslrootcert is system");
   if (mode === "verify-ca" && rootFile === undefined) throw badOption("sslrootcert", "set when sslmode is verify-ca");
   if (isDirect && attempts.includes(false)) throw badOption("sslmode", "require or stronger for direct negotiation");
   oneOf(options, "gssencmode", ["disable", "prefer"]);
+  oneOf(options, "sslsni", ["1"]);
 
-  function authorities(): string[] | undefined {
-    if (isSystem) return withNodeAuthorities([process.env.SSL_CERT_FILE, ...SYSTEM_BUNDLES].find(exists));
-    if (rootFile === undefined) return undefined;
-    // The default file may be meant for another database, so it adds to the usual authorities where names are checked.
-    return options.sslrootcert === undefined && mode === "verify-full"
-      ? withNodeAuthorities(rootFile)
-      : [read(rootFile)];
-  }
-
-  const checksAuthority =
-    mode === "verify-full" || mode === "verify-ca" || (mode === "require" && rootFile !== undefined);
+  // As in psql, a file of authorities is used in every mode, and nothing else is trusted beside it.
+  const checksAuthority = mode === "verify-full" || (mode !== "no-verify" && rootFile !== undefined);
   return {
     attempts,
     isDirect,
@@ -77,10 +79,13 @@ export function tlsPolicyOf(options: Options): TlsPolicy {
       ? `sslmode=${asked} means verify-full here; add sslrootcert=FILE, or uselibpqcompat=true for psql's meaning`
       : undefined,
     load: () => ({
-      ...(!checksAuthority && { rejectUnauthorized: false }),
+      // Left out, this would follow NODE_TLS_REJECT_UNAUTHORIZED, which may have been set for another purpose.
+      rejectUnauthorized: checksAuthority,
       ...(mode !== "verify-full" && { checkServerIdentity: () => undefined }),
-      ca: checksAuthority ? authorities() : undefined,
-      crl: options.sslcrl && read(options.sslcrl),
+      ...(checksAuthority && {
+        ca: isSystem ? systemAuthorities() : rootFile === undefined ? undefined : [read(rootFile)],
+        crl: revocationLists(options, isSystem ? undefined : rootFile),
+      }),
       cert: certFile && read(certFile),
       key: keyFile && read(keyFile),
       passphrase: options.sslpassword,
@@ -91,13 +96,34 @@ export function tlsPolicyOf(options: Options): TlsPolicy {
 }
 
 function defaultMode(options: Options): Mode {
-  if (options.sslrootcert === "system") return "verify-full";
-  return options.requiressl === "1" ? "require" : "allow";
+  if (options.sslrootcert || options.sslcrl || options.sslcrldir) return "verify-full";
+  return requiredMode(options) ?? "allow";
 }
 
-/** Node stops trusting its own authorities once it is given others, so they are listed again. */
-function withNodeAuthorities(file: string | undefined): string[] {
-  return [...[file, process.env.NODE_EXTRA_CA_CERTS].filter(exists).map(read), ...rootCertificates];
+function requiredMode({ requiressl }: Options): Mode | undefined {
+  return requiressl?.startsWith("1") ? "require" : undefined;
+}
+
+/** Returns `undefined`, which stands for Node's own authorities, on a system that has none. */
+function systemAuthorities(): string[] | undefined {
+  const bundle = [process.env.SSL_CERT_FILE, ...SYSTEM_BUNDLES].find(exists);
+  return bundle === undefined ? undefined : [bundle, process.env.NODE_EXTRA_CA_CERTS].filter(exists).map(read);
+}
+
+/** Returns each list by itself, because Node reads only the first list of a text. */
+function revocationLists({ sslcrl, sslcrldir }: Options, rootFile: string | undefined): string[] {
+  const listsIn = (source: string, files: readonly string[]): string[] => {
+    const lists = files.flatMap((file) => read(file).match(REVOCATION_LIST) ?? []);
+    // With no list at all, Node would check nothing.
+    if (lists.length === 0) throw new Error(`${quote(source)} has no revocation list in the form that psql reads`);
+    return lists;
+  };
+  const file = sslcrl ?? (rootFile !== undefined && sslcrldir === undefined ? defaultFile("root.crl") : undefined);
+  const lists = file === undefined ? [] : listsIn(file, [file]);
+  if (sslcrldir === undefined) return lists;
+  const names = readdirSync(sslcrldir).filter((name) => HASHED_LIST_NAME.test(name));
+  const hashed = names.map((name) => join(sslcrldir, name));
+  return [...lists, ...listsIn(sslcrldir, hashed)];
 }
 
 function defaultFile(name: string): string | undefined {

@@ -1,5 +1,5 @@
 import { SetupError } from "../../../core/errors.js";
-import { isOptionName, type Options } from "./options.js";
+import { checkIgnorable, isOptionName, type Options } from "./options.js";
 
 // This file reads URLs by psql's grammar. The URL class and the driver's parser cannot be used, because they refuse an
 // empty host and a list of hosts, and give "#", "?" and "+" other meanings.
@@ -9,6 +9,8 @@ const SCHEME = /^postgres(?:ql)?:\/\//i;
 const CREDENTIALS = /^([^/@]*(?:@[^/?@]*)*)@/;
 const HOSTS_DATABASE_QUERY = /^([^/?]*)(?:\/([^?]*))?(?:\?(.*))?$/s;
 const HOST_PORT = /^(?:\[([^\]]+)\]|([^:[]*))(?::(\d*))?$/;
+/** An empty value counts as none, except for these options. An unset variable in a template must not weaken them. */
+const NEVER_EMPTY = /^(sslmode|sslcertmode|gssencmode|channel_binding)$/;
 
 /**
  * Returns the options that a `postgres://` URL gives, including its user, password, hosts, ports and database. `plus`
@@ -48,14 +50,15 @@ function optionsOf(pairs: readonly string[][]): Options {
   for (const [encodedName = "", encodedValue = ""] of pairs) {
     const [name, value] = [decoded(encodedName), decoded(encodedValue)];
     if (!isOptionName(name)) {
-      // Other programs add options of their own, which are ignored. One with an "@" is probably the end of a password.
+      // An unknown option with an "@" is probably the end of a password.
       if (`${encodedName}${encodedValue}`.includes("@")) throw malformed();
+      checkIgnorable(name, "the store's URL");
     } else if (!name.endsWith("password") && /[?&;\s]\w*password=/.test(encodedValue)) {
       // A mistyped separator has joined a password to a value that messages may show.
       throw malformed();
     } else if (name === "schema" || name === "connections") {
       options[name] ??= value;
-    } else if (value !== "") {
+    } else if (value !== "" || NEVER_EMPTY.test(name)) {
       options[name] = value;
     }
   }
