@@ -1,12 +1,14 @@
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { expect, onTestFinished, test } from "vitest";
+import { describe, expect, onTestFinished, test } from "vitest";
 import { systemClock } from "../../src/core/clock.js";
 import { copyStore, transfer } from "../../src/store/copy/copy.js";
 import * as postgres from "../../src/store/copy/postgres.js";
 import { openStore } from "../../src/store/open.js";
+import { MIGRATIONS } from "../../src/store/postgres/migrations.js";
 import { Database } from "../../src/store/sqlite/driver.js";
 import { startMember } from "../cluster/cluster.js";
+import { loadPostgres } from "../compatibility/stores/postgres-text.js";
 import { poolOf } from "../support/postgres.js";
 import { scratchDirectory } from "../support/process.js";
 import { verdict } from "../support/rpc.js";
@@ -100,10 +102,70 @@ test("a role's defaults for names, text and isolation change nothing", async () 
     bytea_output: "escape",
     DateStyle: "German",
     TimeZone: "Asia/Kathmandu",
-    extra_float_digits: "0",
+    extra_float_digits: "-15",
+    array_nulls: "off",
+    quote_all_identifiers: "on",
+    standard_conforming_strings: "off",
+    backslash_quote: "off",
+    transform_null_equals: "on",
+    IntervalStyle: "sql_standard",
+    row_security: "off",
+    client_min_messages: "debug1",
+    enable_indexscan: "off",
+    force_parallel_mode: "on",
+    debug_parallel_query: "on",
     synchronous_commit: "off",
   });
   await expectCopiesAndServes(url);
+});
+
+test("a database with another collation, an event trigger and no temporary tables serves", async () => {
+  const { admin, role, url, database } = await databaseWithRole();
+  const odd = `${database}_odd`;
+  const [[version]] = (await admin.query({ text: "SHOW server_version_num", rowMode: "array" })).rows;
+  const collation = version >= 150000 ? "LOCALE_PROVIDER icu ICU_LOCALE 'da-u-kn-true'" : "";
+  await admin.query(`CREATE DATABASE ${odd} TEMPLATE template0 ${collation}`);
+  onTestFinished(async () => void (await admin.query(`DROP DATABASE ${odd} WITH (FORCE)`)));
+  await poolOf(admin.options.connectionString?.replace(database, odd) as string).query(`
+    REVOKE TEMPORARY ON DATABASE ${odd} FROM PUBLIC; GRANT CREATE ON DATABASE ${odd} TO ${role};
+    ALTER DEFAULT PRIVILEGES FOR ROLE ${role} REVOKE EXECUTE ON FUNCTIONS FROM PUBLIC;
+    CREATE FUNCTION public.audit() RETURNS event_trigger LANGUAGE plpgsql AS 'BEGIN RAISE WARNING ''%'', tg_tag; END';
+    CREATE EVENT TRIGGER audit ON ddl_command_end EXECUTE FUNCTION public.audit()`);
+  await expectCopiesAndServes(url.href.replace(database, odd));
+});
+
+describe("a publication of all tables", () => {
+  const PUBLISH = "CREATE PUBLICATION everything FOR ALL TABLES";
+
+  /** Lays out an empty store as a release of that format did. */
+  const releasedStore = ({ url }: { url: string }, format: number) =>
+    loadPostgres(url, `${MIGRATIONS.slice(0, format).join(";")}; UPDATE format SET version = ${format}`);
+
+  test.for([0, 1, 2])("stops neither copies nor a server, if the store has format %d", async (format) => {
+    const database = await roleThat("may create schemas");
+    if (format > 0) await releasedStore(database, format);
+    await database.admin.query(PUBLISH);
+    await expectCopiesAndServes(database.url);
+    const { rows } = await database.admin.query("SELECT tablename FROM pg_tables WHERE schemaname = 'leasehold'");
+    for (const { tablename } of rows) await database.admin.query(`DELETE FROM leasehold.${tablename}`);
+  });
+
+  test("can be added to a new store, whichever role uses it", async () => {
+    const { admin, url } = await roleThat("owns nothing");
+    await admin.query(PUBLISH);
+    await expectCopiesAndServes(url);
+  });
+
+  test("leaves a released store usable if it stops the copy of a role that owns nothing", async () => {
+    const database = await databaseWithRole();
+    await releasedStore({ url: database.adminUrl }, MIGRATIONS.length);
+    await grantTables(database);
+    await database.admin.query(PUBLISH);
+    await expect(copyStore(await filledFile(), database.url.href)).rejects.toThrow("replica identity");
+    const { jobs } = await startMember(database.url.href);
+    await jobs.add("a");
+    await jobs.finish(await jobs.leaseOne());
+  });
 });
 
 const SHORT_TIMEOUTS = {

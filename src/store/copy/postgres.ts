@@ -2,7 +2,7 @@ import type pg from "pg";
 import { messageOf, SetupError } from "../../core/errors.js";
 import { type PostgresAddress, parseAddress } from "../postgres/address.js";
 import { openFirstConnection } from "../postgres/first-connection.js";
-import { migrate } from "../postgres/migrate.js";
+import { identifyRows, migrate } from "../postgres/migrate.js";
 import { checkNoUnfinishedCopy, keepServersOut } from "../postgres/servers.js";
 import { beginWithoutTimeouts, query } from "../postgres/session.js";
 import { COUNT_COLUMNS } from "../rows.js";
@@ -10,8 +10,8 @@ import { BATCH, checkEmpty, type End, missingSource, type Source, type Target } 
 import { nextQueueId, skipQueueIds } from "./queue-ids.js";
 import { columnList, type Row, rowBytes, TABLES } from "./tables.js";
 
-/** These settings override the database's defaults, so that floats lose no precision and the commit is on disk. */
-const SETTINGS = "SET LOCAL extra_float_digits = 3; SET LOCAL synchronous_commit = on; SET LOCAL jit = off";
+/** These settings override the database's defaults, so that the commit is on disk. */
+const SETTINGS = "SET LOCAL synchronous_commit = on; SET LOCAL jit = off";
 
 export async function openSource(url: string): Promise<Source> {
   const address = parseAddress(url);
@@ -61,6 +61,9 @@ export async function openTarget(url: string): Promise<Target> {
     }
     await migrate(client, address);
     await beginOnEmpty();
+    await identifyRows(client, schema);
+    // If a publication still forbids the removal of the mark, the copy must fail before it sets one.
+    await query(client, `DELETE FROM ${schema}.unfinished_copy`);
     await query(client, `INSERT INTO ${schema}.unfinished_copy VALUES (1); COMMIT`);
     await beginOnEmpty();
     nextId = await nextQueueId(client, schema);

@@ -77,8 +77,24 @@ async function upgrade(client: pg.Client, address: PostgresAddress, { isCopy }: 
   const oldRelations = await relationIds(client);
   for (const migration of MIGRATIONS.slice(version)) await query(client, migration);
   if (version > 0) await shareNewRelations(client, oldRelations);
+  await identifyRows(client, schema);
   await query(client, "UPDATE format SET version = $1", [MIGRATIONS.length]);
   return version;
+}
+
+/**
+ * A publication, such as one `FOR ALL TABLES`, forbids updates and deletes in a table whose rows it cannot identify. So
+ * the tables that have no primary key are told to use the whole row, as far as the role may alter them.
+ */
+export async function identifyRows(client: pg.Client, schema: string): Promise<void> {
+  const statements = await query<[string]>(
+    client,
+    `SELECT format('ALTER TABLE %s REPLICA IDENTITY FULL', oid::regclass) FROM pg_class c
+     WHERE relnamespace = $1::regnamespace AND relkind = 'r' AND relreplident = 'd' AND pg_has_role(relowner, 'USAGE')
+       AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisprimary)`,
+    [schema],
+  );
+  for (const [statement] of statements) await query(client, statement);
 }
 
 async function checkPrivileges(client: pg.Client, { schema }: PostgresAddress): Promise<void> {

@@ -5,9 +5,9 @@ import { messageOf, ServiceError } from "../../core/errors.js";
 export interface Session {
   /** The schema's name, quoted for use in SQL. */
   readonly schema: string;
-  /** The transaction's time. It may not be known until a statement has returned, so statements use `nowSql` instead. */
+  /** The transaction's time. It is not known until a statement has returned, so statements use `nowSql`, its start. */
   readonly now: number;
-  /** The time that the transaction uses instead of the database's, if any. */
+  /** The time at which the transaction began by a clock that it uses instead of the database's, if any. */
   readonly ownTime: number | undefined;
   /** True if an earlier run of the transaction conflicted with another transaction. */
   readonly isRerun: boolean;
@@ -24,7 +24,7 @@ export interface Session {
 /** The SQL for the database's time at the start of the transaction, in milliseconds. */
 export const TRANSACTION_TIME = "floor(extract(epoch FROM now()) * 1000)::bigint";
 
-/** Returns the SQL for a session's `now`. The parameter's value must be the session's `ownTime`. */
+/** Returns the SQL for the time at which a session began. The parameter's value must be the session's `ownTime`. */
 export function nowSql(ownTimeParameter: string): string {
   return `coalesce(${ownTimeParameter}::bigint, ${TRANSACTION_TIME})`;
 }
@@ -94,6 +94,9 @@ export async function query<Row extends unknown[]>(
   }
 }
 
+/** The settings by which PostgreSQL reads and writes the store's values. A role or a database may have others. */
+export const VALUE_SETTINGS = { array_nulls: "on", extra_float_digits: "3", quote_all_identifiers: "off" } as const;
+
 /**
  * Begins a transaction that may take as long as it needs, whatever timeouts the role or the database sets. It has no
  * snapshot yet, so it can still take locks before it reads.
@@ -109,7 +112,8 @@ export async function beginWithoutTimeouts(client: pg.ClientBase, mode: string):
     "idle_in_transaction_session",
     ...(hasTransactionTimeout ? ["transaction"] : []),
   ];
-  await query(client, `BEGIN ${mode}; ${timeouts.map((name) => `SET LOCAL ${name}_timeout = 0`).join("; ")}`);
+  const settings = [...timeouts.map((name) => [`${name}_timeout`, "0"]), ...Object.entries(VALUE_SETTINGS)];
+  await query(client, `BEGIN ${mode}; ${settings.map(([name, value]) => `SET LOCAL ${name} = ${value}`).join("; ")}`);
 }
 
 /**

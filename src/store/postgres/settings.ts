@@ -1,6 +1,6 @@
 import { SECOND } from "../../core/time.js";
 import type { Connection } from "./connection/connector.js";
-import { query } from "./session.js";
+import { query, VALUE_SETTINGS } from "./session.js";
 
 /** How long a transaction may wait for its server before the database, or another server, ends it. */
 export const FROZEN_SECONDS = 8;
@@ -15,6 +15,9 @@ export const FROZEN_SECONDS = 8;
  * - Warnings must arrive, because only a warning tells that a commit has not reached the synchronous standby.
  */
 const TRANSACTION_SETTINGS = {
+  ...VALUE_SETTINGS,
+  enable_indexscan: "on",
+  enable_nestloop: "on",
   enable_seqscan: "off",
   enable_bitmapscan: "off",
   enable_hashjoin: "off",
