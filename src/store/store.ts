@@ -8,8 +8,9 @@ import type { NewTask, TaskRef, TaskTable } from "./task-table.js";
  * A store keeps the data and knows none of the queue rules. The engine builds each operation from the methods of the
  * tables, most of which work on a batch of rows.
  *
- * Where transactions run concurrently, they take locks in this order: `AccountTable.lock`, queues, dedup keys, tasks,
- * the account's totals, new task names, and last the queues' counts.
+ * Where transactions run concurrently, they take locks in this order: `AccountTable.lock`, queues, the rows of queues
+ * with flow control, the rows of other queues, dedup keys, tasks, the account's totals, new task names, and last the
+ * queues' counts. Several rows of queues, or of tasks, are locked in the order of their ids.
  */
 export interface Store {
   /**
@@ -74,7 +75,7 @@ export interface Wakeup {
 
 /** A transaction runs its operations in the order of the calls. A failed write may be reported only at the commit. */
 export interface Transaction {
-  /** The store's time, the same for the whole transaction. */
+  /** The store's time. It stands still, except that it catches up after a slow read, such as a wait for a lock. */
   readonly now: number;
   readonly account: AccountTable;
   readonly queues: QueueTable;
@@ -145,7 +146,7 @@ export interface QueueTable {
   use(names: readonly string[]): Promise<Queue[]>;
   /** Does the same as `use`, but leaves out the queues with flow control that another transaction is using. */
   useIfFree(names: readonly string[]): Promise<Queue[]>;
-  /** Uses a queue, and also waits for the other transactions that lease its tasks for the dispatcher. */
+  /** Uses a queue and locks its row, as a transaction must that leases for the dispatcher or adds a priority. */
   useToDispatch(name: string): Promise<CountedQueue | undefined>;
   /** Waits until no other transaction uses the queues, and keeps others out. The counts are then exact. */
   lock(names: readonly string[]): Promise<CountedQueue[]>;

@@ -1,7 +1,10 @@
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test } from "vitest";
 import { OnDuplicate } from "../../gen/leasehold/v1/task_pb.js";
-import { ManualClock } from "../../src/core/clock.js";
+import { ManualClock, systemClock } from "../../src/core/clock.js";
 import { HOUR, MINUTE } from "../../src/core/time.js";
+import { Ledger } from "../../src/engine/transaction/ledger.js";
+import { useQueue } from "../../src/engine/transaction/lookup.js";
+import { openStore } from "../../src/store/open.js";
 import { flowFile, tagged } from "../support/flow.js";
 import { hold, startHandler } from "../support/handler.js";
 import { poolOf } from "../support/postgres.js";
@@ -139,4 +142,36 @@ test("the record of a tag goes once it has no tasks and its bucket is full again
   await jobs.add(...tagged("c2"));
   expect(await recordsAfter(MINUTE)).toEqual(["a", "c"]);
   expect(await recordsAfter(HOUR)).toEqual(["c"]);
+});
+
+test.each([
+  ["a lock wait is not taken for a clock step", 0, null],
+  ["a clock step during a lock wait is still noticed", HOUR, '{"reviewFrom":""}'],
+])("%s", async (_name, aheadMs, tagWork) => {
+  const store = sharedStore();
+  const queues = `${schemaOf(store)}.task_queues`;
+  await (await startMember(store, { queues: flowFile({ fair: true }), clock: systemClock })).stop();
+  // A store by itself has no maintenance, which would do the work on the tags before the test could see it.
+  const opened = await openStore(store, { clock: systemClock, diskReserveBytes: 0 });
+  onTestFinished(() => opened.close());
+  const pool = poolOf(store);
+  const holder = await pool.connect();
+  const { rows } = await holder.query("SELECT pg_backend_pid() AS pid");
+  await holder.query(`BEGIN; SELECT FROM ${queues} WHERE name = 'jobs' FOR UPDATE`);
+  const waiting = opened.write(async (tx) => {
+    const ledger = new Ledger(tx, opened);
+    await ledger.tagsOf(await useQueue(tx, "jobs"))?.open();
+    await ledger.close();
+    return tx.now;
+  });
+  const blocked = "SELECT FROM pg_stat_activity WHERE $1 = ANY(pg_blocking_pids(pid))";
+  await expect.poll(async () => (await pool.query(blocked, [rows[0].pid])).rowCount).toBe(1);
+  await holder.query("SELECT pg_sleep(1.5)");
+  const released = Date.now();
+  await holder.query(`UPDATE ${queues} SET tag_time = ${released + aheadMs} WHERE name = 'jobs'; COMMIT`);
+  holder.release();
+  expect(await waiting).toBeGreaterThanOrEqual(released);
+  expect((await pool.query(`SELECT tag_work FROM ${queues} WHERE name = 'jobs'`)).rows).toEqual([
+    { tag_work: tagWork },
+  ]);
 });

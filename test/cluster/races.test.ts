@@ -1,5 +1,6 @@
 import { expect, onTestFinished, test } from "vitest";
 import { QueueMode } from "../../gen/leasehold/v1/queue_service_pb.js";
+import { OnDuplicate } from "../../gen/leasehold/v1/task_pb.js";
 import { SeededRandom } from "../../soak/seeded-random.js";
 import { readQueueFile } from "../../src/config/queue-file.js";
 import { ManualClock } from "../../src/core/clock.js";
@@ -7,10 +8,20 @@ import { firstFreeTaskId, idOfGeneratedName } from "../../src/core/task-name.js"
 import { BUILT_IN_QUEUE } from "../../src/engine/queues/queues.js";
 import { openStore } from "../../src/store/open.js";
 import type { Transaction } from "../../src/store/store.js";
+import { startHandler } from "../support/handler.js";
+import { poolOf } from "../support/postgres.js";
 import { QueueDriver, sized, standardQueueFile, times, verdictsOf } from "../support/queue.js";
 import { bytes, verdict } from "../support/rpc.js";
 import { START } from "../support/server.js";
-import { type Member, type MemberOptions, sharedStore, startCluster, startRelayedMember } from "./cluster.js";
+import {
+  type Member,
+  type MemberOptions,
+  schemaOf,
+  sharedStore,
+  startCluster,
+  startMember,
+  startRelayedMember,
+} from "./cluster.js";
 
 const REFUSED = "STORAGE_LIMIT_EXCEEDED";
 
@@ -203,6 +214,61 @@ test("when purges race enqueues and leases, every task is either purged or kept,
   expect(await a.jobs.names()).toHaveLength(tasks);
   expect(await a.usedBytes()).toBe(bytes);
   expect(deadlocks()).toBe(0);
+});
+
+test("batches that bring new priorities to several queues neither deadlock nor fail", async () => {
+  const { all, a, deadlocks } = await startFour({ queues: standardQueueFile({}) });
+  const bringAll = async ({ tasks }: Member, server: number) => {
+    for (let n = 0; n < 9; n++) {
+      const task = { priority: ((n + 5 * server) % 19) - 9 };
+      const queues = server % 2 ? ["jobs", "other"] : ["other", "jobs"];
+      const response = await tasks.enqueueTasks({ requests: queues.map((queue) => ({ queue, task })) });
+      expect(verdictsOf(response)).toEqual(["OK", "OK"]);
+    }
+  };
+  for (let round = 0; round < 3; round++) {
+    await Promise.all(all.map(bringAll));
+    expect(await a.jobs.names()).toHaveLength(36);
+    for (const name of ["jobs", "other"]) await a.queues.purgeQueue({ name });
+  }
+  expect(deadlocks()).toBe(0);
+});
+
+/** Starts `call` while another transaction holds the lock `first`. Once the call waits, `later` must still be free. */
+async function expectLockOrder(store: string, first: string, call: () => Promise<unknown>, later: string) {
+  const pool = poolOf(store, { options: `-c search_path=${schemaOf(store)}` });
+  const holder = await pool.connect();
+  const { rows } = await holder.query("SELECT pg_backend_pid() AS pid");
+  await holder.query(`BEGIN; SELECT FROM ${first} FOR UPDATE`);
+  const result = call();
+  try {
+    const waiting = "SELECT FROM pg_stat_activity WHERE $1 = ANY(pg_blocking_pids(pid))";
+    await expect.poll(async () => (await pool.query(waiting, [rows[0].pid])).rowCount).toBeGreaterThan(0);
+    expect((await holder.query(`SELECT FROM ${later} FOR UPDATE NOWAIT`)).rowCount).toBe(1);
+  } finally {
+    await holder.query("ROLLBACK").finally(() => holder.release());
+    await result;
+  }
+}
+
+test("an enqueue locks a queue's row before the tasks that it replaces, and those in the order of their ids", async () => {
+  const store = sharedStore();
+  const { jobs } = await startMember(store);
+  const replacing = (dedupKey: string, priority = 0) => ({ dedupKey, priority, onDuplicate: OnDuplicate.REPLACE });
+  const holderOf = (key: string) => `tasks WHERE dedup_key = '${key}'`;
+  await jobs.add(replacing("a"), replacing("b"));
+  await expectLockOrder(store, holderOf("a"), () => jobs.add(replacing("b"), replacing("a")), holderOf("b"));
+  await expectLockOrder(store, "task_queues WHERE name = 'jobs'", () => jobs.add(replacing("a", 1)), holderOf("a"));
+});
+
+test("RunTask locks its queue's row before its task", async () => {
+  const store = sharedStore();
+  const member = await startMember(store, { handlerUrl: (await startHandler()).url });
+  await member.queues.pauseQueue({ name: "default" });
+  await member.tasks.enqueueTask({ queue: "default", task: { name: "a", url: "/" } });
+  await member.settled();
+  const run = () => member.tasks.runTask({ queue: "default", name: "a" });
+  await expectLockOrder(store, "task_queues WHERE name = 'default'", run, "tasks");
 });
 
 test("work that goes on after its transaction has failed changes nothing", async () => {

@@ -16,7 +16,7 @@ import type { QueuedTask } from "../tasks/enqueue.js";
 import { readCurrent } from "../tasks/inspect.js";
 import { leaseInTime } from "../transaction/lease-in-time.js";
 import type { Ledger } from "../transaction/ledger.js";
-import type { TaskKey } from "../transaction/lookup.js";
+import { type TaskKey, useQueue } from "../transaction/lookup.js";
 import { StorageRoom } from "../transaction/storage-room.js";
 import { updateTasks } from "../transaction/update-tasks.js";
 
@@ -201,14 +201,12 @@ function addressRecheckMs(queue: CountedQueue): number {
  */
 export function leaseTaskToRun(context: Context, key: TaskKey, capacity: Capacity): Promise<PushLease | undefined> {
   return leaseToDispatcher(context, async (tx, ledger, age) => {
-    const found = await updateTasks(tx, ledger, [key], {
-      check: (_key, queue) => checkMode(queue, "push", "RunTask"),
-      apply: (locked) => locked.task,
-    });
+    checkMode(await useQueue(tx, key.queue), "push", "RunTask");
+    const queue = (await tx.queues.useToDispatch(key.queue)) as CountedQueue;
+    const found = await updateTasks(tx, ledger, [key], { apply: (locked) => locked.task });
     const { id, size, stage, due } = only(found);
     if ((stage === "leased" && due > tx.now) || capacity.sending.has(id)) return undefined;
     if (stage === "failed") new StorageRoom(await tx.account.reserve(0)).take(size);
-    const queue = (await tx.queues.useToDispatch(key.queue)) as CountedQueue;
     const task = await tx.tasks.get({ queue, name: key.name });
     if (task === undefined) return undefined;
     await context.sendRights.refresh(tx);

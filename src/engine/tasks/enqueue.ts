@@ -8,6 +8,7 @@ import { checkMode, type Queue } from "../../core/queue.js";
 import type { Task, TaskHead } from "../../core/task.js";
 import { isGeneratedName, isTaskName } from "../../core/task-name.js";
 import type { TaskSpec } from "../../core/task-spec.js";
+import type { Transaction } from "../../store/store.js";
 import type { SendRights } from "../queues/send-rights.js";
 import type { Ledger, LedgerContext } from "../transaction/ledger.js";
 import { useQueues } from "../transaction/lookup.js";
@@ -78,7 +79,8 @@ function enqueueHandler({
     const keyed = valid.filter(({ spec }) => spec.dedupKey !== "");
     const keyRefs = mapOutcomes(keyed, ({ queue, spec }) => ({ queue: queueNamed(queue), ...checkedKey(spec) }));
     const mayReplace = keyed.some(({ spec }) => spec.onDuplicate === "replace");
-    const [keys, account, names] = await Promise.all([
+    const [, keys, account, names] = await Promise.all([
+      lockForNewPriorities(tx, valid, queueNamed),
       KeyHolders.of(tx, keyRefs.filter(succeeded), mayReplace),
       tx.account.reserve(valid.length),
       NameCheck.of(tx, nameRefs.filter(succeeded), policy.taskTombstoneMs),
@@ -122,6 +124,21 @@ function enqueueHandler({
     record(ledger, outcomes.filter(succeeded));
     return outcomes;
   };
+}
+
+/** A new priority is stored in its queue's row, which must be locked before any dedup key, task or total. */
+function lockForNewPriorities(
+  tx: Transaction,
+  requests: readonly EnqueueRequest[],
+  queueNamed: (name: string) => Queue,
+): Promise<unknown> {
+  const prioritized = requests.filter(({ spec }) => spec.priority !== 0);
+  const queues = mapOutcomes(prioritized, ({ queue, spec }) => {
+    const found = queueNamed(queue);
+    return found.priorities.includes(spec.priority) ? [] : [found];
+  });
+  const inOrder = [...new Set(queues.filter(succeeded).flat())].sort((a, b) => a.id - b.id);
+  return Promise.all(inOrder.map(({ name }) => tx.queues.useToDispatch(name)));
 }
 
 function record(ledger: Ledger, accepted: readonly EnqueuedTask[]): void {

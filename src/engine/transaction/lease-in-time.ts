@@ -19,7 +19,7 @@ interface Leasing<Result> extends TransactionOptions {
 class TooLate extends Error {}
 
 /**
- * Runs a transaction that grants leases. They begin at the transaction's time, which is fixed before it waits for any
+ * Runs a transaction that grants leases. They begin at the transaction's time, which may be from before a wait for a
  * lock. If half of a lease has gone by the end of the work, the transaction is rolled back and runs again, so its
  * tasks lose no attempt and its queue no token.
  */

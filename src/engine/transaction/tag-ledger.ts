@@ -17,8 +17,8 @@ import { NO_EPOCH, type StoredTag, type TagPlace } from "../../store/tag-table.j
 import { byPosition } from "../../store/task-table.js";
 
 /**
- * A transaction that waited for the queue's lock may have an earlier time than the one before it had. If the difference
- * is as large as this, the clock has stepped back instead.
+ * A transaction that waited for the queue's lock may have a slightly earlier time than the one before it had. After a
+ * longer wait its time catches up, so a difference as large as this means that the clock has stepped back.
  */
 export const CLOCK_STEP_MS = SECOND;
 

@@ -7,11 +7,15 @@ import { StatementBatch } from "./statement-batch.js";
 
 const LOCAL_SETTINGS = transactionSettings("transaction");
 
+/** After this long, a transaction reads the time again. It is less than any gap that is taken for a clock step. */
+const STALE_TIME_MS = 500;
+const PRESENT_TIME = "SELECT floor(extract(epoch FROM clock_timestamp()) * 1000)::bigint";
+
 export interface TransactionParams {
   readonly schema: string;
   readonly identity: DatabaseIdentity;
-  /** The time to use instead of the database's, if any. */
-  readonly ownTime: number | undefined;
+  /** The clock to use instead of the database's, if any. */
+  readonly ownTime: (() => number) | undefined;
   readonly isRerun: boolean;
 }
 
@@ -33,7 +37,10 @@ export class OpenTransaction implements Session {
   readonly #writes: Promise<unknown>[] = [];
   /** The statements that will be sent at the end of this tick. */
   #batch: StatementBatch | undefined;
+  readonly #ownClock: TransactionParams["ownTime"];
   #now: number | undefined;
+  #timeAskedAt = performance.now();
+  #catchingUp: Promise<void> | undefined;
   #mayHaveCommitted = false;
   #hasEnded = false;
 
@@ -44,7 +51,8 @@ export class OpenTransaction implements Session {
   constructor(connection: Connection, { schema, identity, ownTime, isRerun }: TransactionParams) {
     this.#connection = connection;
     this.schema = schema;
-    this.ownTime = ownTime;
+    this.#ownClock = ownTime;
+    this.ownTime = ownTime?.();
     this.isRerun = isRerun;
     const markAndReadTime = `
       SELECT ${TRANSACTION_TIME}, ${tablesIdSql(schema)}, ${DURABLE_COMMIT},
@@ -60,7 +68,7 @@ export class OpenTransaction implements Session {
         const [now, tablesId] = row as [number, number];
         if (hosts) identity.checkHost(hosts[0] as IdentityRow);
         identity.checkTables(tablesId);
-        this.#now = ownTime ?? now;
+        this.#now = this.ownTime ?? now;
       }),
     );
   }
@@ -81,10 +89,10 @@ export class OpenTransaction implements Session {
   }
 
   readonly rows = <Row extends unknown[]>(sql: string, values?: unknown[]): Promise<Row[]> =>
-    this.#afterBegin(this.#send(sql, values));
+    this.#withTime(this.#send(sql, values));
 
   readonly preparedRows = <Row extends unknown[]>(sql: string, values?: unknown[]): Promise<Row[]> =>
-    this.#afterBegin(this.#send(sql, values, true));
+    this.#withTime(this.#send(sql, values, true));
 
   readonly write = (sql: string, values: unknown[]): void => {
     // If BEGIN were to fail, the write would be committed by itself.
@@ -123,9 +131,25 @@ export class OpenTransaction implements Session {
     );
   }
 
-  /** A statement that was sent with BEGIN counts only if BEGIN succeeded, and its caller may then use the time. */
-  #afterBegin<T>(result: Promise<T>): Promise<T> {
-    return this.hasBegun ? result : Promise.all([this.begun, result]).then(([, value]) => value);
+  /**
+   * Returns a read's result once its caller may use the time. A statement that was sent with BEGIN counts only if BEGIN
+   * succeeded. A read that has waited for a lock may show what later transactions have written, so the time catches up
+   * first. Otherwise their times would seem to lie in the future, as they do after the clock has stepped back.
+   */
+  async #withTime<T>(result: Promise<T>): Promise<T> {
+    const value = this.hasBegun ? await result : (await Promise.all([this.begun, result]))[1];
+    if (performance.now() - this.#timeAskedAt >= STALE_TIME_MS) {
+      this.#timeAskedAt = performance.now();
+      // If this fails, the transaction cannot commit, and another statement's error gives the cause.
+      this.#catchingUp = this.#catchUp().catch(() => {});
+    }
+    if (this.#catchingUp !== undefined) await this.#catchingUp;
+    return value;
+  }
+
+  async #catchUp(): Promise<void> {
+    const present = this.#ownClock?.() ?? (await this.#send<[number]>(PRESENT_TIME))[0]?.[0];
+    this.#now = Math.max(this.now, present as number);
   }
 
   #end(sql: "COMMIT" | "ROLLBACK"): Promise<unknown> {

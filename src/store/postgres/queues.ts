@@ -32,7 +32,7 @@ const COUNT_ARRAYS = COUNT_COLUMNS.map((_, index) => `$${index + 3}::bigint[]`).
 const COUNT_NAMES = COUNT_COLUMNS.join(", ");
 
 export function queueTable(session: Session, cache: QueueCache): QueueTable {
-  const { schema, ownTime, rows, preparedRows, write, check } = session;
+  const { schema, ownTime, isRerun, rows, preparedRows, write, check } = session;
   const [queues, counts, marks] = [`${schema}.task_queues`, `${schema}.queue_counts`, `${schema}.done_marks`];
   const withSums = `${queues} q, LATERAL (SELECT ${SUMS} FROM ${counts} WHERE queue_id = q.id) AS added`;
 
@@ -68,7 +68,8 @@ export function queueTable(session: Session, cache: QueueCache): QueueTable {
   }
 
   async function use(names: readonly string[]): Promise<Queue[]> {
-    const cached = cache.get(names);
+    // While new priorities keep appearing, every guess could be wrong. So a rerun does not guess.
+    const cached = isRerun ? undefined : cache.get(names);
     const current = afterLock("shared", names, () => definitions(names, cached ?? []));
     if (cached === undefined) {
       const found = await current;

@@ -149,25 +149,27 @@ export function taskTable(session: Session, onDeadRows: (count: number) => void)
     lock: async (refs) => (await find<HeadRow>(HEAD_COLUMNS, refs, "FOR UPDATE")).map((row) => row && headOf(row)),
 
     async findByKeys(refs, locks) {
-      const [, found] = await Promise.all([
+      const holders = `
+        FROM unnest($1::bigint[], $2::bigint[], $3::text[], $4::text[])
+          WITH ORDINALITY AS asked (queue_id, generation, namespace, dedup_key, place),
+        LATERAL (
+          SELECT ${HEAD_COLUMNS} FROM ${tasks}
+          WHERE holds_key AND dedup_key = asked.dedup_key AND namespace = asked.namespace
+            AND queue_id = asked.queue_id AND generation = asked.generation
+          LIMIT 1) AS holder`;
+      const values = columns(
+        refs,
+        (ref) => ref.queue.id,
+        (ref) => ref.queue.generation,
+        (ref) => ref.namespace,
+        (ref) => ref.dedupKey,
+      );
+      // Under the keys' locks no task can become a holder, so the last statement finds only tasks that are locked.
+      const lockHolders = `SELECT FROM ${tasks} WHERE id = ANY(array(SELECT id ${holders})) ORDER BY id FOR UPDATE`;
+      const [, , found] = await Promise.all([
         preparedRows(lockKeysSql(schema), [refs.map((ref) => ref.dedupKey)]),
-        preparedRows<[...HeadRow, place: number]>(
-          `SELECT holder.*, place
-           FROM unnest($1::bigint[], $2::bigint[], $3::text[], $4::text[])
-             WITH ORDINALITY AS asked (queue_id, generation, namespace, dedup_key, place),
-           LATERAL (
-             SELECT ${HEAD_COLUMNS} FROM ${tasks}
-             WHERE holds_key AND dedup_key = asked.dedup_key AND namespace = asked.namespace
-               AND queue_id = asked.queue_id AND generation = asked.generation
-             LIMIT 1 ${locks ? "FOR UPDATE" : ""}) AS holder`,
-          columns(
-            refs,
-            (ref) => ref.queue.id,
-            (ref) => ref.queue.generation,
-            (ref) => ref.namespace,
-            (ref) => ref.dedupKey,
-          ),
-        ),
+        locks && preparedRows(lockHolders, values),
+        preparedRows<[...HeadRow, place: number]>(`SELECT holder.*, place ${holders}`, values),
       ]);
       return byOrdinality(found, refs.length, (row) => headOf(row.slice(0, -1) as HeadRow));
     },

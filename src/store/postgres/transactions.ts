@@ -77,7 +77,7 @@ export class Transactions {
     let tx: OpenTransaction | undefined;
     try {
       await applySessionSettings(connection, SESSION_SETTINGS, QUERY_TIMEOUT_MS);
-      tx = new OpenTransaction(connection, { schema, identity, ownTime: ownTime?.(), isRerun });
+      tx = new OpenTransaction(connection, { schema, identity, ownTime, isRerun });
       if (!options.startsWithRead) await tx.begun;
       return await runAndCommit(tx, work);
     } catch (error) {
