@@ -1,3 +1,4 @@
+import { existsSync, readFileSync } from "node:fs";
 import { MIB } from "../core/limits.js";
 
 interface InFlight {
@@ -14,7 +15,14 @@ export interface PushBudget {
 // Push requests in flight are limited, because each one holds its task in memory and uses a socket. A queue may always
 // use its `guaranteed` share, even when other queues have used up the server's limit.
 const BYTES = { guaranteed: 2 * MIB, perQueue: 32 * MIB, perServer: 96 * MIB, perLease: 4 * MIB } as const;
-const REQUESTS = { guaranteed: 4, perServer: 3000 } as const;
+// Half of the open files are left to the server's callers, its store and the queues' guaranteed requests.
+const REQUESTS = { guaranteed: 4, perServer: Math.min(3000, Math.floor(openFilesLimit() / 2)) } as const;
+
+/** Node raises its limit to the hard limit as it starts, and only on Linux is that ever low. */
+function openFilesLimit(): number {
+  const limits = existsSync("/proc/self/limits") ? readFileSync("/proc/self/limits", "utf8") : "";
+  return Number(/^Max open files +(\d+)/m.exec(limits)?.[1] ?? Infinity);
+}
 
 /**
  * Returns how much a queue's next lease transaction may take, given what the queue and the whole server have in flight.

@@ -72,7 +72,7 @@ export class Leasehold {
   }
 
   /**
-   * Asks the server whether a push handler's request is an attempt that it is making at this moment, with this body. The
+   * Asks the server whether a push handler's request is an attempt that it is making now, with this body. The
    * task must be from this client's principal, an admin or a writer of `options.queue`, which defaults to `default`.
    * Resolves with the task's headers, or rejects with `UNKNOWN_TASK` or `PERMISSION_DENIED`.
    */

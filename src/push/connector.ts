@@ -3,6 +3,7 @@ import { type ConnectionOptions, connect as connectWithTls } from "node:tls";
 import { describeDuration, SECOND } from "../core/time.js";
 import { withoutBrackets } from "../core/url-guard.js";
 import { lookupHost } from "./host-lookup.js";
+import { ReadPacer } from "./read-pacer.js";
 import type { Destination } from "./routing.js";
 
 /** The time allowed for the DNS lookup, the TCP connection and the TLS handshake together. */
@@ -21,6 +22,7 @@ export function connectionKey({ origin, host }: Destination): string {
 /** Opens connections to the handlers. It remembers their TLS sessions, which shortens later handshakes. */
 export class Connector {
   readonly #sessions = new Map<string, Buffer>();
+  readonly #readPacer = new ReadPacer();
 
   connect(destination: Destination): Socket {
     const origin = new URL(destination.origin);
@@ -33,6 +35,7 @@ export class Connector {
       : connect(address);
     limitConnectTime(socket, isTls);
     keepReadingAfterFailedWrite(socket);
+    this.#readPacer.pace(socket);
     return socket.setNoDelay(true).setKeepAlive(true, SECOND);
   }
 

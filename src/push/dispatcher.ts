@@ -280,7 +280,8 @@ export class Dispatcher {
   ): Promise<void> {
     const { signer, log } = this.#deps;
     try {
-      this.#sendRequest(inFlight, { ...outgoing, headers: await signedHeaders(signer, leased, request, outgoing) });
+      const headers = await signer.inTurn(inFlight.queue, () => signedHeaders(signer, leased, request, outgoing));
+      this.#sendRequest(inFlight, { ...outgoing, headers });
     } catch (error) {
       if (inFlight.progress.kind !== "running") return;
       log.error({ queue: inFlight.queue, task: inFlight.name, cause: messageOf(error) }, "cannot sign a request");

@@ -8,8 +8,10 @@ import { MINUTE } from "../core/time.js";
 // database's. A running process cannot add threads, but a child can start with many. A DNS library would need none,
 // but would not find names as other programs do, through /etc/hosts, search domains and the system's other sources.
 
-/** libuv lets look-ups use half of its threads, so 128 names can be slow at once before another has to wait. */
-const THREADS = 256;
+// libuv lets look-ups use half of its threads, and starts them all at once. A child has few enough to fit under a
+// container's limit on processes, and another child is started only when all of its threads are taken.
+const LOOKUPS_PER_PROCESS = 32;
+const MOST_PROCESSES = 8;
 const IDLE_TIMEOUT_MS = MINUTE;
 
 /**
@@ -36,10 +38,10 @@ interface Answer {
 
 type OnAnswer = (error: Error | null, addresses: LookupAddress[]) => void;
 
-/** The child process. It is started by the first look-up, and ends when it has been idle for a while or has failed. */
+/** One child process. It ends when it has been idle for a while or has failed. */
 class LookupProcess {
   readonly #child: ChildProcess;
-  /** Those who wait for each answer. They share one look-up, so a slow name takes one thread however often it is used. */
+  /** Those who wait for each answer. They share one look-up, so a slow name takes only one thread. */
   readonly #waiting = new Map<string, OnAnswer[]>();
   readonly #idleTimer: NodeJS.Timeout;
   hasEnded = false;
@@ -47,7 +49,7 @@ class LookupProcess {
   constructor() {
     this.#child = spawn(process.execPath, ["--eval", PROGRAM], {
       // NODE_OPTIONS could load an application's own code, or open its debugger's port a second time.
-      env: { ...process.env, NODE_OPTIONS: "", UV_THREADPOOL_SIZE: String(THREADS) },
+      env: { ...process.env, NODE_OPTIONS: "", UV_THREADPOOL_SIZE: String(2 * LOOKUPS_PER_PROCESS) },
       stdio: ["ignore", "ignore", "ignore", "ipc"],
     });
     this.#child.on("message", (answer: Answer) => this.#onAnswer(answer));
@@ -56,6 +58,14 @@ class LookupProcess {
     this.#child.unref();
     this.#child.channel?.unref();
     this.#idleTimer = setTimeout(() => this.#endIfIdle(), IDLE_TIMEOUT_MS).unref();
+  }
+
+  get hasRoom(): boolean {
+    return this.#waiting.size < LOOKUPS_PER_PROCESS;
+  }
+
+  isAsked(question: string): boolean {
+    return this.#waiting.has(question);
   }
 
   ask(question: string, onAnswer: OnAnswer): void {
@@ -86,13 +96,20 @@ class LookupProcess {
   }
 }
 
-let current: LookupProcess | undefined;
+let processes: LookupProcess[] = [];
 
-/** Takes the place of `dns.lookup` in a connection's options. Nothing is cached, so a changed address is seen at once. */
+function processFor(question: string): LookupProcess {
+  processes = processes.filter(({ hasEnded }) => !hasEnded);
+  const found = processes.find((each) => each.isAsked(question)) ?? processes.find(({ hasRoom }) => hasRoom);
+  if (found === undefined && processes.length < MOST_PROCESSES) processes.push(new LookupProcess());
+  return found ?? (processes.at(-1) as LookupProcess);
+}
+
+/** Takes the place of `dns.lookup` in a connection's options. Nothing is cached, so no address is out of date. */
 export const lookupHost: LookupFunction = (hostname, { family, hints, all }, callback) => {
-  if (current === undefined || current.hasEnded) current = new LookupProcess();
   const verbatim = getDefaultResultOrder() !== "ipv4first";
-  current.ask(JSON.stringify({ hostname, family, hints, verbatim }), (error, addresses) => {
+  const question = JSON.stringify({ hostname, family, hints, verbatim });
+  processFor(question).ask(question, (error, addresses) => {
     if (error !== null || all) return callback(error, addresses);
     const [first] = addresses as [LookupAddress];
     callback(null, first.address, first.family);

@@ -12,6 +12,9 @@ export const ALGORITHM = "RS256";
 const OIDC_TOKEN = { lifeMs: HOUR, reusedForMs: HOUR / 2, maxCached: 1000 } as const;
 const TASK_TOKEN_LIFE_MS = 5 * MINUTE;
 
+/** Signatures wait for Node's thread pool in one line, so a queue may put only this many there at once. */
+const SIGNATURES_PER_QUEUE = 16;
+
 export interface SigningOptions {
   /** Whether every request gets a token that names its task. */
   readonly signRequests: boolean;
@@ -41,6 +44,8 @@ export class Signer {
   readonly #store: Store;
   readonly #ownUrl: () => string;
   readonly #oidcTokens = new Map<string, { readonly madeAt: number; readonly token: Promise<string> }>();
+  /** By queue, the ends of its latest turns to sign. */
+  readonly #turns = new Map<string, Promise<unknown>[]>();
   #identity: Promise<Identity> | undefined;
   readonly signsRequests: boolean;
   /** The issuer, if the operator set one. */
@@ -87,6 +92,15 @@ export class Signer {
 
   async taskToken(claims: TaskClaims): Promise<string> {
     return sign({ ...claims }, TASK_TOKEN_LIFE_MS, await this.#identify());
+  }
+
+  /** Runs `work`, which signs a request of `queue`, so that a burst in one queue does not delay the others. */
+  inTurn<T>(queue: string, work: () => Promise<T>): Promise<T> {
+    const turns = this.#turns.get(queue) ?? [];
+    const before = turns.length < SIGNATURES_PER_QUEUE ? undefined : turns.shift();
+    const result = Promise.resolve(before).then(work);
+    this.#turns.set(queue, [...turns, Promise.allSettled([result])]);
+    return result;
   }
 
   #identify(): Promise<Identity> {

@@ -8,9 +8,9 @@ import { createServer } from "node:http";
 import { Leasehold } from "../../dist/client/index.mjs";
 import { startServer } from "../../dist/src/index.js";
 
-const SLOW_HOSTS = Array.from({ length: 30 }, (_, index) => `slow${index}.test`);
+const SLOW_HOSTS = Array.from({ length: 40 }, (_, index) => `slow${index}.test`);
 const OTHER_HOSTS = ["quick.test", "in-hosts-file", "short", "localhost"];
-const TASKS_PER_SLOW_HOST = 20;
+const TASKS_PER_SLOW_HOST = 10;
 
 const changes = new EventEmitter();
 async function until(isDone) {
@@ -65,7 +65,7 @@ await client.queue("other").purge();
 console.log(task.lastAttempt.outcome);
 
 // The look-ups that were running fail with their process, and the retries start another.
-const child = readFileSync(`/proc/self/task/${process.pid}/children`, "utf8");
+const [child] = readFileSync(`/proc/self/task/${process.pid}/children`, "utf8").split(" ");
 process.kill(Number(child), "SIGKILL");
 for (const { send } of held) send();
 held = undefined;
