@@ -149,7 +149,7 @@ async function leaseDue(
     updates++;
   };
   for (const task of ledger.room.firstThatFit(due)) {
-    const reason = blockedReason(queue, task);
+    const reason = firstBlocked && blockedReason(queue, task);
     if (sending.has(task.id)) {
       // The task is due although it is still being sent. If it has a lease token, the lease expired while the request
       // was running (for example after a clock jump), so the lease is restored. If it has none, the request's outcome
