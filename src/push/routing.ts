@@ -1,10 +1,13 @@
 import type { AppConfig } from "../core/app-config.js";
 import { type Dispatch, type DispatchRule, dispatchedTarget, possibleTargets } from "../core/dispatch-rules.js";
+import { withoutQuery } from "../core/http-target.js";
 import { DEFAULT_QUEUE, type Queue, type QueueSettings, queueSettings } from "../core/queue.js";
 import { type Addresses, DEFAULT_TARGET, hostnameOf, serviceOf } from "../core/target.js";
 import type { PushRequest } from "../core/task.js";
 import type { Recipients, Routes } from "../engine/queues/send-rights.js";
 import { recipientsAt } from "./recipients.js";
+
+const MOST_KEPT_URLS = 1000;
 
 /** Where one request goes. */
 export interface Destination {
@@ -31,6 +34,7 @@ export function urlOfDestination(destination: Destination): string {
 export class Router implements Routes {
   readonly #addresses: Addresses;
   readonly #dispatch: Dispatch;
+  readonly #recipientsByUrl = new Map<string, Recipients>();
 
   constructor(addresses: Addresses, rules: readonly DispatchRule[] = []) {
     this.#addresses = addresses;
@@ -65,9 +69,9 @@ export class Router implements Routes {
     const named = request.origin === undefined ? [[serviceOf(this.#targetOf(queue, request))]] : [];
     const to = this.blockedReason(queue, request) === undefined && this.destination(queue, request);
     // Under an app domain that is an IP address, the Host header is no valid host, and the origin has to decide.
-    const called = to ? [urlOfDestination(to), to.origin + to.path].find((url) => URL.canParse(url)) : undefined;
-    const urls = [called, request.oidc?.audience].flatMap((url) => (url && URL.canParse(url) ? [new URL(url)] : []));
-    return [...named, ...urls.flatMap((url) => recipientsAt(url, this.#addresses, this.#dispatch))];
+    const called = to && (this.#recipientsAt(urlOfDestination(to)) ?? this.#recipientsAt(to.origin + to.path));
+    const audience = request.oidc && this.#recipientsAt(request.oidc.audience);
+    return [...named, ...(called || []), ...(audience ?? [])];
   }
 
   /**
@@ -81,6 +85,16 @@ export class Router implements Routes {
       ...cron.map(({ target, url }) => dispatchedTarget(this.#dispatch, target ?? DEFAULT_TARGET, url)),
     ];
     return [...new Set(targets)].filter((target) => !this.#hasAddress(target)).sort();
+  }
+
+  /** Returns `undefined` if `text` is not a URL. The answers are kept, because most tasks go to the same few URLs. */
+  #recipientsAt(text: string): Recipients | undefined {
+    const url = withoutQuery(text);
+    if (!this.#recipientsByUrl.has(url) && URL.canParse(url)) {
+      if (this.#recipientsByUrl.size >= MOST_KEPT_URLS) this.#recipientsByUrl.clear();
+      this.#recipientsByUrl.set(url, recipientsAt(new URL(url), this.#addresses, this.#dispatch));
+    }
+    return this.#recipientsByUrl.get(url);
   }
 
   #targetOf(queue: Queue, request: PushRequest): string {
