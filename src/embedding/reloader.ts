@@ -57,10 +57,11 @@ export class Reloader {
       }
     };
     const app = "queues, dispatch rules and cron jobs";
+    const before = this.#settings;
     const hasSettings = await attempt(this.#reloadSettings(), `settings, ${app}`);
     await attempt(this.#reloadTls(), "TLS certificates");
     // The app's files wait for the settings, because they may send tasks to a service that only the new settings have.
-    if (hasSettings) await attempt(this.#reloadApp(), app);
+    if (hasSettings && !(await attempt(this.#reloadApp(), app))) this.#withdrawNewServices(before);
     if (failures.length === 0) return;
     throw new SetupError(failures.map(({ message }) => message).join("\n"), { cause: failures[0]?.cause });
   }
@@ -88,6 +89,15 @@ export class Reloader {
       if (reloadable.includes(name)) log.info({}, `the setting ${key} was reloaded`);
       else log.warn({}, `the setting ${key} has changed, but that needs a restart`);
     }
+  }
+
+  /** The queue file that was refused may hold the ACL that protects a new service, so the service has to wait for it. */
+  #withdrawNewServices({ principals, services: known }: Settings): void {
+    const services = this.#settings.services.filter(([name]) => known.some(([knownName]) => knownName === name));
+    if (principals.length === 0 || services.length === this.#settings.services.length) return;
+    this.#settings = { ...this.#settings, services };
+    this.#options.server.replaceDestinations(addressesOf(this.#settings), this.#settings.allowUrls);
+    this.#options.log.warn({}, "the new services get their addresses once the queue, dispatch and cron files apply");
   }
 
   async #reloadTls(): Promise<void> {

@@ -57,6 +57,19 @@ describe("the settings", () => {
     expect((await handler.nth(2)).url).toBe("/v2/second");
   });
 
+  test("with principals, a new service gets no address while the queue file that may protect it is bad", async () => {
+    const handler = await startHandler();
+    const principals = `principals: [{ email: a@example.com, token_sha256: ${digestOf("secret").toString("hex")}, admin: true }]`;
+    const { server, reloadWith } = await startOnVolume({ "leasehold.yaml": principals });
+    const queue = clientOf(server.address, { token: "secret" }).queue();
+    const { name } = await queue.enqueue({ url: "/pay", target: "billing" });
+    const settings = `${principals}\nservice: billing=${handler.url}`;
+    await expect(reloadWith({ "leasehold.yaml": settings, "queue.yaml": "queue: 1" })).rejects.toThrow("queue.yaml");
+    await expect(queue.runTask(name)).rejects.toThrow("NO_ADDRESS");
+    await reloadWith({ "queue.yaml": "queue: []" });
+    expect((await handler.nth(1)).url).toBe("/pay");
+  });
+
   test("a bad or emptied file changes nothing, and an option still beats a good one", async () => {
     const handler = await startHandler();
     const principals = `principals: [{ email: a@x, token_sha256: ${digestOf("secret").toString("hex")} }]`;
