@@ -46,8 +46,8 @@ import { SendRights } from "./engine/queues/send-rights.js";
 import { Dispatcher } from "./push/dispatcher.js";
 import { Router } from "./push/routing.js";
 import { Signer, type SigningOptions } from "./push/signer.js";
-import { openStore } from "./store/open.js";
-import type { Store } from "./store/store.js";
+import { describeStore, openStore } from "./store/open.js";
+import { IN_MEMORY, type Store } from "./store/store.js";
 
 export interface LaunchOptions {
   /** The location of the store, or a store that is already open. */
@@ -107,11 +107,8 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
   const access = new Access(options);
   if (options.appEngine) checkAppEngineOptions(options.appEngine, access, options.allowUnauthenticated);
   const { diskReserveBytes } = policy;
-  const onCreate = (shown: string): void => log.info({ store: shown }, "there was no store, so a new one was created");
   const store =
-    typeof options.store === "string"
-      ? await openStore(options.store, { clock, diskReserveBytes, onCreate })
-      : options.store;
+    typeof options.store === "string" ? await openStore(options.store, { clock, diskReserveBytes }) : options.store;
   const urlGuard = new UrlGuard(host, options.allowUrls, () => access.isOpen);
   const failureLog = new FailureLog(log, clock);
   const router = new Router(addresses, dispatchRules);
@@ -223,7 +220,10 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
       started.push(appEngine.close);
       urlGuard.reserve(appEngine.port, options.appEngine?.host);
     }
-    await ensureDefaultQueue(context);
+    const isNewStore = await ensureDefaultQueue(context);
+    if (isNewStore && typeof options.store === "string" && options.store !== IN_MEMORY) {
+      log.info({ store: await describeStore(options.store) }, "created a new store, which has no tasks");
+    }
     await apply(options.app);
     await correctCronPlans(context);
     started.push(...startMaintenance(context, background).map((loop) => loop.stop));

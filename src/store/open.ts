@@ -1,3 +1,4 @@
+import { resolve } from "node:path";
 import { SetupError } from "../core/errors.js";
 import type { Store, StoreOptions } from "./store.js";
 
@@ -11,6 +12,13 @@ export function databaseOf(where: string): "postgres" | "sqlite" {
     throw new SetupError("the store must be a SQLite file, :memory: or a postgres:// URL");
   }
   return "sqlite";
+}
+
+/** Names a store for the log, without any password. */
+export async function describeStore(location: string): Promise<string> {
+  const where = location.trim();
+  if (databaseOf(where) === "sqlite") return resolve(where);
+  return (await import("./postgres/address.js")).parseAddress(where).shown;
 }
 
 /**

@@ -56,8 +56,6 @@ export const IN_MEMORY = ":memory:";
 export interface StoreOptions {
   readonly clock: Clock;
   readonly diskReserveBytes: number;
-  /** Is called if there was no store, and a new one has been created. `shown` names it, without any password. */
-  onCreate?(shown: string): void;
 }
 
 export interface BackupPiece {

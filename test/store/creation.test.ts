@@ -15,6 +15,6 @@ test.for(["SQLite", "PostgreSQL"])("on %s, the start that creates the store logs
   for (const expected of [1, 0]) {
     const log = { debug: vi.fn(), info: vi.fn(), warn: vi.fn(), error: vi.fn() };
     await (await launchOn(store, undefined, { log })).stop();
-    expect(log.info.mock.calls.filter(([, message]) => message.includes("new one was created"))).toHaveLength(expected);
+    expect(log.info.mock.calls.filter(([, message]) => message.includes("created a new store"))).toHaveLength(expected);
   }
 });

@@ -69,9 +69,12 @@ export const BUILT_IN_QUEUE: QueueDefinition = {
   deletedAt: null,
 };
 
-export function ensureDefaultQueue(context: Context): Promise<void> {
+/** Resolves to true if the queue had to be created, which means that no server has run on this store before. */
+export function ensureDefaultQueue(context: Context): Promise<boolean> {
   return changeQueues(context, async (tx) => {
-    if ((await tx.queues.get([DEFAULT_QUEUE])).length === 0) await define(tx, [BUILT_IN_QUEUE]);
+    const isMissing = (await tx.queues.get([DEFAULT_QUEUE])).length === 0;
+    if (isMissing) await define(tx, [BUILT_IN_QUEUE]);
+    return isMissing;
   });
 }
 

@@ -11,9 +11,9 @@ const MAX_RUNS = 20;
 
 /**
  * Checks that the database can serve as a store, and brings its schema to the current format. A starting server passes
- * `serverId`, and is recorded as running in the same transaction. Resolves to true if the store had to be created.
+ * `serverId`, and is recorded as running in the same transaction.
  */
-export async function migrate(client: pg.Client, address: PostgresAddress, serverId?: string): Promise<boolean> {
+export async function migrate(client: pg.Client, address: PostgresAddress, serverId?: string): Promise<void> {
   for (let runs = 1; ; runs++) {
     try {
       return await migrateOnce(client, address, serverId);
@@ -25,20 +25,15 @@ export async function migrate(client: pg.Client, address: PostgresAddress, serve
   }
 }
 
-async function migrateOnce(
-  client: pg.Client,
-  address: PostgresAddress,
-  serverId: string | undefined,
-): Promise<boolean> {
+async function migrateOnce(client: pg.Client, address: PostgresAddress, serverId: string | undefined): Promise<void> {
   // There is no timeout, because a migration, or the wait for another server's migration, may take a long time.
   await beginWithoutTimeouts(client, "ISOLATION LEVEL READ COMMITTED");
   await checkDatabase(client);
   await query(client, "SELECT pg_advisory_xact_lock(hashtext('leasehold'), hashtext($1))", [address.schemaName]);
-  const formatFound = await upgrade(client, address, { isCopy: serverId === undefined });
+  await upgrade(client, address, { isCopy: serverId === undefined });
   await checkPrivileges(client, address);
   if (serverId !== undefined) await admitServer(client, address, serverId);
   await query(client, "COMMIT");
-  return formatFound === 0;
 }
 
 async function checkDatabase(client: pg.Client): Promise<void> {
@@ -52,8 +47,7 @@ async function checkDatabase(client: pg.Client): Promise<void> {
   if (encoding !== "UTF8" && encoding !== "SQL_ASCII") throw new Error(`its encoding is ${encoding}; it must be UTF8`);
 }
 
-/** Returns the format that the store had, or 0 if there was none. */
-async function upgrade(client: pg.Client, address: PostgresAddress, { isCopy }: { isCopy: boolean }): Promise<number> {
+async function upgrade(client: pg.Client, address: PostgresAddress, { isCopy }: { isCopy: boolean }): Promise<void> {
   const { schema, schemaName, shown } = address;
   const [found] = await query<[string[]]>(
     client,
@@ -65,7 +59,7 @@ async function upgrade(client: pg.Client, address: PostgresAddress, { isCopy }: 
   const [[version] = [0]] =
     tables.length > 0 ? await query<[number]>(client, `SELECT version FROM ${schema}.format`) : [];
   checkFormat(shown, version, MIGRATIONS.length);
-  if (version === MIGRATIONS.length) return version;
+  if (version === MIGRATIONS.length) return;
   // An upgrade shuts out the older servers. A copy, which would be refused while they run, must not do that to them.
   if (isCopy && version > 0) await keepServersOut(client, address);
   // "CREATE SCHEMA IF NOT EXISTS" would need the right to create schemas even if an administrator has created this one.
@@ -79,7 +73,6 @@ async function upgrade(client: pg.Client, address: PostgresAddress, { isCopy }: 
   if (version > 0) await shareNewRelations(client, oldRelations);
   await identifyRows(client, schema);
   await query(client, "UPDATE format SET version = $1", [MIGRATIONS.length]);
-  return version;
 }
 
 /**

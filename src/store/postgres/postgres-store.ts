@@ -24,14 +24,14 @@ import { Watch } from "./watch.js";
  * Opens a store in a PostgreSQL schema, which any number of servers may share. The servers use the database's clock, so
  * their own clocks need not agree.
  */
-export async function openPostgresStore(url: string, { clock, onCreate }: StoreOptions): Promise<Store> {
+export async function openPostgresStore(url: string, { clock }: StoreOptions): Promise<Store> {
   const address = parseAddress(url);
   const serverId = randomUUID();
   const connector = new Connector(address.destinations);
   const { identity } = connector;
   const storeCheck = new StoreCheck(address.schema, identity);
   async function prepare(client: pg.Client, connection: Connection): Promise<void> {
-    if (await migrate(client, address, serverId)) onCreate?.(address.shown);
+    await migrate(client, address, serverId);
     await storeCheck.run(connection, { isResuming: true });
   }
   const first = await openFirstConnection(address, prepare, connector);

@@ -8,7 +8,6 @@ import { damageMessage, findDamage } from "./damage.js";
 import { openCompleteDatabase, openingError } from "./database.js";
 import { DiskSpace } from "./disk-space.js";
 import type { Database } from "./driver.js";
-import { sizeOf } from "./files.js";
 import { GroupCommit } from "./group-commit.js";
 import { FileGuard } from "./guard.js";
 import { keyTable } from "./keys.js";
@@ -26,12 +25,10 @@ const PAGES_PER_STEP = 256;
  * tables' `lock` methods only need to read.
  */
 export function openSqliteStore(path: string, options: StoreOptions): Store {
-  const isNew = sizeOf(path) === 0;
   const db = openCompleteDatabase(path);
   try {
     const finding = findDamage(db);
     if (finding !== undefined) throw new SetupError(damageMessage(path, finding));
-    if (isNew && !db.memory) options.onCreate?.(db.name);
     return storeIn(db, options);
   } catch (error) {
     db.close();
