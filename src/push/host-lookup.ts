@@ -1,5 +1,5 @@
 import { type ChildProcess, spawn } from "node:child_process";
-import { getDefaultResultOrder, type LookupAddress } from "node:dns";
+import { getDefaultResultOrder, type LookupAddress, type LookupAllOptions, lookup } from "node:dns";
 import type { LookupFunction } from "node:net";
 import { MINUTE } from "../core/time.js";
 
@@ -23,14 +23,14 @@ const PROGRAM = `
   for (const signal of ["SIGHUP", "SIGINT", "SIGTERM"]) process.on(signal, () => {});
   process.on("disconnect", () => process.kill(process.pid, "SIGKILL"));
   process.on("message", (question) => {
-    const { hostname, ...options } = JSON.parse(question);
-    require("node:dns").lookup(hostname, { ...options, all: true }, (error, addresses) => {
+    require("node:dns").lookup(...JSON.parse(question), (error, addresses) => {
       process.send({ question, addresses, error: error && { ...error, message: error.message } });
     });
   });
 `;
 
 interface Answer {
+  /** The JSON of the arguments for `dns.lookup`. */
   readonly question: string;
   readonly addresses: LookupAddress[];
   readonly error: { readonly message: string } | null;
@@ -53,8 +53,8 @@ class LookupProcess {
       stdio: ["ignore", "ignore", "ignore", "ipc"],
     });
     this.#child.on("message", (answer: Answer) => this.#onAnswer(answer));
-    this.#child.on("error", ({ message }) => this.#end(message));
-    this.#child.on("exit", (status, signal) => this.#end(`it ended with ${signal ?? `status ${status}`}`));
+    this.#child.on("error", () => this.#end());
+    this.#child.on("exit", () => this.#end());
     this.#child.unref();
     this.#child.channel?.unref();
     this.#idleTimer = setTimeout(() => this.#endIfIdle(), IDLE_TIMEOUT_MS).unref();
@@ -80,19 +80,23 @@ class LookupProcess {
     const waiting = this.#waiting.get(question) ?? [];
     this.#waiting.delete(question);
     this.#idleTimer.refresh();
-    for (const onAnswer of waiting) onAnswer(error && Object.assign(new Error(), error), addresses);
+    for (const onAnswer of waiting) onAnswer(error && Object.assign(new Error(error.message), error), addresses);
   }
 
   #endIfIdle(): void {
-    if (this.#waiting.size === 0) this.#end("it was idle");
+    if (this.#waiting.size === 0) this.#end();
   }
 
-  #end(cause: string): void {
+  /** A child may be killed, or may not start at all. No task is to blame, so this process does the child's look-ups. */
+  #end(): void {
+    if (this.hasEnded) return;
     this.hasEnded = true;
-    if (this.#child.connected) this.#child.disconnect();
-    const error = { message: `the process that looks up host names failed: ${cause}` };
-    for (const question of [...this.#waiting.keys()]) this.#onAnswer({ question, addresses: [], error });
     clearTimeout(this.#idleTimer);
+    if (this.#child.connected) this.#child.disconnect();
+    for (const question of this.#waiting.keys()) {
+      const [hostname, options]: [string, LookupAllOptions] = JSON.parse(question);
+      lookup(hostname, options, (error, addresses) => this.#onAnswer({ question, addresses, error }));
+    }
   }
 }
 
@@ -106,9 +110,12 @@ function processFor(question: string): LookupProcess {
 }
 
 /** Takes the place of `dns.lookup` in a connection's options. Nothing is cached, so no address is out of date. */
-export const lookupHost: LookupFunction = (hostname, { family, hints, all }, callback) => {
+export const lookupHost: LookupFunction = (hostname, options, callback) => {
+  // This name needs no name server, so it is not worth a process.
+  if (hostname === "localhost") return lookup(hostname, options, callback);
+  const { family, hints, all } = options;
   const verbatim = getDefaultResultOrder() !== "ipv4first";
-  const question = JSON.stringify({ hostname, family, hints, verbatim });
+  const question = JSON.stringify([hostname, { family, hints, verbatim, all: true }]);
   processFor(question).ask(question, (error, addresses) => {
     if (error !== null || all) return callback(error, addresses);
     const [first] = addresses as [LookupAddress];

@@ -1,8 +1,12 @@
 import { spawnSync } from "node:child_process";
+import { once } from "node:events";
 import { writeFileSync } from "node:fs";
+import { connect, createServer } from "node:net";
 import { join } from "node:path";
+import { pipeline } from "node:stream";
 import { fileURLToPath } from "node:url";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test } from "vitest";
+import { createSchema } from "../support/postgres.js";
 import { scratchDirectory, spawnProgram } from "../support/process.js";
 
 const APP = fileURLToPath(new URL("../support/slow-names-app.js", import.meta.url));
@@ -13,7 +17,7 @@ const RESOLVER_FILES = {
   "nsswitch.conf": "hosts: files dns\n",
 };
 
-test("names that get no answer hold up neither other names nor the server's own look-ups", async ({ skip }) => {
+test("names that get no answer hold up neither other names nor a reconnection to PostgreSQL", async ({ skip }) => {
   const cwd = scratchDirectory();
   for (const [name, text] of Object.entries(RESOLVER_FILES)) writeFileSync(join(cwd, name), text);
   const mounts = Object.keys(RESOLVER_FILES).map((name) => `mount --bind ${name} /etc/${name}`);
@@ -21,13 +25,24 @@ test("names that get no answer hold up neither other names nor the server's own 
   const unshare = ["--map-root-user", "--mount", "--net", "sh", "-c", setUp, "sh"];
   skip(spawnSync("unshare", [...unshare, "true"], { cwd }).status !== 0, "unshare cannot make a private network here");
 
-  const app = spawnProgram([process.execPath, APP], { cwd, wrapper: ["unshare", ...unshare] });
+  const { location, remove } = createSchema();
+  onTestFinished(remove);
+  // A Unix socket is the only way out of the private network.
+  const { hostname, port } = new URL(location);
+  const relay = createServer((socket) => pipeline(socket, connect(Number(port || 5432), hostname), socket, () => {}));
+  await once(relay.listen(join(cwd, "database")), "listening");
+  onTestFinished(() => void relay.close());
+  const store = Object.assign(new URL(location), { host: "database.test:5432" }).href;
+
+  const app = spawnProgram([process.execPath, APP, store, "database"], { cwd, wrapper: ["unshare", ...unshare] });
   const { status, stdout, stderr } = await app.exited;
   expect({ status, stderr }).toEqual({ status: 0, stderr: "" });
   expect(stdout.trim().split("\n")).toEqual([
-    "reached in-hosts-file localhost quick.test short",
-    "the database is at 127.0.0.1",
+    "reached 127.0.0.1 localhost with 0 child processes",
+    "reached in-hosts-file quick.test short",
     "getaddrinfo ENOTFOUND missing.test",
+    "reconnected to the database",
     "reached the slow hosts",
+    "reached a host though no child can start",
   ]);
 });

@@ -1,15 +1,19 @@
 // Runs inside a private network, whose only name server is the one here. It embeds a Leasehold server, and prints each
-// step that gets done while the name server holds back its answers for the slow names.
+// step that gets done while the name server holds back its answers for the slow names. Its arguments are
+// the store's URL and a Unix socket that leads to PostgreSQL.
 import { createSocket } from "node:dgram";
-import { lookup } from "node:dns/promises";
 import { EventEmitter, once } from "node:events";
 import { readFileSync } from "node:fs";
 import { createServer } from "node:http";
+import { connect, createServer as createTcpServer } from "node:net";
+import { pipeline } from "node:stream";
+import { setTimeout } from "node:timers/promises";
 import { Leasehold } from "../../dist/client/index.mjs";
 import { startServer } from "../../dist/src/index.js";
 
+const [store, databaseSocket] = process.argv.slice(2);
 const SLOW_HOSTS = Array.from({ length: 40 }, (_, index) => `slow${index}.test`);
-const OTHER_HOSTS = ["quick.test", "in-hosts-file", "short", "localhost"];
+const OTHER_HOSTS = ["quick.test", "in-hosts-file", "short"];
 const TASKS_PER_SLOW_HOST = 10;
 
 const changes = new EventEmitter();
@@ -44,35 +48,60 @@ const app = createServer((request, response) => {
 });
 await once(app.listen({ host: "127.0.0.1", port: 80, backlog: 2048 }), "listening");
 
-const hosts = [...SLOW_HOSTS, ...OTHER_HOSTS, "missing.test"];
+const databaseConnections = [];
+const database = createTcpServer({ noDelay: true }, (socket) => {
+  databaseConnections.push(socket);
+  pipeline(socket, connect(databaseSocket), socket, () => {});
+  changes.emit("change");
+});
+await once(database.listen(5432, "127.0.0.1"), "listening");
+
+const hosts = [...SLOW_HOSTS, ...OTHER_HOSTS, "missing.test", "localhost", "127.0.0.1"];
 const allowUrls = hosts.map((host) => `http://${host}`);
-const server = await startServer({ store: ":memory:", port: 0, httpPort: 0, allowUrls, logLevel: "silent" });
+const server = await startServer({ store, port: 0, httpPort: 0, allowUrls, logLevel: "silent" });
 const client = new Leasehold({ address: server.address });
 await client.applyConfig("queue: [{name: slow, rate: 500/s, bucket_size: 500}, {name: other, rate: 500/s}]");
 const send = (queue, names) => client.queue(queue).enqueueAll(names.map((host) => ({ httpUrl: `http://${host}/` })));
 
+const children = () => readFileSync(`/proc/self/task/${process.pid}/children`, "utf8").match(/\d+/g) ?? [];
+
+await send("other", ["localhost", "127.0.0.1"]);
+await until(() => reached.length === 2);
+console.log("reached", ...reached.splice(0).sort(), "with", children().length, "child processes");
+
 await send("slow", Array(TASKS_PER_SLOW_HOST).fill(SLOW_HOSTS).flat());
 await until(() => new Set(held.map(({ name }) => name)).size === SLOW_HOSTS.length);
+// A terminal or a supervisor signals all of a server's processes, while the server may have requests to finish.
+for (const child of children()) for (const signal of ["SIGINT", "SIGTERM"]) process.kill(Number(child), signal);
 await send("other", OTHER_HOSTS);
 await until(() => reached.length === OTHER_HOSTS.length);
 console.log("reached", ...reached.splice(0).sort());
-console.log("the database is at", (await lookup("database.test")).address);
 
 const [{ name }] = await send("other", ["missing.test"]);
 let task;
 while (!task?.lastAttempt) task = await client.queue("other").getTask(name);
-await client.queue("other").purge();
 console.log(task.lastAttempt.outcome);
 
-// The look-ups that were running fail with their process, and the retries start another.
-const [child] = readFileSync(`/proc/self/task/${process.pid}/children`, "utf8").split(" ");
-process.kill(Number(child), "SIGKILL");
+for (const socket of databaseConnections.splice(0)) socket.destroy();
+await until(() => databaseConnections.length > 0);
+await client.queue("other").getTask(name);
+console.log("reconnected to the database");
+
+// The look-ups of a child that is killed still get their answers.
+process.kill(Number(children()[0]), "SIGKILL");
 for (const { send } of held) send();
 held = undefined;
-await until(() => reached.length === SLOW_HOSTS.length * TASKS_PER_SLOW_HOST);
+await until(() => reached.length >= SLOW_HOSTS.length * TASKS_PER_SLOW_HOST);
 console.log("reached the slow hosts");
+
+// Node's program may be removed by an upgrade while the server runs.
+process.execPath = "/no/such/node";
+for (const child of children()) process.kill(Number(child), "SIGKILL");
+while (children().length > 0) await setTimeout(5);
+await send("other", ["quick.test"]);
+await until(() => reached.includes("quick.test"));
+console.log("reached a host though no child can start");
 
 await client.close();
 await server.stop();
-app.close();
-nameServer.close();
+for (const each of [app, database, nameServer]) each.close();
