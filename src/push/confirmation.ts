@@ -20,8 +20,8 @@ export interface ReceivedRequest extends TaskKey {
 }
 
 /**
- * Throws unless a request is the attempt that is being made at a push task, and the handler has
- * reason to trust whoever enqueued that task. It reads only stored state, so any server of a cluster can answer.
+ * Throws unless a request is the attempt that is being made at a push task, and the handler has reason to trust whoever
+ * enqueued that task. It reads only stored state, so any server of a cluster can answer.
  *
  * A handler behind a proxy does not know the address by which the server reaches it, so the task's destination proves
  * nothing: its sender could have it sent to an app of its own, and pass the request on. The sender is judged instead.
@@ -59,6 +59,8 @@ function isAttemptAt(
       .map(([name, value]) => [name.toLowerCase(), value]),
   );
   return (
+    // The ETA is required, or any principal who knows a task's name could test guesses at its payload.
+    Object.entries(headers).some(([name, value]) => name.endsWith("-tasketa") && value !== "") &&
     Object.entries(headers).every(([name, value]) => value === (sent.get(name) ?? "")) &&
     createHash("sha256").update(task.payload).digest().equals(bodySha256)
   );
@@ -67,9 +69,7 @@ function isAttemptAt(
 /** A sender is trusted if it could have had the same request confirmed through the handler's own queue anyway. */
 function isTrusted({ sender }: PushRequest, queue: Queue, trusted: Queue | undefined, handler: Caller): boolean {
   if (queue.name === trusted?.name || trusted?.settings.acl === null) return true;
-  // A task that was stored by version 0.2.0 or earlier has no sender, so it counts if the handler has a role there.
-  const { acl } = queue.settings;
-  if (sender === undefined) return hasRole(handler, "writer", acl) || hasRole(handler, "user", acl);
-  if (sender.admin || isSameEmail(sender.email, handler.email)) return true;
+  // A task with no sender was stored by version 0.2.0 or earlier, when a handler took calls from anyone.
+  if (sender === undefined || sender.admin || isSameEmail(sender.email, handler.email)) return true;
   return trusted !== undefined && hasRole(sender, "writer", trusted.settings.acl);
 }

@@ -1,3 +1,4 @@
+import { createHash } from "node:crypto";
 import { expect, inject, test, vi } from "vitest";
 import { Deferred, type DeferredOptions, type Leasehold } from "../../src/client/index.js";
 import { MINUTE } from "../../src/core/time.js";
@@ -106,15 +107,26 @@ test.runIf(inject("store") === "sqlite")("calls that were stored with no sender 
   db.close();
   await push.server.restart();
   await push.advance(MINUTE);
-  expect(await Promise.all(push.handler.deliveries.map((real) => answerTo(real)))).toEqual(["OK", "OK", "OK"]);
+  const answers = push.handler.deliveries.map((real) => answerTo(real, as("runner")));
+  expect(await Promise.all(answers)).toEqual(["OK", "OK", "OK"]);
+});
+
+test("a task's name and a guess at its payload are not enough for a confirmation", async () => {
+  const { push, sent } = await start();
+  const { body } = await sent("app", { name: "known" });
+  const guess = { queue: "calls", name: "known", bodySha256: createHash("sha256").update(body).digest() };
+  for (const headers of [{}, { "x-cloudtasks-tasketa": "" }] as Record<string, string>[]) {
+    await expect(push.server.tasks.confirmPushRequest({ ...guess, headers })).rejects.toThrow("UNKNOWN_TASK");
+  }
 });
 
 test("a call is kept for a retry while the server cannot be asked", async () => {
-  const { greet, as, deferredOf, sent, answerTo } = await start(true);
+  const { push, greet, as, deferredOf, sent, answerTo } = await start(true);
   const real = await sent("app");
   const cutOff = deferredOf(clientOf(await deadAddress(), { timeoutSeconds: 0.05 }));
-  for (const deferred of [cutOff, as("unknown-token")]) {
-    expect(await answerTo(real, deferred)).toBe("SERVER_UNAVAILABLE");
+  expect(await answerTo(real, cutOff)).toBe("SERVER_UNAVAILABLE");
+  for (const deferred of [as("unknown-token"), deferredOf(clientOf(push.server.address))]) {
+    expect(await answerTo(real, deferred)).toBe("TOKEN_REFUSED");
   }
   expect(greet).not.toHaveBeenCalled();
 });

@@ -195,6 +195,14 @@ test("keeps a task whose body a parser has spoilt", async () => {
   expect(reasons()).toEqual(["BODY_LOST"]);
 });
 
+test("fails a task whose JSON is not a call, also behind a JSON parser", async () => {
+  const { server, deferred, reasons } = await start({}, { mount: behind(express.json()) });
+  const queue = server.client.queue();
+  const { name } = await queue.enqueue({ url: deferred.path, json: { é: 1 } });
+  await server.runDueTasks();
+  expect([reasons(), (await queue.getTask(name)).state]).toEqual([["UNREADABLE_PAYLOAD"], "failed"]);
+});
+
 test("demands one of its secrets", async () => {
   const record = vi.fn();
   const { url } = await start({ record }, { secret: ["new", "old"] });

@@ -1479,8 +1479,8 @@ export type ConfirmPushRequestRequest = Message<"leasehold.v1.ConfirmPushRequest
   name: string;
 
   /**
-   * The server's headers that the handler relies on, such as "x-appengine-tasketa", with their names in lower case.
-   * Give a header that the request lacks as empty.
+   * The server's headers that the handler relies on, with their names in lower case. They must include
+   * "x-appengine-tasketa" or "x-cloudtasks-tasketa". Give a header that the request lacks as empty.
    *
    * @generated from field: map<string, string> headers = 3;
    */

@@ -6,8 +6,11 @@ import { Failure } from "./failure.js";
 
 /** Returns the body's bytes, also if a body parser has already read the request. */
 export async function bodyOf(request: IncomingMessage | Request): Promise<Uint8Array> {
-  if (isFetchRequest(request)) return request.bodyUsed ? unparsed(undefined) : collect(request.body ?? []);
-  if (request.readableEnded || request.readableDidRead) return unparsed((request as { body?: unknown }).body);
+  if (isFetchRequest(request)) {
+    if (request.bodyUsed) throw bodyLost();
+    return collect(request.body ?? []);
+  }
+  if (request.readableEnded || request.readableDidRead) return unparsed(request);
   try {
     // Destroying the request would close the socket, which is still needed for the response.
     return await collect(request.iterator({ destroyOnReturn: false }));
@@ -17,12 +20,19 @@ export async function bodyOf(request: IncomingMessage | Request): Promise<Uint8A
 }
 
 /** Undoes a body parser. A call was written by `JSON.stringify`, so writing it again gives the very same bytes. */
-function unparsed(body: unknown): Uint8Array {
+function unparsed({ body, headers }: IncomingMessage & { body?: unknown }): Uint8Array {
   if (types.isUint8Array(body)) return body;
   if (typeof body === "string") return Buffer.from(body);
-  if (typeof body === "object" && body !== null && "deferred" in body) return Buffer.from(JSON.stringify(body));
-  // The task itself may be valid, so a retry can succeed once the application is fixed.
-  throw new Failure("BODY_LOST", "other code read the body and left no call in request.body; mount the handler first");
+  if (typeof body !== "object" || body === null) throw bodyLost();
+  const bytes = Buffer.from(JSON.stringify(body));
+  // Other JSON of the right length is the payload too, and its task should fail as unreadable.
+  if ("deferred" in body || String(bytes.length) === headers["content-length"]) return bytes;
+  throw bodyLost();
+}
+
+/** The task itself may be valid, so a retry can succeed once the application is fixed. */
+function bodyLost(): Failure {
+  return new Failure("BODY_LOST", "other code read the body and left no call in request.body; mount the handler first");
 }
 
 async function collect(chunks: AsyncIterable<Uint8Array | string> | Iterable<Uint8Array>): Promise<Uint8Array> {

@@ -10,6 +10,7 @@ const STATUS_BY_REASON = {
   WRONG_SECRET: { http: 403, code: status.PERMISSION_DENIED },
   NOT_SIGNED: { http: 403, code: status.PERMISSION_DENIED },
   NOT_CONFIRMED: { http: 403, code: status.PERMISSION_DENIED },
+  TOKEN_REFUSED: { http: 503, code: status.UNAUTHENTICATED },
   SERVER_UNAVAILABLE: { http: 503, code: status.UNAVAILABLE },
   KEYS_UNAVAILABLE: { http: 503, code: status.UNAVAILABLE },
   TASK_TOO_LARGE: { http: 413, code: status.INVALID_ARGUMENT },

@@ -84,6 +84,9 @@ async function checkSigned(request: PushRequest, body: Uint8Array, options: Veri
 
 async function askServer(request: PushRequest, body: Uint8Array, { client, queue }: Registry): Promise<void> {
   await client.confirmPushRequest(request, body, { queue }).catch((error: LeaseholdError) => {
+    if (error.reason === "UNAUTHENTICATED") {
+      throw new Failure("TOKEN_REFUSED", "the handler's client needs a principal's token to confirm requests", error);
+    }
     throw error.reason === "UNKNOWN_TASK" || error.reason === "PERMISSION_DENIED"
       ? new Failure("NOT_CONFIRMED", `the server does not confirm the request (${error.message})`)
       : new Failure("SERVER_UNAVAILABLE", "the server cannot be asked whether it sent the request", error);
