@@ -114,6 +114,8 @@ test("TLS is used and checked as each option says", async () => {
   await check("trusted", "require_auth=scram-sha-256", 'method is "none"');
   await check("test-client", `${client}&sslkey=${files.client.key}`, "tls", "tls");
   await check("test-client", `${client}&sslkey=${lockedKey}&sslpassword=open`, "tls", "tls");
+  chmodSync(lockedKey, 0o644);
+  await check("test-client", `${client}&sslkey=${lockedKey}&sslpassword=open`, "other users have access", "error");
 
   await check("either", "sslrootcert=system", "certificate");
   vi.stubEnv("SSL_CERT_FILE", files.ca);

@@ -1,6 +1,8 @@
+import dns from "node:dns/promises";
 import { once } from "node:events";
 import { type AddressInfo, connect, createServer } from "node:net";
-import { expect, onTestFinished, test } from "vitest";
+import { setTimeout as sleep } from "node:timers/promises";
+import { expect, onTestFinished, test, vi } from "vitest";
 import { psql, reconfigure, startOperated, storedNames } from "../cluster/operated.js";
 import { PGBOUNCER, startPgBouncer } from "../postgres/pgbouncer.js";
 import { startPrivatePostgres } from "../support/postgres.js";
@@ -42,17 +44,17 @@ async function startPair() {
 }
 
 /** One address whose new connections can be sent to another host, as a name in DNS can. */
-async function startAlias(first: PostgresInstance) {
+async function startAlias(first: PostgresInstance, address = "127.0.0.1", port = 0) {
   let target = first;
   const server = createServer((near) => {
     const far = connect(Number(new URL(target.url).port), "127.0.0.1");
     near.on("error", () => far.destroy()).pipe(far);
     far.on("error", () => near.destroy()).pipe(near);
-  }).listen(0, "127.0.0.1");
+  }).listen(port, address);
   await once(server, "listening");
   onTestFinished(() => void server.close());
   return {
-    url: `postgres://127.0.0.1:${(server.address() as AddressInfo).port}`,
+    url: `postgres://${address}:${(server.address() as AddressInfo).port}`,
     pointAt(next: PostgresInstance) {
       target = next;
     },
@@ -116,6 +118,94 @@ test("a server follows a name that is pointed at the promoted standby, and not b
   alias.pointAt(primary);
   await standby.stop();
   await server.expectOutage(REPLACED);
+});
+
+test("each address of a name counts as a host, while a server runs and when it starts", async ({ skip }) => {
+  skip(process.platform !== "linux", "other systems have only one loopback address");
+  const { primary, standby, promote, makeAsynchronous } = await startPair();
+  const { port } = new URL((await startAlias(primary)).url);
+  await startAlias(standby, "127.0.0.2", Number(port));
+  const addresses = ["127.0.0.1", "127.0.0.2"].map((address) => ({ address, family: 4 }));
+  const lookup = vi.spyOn(dns, "lookup").mockResolvedValue(addresses as never);
+  onTestFinished(() => lookup.mockRestore());
+  const url = urlOf({ url: `postgres://localhost:${port}` });
+  const server = await startOperated(url);
+  await server.jobs.add("before");
+  await makeAsynchronous();
+  await promote();
+  await server.expectLogged(PROMOTED);
+  await server.expectReady();
+  await server.jobs.add("after");
+  await (await startOperated(url)).jobs.add("restarted");
+  expect(await storedNames(standby.url)).toEqual(["before", "after", "restarted"]);
+});
+
+test("a start waits for a new primary that is slow to answer, wherever the URL lists it", async () => {
+  const { primary, standby, promote, makeAsynchronous } = await startPair();
+  await (await startOperated(urlOf(primary))).jobs.add("before");
+  await makeAsynchronous();
+  await promote();
+  const wake = standby.stall();
+  const added = [urlOf(primary, standby), urlOf(standby, primary)].map(async (url, index) =>
+    (await startOperated(url)).jobs.add(`after-${index}`),
+  );
+  await Promise.all([sleep(4500).then(wake), ...added]);
+  expect(await storedNames(standby.url)).toHaveLength(3);
+});
+
+test("a start waits for a new primary that has no free connection", async () => {
+  const { primary, standby, promote, makeAsynchronous } = await startPair();
+  await (await startOperated(urlOf(primary))).jobs.add("before");
+  await makeAsynchronous();
+  await promote();
+  await psql(standby.url, "ALTER ROLE app CONNECTION LIMIT 0");
+  const added = startOperated(urlOf(primary, standby)).then(({ jobs }) => jobs.add("after"));
+  await Promise.all([sleep(1500).then(() => psql(standby.url, "ALTER ROLE app CONNECTION LIMIT -1")), added]);
+  expect(await storedNames(standby.url)).toEqual(["before", "after"]);
+});
+
+const CONTROL_FUNCTIONS = "FUNCTION pg_control_system, pg_control_checkpoint, pg_control_recovery";
+
+test("a role that may not read the control file follows a failover", async () => {
+  const { primary, standby, promote, makeAsynchronous } = await startPair();
+  await psql(primary.url, `REVOKE ALL ON ${CONTROL_FUNCTIONS} FROM PUBLIC`);
+  const server = await startOperated(urlOf(primary, standby));
+  await server.jobs.add("before");
+  await makeAsynchronous();
+  await promote();
+  await server.expectLogged(PROMOTED);
+  await (await startOperated(urlOf(primary, standby))).jobs.add("restarted");
+  expect(await storedNames(standby.url)).toEqual(["before", "restarted"]);
+});
+
+test("a role that may see no timeline, session or lock serves, and notices a stalled standby", async () => {
+  const { primary, standby } = await startPair();
+  const hidden = [`${CONTROL_FUNCTIONS}, pg_current_wal_lsn`, "pg_stat_activity, pg_locks, pg_database"];
+  await psql(primary.url, ...hidden.map((objects) => `REVOKE ALL ON ${objects} FROM PUBLIC`));
+  const server = await startOperated(urlOf(primary));
+  await server.jobs.add("before");
+  const wake = standby.stall();
+  await server.expectOutage(STANDBY_AWAY);
+  wake();
+  await server.expectReady();
+  await server.jobs.add("after");
+});
+
+test("synchronous_commit = local skips the standby only if it was chosen for the role", async () => {
+  const primary = await startPrimary();
+  const server = await startOperated(urlOf(primary));
+  await server.jobs.add("before");
+  await reconfigure(primary.url, "synchronous_commit", "local");
+  await reconfigure(primary.url, "synchronous_standby_names", "missing");
+  expect(await verdict(server.jobs.enqueue())).toBe("OUTCOME_UNKNOWN");
+  await psql(
+    primary.url,
+    `SELECT pg_terminate_backend(pid) ${WAITING_COMMITS}`,
+    "ALTER ROLE app SET synchronous_commit = local",
+  );
+  await psql(primary.url, "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = 'app'");
+  await server.expectReady();
+  await server.jobs.add("after");
 });
 
 test.for(["directly", "through PgBouncer"])(

@@ -1,6 +1,6 @@
 import { lockSpace, SERVER_TRANSACTION_LOCK } from "./advisory-locks.js";
 import type { Connection } from "./connection/connector.js";
-import { type DatabaseIdentity, IDENTITY_SQL, type IdentityRow, tablesIdSql } from "./connection/identity.js";
+import { type DatabaseIdentity, type IdentityRow, tablesIdSql } from "./connection/identity.js";
 import { type Session, StatementOutage, TRANSACTION_TIME } from "./session.js";
 import { DURABLE_COMMIT, transactionSettings } from "./settings.js";
 import { StatementBatch } from "./statement-batch.js";
@@ -60,7 +60,7 @@ export class OpenTransaction implements Session {
     const results = Promise.all([
       this.#send("BEGIN ISOLATION LEVEL READ COMMITTED", [], true),
       connection.isPooled && this.#send(LOCAL_SETTINGS),
-      connection.isPooled && this.#send<IdentityRow>(IDENTITY_SQL),
+      connection.isPooled && this.#send<IdentityRow>(identity.sql),
       this.#send<[now: number, tablesId: number]>(markAndReadTime, [], true),
     ]);
     this.begun = handled(

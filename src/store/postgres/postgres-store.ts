@@ -70,8 +70,13 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
     },
     async check(connection) {
       await storeCheck.run(connection, { isResuming: causes.size > 0 });
-      // Nothing waits for this write. If it hangs, a later check finds it, so an idle server notices too.
-      if (storeCheck.hasSynchronousStandbys) transactions.run(writeToStandbys, { access: "write" }).catch(() => {});
+      if (!storeCheck.hasSynchronousStandbys) return;
+      // Nothing waits for this write. If it hangs, a later check finds it, so an idle server notices too. Where the
+      // database hides its sessions, the write's own timeout starts the outage.
+      transactions.run(writeToStandbys, { access: "write" }).catch((error: unknown) => {
+        const isUnconfirmed = error instanceof ServiceError && error.reason === "OUTCOME_UNKNOWN";
+        if (isUnconfirmed && causes.size === 0) watch.reportOutage(error.message);
+      });
     },
   });
   identity.onPromotion((cause) => watch.reportOutage(cause));

@@ -42,12 +42,18 @@ export function transactionSettings(scope: "session" | "transaction"): string {
 }
 
 /**
- * The SQL that makes a transaction's commit return only once it is on disk. It keeps any value of `synchronous_commit`
- * but `off`. Every transaction sets the value, changed or not, because a reload of PostgreSQL's configuration can
- * change the default at any moment.
+ * The SQL that makes a transaction's commit return only once it is on disk, and on the synchronous standby if there is
+ * one. Every transaction sets `synchronous_commit`, changed or not, because a reload of PostgreSQL's configuration can
+ * change the default at any moment. Only a `local` that was chosen for the role, the database or the connection lets a
+ * commit skip the standby.
  */
 export const DURABLE_COMMIT = `
-  set_config('synchronous_commit', coalesce(nullif(current_setting('synchronous_commit'), 'off'), 'on'), true)`;
+  set_config('synchronous_commit', CASE
+    WHEN current_setting('synchronous_commit') NOT IN ('off', 'local') THEN current_setting('synchronous_commit')
+    WHEN current_setting('synchronous_commit') = 'off' OR current_setting('synchronous_standby_names') = '' THEN 'on'
+    WHEN (SELECT source IN ('user', 'database', 'database user', 'client') FROM pg_settings
+          WHERE name = 'synchronous_commit') THEN 'local'
+    ELSE 'on' END, true)`;
 
 const appliedSettings = new WeakMap<Connection, string>();
 

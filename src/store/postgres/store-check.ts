@@ -1,10 +1,10 @@
 import type pg from "pg";
 import { SECOND } from "../../core/time.js";
 import { type Connection, destroy } from "./connection/connector.js";
-import { type DatabaseIdentity, IDENTITY_SQL, type IdentityRow, tablesIdSql } from "./connection/identity.js";
+import { type DatabaseIdentity, type IdentityRow, tablesIdSql } from "./connection/identity.js";
 import { serverTransactionsSql } from "./frozen-servers.js";
 import { OpenTransaction } from "./open-transaction.js";
-import { type FailedStatement, Outage, query, type Session, type StoreFault } from "./session.js";
+import { type FailedStatement, Outage, query, type Session, StoreFault } from "./session.js";
 import { transactionSettings } from "./settings.js";
 
 /** How long a commit may wait for a synchronous standby before that counts as an outage. */
@@ -12,7 +12,7 @@ const STANDBY_WAIT_SECONDS = 4;
 const STANDBY_AWAY = "commits are waiting for a synchronous standby that does not confirm them";
 const TIMEOUT = { timeoutMs: 3 * SECOND } as const;
 
-type StateRow = [tablesId: number, unloggedTable: string | null, hasStandbys: boolean, isStandbyAway: boolean];
+type StateRow = [tablesId: number, unloggedTable: string | null, hasStandbys: boolean];
 
 /**
  * Decides whether a database that responds can also keep what it is given. The server runs the check as it starts and
@@ -52,19 +52,34 @@ export class StoreCheck {
   async run(connection: Connection, { isResuming }: { readonly isResuming: boolean }): Promise<void> {
     const { client } = connection;
     // Behind a pooler, the same connection can lead to another host at any time.
-    const [identity] = await query<IdentityRow>(client, IDENTITY_SQL, undefined, TIMEOUT);
+    const [identity] = await query<IdentityRow>(client, this.#identity.sql, undefined, TIMEOUT);
     this.#identity.checkHost(identity as IdentityRow);
     const [state] = await query<StateRow>(client, stateSql(this.#schema), undefined, TIMEOUT);
-    const [tablesId, unloggedTable, hasStandbys, isStandbyAway] = state as StateRow;
+    const [tablesId, unloggedTable, hasStandbys] = state as StateRow;
     this.#identity.checkTables(tablesId);
     this.#hasSynchronousStandbys = hasStandbys;
     if (unloggedTable !== null)
       throw new Outage(
         `a crash would empty the unlogged table ${unloggedTable}: run ALTER TABLE on it with SET LOGGED`,
       );
-    if (isStandbyAway) throw new Outage(STANDBY_AWAY);
+    if (hasStandbys && (await this.#isStandbyAway(client))) throw new Outage(STANDBY_AWAY);
     if (this.#failedStatement !== undefined) await this.#repeat(client, this.#failedStatement);
     if (isResuming && hasStandbys) await this.#awaitStandbys(connection);
+  }
+
+  /** Gives false if the role may not see the database's sessions. */
+  async #isStandbyAway(client: pg.Client): Promise<boolean> {
+    const sql = `
+      SELECT FROM pg_stat_activity
+      WHERE datname = current_database() AND wait_event = 'SyncRep'
+        AND query_start < now() - interval '${STANDBY_WAIT_SECONDS} seconds'
+        AND pid IN (${serverTransactionsSql(this.#schema)})`;
+    try {
+      return (await query(client, sql, undefined, TIMEOUT)).length > 0;
+    } catch (error) {
+      if (error instanceof StoreFault) return false;
+      throw error;
+    }
   }
 
   /**
@@ -110,10 +125,5 @@ function stateSql(schema: string): string {
       (SELECT min(oid::regclass::text) FROM pg_depend JOIN pg_class ON oid = objid AND classid = 'pg_class'::regclass
        WHERE refclassid = 'pg_namespace'::regclass AND refobjid = '${schema}'::regnamespace
          AND relkind = 'r' AND relpersistence = 'u'),
-      current_setting('synchronous_standby_names') <> '',
-      EXISTS (
-        SELECT FROM pg_stat_activity
-        WHERE datname = current_database() AND wait_event = 'SyncRep'
-          AND query_start < now() - interval '${STANDBY_WAIT_SECONDS} seconds'
-          AND pid IN (${serverTransactionsSql(schema)}))`;
+      current_setting('synchronous_standby_names') <> ''`;
 }

@@ -5,7 +5,8 @@ import pg from "pg";
 import { Outage, outage, query } from "../session.js";
 import { AuthenticationCheck } from "./authentication.js";
 import { DEFAULT_SOCKET_FOLDERS, type Destination, type Host, socketPath } from "./destination.js";
-import { DatabaseIdentity, IDENTITY_SQL, type IdentityRow } from "./identity.js";
+import { HostList } from "./host-list.js";
+import { DatabaseIdentity, type IdentityRow } from "./identity.js";
 import { passwordFor } from "./password.js";
 
 export interface Connection {
@@ -38,8 +39,16 @@ const FAILED_HANDSHAKE = /^(?!CERT_REVOKED).*(CERT|CRL|SSL|UNABLE_TO|EPROTO)/;
 /** The driver's error has no code. */
 const SERVER_HAS_NO_TLS = /does not support SSL/;
 
-/** How often a host that is not in use is asked for its timeline, and how soon it is tried again after a failure. */
-const OTHER_HOST_MS = { poll: 200, retry: 1000 } as const;
+const OTHER_HOST_MS = {
+  /** How often a standby is asked for its timeline. */
+  poll: 200,
+  /** How soon a host is tried again after a failure. */
+  retry: 1000,
+  /** How often names are looked up, and how soon a host that is not a standby is asked again. */
+  refresh: 4000,
+  /** How long a host has to give its timeline, unless `connect_timeout` is set. A new primary may be slow. */
+  patience: 10_000,
+} as const;
 
 /**
  * Opens connections to a database. It finds out which destination and host work, and remembers them. An old primary
@@ -48,10 +57,12 @@ const OTHER_HOST_MS = { poll: 200, retry: 1000 } as const;
 export class Connector {
   readonly identity = new DatabaseIdentity();
   #destinations: readonly Destination[];
+  /** The hosts of the destination that has worked. It is not set before the first connection. */
+  #hostList: HostList | undefined;
   /** The host in use. */
   #host: Host | undefined;
   #usesTls = false;
-  /** False at the start and after a failure to connect, when a promotion may have gone unnoticed. */
+  /** False after a failure to connect, when a promotion may have gone unnoticed. */
   #knowsOtherHosts = false;
 
   constructor(destinations: readonly Destination[]) {
@@ -63,10 +74,14 @@ export class Connector {
     const causes = new Set<string>();
     let isRefused = false;
     for (const destination of this.#destinations) {
-      const hosts = withFirst(destination.hosts, this.#host);
+      const hostList = this.#hostList ?? new HostList(destination.hosts);
+      const first = this.#hostList ? this.#host : await this.#survey(destination, hostList);
+      const hosts = withFirst(hostList.hosts, first);
       for (const [index, host] of hosts.entries()) {
         try {
-          const connection = await this.#connectToPrimary(destination, host, hosts.slice(index + 1), signal);
+          const others = this.#hostList ? hosts.slice(index + 1) : [];
+          const connection = await this.#connectToPrimary(destination, host, others, signal);
+          this.#hostList = hostList;
           this.#host = host;
           this.#knowsOtherHosts = true;
           // The other destinations may be other databases, so they are never tried again.
@@ -75,7 +90,7 @@ export class Connector {
         } catch (error) {
           if (isLimit(error)) throw new TooManyConnections(error.message);
           this.#knowsOtherHosts = false;
-          const where = destination.hosts.length > 1 ? `${host.name} port ${host.port}: ` : "";
+          const where = hosts.length > 1 ? `${host.address ?? host.name} port ${host.port}: ` : "";
           causes.add(`${where}${causeOf(error, destination)}`);
           if (!(error instanceof pg.DatabaseError) || error.code === CANNOT_CONNECT_NOW) continue;
           // As in psql, a refusal such as a wrong password ends the search, since the other hosts would repeat it.
@@ -87,32 +102,52 @@ export class Connector {
     throw new (isRefused ? ConnectionRefusal : Outage)([...causes].join("; "));
   }
 
-  /** Keeps a connection to each host that is not in use, to learn at once of its promotion, until `signal` aborts. */
+  /** Keeps a connection to each standby, to learn at once of its promotion, until `signal` aborts. */
   watchOtherHosts(signal: AbortSignal): void {
-    const destination = this.#destinations[0] as Destination;
-    if (destination.hosts.length === 1) return;
     // Each host adds listeners, and a signal warns if it has more than ten.
     setMaxListeners(0, signal);
-    for (const host of destination.hosts) void this.#watchHost(destination, host, signal);
+    void this.#watchList(this.#hostList as HostList, signal);
   }
 
-  async #watchHost(destination: Destination, host: Host, signal: AbortSignal): Promise<void> {
+  async #watchList(hostList: HostList, signal: AbortSignal): Promise<void> {
+    const watched = new Set<Host>();
     while (!signal.aborted) {
-      if (host !== this.#host) await this.#pollHost(destination, host, signal).catch(() => {});
+      for (const host of hostList.hosts.filter((each) => !watched.has(each))) {
+        watched.add(host);
+        void this.#watchHost(hostList, host, signal).then(() => watched.delete(host));
+      }
+      await sleep(OTHER_HOST_MS.refresh, undefined, { signal }).then(
+        () => hostList.refresh(),
+        () => {},
+      );
+    }
+  }
+
+  async #watchHost(hostList: HostList, host: Host, signal: AbortSignal): Promise<void> {
+    const destination = patient(this.#destinations[0] as Destination);
+    const isOther = (): boolean => host !== this.#host && hostList.hosts.length > 1 && hostList.hosts.includes(host);
+    while (!signal.aborted && hostList.hosts.includes(host)) {
+      if (isOther()) await this.#pollHost(destination, host, isOther, signal).catch(() => {});
       await sleep(OTHER_HOST_MS.retry, undefined, { signal }).catch(() => {});
     }
   }
 
-  async #pollHost(destination: Destination, host: Host, signal: AbortSignal): Promise<void> {
+  async #pollHost(destination: Destination, host: Host, isOther: () => boolean, signal: AbortSignal): Promise<void> {
     const { client, identity } = await this.#connectToHost(destination, host, signal);
     const close = (): void => destroy(client, "the host is no longer watched");
     signal.addEventListener("abort", close);
     try {
-      for (let row = identity; host !== this.#host; ) {
+      for (let row = identity; isOther(); ) {
         // New connections go straight to a promoted host, because the old primary may take long to respond.
         if (this.identity.observe(row)) this.#host = host;
+        const [isStandby] = row;
+        if (!isStandby) {
+          // This may be another address of the primary in use, whose connections are limited.
+          await client.end();
+          return await sleep(OTHER_HOST_MS.refresh - OTHER_HOST_MS.retry, undefined, { signal });
+        }
         await sleep(OTHER_HOST_MS.poll, undefined, { signal });
-        [row] = (await query(client, IDENTITY_SQL, undefined, destination)) as [IdentityRow];
+        [row] = (await query(client, this.identity.sql, undefined, destination)) as [IdentityRow];
       }
     } finally {
       signal.removeEventListener("abort", close);
@@ -120,24 +155,46 @@ export class Connector {
     }
   }
 
-  /** Throws if the host is not one that the store can write to. `others` are the hosts that have not been tried yet. */
+  /**
+   * Returns the host that a start tries first. A start has no timeline to compare with, and would take an old primary
+   * for the current one. So it asks all hosts, and waits for those that are slow, full or starting.
+   */
+  async #survey(destination: Destination, hostList: HostList): Promise<Host | undefined> {
+    await Promise.race([hostList.refresh(), sleep(destination.timeoutMs, undefined, { ref: false })]);
+    const { hosts } = hostList;
+    if (hosts.length === 1) return undefined;
+    const deadline = performance.now() + OTHER_HOST_MS.patience;
+    const ask = (host: Host): Promise<IdentityRow | undefined> =>
+      this.#ask(patient(destination), host).catch(async (error: unknown) => {
+        const mayPass = isLimit(error) || (error instanceof pg.DatabaseError && error.code === CANNOT_CONNECT_NOW);
+        return mayPass && performance.now() < deadline ? ask(await sleep(OTHER_HOST_MS.retry, host)) : undefined;
+      });
+    const rows = await Promise.all(hosts.map(ask));
+    return hosts[rows.findIndex((row) => row !== undefined && this.identity.isLatestPrimary(row))];
+  }
+
+  /** Learns a host's timeline. */
+  async #ask(destination: Destination, host: Host, signal?: AbortSignal): Promise<IdentityRow> {
+    const { client, identity } = await this.#connectToHost(destination, host, signal);
+    this.identity.observe(identity);
+    void client.end();
+    return identity;
+  }
+
+  /** Throws if the host is not one that the store can write to. `others` may have a later timeline. */
   async #connectToPrimary(
     destination: Destination,
     host: Host,
     others: Host[],
     signal?: AbortSignal,
   ): Promise<Connection> {
-    const ask = async (other: Host): Promise<void> => {
-      const { client, identity } = await this.#connectToHost(destination, other, signal);
-      this.identity.observe(identity);
-      void client.end();
-    };
     const { client, isPooled, identity, isReadOnly } = await this.#connectToHost(destination, host, signal);
     try {
       this.identity.observe(identity);
       const [isStandby] = identity;
       if (!isStandby && destination.needsReadWrite && isReadOnly) throw new Error("its transactions are read-only");
-      if (!isStandby && !this.#knowsOtherHosts) await Promise.allSettled(others.map(ask));
+      if (!isStandby && !this.#knowsOtherHosts)
+        await Promise.allSettled(others.map((other) => this.#ask(destination, other, signal)));
       this.identity.checkHost(identity);
       return { client, isPooled };
     } catch (error) {
@@ -152,7 +209,7 @@ export class Connector {
     const errors: unknown[] = [];
     for (const usesTls of withFirst(allowed, this.#usesTls || undefined)) {
       try {
-        const connection = await open(destination, host, usesTls, signal);
+        const connection = await open(destination, host, usesTls, this.identity, signal);
         this.#usesTls = usesTls;
         return connection;
       } catch (error) {
@@ -169,7 +226,18 @@ export class Connector {
   }
 }
 
-async function open(destination: Destination, host: Host, usesTls: boolean, signal?: AbortSignal): Promise<Candidate> {
+function patient(destination: Destination): Destination {
+  const isChosen = destination.options.connect_timeout !== undefined;
+  return isChosen ? destination : { ...destination, timeoutMs: OTHER_HOST_MS.patience };
+}
+
+async function open(
+  destination: Destination,
+  host: Host,
+  usesTls: boolean,
+  identity: DatabaseIdentity,
+  signal?: AbortSignal,
+): Promise<Candidate> {
   signal?.throwIfAborted();
   const { user, database, tls, options, keepAliveMs } = destination;
   const hosts = DEFAULT_SOCKET_FOLDERS.includes(host.name) ? [host.name, "localhost"] : [host.name];
@@ -201,7 +269,8 @@ async function open(destination: Destination, host: Host, usesTls: boolean, sign
   try {
     await client.connect();
     authentication.checkCompleted();
-    return await inspect(client);
+    await identity.chooseSql(client);
+    return await inspect(client, identity.sql);
   } catch (error) {
     destroy(client, "the connection is not usable");
     throw error;
@@ -211,8 +280,8 @@ async function open(destination: Destination, host: Host, usesTls: boolean, sign
   }
 }
 
-async function inspect(client: pg.Client): Promise<Candidate> {
-  const sql = `SELECT pg_backend_pid(), current_setting('transaction_read_only')::boolean, * FROM (${IDENTITY_SQL}) AS host`;
+async function inspect(client: pg.Client, identitySql: string): Promise<Candidate> {
+  const sql = `SELECT pg_backend_pid(), current_setting('transaction_read_only')::boolean, * FROM (${identitySql}) AS host`;
   const [[backend, isReadOnly, ...identity]] = (await query(client, sql)) as [[number, boolean, ...IdentityRow]];
   // A pooler gives its client an invented process id, which differs from the backend's.
   return { client, isPooled: backend !== (client as unknown as { processID: number }).processID, identity, isReadOnly };

@@ -1,13 +1,21 @@
-import { StoreFault } from "../session.js";
+import type pg from "pg";
+import { Outage, query, StoreFault } from "../session.js";
 
 /**
- * Asks a PostgreSQL server what it is. The timeline comes from the control file, which any role may read, on a standby
- * too. After a promotion the last checkpoint is still on the old timeline, and only the end of recovery has the new one.
+ * The ways to ask a PostgreSQL server what it is, best first. A hardened or managed database may refuse some of them.
+ * 1. The control file gives the timeline of a standby too. After a promotion the last checkpoint is still on the old
+ *    timeline, and only the end of recovery has the new one.
+ * 2. The name of a primary's current log file starts with its timeline.
+ * 3. With no timeline at all, a standby is still told from a primary.
  */
-export const IDENTITY_SQL = `
-  SELECT pg_is_in_recovery(),
+const IDENTITY_QUERIES = [
+  `SELECT pg_is_in_recovery(),
     concat((pg_control_system()).system_identifier, '/', (SELECT oid FROM pg_database WHERE datname = current_database())),
-    greatest((pg_control_recovery()).min_recovery_end_timeline, (pg_control_checkpoint()).timeline_id)`;
+    greatest((pg_control_recovery()).min_recovery_end_timeline, (pg_control_checkpoint()).timeline_id)`,
+  `SELECT pg_is_in_recovery(), current_database(),
+    CASE WHEN pg_is_in_recovery() THEN 1 ELSE ('x' || left(pg_walfile_name(pg_current_wal_lsn()), 8))::bit(32)::int END`,
+  "SELECT pg_is_in_recovery(), current_database(), 1",
+] as const;
 
 export type IdentityRow = [isStandby: boolean, database: string, timeline: number];
 
@@ -29,9 +37,29 @@ const RESTART = "If that was intended, as after a restore, restart this server";
 export class DatabaseIdentity {
   /** The latest timeline of each database that has been seen. The hosts of a URL may have unrelated databases. */
   readonly #timelines = new Map<string, number>();
+  #sql: string | undefined;
   #database: string | undefined;
   #tablesId: number | undefined;
   #onPromotion: ((cause: string) => void) | undefined;
+
+  /** The query for an `IdentityRow`. */
+  get sql(): string {
+    return this.#sql ?? IDENTITY_QUERIES[0];
+  }
+
+  /** Chooses the best query that the database allows. It chooses once, because their results cannot be compared. */
+  async chooseSql(client: pg.Client): Promise<void> {
+    for (const sql of IDENTITY_QUERIES) {
+      if (this.#sql !== undefined) return;
+      try {
+        await query(client, sql);
+        this.#sql ??= sql;
+      } catch (error) {
+        // A missing privilege is a `StoreFault`. Any other outage says nothing about what is allowed.
+        if (error instanceof Outage && !(error instanceof StoreFault)) throw error;
+      }
+    }
+  }
 
   /** Calls `listener` when a later timeline is found, which makes all open connections unfit for use. */
   onPromotion(listener: (cause: string) => void): void {
@@ -46,6 +74,11 @@ export class DatabaseIdentity {
     if (database !== this.#database) return false;
     this.#onPromotion?.(`a standby has been promoted: timeline ${timeline} replaces timeline ${known}`);
     return true;
+  }
+
+  /** True if a host that has been observed is a primary that no promotion has replaced. */
+  isLatestPrimary([isStandby, database, timeline]: IdentityRow): boolean {
+    return !isStandby && timeline === this.#timelines.get(database);
   }
 
   /** Throws if a host must not be written to. The first host that passes decides which database is the server's. */

@@ -1,4 +1,4 @@
-import { existsSync, readdirSync, readFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
 import type { ConnectionOptions } from "node:tls";
 import { quote } from "../../../core/text.js";
@@ -87,7 +87,7 @@ export function tlsPolicyOf(options: Options): TlsPolicy {
         crl: revocationLists(options, isSystem ? undefined : rootFile),
       }),
       cert: certFile && read(certFile),
-      key: keyFile && read(keyFile),
+      key: keyFile && readKey(keyFile),
       passphrase: options.sslpassword,
       minVersion,
       maxVersion,
@@ -132,6 +132,14 @@ function defaultFile(name: string): string | undefined {
 
 function exists(file: string | undefined): file is string {
   return file !== undefined && existsSync(file);
+}
+
+/** As in psql, only the owner may have access to a key, except that a group may read one of root's. */
+function readKey(file: string): string {
+  const { mode, uid } = statSync(file);
+  if (process.platform !== "win32" && (mode & (uid === 0 ? 0o037 : 0o077)) !== 0)
+    throw new Error(`other users have access to the key ${quote(file)}: give it mode 0600, or 0640 if root owns it`);
+  return read(file);
 }
 
 function read(file: string): string {
