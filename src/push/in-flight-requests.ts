@@ -1,5 +1,6 @@
 import type { Background, Loop } from "../core/background.js";
 import { type Stopwatch, startStopwatch } from "../core/clock.js";
+import { SECOND } from "../core/time.js";
 import type { Context } from "../engine/context.js";
 import type { DispatchReport, Progress } from "../engine/push/dispatch-report.js";
 import { DISPATCH_LEASE_MS, type PushLease } from "../engine/push/push-leases.js";
@@ -14,11 +15,14 @@ export interface InFlightRequest extends DispatchReport {
   leaseAge: Stopwatch;
 }
 
-/** Leases are renewed three times per lease duration, so that a failed renewal can be retried before they expire. */
-const RENEW_EVERY_MS = DISPATCH_LEASE_MS / 3;
+/**
+ * A lease always has 13 seconds left, so it outlasts the longest that a renewal can wait for a lock, which is 12
+ * seconds. Another server would otherwise send the task while its request is still running.
+ */
+const RENEW_EVERY_MS = DISPATCH_LEASE_MS - 13 * SECOND;
 
 /** Nothing is sent under a lease that is older than this. The rest of the lease is for the request to arrive. */
-const OLDEST_USABLE_LEASE_MS = DISPATCH_LEASE_MS - RENEW_EVERY_MS;
+const OLDEST_USABLE_LEASE_MS = DISPATCH_LEASE_MS - 5 * SECOND;
 
 /**
  * Tracks the dispatcher's push requests. It renews their tasks' leases while they run, and stores their outcomes, many

@@ -1,4 +1,6 @@
+import { setImmediate as nextTurn } from "node:timers/promises";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
+import { TaskState } from "../../gen/leasehold/v1/task_pb.js";
 import { readCronFile } from "../../src/config/cron-file.js";
 import { readQueueFile } from "../../src/config/queue-file.js";
 import { DAY, SECOND } from "../../src/core/time.js";
@@ -34,8 +36,21 @@ async function startStalling(queues: string) {
     clock.now = () => now + ms;
     stall = undefined;
   };
+  let gate: Promise<void> | undefined;
+  /** Makes the writes that begin during `action` wait, until the returned function is called. */
+  async function delayWrites(action: () => Promise<unknown>) {
+    let proceed = () => {};
+    gate = new Promise((resolve) => {
+      proceed = resolve;
+    });
+    onTestFinished(proceed);
+    await action();
+    gate = undefined;
+    return proceed;
+  }
   const write = store.write.bind(store);
   store.write = async (work, options) => {
+    if (gate) await gate;
     let hasLeased = false;
     const result = await write((tx) => {
       const update: typeof tx.tasks.update = (tasks) => {
@@ -79,7 +94,7 @@ async function startStalling(queues: string) {
     expect(epochMs(task.leaseExpires)).toBe(clock.now() + 15 * SECOND);
     return delivery;
   }
-  return { server, jobs, handler, clock, leaseTokens, stallOnce, expectFreshRequest };
+  return { server, jobs, handler, clock, leaseTokens, stallOnce, delayWrites, expectFreshRequest };
 }
 
 function advanceMonotonicClock(ms: number) {
@@ -136,6 +151,44 @@ test("a lease that was granted late is renewed by its own age", async () => {
   await handler.nth(1);
   await server.settled();
   expect(epochMs((await jobs.get("a")).leaseExpires)).toBe(clock.now() + 15 * SECOND);
+});
+
+test("a running request's lease could outlast a lock wait of 12 seconds, whenever that began", async () => {
+  const push = await startPush({ behaviour: hold });
+  const { taskName } = await push.deliver();
+  for (let step = 0; step < 8; step++) {
+    await push.advance(900);
+    expect(epochMs((await push.task(taskName)).leaseExpires)).toBeGreaterThan(push.server.clock.now() + 12 * SECOND);
+  }
+});
+
+test("a renewal that comes after its request was interrupted does not lease the task again", async () => {
+  const { server, jobs, handler, clock, delayWrites } = await startStalling(pushQueues({ jobs: {} }));
+  handler.behaviour = hold;
+  const task = { name: taskPath("jobs", "a"), httpRequest: { url: handler.url } };
+  await cloudTasks(server).createTask({ parent: queuePath("jobs"), task });
+  const { respond } = await handler.nth(1);
+  await server.queues.pauseQueue({ name: "jobs" });
+  await server.settled();
+  const renew = await delayWrites(() => nextTurn(clock.advance(11 * SECOND)));
+  respond(307, { location: "/next" });
+  await expect.poll(() => server.load().pushRequests).toBe(0);
+  renew();
+  await server.settled();
+  expect((await jobs.get("a")).state).toBe(TaskState.DUE);
+});
+
+test("a server that stops hangs up before it releases a task for others to send", async () => {
+  const { server, jobs, handler, delayWrites } = await startStalling(pushQueues({ jobs: {} }));
+  handler.behaviour = hold;
+  await jobs.add("a");
+  await handler.nth(1);
+  await server.settled();
+  const release = await delayWrites(async () => {
+    void server.stop();
+    await expect.poll(handler.held).toBe(0);
+  });
+  release();
 });
 
 test("a cron job is run under a new lease after a freeze", async () => {

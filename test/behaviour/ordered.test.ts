@@ -4,7 +4,7 @@ import { DAY, MINUTE, SECOND } from "../../src/core/time.js";
 import { addBacklog, flowFile, startFlow, stepClock, tagged } from "../support/flow.js";
 import { startWithHeldTagWork } from "../support/held-tag-work.js";
 import { LEASE_MS, QueueDriver } from "../support/queue.js";
-import { duration } from "../support/rpc.js";
+import { duration, epochMs } from "../support/rpc.js";
 
 /** Leases and finishes tasks until none is due, and returns their names. */
 async function drain(jobs: QueueDriver): Promise<string> {
@@ -152,6 +152,14 @@ test("the retries of a tag keep their times when order is switched on and off", 
   expect(await drain(jobs)).toBe("a3");
   await server.advance(MINUTE);
   expect(await drain(jobs)).toBe("a1 a2");
+});
+
+test("a retry that waits for its turn does not hide the queue's oldest task", async () => {
+  const { server, jobs } = await startFlow(undefined);
+  await jobs.add(...tagged("a1 a2 b1"));
+  for (const held of await jobs.lease({ maxTasks: 2 })) await jobs.fail(held, { retryAfter: duration(DAY) });
+  await server.reload(flowFile({ ordered: true }));
+  expect(epochMs((await jobs.stats()).oldestEta)).toBe(server.clock.now());
 });
 
 test("a retry at the far end of a backlog is not overtaken while the backlog is being counted", async () => {

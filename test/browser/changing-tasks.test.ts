@@ -114,6 +114,21 @@ test("ticked tasks are sent in the order in which they were enqueued, without on
   expect(push.handler.names().slice(4)).toEqual(["created", "changed", "deleted"]);
 });
 
+test("ticked tasks are rescheduled in the order of their rows, not of the ticks", async () => {
+  const { server, jobs } = await startWithQueues();
+  const names = await jobs.add(...times(8, (index) => `task-${index}`));
+  const page = await open(server, "queue=jobs");
+  await select(page, ...names.toReversed());
+  // Time passes between the calls, so each task gets a later ETA than the one before.
+  let now = server.clock.now();
+  server.clock.now = () => now++;
+  await button(page, "Reschedule 8").click();
+  await page.getByLabel("Due in").fill("2");
+  await confirm(page, "Reschedule 8 tasks?");
+  await noticeOf(page).toContain("Rescheduled 8 tasks.");
+  expect(await jobs.names()).toEqual(names);
+});
+
 test("rows stay put while some are selected, and a task that has moved on is skipped", async () => {
   const { server, jobs } = await startWithQueues();
   await jobs.add("taken", "gone", "waiting");

@@ -1,4 +1,5 @@
-import { onTestFinished } from "vitest";
+import pg from "pg";
+import { expect, onTestFinished } from "vitest";
 import { readQueueFile } from "../../src/config/queue-file.js";
 import { type Clock, ManualClock } from "../../src/core/clock.js";
 import { DEFAULT_POLICY, type Policy } from "../../src/core/limits.js";
@@ -28,6 +29,19 @@ export function sharedStore(): string {
 }
 
 export const schemaOf = (store: string): string => new URL(store).searchParams.get("schema") as string;
+
+/** Takes a lock as an operator's session would, and holds it until `release`. */
+export async function holdLock(store: string, sql: string) {
+  const client = new pg.Client({ connectionString: store });
+  await client.connect();
+  onTestFinished(() => client.end());
+  await client.query(`BEGIN; SET LOCAL search_path = ${client.escapeIdentifier(schemaOf(store))}; ${sql}`);
+  const blocked = "SELECT FROM pg_locks WHERE NOT granted AND pg_backend_pid() = ANY(pg_blocking_pids(pid))";
+  return {
+    waitedFor: () => expect.poll(async () => (await client.query(blocked)).rowCount).toBeGreaterThan(0),
+    release: () => client.query("COMMIT"),
+  };
+}
 
 /** One server in this process, which stops when the test ends. */
 export async function startMember(store: string, options: MemberOptions = {}) {

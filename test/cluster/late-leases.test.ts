@@ -1,5 +1,4 @@
-import pg from "pg";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, test } from "vitest";
 import { ManualClock } from "../../src/core/clock.js";
 import { SECOND } from "../../src/core/time.js";
 import { hold, startHandler } from "../support/handler.js";
@@ -7,20 +6,7 @@ import { pushQueues } from "../support/push.js";
 import { QueueDriver } from "../support/queue.js";
 import { duration, epochMs } from "../support/rpc.js";
 import { START } from "../support/server.js";
-import { schemaOf, sharedStore, startMember } from "./cluster.js";
-
-/** Takes a lock as an operator's session would, and holds it until `release`. */
-async function holdLock(store: string, sql: string) {
-  const client = new pg.Client({ connectionString: store });
-  await client.connect();
-  onTestFinished(() => client.end());
-  await client.query(`BEGIN; SET LOCAL search_path = ${client.escapeIdentifier(schemaOf(store))}; ${sql}`);
-  const blocked = "SELECT FROM pg_locks WHERE NOT granted AND pg_backend_pid() = ANY(pg_blocking_pids(pid))";
-  return {
-    waitedFor: () => expect.poll(async () => (await client.query(blocked)).rowCount).toBeGreaterThan(0),
-    release: () => client.query("COMMIT"),
-  };
-}
+import { holdLock, sharedStore, startMember } from "./cluster.js";
 
 test("a worker whose lease has waited for a lock gets a whole lease, and loses no attempt", async () => {
   const store = sharedStore();
@@ -50,8 +36,8 @@ test("a lock in one push queue does not hold up the renewal of another's leases"
   await handler.nth(2);
   await member.settled();
   const lock = await holdLock(store, "SELECT FROM tasks WHERE name = 'locked' FOR UPDATE");
-  clock.advance(5 * SECOND);
+  clock.advance(2 * SECOND);
   await lock.waitedFor();
-  await expect.poll(async () => epochMs((await other.get("free")).leaseExpires)).toBe(START + 20 * SECOND);
+  await expect.poll(async () => epochMs((await other.get("free")).leaseExpires)).toBe(START + 17 * SECOND);
   await lock.release();
 });

@@ -1,5 +1,4 @@
-import type { RetryAdvice } from "../../core/lease.js";
-import { backToWaiting } from "../../core/lease.js";
+import { backToWaiting, type RetryAdvice } from "../../core/lease.js";
 import { NO_TOKEN, type TaskHead } from "../../core/task.js";
 import type { TaskKey } from "../transaction/lookup.js";
 

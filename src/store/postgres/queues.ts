@@ -1,4 +1,5 @@
 import type { CountedQueue, Queue } from "../../core/queue.js";
+import { SET_ASIDE } from "../../core/tag-changes.js";
 import { HOUR, MINUTE, wholeSeconds } from "../../core/time.js";
 import {
   COUNT_COLUMNS,
@@ -189,10 +190,11 @@ export function queueTable(session: Session, cache: QueueCache): QueueTable {
     },
 
     async activity(asked) {
+      // Tasks that are set aside come first whatever their ETAs, so the first task behind them is read too.
       const found = await preparedRows<[number | null, number, number, number]>(
-        `SELECT (SELECT min(eta) FROM unnest(codes::smallint[]) AS code, LATERAL (
+        `SELECT (SELECT min(eta) FROM unnest(codes::smallint[]) AS code, unnest(ARRAY[-1, ${SET_ASIDE}]) AS after, LATERAL (
                    SELECT eta FROM ${schema}.tasks WHERE queue_id = asked.id AND generation = asked.generation
-                   AND stage = code ORDER BY due, id LIMIT 1) AS first),
+                   AND stage = code AND due > after ORDER BY due, id LIMIT 1) AS first),
                 ${growthSince("done", "$6")}, ${growthSince("done", "$7")}, ${growthSince("errors", "$6")}
          FROM unnest($1::bigint[], $2::bigint[], $3::bigint[], $4::bigint[], $5::text[])
            WITH ORDINALITY AS asked (id, generation, done, errors, codes, place)

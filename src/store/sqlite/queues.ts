@@ -1,5 +1,6 @@
 import type { Database, Statement } from "better-sqlite3";
 import type { CountedQueue, Queue, QueueCounts } from "../../core/queue.js";
+import { SET_ASIDE } from "../../core/tag-changes.js";
 import { HOUR, MINUTE, wholeSeconds } from "../../core/time.js";
 import {
   definitionOf,
@@ -46,9 +47,9 @@ export function queueTable(db: Database, now: () => number, inUse: Map<string, Q
         priorities = 0, tag_epoch = tag_epoch + 1, tag_work = NULL
     WHERE id = ?`);
   const firstEta = db
-    .prepare<[number, number, number], number>(
+    .prepare<[number, number, number, number], number>(
       `SELECT eta FROM tasks INDEXED BY tasks_in_order
-       WHERE queue_id = ? AND generation = ? AND stage = ? ORDER BY due, id LIMIT 1`,
+       WHERE queue_id = ? AND generation = ? AND stage = ? AND due > ? ORDER BY due, id LIMIT 1`,
     )
     .pluck();
   const firstMarkAfter = db.prepare<[number, number], Totals>(`
@@ -138,7 +139,10 @@ export function queueTable(db: Database, now: () => number, inUse: Map<string, Q
     async activity(queues) {
       return queues.map((queue) => {
         const lastMinute = growthInLast(MINUTE, queue);
-        const etas = stageCodes(queue, "waiting").flatMap((code) => firstEta.all(queue.id, queue.generation, code));
+        // Tasks that are set aside come first whatever their ETAs, so the first task behind them is read too.
+        const etas = stageCodes(queue, "waiting").flatMap((code) =>
+          [-1, SET_ASIDE].flatMap((after) => firstEta.all(queue.id, queue.generation, code, after)),
+        );
         return {
           oldestEta: etas.length > 0 ? Math.min(...etas) : null,
           doneLastMinute: lastMinute.done,
