@@ -42,7 +42,10 @@ export async function planTagWork(
   }
 }
 
-/** Lets the tasks that an ordered queue had set aside wait for their ETAs again. Returns whether there were any. */
+/**
+ * Lets the tasks that an ordered queue had set aside wait for their ETAs again, and returns whether there were any.
+ * The transaction must stay short, so those past the limit stay due, and their backoffs end early.
+ */
 async function putBackSetAside(tx: Transaction, queue: Queue): Promise<boolean> {
   const range = { after: FIRST_POSITION, before: { due: SET_ASIDE + 1, id: 0 } };
   const tasks = await tx.tasks.list({ ...range, queue, stage: "waiting", tag: undefined, limit: SMALL_QUEUE_TASKS });
