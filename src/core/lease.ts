@@ -65,7 +65,7 @@ export function leasedToWorker(task: Task, queue: Queue, until: number, announce
   const attempts = task.attempts + 1;
   const isLastAttempt = isOutOfRetries(retryOf(task, queue), attempts, 0);
   const runAlone = mustRunAlone(task.history, isLastAttempt);
-  const history = withAwaitedStart(task.history, runAlone && announcesStart);
+  const history = withStart(task.history, runAlone && announcesStart ? "awaited" : undefined);
   const token = tokenAfter(task.token);
   return { ...task, stage: "leased", due: until, token, attempts, history, runAlone, isLastAttempt };
 }
@@ -83,18 +83,18 @@ function ranOut(attempt: Attempt | undefined): boolean {
   return attempt?.outcome === LEASE_EXPIRED && !attempt.isReported;
 }
 
-function withAwaitedStart(history: History | null, isAwaited: boolean): History | null {
-  return history && { ...history, awaitsStart: isAwaited || undefined };
+function withStart(history: History | null, start: History["start"]): History | null {
+  return history && { ...history, start };
 }
 
 /** Returns a leased task's state after its worker has announced that it starts the task. */
 export function started(task: TaskHead): TaskHead {
-  return { ...task, history: withAwaitedStart(task.history, false) };
+  return { ...task, history: withStart(task.history, "announced") };
 }
 
 /** Whether a leased task was told to run alone, and may have been started. */
 export function isRunningAlone(task: TaskHead, queue: Queue): boolean {
-  if (queue.settings.mode === "push" || task.history?.awaitsStart) return false;
+  if (queue.settings.mode === "push" || task.history?.start === "awaited") return false;
   return mustRunAlone(task.history, isOutOfRetries(retryOf(task, queue), task.attempts, 0));
 }
 
@@ -131,10 +131,18 @@ export function afterLease(task: TaskHead, queue: Queue, ended: number, outcome:
     : { ...backToWaiting(task), history };
 }
 
-/** Returns a task's state after its lease has run out. A task that is known not to have started loses no attempt. */
+/**
+ * Returns a task's state after its lease has run out. A task that is known not to have started loses no attempt.
+ *
+ * One that ran alone loses its place in the queue. Otherwise a worker whose restart outlasts the lease would begin with
+ * it every time, and never reach the others. If the task is known to have started, it also waits out its backoff.
+ */
 export function afterExpiry(task: TaskHead, queue: Queue): TaskHead {
-  const isUnused = task.history?.awaitsStart && queue.settings.mode === "pull";
-  return isUnused ? releasedUnused(task) : afterLease(task, queue, task.due, LEASE_EXPIRED);
+  const start = task.history?.start;
+  if (start === "awaited" && queue.settings.mode === "pull") return releasedUnused(task);
+  const after = afterLease(task, queue, task.due, LEASE_EXPIRED);
+  if (after.stage === "failed" || !isRunningAlone(task, queue)) return after;
+  return waitingUntil(after, task.due + (start === "announced" ? backoffMs(retryOf(task, queue), task.attempts) : 0));
 }
 
 /** How a worker says that its attempt failed. */

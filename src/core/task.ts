@@ -85,8 +85,8 @@ export interface History {
   readonly answeredBelow500?: number;
   /** When a cron job's latest successful run ended. It is absent if that run is `last`, or if there was none. */
   readonly lastSuccess?: number;
-  /** It is set while the worker that holds the lease has yet to announce that it starts the task. */
-  readonly awaitsStart?: true;
+  /** Whether the worker has announced the start of a task that must run alone. It is absent if it did not promise to. */
+  readonly start?: "awaited" | "announced";
 }
 
 /**

@@ -1,4 +1,5 @@
 import { expect, test } from "vitest";
+import { QueueMode } from "../../gen/leasehold/v1/queue_service_pb.js";
 import { TaskState } from "../../gen/leasehold/v1/task_pb.js";
 import { LEASE_MS, startWithQueues } from "../support/queue.js";
 import { duration } from "../support/rpc.js";
@@ -41,6 +42,44 @@ test("a task's own retry limit decides which attempt is its last", async () => {
   const { jobs } = await startWithQueues({ retryLimit: 5 });
   await jobs.add({ retry: { taskRetryLimit: 0 } }, {});
   expect(await jobs.lease()).toMatchObject([{ isLastAttempt: true }, { isLastAttempt: false }]);
+});
+
+test("a task that is retried after failing for good starts afresh", async () => {
+  const { server, jobs } = await startWithQueues({ retryLimit: 1 });
+  await jobs.add("a");
+  for (const isSecond of [false, true]) {
+    expect(await jobs.leaseOne()).toMatchObject({ runAlone: isSecond, isLastAttempt: isSecond });
+    await server.advance(LEASE_MS);
+  }
+  await server.tasks.retryFailedTasks({ queue: "jobs", names: ["a"] });
+  expect(await jobs.leaseOne()).toMatchObject({ attempt: 1, runAlone: false, isLastAttempt: false });
+});
+
+test.for([false, true])(
+  "a task that crashed alone lets others go first, but not its tag if ordered: %s",
+  async (ordered) => {
+    const { server, jobs } = await startWithQueues();
+    await server.queues.putQueue({ queue: { name: "jobs", mode: QueueMode.PULL, flowControl: { ordered } } });
+    await jobs.add({ name: "a1", tag: "a" }, { name: "a2", tag: "a" }, { name: "b1", tag: "b" });
+    for (const _ of [1, 2, 3]) {
+      expect(await jobs.leaseOne({ tag: "a" })).toMatchObject({ name: "a1" });
+      await server.advance(LEASE_MS);
+    }
+    expect((await jobs.lease()).map(({ name }) => name)).toEqual(ordered ? ["b1", "a1"] : ["a2", "b1", "a1"]);
+  },
+);
+
+test("a task that crashed alone after its announced start waits out its backoff", async () => {
+  const { server, jobs } = await startWithQueues();
+  await jobs.add({ name: "a", retry: { minBackoffSeconds: 600, maxBackoffSeconds: 600 } });
+  for (const start of [false, false, true]) {
+    const { name, leaseToken } = await jobs.leaseOne({ announcesStart: true });
+    await server.tasks.modifyLease({ queue: "jobs", name, leaseToken, leaseDuration: duration(LEASE_MS), start });
+    await server.advance(LEASE_MS);
+  }
+  expect(await jobs.lease()).toEqual([]);
+  await server.advance(600_000);
+  expect(await jobs.leaseOne()).toMatchObject({ attempt: 4, runAlone: true });
 });
 
 test("the log names a task whose lease runs out although it ran alone", async () => {
