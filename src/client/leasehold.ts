@@ -156,7 +156,7 @@ export class Leasehold {
 
   /**
    * Makes SIGTERM and SIGINT close the client with this grace period, 25 seconds by default, and then exit with status
-   * 0. The workers of other clients are stopped first too. A second signal ends the grace period at once.
+   * 0. The workers of other clients are stopped first too. A further Ctrl-C ends the grace period at once.
    */
   stopOnSignals(options: StopOptions = {}): void {
     stopOptions(options, "options");

@@ -1,5 +1,5 @@
 import { describe, expect, onTestFinished, test, vi } from "vitest";
-import type { LeasedTask, Queue } from "../../src/client/index.js";
+import { type LeasedTask, PermanentTaskFailure, type Queue, RetryLater } from "../../src/client/index.js";
 import { PROCESS } from "../../src/client/worker/process-state.js";
 import { MINUTE } from "../../src/core/time.js";
 import { clientOf, deadAddress, errorOf, startProxy } from "../support/client.js";
@@ -101,6 +101,25 @@ describe("a task that must run alone", () => {
     expect(suspect.started).toEqual([]);
   });
 
+  test("waits for a handler that has timed out and is still running", async () => {
+    const { server, jobs, other, errors, options, addSuspects } = await setUp();
+    await addSuspects("a");
+    await other.enqueue({ retry: { taskRetryLimit: 0 } });
+    const overdue = heldHandler();
+    other.work(overdue.handler, { ...options, handlerTimeoutSeconds: 0.01 });
+    await expect.poll(() => statsOf(other)).toMatchObject({ failed: 1 });
+    await expect.poll(() => server.load().waitingLeases).toBe(1);
+    const events: string[] = [];
+    jobs.work(() => events.push("suspect"), options);
+    await expect.poll(() => server.load().waitingLeases).toBe(0);
+    // These round trips outlast those that the worker would need to start the task.
+    for (let trip = 0; trip < 10; trip++) await jobs.get();
+    events.push("overdue handler");
+    overdue.finish();
+    await emptied(jobs);
+    expect([events, errors.length]).toEqual([["overdue handler", "suspect"], 1]);
+  });
+
   test("keeps its place in an ordered queue", async () => {
     const { server, client, options } = await setUp();
     const queue = client.queue("ordered");
@@ -131,24 +150,28 @@ test.for([1, 100])("with a retry limit of %i, a task that makes its batch throw 
   expect(mostRunning).toBe(1);
 });
 
-test("a task that finishes while the server is away is deleted when it is back", async () => {
-  const { server, jobs, options } = await setUp(0);
+test.for([
+  ["returns", undefined, { doneLastMinute: 1 }],
+  ["fails for good", new PermanentTaskFailure("bad"), { failed: 1 }],
+  ["postpones its task", new RetryLater({ seconds: 60 }), { tasks: 1, leased: 0, failed: 0 }],
+] as const)("if a handler %s while the server is away, the server hears of it later", async ([, thrown, stats]) => {
+  const { server, jobs, options } = await setUp();
   let target = server.address;
   const proxy = await startProxy(() => target);
   const { handler, started, finish } = heldHandler();
   await jobs.enqueue({ name: "a" });
   const failedFor: unknown[] = [];
-  const onError = (_: Error, task?: LeasedTask) => failedFor.push(task?.name);
+  const onError = (error: Error, task?: LeasedTask) => error === thrown || failedFor.push(task?.name);
   clientOf(proxy.address, { timeoutSeconds: 0.3 })
     .queue("jobs")
-    .work(handler, { ...options, onError });
+    .work((task) => handler(task).then(() => thrown && Promise.reject(thrown)), { ...options, onError });
   await expect.poll(() => started).toEqual(["a"]);
   target = await deadAddress();
   proxy.cut();
   finish();
   await expect.poll(() => failedFor).toContain("a");
   target = server.address;
-  await emptied(jobs);
+  await expect.poll(() => statsOf(jobs)).toMatchObject(stats);
   expect(started).toEqual(["a"]);
 });
 

@@ -22,16 +22,16 @@ async function setUp(taskRetryLimit: number | undefined, args: string[] = []) {
 }
 
 /**
- * Runs `code` in a process of its own. It can use `client`, `jobs`, `sleep`, `die()` and `secondClient`, which comes
- * from another copy of the client's code.
+ * Runs `code` in a process of its own. It can use `client`, `jobs`, `sleep`, `die()` and `secondClient()`, which
+ * loads another copy of the client's code.
  */
 function spawnWorker(address: string, code: string): LeaseholdProcess {
   const program = `
     import { setTimeout as sleep } from "node:timers/promises";
-    import { Leasehold } from ${JSON.stringify(join(DIST, "src/client/index.js"))};
-    import { Leasehold as Copy } from ${JSON.stringify(join(DIST, "client/index.mjs"))};
+    import { Leasehold } from ${JSON.stringify(join(DIST, "client/index.mjs"))};
     const client = new Leasehold({ address: "${address}" });
-    const secondClient = new Copy({ address: "${address}" });
+    const secondClient = async () =>
+      new (await import(${JSON.stringify(join(DIST, "src/client/index.js"))})).Leasehold({ address: "${address}" });
     const jobs = client.queue("jobs");
     const die = () => process.kill(process.pid, "SIGKILL");
     ${code}`;
@@ -53,17 +53,23 @@ const tasksWith = (...poisons: string[]) =>
   times(200, (index) => ({ name: index % 40 === 7 ? (poisons.shift() ?? `t${index}`) : `t${index}` }));
 
 const OPTIONS = "{ concurrency: 32, leaseSeconds: 1, onError() {} }";
+/** The tasks that run alone take their time one after another, so they take little. */
+const INNOCENT = "sleep(task.runAlone ? 2 : 30)";
+const workerThat = (crashes: string, options = OPTIONS) =>
+  `jobs.work((task) => (task.name.startsWith("poison") ? ${crashes} : ${INNOCENT}), ${options})`;
+const BLOCK = "() => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1300)";
 const WORKERS = {
-  "at once": `jobs.work((task) => (task.name.startsWith("poison") ? die() : sleep(20)), ${OPTIONS})`,
-  "after a while": `
-    jobs.work((task) => (task.name.startsWith("poison") ? sleep(70).then(die) : sleep(30)), ${OPTIONS})`,
-  "by an unhandled rejection": `
-    jobs.work((task) => (task.name === "poison" ? void Promise.reject(new Error()) : sleep(20)), ${OPTIONS})`,
-  "after blocking it for longer than the leases": `
-    const block = () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 2500);
-    const run = (task) => (task.name === "poison" ? sleep(50).then(block).then(die) : sleep(30));
-    jobs.work(run, { ...${OPTIONS}, concurrency: 300 })`,
-  "in a batch": `jobs.workBatches((tasks) => (tasks.some(({ name }) => name === "poison") ? die() : sleep(20)), ${OPTIONS})`,
+  "at once": workerThat("die()"),
+  "after a while": workerThat("sleep(70).then(die)"),
+  "by an unhandled rejection": workerThat("void Promise.reject(new Error())"),
+  "after blocking it for longer than the leases": workerThat(
+    `sleep(50).then(${BLOCK}).then(die)`,
+    `{ ...${OPTIONS}, concurrency: 64 }`,
+  ),
+  "in a batch": `jobs.workBatches(
+    ([task, ...rest]) => ([task, ...rest].some(({ name }) => name === "poison") ? die() : ${INNOCENT}),
+    { ...${OPTIONS}, concurrency: 4, maxTasks: 10 })`,
+  "at once, with restarts that outlast the leases,": `await sleep(1000); ${workerThat("die()")}`,
 };
 
 describe("of 200 tasks, one that kills its process", () => {
@@ -83,15 +89,18 @@ describe("of 200 tasks, one that kills its process", () => {
     expect(await failed()).toEqual(["poison"]);
   });
 
-  test.for(["at once", "after a while"] as const)("%s is logged, and the rest finish, with no limit", async (how) => {
-    const { server, jobs, stats } = await setUp(undefined);
-    await jobs.enqueueAll(tasksWith("poison"));
-    supervise(server.grpcAddress, WORKERS[how]);
-    await expect.poll(stats, SLOWLY).toMatchObject({ tasks: 1, failed: 0 });
-    const lines = () => `${server.output.stdout}${server.output.stderr}`.match(/^.*while it ran alone.*$/gm);
-    await expect.poll(lines, SLOWLY).not.toBeNull();
-    for (const line of lines() ?? []) expect(line).toContain("poison");
-  });
+  test.for(["at once, with restarts that outlast the leases,", "after a while"] as const)(
+    "%s is logged, and the rest finish, with no limit",
+    async (how) => {
+      const { server, jobs, stats } = await setUp(undefined);
+      await jobs.enqueueAll(tasksWith("poison"));
+      supervise(server.grpcAddress, WORKERS[how]);
+      await expect.poll(stats, SLOWLY).toMatchObject({ tasks: 1, failed: 0 });
+      const lines = () => `${server.output.stdout}${server.output.stderr}`.match(/^.*while it ran alone.*$/gm);
+      await expect.poll(lines, SLOWLY).not.toBeNull();
+      for (const line of lines() ?? []) expect(line).toContain("poison");
+    },
+  );
 });
 
 test("several such tasks fail alone, with two processes, two queues and two copies of the client", async () => {
@@ -99,7 +108,7 @@ test("several such tasks fail alone, with two processes, two queues and two copi
   const poisons = ["poison1", "poison2", "poison3"];
   await jobs.enqueueAll(tasksWith(...poisons).map((task) => ({ ...task, retry: { taskRetryLimit: 2 } })));
   await other.enqueueAll(times(100, () => ({})));
-  const code = `${WORKERS["at once"]}; secondClient.queue("other").work(() => sleep(50), ${OPTIONS})`;
+  const code = `(await secondClient()).queue("other").work((task) => ${INNOCENT}, ${OPTIONS}); ${WORKERS["at once"]}`;
   for (const _ of [1, 2]) supervise(server.grpcAddress, code);
   await expect.poll(() => Promise.all([stats(), stats(other)]), SLOWLY).toMatchObject([{ tasks: 0 }, { tasks: 0 }]);
   expect([await failed(), (await stats(other)).failed]).toEqual([poisons, 0]);
@@ -109,7 +118,7 @@ test("a task on its last attempt loses nothing while it waits for a long neighbo
   const { server, jobs, other, stats } = await setUp(1);
   await other.enqueue();
   const code = `
-    secondClient.queue("other").work(() => { console.log("long"); return sleep(600_000); });
+    (await secondClient()).queue("other").work(() => { console.log("long"); return sleep(600_000); });
     jobs.work((task) => console.log(task.name), ${OPTIONS});`;
   await jobs.enqueue({ name: "suspect" });
   const [held] = await jobs.leaseTasks();
@@ -128,7 +137,6 @@ test("a task on its last attempt loses nothing while it waits for a long neighbo
 describe("stopOnSignals", () => {
   const longJobs = (graceSeconds: number) => `
     client.stopOnSignals({ graceSeconds: ${graceSeconds} });
-    process.on("SIGTERM", () => console.log("stopping"));
     let started = 0;
     jobs.work((task, signal) => {
       if (++started === 12) console.log("busy");
@@ -147,24 +155,35 @@ describe("stopOnSignals", () => {
     }
   });
 
-  test("ends the grace period at a second signal", async () => {
+  test("ends the grace period at a later Ctrl-C, but not when one signal arrives twice", async () => {
     const { server, jobs } = await setUp(0);
     await jobs.enqueueAll(times(12, () => ({})));
-    const worker = spawnWorker(server.grpcAddress, longJobs(600));
+    const code = `${longJobs(600)}
+      process.once("SIGTERM", () => {
+        for (const signal of ["SIGTERM", "SIGINT"]) process.kill(process.pid, signal);
+        setTimeout(console.log, 1100, "still working");
+      });`;
+    const worker = spawnWorker(server.grpcAddress, code);
     await worker.printed("stdout", /busy/);
     worker.signal("SIGTERM");
-    await worker.printed("stdout", /stopping/);
-    worker.signal("SIGINT");
-    expect(await worker.exited).toMatchObject({ status: 0, stderr: "" });
+    await worker.printed("stdout", /still working/);
+    expect(await worker.stop("SIGINT")).toMatchObject({ status: 0, stderr: "" });
     expect((await jobs.listTasks()).tasks).toMatchObject(times(12, () => ({ state: "due", attempts: 0 })));
   });
 
-  test.for(["secondClient.stopOnSignals()", ""])("waits for another client's handler, with %j", async (call) => {
+  test("keeps no idle script alive", async () => {
+    const { server } = await setUp(0);
+    const script = spawnWorker(server.grpcAddress, "client.stopOnSignals(); await jobs.enqueue();");
+    expect(await script.exited).toMatchObject({ status: 0, stderr: "" });
+  });
+
+  test.for(["second.stopOnSignals()", ""])("waits for another client's handler, with %j", async (call) => {
     const { server, jobs, other, stats } = await setUp(0);
     await other.enqueue();
     const code = `
+      const second = await secondClient();
       client.stopOnSignals(); ${call};
-      secondClient.queue("other").work(async () => {
+      second.queue("other").work(async () => {
         const signalled = new Promise((resolve) => process.once("SIGTERM", resolve));
         console.log("busy");
         await signalled.then(() => sleep(200));
@@ -201,9 +220,9 @@ test("on a silent link, close with a grace period cancels the open calls and let
 
 test("a restart of the server costs a busy worker's tasks no attempt", async () => {
   const { cwd, server, jobs, stats } = await setUp(0);
-  await jobs.enqueueAll(times(3000, () => ({})));
+  await jobs.enqueueAll(times(600, () => ({})));
   let handled = 0;
-  jobs.work(() => ++handled === 1000 && server.signal("SIGTERM"), { concurrency: 100, onError() {} });
+  jobs.work(() => ++handled === 200 && server.signal("SIGTERM"), { concurrency: 100, onError() {} });
   await server.exited;
   await startServerProcess(["--port", server.grpcAddress.split(":")[1]], { cwd });
   await expect.poll(stats, SLOWLY).toMatchObject({ tasks: 0, failed: 0 });

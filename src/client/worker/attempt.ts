@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { clientError, hasReason } from "../error.js";
 import { RetryLater } from "../handler-errors.js";
 import { causeOf, isInstance } from "../thrown.js";
@@ -10,6 +11,9 @@ import { fail, finish, postpone, releaseUnused } from "./outcomes.js";
 
 /** An interrupted handler gets this long to end, so that it has usually stopped when another worker gets its task. */
 const CLEAN_UP_MS = 500;
+
+/** A handler that is still running this long after its timeout is taken to be hung. */
+const HUNG_AFTER_MS = 5000;
 
 /** Why a call of the handler did not finish its tasks. */
 interface Failure {
@@ -59,7 +63,7 @@ async function runHandler({ handler }: WorkerContext, { held, signal }: LeaseKee
  * is left running, and whatever it then does is ignored.
  */
 function runWithinLimits(context: WorkerContext, keeper: LeaseKeeper): Promise<Failure | undefined> {
-  const { settings, interrupts } = context;
+  const { settings, interrupts, timedOutHandlers } = context;
   const seconds = settings.handlerTimeoutSeconds;
   return new Promise((resolve) => {
     let interruption: Failure | undefined;
@@ -73,6 +77,9 @@ function runWithinLimits(context: WorkerContext, keeper: LeaseKeeper): Promise<F
       const error = clientError("DEADLINE_EXCEEDED", `the handler did not finish within ${seconds} s`);
       keeper.abort(error);
       end({ thrown: error });
+      const ended = Promise.race([handled, sleep(HUNG_AFTER_MS, undefined, { ref: false })]);
+      timedOutHandlers.add(ended);
+      void ended.then(() => timedOutHandlers.delete(ended));
     }
     function interrupt(): void {
       const error = clientError("CANCELLED", "the worker is stopping, and its grace period is over");
@@ -83,7 +90,7 @@ function runWithinLimits(context: WorkerContext, keeper: LeaseKeeper): Promise<F
       keeper.abort(error);
     }
     interrupts.add(interrupt);
-    void runHandler(context, keeper).then(end);
+    const handled = runHandler(context, keeper).then(end);
   });
 }
 

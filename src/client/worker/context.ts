@@ -35,5 +35,7 @@ export interface WorkerContext {
   readonly report: Report;
   /** For each running handler, the function that interrupts it because the worker's grace period is over. */
   readonly interrupts: Set<() => void>;
+  /** For each handler that has just timed out, a promise that resolves when it ends or is taken to be hung. */
+  readonly timedOutHandlers: Set<Promise<unknown>>;
   isStopping(): boolean;
 }

@@ -6,6 +6,7 @@ import { MS_PER_SECOND } from "../time.js";
 import { jitteredBackoffMs } from "../transport/backoff.js";
 import type { LeasedTask } from "../types.js";
 import type { WorkerContext } from "./context.js";
+import { LEASE_LOST_REASONS } from "./lease-keeper.js";
 import { type Backoff, DEFAULT_BACKOFF, LONGEST_LEASE_SECONDS } from "./settings.js";
 
 // Tells the server what became of a worker's tasks. None of these functions rejects: a failed call goes to `onError`.
@@ -20,22 +21,9 @@ const MOST_DOUBLINGS = 64;
 const OUTAGE_REASONS = ["TRANSIENT_ERROR", "OUTCOME_UNKNOWN", "DEADLINE_EXCEEDED"];
 const PAUSE_IN_OUTAGE_MS = 200;
 
-/**
- * Deletes tasks that are done. If the server is away, it keeps trying until the worker stops, because the tasks would
- * otherwise lose an attempt and run again. A delete is accepted even after its lease has run out.
- */
+/** Deletes tasks that are done. A delete is accepted even after its lease has run out. */
 export async function finish(context: WorkerContext, tasks: readonly LeasedTask[]): Promise<void> {
-  for (let isRepeat = false; ; isRepeat = true) {
-    try {
-      return await context.queue.deleteTasks(tasks);
-    } catch (error) {
-      // If the task is gone on a repeat, an earlier call has deleted it.
-      if (isRepeat && hasReason(error, "UNKNOWN_TASK")) return;
-      reportFailedCall(context, error as LeaseholdError, tasks);
-      if (!hasReason(error, ...OUTAGE_REASONS) || context.isStopping()) return;
-    }
-    await sleep(PAUSE_IN_OUTAGE_MS);
-  }
+  await sendUntilAnswered(context, tasks, () => context.queue.deleteTasks(tasks).then(() => []));
 }
 
 /** Releases tasks that were not started or were interrupted, so that the lease does not count as an attempt. */
@@ -45,22 +33,21 @@ export async function releaseUnused(context: WorkerContext, tasks: readonly Leas
 
 export async function fail(context: WorkerContext, tasks: readonly LeasedTask[], thrown: unknown): Promise<void> {
   const { backoff } = context.settings;
-  const results = await context.queue.failTasks(tasks, {
+  const failure = {
     error: thrown === undefined ? "undefined" : thrown,
     retryAfterSeconds: backoff && backoffSeconds(backoff, tasks),
     permanent: isInstance(thrown, PermanentTaskFailure),
-  });
+  };
+  const results = await sendUntilAnswered(context, tasks, () => context.queue.failTasks(tasks, failure));
   const refused = tasks.filter((_, index) => hasReason(results[index], "UNIMPLEMENTED"));
-  reportFirstError(context, tasks, results);
   if (refused.length > 0) await endLeasesIn(context, refused, backoffSeconds(backoff ?? DEFAULT_BACKOFF, refused));
 }
 
 /** Makes the tasks due again after `seconds`, with no attempt counted. */
 export async function postpone(context: WorkerContext, tasks: readonly LeasedTask[], seconds: number): Promise<void> {
-  const results = await Promise.all(
-    tasks.map((task) => context.queue.rescheduleTask(task, { countdownSeconds: seconds }).catch((error) => error)),
-  );
-  reportFirstError(context, tasks, results);
+  const reschedule = (task: LeasedTask): Promise<unknown> =>
+    context.queue.rescheduleTask(task, { countdownSeconds: seconds }).catch((error) => error);
+  const results = await sendUntilAnswered(context, tasks, () => Promise.all(tasks.map(reschedule)));
   // Only the server knows how far ahead an ETA may be. The attempt then fails, so that the task shows the mistake.
   const tooFar = results.find((result) => hasReason(result, "INVALID_ETA"));
   if (tooFar !== undefined) return fail(context, tasks, tooFar);
@@ -75,7 +62,28 @@ async function endLeasesIn(
   seconds: number,
   options?: { readonly unused: boolean },
 ): Promise<void> {
-  await context.queue.modifyLeases(tasks, seconds, options).catch((error) => reportFailedCall(context, error, tasks));
+  await sendUntilAnswered(context, tasks, () => context.queue.modifyLeases(tasks, seconds, options));
+}
+
+/**
+ * Makes a call that ends the tasks' leases, and resolves with a result or an error for each task. While the server is
+ * away, it repeats the call until the worker stops. Otherwise the leases would run out and cost an attempt, and a task
+ * could be run alone while they last.
+ */
+async function sendUntilAnswered(
+  { report, isStopping }: WorkerContext,
+  tasks: readonly LeasedTask[],
+  send: () => Promise<readonly unknown[]>,
+): Promise<readonly unknown[]> {
+  for (let isRepeat = false; ; isRepeat = true) {
+    const results = await send().catch((error: LeaseholdError) => error.results ?? tasks.map(() => error));
+    // After `UNIMPLEMENTED` the worker makes another call. A repeat may find that an earlier call has ended the lease.
+    const harmless = ["UNIMPLEMENTED", ...(isRepeat ? LEASE_LOST_REASONS : [])];
+    const failed = results.findIndex((result) => result instanceof Error && !hasReason(result, ...harmless));
+    if (failed >= 0) report(results[failed], tasks[failed]);
+    if (isStopping() || !results.some((result) => hasReason(result, ...OUTAGE_REASONS))) return results;
+    await sleep(PAUSE_IN_OUTAGE_MS);
+  }
 }
 
 /** All the tasks get the same delay, so that they can be leased together again. */
@@ -83,16 +91,4 @@ function backoffSeconds({ minSeconds, maxSeconds }: Backoff, tasks: readonly Lea
   const failures = Math.min(Math.max(...tasks.map((task) => task.attempt)), MOST_DOUBLINGS);
   const ms = jitteredBackoffMs(failures, minSeconds * MS_PER_SECOND, maxSeconds * MS_PER_SECOND);
   return Math.max(ms / MS_PER_SECOND, minSeconds);
-}
-
-/** `UNIMPLEMENTED` is not reported, because the worker then makes another call. */
-function reportFirstError({ report }: WorkerContext, tasks: readonly LeasedTask[], results: readonly unknown[]): void {
-  const index = results.findIndex((result) => result instanceof Error && !hasReason(result, "UNIMPLEMENTED"));
-  if (index >= 0) report(results[index], tasks[index]);
-}
-
-function reportFailedCall({ report }: WorkerContext, error: LeaseholdError, tasks: readonly LeasedTask[]): void {
-  const index = error.results?.indexOf(error.cause);
-  if (index === undefined) report(error, tasks[0]);
-  else report(error.cause, tasks[index]);
 }

@@ -29,7 +29,7 @@ interface ProcessState {
   postponesUntil: number;
   readonly signalledClients: Set<SignalledClient>;
   /** The one listener for the stop signals. It is set while `signalledClients` is not empty. */
-  onSignal?: () => void;
+  onSignal?: (signal: string) => void;
 }
 
 const KEY = Symbol.for("leasehold.workers");

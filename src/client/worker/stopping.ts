@@ -9,6 +9,9 @@ const WIND_UP_MS = 1700;
 
 const STOP_SIGNALS = ["SIGTERM", "SIGINT"] as const;
 
+/** One Ctrl-C can arrive twice, from the terminal and from a parent such as npm that passes signals on. */
+const SAME_KEYSTROKE_MS = 1000;
+
 /** Waits for `stopped` until both phases are over, and resolves with whether it came in time. */
 export function withinGrace(
   stopped: Promise<unknown>,
@@ -32,8 +35,11 @@ export function withinGrace(
 export function stopOnSignals(client: SignalledClient): () => void {
   PROCESS.signalledClients.add(client);
   if (PROCESS.onSignal === undefined) {
-    let signals = 0;
-    PROCESS.onSignal = () => void stopAndExit(++signals > 1);
+    let firstAt: number | undefined;
+    PROCESS.onSignal = (signal) => {
+      firstAt ??= performance.now();
+      void stopAndExit(signal === "SIGINT" && performance.now() - firstAt > SAME_KEYSTROKE_MS);
+    };
     for (const signal of STOP_SIGNALS) process.on(signal, PROCESS.onSignal);
   }
   return () => {
@@ -44,13 +50,13 @@ export function stopOnSignals(client: SignalledClient): () => void {
   };
 }
 
-/** A repeated signal ends the grace period at once, so that even an impatient stop costs no attempts. */
-async function stopAndExit(isRepeat: boolean): Promise<void> {
+/** An impatient stop, by a further Ctrl-C, ends the grace period at once. It still costs no attempts. */
+async function stopAndExit(isImpatient: boolean): Promise<void> {
   const clients = [...PROCESS.signalledClients];
   for (const { workers, graceSeconds } of clients) for (const worker of workers) void worker.stop({ graceSeconds });
   // The exit would kill the workers of the other clients too, so they are stopped as well. No client is closed before
   // all have stopped, because a handler may use any client.
-  const graceSeconds = isRepeat ? 0 : Math.max(...clients.map((client) => client.graceSeconds));
+  const graceSeconds = isImpatient ? 0 : Math.max(...clients.map((client) => client.graceSeconds));
   const stopped = Promise.all([...PROCESS.workers].map((worker) => worker.stop({ graceSeconds })));
   const closed = stopped.then(() => Promise.all(clients.map((client) => client.close())));
   await withinGrace(closed, graceSeconds);

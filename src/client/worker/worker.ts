@@ -68,8 +68,16 @@ export class PollingWorker implements Neighbour {
   constructor(queue: WorkerQueue, handler: BatchHandler, settings: WorkSettings, workers: Set<Worker>) {
     const report = reporter(queue.name, settings.onError);
     const leaseLength = new LeaseLength(settings.leaseSeconds, report, () => this.#slotsWithTasks > 0);
-    const isStopping = (): boolean => this.#isStopping;
-    this.#context = { queue, handler, settings, leaseLength, report, interrupts: new Set(), isStopping };
+    this.#context = {
+      queue,
+      handler,
+      settings,
+      leaseLength,
+      report,
+      interrupts: new Set(),
+      timedOutHandlers: new Set(),
+      isStopping: () => this.#isStopping,
+    };
     this.#slowStart = new SlowStart(settings.leaseSeconds);
     this.#startQueue = new StartQueue(this.#slowStart, (keeper) => this.#start(keeper));
     this.#soloRunner = new SoloRunner(this.#context, {
@@ -116,6 +124,8 @@ export class PollingWorker implements Neighbour {
     for (const keeper of this.#waitingForSlot.splice(0)) this.#release(keeper);
     for (const keeper of this.#startQueue.takeAll()) this.#start(keeper);
     while (this.#isHalted && this.#inFlight.size > 0) await Promise.all(this.#inFlight);
+    // A handler that has timed out holds no lease, but it could still kill the process under a task that runs alone.
+    if (!this.#isStopping) await Promise.all(this.#context.timedOutHandlers);
   }
 
   resume(): void {
