@@ -108,7 +108,7 @@ test("a handler that computes for most of the lease does not cost the waiting ta
 
 test("a worker that was frozen past a lease does not start the task that waits in its socket", async () => {
   const { server, jobs, emptied } = await setUp();
-  const code = "jobs.work((task) => console.log(task.name), { concurrency: 2, leaseSeconds: 1, onError })";
+  const code = "jobs.work((task) => console.log(task.name), { leaseSeconds: 1, onError })";
   const { child, lines } = spawnWorker(server.grpcAddress, code);
   await jobs.enqueue(FIRST_TASK);
   await emptied();
