@@ -209,6 +209,31 @@ test.for([
   expect(Object.values(await queues.getStorage())).toContain(123456n);
 });
 
+test("an earlier release's log that has no header fits neither a backup nor a copy of another size", async () => {
+  const { server, jobs, store, log, backup } = await startWithBackup();
+  await server.stop();
+  const [smaller, crashed] = [`${backup}.smaller`, `${backup}.crashed`];
+  fs.copyFileSync(store, smaller);
+  await server.restart();
+  await jobs.enqueue({ payload: new Uint8Array(100 * KIB) });
+  await server.stop();
+  const db = new Database(store);
+  await db.backup(`${backup}.latest`);
+  db.exec("UPDATE account SET limit_bytes = 123456");
+  fs.copyFileSync(store, crashed);
+  const logged = fs.readFileSync(log);
+  db.close();
+
+  fs.writeFileSync(log, logged);
+  for (const other of [`${backup}.latest`, smaller]) {
+    fs.copyFileSync(other, store);
+    await expect(server.restart()).rejects.toThrow("was written for another file");
+  }
+  fs.copyFileSync(crashed, store);
+  await server.restart();
+  expect(await jobs.names()).toHaveLength(3);
+});
+
 test("a backup is refused beside the journal of an interrupted copy", async () => {
   const { server, store, backup } = await startWithBackup();
   await server.stop();

@@ -44,3 +44,13 @@ test.runIf(process.platform === "linux")("free space is counted in fragments, wh
   });
   expect(freeSpaceMeter(folder)()).toBe(real.bavail * real.bsize);
 });
+
+test("a first start that was cut short before the first table does not stop the next", async () => {
+  const file = join(scratchDirectory(), "leasehold.db");
+  new Database(file).exec("PRAGMA auto_vacuum = INCREMENTAL").close();
+  expect(statSync(file).size).toBeGreaterThan(0);
+  await (await launchOn(file, undefined, {})).stop();
+  const db = new Database(file);
+  onTestFinished(() => void db.close());
+  expect(db.prepare("SELECT name FROM task_queues").pluck().all()).toEqual(["default"]);
+});

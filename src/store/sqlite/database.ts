@@ -6,7 +6,16 @@ import { checkFormat, unfinishedCopy } from "../format.js";
 import { IN_MEMORY } from "../store.js";
 import { damageMessage, isDamage } from "./damage.js";
 import { Database } from "./driver.js";
-import { APPLICATION_ID, checkLogs, checkWritable, type Header, readHeader, sizeOf, withFile } from "./files.js";
+import {
+  APPLICATION_ID,
+  checkLogs,
+  checkWritable,
+  type Header,
+  isBlank,
+  readHeader,
+  sizeOf,
+  withFile,
+} from "./files.js";
 import { MIGRATIONS } from "./migrations.js";
 
 const FORMAT_VERSION = MIGRATIONS.length;
@@ -25,7 +34,7 @@ export function openDatabase(path: string): Database {
   let db: Database | undefined;
   try {
     if (path !== IN_MEMORY) {
-      checkLogs(path, sizeOf(path) > 0 ? checkHeader(path) : undefined);
+      checkLogs(path, checkHeader(path));
       checkWritable(path);
       // Only the owner may read the file, because it will hold payloads and the signing key. SQLite gives the
       // write-ahead log the same mode.
@@ -94,10 +103,12 @@ function inUse(path: string): SetupError {
   return new SetupError(`the store ${path} is in use by another server or a copy`);
 }
 
-/** Returns the file's header. Throws unless the file is a Leasehold store of a known format. */
-export function checkHeader(path: string): Header {
+/** Returns the file's header, or `undefined` if it holds nothing. Throws if it is not a store of a known format. */
+export function checkHeader(path: string): Header | undefined {
+  if (sizeOf(path) === 0) return undefined;
   if (openHere.get(realpathSync(path))?.open) throw inUse(path);
   const header = withFile(path, readHeader);
+  if (isBlank(header)) return undefined;
   if (!header.isLeasehold) throw new SetupError(`${path} is not a Leasehold store`);
   checkFormat(path, header.format, FORMAT_VERSION);
   return header;

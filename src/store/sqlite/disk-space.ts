@@ -3,7 +3,7 @@ import { statfsSync } from "node:fs";
 import type { Statement } from "better-sqlite3";
 import { KIB, MIB } from "../../core/limits.js";
 import type { Database } from "./driver.js";
-import { sizeOf } from "./files.js";
+import { realPathOf, sizeOf } from "./files.js";
 import type { CheckpointMode } from "./guard.js";
 
 /**
@@ -84,7 +84,8 @@ export class DiskSpace {
     if (freeBytes < 0 || (freeBytes >= AMPLE_BYTES && !this.#shrinkRequested)) return undefined;
     // The log is truncated only if that frees enough space for enqueues to be accepted again. Otherwise the log keeps
     // its space, because another program might take whatever is released.
-    const truncates = this.#shrinkRequested && freeBytes + sizeOf(`${this.#db.name}-wal`) >= this.#reserveBytes;
+    const truncates =
+      this.#shrinkRequested && freeBytes + sizeOf(`${realPathOf(this.#db.name)}-wal`) >= this.#reserveBytes;
     this.#shrinkRequested = false;
     this.#measuredAt = -Infinity;
     return truncates ? "TRUNCATE" : "PASSIVE";

@@ -24,6 +24,8 @@ export interface Header {
   readonly format: number;
   /** SQLite's schema cookie. A server sets it to a new random number at each checkpoint, and a backup has 1. */
   readonly stamp: number;
+  /** True for a backup whose header nothing has changed since it was made. */
+  readonly isBackup: boolean;
 }
 
 export function sizeOf(path: string): number {
@@ -61,7 +63,13 @@ export function readHeader(file: number, position = 0): Header {
     pages: bytes.readUInt32BE(28),
     format: bytes.readInt32BE(60),
     stamp: bytes.readInt32BE(40),
+    isBackup: bytes.readInt32BE(40) === 1 && bytes.readUInt32BE(24) === 1,
   };
+}
+
+/** Returns whether a database has never had a table. A first start that is cut short leaves such a file. */
+export function isBlank({ isSqlite, usesLog, pages, format, stamp }: Header): boolean {
+  return isSqlite && !usesLog && pages === 1 && format === 0 && stamp === 0;
 }
 
 /** Returns where a frame starts in the write-ahead log. Frames are numbered from 1. */
@@ -77,27 +85,35 @@ export function hasFrames(log: number, frames: readonly number[], pageBytes: num
   return salt.some(Boolean) && frames.every(isPresent);
 }
 
-/** Returns the versions of the database's header that are committed in a write-ahead log. */
-function headersInLog(log: number): Header[] {
+/**
+ * Returns the versions of the database's header that are committed in a write-ahead log, and the database's size in
+ * pages after the log's first commit. That size is 0 if there is no commit.
+ */
+function readLog(log: number): { headers: Header[]; pages: number } {
   const pageBytes = bytesAt(log, LOG.pageBytesAt, 4).readUInt32BE();
   const headers: Header[] = [];
   let committed = 0;
+  let pages = 0;
   for (let frame = 1; hasFrames(log, [frame], pageBytes); frame++) {
     const at = frameAt(frame, pageBytes);
     const start = bytesAt(log, at, FRAME.headerBytes);
     if (start.readUInt32BE(FRAME.pageNumberAt) === 1) headers.push(readHeader(log, at + FRAME.headerBytes));
-    if (start.readUInt32BE(FRAME.commitAt) !== 0) committed = headers.length;
+    const pagesAfterCommit = start.readUInt32BE(FRAME.commitAt);
+    if (pagesAfterCommit !== 0) committed = headers.length;
+    pages ||= pagesAfterCommit;
   }
-  return headers.slice(0, committed);
+  return { headers: headers.slice(0, committed), pages };
 }
 
 /** A log starts with a copy of the header of the file that it continues, so that file's stamp is among the log's. */
-function isOwnLog(log: number, { stamp, format }: Header): boolean {
-  const headers = headersInLog(log);
+function isOwnLog(log: number, file: Header): boolean {
+  const { headers, pages } = readLog(log);
+  if (pages === 0) return true;
   // Releases before 0.3.0 wrote no such copy. Their logs may have no header, or only that of the upgraded store.
+  if (headers.length === 0) return pages === file.pages && !file.isBackup;
   const isUpgraded = (logged: Header): boolean =>
-    format === 1 && logged.format === 2 && logged.stamp === stamp + SCHEMA_CHANGES_OF_FORMAT_2;
-  return headers.length === 0 || headers.some((logged) => logged.stamp === stamp || isUpgraded(logged));
+    file.format === 1 && logged.format === 2 && logged.stamp === file.stamp + SCHEMA_CHANGES_OF_FORMAT_2;
+  return headers.some((logged) => logged.stamp === file.stamp || isUpgraded(logged));
 }
 
 /** A store in write-ahead mode has a rollback journal only while it enters or leaves that mode, which adds no page. */
@@ -123,7 +139,8 @@ export function checkLogs(path: string, header: Header | undefined): void {
     if (sizeOf(name) === 0 || withFile(name, (file) => isOwn(file, header))) continue;
     throw new SetupError(
       `${name} was written for another file than the present ${path}: to serve that file as it is, such as a ` +
-        `restored backup, delete ${name}; otherwise put the earlier file back`,
+        `restored backup, delete ${name}; otherwise put the earlier file back. If a release before 0.3.0 ` +
+        "crashed on this very file, start and stop that release once",
     );
   }
 }

@@ -5,23 +5,23 @@ import { dirname, resolve } from "node:path";
 import { SetupError } from "../../core/errors.js";
 import { findDamageInCopy } from "./damage.js";
 import { checkHeader, checkNotInUse } from "./database.js";
-import { readHeader, realPathOf, sizeOf, withFile } from "./files.js";
+import { isBlank, readHeader, realPathOf, sizeOf, withFile } from "./files.js";
 
 const LOGS = ["-wal", "-journal"];
 
 /** Throws unless `backup` is a store in one file, and `store` is a place where it may go. */
 export function checkRestore(backup: string, store: string): void {
-  if (sizeOf(backup) === 0) throw new SetupError(`there is no backup at ${backup}`);
   const log = LOGS.map((suffix) => realPathOf(backup) + suffix).find((name) => sizeOf(name) > 0);
   if (log !== undefined) throw new SetupError(`${backup} is a store in use, or was left open: ${log} exists`);
-  checkHeader(backup);
+  if (checkHeader(backup) === undefined) throw new SetupError(`there is no backup at ${backup}`);
   if (!existsSync(store)) return;
   if (realPathOf(store) === realPathOf(backup)) throw new SetupError("the backup and the store are the same file");
   if (!statSync(store).isFile()) throw new SetupError(`${store} is not a regular file`);
   if (sizeOf(store) > 0) checkNotInUse(store);
   // A file that is no database at all may be a store whose first page is damaged.
-  const { isSqlite, isLeasehold } = withFile(store, readHeader);
-  if (isSqlite && !isLeasehold) throw new SetupError(`${store} is not a Leasehold store`);
+  const header = withFile(store, readHeader);
+  if (header.isSqlite && !header.isLeasehold && !isBlank(header))
+    throw new SetupError(`${store} is not a Leasehold store`);
 }
 
 export function partialNameFor(store: string): string {
