@@ -1,13 +1,14 @@
+import { statSync } from "node:fs";
 import type { Database } from "better-sqlite3";
 import { SetupError } from "../../core/errors.js";
-import { checkHeader, openCompleteDatabase, openDatabase } from "../sqlite/database.js";
+import { openCompleteDatabase, openDatabase } from "../sqlite/database.js";
 import { IN_MEMORY } from "../store.js";
 import { BATCH, checkEmpty, type End, type Measure, missingSource, type Source, type Target } from "./ends.js";
 import { columnList, type Row, rowBytes, TABLES } from "./tables.js";
 
 export async function openSource(path: string): Promise<Source> {
   // The file is checked first, because opening a missing or empty file would create a new store in it.
-  if (path === IN_MEMORY || checkHeader(path) === undefined) throw missingSource(path);
+  if (path === IN_MEMORY || !statSync(path, { throwIfNoEntry: false })?.size) throw missingSource(path);
   const db = openCompleteDatabase(path);
   return {
     ...endOf(db, path),
