@@ -51,8 +51,9 @@ export function retryOf(task: TaskHead, queue: Queue): RetrySettings {
   return task.retry ?? queue.settings.retry;
 }
 
-/** A task as its worker receives it. */
-export interface LeasedTask extends Task {
+/** A task with what its worker is told about the lease. V8 is slow to add fields to a copy of the task itself. */
+export interface LeasedTask {
+  readonly task: Task;
   readonly runAlone: boolean;
   readonly isLastAttempt: boolean;
 }
@@ -67,7 +68,7 @@ export function leasedToWorker(task: Task, queue: Queue, until: number, announce
   const runAlone = mustRunAlone(task.history, isLastAttempt);
   const history = withStart(task.history, runAlone && announcesStart ? "awaited" : undefined);
   const token = tokenAfter(task.token);
-  return { ...task, stage: "leased", due: until, token, attempts, history, runAlone, isLastAttempt };
+  return { task: { ...task, stage: "leased", due: until, token, attempts, history }, runAlone, isLastAttempt };
 }
 
 /**

@@ -67,8 +67,6 @@ const FAULTS: [string, (rig: Rig) => void, RegExp][] = [
   ["the file is cut short", ({ store }) => fs.truncateSync(store, 3 * PAGE_BYTES), /truncated/],
   ["a page is zeroed", ({ store, backup }) => zeroPage(store, rootPageOf(backup, "held_keys")), /is damaged/],
   ["the folder is renamed", ({ store }) => fs.renameSync(dirname(store), join(scratchDirectory(), "x")), /moved/],
-  ["the log is deleted", ({ log }) => fs.rmSync(log), /deleted or moved.*-wal/],
-  ["the log is replaced", ({ log }) => replaceWithCopy(log), /-wal was replaced/],
   ["the log is emptied", ({ log }) => fs.truncateSync(log), /-wal was overwritten or truncated/],
   ["the log is cut short", ({ log }) => fs.truncateSync(log, 2 * PAGE_BYTES), /-wal was overwritten or truncated/],
 ];
@@ -77,6 +75,21 @@ test.for(FAULTS)("if %s, no call is acknowledged, and health and the log say so"
   const rig = await startWithBackup();
   cause(rig);
   await expectOutage(rig.server, message);
+});
+
+test.for<[string, (log: string) => void, RegExp]>([
+  ["deleted", (log) => fs.rmSync(log), /deleted or moved.*-wal/],
+  ["replaced", replaceWithCopy, /-wal was replaced/],
+])("a log that is %s is missed within moments, and what was acknowledged is kept", async ([, cause, message]) => {
+  const { server, jobs, log } = await startWithBackup();
+  cause(log);
+  await jobs.add("meanwhile");
+  server.clock.advance(10);
+  await expectOutage(server, message);
+  await server.stop();
+  fs.rmSync(log, { force: true });
+  await server.restart();
+  expect(await jobs.names()).toEqual(expect.arrayContaining(["early", "late", "meanwhile"]));
 });
 
 test("a link to the store that is pointed elsewhere is noticed", async () => {

@@ -64,7 +64,7 @@ export function taskQueueService({ context, leaseWaiters, addresses }: TaskQueue
       };
       const { tasks } = await leaseWaiters.lease({ ...params, reservedBytes: 0, waitMs: 0, deletions: [] }, signal);
       return {
-        tasks: tasks.map((task) => ({
+        tasks: tasks.map(({ task }) => ({
           name: task.name,
           etaMicros: etaOfLease(task),
           retryCount: task.attempts,

@@ -44,7 +44,7 @@ export function pullCalls(
       const params = { ...readFilter(filter), maxTasks, leaseMs: readLeaseMs(leaseDuration) };
       const request = { ...params, reservedBytes: maxTasks * FRAMING_BYTES, waitMs: 0, deletions: [] };
       const { tasks } = await leaseWaiters.lease({ ...request, queue: viewOptions.path.queue }, signal);
-      return { tasks: tasks.map((task) => write(taskView({ task }, viewOptions))) };
+      return { tasks: tasks.map(({ task }) => write(taskView({ task }, viewOptions))) };
     },
 
     async acknowledgeTask({ name, scheduleTime }) {

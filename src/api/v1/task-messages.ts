@@ -97,9 +97,13 @@ export function readTaskSpec(spec: pb.TaskSpec = create(pb.TaskSpecSchema)): Tas
   };
 }
 
-export function leasedTaskMessage(task: LeasedTask): MessageInitShape<typeof pb.LeasedTaskSchema> {
-  const { name, payload, tag, priority, namespace, attempts, token, due, runAlone, isLastAttempt } = task;
+/** Returns a complete message, which the encoder need not copy first. */
+export function leasedTaskMessage(leased: LeasedTask): pb.LeasedTask {
+  const { name, payload, tag, priority, namespace, attempts, token, due } = leased.task;
+  const { runAlone, isLastAttempt } = leased;
+  const { seconds, nanos } = wireTime(due);
   return {
+    $typeName: "leasehold.v1.LeasedTask",
     name,
     payload,
     tag,
@@ -107,7 +111,7 @@ export function leasedTaskMessage(task: LeasedTask): MessageInitShape<typeof pb.
     namespace,
     attempt: attempts,
     leaseToken: formatToken(token),
-    leaseExpires: wireTime(due),
+    leaseExpires: { $typeName: "google.protobuf.Timestamp", seconds, nanos },
     runAlone,
     isLastAttempt,
   };

@@ -63,14 +63,16 @@ async function runHandler({ handler }: WorkerContext, { held, signal }: LeaseKee
  * is left running, and whatever it then does is ignored.
  */
 function runWithinLimits(context: WorkerContext, keeper: LeaseKeeper): Promise<Failure | undefined> {
-  const { settings, interrupts, timedOutHandlers } = context;
+  const { settings, running, timedOutHandlers } = context;
   const seconds = settings.handlerTimeoutSeconds;
   return new Promise((resolve) => {
     let interruption: Failure | undefined;
     let timer = seconds === undefined ? undefined : setTimeout(timeOut, seconds * MS_PER_SECOND);
     function end(failure?: Failure): void {
       clearTimeout(timer);
-      interrupts.delete(interrupt);
+      running.delete(entry);
+      // The set's old hash tables refer to the entry until the next full garbage collection, and must not keep the tasks.
+      entry.interrupt = undefined;
       resolve(interruption ?? failure);
     }
     function timeOut(): void {
@@ -83,13 +85,14 @@ function runWithinLimits(context: WorkerContext, keeper: LeaseKeeper): Promise<F
     }
     function interrupt(): void {
       const error = clientError("CANCELLED", "the worker is stopping, and its grace period is over");
-      interrupts.delete(interrupt);
+      running.delete(entry);
       interruption = { thrown: error, isInterruption: true };
       clearTimeout(timer);
       timer = setTimeout(end, CLEAN_UP_MS);
       keeper.abort(error);
     }
-    interrupts.add(interrupt);
+    const entry: { interrupt?: () => void } = { interrupt };
+    running.add(entry);
     const handled = runHandler(context, keeper).then(end);
   });
 }

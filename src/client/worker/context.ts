@@ -33,8 +33,8 @@ export interface WorkerContext {
   readonly settings: WorkSettings;
   readonly leaseLength: LeaseLength;
   readonly report: Report;
-  /** For each running handler, the function that interrupts it because the worker's grace period is over. */
-  readonly interrupts: Set<() => void>;
+  /** The running handlers. `interrupt` is for the end of the worker's grace period. */
+  readonly running: Set<{ interrupt?: () => void }>;
   /** For each handler that has just timed out, a promise that resolves when it ends or is taken to be hung. */
   readonly timedOutHandlers: Set<Promise<unknown>>;
   isStopping(): boolean;

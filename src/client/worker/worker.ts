@@ -74,7 +74,7 @@ export class PollingWorker implements Neighbour {
       settings,
       leaseLength,
       report,
-      interrupts: new Set(),
+      running: new Set(),
       timedOutHandlers: new Set(),
       isStopping: () => this.#isStopping,
     };
@@ -98,9 +98,9 @@ export class PollingWorker implements Neighbour {
     stopOptions(options, "options");
     this.#stopped ??= this.#stop();
     if (options.graceSeconds === undefined) return this.#stopped;
-    const { interrupts, report } = this.#context;
+    const { running, report } = this.#context;
     const interruptAll = (): void => {
-      for (const interrupt of interrupts) interrupt();
+      for (const { interrupt } of running) interrupt?.();
     };
     if (await withinGrace(this.#stopped, options.graceSeconds, interruptAll)) return;
     report(

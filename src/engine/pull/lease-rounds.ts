@@ -185,7 +185,7 @@ export class LeaseRounds<Params extends LeaseParams> {
   #lease(request: Params, tasks: readonly Task[]): void {
     const leased = tasks.map((task) => {
       const after = leasedToWorker(task, this.#queue, this.#tx.now + request.leaseMs, request.announcesStart ?? false);
-      this.#ledger.lease(this.#queue, task, after);
+      this.#ledger.lease(this.#queue, task, after.task);
       this.#leasedBytes += task.size;
       return after;
     });

@@ -6,7 +6,7 @@ import { type Outcome, ServiceError, serverStopping, succeeded } from "../../cor
 import type { LeasedTask } from "../../core/lease.js";
 import { firstWithin, LIMITS } from "../../core/limits.js";
 import { SECOND } from "../../core/time.js";
-import { STARTS_WITH_READ, type Transaction } from "../../store/store.js";
+import type { Transaction } from "../../store/store.js";
 import type { Context } from "../context.js";
 import { applyDeletions, type Deletion } from "../tasks/delete-tasks.js";
 import { leaseInTime } from "../transaction/lease-in-time.js";
@@ -119,12 +119,12 @@ export class LeaseWaiters {
           waiter.respond = waiter.fail = ignore;
         };
       const waiter: Waiter = {
-        ...request,
         mayWait: isLongPoll,
         wantsTasks: !signal.aborted,
         deleteResults: hasDeletions ? undefined : [],
         respond: removeWaiterThen((tasks) => resolve({ tasks, deleteResults: waiter.deleteResults ?? [] })),
         fail: removeWaiterThen(reject),
+        ...request,
       };
       const onAbort = (): void => {
         waiter.wantsTasks = false;
@@ -171,7 +171,7 @@ export class LeaseWaiters {
       return deleteAndLease(tx, ledger, queue, batch, age);
     };
     try {
-      results = await leaseInTime(this.#context, { ...STARTS_WITH_READ, work, shortestLeaseMs });
+      results = await leaseInTime(this.#context, { startsWithRead: true, work, shortestLeaseMs });
     } catch (error) {
       for (const waiter of batch ?? [...waiters]) {
         // An error tells the caller that nothing was deleted, so a waiter whose deletions are committed gets none.
@@ -198,7 +198,12 @@ export class LeaseWaiters {
         waiter.respond(tasks);
       }
     }
-    if (undelivered.length > 0) await releaseUnused(this.#context, queue, undelivered);
+    if (undelivered.length > 0)
+      await releaseUnused(
+        this.#context,
+        queue,
+        undelivered.map(({ task }) => task),
+      );
     // A transaction deletes and leases a limited number of tasks. Waiters that it did not reach are missing from
     // `tasksFor`, and the next transaction then starts at once.
     return [...waiters].every((waiter) => results.tasksFor.has(waiter)) ? results.nextDueInMs : 0;
@@ -241,7 +246,7 @@ async function deleteAndLease(
   if (elsewhere.length > 0) await deleting;
   const takers = batch.filter((waiter) => waiter.wantsTasks);
   const [deleteResults, leased] = await Promise.all([deleting, leaseDueTasks(tx, ledger, queue, takers, deleting)]);
-  return { ...leased, deleteResults, age };
+  return { deleteResults, age, ...leased };
 }
 
 function ignore(): void {}

@@ -131,8 +131,9 @@ function lockForNewPriorities(
   tx: Transaction,
   requests: readonly EnqueueRequest[],
   queueNamed: (name: string) => Queue,
-): Promise<unknown> {
+): Promise<unknown> | undefined {
   const prioritized = requests.filter(({ spec }) => spec.priority !== 0);
+  if (prioritized.length === 0) return undefined;
   const queues = mapOutcomes(prioritized, ({ queue, spec }) => {
     const found = queueNamed(queue);
     return found.priorities.includes(spec.priority) ? [] : [found];

@@ -106,8 +106,8 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
   }
 
   return {
-    write: (work, options) => transact(work, { ...options, access: "write" }),
-    read: (work, options) => transact(work, { ...options, access: "read" }),
+    write: (work, options) => transact(work, { access: "write", ...options }),
+    read: (work, options) => transact(work, { access: "read", ...options }),
     onWakeup: (listener) => void wakeupListeners.push(listener),
     onOutage: (listener) => void outageListeners.push(listener),
     // PostgreSQL manages its own disk space.

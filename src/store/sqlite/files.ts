@@ -77,6 +77,11 @@ function frameAt(frame: number, pageBytes: number): number {
   return LOG.headerBytes + (frame - 1) * (FRAME.headerBytes + pageBytes);
 }
 
+/** Returns false if the write-ahead log was cut off before this frame. Writing on after that leaves zeros in the gap. */
+export function isFrameWritten(log: number, frame: number, pageBytes: number): boolean {
+  return bytesAt(log, frameAt(frame, pageBytes) + FRAME.saltAt, LOG.saltBytes).some(Boolean);
+}
+
 /** Returns whether the write-ahead log has these frames. A frame counts only if it repeats the header's salt. */
 export function hasFrames(log: number, frames: readonly number[], pageBytes: number): boolean {
   const salt = bytesAt(log, LOG.saltAt, LOG.saltBytes);

@@ -17,13 +17,19 @@ import { SECOND } from "../../core/time.js";
 import { damageMessage, findDamage, isDamage } from "./damage.js";
 import { logHeader } from "./database.js";
 import { Database } from "./driver.js";
-import { hasFrames, readHeader, realPathOf, withFile } from "./files.js";
+import { hasFrames, isFrameWritten, readHeader, realPathOf, withFile } from "./files.js";
 
 /**
  * Checkpoints are rarer than SQLite's default, because a page that is rewritten many times between two checkpoints is
  * copied to the file only once.
  */
 const FRAMES_PER_CHECKPOINT = 4000;
+
+/**
+ * How often the log is looked for under its name, which is too slow to do for every commit. A log that was deleted or
+ * replaced meanwhile is still open, and its commits are then copied to the database file.
+ */
+const LOG_SEARCH_MS = 10;
 
 export type CheckpointMode = "PASSIVE" | "TRUNCATE";
 
@@ -32,8 +38,8 @@ type FaultKind = "moved" | "overwritten" | "damaged";
 
 /**
  * Knows whether a store's files can still be trusted. SQLite goes on writing to files that were deleted or replaced, so
- * after each commit, before any caller is answered, the guard checks that the next start would find that commit. The
- * price is about ten microseconds for a group of transactions.
+ * after each commit, before any caller is answered, the guard checks that the commit is in files that it can keep.
+ * The price is two system calls for a group of transactions.
  *
  * A fault ends all use of the store until the server is restarted. An I/O error is only an outage, because a commit that
  * succeeds after it is safe. That outage ends when a checkpoint succeeds.
@@ -55,7 +61,9 @@ export class FileGuard {
   readonly #logFlags: number;
   /** The database file as the last checkpoint left it. */
   #known: { stats: Stats; stamp: number };
+  /** The frames in the log when it was last searched for. It may have more by now. */
   #frames = 0;
+  #searchedAt = -Infinity;
   #hasNewStamp = false;
   #ioErrorAt: number | undefined;
   #fault: { readonly kind: FaultKind; readonly cause: string } | undefined;
@@ -69,9 +77,9 @@ export class FileGuard {
     this.#file = openSync(this.#path, "r");
     this.#pageBytes = db.pragma("page_size", { simple: true }) as number;
     this.#logFrames = db.prepare<[], [number, number]>("PRAGMA wal_checkpoint(NOOP)").raw();
-    this.#log = openSync(this.#logPath, "r+");
     // A changed time of access would make the next sync slower. Only a file's owner may ask to leave it as it is.
-    this.#logFlags = fstatSync(this.#log).uid === process.geteuid?.() ? (constants.O_NOATIME ?? 0) : constants.O_RDONLY;
+    this.#logFlags = statSync(this.#logPath).uid === process.geteuid?.() ? (constants.O_NOATIME ?? 0) : 0;
+    this.#log = openSync(this.#logPath, constants.O_RDWR | this.#logFlags);
     this.#known = this.#measure();
     db.pragma("wal_autocheckpoint = 0");
     // From here on, no copy that was made of the stopped store fits the log.
@@ -81,6 +89,7 @@ export class FileGuard {
   /** Throws if the store has a fault, and otherwise runs a checkpoint if one is due or `wanted`. */
   beforeGroup(wanted: CheckpointMode | undefined): void {
     const isRetryDue = this.#ioErrorAt !== undefined && Math.abs(this.#clock.now() - this.#ioErrorAt) >= SECOND;
+    if (wanted !== undefined) this.#countFrames();
     // The first frame is only the copy of the header.
     const isDue = this.#frames >= (wanted === "PASSIVE" ? 2 : FRAMES_PER_CHECKPOINT);
     if (this.#fault === undefined && (isDue || isRetryDue || wanted === "TRUNCATE"))
@@ -90,10 +99,8 @@ export class FileGuard {
 
   /** Throws if the commit must not be acknowledged. */
   afterCommit(): void {
-    const framesBefore = this.#frames;
-    this.#inspect();
-    if (this.#fault === undefined) return;
-    throw new ServiceError(this.#frames === framesBefore ? "TRANSIENT_ERROR" : "OUTCOME_UNKNOWN", this.#fault.cause);
+    if (Math.abs(this.#clock.now() - this.#searchedAt) >= LOG_SEARCH_MS || !this.#looksUntouched()) this.#inspect();
+    if (this.#fault !== undefined) throw new ServiceError("OUTCOME_UNKNOWN", this.#fault.cause);
   }
 
   /** Throws unless a backup would be true to the store. A moved store is still whole, so a backup rescues it. */
@@ -136,8 +143,15 @@ export class FileGuard {
     if (keptLog !== undefined) renameSync(keptLog, this.#logPath);
   }
 
+  #looksUntouched(): boolean {
+    const [stats, known] = [statSync(this.#path, { throwIfNoEntry: false }), this.#known.stats];
+    const isSame = isSameFile(stats, known) && stats?.size === known.size && stats.mtimeMs === known.mtimeMs;
+    return isSame && this.#frames > 0 && isFrameWritten(this.#log, this.#frames, this.#pageBytes);
+  }
+
   #inspect(): void {
     if (this.#fault !== undefined) return;
+    this.#searchedAt = this.#clock.now();
     const framesBefore = this.#frames;
     this.#countFrames();
     try {
