@@ -10,6 +10,9 @@ export const LIMITS = {
   namespaceLength: 100,
   tagBytes: 500,
   dedupKeyBytes: 500,
+  requestIdBytes: 64,
+  /** How long a request id is remembered, at least. */
+  requestIdMs: 10 * MINUTE,
   urlLength: 2083,
   emailLength: 254,
   headerBytes: 16 * KIB,

@@ -41,13 +41,13 @@ export function isEmail(text: string): boolean {
 }
 
 export function isSameEmail(one: string, other: string): boolean {
-  return one.length === other.length && folded(one) === folded(other);
+  return one.length === other.length && foldedEmail(one) === foldedEmail(other);
 }
 
 /**
  * Converts only ASCII letters to lower case. With Unicode rules, different addresses would compare as equal: for
  * example, the kelvin sign becomes "k".
  */
-function folded(email: string): string {
+export function foldedEmail(email: string): string {
   return email.replace(/[A-Z]+/g, (capitals) => capitals.toLowerCase());
 }

@@ -18,7 +18,7 @@ import {
   pushQueuesWithTasks,
   TASKS_PER_LEASE,
 } from "../engine/push/push-leases.js";
-import type { QueuedTask } from "../engine/tasks/enqueue.js";
+import type { QueuedTask } from "../engine/tasks/admission.js";
 import type { TaskKey } from "../engine/transaction/lookup.js";
 import type { OutgoingRequest } from "./exchange.js";
 import { attemptHeaders } from "./headers.js";

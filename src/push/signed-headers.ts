@@ -1,7 +1,7 @@
 import { createHash } from "node:crypto";
 import { headerValue, withoutHeader } from "../core/push-request.js";
 import { isHttpTask, type PushRequest } from "../core/task.js";
-import type { QueuedTask } from "../engine/tasks/enqueue.js";
+import type { QueuedTask } from "../engine/tasks/admission.js";
 import type { HttpRequest } from "./http-request.js";
 import { originOfDestination, urlOfDestination } from "./routing.js";
 import type { Signer } from "./signer.js";

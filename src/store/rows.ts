@@ -3,6 +3,7 @@ import { DEFAULT_PRIORITIES, PRIORITY, withPriority } from "../core/priority.js"
 import type { CountedQueue, Generation, PendingTagWork, Queue, QueueOrigin, QueueSettings } from "../core/queue.js";
 import type { RetrySettings } from "../core/retry.js";
 import type { History, PushRequest, Stage, Task, TaskHead, TaskSummary } from "../core/task.js";
+import type { RequestRecord } from "./store.js";
 
 // This file defines how values are laid out in rows, which is the same in every database. Rows are read as arrays,
 // because that is fastest in the drivers. Each list of columns is therefore followed by a tuple type in the same order.
@@ -221,4 +222,16 @@ export function queueOf(row: QueueRow): CountedQueue {
     bucket: at === null ? null : { tokens, at },
     tagLine: { epoch, turn, time, pending: fromJson<PendingTagWork>(work) },
   });
+}
+
+export const REQUEST_COLUMNS = "key, fingerprint, made_at, first_task_id, exceptions";
+
+export type RequestRow = [string, Uint8Array, number, number, Uint8Array | null];
+
+export function requestOf([key, fingerprint, madeAt, firstTaskId, exceptions]: RequestRow): RequestRecord {
+  return { key, fingerprint, madeAt, firstTaskId, exceptions };
+}
+
+export function requestRowOf({ key, fingerprint, madeAt, firstTaskId, exceptions }: RequestRecord): RequestRow {
+  return [key, fingerprint, madeAt, firstTaskId, exceptions];
 }

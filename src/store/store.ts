@@ -9,8 +9,8 @@ import type { NewTask, TaskRef, TaskTable } from "./task-table.js";
  * tables, most of which work on a batch of rows.
  *
  * Where transactions run concurrently, they take locks in this order: `AccountTable.lock`, queues, the rows of queues
- * with flow control, the rows of other queues, dedup keys, tasks, the account's totals, new task names, and last the
- * queues' counts. Several rows of queues, or of tasks, are locked in the order of their ids.
+ * with flow control, the rows of other queues, dedup keys, tasks, the account's totals, new task names, request ids, and
+ * last the queues' counts. Several rows of queues, or of tasks, are locked in the order of their ids.
  */
 export interface Store {
   /**
@@ -80,6 +80,7 @@ export interface Transaction {
   readonly tasks: TaskTable;
   readonly tags: TagTable;
   readonly names: NameTable;
+  readonly requests: RequestTable;
   readonly keys: KeyTable;
   /** Adds a wakeup, which is delivered to the listeners only if the transaction commits. */
   addWakeup(wakeup: Wakeup): void;
@@ -195,6 +196,24 @@ export interface NameTable {
   end(names: readonly (TaskRef & { readonly endedAt: number })[]): Promise<void>;
   /** Deletes up to `limit` tombstones that ended at or before `endedBy`, and returns how many it deleted. */
   forget(endedBy: number, limit: number): Promise<number>;
+}
+
+/** What is remembered of a request that had an id. `engine/tasks/request-ids` explains the fields. */
+export interface RequestRecord {
+  readonly key: string;
+  readonly fingerprint: Uint8Array;
+  readonly madeAt: number;
+  readonly firstTaskId: number;
+  readonly exceptions: Uint8Array | null;
+}
+
+export interface RequestTable {
+  /** Returns the records that exist, in any order. */
+  find(keys: readonly string[]): Promise<RequestRecord[]>;
+  /** If another transaction has added one of the keys since `find` was asked about it, this transaction runs again. */
+  add(records: readonly RequestRecord[]): Promise<void>;
+  /** Deletes up to `limit` records that were made before `madeBefore`. Resolves to true if there may be more. */
+  forget(madeBefore: number, limit: number): Promise<boolean>;
 }
 
 export interface SigningKey {

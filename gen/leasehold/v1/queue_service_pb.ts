@@ -724,7 +724,7 @@ export const GetServerInfoRequestSchema: GenMessage<GetServerInfoRequest> = /*@_
  */
 export type GetServerInfoResponse = Message<"leasehold.v1.GetServerInfoResponse"> & {
   /**
-   * Such as "0.2.0".
+   * Such as "0.3.0".
    *
    * @generated from field: string version = 1;
    */

@@ -2,12 +2,11 @@ import type { DescMethod } from "@bufbuild/protobuf";
 import type { Duration } from "@bufbuild/protobuf/wkt";
 import { Cancellation } from "../../core/cancellation.js";
 import { checkBatchSize } from "../../core/checks.js";
-import { type Outcome, ServiceError, skipped, succeeded } from "../../core/errors.js";
+import { type Outcome, ServiceError } from "../../core/errors.js";
 import type { Log } from "../../core/log.js";
 import type { Caller, Role } from "../../core/principal.js";
 import type { Call, ServedService, StreamCall, StreamHandler, UnaryHandler } from "../service.js";
 import { msOf } from "../time.js";
-import { failedItem } from "../v1/failed-item.js";
 import { queueName } from "../v1/queue-name.js";
 import type { Authenticator } from "./access.js";
 import type { Acls } from "./acls.js";
@@ -17,7 +16,7 @@ import { type QueueRule, type Rule, ruleOf } from "./rules.js";
 
 type Request = Parameters<UnaryHandler>[0];
 type UnaryResult = ReturnType<UnaryHandler>;
-type Batch = Request & { readonly requests: readonly { readonly queue: string }[]; readonly atomic?: boolean };
+type Items = readonly { readonly queue: string }[];
 
 /**
  * Wraps a service so that each method checks its access rule first, and logs the admin actions that it lets through.
@@ -64,12 +63,10 @@ class Guard {
         return handler(request, call);
       case "admin":
         return handler(request, call).finally(() => this.#acls.changed());
-      case "batch":
-        return caller.admin ? handler(request, call) : this.#batch(handler, request as Batch, call, caller, rule.role);
       case "items": {
         if (caller.admin) return handler(request, call);
         const itemErrors = await this.#checkItems(caller, rule.role, "requests", rule.itemsOf(request));
-        return handler(request, { ...call, itemErrors });
+        return handler(request, { itemErrors, ...call });
       }
       case "queue": {
         if (!caller.admin) await checkQueueRule(this.#acls, caller, rule, request);
@@ -117,20 +114,7 @@ class Guard {
     return caller;
   }
 
-  /**
-   * Passes only the allowed items to the handler, then puts the errors of the denied items at their positions in the
-   * results. If any item of an atomic batch is denied, the handler is not called.
-   */
-  async #batch(handler: UnaryHandler, batch: Batch, call: Call, caller: Caller, role: Role): UnaryResult {
-    const errors = await this.#checkItems(caller, role, "requests", batch.requests);
-    if (errors.every(succeeded)) return handler(batch, call);
-    if (batch.atomic) return { results: errors.map((error) => failedItem(error ?? skipped())) };
-    const allowed: Batch = { ...batch, requests: batch.requests.filter((_, index) => succeeded(errors[index])) };
-    const { results } = (await handler(allowed, call)) as { results: unknown[] };
-    return { results: errors.map((error) => (error ? failedItem(error) : results.shift())) };
-  }
-
-  #checkItems(caller: Caller, role: Role, field: string, items: Batch["requests"]): Promise<Outcome<undefined>[]> {
+  #checkItems(caller: Caller, role: Role, field: string, items: Items): Promise<Outcome<undefined>[]> {
     checkBatchSize(field, items.length);
     const queues = items.map(({ queue }) => queueName(queue));
     return checkRoles(this.#acls, caller, role, queues);

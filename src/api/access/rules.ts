@@ -1,5 +1,5 @@
 import type { DescMethod } from "@bufbuild/protobuf";
-import type { BulkAddRequest, FetchQueueStatsRequest } from "../../../gen/appengine/task_queue_pb.js";
+import type { FetchQueueStatsRequest } from "../../../gen/appengine/task_queue_pb.js";
 import type { LeaseTasksRequest } from "../../../gen/leasehold/v1/task_service_pb.js";
 import type * as v2 from "../../../gen-google/google/cloud/tasks/v2/cloudtasks_pb.js";
 import type * as v2beta2 from "../../../gen-google/google/cloud/tasks/v2beta2/cloudtasks_pb.js";
@@ -28,9 +28,7 @@ export type Rule =
   | { readonly kind: "admin"; readonly action: actions.AdminAction }
   | QueueRule
   /** The caller needs the role on the queue of each item. The handler finds the denied items in `call.itemErrors`. */
-  | { readonly kind: "items"; readonly role: Role; itemsOf(request: unknown): readonly { readonly queue: string }[] }
-  /** The caller needs the role on the queue of each item in `requests`. */
-  | { readonly kind: "batch"; readonly role: Role };
+  | { readonly kind: "items"; readonly role: Role; itemsOf(request: unknown): readonly { readonly queue: string }[] };
 
 /** Any principal may call the method. A list of queues still shows only the queues that the caller may read. */
 const PRINCIPAL: Rule = { kind: "principal" };
@@ -45,6 +43,11 @@ const queueOfTask = ({ name }: { name: string }): string => readTaskPath("name",
 
 const user = <Request>(queueOf: (request: Request) => string): QueueRule => ({ kind: "queue", role: "user", queueOf });
 const writer = <Request>(queueOf: (request: Request) => string): QueueRule => ({ ...user(queueOf), role: "writer" });
+const batch = (role: Role): Rule => ({
+  kind: "items",
+  role,
+  itemsOf: ({ requests }: { requests: { queue: string }[] }) => requests,
+});
 
 function oidcEmails({ task }: v2.CreateTaskRequest | v2beta2.CreateTaskRequest | v2beta3.CreateTaskRequest): string[] {
   const content = task && ("messageType" in task ? task.messageType : task.payloadType);
@@ -75,14 +78,14 @@ const CLOUD_TASKS: Record<string, Rule> = {
 const RULES: Record<string, Record<string, Rule>> = {
   "leasehold.v1.TaskService": {
     EnqueueTask: writer(inQueue),
-    EnqueueTasks: { kind: "batch", role: "writer" },
+    EnqueueTasks: batch("writer"),
     LeaseTasks: { ...user(inQueue), itemsOf: deletesOfLease },
     ModifyLease: user(inQueue),
-    ModifyLeases: { kind: "batch", role: "user" },
+    ModifyLeases: batch("user"),
     DeleteTask: user(inQueue),
-    DeleteTasks: { kind: "batch", role: "user" },
+    DeleteTasks: batch("user"),
     FailTask: user(inQueue),
-    FailTasks: { kind: "batch", role: "user" },
+    FailTasks: batch("user"),
     RescheduleTask: user(inQueue),
     // Each request on the stream goes to one of the methods above, and is checked against that method's rule.
     Pipeline: PRINCIPAL,
@@ -113,7 +116,7 @@ const RULES: Record<string, Record<string, Rule>> = {
   "leasehold.v1.AdminService": { BackupStore: admin(actions.ON_SERVER) },
   "appengine.TaskQueue": {
     Add: writer(inQueue),
-    BulkAdd: { kind: "items", role: "writer", itemsOf: ({ requests }: BulkAddRequest) => requests },
+    BulkAdd: batch("writer"),
     QueryAndOwnTasks: user(inQueue),
     ModifyTaskLease: user(inQueue),
     Delete: user(inQueue),

@@ -6,7 +6,7 @@ import type { Addresses } from "../../core/target.js";
 import type { HttpMethod } from "../../core/task.js";
 import { idOfGeneratedName } from "../../core/task-name.js";
 import { BLANK_SPEC, type TaskSpec } from "../../core/task-spec.js";
-import type { EnqueueRequest } from "../../engine/tasks/enqueue.js";
+import type { EnqueueRequest } from "../../engine/tasks/admission.js";
 import { queueName } from "../v1/queue-name.js";
 import { readHeaders } from "./headers.js";
 import { msOfMicros, readText } from "./values.js";

@@ -1,13 +1,13 @@
 import type { Duration } from "@bufbuild/protobuf/wkt";
 import type * as pb from "../../../gen/leasehold/v1/task_service_pb.js";
 import { checkBatchSize, invalidRequest } from "../../core/checks.js";
-import { mapOutcomes, type Outcome } from "../../core/errors.js";
+import { type Outcome, outcomeOf } from "../../core/errors.js";
 import { KIB } from "../../core/limits.js";
 import type { FailureReport } from "../../engine/pull/fail-tasks.js";
 import type { LeaseRequest } from "../../engine/pull/lease-waiters.js";
 import type { LeaseChange } from "../../engine/pull/modify-leases.js";
+import type { EnqueueRequest } from "../../engine/tasks/admission.js";
 import type { Deletion } from "../../engine/tasks/delete-tasks.js";
-import type { EnqueueRequest } from "../../engine/tasks/enqueue.js";
 import type { Call } from "../service.js";
 import { msOf } from "../time.js";
 import { queueName } from "./queue-name.js";
@@ -18,12 +18,19 @@ import { readTaskSpec } from "./task-messages.js";
 /** The room that a lease response keeps for each delete's result, which may be an error with a message. */
 const DELETE_RESULT_BYTES = KIB;
 
+/** An item that the caller was denied becomes that error. */
 export function readBatch<Request, Item>(
   requests: readonly Request[],
   read: (request: Request) => Item,
+  denials?: Call["itemErrors"],
 ): Outcome<Item>[] {
   checkBatchSize("requests", requests.length);
-  return mapOutcomes(requests, read);
+  return requests.map((request, index) => denials?.[index] ?? outcomeOf(() => read(request)));
+}
+
+export function readEnqueueItem(request: pb.EnqueueTaskRequest, call: Call): EnqueueRequest {
+  if (request.requestId !== "") throw invalidRequest("request_id belongs to the batch, and not to one of its items");
+  return readEnqueue(request, call);
 }
 
 export function readEnqueue({ queue, task }: pb.EnqueueTaskRequest, { caller }: Call): EnqueueRequest {

@@ -1,5 +1,5 @@
 import type * as pb from "../../../gen/leasehold/v1/task_service_pb.js";
-import { type Outcome, only, succeeded } from "../../core/errors.js";
+import { type Outcome, only, type ServiceError, succeeded } from "../../core/errors.js";
 import type { Caller } from "../../core/principal.js";
 import type { Context } from "../../engine/context.js";
 import { listTags } from "../../engine/flow/inspect-tags.js";
@@ -7,10 +7,11 @@ import { failTasks } from "../../engine/pull/fail-tasks.js";
 import type { LeaseWaiters } from "../../engine/pull/lease-waiters.js";
 import { type ChangedLease, modifyLeases } from "../../engine/pull/modify-leases.js";
 import { deleteTasks } from "../../engine/tasks/delete-tasks.js";
-import { type EnqueuedTask, enqueue } from "../../engine/tasks/enqueue.js";
+import { enqueueOnce } from "../../engine/tasks/enqueue.js";
 import { deleteFailedTasks, retryFailedTasks } from "../../engine/tasks/failed-tasks.js";
 import { getTask, type TaskReport } from "../../engine/tasks/inspect.js";
 import { listTasks } from "../../engine/tasks/list-tasks.js";
+import { identityOf, type Receipt } from "../../engine/tasks/request-ids.js";
 import { rescheduleTask } from "../../engine/tasks/reschedule.js";
 import { summarizeTasks } from "../../engine/tasks/summarize-tasks.js";
 import { confirmRequest } from "../../push/confirmation.js";
@@ -18,7 +19,6 @@ import type { Dispatcher } from "../../push/dispatcher.js";
 import { waitingReason } from "../../push/waiting-reason.js";
 import type { Handlers } from "../service.js";
 import { msOf, type WireTime, wireTime } from "../time.js";
-import { type FailedItem, failedItem } from "./failed-item.js";
 import { tagsMessage } from "./flow-control-messages.js";
 import { queueName } from "./queue-name.js";
 import {
@@ -33,6 +33,7 @@ import {
   readBatch,
   readDeletion,
   readEnqueue,
+  readEnqueueItem,
   readFailureReport,
   readLeaseChange,
   readLeaseRequest,
@@ -49,11 +50,17 @@ export function taskHandlers({ context, leaseWaiters, dispatcher }: TaskServiceP
     taskMessage(report, waitingReason(report, dispatcher.blockedReason(report.queue, report.task)));
 
   return {
-    enqueueTask: async (request, call) => enqueued(only(await enqueue(context, [readEnqueue(request, call)]))),
+    async enqueueTask(request, call) {
+      const items = [readEnqueue(request, call)];
+      const identity = identityOf(request, items, call.caller);
+      return enqueued(only(await enqueueOnce(context, items, { isAllOrNothing: true, identity })));
+    },
 
-    async enqueueTasks({ requests, atomic }, call) {
-      const items = readBatch(requests, (request) => readEnqueue(request, call));
-      return results(await enqueue(context, items, { atomic }), enqueued);
+    async enqueueTasks(request, call) {
+      const items = readBatch(request.requests, (item) => readEnqueueItem(item, call));
+      const identity = identityOf(request, items, call.caller);
+      const options = { isAllOrNothing: request.atomic, identity, denials: call.itemErrors };
+      return results(await enqueueOnce(context, items, options), enqueued);
     },
 
     async leaseTasks(request, { signal, itemErrors }) {
@@ -63,8 +70,8 @@ export function taskHandlers({ context, leaseWaiters, dispatcher }: TaskServiceP
 
     modifyLease: async (request) => modified(only(await modifyLeases(context, [readLeaseChange(request)]))),
 
-    async modifyLeases({ requests }) {
-      return results(await modifyLeases(context, readBatch(requests, readLeaseChange)), modified);
+    async modifyLeases({ requests }, { itemErrors }) {
+      return results(await modifyLeases(context, readBatch(requests, readLeaseChange, itemErrors)), modified);
     },
 
     async deleteTask(request) {
@@ -72,14 +79,14 @@ export function taskHandlers({ context, leaseWaiters, dispatcher }: TaskServiceP
       return {};
     },
 
-    async deleteTasks({ requests }) {
-      return results(await deleteTasks(context, readBatch(requests, readDeletion)), () => ({}));
+    async deleteTasks({ requests }, { itemErrors }) {
+      return results(await deleteTasks(context, readBatch(requests, readDeletion, itemErrors)), () => ({}));
     },
 
     failTask: async (request) => failureMessage(only(await failTasks(context, [readFailureReport(request)]))),
 
-    async failTasks({ requests }) {
-      return results(await failTasks(context, readBatch(requests, readFailureReport)), failureMessage);
+    async failTasks({ requests }, { itemErrors }) {
+      return results(await failTasks(context, readBatch(requests, readFailureReport, itemErrors)), failureMessage);
     },
 
     async rescheduleTask({ queue, name, eta, countdown, leaseToken }) {
@@ -124,9 +131,8 @@ export function taskHandlers({ context, leaseWaiters, dispatcher }: TaskServiceP
   };
 }
 
-function enqueued({ task, duplicate }: EnqueuedTask): { name: string; eta: WireTime; deduplicated: boolean } {
-  const { name, eta } = duplicate?.isKept ? duplicate.task : task;
-  return { name, eta: wireTime(eta), deduplicated: duplicate !== undefined };
+function enqueued({ name, eta, isDuplicate }: Receipt): { name: string; eta: WireTime; deduplicated: boolean } {
+  return { name, eta: wireTime(eta), deduplicated: isDuplicate };
 }
 
 function modified({ leaseEnd }: ChangedLease): { leaseExpires: WireTime } {
@@ -138,4 +144,10 @@ function results<T, Result>(
   result: (value: T) => Result,
 ): { results: (Result | FailedItem)[] } {
   return { results: outcomes.map((outcome) => (succeeded(outcome) ? result(outcome) : failedItem(outcome))) };
+}
+
+type FailedItem = { error: Pick<pb.ItemError, "code" | "reason" | "message"> };
+
+function failedItem({ code, reason, message }: ServiceError): FailedItem {
+  return { error: { code, reason, message } };
 }

@@ -1,4 +1,5 @@
 import type { Background, Loop } from "../../core/background.js";
+import { LIMITS } from "../../core/limits.js";
 import { MINUTE, SECOND } from "../../core/time.js";
 import type { Context } from "../context.js";
 import { stepTagWork } from "../flow/tag-work.js";
@@ -18,12 +19,17 @@ const JOBS: readonly MaintenanceJob[] = [
   { name: "dropping failed tasks", everyMs: SECOND, step: dropFailedTasks },
   { name: "reclaiming space", everyMs: SECOND, step: reclaimSpace },
   { name: "dropping tombstones", everyMs: MINUTE, step: dropTombstones },
+  { name: "forgetting request ids", everyMs: MINUTE, step: forgetRequestIds },
   { name: "updating tags", everyMs: SECOND, step: stepTagWork },
   { name: "dropping empty tags", everyMs: MINUTE, step: dropEmptyTags },
 ];
 
 async function reclaimSpace({ store }: Context): Promise<boolean> {
   return (await store.write((tx) => tx.tasks.reclaim(ROWS_PER_STEP))) || store.compact();
+}
+
+function forgetRequestIds({ store }: Context): Promise<boolean> {
+  return store.write((tx) => tx.requests.forget(tx.now - LIMITS.requestIdMs, ROWS_PER_STEP));
 }
 
 function dropEmptyTags({ store }: Context): Promise<boolean> {

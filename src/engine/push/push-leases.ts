@@ -12,7 +12,7 @@ import { limitOnRun } from "../flow/holding-limits.js";
 import { lockNextTasks, nextTaskTime } from "../flow/next-tasks.js";
 import { endExpiredLeases, LEASES_PER_STEP } from "../maintenance/expiry.js";
 import { CONTENDED_MS } from "../pull/lease-due-tasks.js";
-import type { QueuedTask } from "../tasks/enqueue.js";
+import type { QueuedTask } from "../tasks/admission.js";
 import { readCurrent } from "../tasks/inspect.js";
 import { leaseInTime } from "../transaction/lease-in-time.js";
 import type { Ledger } from "../transaction/ledger.js";

@@ -6,7 +6,7 @@ import { checkTokenFits, checkTokenGiven, fieldOf, type LeaseToken } from "../pu
 import type { Ledger, LedgerContext } from "../transaction/ledger.js";
 import { type TaskKey, unknownTask } from "../transaction/lookup.js";
 import { updateTasks } from "../transaction/update-tasks.js";
-import { WriteBatcher } from "../transaction/write-batcher.js";
+import { WriteBatcher, type WriteCall } from "../transaction/write-batcher.js";
 
 export interface Deletion extends TaskKey {
   /** If given, it must be that of the task's latest lease. If `undefined`, the task is deleted in any state. */
@@ -15,18 +15,22 @@ export interface Deletion extends TaskKey {
   readonly ignoresFailed?: boolean;
 }
 
-export type DeleteBatcher = WriteBatcher<Outcome<Deletion>, Outcome<void>>;
+export type DeleteBatcher = WriteBatcher<WriteCall<Outcome<Deletion>>, Outcome<void>[]>;
 
 export function deleteTasks(
   { deletes }: { readonly deletes: DeleteBatcher },
   deletions: readonly Outcome<Deletion>[],
 ): Promise<Outcome<void>[]> {
   checkBatchSize("requests", deletions.length);
-  return deletes.submit(deletions);
+  return deletes.submit({ items: deletions });
 }
 
 export function createDeleteBatcher(context: LedgerContext): DeleteBatcher {
-  return new WriteBatcher(context, applyDeletions);
+  return new WriteBatcher(context, async (tx, ledger, calls) => {
+    const deletions = ([] as Outcome<Deletion>[]).concat(...calls.map(({ items }) => items));
+    const outcomes = await applyDeletions(tx, ledger, deletions);
+    return calls.map(({ items }) => outcomes.splice(0, items.length));
+  });
 }
 
 /** Deletes tasks within a transaction. Each deletion succeeds or fails by itself. */

@@ -3,7 +3,7 @@ import { withPriority } from "../../core/priority.js";
 import { type CountedQueue, NO_COUNTS, type Queue, type QueueCounts } from "../../core/queue.js";
 import type { Task, TaskHead } from "../../core/task.js";
 import { isGeneratedName } from "../../core/task-name.js";
-import type { Store, Transaction, TransactionOptions } from "../../store/store.js";
+import type { RequestRecord, Store, Transaction, TransactionOptions } from "../../store/store.js";
 import type { NewTask, TaskRef } from "../../store/task-table.js";
 import type { FailureLog } from "../failure-log.js";
 import type { Metrics } from "../metrics.js";
@@ -39,6 +39,7 @@ export class Ledger {
   readonly #tx: Transaction;
   readonly #entries = new Map<number, QueueEntry>();
   readonly #updated = new Map<number, TaskHead>();
+  readonly #requests: RequestRecord[] = [];
   #added: NewTask[] = [];
   /** The tasks that were accepted and not stored. Only their names are recorded. */
   #discarded: NewTask[] = [];
@@ -81,6 +82,11 @@ export class Ledger {
     this.#entryOf(queue);
     this.#nextTaskId = Math.max(this.#nextTaskId, task.id + 1);
     if (!isGeneratedName(task.name)) this.#discarded.push({ queue, task });
+  }
+
+  /** Records that a request with an id has been carried out. */
+  remember(request: RequestRecord): void {
+    this.#requests.push(request);
   }
 
   update(queue: Queue, before: TaskHead, after: TaskHead): void {
@@ -182,7 +188,7 @@ export class Ledger {
    * needs their rows, so those rows should be locked for as short a time as possible.
    */
   async close(): Promise<void> {
-    if (this.#entries.size === 0) return;
+    if (this.#entries.size === 0 && this.#requests.length === 0) return;
     const added = await this.#writeTasks();
     const tx = this.#tx;
     const entries = [...this.#entries.values()];
@@ -197,6 +203,7 @@ export class Ledger {
     }
     // A transaction that has locked the whole account may want the same names, so they are taken after the account.
     await this.#takeNames(added);
+    if (this.#requests.length > 0) await tx.requests.add(this.#requests);
     const changed = entries.filter(({ by }) => Object.values(by).some((change) => change !== 0));
     if (changed.length > 0) await tx.queues.count(changed);
     for (const { queue, by, wakeAt } of entries) {

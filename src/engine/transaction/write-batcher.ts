@@ -1,25 +1,26 @@
+import { type Outcome, succeeded } from "../../core/errors.js";
 import { LIMITS } from "../../core/limits.js";
 import { STARTS_WITH_READ, type Transaction } from "../../store/store.js";
 import { changeTasks, type Ledger, type LedgerContext } from "./ledger.js";
 
-/**
- * Does the work of one transaction, and returns one result for each item, in the same order. It records its changes in
- * `ledger`, which keeps the queues' counts in step with the tasks. `isExclusive` is true if all the items come from one
- * request that needs a transaction to itself, such as an all-or-nothing enqueue. It must start with a read, as
- * `TransactionOptions` describes.
- */
-export type BatchHandler<Item, Result> = (
-  tx: Transaction,
-  ledger: Ledger,
-  items: readonly Item[],
-  isExclusive: boolean,
-) => Promise<Result[]>;
-
-/** The items of one call to `submit`, and the functions that settle its promise. */
-interface Submission<Item, Result> {
+/** The writes that one call asks for. */
+export interface WriteCall<Item = unknown> {
   readonly items: readonly Item[];
-  readonly isExclusive: boolean;
-  resolve(results: Result[]): void;
+  /** Whether the call needs a transaction to itself, as an all-or-nothing enqueue does. */
+  readonly isExclusive?: boolean;
+}
+
+/**
+ * Does the work of one transaction, and returns one outcome for each call, in the same order. It records its changes in
+ * `ledger`, which keeps the queues' counts in step with the tasks. It must start with a read, as `TransactionOptions`
+ * describes.
+ */
+export type BatchHandler<Call, T> = (tx: Transaction, ledger: Ledger, calls: readonly Call[]) => Promise<Outcome<T>[]>;
+
+/** A call, and the functions that settle its promise. */
+interface Submission<Call, T> {
+  readonly call: Call;
+  resolve(result: T): void;
   reject(error: unknown): void;
 }
 
@@ -36,24 +37,21 @@ interface Submission<Item, Result> {
  * - Draining: a transaction has been asked for. Submissions can join it until the store begins to run it. Later ones
  *   wait, and share the next transaction.
  */
-export class WriteBatcher<Item, Result> {
+export class WriteBatcher<Call extends WriteCall, T> {
   readonly #context: LedgerContext;
-  readonly #handler: BatchHandler<Item, Result>;
-  readonly #waiting: Submission<Item, Result>[] = [];
+  readonly #handler: BatchHandler<Call, T>;
+  readonly #waiting: Submission<Call, T>[] = [];
   #isDraining = false;
 
-  constructor(context: LedgerContext, handler: BatchHandler<Item, Result>) {
+  constructor(context: LedgerContext, handler: BatchHandler<Call, T>) {
     this.#context = context;
     this.#handler = handler;
   }
 
-  /**
-   * Resolves with one result for each item, once they are committed. If `isExclusive` is true, they share their
-   * transaction with no other submission.
-   */
-  submit(items: readonly Item[], isExclusive = false): Promise<Result[]> {
+  /** Resolves once the call's writes are committed. */
+  submit(call: Call): Promise<T> {
     return new Promise((resolve, reject) => {
-      this.#waiting.push({ items, isExclusive, resolve, reject });
+      this.#waiting.push({ call, resolve, reject });
       if (!this.#isDraining) void this.#drain();
     });
   }
@@ -63,16 +61,19 @@ export class WriteBatcher<Item, Result> {
     while (this.#waiting.length > 0) {
       // The submissions are chosen only when the store runs the transaction, so that more of them can share it. If the
       // store runs the transaction again after a conflict, `??=` keeps the same submissions.
-      let submissions: Submission<Item, Result>[] | undefined;
+      let submissions: Submission<Call, T>[] | undefined;
       try {
-        const work = (tx: Transaction, ledger: Ledger): Promise<Result[]> => {
+        const work = (tx: Transaction, ledger: Ledger): Promise<Outcome<T>[]> => {
           submissions ??= this.#takeNext();
-          const items = ([] as Item[]).concat(...submissions.map((submission) => submission.items));
-          const isExclusive = submissions.some((submission) => submission.isExclusive);
-          return this.#handler(tx, ledger, items, isExclusive);
+          const calls = submissions.map(({ call }) => call);
+          return this.#handler(tx, ledger, calls);
         };
-        const results = await changeTasks(this.#context, work, STARTS_WITH_READ);
-        for (const { items, resolve } of submissions ?? []) resolve(results.splice(0, items.length));
+        const outcomes = await changeTasks(this.#context, work, STARTS_WITH_READ);
+        submissions?.forEach(({ resolve, reject }, index) => {
+          const outcome = outcomes[index] as Outcome<T>;
+          if (succeeded(outcome)) resolve(outcome);
+          else reject(outcome);
+        });
       } catch (error) {
         // If the store failed before it ran the transaction, the submissions that would have been in it get the error.
         // Otherwise this loop would retry them for as long as the store is down.
@@ -86,12 +87,12 @@ export class WriteBatcher<Item, Result> {
    * Removes and returns the submissions for the next transaction: the first one, and those after it for as long as
    * their items together stay within `LIMITS.batchItems`. An exclusive submission is always returned alone.
    */
-  #takeNext(): Submission<Item, Result>[] {
+  #takeNext(): Submission<Call, T>[] {
     let items = 0;
-    const firstExcluded = this.#waiting.findIndex((submission, index) => {
+    const firstExcluded = this.#waiting.findIndex(({ call }, index) => {
       // A request with no items counts as one item, so that the number of requests in a transaction is bounded too.
-      items += Math.max(submission.items.length, 1);
-      return index > 0 && (items > LIMITS.batchItems || submission.isExclusive || this.#waiting[0]?.isExclusive);
+      items += Math.max(call.items.length, 1);
+      return index > 0 && (items > LIMITS.batchItems || call.isExclusive || this.#waiting[0]?.call.isExclusive);
     });
     return this.#waiting.splice(0, firstExcluded === -1 ? this.#waiting.length : firstExcluded);
   }

@@ -110,6 +110,11 @@ export const TABLES: readonly Table[] = [
     key: ["queue_id", "second"],
     columns: { queue_id: "bigint", second: "bigint", done_before: "bigint", errors_before: "bigint" },
   },
+  {
+    name: "request_ids",
+    key: ["key"],
+    columns: { key: "text", fingerprint: "bytea", made_at: "bigint", first_task_id: "bigint", exceptions: "bytea" },
+  },
   { name: "signing_keys", key: ["id"], columns: { id: "text", issuer: "text", private_key: "text" } },
 ];
 

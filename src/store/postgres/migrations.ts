@@ -226,4 +226,14 @@ export const MIGRATIONS: readonly string[] = [
     SELECT count(*) FROM tasks
     WHERE queue_id = task_queues.id AND generation = task_queues.generation AND stage < 2 AND history IS NOT NULL);
   `,
+  `
+  CREATE TABLE request_ids (
+    key           text COLLATE "C" PRIMARY KEY,
+    fingerprint   bytea NOT NULL,
+    made_at       bigint NOT NULL,
+    first_task_id bigint NOT NULL,
+    exceptions    bytea
+  ) WITH (vacuum_truncate = false);
+  CREATE INDEX request_ids_by_age ON request_ids (made_at);
+  `,
 ];

@@ -13,6 +13,7 @@ import { migrate } from "./migrate.js";
 import { nameTable } from "./names.js";
 import { QueueCache } from "./queue-cache.js";
 import { queueTable } from "./queues.js";
+import { requestTable } from "./requests.js";
 import { StoreCheck, writeToStandbys } from "./store-check.js";
 import { tagTable } from "./tags.js";
 import { taskTable } from "./tasks.js";
@@ -94,6 +95,7 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
         tasks: taskTable(session, taskVacuum.addDeadRows),
         tags: tagTable(session, tagVacuum.addDeadRows),
         names: nameTable(session),
+        requests: requestTable(session),
         keys: keyTable(session),
         addWakeup: (wakeup) => void wakeups.push(wakeup),
       });

@@ -149,4 +149,14 @@ export const MIGRATIONS: readonly string[] = [
     SELECT count(*) FROM tasks
     WHERE queue_id = task_queues.id AND generation = task_queues.generation AND stage < 2 AND history IS NOT NULL);
   `,
+  `
+  -- The requests that had an id, for as long as they may be repeated.
+  CREATE TABLE request_ids (
+    key           TEXT PRIMARY KEY,
+    fingerprint   BLOB NOT NULL,
+    made_at       INTEGER NOT NULL,
+    first_task_id INTEGER NOT NULL,
+    exceptions    BLOB
+  ) STRICT, WITHOUT ROWID;
+  `,
 ];

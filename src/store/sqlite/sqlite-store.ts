@@ -13,6 +13,7 @@ import { FileGuard } from "./guard.js";
 import { keyTable } from "./keys.js";
 import { nameTable } from "./names.js";
 import { queueTable } from "./queues.js";
+import { requestTable } from "./requests.js";
 import { tagTable } from "./tags.js";
 import { taskTable } from "./tasks.js";
 
@@ -62,6 +63,7 @@ function storeIn(db: Database, { clock, diskReserveBytes }: StoreOptions): Store
     tasks: taskTable(db, () => now),
     tags: tagTable(db, () => now),
     names: nameTable(db),
+    requests: requestTable(db),
     keys: keyTable(db),
   };
 

@@ -1,0 +1,132 @@
+import { mapOutcomes, ServiceError, succeeded } from "../../core/errors.js";
+import type { Policy } from "../../core/limits.js";
+import { checkedKey, newTask } from "../../core/new-task.js";
+import type { Caller } from "../../core/principal.js";
+import type { AddressRules } from "../../core/push-request.js";
+import { checkMode, type Queue } from "../../core/queue.js";
+import type { Task, TaskHead } from "../../core/task.js";
+import { isGeneratedName, isTaskName } from "../../core/task-name.js";
+import type { TaskSpec } from "../../core/task-spec.js";
+import type { Transaction } from "../../store/store.js";
+import type { SendRights } from "../queues/send-rights.js";
+import type { Ledger, LedgerContext } from "../transaction/ledger.js";
+import { StorageRoom } from "../transaction/storage-room.js";
+import { KeyHolders } from "./key-holders.js";
+import { NameCheck } from "./name-check.js";
+
+export interface EnqueueRequest {
+  readonly queue: string;
+  readonly spec: TaskSpec;
+  /** Who is enqueueing. Without it, the task has only the rights that all its queue's writers have. */
+  readonly sender?: Caller;
+  /**
+   * The name of a request field that is valid only for a pull queue, if the request used one. It is needed when the
+   * spec alone would suit either mode.
+   */
+  readonly pullField?: string;
+}
+
+export interface QueuedTask {
+  readonly queue: Queue;
+  readonly task: Task;
+}
+
+export interface EnqueuedTask extends QueuedTask {
+  /** The task that held the dedup key. If it is kept, `task` has not been stored. Otherwise `task` has replaced it. */
+  readonly duplicate?: { readonly task: TaskHead; readonly isKept: boolean };
+}
+
+/** The parts of the engine's context that a transaction needs to accept tasks. */
+export interface AdmissionContext extends LedgerContext, AddressRules {
+  readonly policy: Policy;
+  readonly sendRights: SendRights;
+}
+
+/** Decides, one task at a time, which tasks a transaction accepts. */
+export interface Admission {
+  /** The first of the ids that have been set aside. */
+  readonly firstTaskId: number;
+  /** Throws unless the task is valid, has a free name and fits in storage. It is not stored until `record` is called. */
+  admit(request: EnqueueRequest, id: number): EnqueuedTask;
+}
+
+/** Reads all that is needed to decide on the requests. The reads go to the store before this returns its promise. */
+export async function admissionOf(
+  { store, policy, appHostname, urlGuard, sendRights }: AdmissionContext,
+  tx: Transaction,
+  queueNamed: (name: string) => Queue,
+  requests: readonly EnqueueRequest[],
+  idCount: number,
+): Promise<Admission> {
+  const named = requests.filter(({ spec }) => isTaskName(spec.name) && !isGeneratedName(spec.name));
+  const nameRefs = mapOutcomes(named, ({ queue, spec }) => ({ queue: queueNamed(queue), name: spec.name }));
+  const keyed = requests.filter(({ spec }) => spec.dedupKey !== "");
+  const keyRefs = mapOutcomes(keyed, ({ queue, spec }) => ({ queue: queueNamed(queue), ...checkedKey(spec) }));
+  const mayReplace = keyed.some(({ spec }) => spec.onDuplicate === "replace");
+  const [, keys, account, names] = await Promise.all([
+    lockForNewPriorities(tx, requests, queueNamed),
+    KeyHolders.of(tx, keyRefs.filter(succeeded), mayReplace),
+    tx.account.reserve(idCount),
+    NameCheck.of(tx, nameRefs.filter(succeeded), policy.taskTombstoneMs),
+  ]);
+  const needsRights = ({ queue, sender }: EnqueueRequest): boolean =>
+    !sender?.admin && queueNamed(queue).settings.mode === "push";
+  if (mapOutcomes(requests, needsRights).includes(true)) await sendRights.refresh(tx);
+  const { etaHorizonMs } = policy;
+  const room = new StorageRoom(account);
+  let admittedBytes = 0;
+
+  function admit({ queue: queueName, spec, pullField, sender }: EnqueueRequest, id: number): EnqueuedTask {
+    const { now } = tx;
+    const queue = queueNamed(queueName);
+    if (pullField !== undefined) checkMode(queue, "pull", pullField);
+    const task = newTask(spec, { queue, id, now, etaHorizonMs, appHostname, urlGuard, sender });
+    const refusal = task.request && sendRights.refusal(queue, sendRights.sentRequest(queue, task.request));
+    if (refusal) throw new ServiceError("PERMISSION_DENIED", refusal);
+    names.checkFree(queue, task, now);
+    const holder = keys.holderOf(queue, task);
+    if (holder !== undefined && spec.onDuplicate !== "replace") {
+      names.end(queue, task);
+      return { queue, task, duplicate: { task: holder, isKept: true } };
+    }
+    const diskShortage = store.diskShortage(admittedBytes + task.size);
+    if (diskShortage !== undefined) throw new ServiceError("DISK_FULL", diskShortage);
+    room.take(task.size, holder?.size);
+    admittedBytes += task.size;
+    names.take(queue, task);
+    keys.take(queue, task);
+    if (holder === undefined) return { queue, task };
+    names.end(queue, holder);
+    return { queue, task, duplicate: { task: holder, isKept: false } };
+  }
+
+  return { firstTaskId: account.nextTaskId, admit };
+}
+
+/** A new priority is stored in its queue's row, which must be locked before any dedup key, task or total. */
+function lockForNewPriorities(
+  tx: Transaction,
+  requests: readonly EnqueueRequest[],
+  queueNamed: (name: string) => Queue,
+): Promise<unknown> | undefined {
+  const prioritized = requests.filter(({ spec }) => spec.priority !== 0);
+  if (prioritized.length === 0) return undefined;
+  const queues = mapOutcomes(prioritized, ({ queue, spec }) => {
+    const found = queueNamed(queue);
+    return found.priorities.includes(spec.priority) ? [] : [found];
+  });
+  const inOrder = [...new Set(queues.filter(succeeded).flat())].sort((a, b) => a.id - b.id);
+  return Promise.all(inOrder.map(({ name }) => tx.queues.useToDispatch(name)));
+}
+
+/** Adds the tasks that were admitted to the ledger. */
+export function record(ledger: Ledger, accepted: readonly EnqueuedTask[]): void {
+  const replaced = new Map<TaskHead, Queue>();
+  for (const { queue, duplicate } of accepted) if (duplicate?.isKept === false) replaced.set(duplicate.task, queue);
+  for (const { queue, task, duplicate } of accepted) {
+    // A task that a later item of the same batch replaces is never stored.
+    if (replaced.delete(task) || duplicate?.isKept) ledger.discard(queue, task);
+    else ledger.add(queue, task);
+  }
+  for (const [task, queue] of replaced) ledger.removeReplaced(queue, task);
+}

@@ -1,0 +1,150 @@
+import { createHash } from "node:crypto";
+import { deflateSync, inflateSync } from "node:zlib";
+import { invalidRequest } from "../../core/checks.js";
+import { type Outcome, type Reason, ServiceError, succeeded } from "../../core/errors.js";
+import { etaOf } from "../../core/eta.js";
+import { LIMITS } from "../../core/limits.js";
+import { type Caller, foldedEmail } from "../../core/principal.js";
+import { generatedName } from "../../core/task-name.js";
+import type { TaskSpec } from "../../core/task-spec.js";
+import { quote } from "../../core/text.js";
+import type { RequestRecord, Transaction } from "../../store/store.js";
+import type { Ledger } from "../transaction/ledger.js";
+
+/** A fingerprint only has to tell one principal's requests with one id apart. */
+const FINGERPRINT_BYTES = 8;
+
+/** What a producer is told of a task that was accepted. */
+export interface Receipt {
+  readonly name: string;
+  readonly eta: number;
+  readonly isDuplicate: boolean;
+}
+
+/** What makes a request safe to repeat, and keeps it in order. */
+export interface RequestIdentity {
+  /** The request's id together with its principal. */
+  readonly key: string;
+  /** The key of the request that must have been carried out before this one. */
+  readonly afterKey: string | undefined;
+  readonly fingerprint: Uint8Array;
+}
+
+type Item = Outcome<{ readonly queue: string; readonly spec: TaskSpec }>;
+
+/** The result of an item that failed or was a duplicate. All other results follow from the request. */
+type Exception = [index: number, result: Receipt | { reason: Reason; detail: string }];
+
+/** Returns `undefined` for a request that has no id. */
+export function identityOf(
+  request: { readonly requestId: string; readonly afterRequestId?: string; readonly atomic?: boolean },
+  items: readonly Item[],
+  caller: Caller | undefined,
+): RequestIdentity | undefined {
+  const { requestId, afterRequestId, atomic = false } = request;
+  if (requestId === "" && afterRequestId) throw invalidRequest("after_request_id needs a request_id");
+  if (requestId === "") return undefined;
+  return {
+    key: keyOf("request_id", requestId, caller),
+    afterKey: afterRequestId ? keyOf("after_request_id", afterRequestId, caller) : undefined,
+    fingerprint: fingerprintOf(items, atomic),
+  };
+}
+
+/** The id comes first, so that the ids of all principals are appended to the index if they grow with time. */
+function keyOf(field: string, id: string, caller: Caller | undefined): string {
+  const bytes = Buffer.byteLength(id);
+  if (bytes > LIMITS.requestIdBytes) {
+    throw invalidRequest(`${field} is ${bytes} bytes; the limit is ${LIMITS.requestIdBytes}`);
+  }
+  if (id.includes("\0")) throw invalidRequest(`${field} must not contain a NUL character`);
+  return `${id} ${foldedEmail(caller?.email ?? "")}`;
+}
+
+/**
+ * Digests what a request means instead of its bytes, because an encoder may order a map differently each time. Fields
+ * that are not given are left out, which is cheap, and keeps a fingerprint the same when a release adds a field.
+ */
+function fingerprintOf(items: readonly Item[], atomic: boolean): Uint8Array {
+  let text = String(atomic);
+  const payloads: Uint8Array[] = [];
+  for (const item of items) {
+    if (!succeeded(item)) {
+      text += JSON.stringify(item.message);
+      continue;
+    }
+    const { queue, spec } = item;
+    text += `[${queue.length}:${queue}${spec.payload.length}`;
+    payloads.push(spec.payload);
+    for (const field in spec) {
+      const value = spec[field as keyof TaskSpec];
+      if (value === undefined || value === "" || value === spec.payload) continue;
+      const given = value === spec.headers ? Object.entries(value).sort() : value;
+      const isDefault = Array.isArray(given) ? given.length === 0 : field === "priority" && given === 0;
+      if (!isDefault) text += `,${field}${JSON.stringify(given)}`;
+    }
+  }
+  return createHash("sha256").update(text).update(Buffer.concat(payloads)).digest().subarray(0, FINGERPRINT_BYTES);
+}
+
+/** The records of the requests that one transaction asks about, with those that it adds. */
+export class RequestRecords {
+  readonly #ledger: Ledger;
+  readonly #byKey: Map<string, RequestRecord>;
+
+  /**
+   * This must be the transaction's last read. If another server commits the same request meanwhile, and an earlier read
+   * has seen its task names or its use of storage, this one then sees its record too.
+   */
+  static async of(tx: Transaction, ledger: Ledger, identities: readonly RequestIdentity[]): Promise<RequestRecords> {
+    const keys = new Set<string>();
+    for (const { key, afterKey } of identities) keys.add(key).add(afterKey ?? key);
+    return new RequestRecords(ledger, keys.size === 0 ? [] : await tx.requests.find([...keys]));
+  }
+
+  private constructor(ledger: Ledger, found: readonly RequestRecord[]) {
+    this.#ledger = ledger;
+    this.#byKey = new Map(found.map((record) => [record.key, record]));
+  }
+
+  /** Returns the record of a request that has been carried out. Throws if the request must be refused. */
+  check({ key, afterKey, fingerprint }: RequestIdentity): RequestRecord | undefined {
+    const record = this.#byKey.get(key);
+    if (record !== undefined && Buffer.compare(record.fingerprint, fingerprint) !== 0) {
+      throw invalidRequest(`request_id ${quote(key.slice(0, key.lastIndexOf(" ")))} was used for a different request`);
+    }
+    if (record === undefined && afterKey !== undefined && !this.#byKey.has(afterKey)) {
+      throw new ServiceError("SKIPPED", "the request that after_request_id names has not been carried out");
+    }
+    return record;
+  }
+
+  /** The item at each index must have been given the id `firstTaskId + index`. */
+  add(identity: RequestIdentity, receipts: readonly Outcome<Receipt>[], firstTaskId: number, madeAt: number): void {
+    const exceptions: Exception[] = [];
+    receipts.forEach((receipt, index) => {
+      if (!succeeded(receipt)) exceptions.push([index, { reason: receipt.reason, detail: receipt.detail }]);
+      else if (receipt.isDuplicate) exceptions.push([index, receipt]);
+    });
+    // A full store refuses whole batches with nearly the same message, so those records are worth compressing.
+    const packed = exceptions.length === 0 ? null : deflateSync(JSON.stringify(exceptions));
+    const record = { key: identity.key, fingerprint: identity.fingerprint, madeAt, firstTaskId, exceptions: packed };
+    this.#byKey.set(record.key, record);
+    this.#ledger.remember(record);
+  }
+}
+
+/** Returns the results that a request was given when it was carried out. */
+export function receiptsOf(record: RequestRecord, items: readonly Item[]): Outcome<Receipt>[] {
+  const { madeAt, firstTaskId } = record;
+  const exceptions = new Map(record.exceptions && (JSON.parse(String(inflateSync(record.exceptions))) as Exception[]));
+  return items.map((item, index) => {
+    const exception = exceptions.get(index);
+    if (exception !== undefined) {
+      return "reason" in exception ? new ServiceError(exception.reason, exception.detail) : exception;
+    }
+    if (!succeeded(item)) return item;
+    const name = item.spec.name || generatedName(firstTaskId + index);
+    return { name, eta: etaOf(item.spec, madeAt, Infinity), isDuplicate: false };
+  });
+}
