@@ -1,11 +1,31 @@
 import { create } from "@bufbuild/protobuf";
-import { type EnqueueTaskRequest, EnqueueTaskRequestSchema } from "../../gen/leasehold/v1/task_service_pb.js";
+import {
+  type EnqueueResult,
+  type EnqueueTaskRequest,
+  EnqueueTaskRequestSchema,
+} from "../../gen/leasehold/v1/task_service_pb.js";
 import * as is from "./arguments.js";
 import { resultsOrThrow } from "./error.js";
-import { type SpecDefaults, specMessage } from "./task-spec.js";
-import { ENQUEUE, ENQUEUE_ATOMICALLY } from "./transport/batch-calls.js";
+import { type SpecDefaults, sizeBound, specMessage } from "./task-spec.js";
+import { dateOf } from "./time.js";
+import type { BatchRpc } from "./transport/batch-rpc.js";
 import type { Transport } from "./transport/transport.js";
 import type { EnqueueAllOptions, EnqueuedTask, TaskSpec } from "./types.js";
+
+function enqueueRpc(atomic: boolean): BatchRpc<EnqueueTaskRequest, EnqueuedTask> {
+  return {
+    mergeKey: atomic ? undefined : "enqueue",
+    repeatable: true,
+    hasRequestId: true,
+    sizeBound: ({ queue, task }) => 3 * queue.length + (task === undefined ? 0 : sizeBound(task)),
+    message: (requests) => ({ case: "enqueueTasks", value: { requests, atomic } }),
+    result: ({ name, eta, deduplicated }: EnqueueResult, { task }) =>
+      task?.dedupKey ? { name, eta: dateOf(eta), deduplicated } : { name, eta: dateOf(eta) },
+  };
+}
+
+export const ENQUEUE = enqueueRpc(false);
+const ENQUEUE_ATOMICALLY = enqueueRpc(true);
 
 const enqueueAllOptions = is.shaped<EnqueueAllOptions>({ ...is.CALL_OPTIONS, atomic: is.flag });
 

@@ -55,6 +55,11 @@ export function itemError({
   return new LeaseholdError(message, { reason, code });
 }
 
+/** Returns an error's message without the reason that it starts with. */
+export function detailOf({ message, reason }: LeaseholdError): string {
+  return message.slice(reason.length + ": ".length);
+}
+
 export function hasReason(error: unknown, ...reasons: readonly string[]): error is LeaseholdError {
   return error instanceof LeaseholdError && reasons.includes(error.reason);
 }

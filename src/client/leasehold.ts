@@ -122,7 +122,6 @@ export class Leasehold {
     };
   }
 
-  /** Fails with `UNIMPLEMENTED` on a server of version 0.1.0. */
   async getServerInfo(options: t.CallOptions = {}): Promise<t.ServerInfo> {
     is.callOptions(options, "options");
     const { version, features } = await this.#context.transport.unary(QUEUES.getServerInfo, {}, READ_ONLY, options);

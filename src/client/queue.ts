@@ -1,31 +1,18 @@
-import { create } from "@bufbuild/protobuf";
-import { type Queue as QueueMessage, QueueMode, QueueService } from "../../gen/leasehold/v1/queue_service_pb.js";
 import { type Task as TaskMessage, TaskState } from "../../gen/leasehold/v1/task_pb.js";
-import * as pb from "../../gen/leasehold/v1/task_service_pb.js";
+import { TaskService } from "../../gen/leasehold/v1/task_service_pb.js";
 import * as is from "./arguments.js";
-import { failTasks, rescheduleTask } from "./attempt-endings.js";
-import { enqueueAll, enqueueRequest } from "./enqueue.js";
-import { type LeaseholdError, resultOrThrow, resultsOrThrow } from "./error.js";
-import {
-  leasedTaskOf,
-  queueInfoOf,
-  queueSummaryOf,
-  summaryOf,
-  summaryWithPreviewOf,
-  tagListOf,
-  taskOf,
-} from "./responses.js";
+import { ENQUEUE, enqueueAll, enqueueRequest } from "./enqueue.js";
+import { resultOrThrow, resultsOrThrow } from "./error.js";
+import { Leases, type TaskKey } from "./leases.js";
+import { QueueAdmin } from "./queue-admin.js";
+import { queueSummaryOf, summaryOf, summaryWithPreviewOf, tagListOf, taskOf } from "./responses.js";
 import * as check from "./shapes.js";
-import { retryMessage, type SpecDefaults } from "./task-spec.js";
-import { durationOf } from "./time.js";
-import { DELETE, ENQUEUE, FINISH, MODIFY_LEASE } from "./transport/batch-calls.js";
-import { type CallRules, NOT_REPEATABLE, READ_ONLY, REPEATABLE } from "./transport/call.js";
-import type { LeaseCalls } from "./transport/lease-calls.js";
+import type { SpecDefaults } from "./task-spec.js";
+import { NOT_REPEATABLE, READ_ONLY } from "./transport/call.js";
 import type { Transport } from "./transport/transport.js";
 import type * as t from "./types.js";
-import type { WorkerQueue } from "./worker/context.js";
 import { handBack } from "./worker/handed-back.js";
-import { batchSettings, workSettings } from "./worker/settings.js";
+import { batchSettings, type WorkSettings, workSettings } from "./worker/settings.js";
 import type { BatchHandler, TaskHandler, WorkBatchesOptions, Worker, WorkOptions } from "./worker/types.js";
 import { PollingWorker } from "./worker/worker.js";
 
@@ -37,29 +24,23 @@ export interface ClientContext {
   readonly workers: Set<Worker>;
 }
 
-const TASKS = pb.TaskService.method;
-const QUEUES = QueueService.method;
-
-/** For a call that an older server would refuse. */
-const NEW_CALL = { feature: "failure_handling" } as const satisfies Partial<CallRules>;
-/** For a call with a field that an older server would ignore. */
-const NEW_FIELD = { ...NEW_CALL, alwaysAsks: true } as const satisfies Partial<CallRules>;
-const FLOW_CONTROL = { feature: "flow_control" } as const satisfies Partial<CallRules>;
+const TASKS = TaskService.method;
 
 /**
  * One queue of a server. Calls made in the same turn of the event loop are sent together, but each succeeds or fails by
  * itself. A call on many tasks tries them all, and throws if any failed: the error's `results` says which.
  */
-export class Queue<Json = unknown> {
-  readonly name: string;
+export class Queue<Json = unknown> extends QueueAdmin {
   readonly #context: ClientContext;
   readonly #transport: Transport;
+  readonly #leases: Leases;
 
   /** @internal Use `client.queue(name)`. */
   constructor(name: string, context: ClientContext) {
-    this.name = name;
+    super(name, context.transport);
     this.#context = context;
     this.#transport = context.transport;
+    this.#leases = new Leases(context.transport, name);
   }
 
   /** Adds a task to the queue, and resolves once the task is on disk. */
@@ -80,7 +61,7 @@ export class Queue<Json = unknown> {
   /** Leases due tasks. Resolves with an empty list if no task became due within `waitSeconds`. */
   async leaseTasks(options: t.LeaseOptions = {}): Promise<t.LeasedTask<Json>[]> {
     check.lease(options, "options");
-    return this.#lease(options);
+    return this.#leases.lease(options);
   }
 
   /** Makes the lease end `seconds` from now, and resolves with that time. 0 releases the task. */
@@ -96,12 +77,12 @@ export class Queue<Json = unknown> {
 
   async deleteTask(task: t.TaskOrName, options: t.CallOptions = {}): Promise<void> {
     check.taskOrName(task, "task");
-    resultOrThrow(await this.#delete(DELETE, [task], options));
+    resultOrThrow(await this.#delete([task], options));
   }
 
   async deleteTasks(tasks: readonly t.TaskOrName[], options: t.CallOptions = {}): Promise<void> {
     is.listOf(check.taskOrName)(tasks, "tasks");
-    resultsOrThrow(await this.#delete(DELETE, tasks, options));
+    resultsOrThrow(await this.#delete(tasks, options));
   }
 
   /**
@@ -126,27 +107,20 @@ export class Queue<Json = unknown> {
     check.taskOrName(task, "task");
     check.reschedule(options, "options");
     const key = keyOf(task);
-    return resultOrThrow(
-      await handBack([key], Promise.all([rescheduleTask(this.#transport, this.name, key, options)])),
-    );
+    return resultOrThrow(await handBack([key], Promise.all([this.#leases.reschedule(key, options)])));
   }
 
   /** Runs `handler` on each task of a pull queue, until the worker is stopped or the client closed. */
   work(handler: TaskHandler<Json>, options: WorkOptions = {}): Worker {
     is.callback(handler, "handler");
     const handleOne: BatchHandler = ([task], signal) => handler(task as t.LeasedTask<Json>, signal);
-    return new PollingWorker(this.#workerQueue(), handleOne, workSettings(options), this.#context.workers);
+    return this.#startWorker(handleOne, workSettings(options));
   }
 
   /** Works like `work`, but passes due tasks with the same tag together. It does not wait for a batch to fill. */
   workBatches(handler: BatchHandler<Json>, options: WorkBatchesOptions = {}): Worker {
     is.callback(handler, "handler");
-    return new PollingWorker(
-      this.#workerQueue(),
-      handler as BatchHandler,
-      batchSettings(options),
-      this.#context.workers,
-    );
+    return this.#startWorker(handler as BatchHandler, batchSettings(options));
   }
 
   async getTask(name: string, options: t.CallOptions = {}): Promise<t.Task<Json>> {
@@ -162,8 +136,7 @@ export class Queue<Json = unknown> {
     const { tag, pageSize, pageToken, newestFirst, payloadPreviews } = options;
     const state = options.state && TaskState[options.state.toUpperCase() as Uppercase<t.TaskState>];
     const request = { queue: this.name, state, tag, pageSize, pageToken, newestFirst, payloadPreviews };
-    const rules = newestFirst || payloadPreviews ? { ...READ_ONLY, ...NEW_FIELD } : READ_ONLY;
-    const { tasks, nextPageToken } = await this.#transport.unary(TASKS.listTasks, request, rules, options);
+    const { tasks, nextPageToken } = await this.#transport.unary(TASKS.listTasks, request, READ_ONLY, options);
     return { tasks: tasks.map(payloadPreviews ? summaryWithPreviewOf : summaryOf), nextPageToken };
   }
 
@@ -171,15 +144,14 @@ export class Queue<Json = unknown> {
   async summarizeTasks(options: t.SummarizeOptions = {}): Promise<t.QueueSummary> {
     check.withTag(options, "options");
     const request = { queue: this.name, tag: options.tag };
-    const rules = { ...READ_ONLY, ...NEW_CALL };
-    return queueSummaryOf(await this.#transport.unary(TASKS.summarizeTasks, request, rules, options));
+    return queueSummaryOf(await this.#transport.unary(TASKS.summarizeTasks, request, READ_ONLY, options));
   }
 
   /** Lists the tags of a fair queue that have the most tasks. A queue that is not fair lists none. */
   async listTags(options: t.ListTagsOptions = {}): Promise<t.TagList> {
     check.listTags(options, "options");
     const request = { queue: this.name, limit: options.limit };
-    return tagListOf(await this.#transport.unary(TASKS.listTags, request, { ...READ_ONLY, ...FLOW_CONTROL }, options));
+    return tagListOf(await this.#transport.unary(TASKS.listTags, request, READ_ONLY, options));
   }
 
   /** Sends a push task now, ignoring its ETA, a pause and the queue's rate. Does not wait for the handler. */
@@ -206,128 +178,39 @@ export class Queue<Json = unknown> {
     if (names?.length === 0) return 0;
     const filter: t.FailedTasksOptions = isList ? {} : which;
     const request = { queue: this.name, names, tag: filter.tag };
-    const rules = filter.tag === undefined ? NOT_REPEATABLE : { ...NOT_REPEATABLE, ...NEW_FIELD };
-    return (await this.#transport.unary(TASKS.retryFailedTasks, request, rules, { ...filter, ...options })).retried;
+    return (await this.#transport.unary(TASKS.retryFailedTasks, request, NOT_REPEATABLE, { ...filter, ...options }))
+      .retried;
   }
 
   /** Removes the failed tasks of one tag, or all of them. Resolves with their number. */
   async deleteFailedTasks(options: t.FailedTasksOptions = {}): Promise<number> {
     check.withTag(options, "options");
     const request = { queue: this.name, tag: options.tag };
-    const rules = { ...NOT_REPEATABLE, ...NEW_CALL };
-    return (await this.#transport.unary(TASKS.deleteFailedTasks, request, rules, options)).deleted;
+    return (await this.#transport.unary(TASKS.deleteFailedTasks, request, NOT_REPEATABLE, options)).deleted;
   }
 
-  /** Returns the queue's settings, state and statistics. */
-  get(options: t.CallOptions = {}): Promise<t.QueueInfo> {
-    return this.#queueInfoCall("getQueue", options);
+  #startWorker(handler: BatchHandler, settings: WorkSettings): Worker {
+    const leases = new Leases(this.#transport, this.name, { isWorker: true });
+    return new PollingWorker(leases, handler, settings, this.#context.workers);
   }
 
-  /** Creates the queue, or replaces all its settings except an `acl` or a `flowControl` that is left out. */
-  async put(settings: t.QueueSettings = {}, options: t.ForceOptions = {}): Promise<t.QueueInfo> {
-    check.queueSettings(settings, "settings");
-    check.force(options, "options");
-    const { mode, retry, acl } = settings;
-    const queue = {
-      ...settings,
-      name: this.name,
-      mode: mode === "pull" ? QueueMode.PULL : QueueMode.PUSH,
-      retry: retry && retryMessage(retry),
-      acl: acl && { userEmails: acl.userEmails?.slice(), writerEmails: acl.writerEmails?.slice() },
-    };
-    const rules = putRules(settings);
-    const response = await this.#transport.unary(QUEUES.putQueue, { queue, force: options.force }, rules, options);
-    return queueInfoOf(response.queue as QueueMessage);
-  }
-
-  pause(options: t.CallOptions = {}): Promise<t.QueueInfo> {
-    return this.#queueInfoCall("pauseQueue", options);
-  }
-
-  resume(options: t.CallOptions = {}): Promise<t.QueueInfo> {
-    return this.#queueInfoCall("resumeQueue", options);
-  }
-
-  /** Removes every task, and resolves with the number removed. */
-  async purge(options: t.CallOptions = {}): Promise<number> {
-    is.callOptions(options, "options");
-    return Number(
-      (await this.#transport.unary(QUEUES.purgeQueue, { name: this.name }, NOT_REPEATABLE, options)).purged,
-    );
-  }
-
-  /** Removes the queue itself, with its tasks. */
-  async deleteQueue(options: t.CallOptions = {}): Promise<void> {
-    is.callOptions(options, "options");
-    await this.#transport.unary(QUEUES.deleteQueue, { name: this.name }, NOT_REPEATABLE, options);
-  }
-
-  async #queueInfoCall(rpc: "getQueue" | "pauseQueue" | "resumeQueue", options: t.CallOptions): Promise<t.QueueInfo> {
-    is.callOptions(options, "options");
-    // The three RPCs have requests and responses of the same shape.
-    const method = QUEUES[rpc] as typeof QUEUES.getQueue;
-    const rules = rpc === "getQueue" ? READ_ONLY : REPEATABLE;
-    const { queue } = await this.#transport.unary(method, { name: this.name }, rules, options);
-    return queueInfoOf(queue as QueueMessage);
-  }
-
-  #workerQueue(): WorkerQueue {
-    const leaseCalls = this.#transport.newLeaseCalls("worker");
-    return {
-      name: this.name,
-      leaseTasks: (options) => this.#lease(options, leaseCalls),
-      settleLeaseCalls: () => leaseCalls.settle(),
-      modifyLeases: (tasks, seconds, options) => this.modifyLeases(tasks, seconds, options),
-      announceStart: async (task, seconds) => resultOrThrow(await this.#modify([task], seconds, {}, true)),
-      deleteTasks: async (tasks) => void resultsOrThrow(await this.#delete(FINISH, tasks, {})),
-      failTasks: (tasks, options) =>
-        failTasks(this.#transport, this.name, tasks, options).catch((error) => tasks.map(() => error)),
-      rescheduleTask: (task, options) => rescheduleTask(this.#transport, this.name, task, options),
-    };
-  }
-
-  async #lease(options: t.LeaseOptions, leaseCalls?: LeaseCalls): Promise<t.LeasedTask[]> {
-    const { maxTasks = 1, leaseSeconds = 60, waitSeconds = 0, tag = "", groupByTag = false } = options;
-    const params = { queue: this.name, maxTasks, leaseSeconds, waitSeconds, tag, groupByTag };
-    return (await this.#transport.lease(params, options, leaseCalls)).map((task) => leasedTaskOf(this.name, task));
-  }
-
-  #modify(
-    tasks: readonly t.Lease[],
-    seconds: number,
-    options: t.ModifyLeaseOptions,
-    start = false,
-  ): Promise<(Date | LeaseholdError)[]> {
+  #modify(tasks: readonly t.Lease[], seconds: number, options: t.ModifyLeaseOptions): ReturnType<Leases["modify"]> {
     is.amount(seconds, "seconds");
     check.modifyLease(options, "options");
-    const change = { queue: this.name, leaseDuration: durationOf(seconds), unused: options.unused, start };
-    const requests = tasks.map(({ name, leaseToken }) =>
-      create(pb.ModifyLeaseRequestSchema, { ...change, name, leaseToken }),
-    );
-    return this.#transport.batch(MODIFY_LEASE, requests, options);
+    return this.#leases.modify(tasks, seconds, options);
   }
 
-  #fail(tasks: readonly t.Lease[], options: t.FailTaskOptions): Promise<(t.FailTaskResult | LeaseholdError)[]> {
+  #fail(tasks: readonly t.Lease[], options: t.FailTaskOptions): ReturnType<Leases["fail"]> {
     check.failTask(options, "options");
-    return handBack(tasks, failTasks(this.#transport, this.name, tasks, options));
+    return handBack(tasks, this.#leases.fail(tasks, options));
   }
 
-  #delete(rpc: typeof DELETE, tasks: readonly t.TaskOrName[], options: t.CallOptions): Promise<unknown[]> {
+  #delete(tasks: readonly t.TaskOrName[], options: t.CallOptions): ReturnType<Leases["delete"]> {
     is.callOptions(options, "options");
-    const requests = tasks.map((task) => {
-      const { name, leaseToken } = keyOf(task);
-      return create(pb.DeleteTaskRequestSchema, { queue: this.name, name, leaseToken });
-    });
-    return this.#transport.batch(rpc, requests, options);
+    return this.#leases.delete(tasks.map(keyOf), options);
   }
 }
 
-function putRules({ mode, retry, flowControl }: t.QueueSettings): CallRules {
-  if (flowControl !== undefined) return { ...REPEATABLE, ...NEW_FIELD, ...FLOW_CONTROL };
-  const hasBackoff = (retry?.minBackoffSeconds ?? retry?.maxBackoffSeconds ?? retry?.maxDoublings) !== undefined;
-  return mode === "pull" && hasBackoff ? { ...REPEATABLE, ...NEW_CALL } : REPEATABLE;
-}
-
-function keyOf(task: t.TaskOrName): Exclude<t.TaskOrName, string> {
+function keyOf(task: t.TaskOrName): TaskKey {
   return typeof task === "string" ? { name: task } : task;
 }

@@ -1,9 +1,8 @@
 import { backupPieces } from "../../client/backup.js";
 import { connectionSettings } from "../../client/environment.js";
-import { LeaseholdError } from "../../client/error.js";
+import { detailOf, LeaseholdError } from "../../client/error.js";
 import { Leasehold } from "../../client/leasehold.js";
-import { Connection } from "../../client/transport/connection.js";
-import type { ServerChannel } from "../../client/transport/server-channel.js";
+import { Connection, Unreachable } from "../../client/transport/connection.js";
 import type { CallOptions } from "../../client/types.js";
 import { SetupError } from "../../core/errors.js";
 import { printable } from "../../core/text.js";
@@ -37,9 +36,9 @@ export async function withRemote<T>(
   }
   const connection = new Connection(connectionSettings(options, terminal.env));
   try {
-    const channel = await reach(connection, Boolean(options.tls));
+    await reach(connection, Boolean(options.tls));
     const longCallOptions = { timeoutSeconds: options.timeoutSeconds ?? LONG_CALL_SECONDS };
-    return await work({ client, terminal, longCallOptions, backupPieces: () => backupPieces(connection, channel) });
+    return await work({ client, terminal, longCallOptions, backupPieces: () => backupPieces(connection) });
   } catch (error) {
     if (!(error instanceof LeaseholdError)) throw error;
     const advice = error.reason === "UNAUTHENTICATED" ? "\nSet LEASEHOLD_TOKEN to a token that the server knows." : "";
@@ -51,15 +50,13 @@ export async function withRemote<T>(
 }
 
 /**
- * Connects to the server, or throws without retrying. The client library would wait for the server to start, but a
+ * Throws if nothing takes a connection. The client library would wait for the server to start, but a
  * person at a terminal should see the failure at once.
  */
-async function reach(connection: Connection, usesTls: boolean): Promise<ServerChannel> {
-  connection.stopPersisting();
-  const channel = await new Promise<ServerChannel | undefined>((resolve) => connection.whenUp(resolve));
-  if (channel !== undefined) return channel;
-  const { addresses, lastFailure } = connection;
-  const failure = printable(`cannot reach a server at ${addresses.join(", ")}: ${lastFailure.trim()}`);
+async function reach(connection: Connection, usesTls: boolean): Promise<void> {
+  const error: unknown = await connection.connect().catch((failure: unknown) => failure);
+  if (!(error instanceof Unreachable)) return;
+  const failure = printable(detailOf(error));
   const tlsAdvice = usesTls
     ? "it serves TLS, and --ca and --cert suit it"
     : "it does not serve TLS (if it does, add --tls)";

@@ -1,158 +1,120 @@
-import type { Socket } from "node:net";
-import { type Client, connectivityState, Metadata } from "@grpc/grpc-js";
+import { type ClientUnaryCall, Metadata, status } from "@grpc/grpc-js";
+import { QueueService } from "../../../gen/leasehold/v1/queue_service_pb.js";
 import type { ConnectionSettings } from "../environment.js";
-import { hasReason, type LeaseholdError } from "../error.js";
-import { jitteredBackoffMs } from "./backoff.js";
+import { clientError, LeaseholdError } from "../error.js";
+import { Channel } from "./channel.js";
 import { Dialer } from "./dialer.js";
-import { ServerChannel } from "./server-channel.js";
-import { unchanged } from "./wire.js";
+import { type CallStatus, statusError, withoutEffect } from "./status.js";
 
-const CHANNEL_OPTIONS = {
-  // A response with 1000 item errors, or a list of many queues, can exceed the default of 4 MiB.
-  "grpc.max_receive_message_length": -1,
-  "grpc-node.max_session_memory": 256,
-  // A server can send one HTTP/2 window in each round trip, and the default is 64 KiB. A much larger window would make
-  // small responses wait long behind large ones on a slow link.
-  "grpc-node.flow_control_window": 1024 * 1024,
-  // A new channel must open its own connection, instead of inheriting the failed state of an earlier channel.
-  "grpc.use_local_subchannel_pool": 1,
-  // The client decides for itself what is safe to retry, so gRPC need not keep copies of messages.
-  "grpc.enable_retries": 0,
-  // With a buffer, grpc-js would report a write as finished while the message still waits in the buffer.
-  "grpc.per_rpc_retry_buffer_size": 0,
-  "grpc.enable_channelz": 0,
-  "grpc.service_config_disable_resolution": 1,
-} as const;
+/** An older server would silently ignore fields that this client relies on. */
+const OLDEST_SERVER = "0.3.0";
 
 const CONNECT_TIMEOUT_MS = 5000;
-const RECONNECT = { firstMs: 50, maxMs: 2000 } as const;
+
+/** After an attempt to connect has failed, new calls get its error for this long instead of starting another. */
+const RECONNECT_PAUSE_MS = 50;
+
+/** Nothing at an address took the connection, neither a server nor a proxy. */
+export class Unreachable extends LeaseholdError {
+  constructor(detail: string) {
+    super(`TRANSIENT_ERROR: ${detail}`, { reason: "TRANSIENT_ERROR", code: status.UNAVAILABLE });
+  }
+}
 
 /**
- * Keeps a channel to one of the servers, and moves to the next address when that server fails. It connects only while a
- * call is waiting for a channel, so it holds nothing that would keep an idle script alive.
- *
- * It is disconnected, connecting (trying each address in turn, with a backoff between rounds), or connected. A channel
- * that is no longer ready is dropped, and the next call connects again.
+ * Keeps a channel to one of the servers. It connects only when a call needs a channel, and each new channel goes to the
+ * next address. A channel is used once its server has given a version that is new enough.
  */
 export class Connection {
   readonly addresses: readonly string[];
-  readonly metadata = new Metadata();
-  /** Why the latest attempt to connect failed. */
-  lastFailure = "";
+  readonly #metadata = new Metadata();
   readonly #dialer: Dialer;
-  readonly #waiting = new Set<(channel: ServerChannel | undefined) => void>();
-  #next = 0;
-  #channel: ServerChannel | undefined;
-  #connecting = false;
-  #connectingClient: Client | undefined;
-  #keepsRetrying = true;
+  /** The channels that may not be closed yet. The last is the current one, unless `#connecting` is set. */
+  #channels: Channel[] = [];
+  #connecting: Promise<Channel> | undefined;
+  /** The question that a new channel waits for. `stopConnecting` clears it. */
+  #versionCall: ClientUnaryCall | undefined;
+  #attempts = 0;
 
   constructor({ addresses, token, tls }: ConnectionSettings) {
     this.addresses = addresses;
     this.#dialer = new Dialer(tls);
-    if (token) this.metadata.set("authorization", `Bearer ${token}`);
+    if (token) this.#metadata.set("authorization", `Bearer ${token}`);
   }
 
-  /** The current channel, or `undefined` if there is none that is ready. */
-  get channel(): ServerChannel | undefined {
-    const channel = this.#channel;
-    if (channel !== undefined && !channel.isReady) {
-      this.drop(channel);
+  /** The current channel, if it is usable. */
+  get channel(): Channel | undefined {
+    const channel = this.#channels.at(-1);
+    return this.#connecting === undefined && channel?.isUsable ? channel : undefined;
+  }
+
+  get isConnecting(): boolean {
+    return this.#connecting !== undefined;
+  }
+
+  /** Resolves with a channel, or rejects once every address has been tried. */
+  async connect(): Promise<Channel> {
+    const { channel } = this;
+    if (channel !== undefined) return channel;
+    if (this.#connecting === undefined) {
+      const end = (): void => {
+        this.#connecting = undefined;
+      };
+      this.#connecting = this.#tryEachAddress();
+      this.#connecting.then(end, () => setTimeout(end, RECONNECT_PAUSE_MS).unref());
     }
-    return this.#channel;
+    return this.#connecting;
   }
 
-  /**
-   * Calls `callback` once a channel is ready, or with `undefined` if no server can be reached after `stopPersisting`.
-   * Returns a function that cancels the wait.
-   */
-  whenUp(callback: (channel: ServerChannel | undefined) => void): () => void {
-    this.#waiting.add(callback);
-    if (!this.#connecting) void this.#connect();
-    return () => {
-      this.#waiting.delete(callback);
-      // Wait one turn before aborting the connection attempt, because the same code may be about to wait again.
-      setImmediate(() => this.#waiting.size === 0 && this.#connectingClient?.close());
-    };
-  }
-
-  /**
-   * Drops the channel if the error suggests that its server is stopping or has lost its store, because the server at
-   * another address may be healthy.
-   */
-  failOverAfter(error: LeaseholdError, channel: ServerChannel): void {
-    if (this.addresses.length > 1 && hasReason(error, "TRANSIENT_ERROR", "OUTCOME_UNKNOWN")) this.drop(channel);
-  }
-
-  /** Stops using a channel. The calls in flight on it still get their responses. */
-  drop(channel: ServerChannel): void {
-    if (this.#channel !== channel) return;
-    this.#channel = undefined;
-    channel.close();
-  }
-
-  /** Stops retrying connections: a waiting call fails once every address has been tried. */
-  stopPersisting(): void {
-    this.#keepsRetrying = false;
+  /** Gives up an attempt to connect, which would otherwise keep the process alive. */
+  stopConnecting(): void {
+    this.#versionCall?.cancel();
+    this.#versionCall = undefined;
   }
 
   close(): void {
-    if (this.#channel !== undefined) this.drop(this.#channel);
+    this.stopConnecting();
+    for (const channel of this.#channels) channel.close();
   }
 
-  async #connect(): Promise<void> {
-    this.#connecting = true;
-    for (let rounds = 1; this.#waiting.size > 0; rounds++) {
-      this.#channel = await this.#tryEachAddress();
-      if (this.#channel !== undefined || !this.#keepsRetrying) break;
-      // This timer must not keep the process alive. Each waiting call has its own deadline timer, which does.
-      const delayMs = jitteredBackoffMs(rounds, RECONNECT.firstMs, RECONNECT.maxMs);
-      await new Promise((resolve) => setTimeout(resolve, delayMs).unref());
-    }
-    this.#connecting = false;
-    const callbacks = [...this.#waiting];
-    this.#waiting.clear();
-    if (callbacks.length === 0 && !this.#keepsRetrying) this.close();
-    for (const callback of callbacks) callback(this.#channel);
+  async #tryEachAddress(): Promise<Channel> {
+    const errors: LeaseholdError[] = [];
+    do {
+      this.#channels.at(-1)?.retire();
+      const address = this.addresses[this.#attempts++ % this.addresses.length] as string;
+      const channel = new Channel(address, this.#dialer, this.#metadata);
+      this.#channels = [...this.#channels.filter(({ isClosed }) => !isClosed), channel];
+      const error = await this.#checkVersion(channel);
+      if (error === undefined) return channel;
+      channel.retire();
+      errors.push(error);
+    } while (errors.length < this.addresses.length && this.#versionCall !== undefined);
+    throw errors.find((error) => !(error instanceof Unreachable)) ?? errors.at(-1);
   }
 
-  async #tryEachAddress(): Promise<ServerChannel | undefined> {
-    for (const _ of this.addresses) {
-      const address = this.addresses[this.#next++ % this.addresses.length] as string;
-      const sockets: Socket[] = [];
-      const client = this.#dialer.dial(address, CHANNEL_OPTIONS, (socket) => sockets.push(socket));
-      this.#connectingClient = client;
-      const failure = await tryConnect(client);
-      this.#connectingClient = undefined;
-      if (failure === undefined) return new ServerChannel(address, client, this.metadata, sockets);
-      this.lastFailure = this.#dialer.explain(address, failure);
-      client.close();
-      if (this.#waiting.size === 0) break;
-    }
-    return undefined;
+  #checkVersion(channel: Channel): Promise<LeaseholdError | undefined> {
+    const options = { deadline: Date.now() + CONNECT_TIMEOUT_MS };
+    return new Promise((resolve) => {
+      this.#versionCall = channel.unary(QueueService.method.getServerInfo, Buffer.alloc(0), options, (failure, info) =>
+        resolve(failure ? this.#errorOf(failure, channel.address) : versionError(info?.version ?? "", channel.address)),
+      );
+    });
   }
-}
 
-/** Connects, and resolves with `undefined` on success or with the reason for the failure. */
-async function tryConnect(client: Client): Promise<string | undefined> {
-  const channel = client.getChannel();
-  const deadline = Date.now() + CONNECT_TIMEOUT_MS;
-  for (;;) {
-    const state = channel.getConnectivityState(true);
-    if (state === connectivityState.READY) return undefined;
-    if (state === connectivityState.SHUTDOWN) return "no answer";
-    if (state === connectivityState.TRANSIENT_FAILURE) return causeOfFailure(client);
-    const timedOut = await new Promise((resolve) => channel.watchConnectivityState(state, deadline, resolve));
-    if (timedOut) return `no connection within ${CONNECT_TIMEOUT_MS} ms`;
+  #errorOf(failure: CallStatus, address: string): LeaseholdError | undefined {
+    const { code, details } = failure;
+    // The first release has no GetServerInfo.
+    if (code === status.UNIMPLEMENTED && details.includes("GetServerInfo")) return versionError("0.1.0", address);
+    const [, cause] =
+      /^No connection established. Last error: (?:Error: )?(.*?)\.?(?: Resolution note:.*)?$/s.exec(details) ?? [];
+    const why = code === status.DEADLINE_EXCEEDED ? `no response within ${CONNECT_TIMEOUT_MS} ms` : cause;
+    if (why === undefined) return withoutEffect(statusError(failure, address));
+    return new Unreachable(`cannot reach a server at ${address}: ${this.#dialer.explain(address, why.trim())}`);
   }
 }
 
-/** Makes a call on a failed channel, because grpc-js gives the cause of the failure only in a call's error. */
-function causeOfFailure(client: Client): Promise<string> {
-  const options = { deadline: Date.now() + CONNECT_TIMEOUT_MS };
-  return new Promise((resolve) => {
-    client.makeUnaryRequest("/grpc.health.v1.Health/Check", unchanged, unchanged, Buffer.alloc(0), options, (error) =>
-      resolve(error?.details.replace(/^.*Last error: (Error: )?|\.? Resolution note:.*$/gs, "") ?? "no connection"),
-    );
-  });
+function versionError(version: string, address: string): LeaseholdError | undefined {
+  if (version.localeCompare(OLDEST_SERVER, "en", { numeric: true }) >= 0) return undefined;
+  const detail = `the server at ${address} has version ${version}, and this client needs ${OLDEST_SERVER} or later`;
+  return clientError("UNIMPLEMENTED", `${detail}: upgrade the server`);
 }

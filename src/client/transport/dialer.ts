@@ -8,6 +8,23 @@ import { type HttpProxy, openTunnel, routeTo, splitAddress } from "./http-proxy.
 type Tls = ClientOptions["tls"];
 type OnSocket = (socket: Socket) => void;
 
+const CHANNEL_OPTIONS = {
+  // A response with 1000 item errors, or a list of many queues, can exceed the default of 4 MiB.
+  "grpc.max_receive_message_length": -1,
+  "grpc-node.max_session_memory": 256,
+  // A server can send one HTTP/2 window in each round trip, and the default is 64 KiB. A much larger window would make
+  // small responses wait long behind large ones on a slow link.
+  "grpc-node.flow_control_window": 1024 * 1024,
+  // A new channel must open its own connection, instead of inheriting the failed state of an earlier channel.
+  "grpc.use_local_subchannel_pool": 1,
+  // The client decides for itself what is safe to retry, so gRPC need not keep copies of messages.
+  "grpc.enable_retries": 0,
+  "grpc.per_rpc_retry_buffer_size": 0,
+  "grpc.enable_http_proxy": 0,
+  "grpc.enable_channelz": 0,
+  "grpc.service_config_disable_resolution": 1,
+} as const;
+
 /** Creates gRPC clients that reach their server directly or through an HTTP proxy, and with or without TLS. */
 export class Dialer {
   readonly #loadTls: ConnectionSettings["tls"];
@@ -21,7 +38,7 @@ export class Dialer {
   }
 
   /** `onSocket` is given each socket that the client has made ready for HTTP/2. */
-  dial(address: string, options: ChannelOptions, onSocket: OnSocket): Client {
+  dial(address: string, onSocket: OnSocket): Client {
     try {
       this.#tls = checked(this.#loadTls());
     } catch {
@@ -29,8 +46,7 @@ export class Dialer {
     }
     const { proxy } = routeTo(address, process.env);
     return new Client(proxy?.address ?? address, new Handshake(address, proxy, this.#tls, onSocket), {
-      ...options,
-      "grpc.enable_http_proxy": 0,
+      ...CHANNEL_OPTIONS,
       "grpc.default_authority": address,
     });
   }

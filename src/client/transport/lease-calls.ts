@@ -1,10 +1,12 @@
+import { create } from "@bufbuild/protobuf";
 import type { LeasedTask } from "../../../gen/leasehold/v1/task_pb.js";
-import type { LeaseTasksResponse } from "../../../gen/leasehold/v1/task_service_pb.js";
+import { type LeaseTasksResponse, ModifyLeaseRequestSchema } from "../../../gen/leasehold/v1/task_service_pb.js";
 import { pauseForIo } from "../event-loop.js";
+import { MODIFY_LEASE } from "../lease-rpcs.js";
 import { durationOf, MS_PER_SECOND } from "../time.js";
-import type { BatchStrategy, PendingCall } from "./batches.js";
+import { sendList } from "./batch-rpc.js";
+import type { Batcher, BatchStrategy, PendingCall } from "./batcher.js";
 import type { Call } from "./call.js";
-import type { CallBatcher } from "./call-batcher.js";
 import type { StreamCall, StreamResult } from "./stream.js";
 
 export interface LeaseParams {
@@ -23,9 +25,6 @@ interface PendingLease extends PendingCall {
   readonly waitsUntil: number;
 }
 
-/** Releases tasks with no attempt counted. Never rejects. */
-type Release = (queue: string, tasks: readonly LeasedTask[]) => Promise<unknown>;
-
 /** How long `settle` waits for the responses to cancelled requests. */
 const LATE_RESPONSES_MS = 3000;
 
@@ -40,21 +39,17 @@ let lastId = 0;
  */
 export class LeaseCalls implements BatchStrategy<PendingLease> {
   readonly isLongPoll = true;
-  readonly carriesDeletes: boolean;
-  readonly #announcesStart: boolean;
+  readonly isWorker: boolean;
   readonly #id = ++lastId;
-  readonly #batcher: CallBatcher;
-  readonly #release: Release;
+  readonly #batcher: Batcher;
   /** The first call of each request that has had no response yet. */
   readonly #inFlight = new Set<PendingLease | undefined>();
-  readonly #releases = new Set<Promise<unknown>>();
+  #released = Promise.resolve();
   #onNoneInFlight: (() => void) | undefined;
 
-  constructor(batcher: CallBatcher, release: Release, owner: "worker" | "client") {
-    this.carriesDeletes = owner === "worker";
-    this.#announcesStart = owner === "worker";
+  constructor(batcher: Batcher, { isWorker }: { readonly isWorker: boolean }) {
+    this.isWorker = isWorker;
     this.#batcher = batcher;
-    this.#release = release;
   }
 
   /**
@@ -69,7 +64,7 @@ export class LeaseCalls implements BatchStrategy<PendingLease> {
       });
     }
     const isSettled = this.#inFlight.size === 0;
-    await Promise.all(this.#releases);
+    await this.#released;
     return isSettled;
   }
 
@@ -77,16 +72,8 @@ export class LeaseCalls implements BatchStrategy<PendingLease> {
     const { queue, leaseSeconds, waitSeconds, tag } = params;
     const waitsUntil = performance.now() + waitSeconds * MS_PER_SECOND;
     const mergeKey = params.groupByTag ? undefined : JSON.stringify([this.#id, queue, leaseSeconds, waitSeconds, tag]);
-    const pending: PendingLease = {
-      call,
-      params,
-      waitsUntil,
-      mergeKey,
-      items: params.maxTasks,
-      bytes: 0,
-      strategy: this,
-    };
-    this.#batcher.add(pending);
+    const items = params.maxTasks;
+    this.#batcher.add({ call, params, waitsUntil, mergeKey, items, bytes: 0, strategy: this } as PendingLease);
   }
 
   merge(pendingCalls: readonly PendingLease[]): StreamCall {
@@ -95,11 +82,8 @@ export class LeaseCalls implements BatchStrategy<PendingLease> {
     const maxTasks = pendingCalls.reduce((sum, pending) => sum + pending.items, 0);
     const waitMs = Math.min(...pendingCalls.map((pending) => pending.waitsUntil)) - performance.now();
     const wait = waitMs > 0 ? durationOf(waitMs / MS_PER_SECOND) : undefined;
-    const announcesStart = this.#announcesStart;
-    return {
-      case: "leaseTasks",
-      value: { queue, maxTasks, leaseDuration: durationOf(leaseSeconds), tag, groupByTag, wait, announcesStart },
-    };
+    const lease = { queue, maxTasks, leaseDuration: durationOf(leaseSeconds), tag, groupByTag, wait };
+    return { case: "leaseTasks", value: { announcesStart: this.isWorker, ...lease } };
   }
 
   distribute(pendingCalls: readonly PendingLease[], { value }: StreamResult): void {
@@ -116,17 +100,21 @@ export class LeaseCalls implements BatchStrategy<PendingLease> {
       if (isFinal) pending.call.resolve(ownTasks);
       else this.#batcher.add(pending);
     }
-    if (next < tasks.length) {
-      const release = this.#release((pendingCalls[0] as PendingLease).params.queue, tasks.slice(next));
-      this.#releases.add(release);
-      void release.then(() => this.#releases.delete(release));
-    }
+    if (next < tasks.length) this.#release((pendingCalls[0] as PendingLease).params.queue, tasks.slice(next));
     this.#requestEnded(pendingCalls);
   }
 
   onError(pendingCalls: readonly PendingLease[]): readonly PendingLease[] {
     this.#requestEnded(pendingCalls);
     return pendingCalls;
+  }
+
+  /** Releases tasks with no attempt counted. Errors are ignored, as the leases expire anyway. */
+  #release(queue: string, tasks: readonly LeasedTask[]): void {
+    const requests = tasks.map(({ name, leaseToken }) =>
+      create(ModifyLeaseRequestSchema, { queue, name, leaseToken, leaseDuration: durationOf(0), unused: true }),
+    );
+    this.#released = Promise.all([this.#released, sendList(this.#batcher, MODIFY_LEASE, requests, {})]).then(() => {});
   }
 
   #requestEnded(pendingCalls: readonly PendingLease[]): void {

@@ -1,5 +1,5 @@
 import { status } from "@grpc/grpc-js";
-import { clientError, LeaseholdError } from "../error.js";
+import { clientError, detailOf, LeaseholdError } from "../error.js";
 
 /** How a gRPC call ended. */
 export interface CallStatus {
@@ -22,47 +22,48 @@ const BROKEN_CONNECTION_CODES: readonly number[] = [
  */
 const NEVER_STARTED = /^(Stream refused by server|Failed to start HTTP\/2 stream|No connection established)/;
 
-/** The status for a call that the client itself breaks off. */
-export function interruption(details: string): CallStatus {
-  return { code: status.UNAVAILABLE, details };
+/** The reasons that say that no server has answered a call, whatever the call was. */
+export const OUTAGE_REASONS = ["TRANSIENT_ERROR", "OUTCOME_UNKNOWN"] as const;
+
+export function brokenConnection(address: string, details: string, cause?: unknown): LeaseholdError {
+  const reason = NEVER_STARTED.test(details) ? "TRANSIENT_ERROR" : "OUTCOME_UNKNOWN";
+  return clientError(reason, `the connection to ${address} failed: ${details}`, cause);
+}
+
+/** Restates an error for a call that changes nothing, and whose outcome is therefore never in doubt. */
+export function withoutEffect(error: LeaseholdError): LeaseholdError {
+  return error.reason === "OUTCOME_UNKNOWN" ? clientError("TRANSIENT_ERROR", detailOf(error), error.cause) : error;
 }
 
 /**
  * Converts a call's final status to an error. A message that starts with a reason comes from the server. Any other
- * message comes from gRPC or from a proxy. `mayHaveEffect` is false for a probe and for a read, whose outcome is never
- * in doubt.
+ * message comes from gRPC or from a proxy.
  */
-export function statusError(ended: CallStatus, address: string, { mayHaveEffect = true } = {}): LeaseholdError {
+export function statusError(ended: CallStatus, address: string): LeaseholdError {
   const { code, details } = ended;
   const given = /^([A-Z_]+): /.exec(details)?.[1];
   if (given !== undefined) return new LeaseholdError(details, { reason: given, code, cause: ended });
 
-  const interrupted = mayHaveEffect && !NEVER_STARTED.test(details) ? "OUTCOME_UNKNOWN" : "TRANSIENT_ERROR";
   const httpStatus = Number(/^Received HTTP status code (\d+)$/.exec(details)?.[1] ?? 200);
   if (httpStatus !== 200) {
     const [reason, hint] = meaningOf(httpStatus);
     const detail = `a proxy at ${address} responded with the HTTP status ${httpStatus}${hint && `: ${hint}`}`;
-    return clientError(reason ?? interrupted, detail, ended);
+    return clientError(reason, detail, ended);
   }
-  if (
-    BROKEN_CONNECTION_CODES.includes(code) ||
-    (code === status.RESOURCE_EXHAUSTED && !details.includes("larger than max"))
-  ) {
-    const when = interrupted === "OUTCOME_UNKNOWN" ? "broke during the call" : "failed";
-    return clientError(interrupted, `the connection to ${address} ${when}: ${details}`, ended);
-  }
+  const isOutOfMemory = code === status.RESOURCE_EXHAUSTED && !details.includes("larger than max");
+  if (BROKEN_CONNECTION_CODES.includes(code) || isOutOfMemory) return brokenConnection(address, details, ended);
   const reason = status[code] ?? "UNKNOWN";
   return new LeaseholdError(`${reason}: ${details} (from ${address})`, { reason, code, cause: ended });
 }
 
 /**
  * Returns the reason and a hint for a proxy's error page. Most statuses say that the proxy refused the request. 408 and
- * those from 500 on have no reason of their own, because a proxy also sends them after the server has read it.
+ * those from 500 on leave that open, because a proxy also sends them after the server has read it.
  */
-function meaningOf(httpStatus: number): [reason: Parameters<typeof clientError>[0] | undefined, hint: string] {
-  if (httpStatus >= 500) return [undefined, "it got no response from a server"];
+function meaningOf(httpStatus: number): [reason: Parameters<typeof clientError>[0], hint: string] {
+  if (httpStatus >= 500) return ["OUTCOME_UNKNOWN", "it got no response from a server"];
   // To a proxy, the request body of a stream is unfinished even after it has passed a whole request on.
-  if (httpStatus === 408) return [undefined, "the call was quiet for too long"];
+  if (httpStatus === 408) return ["OUTCOME_UNKNOWN", "the call was quiet for too long"];
   if (httpStatus === 429) return ["TRANSIENT_ERROR", ""];
   if (httpStatus === 401) return ["UNAUTHENTICATED", ""];
   if (httpStatus === 403) return ["PERMISSION_DENIED", ""];

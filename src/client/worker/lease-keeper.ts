@@ -1,9 +1,10 @@
 import { status } from "@grpc/grpc-js";
 import { hasReason, LeaseholdError } from "../error.js";
 import { pauseForIo } from "../event-loop.js";
+import type { Leases } from "../leases.js";
 import { MS_PER_SECOND } from "../time.js";
 import type { LeasedTask } from "../types.js";
-import type { WorkerContext, WorkerQueue } from "./context.js";
+import type { WorkerContext } from "./context.js";
 import type { LeaseLength } from "./lease-length.js";
 import type { Report } from "./report.js";
 
@@ -41,7 +42,7 @@ export const LEASE_LOST_REASONS = ["TASK_LEASE_EXPIRED", "UNKNOWN_TASK", "UNKNOW
 export class LeaseKeeper {
   /** The tasks whose leases are not known to be lost, and have not been given up. */
   held: readonly LeasedTask[];
-  readonly #queue: WorkerQueue;
+  readonly #leases: Leases;
   readonly #leaseLength: LeaseLength;
   readonly #report: Report;
   readonly #lost = new AbortController();
@@ -56,9 +57,9 @@ export class LeaseKeeper {
   #extension: AbortController | undefined;
   #onUpdate: (() => void) | undefined;
 
-  constructor({ queue, leaseLength, report }: WorkerContext, tasks: readonly LeasedTask[], poll: LeaseRequest) {
+  constructor({ leases, leaseLength, report }: WorkerContext, tasks: readonly LeasedTask[], poll: LeaseRequest) {
     this.held = tasks;
-    this.#queue = queue;
+    this.#leases = leases;
     this.#leaseLength = leaseLength;
     this.#report = report;
     this.#renewal = poll;
@@ -128,9 +129,9 @@ export class LeaseKeeper {
     this.#extension = new AbortController();
     const { signal } = this.#extension;
     const requested = this.held;
-    const results = await this.#queue
-      .modifyLeases(requested, request.leaseMs / MS_PER_SECOND, { signal })
-      .catch((error: LeaseholdError) => error.results ?? requested.map(() => error));
+    const results = await this.#leases
+      .modify(requested, request.leaseMs / MS_PER_SECOND, { signal })
+      .catch((error: LeaseholdError) => requested.map(() => error));
     if (signal.aborted) return;
 
     // The handler may have given up a task meanwhile, and the result for that task says nothing about the others.

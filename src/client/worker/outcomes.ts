@@ -2,17 +2,13 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { hasReason, type LeaseholdError } from "../error.js";
 import { PermanentTaskFailure } from "../handler-errors.js";
 import { isInstance } from "../thrown.js";
-import { MS_PER_SECOND } from "../time.js";
-import { jitteredBackoffMs } from "../transport/backoff.js";
+import { jitteredBackoffMs, MS_PER_SECOND } from "../time.js";
 import type { LeasedTask } from "../types.js";
 import type { WorkerContext } from "./context.js";
 import { LEASE_LOST_REASONS } from "./lease-keeper.js";
-import { type Backoff, DEFAULT_BACKOFF, LONGEST_LEASE_SECONDS } from "./settings.js";
+import type { Backoff } from "./settings.js";
 
 // Tells the server what became of a worker's tasks. None of these functions rejects: a failed call goes to `onError`.
-//
-// A server of version 0.1.0 can neither fail nor reschedule a task. There the worker delays a task by making its lease
-// end at the time when it should run again.
 
 /** This many doublings reach any maximum backoff, and the limit keeps the computed delay finite. */
 const MOST_DOUBLINGS = 64;
@@ -23,12 +19,13 @@ const PAUSE_IN_OUTAGE_MS = 200;
 
 /** Deletes tasks that are done. A delete is accepted even after its lease has run out. */
 export async function finish(context: WorkerContext, tasks: readonly LeasedTask[]): Promise<void> {
-  await sendUntilAnswered(context, tasks, () => context.queue.deleteTasks(tasks).then(() => []));
+  await sendUntilAnswered(context, tasks, () => context.leases.delete(tasks));
 }
 
 /** Releases tasks that were not started or were interrupted, so that the lease does not count as an attempt. */
 export async function releaseUnused(context: WorkerContext, tasks: readonly LeasedTask[]): Promise<void> {
-  if (tasks.length > 0) await endLeasesIn(context, tasks, 0, { unused: true });
+  if (tasks.length > 0)
+    await sendUntilAnswered(context, tasks, () => context.leases.modify(tasks, 0, { unused: true }));
 }
 
 export async function fail(context: WorkerContext, tasks: readonly LeasedTask[], thrown: unknown): Promise<void> {
@@ -38,31 +35,17 @@ export async function fail(context: WorkerContext, tasks: readonly LeasedTask[],
     retryAfterSeconds: backoff && backoffSeconds(backoff, tasks),
     permanent: isInstance(thrown, PermanentTaskFailure),
   };
-  const results = await sendUntilAnswered(context, tasks, () => context.queue.failTasks(tasks, failure));
-  const refused = tasks.filter((_, index) => hasReason(results[index], "UNIMPLEMENTED"));
-  if (refused.length > 0) await endLeasesIn(context, refused, backoffSeconds(backoff ?? DEFAULT_BACKOFF, refused));
+  await sendUntilAnswered(context, tasks, () => context.leases.fail(tasks, failure));
 }
 
 /** Makes the tasks due again after `seconds`, with no attempt counted. */
 export async function postpone(context: WorkerContext, tasks: readonly LeasedTask[], seconds: number): Promise<void> {
   const reschedule = (task: LeasedTask): Promise<unknown> =>
-    context.queue.rescheduleTask(task, { countdownSeconds: seconds }).catch((error) => error);
+    context.leases.reschedule(task, { countdownSeconds: seconds }).catch((error) => error);
   const results = await sendUntilAnswered(context, tasks, () => Promise.all(tasks.map(reschedule)));
   // Only the server knows how far ahead an ETA may be. The attempt then fails, so that the task shows the mistake.
   const tooFar = results.find((result) => hasReason(result, "INVALID_ETA"));
-  if (tooFar !== undefined) return fail(context, tasks, tooFar);
-  const refused = tasks.filter((_, index) => hasReason(results[index], "UNIMPLEMENTED"));
-  if (refused.length === 0) return;
-  await endLeasesIn(context, refused, Math.min(seconds, LONGEST_LEASE_SECONDS), { unused: seconds === 0 });
-}
-
-async function endLeasesIn(
-  context: WorkerContext,
-  tasks: readonly LeasedTask[],
-  seconds: number,
-  options?: { readonly unused: boolean },
-): Promise<void> {
-  await sendUntilAnswered(context, tasks, () => context.queue.modifyLeases(tasks, seconds, options));
+  if (tooFar !== undefined) await fail(context, tasks, tooFar);
 }
 
 /**
@@ -76,9 +59,9 @@ async function sendUntilAnswered(
   send: () => Promise<readonly unknown[]>,
 ): Promise<readonly unknown[]> {
   for (let isRepeat = false; ; isRepeat = true) {
-    const results = await send().catch((error: LeaseholdError) => error.results ?? tasks.map(() => error));
-    // After `UNIMPLEMENTED` the worker makes another call. A repeat may find that an earlier call has ended the lease.
-    const harmless = ["UNIMPLEMENTED", ...(isRepeat ? LEASE_LOST_REASONS : [])];
+    const results = await send().catch((error: LeaseholdError) => tasks.map(() => error));
+    // A repeat may find that an earlier call has ended the lease.
+    const harmless = isRepeat ? LEASE_LOST_REASONS : [];
     const failed = results.findIndex((result) => result instanceof Error && !hasReason(result, ...harmless));
     if (failed >= 0) report(results[failed], tasks[failed]);
     if (isStopping() || !results.some((result) => hasReason(result, ...OUTAGE_REASONS))) return results;

@@ -15,7 +15,7 @@ export interface Backoff {
   readonly maxSeconds: number;
 }
 
-export const DEFAULT_BACKOFF: Backoff = { minSeconds: 0.1, maxSeconds: 3600 };
+const DEFAULT_BACKOFF: Backoff = { minSeconds: 0.1, maxSeconds: 3600 };
 
 export interface WorkSettings
   extends Required<Pick<WorkOptions, "concurrency" | "leaseSeconds" | "tag">>,

@@ -1,5 +1,5 @@
 import { once } from "node:events";
-import { clientError } from "../error.js";
+import { clientError, resultOrThrow } from "../error.js";
 import { MS_PER_SECOND } from "../time.js";
 import type { LeasedTask } from "../types.js";
 import type { WorkerContext } from "./context.js";
@@ -107,9 +107,9 @@ export class SoloRunner {
 
   /** Returns whether the server knows of the start, and the lease has enough time left. */
   async #announceStart(keeper: LeaseKeeper, task: LeasedTask): Promise<boolean> {
-    const { queue, leaseLength, report } = this.#context;
+    const { leases, leaseLength, report } = this.#context;
     try {
-      await queue.announceStart(task, leaseLength.ms / MS_PER_SECOND);
+      resultOrThrow(await leases.modify([task], leaseLength.ms / MS_PER_SECOND, {}, true));
     } catch (error) {
       report(error, task);
       return false;

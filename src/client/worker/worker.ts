@@ -1,9 +1,9 @@
 import { clientError, hasReason } from "../error.js";
-import { MS_PER_SECOND } from "../time.js";
-import { jitteredBackoffMs } from "../transport/backoff.js";
+import type { Leases } from "../leases.js";
+import { jitteredBackoffMs, MS_PER_SECOND } from "../time.js";
 import type { LeasedTask } from "../types.js";
 import { attempt } from "./attempt.js";
-import type { WorkerContext, WorkerQueue } from "./context.js";
+import type { WorkerContext } from "./context.js";
 import { LeaseKeeper, type LeaseRequest } from "./lease-keeper.js";
 import { LeaseLength } from "./lease-length.js";
 import { releaseUnused } from "./outcomes.js";
@@ -65,11 +65,11 @@ export class PollingWorker implements Neighbour {
   #backoff: NodeJS.Timeout | undefined;
   #arePollsScheduled = false;
 
-  constructor(queue: WorkerQueue, handler: BatchHandler, settings: WorkSettings, workers: Set<Worker>) {
-    const report = reporter(queue.name, settings.onError);
+  constructor(leases: Leases, handler: BatchHandler, settings: WorkSettings, workers: Set<Worker>) {
+    const report = reporter(leases.queue, settings.onError);
     const leaseLength = new LeaseLength(settings.leaseSeconds, report, () => this.#slotsWithTasks > 0);
     this.#context = {
-      queue,
+      leases,
       handler,
       settings,
       leaseLength,
@@ -140,7 +140,7 @@ export class PollingWorker implements Neighbour {
     this.#isSettlingPolls = true;
     this.#polling.abort();
     this.#polling = new AbortController();
-    if (!(await this.#context.queue.settleLeaseCalls())) {
+    if (!(await this.#context.leases.settlePolls())) {
       const detail = "the worker's last poll got no response, so any tasks that it leased may stay leased";
       this.#context.report(clientError("DEADLINE_EXCEEDED", detail));
     }
@@ -176,13 +176,13 @@ export class PollingWorker implements Neighbour {
 
   /** Resolves with no tasks if the call fails. */
   async #lease(maxTasks: number, waitSeconds: number): Promise<Delivery> {
-    const { queue, settings, leaseLength } = this.#context;
+    const { leases, settings, leaseLength } = this.#context;
     const request: LeaseRequest = { sentAt: performance.now(), leaseMs: leaseLength.ms };
     const leaseSeconds = request.leaseMs / MS_PER_SECOND;
     const groupByTag = settings.batchSize !== undefined;
     const { signal } = this.#polling;
     try {
-      const tasks = await queue.leaseTasks({
+      const tasks = await leases.lease({
         maxTasks,
         leaseSeconds,
         tag: settings.tag,

@@ -1,0 +1,88 @@
+import { create } from "@bufbuild/protobuf";
+import { timestampFromDate } from "@bufbuild/protobuf/wkt";
+import * as pb from "../../gen/leasehold/v1/task_service_pb.js";
+import type { LeaseholdError } from "./error.js";
+import { DELETE, FAIL, FINISH, MODIFY_LEASE } from "./lease-rpcs.js";
+import { leasedTaskOf } from "./responses.js";
+import { errorText } from "./thrown.js";
+import { durationOf, MS_PER_SECOND, optionalDateOf } from "./time.js";
+import { type CallRules, NOT_REPEATABLE } from "./transport/call.js";
+import type { LeaseCalls } from "./transport/lease-calls.js";
+import type { Transport } from "./transport/transport.js";
+import type * as t from "./types.js";
+
+const RESCHEDULE_LEASED: CallRules = { repeatable: true, doneOnRepeat: "TASK_LEASE_EXPIRED" };
+
+/** A task's name, with the token of its lease if the caller holds one. */
+export type TaskKey = Exclude<t.TaskOrName, string>;
+
+/** A result or an error for each task of a call. */
+type Results<T> = Promise<(T | LeaseholdError)[]>;
+
+/**
+ * The calls that take, change and end the leases of one queue, for a `Queue` or for one worker. Their arguments have
+ * been checked.
+ */
+export class Leases {
+  readonly queue: string;
+  readonly #transport: Transport;
+  /** Only a worker has polls of its own. */
+  readonly #polls: LeaseCalls | undefined;
+
+  constructor(transport: Transport, queue: string, { isWorker = false } = {}) {
+    this.queue = queue;
+    this.#transport = transport;
+    this.#polls = isWorker ? transport.newWorkerPolls() : undefined;
+  }
+
+  async lease(options: t.LeaseOptions): Promise<t.LeasedTask[]> {
+    const { maxTasks = 1, leaseSeconds = 60, waitSeconds = 0, tag = "", groupByTag = false } = options;
+    const params = { queue: this.queue, maxTasks, leaseSeconds, waitSeconds, tag, groupByTag };
+    return (await this.#transport.lease(params, options, this.#polls)).map((task) => leasedTaskOf(this.queue, task));
+  }
+
+  /** Works like `LeaseCalls.settle`, for the polls of a worker. */
+  async settlePolls(): Promise<boolean> {
+    return this.#polls?.settle() ?? true;
+  }
+
+  /** `start` tells the server that the handler of a task that must run alone is about to start. */
+  modify(tasks: readonly t.Lease[], seconds: number, options: t.ModifyLeaseOptions = {}, start = false): Results<Date> {
+    const change = { queue: this.queue, leaseDuration: durationOf(seconds), unused: options.unused, start };
+    const requests = tasks.map(({ name, leaseToken }) =>
+      create(pb.ModifyLeaseRequestSchema, { ...change, name, leaseToken }),
+    );
+    return this.#transport.batch(MODIFY_LEASE, requests, options);
+  }
+
+  delete(tasks: readonly TaskKey[], options: t.CallOptions = {}): Results<void> {
+    const requests = tasks.map(({ name, leaseToken }) =>
+      create(pb.DeleteTaskRequestSchema, { queue: this.queue, name, leaseToken }),
+    );
+    return this.#transport.batch(this.#polls ? FINISH : DELETE, requests, options);
+  }
+
+  fail(tasks: readonly t.Lease[], options: t.FailTaskOptions): Results<t.FailTaskResult> {
+    const failure = {
+      queue: this.queue,
+      error: options.error === undefined ? undefined : errorText(options.error),
+      retryAfter: durationOf(options.retryAfterSeconds),
+      permanent: options.permanent,
+    };
+    const requests = tasks.map(({ name, leaseToken }) =>
+      create(pb.FailTaskRequestSchema, { ...failure, name, leaseToken }),
+    );
+    return this.#transport.batch(FAIL, requests, options);
+  }
+
+  async reschedule({ name, leaseToken }: TaskKey, options: t.RescheduleOptions): Promise<Date> {
+    const { eta, countdownSeconds } = options;
+    const when = { eta: eta && timestampFromDate(eta), countdown: durationOf(countdownSeconds) };
+    const request = { queue: this.queue, name, leaseToken, ...when };
+    // If the response is lost, the time that was asked for is all that the client knows.
+    const requestedEta = eta ?? new Date(Date.now() + (countdownSeconds ?? 0) * MS_PER_SECOND);
+    const rules = leaseToken === undefined ? NOT_REPEATABLE : RESCHEDULE_LEASED;
+    const response = await this.#transport.unary(pb.TaskService.method.rescheduleTask, request, rules, options);
+    return optionalDateOf(response.eta) ?? requestedEta;
+  }
+}
