@@ -1,11 +1,14 @@
 import { execFile } from "node:child_process";
 import { promisify } from "node:util";
 import { expect, test } from "vitest";
+import { makeCertificates } from "../support/certificates.js";
 import { clientOf, deadAddress, errorOf, keepStreamsFresh, startProxy } from "../support/client.js";
 import { startTestServer } from "../support/server.js";
 
+const QUEUES = "queue:\n- { name: jobs, mode: pull }\n";
+
 async function setUp() {
-  const server = await startTestServer({ queues: "queue:\n- { name: jobs, mode: pull }\n" });
+  const server = await startTestServer({ queues: QUEUES });
   const proxy = await startProxy(() => server.address);
   const jobs = clientOf(proxy.address).queue("jobs");
   const stored = async () => Number((await server.queues.getQueue({ name: "jobs" })).queue?.stats?.tasks);
@@ -38,28 +41,14 @@ test("a call whose signal is already aborted is never sent", async () => {
   expect(await stored()).toBe(1);
 });
 
-test("an enqueue whose response is lost is not repeated", async () => {
-  const { proxy, jobs, stored } = await setUp();
-  keepStreamsFresh();
+test("a call that cannot be repeated waits until a server has responded, so a broken link loses none", async () => {
+  const { proxy, jobs } = await setUp();
   await jobs.enqueue();
   proxy.hold();
-  const enqueue = errorOf(jobs.enqueue());
-  await expect.poll(stored).toBe(2);
+  const patient = jobs.retryFailedTasks();
+  expect((await errorOf(jobs.purge({ timeoutSeconds: 0.2 }))).reason).toBe("TRANSIENT_ERROR");
   proxy.cut();
-  expect((await enqueue).reason).toBe("OUTCOME_UNKNOWN");
-  expect((await jobs.get()).stats.tasks).toBe(2);
-});
-
-test("calls wait until a server has responded, so a connection that breaks before then loses none", async () => {
-  const { proxy, jobs, stored } = await setUp();
-  await jobs.get();
-  proxy.hold();
-  const calls = Promise.all([jobs.enqueue(), jobs.retryFailedTasks()]);
-  const error = await errorOf(jobs.enqueue({}, { timeoutSeconds: 0.2 }));
-  expect([error.reason, await stored()]).toEqual(["TRANSIENT_ERROR", 0]);
-  proxy.cut();
-  await calls;
-  expect(await stored()).toBe(1);
+  expect([await patient, (await jobs.get()).stats.tasks]).toEqual([0, 1]);
 });
 
 test("a delete whose response is lost is repeated, and succeeds", async () => {
@@ -113,4 +102,19 @@ test("a release whose response is lost is repeated, and succeeds", async () => {
   await expect.poll(async () => (await server.queues.getQueue({ name: "jobs" })).queue?.stats?.leased).toBe(0n);
   proxy.cut();
   await expect(release).resolves.toBeInstanceOf(Date);
+});
+
+test.each([false, true])("a stream that is open for the next call keeps no script alive (TLS: %s)", async (usesTls) => {
+  const certificates = usesTls ? makeCertificates() : undefined;
+  const tls = certificates && { ...certificates.server, ca: certificates.ca };
+  const { address } = await startTestServer({ queues: QUEUES, tls });
+  // The timer does not keep the script alive either, so it fires only if something else does.
+  const script = `
+    const { Leasehold } = await import("leasehold/client");
+    const jobs = new Leasehold(${JSON.stringify({ address, tls: tls && { ca: tls.ca } })}).queue("jobs");
+    await jobs.enqueue();
+    await jobs.leaseTasks();
+    setTimeout(() => console.log("still alive"), 5000).unref();`;
+  const { stdout } = await promisify(execFile)(process.execPath, ["--input-type=module", "-e", script]);
+  expect(stdout).toBe("");
 });

@@ -139,27 +139,18 @@ test("a queue's type argument types json on the way in and out", async () => {
   expectTypeOf(untyped[1].json<number>()).toBeNumber();
 });
 
-test("the server is asked for its features only before an addition, and again on a new connection", async () => {
-  const { server, jobs: direct, leased } = await setUp();
+test("the server is asked for its version once on each connection, before any other call", async () => {
+  const { server } = await setUp();
   const spy = await startGrpcProxy(() => server.address);
   const link = await startProxy(() => spy.address);
   const client = clientOf(link.address);
   const jobs = client.queue("jobs");
-  await jobs.enqueue();
-  await jobs.deleteTasks(await jobs.leaseTasks());
-  await Promise.all([jobs.retryFailedTasks(), jobs.retryFailedTasks({}), jobs.listTasks({ newestFirst: false })]);
-  expect(spy.calls.splice(0)).not.toContain("GetServerInfo");
-
-  const [a, b, c] = await leased("", "", "");
-  await Promise.all([jobs.failTask(a), jobs.failTask(b)]);
-  await jobs.deleteFailedTasks();
-  expect(spy.calls.splice(0)).toEqual(["GetServerInfo", "DeleteFailedTasks"]);
+  await Promise.all([jobs.enqueue({ priority: 1 }), jobs.leaseTasks({ tag: "none" })]);
   await jobs.retryFailedTasks({ tag: "acme" });
   expect(spy.calls.splice(0)).toEqual(["GetServerInfo", "RetryFailedTasks"]);
   link.cut();
-  await jobs.failTask(c);
+  await jobs.enqueue();
   expect(spy.calls).toEqual(["GetServerInfo"]);
-  expect((await direct.get()).stats.retrying).toBe(3);
   expect(await client.getServerInfo()).toEqual({
     version: expect.any(String),
     features: ["failure_handling", "flow_control"],

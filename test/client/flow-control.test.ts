@@ -1,9 +1,8 @@
 import { expect, test } from "vitest";
 import { Deferred, readTaskHeaders, type TaskHeaders } from "../../src/client/index.js";
-import { clientOf, errorOf, keepStreamsFresh, startProxy } from "../support/client.js";
-import { startGrpcProxy } from "../support/grpc-proxy.js";
+import { clientOf, errorOf } from "../support/client.js";
 import { hold, startHandler } from "../support/handler.js";
-import { namesOf, startWithQueues, times } from "../support/queue.js";
+import { startWithQueues } from "../support/queue.js";
 import { START, startTestServer } from "../support/server.js";
 
 async function start() {
@@ -62,44 +61,6 @@ test("put sets, keeps and clears flow control, and listTags counts a fair queue'
   });
   expect((await jobs.put({ mode: "pull", flowControl: {} })).settings).not.toHaveProperty("flowControl");
 });
-
-test("the server is asked for its features once, only when needed, and no enqueue overtakes the question", async () => {
-  const { server } = await start();
-  const spy = await startGrpcProxy(() => server.address);
-  const jobs = clientOf(spy.address).queue("jobs");
-  await jobs.enqueue({ name: "plain", tag: "acme", priority: 0, dedupKey: "" });
-  expect(spy.calls).toEqual([]);
-
-  // There are enough calls for several batches, and an atomic one is always a batch of its own.
-  const names = times(100, (index) => `task-${index}`);
-  await Promise.all(
-    names.map((name, index) => jobs.enqueueAll([{ name, priority: Number(index === 0) }], { atomic: index === 5 })),
-  );
-  await jobs.enqueue({ name: "last", dedupKey: "k" });
-  expect(namesOf((await jobs.listTasks({ pageSize: 200 })).tasks)).toEqual(["plain", ...names, "last"]);
-  expect(spy.calls).toEqual(["GetServerInfo", "ListTasks"]);
-});
-
-test.for(["keep", "replace"] as const)(
-  "an enqueue that may %s is not repeated after an unknown outcome, and is safe to repeat with a name",
-  async (onDuplicate) => {
-    keepStreamsFresh();
-    const { server, jobs } = await start();
-    const link = await startProxy(() => server.address);
-    const linked = clientOf(link.address).queue("jobs");
-    await linked.enqueue({ name: "holder", dedupKey: "k" });
-    const spec = { name: "lost", dedupKey: "k", onDuplicate };
-    link.hold();
-    const lost = errorOf(linked.enqueueAll([spec, { name: "marker" }]));
-    await expect.poll(async () => namesOf((await jobs.listTasks()).tasks)).toContain("marker");
-    link.cut();
-    expect((await lost).reason).toBe("OUTCOME_UNKNOWN");
-
-    await jobs.enqueue({ name: "newer", dedupKey: "k", onDuplicate: "replace" });
-    expect((await errorOf(linked.enqueue(spec))).reason).toBe("TOMBSTONED_TASK");
-    expect(namesOf((await jobs.listTasks()).tasks)).toEqual(["marker", "newer"]);
-  },
-);
 
 test("a webhook and a deferred call reach their full URL with their tag", async () => {
   const handler = await startHandler();

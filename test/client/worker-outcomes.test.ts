@@ -138,18 +138,16 @@ describe("deletes inside a lease request", () => {
   async function setUpWithSpy(...names: string[]) {
     keepStreamsFresh();
     const context = await setUp(...names);
-    // Cutting this link breaks the client's streams, and leaves its connection and what it knows of the server.
+    // Cutting this link breaks the client's streams, and leaves its connection.
     const link = await startProxy(() => context.server.address);
     const spy = await startGrpcProxy(() => link.address);
     const remoteClient = clientOf(spy.address);
     const remote = remoteClient.queue("jobs");
-    // This call makes the client learn the server's features, so that the very first delete can be carried.
-    await remote.summarizeTasks();
     const sent = () =>
       spy.requests.map((call) => {
         if (call.case === "deleteTasks") return `delete ${call.value.requests.map(({ name }) => name)}`;
         if (call.case !== "leaseTasks") return call.case;
-        return `${call.value.wait ? "poll" : "lease"} ${call.value.delete.map(({ name }) => name)}`.trim();
+        return call.value.delete.length === 0 ? "poll" : `lease ${call.value.delete.map(({ name }) => name)}`;
       });
     return { ...context, spy, link, remoteClient, remote, sent };
   }
@@ -159,14 +157,6 @@ describe("deletes inside a lease request", () => {
     remote.work(() => {}, { onError });
     await expect.poll(sent).toEqual(["poll", "lease a", "lease b", "poll"]);
     expect([await tasks(), errors]).toEqual([{}, []]);
-  });
-
-  test("a worker finds out by itself that the server takes them", async () => {
-    const { jobs, spy, sent } = await setUpWithSpy();
-    clientOf(spy.address)
-      .queue("jobs")
-      .workBatches(() => {});
-    await expect.poll(() => jobs.enqueue().then(() => sent().join())).toMatch(/lease \w/);
   });
 
   test("a delete goes alone if no poll is about to leave", async () => {
@@ -200,12 +190,12 @@ describe("deletes inside a lease request", () => {
     expect(new Set(errors)).toEqual(new Set(["UNKNOWN_QUEUE"]));
   });
 
-  test("after a lost response, the deletes are repeated alone", async () => {
+  test("after a lost response, the deletes are repeated, and count as done", async () => {
     const { remote, link, sent, errors, onError, tasks } = await setUpWithSpy("a");
     const worker = remote.work(() => link.hold(), { onError });
     await expect.poll(tasks).toEqual({});
     link.cut();
-    await expect.poll(() => sent().slice(2).sort()).toEqual(["delete a", "poll"]);
+    await expect.poll(() => sent().slice(2)).toEqual(["lease a", "poll"]);
     await worker.stop();
     expect([sent().slice(0, 2), errors]).toEqual([["poll", "lease a"], []]);
   });

@@ -74,18 +74,14 @@ describe("over a long or slow link", { timeout: 120_000 }, () => {
     expect([tasks.map(({ attempt }) => attempt), link.connections]).toEqual([[1, 1, 1], 1]);
   });
 
-  test("when the link breaks, the enqueues that had not left are sent again", async () => {
+  test("when the link breaks, every enqueue is stored once and in order", async () => {
     const { link, jobs, direct } = await setUp({ roundTripMs: 50, bytesPerSecond: 4_000_000 });
     const specs = numbered(16, MIB);
     const calls = specs.map((spec) => jobs.enqueue(spec, { timeoutSeconds: 50 }));
-    const settled = Promise.allSettled(calls);
     await calls[0];
     link.cut();
-    const failed = (await settled).flatMap((result, index) => (result.status === "rejected" ? [String(index)] : []));
-    // Only the few that had begun to leave the client are in doubt, though 8 MiB may be in flight.
-    expect(failed.length).toBeLessThanOrEqual(3);
-    const isCertain = (tag: string) => !failed.includes(tag);
-    expect((await storedTags(direct)).filter(isCertain)).toEqual(tagsOf(specs).filter(isCertain));
+    await Promise.all(calls);
+    expect(await storedTags(direct)).toEqual(tagsOf(specs));
   });
 });
 
@@ -147,12 +143,12 @@ describe("a producer that was frozen", () => {
 });
 
 describe("when a server goes silent", () => {
-  test("an enqueue after a quiet time is not written to the old stream", async () => {
+  test("an enqueue after a quiet time soon moves to a new connection", async () => {
     const { link, jobs } = await setUp();
     await jobs.enqueue();
     link.forget("drop");
-    await sleep(2100);
-    await jobs.enqueue();
+    await sleep(600);
+    await jobs.enqueue({}, { timeoutSeconds: 10 });
     expect((await jobs.get()).stats.tasks).toBe(2);
   });
 
@@ -166,7 +162,7 @@ describe("when a server goes silent", () => {
     expect(await backup.exited).toMatchObject({ status: 1, stderr: expect.stringContaining("nothing was heard") });
   });
 
-  test("every call that it owes a response ends long before its deadline, or moves to the next server", async () => {
+  test("every call that it owes a response moves to the next server", async () => {
     const [frozen, healthy] = await Promise.all([deploy(), deploy()]);
     await healthy.process.tasks.enqueueTask({ queue: "jobs", task: { name: "elsewhere" } });
     const jobs = clientOf([frozen.address, healthy.address], { timeoutSeconds: 3600 }).queue("jobs");
@@ -175,11 +171,10 @@ describe("when a server goes silent", () => {
     await jobs.enqueue({ countdownSeconds: 3600 });
     frozen.process.signal("SIGSTOP");
     const [enqueue, lease, task] = await Promise.all([
-      errorOf(jobs.enqueue()),
+      jobs.enqueue({ name: "moved", countdownSeconds: 3600 }),
       jobs.leaseTasks({ waitSeconds: 60 }),
       jobs.getTask("elsewhere"),
     ]);
-    expect(enqueue.message).toMatch(/^OUTCOME_UNKNOWN: .* nothing was heard for 15 s/);
-    expect([lease[0].name, task.name]).toEqual(["elsewhere", "elsewhere"]);
+    expect([enqueue.name, lease[0].name, task.name]).toEqual(["moved", "elsewhere", "elsewhere"]);
   });
 });

@@ -95,12 +95,12 @@ describe.runIf(NGINX)("behind nginx with only grpc_pass", () => {
     expect(await storedTags(jobs)).toEqual(["first", ...tagsOf(specs)]);
   });
 
-  test("a busy producer loses and repeats nothing when the server is restarted", async () => {
+  test.each(["SIGTERM", "SIGKILL"] as const)("a busy producer loses and doubles nothing after %s", async (signal) => {
     const { server, jobs } = await setUp();
     const specs = numbered(600, 30_000);
     const calls = specs.map((spec) => jobs.enqueue(spec, { timeoutSeconds: 50 }));
     await calls[100];
-    await server.process.stop();
+    await server.process.stop(signal);
     await Promise.all([...calls, server.start()]);
     expect(await storedTags(jobs)).toEqual(tagsOf(specs));
   });
