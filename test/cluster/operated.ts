@@ -45,6 +45,7 @@ export async function startOperated(store: string) {
   const readiness = async () => (await fetch(`${server.httpUrl}/readyz`)).status;
   const expectLogged = (cause: string) => expect.poll(() => causes.join("\n"), { timeout: 30_000 }).toContain(cause);
   return {
+    address: server.address,
     jobs,
     stop: server.stop,
     expectLogged,
