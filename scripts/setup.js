@@ -98,6 +98,7 @@ function build() {
   run("Building the client...", process.execPath, [...tsc, "--project", "tsconfig.client.json"]);
   linkClient();
   removeLeftovers();
+  run("Building for CommonJS...", process.execPath, ["scripts/build-commonjs.js"]);
   run("Building the console...", process.execPath, ["scripts/build-console.js"]);
   chmodSync(BIN, 0o755);
   writeFileSync(BUILD_STAMP, version);

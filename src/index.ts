@@ -1,6 +1,5 @@
 import { type ServerOptions, settingsOf } from "./config/options.js";
-import { launch, type Server } from "./embedding/launch.js";
-import { createLog } from "./embedding/logger.js";
+import { createLog, launch, type Server } from "./embedding/launch.js";
 
 export type { Server, ServerOptions };
 

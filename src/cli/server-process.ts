@@ -3,8 +3,7 @@ import { setLogger } from "@grpc/grpc-js";
 import type { Settings } from "../config/setting-table.js";
 import { messageOf } from "../core/errors.js";
 import type { Log } from "../core/log.js";
-import { launch, type Server } from "../embedding/launch.js";
-import { createLog } from "../embedding/logger.js";
+import { createLog, launch, type Server } from "../embedding/launch.js";
 import { tuneGarbageCollector } from "./garbage-collector.js";
 import type { Signals } from "./signals.js";
 

@@ -1,5 +1,5 @@
-import { inspect } from "node:util";
-import { clientError } from "./error.js";
+import { inspect, types } from "node:util";
+import { clientError, isOfClass } from "./error.js";
 
 // The client checks the type of each argument at once, so that a wrong argument cannot fail the other calls in its
 // batch. Checking the values is left to the server.
@@ -12,7 +12,7 @@ export type Shape<T> = { readonly [Key in keyof T]-?: Check };
 
 export function wrongArgument(name: string, expected: string, value: unknown): Error {
   // Text and objects may hold a payload or a secret, so only their type is shown.
-  const isShown = value === null || value instanceof Date || !["string", "object"].includes(typeof value);
+  const isShown = value === null || types.isDate(value) || !["string", "object"].includes(typeof value);
   const shown = isShown ? inspect(value) : typeof value === "string" ? "this string" : "this object";
   return clientError("INVALID_REQUEST", `${name} must be ${expected}, not ${shown}`);
 }
@@ -32,9 +32,12 @@ export const text = must("a string", (value) => typeof value === "string");
 export const flag = must("true or false", (value) => typeof value === "boolean");
 export const array = must("an array", Array.isArray);
 export const callback = must("a function", (value) => typeof value === "function");
-export const bytesOrText = must("a string or a Uint8Array", (value) => typeof value === "string" || isBytes(value));
-export const date = must("a valid Date", (value) => value instanceof Date && !Number.isNaN(value.getTime()));
-export const signal = must("an AbortSignal", (value) => value instanceof AbortSignal);
+export const bytesOrText = must(
+  "a string or a Uint8Array",
+  (value) => typeof value === "string" || types.isUint8Array(value),
+);
+export const date = must("a valid Date", (value) => types.isDate(value) && !Number.isNaN(value.getTime()));
+export const signal = must("an AbortSignal", (value) => isOfClass(value, "AbortSignal"));
 export const amount = must("a number, 0 or more", (value) => isNumber(value) && value >= 0);
 export const positiveAmount = must("a number above 0", (value) => isNumber(value) && value > 0);
 export const signedAmount = must("a number", isNumber);
@@ -45,10 +48,6 @@ export const signedWholeNumber = must(
 
 function isNumber(value: unknown): value is number {
   return typeof value === "number" && Math.abs(value) <= MOST_SECONDS;
-}
-
-function isBytes(value: unknown): boolean {
-  return ArrayBuffer.isView(value) && (value as Uint8Array)[Symbol.toStringTag] === "Uint8Array";
 }
 
 export function wholeNumber(least: number): Check {

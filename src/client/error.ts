@@ -14,6 +14,40 @@ const CLIENT_ERROR_CODES = {
   UNIMPLEMENTED: status.UNIMPLEMENTED,
 } as const;
 
+/**
+ * Whether the value's class, or a class that it extends, has this name. The class itself cannot be compared, because a
+ * value may come from another realm, such as Jest's sandbox, or from another installed copy of the client.
+ */
+export function isOfClass(value: unknown, name: string): boolean {
+  if (typeof value !== "object" || value === null) return false;
+  try {
+    for (let next = Object.getPrototypeOf(value); next !== null; next = Object.getPrototypeOf(next)) {
+      if (next.constructor?.name === name) return true;
+    }
+  } catch {
+    // A revoked proxy throws at any touch, and is of no class.
+  }
+  return false;
+}
+
+/**
+ * Makes `instanceof type` true for the errors of every copy of the client. `field` is one that such an error must have,
+ * which tells it from an application's own class of the same name.
+ */
+export function shareAcrossCopies(
+  type: abstract new (...args: never[]) => Error,
+  name: string,
+  field = "message",
+): void {
+  function hasInstance(this: unknown, value: unknown): boolean {
+    // A subclass inherits this method, and must not claim the instances of its parent.
+    if (this !== type) return Function.prototype[Symbol.hasInstance].call(this, value);
+    return isOfClass(value, name) && field in (value as object);
+  }
+  // The name is set because a minifier changes it.
+  Object.defineProperties(type, { name: { value: name }, [Symbol.hasInstance]: { value: hasInstance } });
+}
+
 export interface LeaseholdErrorDetails {
   readonly reason: string;
   readonly code: number;
@@ -38,6 +72,7 @@ export class LeaseholdError extends Error {
     this.results = results;
   }
 }
+shareAcrossCopies(LeaseholdError, "LeaseholdError", "reason");
 
 export function clientError(reason: keyof typeof CLIENT_ERROR_CODES, detail: string, cause?: unknown): LeaseholdError {
   return new LeaseholdError(`${reason}: ${detail}`, { reason, code: CLIENT_ERROR_CODES[reason], cause });

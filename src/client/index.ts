@@ -1,11 +1,13 @@
-export * from "./deferred/index.js";
+export { Deferred } from "./deferred/deferred.js";
+export type { DeferOptions, DeferredOptions } from "./deferred/types.js";
 export { LeaseholdError } from "./error.js";
-export { PermanentTaskFailure, RetryLater } from "./handler-errors.js";
+export type { Jsonified } from "./json.js";
 export { Leasehold } from "./leasehold.js";
 export * from "./outbox/index.js";
 export { readTaskHeaders, type TaskHeaders } from "./push/task-headers.js";
 export { type VerifyOptions, verifyTaskHeaders } from "./push/verify.js";
 export type { Queue } from "./queue.js";
+export { PermanentTaskFailure, RetryLater } from "./thrown.js";
 export type {
   Acl,
   AppliedConfig,

@@ -5,8 +5,7 @@ import * as is from "./arguments.js";
 import { enqueueAll, enqueueRequest } from "./enqueue.js";
 import { connectionSettings } from "./environment.js";
 import { clientError, LeaseholdError } from "./error.js";
-import { type PushRequest, sha256 } from "./push/request.js";
-import { rawTaskHeaders, readTaskHeaders, type TaskHeaders } from "./push/task-headers.js";
+import { type PushRequest, rawTaskHeaders, readTaskHeaders, sha256, type TaskHeaders } from "./push/task-headers.js";
 import { type ClientContext, Queue } from "./queue.js";
 import { changeOf, cronJobOf, queueInfoOf } from "./responses.js";
 import * as check from "./shapes.js";
@@ -52,7 +51,7 @@ export class Leasehold {
     };
   }
 
-  /** `Json` is the type of the tasks' `json`, on the way in and out. It is not checked at run time. */
+  /** `Json` is the type of the tasks' `json`, which is read back as `Jsonified<Json>`. It is not checked at run time. */
   queue<Json = unknown>(name: string = DEFAULT_QUEUE): Queue<Json> {
     is.text(name, "name");
     return new Queue(name || DEFAULT_QUEUE, this.#context);

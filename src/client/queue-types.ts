@@ -1,4 +1,4 @@
-import type { Attempt, CallOptions, RetryParameters } from "./task-types.js";
+import type { Attempt, CallOptions, RetryParameters } from "./types.js";
 
 // The types of the calls on queues, cron jobs and the server as a whole.
 
@@ -73,9 +73,9 @@ export interface QueueStats {
   readonly doneLastMinute: number;
   readonly doneLastHour: number;
   readonly enforcedRate: number;
-  /** The number of tasks in `tasks` that have had a failed attempt. A server of version 0.1.0 reports 0. */
+  /** The number of tasks in `tasks` that have had a failed attempt. */
   readonly retrying: number;
-  /** The number of attempts that failed in the last minute. A server of version 0.1.0 reports 0. */
+  /** The number of attempts that failed in the last minute. */
   readonly errorsLastMinute: number;
 }
 
@@ -112,7 +112,7 @@ export interface AppliedConfig {
 
 export interface ServerInfo {
   readonly version: string;
-  /** What the server has beyond version 0.1.0, such as `failure_handling`. */
+  /** The names of features that clients of version 0.2.0 look for, such as `failure_handling`. */
   readonly features: string[];
 }
 

@@ -97,10 +97,8 @@ export function summaryOf(task: pb.Task): TaskSummary {
 }
 
 export function taskOf(task: pb.Task): Task {
-  // A server of version 0.1.0 keeps only the last attempt.
-  const history = task.attemptHistory.length === 0 && task.lastAttempt ? [task.lastAttempt] : task.attemptHistory;
   const payload = new WithPayload(task.name, (task.spec as pb.TaskSpec).payload);
-  return Object.assign(payload, summaryOf(task), { attemptHistory: history.map(attemptOf) });
+  return Object.assign(payload, summaryOf(task), { attemptHistory: task.attemptHistory.map(attemptOf) });
 }
 
 export function summaryWithPreviewOf(task: pb.Task): TaskSummary {

@@ -2,7 +2,8 @@ import { create } from "@bufbuild/protobuf";
 import { timestampFromDate } from "@bufbuild/protobuf/wkt";
 import * as pb from "../../gen/leasehold/v1/task_pb.js";
 import * as is from "./arguments.js";
-import { clientError } from "./error.js";
+import { clientError, isOfClass } from "./error.js";
+import { jsonText } from "./json.js";
 import { durationOf } from "./time.js";
 import type { ClientOptions, RetryParameters, TaskSpec } from "./types.js";
 
@@ -22,7 +23,7 @@ export const TASK_SPEC: is.Shape<TaskSpec> = {
   name: is.text,
   payload: is.bytesOrText,
   json: is.anything,
-  params: (value, name) => value instanceof URLSearchParams || formFields(value, name),
+  params: (value, name) => isOfClass(value, "URLSearchParams") || formFields(value, name),
   eta: is.date,
   countdownSeconds: is.signedAmount,
   namespace: is.text,
@@ -98,19 +99,8 @@ function payloadOf({ payload, json }: TaskSpec, name: string): Uint8Array | unde
   return Buffer.from(content);
 }
 
-function jsonText(value: unknown, name: string): string {
-  let json: string | undefined;
-  try {
-    json = JSON.stringify(value);
-  } catch (error) {
-    throw clientError("INVALID_REQUEST", `${name} cannot be written as JSON: ${(error as Error).message}`, error);
-  }
-  if (json === undefined) throw is.wrongArgument(name, "a value that JSON can hold", value);
-  return json;
-}
-
 function paramsOf(params: NonNullable<TaskSpec["params"]>): { key: string; value: string }[] {
-  const entries = params instanceof URLSearchParams ? [...params] : Object.entries(params);
+  const entries = Symbol.iterator in params ? [...params] : Object.entries(params);
   return entries.flatMap(([key, values]) => [values].flat().map((value) => ({ key, value })));
 }
 

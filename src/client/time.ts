@@ -1,3 +1,4 @@
+import { setImmediate as endOfTurn, setTimeout as sleep } from "node:timers/promises";
 import { type Duration, durationFromMs, durationMs, type Timestamp, timestampDate } from "@bufbuild/protobuf/wkt";
 
 export const MS_PER_SECOND = 1000;
@@ -26,4 +27,19 @@ export function optionalDateOf(timestamp: Timestamp | undefined): Date | undefin
  */
 export function jitteredBackoffMs(failures: number, firstMs: number, maxMs: number): number {
   return Math.min(firstMs * 2 ** (failures - 1), maxMs) * (0.5 + Math.random() / 2);
+}
+
+/**
+ * Waits for `ms`, and then until the sockets have been read. A timer alone does not ensure that, because Node runs all
+ * the timers that are due before it reads.
+ */
+export async function pauseForIo(ms: number): Promise<void> {
+  await sleep(ms);
+  await endOfTurn();
+}
+
+/** Resolves when the promise callbacks that are ready have run, and all those that they make ready in turn. */
+export function microtasksDone(): Promise<void> {
+  // Node runs a tick callback that a microtask has added only when no microtask is left.
+  return new Promise((resolve) => queueMicrotask(() => process.nextTick(resolve)));
 }

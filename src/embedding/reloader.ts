@@ -4,8 +4,7 @@ import type { AppConfig } from "../core/app-config.js";
 import { messageOf, SetupError } from "../core/errors.js";
 import type { Log } from "../core/log.js";
 import type { RunningServer } from "../server.js";
-import { addressesOf } from "./load-app.js";
-import { expiryOf, expiryProblem, loadTls } from "./load-tls.js";
+import { addressesOf, expiryOf, expiryProblem, loadTls } from "./load-files.js";
 
 type SettingName = keyof typeof SETTINGS;
 

@@ -1,9 +1,16 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { type Leasehold, LeaseholdError, type Queue, type QueueInfo } from "../client/index.js";
+import {
+  type FlowControl,
+  type Leasehold,
+  LeaseholdError,
+  type Queue,
+  type QueueInfo,
+  type TaskState,
+  type TaskSummary,
+} from "../client/index.js";
+import { LIMITS } from "../core/limits.js";
 import { DEFAULT_QUEUE, type QueueConfig, queueSettings } from "../core/queue.js";
 import type { RunningServer } from "../server.js";
-import { listAll, unlessGone } from "./lookup.js";
-import { inSendingOrder } from "./sending-order.js";
 
 /** How one request to a push handler ended. */
 export interface PushOutcome {
@@ -84,4 +91,39 @@ async function outcomeOf(
 /** Waits until every request has ended and its outcome is stored. */
 async function waitForPushRequests(server: RunningServer): Promise<void> {
   for (await server.settled(); server.load().pushRequests > 0; await server.settled()) await sleep(1);
+}
+
+/**
+ * Puts due tasks, which are listed by ETA and then arrival, in the order of their queue's priorities and turns. The
+ * server cannot be left to choose, because `RunTask` takes a task's name.
+ */
+function inSendingOrder(due: readonly TaskSummary[], { fair, ordered }: FlowControl = {}): TaskSummary[] {
+  const ranked = ordered ? [...due] : due.toSorted((a, b) => b.priority - a.priority);
+  if (!fair) return ranked;
+  // The tags take turns in the order of their oldest tasks, whatever the priorities.
+  const byTag = new Map<string, TaskSummary[]>(due.map(({ tag }) => [tag, []]));
+  for (const task of ranked) byTag.get(task.tag)?.push(task);
+  return [...byTag.values()]
+    .flatMap((tasks) => tasks.map((task, turn) => ({ task, turn })))
+    .sort((a, b) => a.turn - b.turn)
+    .map(({ task }) => task);
+}
+
+export async function listAll(queue: Queue, state?: TaskState): Promise<TaskSummary[]> {
+  const tasks: TaskSummary[] = [];
+  let pageToken = "";
+  do {
+    const page = await queue.listTasks({ state, pageSize: LIMITS.batchItems, pageToken });
+    tasks.push(...page.tasks);
+    pageToken = page.nextPageToken;
+  } while (pageToken !== "");
+  return tasks;
+}
+
+/** Resolves with the call's result, or with `undefined` if the call's task no longer exists. */
+export function unlessGone<T>(call: Promise<T>): Promise<T | undefined> {
+  return call.catch((error: unknown) => {
+    if (error instanceof LeaseholdError && error.reason === "UNKNOWN_TASK") return undefined;
+    throw error;
+  });
 }

@@ -1,5 +1,5 @@
 import { expect, it } from "vitest";
-import { createLog } from "../../src/embedding/logger.js";
+import { createLog } from "../../src/embedding/launch.js";
 
 function logTo(isTTY, logFormat) {
   const lines = [];

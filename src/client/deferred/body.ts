@@ -1,6 +1,6 @@
 import type { IncomingMessage } from "node:http";
 import { types } from "node:util";
-import { isFetchRequest } from "../push/request.js";
+import { isFetchRequest } from "../push/task-headers.js";
 import { PAYLOAD_LIMIT_BYTES } from "../task-spec.js";
 import { Failure } from "./failure.js";
 

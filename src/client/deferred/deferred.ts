@@ -7,8 +7,7 @@ import { TASK_SPEC } from "../task-spec.js";
 import type { EnqueuedTask, TaskSpec } from "../types.js";
 import { encodeCall } from "./call.js";
 import { quoteName } from "./failure.js";
-import { handlerOf, type Registry, runningTask } from "./handler.js";
-import { SECRET_HEADER } from "./secret.js";
+import { handlerOf, type Registry, runningTask, SECRET_HEADER } from "./handler.js";
 import type * as t from "./types.js";
 
 const PATH = "/_ah/queue/__deferred__";

@@ -1,6 +1,7 @@
-import { inspect, types } from "node:util";
+import { inspect } from "node:util";
 import { status } from "@grpc/grpc-js";
-import { LeaseholdError } from "../error.js";
+import { isOfClass, LeaseholdError } from "../error.js";
+import { isError, messageOf } from "../thrown.js";
 
 /** The status of a failure that no retry could fix. Its response tells the server to fail the task for good. */
 const PERMANENT = 422;
@@ -48,8 +49,9 @@ export function explain({ reason, message, cause }: Failure): string {
 }
 
 function describeThrown(thrown: unknown): string {
+  if (isOfClass(thrown, "AggregateError")) return messageOf(thrown);
   try {
-    return thrown instanceof Error || types.isNativeError(thrown) ? String(thrown) : inspect(thrown);
+    return isError(thrown) ? String(thrown) : inspect(thrown);
   } catch {
     return "a value that cannot be shown";
   }

@@ -1,16 +1,21 @@
 import { AsyncLocalStorage } from "node:async_hooks";
+import { timingSafeEqual } from "node:crypto";
 import type { IncomingMessage, ServerResponse } from "node:http";
 import type { LeaseholdError } from "../error.js";
-import { PermanentTaskFailure } from "../handler-errors.js";
 import type { Leasehold } from "../leasehold.js";
-import { isFetchRequest, type PushRequest } from "../push/request.js";
-import { readTaskHeaders, type TaskHeaders } from "../push/task-headers.js";
+import {
+  headerOf,
+  isFetchRequest,
+  type PushRequest,
+  readTaskHeaders,
+  sha256,
+  type TaskHeaders,
+} from "../push/task-headers.js";
 import { type VerifyOptions, verifyTaskHeaders } from "../push/verify.js";
-import { printError } from "../stderr.js";
+import { PermanentTaskFailure, printError } from "../thrown.js";
 import { bodyOf } from "./body.js";
 import { type Call, decodeCall } from "./call.js";
 import { explain, Failure, quoteName } from "./failure.js";
-import { hasSecret } from "./secret.js";
 import type { DeferredFunction, DeferredHandler, DeferredOptions } from "./types.js";
 
 export interface Registry {
@@ -117,4 +122,12 @@ async function report(failure: Failure, task: TaskHeaders | undefined, { onError
 function print({ message, cause }: LeaseholdError, task: TaskHeaders | undefined): void {
   const where = task ? ` (task ${quoteName(task.name)} of queue ${quoteName(task.queue)})` : "";
   printError("leasehold deferred: %s", message + where, ...(cause === undefined ? [] : [cause]));
+}
+
+export const SECRET_HEADER = "x-deferred-secret";
+
+/** Compares digests, which all have the same length, so the time taken reveals nothing, not even a secret's length. */
+function hasSecret(request: PushRequest, secrets: readonly string[]): boolean {
+  const given = sha256(headerOf(request, SECRET_HEADER) ?? "");
+  return secrets.filter((secret) => timingSafeEqual(sha256(secret), given)).length > 0;
 }

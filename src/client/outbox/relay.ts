@@ -3,7 +3,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { status } from "@grpc/grpc-js";
 import { hasReason, LeaseholdError } from "../error.js";
 import type { Leasehold } from "../leasehold.js";
-import { printError } from "../stderr.js";
+import { printError } from "../thrown.js";
 import { jitteredBackoffMs, MS_PER_SECOND } from "../time.js";
 import { refusalOf, refusedTaskOf } from "./refused.js";
 import { readTask } from "./row.js";

@@ -1,5 +1,23 @@
+import { createHash } from "node:crypto";
+import type { IncomingMessage } from "node:http";
 import * as is from "../arguments.js";
-import { headerOf, type PushRequest } from "./request.js";
+
+/** An HTTP request from Node or Express, or from a Fetch-style server. */
+export type PushRequest = Pick<IncomingMessage, "headers"> | Pick<Request, "headers">;
+
+/** Does not use `instanceof`, because frameworks have their own Request classes. */
+export function isFetchRequest(request: PushRequest): request is Pick<Request, "headers"> {
+  return typeof request.headers.get === "function";
+}
+
+export function sha256(data: string | Uint8Array): Buffer {
+  return createHash("sha256").update(data).digest();
+}
+
+export function headerOf(request: PushRequest, lowerCaseName: string): string | undefined {
+  const value = isFetchRequest(request) ? request.headers.get(lowerCaseName) : request.headers[lowerCaseName];
+  return value?.toString();
+}
 
 /** The information that the server sends in headers with each attempt at a push task. */
 export interface TaskHeaders {
@@ -89,7 +107,7 @@ function prefixOf(request: PushRequest): string {
   return headerOf(request, "x-cloudtasks-taskname") === undefined ? "x-appengine-" : "x-cloudtasks-";
 }
 
-/** On a server of version 0.1.0 a task can set this header to anything, so one that cannot be decoded is ignored. */
+/** Anyone can send a request with any header, so a tag that cannot be decoded must not throw. */
 function decodeTag(header: string | undefined): string | undefined {
   try {
     return header && decodeURIComponent(header);

@@ -1,8 +1,8 @@
-import { verify } from "node:crypto";
+import { createRemoteJWKSet, customFetch, errors, type JWTPayload, type JWTVerifyGetKey, jwtVerify } from "jose";
 import * as is from "../arguments.js";
-import { publicKey } from "./public-keys.js";
-import { headerOf, type PushRequest, sha256 } from "./request.js";
-import { readTaskHeaders, type TaskHeaders } from "./task-headers.js";
+import { clientError, LeaseholdError } from "../error.js";
+import { messageOf } from "../thrown.js";
+import { headerOf, type PushRequest, readTaskHeaders, sha256, type TaskHeaders } from "./task-headers.js";
 
 export interface VerifyOptions {
   /** The URL of the server's HTTP port, such as `http://127.0.0.1:8124`. Every key published there is trusted. */
@@ -14,7 +14,8 @@ export interface VerifyOptions {
   readonly audience: string | readonly string[];
 }
 
-const BEARER_TOKEN = /^Bearer ([\w-]+)\.([\w-]+)\.([\w-]+)$/;
+/** Each server's keys, by their URL. They are fetched again after ten minutes, and when a token names an unknown one. */
+const keySets = new Map<string, JWTVerifyGetKey>();
 
 const httpUrl = is.must(
   "an http:// or https:// URL",
@@ -45,19 +46,12 @@ export async function verifyTaskHeaders(
   if (body !== undefined) is.bytesOrText(body, "body");
   const task = readTaskHeaders(request);
   const authorization = headerOf(request, "x-leasehold-authorization") ?? headerOf(request, "authorization");
-  const [, head, payload, signature] = BEARER_TOKEN.exec(authorization ?? "") ?? [];
-  if (!task || !head || !payload || !signature) return undefined;
-  const claims = decode(payload);
-  if (!claimsMatch(claims, task, options)) return undefined;
-  // The algorithm follows from the key. The token's `alg` is ignored, because a forger could choose it.
-  const key = await publicKey(options.serverUrl, decode(head).kid);
-  const isSigned = key && verify("sha256", Buffer.from(`${head}.${payload}`), key, Buffer.from(signature, "base64url"));
-  if (!isSigned) return undefined;
+  if (!task || !authorization?.startsWith("Bearer ")) return undefined;
+  const claims = await verifiedClaims(authorization.slice("Bearer ".length), options);
+  if (claims?.queue !== task.queue || claims.task !== task.name) return undefined;
+  if (claims.namespace !== task.namespace || claims.tag !== (task.tag ?? "")) return undefined;
   const received = body ?? (await unreadBodyOf(request));
-  if (received !== undefined && claims.body_sha256 !== sha256(received).toString("base64url")) return undefined;
-  // A server of version 0.1.0 signs no tag, and lets a task set the tag's header itself.
-  const { tag: _, ...untagged } = task;
-  return claims.tag === undefined ? untagged : task;
+  return received === undefined || claims.body_sha256 === sha256(received).toString("base64url") ? task : undefined;
 }
 
 /** Reads a copy of a Fetch request's body, so that the handler can still read its own. */
@@ -66,22 +60,29 @@ async function unreadBodyOf(request: PushRequest): Promise<Uint8Array | undefine
   return new Uint8Array(await (request as Request).clone().arrayBuffer());
 }
 
-function claimsMatch(claims: Record<string, unknown>, task: TaskHeaders, { audience }: VerifyOptions): boolean {
-  return (
-    Date.now() / 1000 < (typeof claims.exp === "number" ? claims.exp : 0) &&
-    [audience].flat().some((url) => new URL(url).origin === claims.aud) &&
-    claims.queue === task.queue &&
-    claims.task === task.name &&
-    claims.namespace === task.namespace &&
-    (claims.tag === undefined || claims.tag === (task.tag ?? ""))
-  );
+async function verifiedClaims(token: string, { serverUrl, audience }: VerifyOptions): Promise<JWTPayload | undefined> {
+  const url = `${serverUrl.replace(/\/$/, "")}/.well-known/jwks.json`;
+  const keys = keySets.get(url) ?? keysAt(url);
+  keySets.set(url, keys);
+  const origins = [audience].flat().map((app) => new URL(app).origin);
+  try {
+    return (await jwtVerify(token, keys, { algorithms: ["RS256"], audience: origins, requiredClaims: ["exp"] }))
+      .payload;
+  } catch (error) {
+    if (error instanceof LeaseholdError) throw error;
+    return undefined;
+  }
 }
 
-/** Decodes one segment of a token. Returns an empty object if the segment is not JSON. */
-function decode(segment: string): Record<string, unknown> {
-  try {
-    return Object(JSON.parse(Buffer.from(segment, "base64url").toString()));
-  } catch {
-    return {};
-  }
+function keysAt(url: string): JWTVerifyGetKey {
+  const keys = createRemoteJWKSet(new URL(url), {
+    // A server whose store has been replaced has a new key, and its requests must pass at once.
+    cooldownDuration: 0,
+    [customFetch]: (address, init) => fetch(address, { ...init, redirect: "follow" }),
+  });
+  return (header, token) =>
+    keys(header, token).catch((error: unknown) => {
+      if (error instanceof errors.JWKSNoMatchingKey) throw error;
+      throw clientError("TRANSIENT_ERROR", `cannot get the public keys from ${url}: ${messageOf(error)}`, error);
+    });
 }

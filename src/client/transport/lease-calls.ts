@@ -1,9 +1,8 @@
 import { create } from "@bufbuild/protobuf";
 import type { LeasedTask } from "../../../gen/leasehold/v1/task_pb.js";
 import { type LeaseTasksResponse, ModifyLeaseRequestSchema } from "../../../gen/leasehold/v1/task_service_pb.js";
-import { pauseForIo } from "../event-loop.js";
 import { MODIFY_LEASE } from "../lease-rpcs.js";
-import { durationOf, MS_PER_SECOND } from "../time.js";
+import { durationOf, MS_PER_SECOND, pauseForIo } from "../time.js";
 import { sendList } from "./batch-rpc.js";
 import type { Batcher, BatchStrategy, PendingCall } from "./batcher.js";
 import type { Call } from "./call.js";

@@ -1,7 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { clientError, hasReason } from "../error.js";
-import { RetryLater } from "../handler-errors.js";
-import { causeOf, isInstance } from "../thrown.js";
+import { causeOf, RetryLater } from "../thrown.js";
 import { MS_PER_SECOND } from "../time.js";
 import type { LeasedTask } from "../types.js";
 import type { WorkerContext } from "./context.js";
@@ -99,7 +98,7 @@ function runWithinLimits(context: WorkerContext, keeper: LeaseKeeper): Promise<F
 
 /** Whether `onError` should hear of this. It has heard of a lost lease already, and `RetryLater` is not an error. */
 function isNews({ thrown, isInterruption }: Failure): boolean {
-  return !isInterruption && !isInstance(thrown, RetryLater);
+  return !isInterruption && !(thrown instanceof RetryLater);
 }
 
 function sendOutcome(
@@ -111,5 +110,5 @@ function sendOutcome(
   if (failure === undefined) return finish(context, tasks);
   const { thrown, isInterruption } = failure;
   if (isInterruption) return releaseUnused(context, tasks);
-  return isInstance(thrown, RetryLater) ? postpone(context, tasks, thrown.seconds) : fail(context, tasks, thrown);
+  return thrown instanceof RetryLater ? postpone(context, tasks, thrown.seconds) : fail(context, tasks, thrown);
 }

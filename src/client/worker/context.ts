@@ -1,8 +1,9 @@
 import type { Leases } from "../leases.js";
+import { isError, messageOf, printError, stackOf } from "../thrown.js";
+import type { LeasedTask } from "../types.js";
 import type { LeaseLength } from "./lease-length.js";
-import type { Report } from "./report.js";
 import type { WorkSettings } from "./settings.js";
-import type { BatchHandler } from "./types.js";
+import type { BatchHandler, WorkOptions } from "./types.js";
 
 /** What all the polls and attempts of one worker share. */
 export interface WorkerContext {
@@ -16,4 +17,27 @@ export interface WorkerContext {
   /** For each handler that has just timed out, a promise that resolves when it ends or is taken to be hung. */
   readonly timedOutHandlers: Set<Promise<unknown>>;
   isStopping(): boolean;
+}
+
+/** Passes an error to the worker's `onError`, or prints it if there is none. Never throws. */
+export type Report = (thrown: unknown, task?: LeasedTask) => void;
+
+export function reporter(queue: string, onError: WorkOptions["onError"]): Report {
+  function print(thrown: unknown, task?: LeasedTask, prefix = ""): void {
+    const subject = `queue ${JSON.stringify(queue)}${task === undefined ? "" : `, task ${task.name}`}`;
+    // The message is quoted and the stack is indented, so that text from a payload cannot pass for a line of its own.
+    const heading = `leasehold worker: ${subject}: ${prefix}${JSON.stringify(messageOf(thrown))}`;
+    // An error with no task, such as that of a poll, has only the client's own code in its stack.
+    const stack = task === undefined && prefix === "" ? "" : stackOf(thrown);
+    printError(stack === "" ? heading : [heading, ...stack.split("\n")].join("\n  "));
+  }
+
+  return async (thrown, task) => {
+    if (onError === undefined) return print(thrown, task);
+    try {
+      await onError(isError(thrown) ? thrown : new Error(messageOf(thrown), { cause: thrown }), task);
+    } catch (failure) {
+      print(failure, task, "onError failed: ");
+    }
+  };
 }

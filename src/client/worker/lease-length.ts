@@ -1,6 +1,6 @@
 import { clientError } from "../error.js";
 import { MS_PER_SECOND } from "../time.js";
-import type { Report } from "./report.js";
+import type { Report } from "./context.js";
 import { LONGEST_LEASE_SECONDS } from "./settings.js";
 
 /** A stall that is shorter than this share of `leaseSeconds` cannot cost a lease that is extended on time. */

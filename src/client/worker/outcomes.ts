@@ -1,7 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { hasReason, type LeaseholdError } from "../error.js";
-import { PermanentTaskFailure } from "../handler-errors.js";
-import { isInstance } from "../thrown.js";
+import { PermanentTaskFailure } from "../thrown.js";
 import { jitteredBackoffMs, MS_PER_SECOND } from "../time.js";
 import type { LeasedTask } from "../types.js";
 import type { WorkerContext } from "./context.js";
@@ -33,7 +32,7 @@ export async function fail(context: WorkerContext, tasks: readonly LeasedTask[],
   const failure = {
     error: thrown === undefined ? "undefined" : thrown,
     retryAfterSeconds: backoff && backoffSeconds(backoff, tasks),
-    permanent: isInstance(thrown, PermanentTaskFailure),
+    permanent: thrown instanceof PermanentTaskFailure,
   };
   await sendUntilAnswered(context, tasks, () => context.leases.fail(tasks, failure));
 }

@@ -1,5 +1,4 @@
-import { pauseForIo } from "../event-loop.js";
-import { MS_PER_SECOND } from "../time.js";
+import { MS_PER_SECOND, pauseForIo } from "../time.js";
 
 /** The handlers of one round may together block the event loop for this share of `leaseSeconds`. */
 const BUDGET_SHARE = 0.25;

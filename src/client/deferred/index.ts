@@ -1,2 +1,0 @@
-export { Deferred } from "./deferred.js";
-export type { DeferOptions, DeferredOptions } from "./types.js";
