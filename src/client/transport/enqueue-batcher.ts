@@ -17,8 +17,8 @@ const TRUST_MS = 500;
 /** A batch that has been sent, and has no results yet. */
 interface SentBatch extends Batch {
   readonly requestId: string;
-  /** It is on the wall clock, which goes on while the machine is suspended. */
-  readonly firstSentAt: number;
+  /** When it was sent, or first sent if it is in doubt. The wall clock goes on while the machine is suspended. */
+  sentAt: number;
   /** Where it is in flight. This is `undefined` while it waits to be sent again. */
   stream?: Stream;
   /** Whether a server may have stored it. Every repeat must then be identical. */
@@ -38,8 +38,8 @@ export class EnqueueBatcher extends Batcher {
   #backoff: NodeJS.Timeout | undefined;
 
   protected isReady(): boolean {
-    for (const { isInDoubt, firstSentAt, pendingCalls } of this.#sent) {
-      if (!isInDoubt || Math.abs(Date.now() - firstSentAt) < REPEAT_MINUTES * 60_000) continue;
+    for (const { isInDoubt, sentAt, pendingCalls } of this.#sent) {
+      if (!isInDoubt || Math.abs(Date.now() - sentAt) < REPEAT_MINUTES * 60_000) continue;
       for (const { call } of pendingCalls) call.giveUp(`${REPEAT_MINUTES} minutes had passed`);
     }
     this.#sent = this.#sent.filter(({ pendingCalls }) => pendingCalls.some(isAwaited));
@@ -50,7 +50,8 @@ export class EnqueueBatcher extends Batcher {
   protected send(channel: Channel): void {
     const [first] = this.#sent;
     if (first !== undefined && this.#mustRepeatFirst) {
-      if (!first.isInDoubt) first.pendingCalls = first.pendingCalls.filter(isAwaited);
+      if (!first.isInDoubt)
+        Object.assign(first, { pendingCalls: first.pendingCalls.filter(isAwaited), sentAt: Date.now() });
       this.#write(first, this.#lane.streamFor(channel, first.bytes));
       return;
     }
@@ -61,7 +62,7 @@ export class EnqueueBatcher extends Batcher {
       // On another stream the batch could overtake the previous one, and would have been sent in vain.
       if (!this.#hasRoom || (previous !== undefined && previous.stream !== stream)) return;
       this.unsent.splice(0, batch.pendingCalls.length);
-      const sent = { requestId: newRequestId(), firstSentAt: Date.now(), ...batch };
+      const sent = { requestId: newRequestId(), sentAt: Date.now(), ...batch };
       this.#sent.push(sent);
       this.#write(sent, stream, previous?.requestId);
     }

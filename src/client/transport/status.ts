@@ -7,14 +7,8 @@ export interface CallStatus {
   readonly details: string;
 }
 
-/** The codes with which gRPC itself reports that a call was interrupted. With `OK`, a response is missing. */
-const BROKEN_CONNECTION_CODES: readonly number[] = [
-  status.OK,
-  status.UNAVAILABLE,
-  status.INTERNAL,
-  status.CANCELLED,
-  status.UNKNOWN,
-];
+/** The codes with which gRPC or a proxy reports that a call was interrupted. With `OK`, a response is missing. */
+const BROKEN_CONNECTION_CODES = ["OK", "UNAVAILABLE", "INTERNAL", "CANCELLED", "UNKNOWN", "DEADLINE_EXCEEDED"];
 
 /**
  * How grpc-js describes a call that it could not start, or that the other side refused unread, as it does when it
@@ -50,9 +44,9 @@ export function statusError(ended: CallStatus, address: string): LeaseholdError 
     const detail = `a proxy at ${address} responded with the HTTP status ${httpStatus}${hint && `: ${hint}`}`;
     return clientError(reason, detail, ended);
   }
-  const isOutOfMemory = code === status.RESOURCE_EXHAUSTED && !details.includes("larger than max");
-  if (BROKEN_CONNECTION_CODES.includes(code) || isOutOfMemory) return brokenConnection(address, details, ended);
   const reason = status[code] ?? "UNKNOWN";
+  const isOutOfMemory = reason === "RESOURCE_EXHAUSTED" && !details.includes("larger than max");
+  if (BROKEN_CONNECTION_CODES.includes(reason) || isOutOfMemory) return brokenConnection(address, details, ended);
   return new LeaseholdError(`${reason}: ${details} (from ${address})`, { reason, code, cause: ended });
 }
 
