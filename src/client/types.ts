@@ -1,318 +1,154 @@
-import type { Jsonified } from "./json.js";
+import type { Attempt, CallOptions, RetryParameters } from "./task-types.js";
 
-// The types of the client's options, and of the calls on tasks.
+export type * from "./task-types.js";
 
-export interface TlsOptions {
-  /** PEM certificates to trust in place of Node's own list. */
-  readonly ca?: string | Uint8Array;
-  /** A PEM client certificate, for a server that requires one. Give `key` with it. */
-  readonly cert?: string | Uint8Array;
-  readonly key?: string | Uint8Array;
+// The types of the calls on queues, cron jobs and the server as a whole.
+
+export interface Acl {
+  readonly userEmails?: readonly string[];
+  readonly writerEmails?: readonly string[];
 }
 
-export interface ClientOptions {
-  /**
-   * The server's `host:port`. For several servers that share one store, give a list, and the client tries them in turn.
-   * Default: the `LEASEHOLD_ADDRESS` environment variable, or else `127.0.0.1:8123`.
-   */
-  readonly address?: string | readonly string[];
-  /** The bearer token that is sent with every call. Default: `LEASEHOLD_TOKEN`, but only if `address` is not given. */
-  readonly token?: string;
-  /**
-   * Whether to connect with TLS, and with which certificates. If `address` is not given, what is left out here comes
-   * from `LEASEHOLD_TLS`, `LEASEHOLD_CA`, `LEASEHOLD_CLIENT_CERT` and `LEASEHOLD_CLIENT_KEY`.
-   */
-  readonly tls?: boolean | TlsOptions;
-  /** The namespace of the tasks that do not set their own. */
-  readonly namespace?: string;
-  /**
-   * This program's `version.service`. The push tasks that it enqueues are sent there, unless the task or its queue has
-   * a target.
-   */
-  readonly source?: string;
-  /**
-   * The timeout of the calls that do not set their own. Default: 20, which for a long list starts again with each batch
-   * that is done.
-   */
-  readonly timeoutSeconds?: number;
+/** Limits on which tasks go out, for all workers and servers together. Untagged tasks count as one tag. */
+export interface FlowControl {
+  /** Pull queues only. How many tasks may be leased in a second. Default: no limit. */
+  readonly leaseRatePerSecond?: number;
+  /** Pull queues only. How many tasks may be under lease at once. Default: no limit. */
+  readonly maxLeasedTasks?: number;
+  /** If true, the tags that have a due task take turns. Each of the three settings below implies it. */
+  readonly fair?: boolean;
+  /** How many tasks of one tag may be under lease, or being sent, at once. Default: no limit. */
+  readonly maxConcurrentPerTag?: number;
+  /** How many tasks of one tag may go out in a second. Default: no limit. */
+  readonly ratePerTagPerSecond?: number;
+  /** If true, a tag's tasks go out one at a time, and none overtakes another. */
+  readonly ordered?: boolean;
 }
 
-export interface CallOptions {
-  /** How long the call may take, including any time to reconnect. A lease's `waitSeconds` is added to this. */
-  readonly timeoutSeconds?: number;
-  /** Aborting this signal rejects the call with `CANCELLED`. A request already sent may still take effect. */
-  readonly signal?: AbortSignal;
+export interface ListTagsOptions extends CallOptions {
+  /** The largest number of tags to list. At most 1000. Default: 10. */
+  readonly limit?: number;
 }
 
-export interface EnqueueAllOptions extends CallOptions {
-  /** If true, either all the tasks are stored or none is. The call may then have at most 1000 tasks and 32 MiB. */
-  readonly atomic?: boolean;
-}
-
-/** `PATCH` and `OPTIONS` are only for a task with an `httpUrl`. */
-export type HttpMethod = "POST" | "GET" | "HEAD" | "PUT" | "DELETE" | "PATCH" | "OPTIONS";
-
-/**
- * When a task is retried, and when it fails for good. On a pull queue, the backoff applies only after a worker has
- * reported a failure. If both `taskRetryLimit` and `taskAgeLimitSeconds` are set, a task fails only once it has reached
- * both.
- */
-export interface RetryParameters {
-  /** The number of retries after the first attempt, so N allows N + 1 attempts. Default: no limit. */
-  readonly taskRetryLimit?: number;
-  /** Push queues only. How long to keep retrying, counted from the first attempt. Default: no limit. */
-  readonly taskAgeLimitSeconds?: number;
-  /** The delay before the first retry. Default: 0.1. */
-  readonly minBackoffSeconds?: number;
-  /** The longest delay before a retry. Default: 3600. */
-  readonly maxBackoffSeconds?: number;
-  /** How many times the delay doubles. After that, it grows by a fixed amount each time. Default: 16. */
-  readonly maxDoublings?: number;
-}
-
-export interface TaskSpec<Json = unknown> {
-  /**
-   * A name that is unique in the queue. The server refuses the same name while the task is stored and for 9 days after,
-   * so it is safe to repeat the enqueue of a named task. Default: a generated name.
-   */
-  readonly name?: string;
-  /** The task's data: bytes, or text to be sent as UTF-8. At most 1 MiB. */
-  readonly payload?: string | Uint8Array;
-  /** A value to be sent as JSON, in place of `payload`. One that JSON would empty, such as a `Map`, is refused. */
-  readonly json?: Json;
-  /** Form fields. They become the payload of a pull task, a POST or a PUT. For other methods they become the query. */
-  readonly params?: URLSearchParams | Readonly<Record<string, string | readonly string[]>>;
-  /** When the task becomes due. At most 30 days ahead. Default: now. */
-  readonly eta?: Date;
-  /** The delay until the task becomes due. Give this or `eta`, not both. */
-  readonly countdownSeconds?: number;
-  readonly namespace?: string;
-  /** Replaces all of the queue's retry parameters. A field left out takes its default, not the queue's value. */
-  readonly retry?: RetryParameters;
-  /** A label for related tasks. Workers can lease by it, and a queue's `flowControl` can limit and order by it. */
-  readonly tag?: string;
-  /** From -9 to 9. Among the tasks that are due, a higher priority goes first. Default: 0. */
-  readonly priority?: number;
-  /**
-   * A key that the task holds, in its queue and namespace, until it first goes out or is removed. Meanwhile
-   * `onDuplicate` decides what becomes of another task with the same key. At most 500 bytes.
-   */
-  readonly dedupKey?: string;
-  /** If a waiting task holds `dedupKey`, `keep` stores nothing and `replace` removes that task. Default: `keep`. */
-  readonly onDuplicate?: "keep" | "replace";
-  /** Push queues only. The HTTP method of the request. Default: `POST`. */
-  readonly method?: HttpMethod;
-  /** Push queues only. A path with an optional query. Default: `/_ah/queue/` followed by the queue's name. */
-  readonly url?: string;
-  /** Push queues only. A full URL that the server allows, in place of `url`, `target` and `source`. */
-  readonly httpUrl?: string;
-  /** Push queues only. The headers of the request. */
-  readonly headers?: Readonly<Record<string, string>>;
-  /** Push queues only. Where the task is sent: `service`, `version.service` or `instance.version.service`. */
-  readonly target?: string;
-  /** Push queues only. The `version.service` that enqueues the task. Default: the client's `source`. */
-  readonly source?: string;
-  /** Push queues only. How long an attempt may take before it counts as failed. Default: 600. */
-  readonly dispatchDeadlineSeconds?: number;
-}
-
-export interface EnqueuedTask {
-  readonly name: string;
-  readonly eta: Date;
-  /**
-   * Whether a waiting task held the `dedupKey`. If that task was kept, `name` and `eta` are its own. It is set only if
-   * the spec has a `dedupKey`.
-   */
-  readonly deduplicated?: boolean;
-}
-
-export interface LeaseOptions extends CallOptions {
-  /** The largest number of tasks to lease. At most 1000. Default: 1. */
-  readonly maxTasks?: number;
-  /** How long the leases last. At most 7 days. Default: 60. */
-  readonly leaseSeconds?: number;
-  /** How long to wait for a task if none is due. At most 60. Default: 0. */
-  readonly waitSeconds?: number;
-  readonly tag?: string;
-  /** If true and `tag` is not set, leases only tasks that have the same tag as the task that would go next. */
-  readonly groupByTag?: boolean;
-}
-
-export interface ModifyLeaseOptions extends CallOptions {
-  /** Set this when you release a task (with 0 seconds) that you never started, so that no attempt is counted. */
-  readonly unused?: boolean;
-}
-
-/** Identifies a lease. These two fields are enough to change the lease or delete its task, even in another process. */
-export interface Lease {
-  readonly name: string;
-  readonly leaseToken: string;
-}
-
-/**
- * A task's name, or a leased task. A name deletes the task in any state. A leased task brings its token, so the call
- * has no effect if another worker has leased it since.
- */
-export type TaskOrName = string | { readonly name: string; readonly leaseToken?: string };
-
-export interface FailTaskOptions extends CallOptions {
-  /** What went wrong: a text, or whatever was thrown. An error is kept as its message and its stack, up to 4 KiB. */
-  readonly error?: unknown;
-  /** The wait before the retry. Default: the backoff of the task, or of its queue. */
-  readonly retryAfterSeconds?: number;
-  /** If true, the task fails for good, whatever retries it has left. */
-  readonly permanent?: boolean;
-}
-
-/** What became of a task after a failure. Both fields are `undefined` if the server's response was lost. */
-export interface FailTaskResult {
-  readonly state: Exclude<TaskState, "leased"> | undefined;
-  /** When the task is due again. `undefined` if it has failed for good. */
-  readonly eta: Date | undefined;
-}
-
-export interface RescheduleOptions extends CallOptions {
-  /** When the task becomes due. At most 30 days ahead. Default: now. */
-  readonly eta?: Date;
-  /** The delay until the task becomes due. Give this or `eta`, not both. */
-  readonly countdownSeconds?: number;
-}
-
-export interface FailedTasksOptions extends CallOptions {
-  /** Selects the failed tasks with this tag, or those with no tag if it is empty. Default: all failed tasks. */
-  readonly tag?: string;
-}
-
-export interface Payload<Json = unknown> {
-  readonly payload: Uint8Array;
-  /** Returns the payload decoded as UTF-8. */
-  text(): string;
-  /** Returns the payload parsed as JSON. The result is not checked against `T`. */
-  json<T extends Jsonified<Json> = Jsonified<Json>>(): T;
-}
-
-export interface LeasedTask<Json = unknown> extends Lease, Payload<Json> {
-  readonly queue: string;
+/** The live tasks of one tag. */
+export interface TagStats {
+  /** Empty for the tasks that have no tag. */
   readonly tag: string;
-  readonly priority: number;
-  readonly namespace: string;
-  /** The number of this attempt, starting at 1. */
-  readonly attempt: number;
-  /** Whether the task has no retry left if this attempt fails. */
-  readonly isLastAttempt: boolean;
-  /**
-   * Whether the task's leases keep running out, so that it may be what kills its workers. A worker runs such a task
-   * with no other in its process.
-   */
-  readonly runAlone: boolean;
-  /** When the lease ends. This field is not updated: `modifyLease` returns the new time. */
-  readonly leaseExpires: Date;
-}
-
-export type TaskState = "scheduled" | "due" | "leased" | "failed";
-
-/** An attempt that did not finish its task. */
-export interface Attempt {
-  /** When the request was sent. `undefined` for a pull task. */
-  readonly started: Date | undefined;
-  readonly ended: Date;
-  /** The HTTP status of the handler's response. It is 0 if there was no response, and for a pull task. */
-  readonly httpStatus: number;
-  readonly outcome: string;
-}
-
-/**
- * A stored task, without its payload. For a pull task, `method`, `url`, `httpUrl`, `headers`, `target`, `source` and
- * `dispatchDeadlineSeconds` are empty or `undefined`.
- */
-export interface TaskSummary {
-  readonly queue: string;
-  readonly name: string;
-  readonly state: TaskState;
-  readonly tag: string;
-  readonly priority: number;
-  /** The key that the task was enqueued with. Empty if it had none. */
-  readonly dedupKey: string;
-  readonly namespace: string;
-  readonly eta: Date;
-  readonly created: Date;
-  readonly sizeBytes: number;
-  readonly attempts: number;
-  readonly lastAttempt: Attempt | undefined;
-  /** The first 256 bytes of the payload. Only `listTasks` gives them, and only if asked for `payloadPreviews`. */
-  readonly payloadPreview?: Uint8Array;
-  readonly leaseExpires: Date | undefined;
-  readonly failedAt: Date | undefined;
-  /** Why the task cannot be sent or leased, such as a paused queue. Empty if nothing blocks it. */
+  /** The number of tasks that are scheduled or due. */
+  readonly waiting: number;
+  /** The number of tasks that are under lease, or being sent. */
+  readonly leased: number;
+  /** Which limit holds the tag's waiting tasks. Empty if none does. */
   readonly waitingReason: string;
-  readonly retry: RetryParameters | undefined;
-  readonly method: string | undefined;
-  readonly url: string;
-  /** The full URL of an HTTP task, which `url` has too. Empty for any other task. */
-  readonly httpUrl: string;
-  readonly headers: Readonly<Record<string, string>>;
-  readonly target: string;
-  readonly source: string;
-  readonly dispatchDeadlineSeconds: number | undefined;
 }
 
-export interface Task<Json = unknown> extends TaskSummary, Payload<Json> {
-  /** The latest 10 attempts that failed, oldest first. All but the last have only the first line of their outcome. */
-  readonly attemptHistory: Attempt[];
+export interface TagList {
+  /** The tag with the most tasks comes first. */
+  readonly tags: TagStats[];
+  /** Whether the queue has just become fair, so that some of its tasks are not counted yet. */
+  readonly counting: boolean;
 }
 
-export interface ListTasksOptions extends CallOptions {
-  readonly state?: TaskState;
-  readonly tag?: string;
-  /** The largest number of tasks on a page. At most 1000. Default: 100. */
-  readonly pageSize?: number;
-  readonly pageToken?: string;
-  /** Reverses the order, so that the latest failures come first. It must be the same for every page. */
-  readonly newestFirst?: boolean;
-  /** Gives each task its `payloadPreview`. */
-  readonly payloadPreviews?: boolean;
+/** A queue's settings. They correspond to the keys of a queue in `queue.yaml`, and have the same defaults. */
+export interface QueueSettings {
+  readonly mode?: "push" | "pull";
+  readonly ratePerSecond?: number;
+  readonly bucketSize?: number;
+  readonly maxConcurrentRequests?: number;
+  readonly target?: string;
+  readonly retry?: RetryParameters;
+  /** Who may use the queue, besides admins. If this is left out, `put` keeps the `acl` that the queue has. */
+  readonly acl?: Acl;
+  /** If true, `put` removes the queue's `acl`, so that every principal may use the queue. */
+  readonly openToAll?: boolean;
+  /** If this is left out, `put` keeps the flow control that the queue has. `{}` clears it. */
+  readonly flowControl?: FlowControl;
 }
 
-export interface SummarizeOptions extends CallOptions {
-  /** Counts only the tasks with this tag. The errors are still those of the whole queue. */
-  readonly tag?: string;
-}
-
-export interface TaskCount {
+export interface QueueStats {
+  /** The number of tasks that are scheduled, due or leased. Failed tasks are not counted. */
   readonly tasks: number;
-  /** Whether the count stopped at 10,000, and there are more. */
-  readonly capped: boolean;
-}
-
-/** Tasks whose last attempts failed in the same way. */
-export interface ErrorGroup {
-  /** The first line of the attempts' outcome. A `#` may stand for the numbers in which the lines differ. */
-  readonly error: string;
+  readonly leased: number;
   readonly failed: number;
+  readonly bytes: number;
+  readonly oldestEta: Date | undefined;
+  readonly doneLastMinute: number;
+  readonly doneLastHour: number;
+  readonly enforcedRate: number;
+  /** The number of tasks in `tasks` that have had a failed attempt. */
   readonly retrying: number;
-  /** The name of the task whose attempt failed last. */
-  readonly latestTask: string;
-  readonly latestTime: Date;
-  /** The tag that all the tasks have. Empty if they differ or have none. */
-  readonly tag: string;
+  /** The number of attempts that failed in the last minute. */
+  readonly errorsLastMinute: number;
 }
 
-/** A queue's tasks, counted by state and by error. */
-export interface QueueSummary {
-  readonly scheduled: TaskCount;
-  readonly due: TaskCount;
-  readonly leased: TaskCount;
-  readonly failed: TaskCount;
-  /** The 10 commonest errors, commonest first. */
-  readonly errors: ErrorGroup[];
-  /** Whether the errors come from a sample, of up to 500 failed tasks and 500 that are retrying. */
-  readonly errorsSampled: boolean;
+export interface QueueInfo {
+  readonly name: string;
+  readonly state: "running" | "paused" | "disabled";
+  readonly listedInFile: boolean;
+  /** The queue's settings, in the form that `put` accepts. */
+  readonly settings: QueueSettings & { readonly mode: "push" | "pull" };
+  readonly stats: QueueStats;
 }
 
-export interface TaskPage {
-  readonly tasks: TaskSummary[];
-  /** Pass this as `pageToken` to get the next page. It is empty on the last page. */
-  readonly nextPageToken: string;
+export interface ForceOptions extends CallOptions {
+  /** If true, creates a queue even if its name is blocked because a queue of that name was recently deleted. */
+  readonly force?: boolean;
 }
 
-export type * from "./queue-types.js";
+export interface ApplyConfigOptions extends ForceOptions {
+  /** If true, reports the changes without making them. */
+  readonly dryRun?: boolean;
+}
+
+export interface ConfigChange {
+  /** The name of the queue that changes. It is empty for a change to the total storage limit. */
+  readonly queue: string;
+  readonly kind: "created" | "updated" | "disabled" | "restored" | "resumed";
+  readonly description: string;
+}
+
+export interface AppliedConfig {
+  readonly changes: ConfigChange[];
+  readonly warnings: string[];
+}
+
+export interface ServerInfo {
+  readonly version: string;
+  /** The names of features that clients of version 0.2.0 look for, such as `failure_handling`. */
+  readonly features: string[];
+}
+
+export interface StorageUsage {
+  readonly usedBytes: number;
+  readonly limitBytes: number;
+  readonly failedBytes: number;
+  readonly failedLimitBytes: number;
+}
+
+/** One entry of the server's cron file, with its current state. */
+export interface CronJob {
+  /** The job's name, which is made from its URL: `/tasks/summary` becomes `tasks-summary`. */
+  readonly name: string;
+  readonly url: string;
+  readonly schedule: string;
+  readonly timezone: string;
+  /** Where the job's requests are sent. Empty if the cron file gives no target. */
+  readonly target: string;
+  readonly description: string;
+  /** How a failed run is retried. `undefined` if it is not retried. */
+  readonly retry: RetryParameters | undefined;
+  /** How long a request may take. `undefined` if the server is too old to report it. */
+  readonly attemptDeadlineSeconds?: number;
+  readonly running: boolean;
+  /**
+   * When the job runs next, which may be a retry. It is `undefined` during a run if the job's interval is counted from
+   * the end of each run.
+   */
+  readonly nextRun: Date | undefined;
+  /** The latest request that has ended, whether it succeeded or not. */
+  readonly lastRun: Attempt | undefined;
+  /** When the latest request that succeeded ended. */
+  readonly lastSuccess?: Date;
+  /** A message that says why the job is not running. Empty if nothing blocks it. */
+  readonly waitingReason: string;
+}
