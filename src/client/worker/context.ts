@@ -3,7 +3,7 @@ import { isError, messageOf, printError, stackOf } from "../thrown.js";
 import type { LeasedTask } from "../types.js";
 import type { LeaseLength } from "./lease-length.js";
 import type { WorkSettings } from "./settings.js";
-import type { BatchHandler, WorkOptions } from "./types.js";
+import type { BatchHandler, Report, WorkOptions } from "./types.js";
 
 /** What all the polls and attempts of one worker share. */
 export interface WorkerContext {
@@ -19,9 +19,7 @@ export interface WorkerContext {
   isStopping(): boolean;
 }
 
-/** Passes an error to the worker's `onError`, or prints it if there is none. Never throws. */
-export type Report = (thrown: unknown, task?: LeasedTask) => void;
-
+/** Returns the `report` of a worker on this queue. */
 export function reporter(queue: string, onError: WorkOptions["onError"]): Report {
   function print(thrown: unknown, task?: LeasedTask, prefix = ""): void {
     const subject = `queue ${JSON.stringify(queue)}${task === undefined ? "" : `, task ${task.name}`}`;

@@ -3,8 +3,9 @@ import { hasReason, LeaseholdError } from "../error.js";
 import type { Leases } from "../leases.js";
 import { MS_PER_SECOND, pauseForIo } from "../time.js";
 import type { LeasedTask } from "../types.js";
-import type { Report, WorkerContext } from "./context.js";
+import type { WorkerContext } from "./context.js";
 import type { LeaseLength } from "./lease-length.js";
+import type { Report } from "./types.js";
 
 /** A poll or an extension: when its request was made, and the length of lease that it asked for. */
 export interface LeaseRequest {

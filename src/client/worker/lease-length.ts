@@ -1,7 +1,7 @@
 import { clientError } from "../error.js";
 import { MS_PER_SECOND } from "../time.js";
-import type { Report } from "./context.js";
 import { LONGEST_LEASE_SECONDS } from "./settings.js";
+import type { Report } from "./types.js";
 
 /** A stall that is shorter than this share of `leaseSeconds` cannot cost a lease that is extended on time. */
 const HARMLESS_STALL_SHARE = 0.5;

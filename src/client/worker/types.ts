@@ -69,3 +69,6 @@ export interface Worker {
    */
   stop(options?: StopOptions): Promise<void>;
 }
+
+/** Passes an error to the worker's `onError`, or prints it if there is none. Never throws. */
+export type Report = (thrown: unknown, task?: LeasedTask) => void;
