@@ -14,7 +14,7 @@ import {
 import { readQueueFile } from "./queue-file.js";
 import { ConfigError, Findings } from "./syntax/findings.js";
 import { readTree } from "./syntax/read-tree.js";
-import { loadFile } from "./syntax/source.js";
+import { decode, loadFile } from "./syntax/source.js";
 import { START } from "./syntax/tree.js";
 
 /** One of an app's configuration files, after it has been parsed. */
@@ -50,7 +50,7 @@ export async function loadAppFiles(files: AppFiles, { strict = false } = {}): Pr
  */
 export function kindOfFile(content: Uint8Array, path: string): FileKind | "settings" {
   const findings = new Findings(path);
-  const tree = readTree(content, findings);
+  const tree = readTree(decode(content, findings), findings);
   const kinds = kindsOf(tree);
   const byName = kindByName(path);
   if (byName === "settings" && kinds.includes(byName)) return byName;

@@ -10,14 +10,12 @@ import type { RetrySettings } from "../core/retry.js";
 import { parseTarget } from "../core/target.js";
 import { quote } from "../core/text.js";
 import { SECOND } from "../core/time.js";
-import { BACKOFF_KEYS, readRetry } from "./retry-parameters.js";
+import { BACKOFF_KEYS, readRetry } from "./queue-entry.js";
 import { Fields } from "./syntax/fields.js";
-import { Findings } from "./syntax/findings.js";
-import { EMPTY_FILE, readTree } from "./syntax/read-tree.js";
-import { decode } from "./syntax/source.js";
-import { START, type Tree } from "./syntax/tree.js";
+import type { Findings } from "./syntax/findings.js";
+import { fileParser } from "./syntax/read-tree.js";
+import { type Tree, type WordFinder, wordFinder } from "./syntax/tree.js";
 import { anyText, duration, target, type ValueType } from "./syntax/values.js";
-import { type WordFinder, wordFinder } from "./syntax/word-position.js";
 
 const JOB_KEYS = [
   "url",
@@ -53,34 +51,18 @@ const zoneName: ValueType<string> = {
   parse: (text) => resolveZone(text.trim()) && text.trim(),
 };
 
-interface CronFile {
-  readonly jobs: CronJob[];
-  /** An empty file must not be applied. It is more likely cut short than meant to remove every job. */
-  readonly isEmpty: boolean;
-  /** Each warning has the form `FILE:LINE:COLUMN: cause`. */
-  readonly warnings: string[];
-}
-
-/**
- * Parses a cron file. Throws a `ConfigError` that lists all of the file's errors. With `strict`, anything that App
- * Engine would refuse is an error too.
- */
-export function readCronFile(content: Uint8Array, fileName: string, { strict = false } = {}): CronFile {
-  const findings = new Findings(fileName, strict);
-  const tree = readTree(content, findings, "cron");
-  const findWord = wordFinder(decode(content, findings).text);
-  const isEmpty = tree.kind === "empty";
-  if (isEmpty) findings.tolerate(START, `${EMPTY_FILE}, so it is not applied; to list no jobs, write "cron:"`);
-  const file = new Fields(tree, "the file", ["cron", "application"], findings);
-  file.optional("application", anyText("an application's name"));
-
-  const items = file.list("cron");
-  const excess = items[APP_ENGINE_JOBS];
-  if (excess) findings.beyondAppEngine(excess.at, `App Engine allows ${APP_ENGINE_JOBS} cron jobs`);
-  const jobs = items.flatMap((item) => readJob(item, findWord, findings) ?? []);
-  findings.throwIfErrors();
-  return { jobs, isEmpty, warnings: findings.warnings() };
-}
+export const readCronFile = fileParser({
+  kind: "cron",
+  keys: ["cron"],
+  whenEmpty: 'it is not applied; to list no jobs, write "cron:"',
+  read(file, findings, text): { jobs: CronJob[] } {
+    const findWord = wordFinder(text);
+    const items = file.list("cron");
+    const excess = items[APP_ENGINE_JOBS];
+    if (excess) findings.beyondAppEngine(excess.at, `App Engine allows ${APP_ENGINE_JOBS} cron jobs`);
+    return { jobs: items.flatMap((item) => readJob(item, findWord, findings) ?? []) };
+  },
+});
 
 function readJob(tree: Tree, findWord: WordFinder, findings: Findings): CronJob | undefined {
   const job = new Fields(tree, "a cron job", JOB_KEYS, findings);

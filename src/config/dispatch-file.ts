@@ -2,10 +2,10 @@ import { isIPv4 } from "node:net";
 import type { DispatchRule } from "../core/dispatch-rules.js";
 import { parseTarget } from "../core/target.js";
 import { Fields } from "./syntax/fields.js";
-import { Findings } from "./syntax/findings.js";
-import { EMPTY_FILE, readTree } from "./syntax/read-tree.js";
-import { START, type Tree } from "./syntax/tree.js";
-import { anyText, type ValueType } from "./syntax/values.js";
+import type { Findings } from "./syntax/findings.js";
+import { fileParser } from "./syntax/read-tree.js";
+import type { Tree } from "./syntax/tree.js";
+import type { ValueType } from "./syntax/values.js";
 
 const APP_ENGINE_RULES = 20;
 const APP_ENGINE_URL_LENGTH = 100;
@@ -25,30 +25,17 @@ const serviceName: ValueType<string> = {
   parse: (text) => (parseTarget(text) === text && !text.includes(".") ? text : undefined),
 };
 
-interface DispatchFile {
-  readonly rules: readonly DispatchRule[];
-  /** Each warning has the form `FILE:LINE:COLUMN: cause`. */
-  readonly warnings: string[];
-}
-
-/**
- * Parses a dispatch file. Throws a `ConfigError` that lists all of the file's errors. With `strict`, anything that App
- * Engine would refuse is an error too.
- */
-export function readDispatchFile(content: Uint8Array, fileName: string, { strict = false } = {}): DispatchFile {
-  const findings = new Findings(fileName, strict);
-  const tree = readTree(content, findings, "dispatch");
-  // App Engine accepts an empty dispatch file, although it refuses an empty queue or cron file.
-  if (tree.kind === "empty") findings.warn(START, `${EMPTY_FILE}, so no dispatch rule applies`);
-  const file = new Fields(tree, "the file", ["dispatch", "application"], findings);
-  file.optional("application", anyText("an application's name"));
-  const items = file.list("dispatch");
-  const excess = items[APP_ENGINE_RULES];
-  if (excess) findings.beyondAppEngine(excess.at, `App Engine allows ${APP_ENGINE_RULES} dispatch rules`);
-  const rules = items.flatMap((item) => readRule(item, findings) ?? []);
-  findings.throwIfErrors();
-  return { rules, warnings: findings.warnings() };
-}
+export const readDispatchFile = fileParser({
+  kind: "dispatch",
+  keys: ["dispatch"],
+  whenEmpty: "no dispatch rule applies",
+  read(file, findings): { rules: readonly DispatchRule[] } {
+    const items = file.list("dispatch");
+    const excess = items[APP_ENGINE_RULES];
+    if (excess) findings.beyondAppEngine(excess.at, `App Engine allows ${APP_ENGINE_RULES} dispatch rules`);
+    return { rules: items.flatMap((item) => readRule(item, findings) ?? []) };
+  },
+});
 
 function readRule(tree: Tree, findings: Findings): DispatchRule | undefined {
   const rule = new Fields(tree, "a dispatch rule", ["url", "service", "module"], findings);

@@ -1,14 +1,25 @@
 import { type Acl, isEmail } from "../core/principal.js";
 import { isQueueName, QUEUE_NAME_RULE, type QueueSettings, queueSettings } from "../core/queue.js";
+import { type RetrySettings, retrySettings } from "../core/retry.js";
+import { SECOND } from "../core/time.js";
 import { readFlowControl } from "./flow-control.js";
-import { BACKOFF_KEYS, readRetry } from "./retry-parameters.js";
 import { Fields } from "./syntax/fields.js";
 import type { Findings } from "./syntax/findings.js";
 import type { Position, Tree } from "./syntax/tree.js";
-import { anyText, oneOf, rate, target, type ValueType, wholeNumber } from "./syntax/values.js";
+import {
+  anyText,
+  backoffSeconds,
+  duration,
+  oneOf,
+  rate,
+  target,
+  type ValueType,
+  wholeNumber,
+} from "./syntax/values.js";
 
 const PUSH_KEYS = ["rate", "bucket_size", "max_concurrent_requests", "target"] as const;
 const QUEUE_KEYS = ["name", "mode", ...PUSH_KEYS, "retry_parameters", "acl", "flow_control"] as const;
+export const BACKOFF_KEYS = ["min_backoff_seconds", "max_backoff_seconds", "max_doublings"] as const;
 const RETRY_KEYS = ["task_retry_limit", "task_age_limit", ...BACKOFF_KEYS] as const;
 
 type QueueFields = Fields<(typeof QUEUE_KEYS)[number]>;
@@ -128,4 +139,28 @@ function compareWithAppEngine(queue: QueueFields, settings: QueueSettings, findi
     const cause = "App Engine wants a target in lower case, with at most one dot";
     findings.beyondAppEngine(queue.positionOf("target"), cause);
   }
+}
+
+/** Reads the `retry_parameters` of a queue or a cron job, which differ in the names of their two limits. */
+export function readRetry<LimitKey extends string>(
+  retry: Fields<NoInfer<LimitKey> | (typeof BACKOFF_KEYS)[number]>,
+  retryLimitKey: LimitKey,
+  ageLimitKey: LimitKey,
+  findings: Findings,
+): RetrySettings {
+  const ageLimitMs = retry.optional(ageLimitKey, duration(1));
+  const settings = retrySettings({
+    taskRetryLimit: retry.optional(retryLimitKey, wholeNumber(0)),
+    // The age limit is rounded down to whole seconds, as App Engine does.
+    taskAgeLimitSeconds: ageLimitMs && Math.floor(ageLimitMs / SECOND),
+    minBackoffSeconds: retry.optional("min_backoff_seconds", backoffSeconds),
+    maxBackoffSeconds: retry.optional("max_backoff_seconds", backoffSeconds),
+    maxDoublings: retry.optional("max_doublings", wholeNumber(0)),
+  });
+  const { minBackoffSeconds: min, maxBackoffSeconds: max } = settings;
+  if (min > max) {
+    const cause = findings.spell(`min_backoff_seconds (${min}) must not be above max_backoff_seconds (${max})`);
+    findings.error(retry.positionOf("min_backoff_seconds"), cause);
+  }
+  return settings;
 }

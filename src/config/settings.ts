@@ -7,7 +7,7 @@ import { CONFIG_SETTING, flagOf, SETTINGS, type Setting, type Settings, variable
 import { readSettingsTree, reportEmptyGuards, reportMisplacedSecrets } from "./settings-mistakes.js";
 import { Fields, readValue } from "./syntax/fields.js";
 import { Findings } from "./syntax/findings.js";
-import { decode, guessedValues, loadFile } from "./syntax/source.js";
+import { decode, loadFile, reportUndecodable } from "./syntax/source.js";
 import type { Entry, Tree } from "./syntax/tree.js";
 import { badValueMessage, interpret } from "./syntax/values.js";
 
@@ -83,11 +83,8 @@ export function readSettingsFile(content: Uint8Array, file: string, { isCheck = 
   const findings = new Findings(file);
   const settings = Object.values<Setting>(SETTINGS);
   const keys = [...settings.map(({ key }) => key), PRINCIPALS_KEY];
-  const source = decode(content, findings);
-  const root = readSettingsTree(source.text, findings);
-  // A guessed encoding is an error in this file, because a wrongly decoded path would open a different store.
-  for (const { at } of guessedValues(root, source))
-    findings.error(at, "this is not UTF-8 text; save the file as UTF-8");
+  const root = readSettingsTree(decode(content, findings), findings);
+  reportUndecodable(root, findings);
   const fields = new Fields(root, "the file", keys, findings);
 
   const valuesOf = (setting: Setting): unknown[] => {

@@ -5,6 +5,7 @@ import type { Tls } from "../api/listener.js";
 import { loadAppFiles } from "../config/app-files.js";
 import { findAppFiles, noFilesIn } from "../config/app-folder.js";
 import type { Settings } from "../config/setting-table.js";
+import { textOf } from "../config/syntax/source.js";
 import type { AppConfig } from "../core/app-config.js";
 import { ANY_HOST } from "../core/dispatch-rules.js";
 import { messageOf, SetupError } from "../core/errors.js";
@@ -80,9 +81,11 @@ function readCertificate(flag: string, file: string): Promise<string> {
 }
 
 async function readPem(flag: string, file: string, what: string, parse: (pem: string) => unknown): Promise<string> {
-  const pem = await readFile(file, "utf8").catch((error: Error) => {
-    throw new SetupError(`${flag} ${printable(file)} cannot be read: ${printable(error.message)}`);
-  });
+  const pem = await readFile(file)
+    .then(textOf)
+    .catch((error: Error) => {
+      throw new SetupError(`${flag} ${printable(file)} cannot be read: ${printable(error.message)}`);
+    });
   try {
     parse(pem);
   } catch {

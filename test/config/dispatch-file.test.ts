@@ -7,6 +7,7 @@ const file = (url, rest?) => `dispatch:\n${rule(url, rest)}`;
 
 it("keeps the rules in order, with service or module", () => {
   expect(read(`application: shop\n${file("*/a*")}${rule("shop.test/", "module: 007")}`)).toEqual({
+    isEmpty: false,
     rules: [
       { host: "*", path: "/a*", service: "w" },
       { host: "shop.test", path: "/", service: "007" },

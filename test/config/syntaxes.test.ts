@@ -36,7 +36,9 @@ describe("files as people save them", () => {
     ["CDATA, comments and space", queue().replace("1/s", "\n <!-- slow --> <![CDATA[1/]]>&#115;\n")],
     ["empty elements", queue("<target/><retry-parameters> </retry-parameters>")],
     ["UTF-16 with a mark", Buffer.from(`\ufeff${declared("UTF-16")}`, "utf16le").swap16()],
-    ["UTF-16 without one", Buffer.from(YAML, "utf16le")],
+    ["UTF-16 with a declaration and no mark", Buffer.from(declared("UTF-16"), "utf16le")],
+    ["a mark that contradicts the declaration", `\ufeff${declared("Shift_JIS")}`],
+    ["ASCII in an encoding that is not known", declared("cp437")],
     ["UTF-8 that claims to be UTF-16", declared("UTF-16")],
     ["Windows-1252 in an XML comment", Buffer.from(declared("UTF-8", queue("<!-- caf\xe9 -->")), "latin1")],
     ["Windows-1252 in a YAML comment", Buffer.from(`# \x93caf\xe9\x94\x85\n${YAML}`, "latin1")],
@@ -52,10 +54,31 @@ describe("files as people save them", () => {
     expect(read(content).warnings).toEqual([]);
   });
 
-  it("warns of a value whose encoding it guessed, and keeps the UTF-8 beside it", () => {
-    const content = Buffer.from(`${YAML}  acl:\n  - user_email: \x9a@x\n  - user_email: \xc3\xa9@x`, "latin1");
-    expect(emailsOf(content)).toEqual(["š@x", "é@x"]);
-    expect(read(content).warnings).toEqual([expect.stringMatching(/^f:5:17: .*Windows-1252/)]);
+  const UNDECODABLE = "has bytes that cannot be decoded; save the file as UTF-8";
+  const bytes = (text: string): Buffer => Buffer.from(text, "latin1");
+  const acl = queue("<acl><user-email>\xe9@x</user-email></acl>");
+
+  it.each([
+    ["YAML", bytes(`${YAML}  acl:\n  - user_email: \x9a@x\n  - user_email: \xc3\xa9@x`)],
+    ["XML that declares UTF-8", bytes(declared("UTF-8", acl))],
+    ["XML in an encoding that is not known", bytes(declared("cp437", acl))],
+    ["UTF-16", Buffer.from(`\ufeff${YAML}  acl:\n  - user_email: \ud800@x`, "utf16le")],
+  ])("refuses a value that cannot be decoded in %s", (_, content) => {
+    expect(errorsOf(content)).toEqual([expect.stringContaining(`this value ${UNDECODABLE}`)]);
+  });
+
+  it("refuses a key that cannot be decoded, and a file that does not say that it is UTF-16", () => {
+    expect(errorsOf(bytes(YAML.replace("rate", "rat\xe9")))).toContain(`f:3:3: this key ${UNDECODABLE}`);
+    expect(errorsOf(Buffer.from(YAML, "utf16le"))).toEqual(["f:1:2: this is not UTF-8 text; save the file as UTF-8"]);
+  });
+
+  it("only warns of a description that cannot be decoded, unless another key has the same value", () => {
+    const job = "cron:\n- description: &d /caf\xe9\n  schedule: every 5 minutes\n  url: ";
+    expect(readCronFile(bytes(`${job}/a`), "f")).toMatchObject({
+      jobs: [{ description: "/caf\ufffd" }],
+      warnings: [`f:2:19: this description ${UNDECODABLE}`],
+    });
+    expect(() => readCronFile(bytes(`${job}*d`), "f")).toThrow(`f:4:8: this value ${UNDECODABLE}`);
   });
 
   it("reads keys in another letter case, with a warning", () => {
@@ -90,7 +113,7 @@ describe("errors", () => {
     [`<!DOCTYPE q [<!ENTITY e "worker">]>${queue("<target>&e;</target>")}`, '3:9: the entity "&e;" is not expanded'],
     [`<!DOCTYPE q [<!ENTITY e SYSTEM "more.xml">]>${queue("&e;")}`, '3:1: the entity "&e;" is not expanded'],
     [`<!DOCTYPE q [<!ENTITY e0 "x">${laughs}]>${queue("&e30;")}`, "is not expanded"],
-    [declared("klingon"), 'the encoding "klingon" is not known'],
+    [declared("ISO-2022-KR"), "f:1:1: the declared encoding is not supported"],
     ["<web-app/>", "1:1: the root element must be"],
     ["<cronentries/>", "1:1: this is a cron file, not a queue file"],
     ["<a>".repeat(51), "1:151: values are nested deeper than the limit of 50"],

@@ -3,7 +3,7 @@ import { LeaseholdError } from "../../client/error.js";
 import * as check from "../../client/shapes.js";
 import type { ClientOptions } from "../../client/types.js";
 import { UsageError } from "../../config/settings.js";
-import { loadFile } from "../../config/syntax/source.js";
+import { loadFile, textOf } from "../../config/syntax/source.js";
 import { printable, quote } from "../../core/text.js";
 import type { Terminal } from "../terminal.js";
 
@@ -52,7 +52,7 @@ async function tlsOptions(flags: RemoteFlags, env: Terminal["env"]): Promise<Cli
   const paths = withTlsVariables(flags.tls, flags, env, (path) => path);
   if (typeof paths === "boolean") return paths;
   const [ca, cert, key] = await Promise.all(
-    [paths.ca, paths.cert, paths.key].map((path) => (path ? loadFile(path) : undefined)),
+    [paths.ca, paths.cert, paths.key].map((path) => (path ? loadFile(path).then(textOf) : undefined)),
   );
   if (!cert !== !key) throw new UsageError("a client certificate needs both --cert and --key");
   return { ca, cert, key };

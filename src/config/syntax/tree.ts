@@ -58,3 +58,38 @@ export interface Empty {
 
 /** The content of a configuration file, in a form that is the same for YAML and XML. */
 export type Tree = Scalar | List | Mapping | Empty;
+
+// These limits apply to both YAML and XML. They keep a file from blocking the server that parses it.
+
+export const MAX_NESTING = 50;
+export const TOO_DEEP = `values are nested deeper than the limit of ${MAX_NESTING} levels`;
+
+export const MAX_TOKENS = 100_000;
+export const TOO_MANY_TOKENS = `the file has more than the limit of ${MAX_TOKENS} tokens (words, marks, tags and gaps)`;
+
+/** Returns the position in the file of the character at `offset` in `value`. The value starts at `at`. */
+export type WordFinder = (at: Position, value: string, offset: number) => Position;
+
+/** Matches what can come before a value's text: an opening quote, or the header line of a YAML block scalar. */
+const OPENING = /^(?:["']|[|>].*)?/;
+const SPACE = /\s/;
+
+/**
+ * Returns a `WordFinder` for a file's text. The finder handles quoted values and folded lines. If escapes or an alias
+ * make the file's text differ from the value, the finder returns the position of the whole value.
+ */
+export function wordFinder(source: string): WordFinder {
+  const positionOf = positionsIn(source);
+  const lineStarts = [0, ...Array.from(source.matchAll(/\n/g), ({ index }) => index + 1)];
+  return (at, value, offset) => {
+    const start = (lineStarts[at.line - 1] ?? 0) + at.column - 1;
+    let cursor = start + (OPENING.exec(source.slice(start))?.[0].length ?? 0);
+    for (const { 0: character, index } of value.matchAll(/\S/g)) {
+      while (SPACE.test(source.charAt(cursor))) cursor++;
+      if (source[cursor] !== character) return at;
+      if (index >= offset) break;
+      cursor++;
+    }
+    return positionOf(cursor);
+  };
+}

@@ -1,8 +1,7 @@
 import { SaxesParser } from "saxes";
 import { quote } from "../../core/text.js";
 import type { Findings } from "./findings.js";
-import { MAX_NESTING, MAX_TOKENS, TOO_DEEP, TOO_MANY_TOKENS } from "./limits.js";
-import { type Position, positionsIn, START } from "./tree.js";
+import { MAX_NESTING, MAX_TOKENS, type Position, positionsIn, START, TOO_DEEP, TOO_MANY_TOKENS } from "./tree.js";
 
 export interface Element {
   /** The element's name, without its namespace prefix. */

@@ -1,8 +1,7 @@
 import * as yaml from "yaml";
 import { CRONTAB_PATTERN, crontabError } from "../../core/cron/crontab.js";
 import type { Findings } from "./findings.js";
-import { MAX_NESTING, MAX_TOKENS, TOO_DEEP, TOO_MANY_TOKENS } from "./limits.js";
-import { type Position, positionsIn } from "./tree.js";
+import { MAX_NESTING, MAX_TOKENS, type Position, positionsIn, TOO_DEEP, TOO_MANY_TOKENS } from "./tree.js";
 
 const MAX_ERROR_TOKENS = 100;
 
