@@ -33,10 +33,22 @@ const MISSING_FIELDS = [
   },
 ];
 
+/**
+ * The real service has the batch calls in v2, but the protos in Google's npm package do not. They are copied from
+ * v2beta3. This pattern matches their methods and messages there.
+ */
+const BATCH_DEFINITIONS = /^( *)(rpc|message) Batch.*?^\1\}\n/gms;
+const BATCH_IMPORTS = [
+  "google/api/field_info",
+  "google/longrunning/operations",
+  "google/protobuf/timestamp",
+  "google/rpc/status",
+];
+
 function inputs() {
   const versionOf = (name) => JSON.parse(readFileSync(`node_modules/${name}/package.json`, "utf8")).version;
   const versions = [PLUGIN, HEALTH_PACKAGE, ...Object.keys(FOLDERS_BY_PACKAGE)].map(versionOf);
-  return JSON.stringify([SERVICES, MISSING_FIELDS, versions]);
+  return JSON.stringify([SERVICES, MISSING_FIELDS, BATCH_DEFINITIONS.source, versions]);
 }
 
 /** buf needs the protos and their imports under one root. */
@@ -56,6 +68,17 @@ function addMissingFields(root) {
     const extended = readFileSync(path, "utf8").replace(opening, `${opening}\n  ${field};\n`);
     writeFileSync(path, `${extended}\nimport "google/cloud/tasks/${needs}";\n`);
   }
+}
+
+function addBatchCalls(root) {
+  const pathOf = (version) => join(root, "google/cloud/tasks", version, "cloudtasks.proto");
+  const opening = "\nservice CloudTasks {\n";
+  let proto = readFileSync(pathOf("v2"), "utf8");
+  for (const [definition, , kind] of readFileSync(pathOf("v2beta3"), "utf8").matchAll(BATCH_DEFINITIONS)) {
+    const copy = definition.replaceAll("v2beta3", "v2");
+    proto = kind === "rpc" ? proto.replace(opening, () => opening + copy) : proto + copy;
+  }
+  writeFileSync(pathOf("v2"), proto + BATCH_IMPORTS.map((file) => `import "${file}.proto";\n`).join(""));
 }
 
 function generate(root) {
@@ -78,6 +101,7 @@ if (!existsSync(STAMP) || readFileSync(STAMP, "utf8") !== inputs()) {
   try {
     gatherProtos(root);
     addMissingFields(root);
+    addBatchCalls(root);
     generate(root);
     writeFileSync(STAMP, inputs());
   } finally {

@@ -1,6 +1,10 @@
 import { promisify } from "node:util";
+import { createRegistry, fromBinary, fromJson, type JsonObject, toBinary, toJson } from "@bufbuild/protobuf";
 import { BinaryWriter } from "@bufbuild/protobuf/wire";
-import { describe, expect, test } from "vitest";
+import { EmptySchema } from "@bufbuild/protobuf/wkt";
+import { Client, credentials } from "@grpc/grpc-js";
+import { describe, expect, onTestFinished, test } from "vitest";
+import { CloudTasks } from "../../gen-google/google/cloud/tasks/v2/cloudtasks_pb.js";
 import { Code } from "../../src/core/errors.js";
 import {
   cloudTasks,
@@ -181,6 +185,44 @@ describe.for(TRANSPORTS)("over %s", (transport) => {
       ["2", Code.INVALID_ARGUMENT],
     ]);
     expect((await client.listTasks({ parent: name }))[0]).toHaveLength(1);
+  });
+
+  // Google's client for Node has no batch calls in v2, so this test makes them itself.
+  test("v2 has the batch calls too, and its operations hold v2's messages", async () => {
+    const server = await startTestServer();
+    const channel = new Client(server.address, credentials.createInsecure());
+    onTestFinished(() => channel.close());
+    const queue = queuePath("default");
+    async function batch(verb: "batchCreate" | "batchDelete", body: JsonObject): Promise<unknown> {
+      if (transport === "REST") return (await rest(server, "POST", `/v2/${queue}/tasks:${verb}`, body)).json;
+      const { name, input, output } = CloudTasks.method[`${verb}Tasks`];
+      const request = Buffer.from(toBinary(input, fromJson(input, { parent: queue, ...body })));
+      const same = (bytes: Buffer): Buffer => bytes;
+      const response = await new Promise<Buffer>((resolve, reject) =>
+        channel.makeUnaryRequest(`/${CloudTasks.typeName}/${name}`, same, same, request, (error, bytes) =>
+          bytes ? resolve(bytes) : reject(error),
+        ),
+      );
+      return toJson(output, fromBinary(output, response), { registry: createRegistry(CloudTasks.file, EmptySchema) });
+    }
+    const typed = (type: string) => ({ "@type": `type.googleapis.com/google.cloud.tasks.v2.${type}` });
+
+    const task = { name: taskPath("default", "one"), appEngineHttpRequest: { relativeUri: "/one" } };
+    const later = { ...task, scheduleTime: new Date(START + 60_000).toISOString() };
+    const requests = [later, {}].map((each) => ({ parent: queue, task: each }));
+    expect(await batch("batchCreate", { requests })).toMatchObject({
+      done: true,
+      response: { ...typed("BatchCreateTasksResponse"), tasks: [task] },
+      metadata: {
+        ...typed("BatchCreateTasksMetadata"),
+        state: "PARTIALLY_SUCCEEDED",
+        failedRequests: { 1: { code: Code.INVALID_ARGUMENT } },
+      },
+    });
+    expect(await batch("batchDelete", { names: [task.name] })).toMatchObject({
+      metadata: { ...typed("BatchDeleteTasksMetadata"), state: "SUCCEEDED" },
+    });
+    expect((await cloudTasks(server).listTasks({ parent: queue }))[0]).toEqual([]);
   });
 });
 

@@ -117,12 +117,12 @@ test.for(["/v2/", "/v2beta2/", "/v2beta3/", "/"])("the routes under %s keep the 
   expect(await statuses("POST", `${queue}:pause`)).toEqual([401, 403, 403, 403, 200]);
 });
 
-test("no task of a batch may be signed for somebody else", async () => {
+test.each(["v2", "v2beta3"])("no task of a %s batch may be signed for somebody else", async (version) => {
   const server = await startGuardedServer();
   const parent = queuePath("jobs");
   const signed = { parent, task: { httpRequest: { oidcToken: { serviceAccountEmail: "boss@app.example" } } } };
   const body = { requests: [{ parent, task: {} }, signed] };
-  const { json } = await rest(server, "POST", `/v2beta3/${parent}/tasks:batchCreate`, body, {
+  const { json } = await rest(server, "POST", `/${version}/${parent}/tasks:batchCreate`, body, {
     authorization: "Bearer writer-secret",
   });
   expect(json.error).toMatchObject({ status: "PERMISSION_DENIED", message: expect.stringContaining("boss@") });

@@ -74,6 +74,15 @@ const CLOUD_TASKS: Record<string, Rule> = {
   RunTask: admin(actions.ON_TASK_PATH),
 };
 
+const BATCH_CALLS: Record<string, Rule> = {
+  BatchCreateTasks: {
+    ...writer(parentResource),
+    signsFor: ({ requests }: v2.BatchCreateTasksRequest | v2beta3.BatchCreateTasksRequest) =>
+      requests.flatMap(oidcEmails),
+  },
+  BatchDeleteTasks: user(parentResource),
+};
+
 /** The access rule of each method, by service. An admin may call every method. */
 const RULES: Record<string, Record<string, Rule>> = {
   "leasehold.v1.TaskService": {
@@ -127,7 +136,7 @@ const RULES: Record<string, Record<string, Rule>> = {
       itemsOf: ({ queues }: FetchQueueStatsRequest) => queues.map((queue) => ({ queue })),
     },
   },
-  "google.cloud.tasks.v2.CloudTasks": CLOUD_TASKS,
+  "google.cloud.tasks.v2.CloudTasks": { ...CLOUD_TASKS, ...BATCH_CALLS },
   "google.cloud.tasks.v2beta2.CloudTasks": {
     ...CLOUD_TASKS,
     UploadQueueYaml: admin(actions.ON_SERVER),
@@ -138,11 +147,7 @@ const RULES: Record<string, Record<string, Rule>> = {
   },
   "google.cloud.tasks.v2beta3.CloudTasks": {
     ...CLOUD_TASKS,
-    BatchCreateTasks: {
-      ...writer(parentResource),
-      signsFor: ({ requests }: v2beta3.BatchCreateTasksRequest) => requests.flatMap(oidcEmails),
-    },
-    BatchDeleteTasks: user(parentResource),
+    ...BATCH_CALLS,
     GetCmekConfig: PRINCIPAL,
     UpdateCmekConfig: admin(actions.ON_SERVER),
   },

@@ -1,14 +1,15 @@
 import { randomUUID } from "node:crypto";
 import { create, type DescMessage, type MessageInitShape } from "@bufbuild/protobuf";
 import { type Any, anyPack, EmptySchema, type Timestamp, timestampNow } from "@bufbuild/protobuf/wkt";
-import * as pb from "../../../gen-google/google/cloud/tasks/v2beta3/cloudtasks_pb.js";
-import type { Task, TaskSchema } from "../../../gen-google/google/cloud/tasks/v2beta3/task_pb.js";
+import type * as v2 from "../../../gen-google/google/cloud/tasks/v2/cloudtasks_pb.js";
+import type * as v2beta3 from "../../../gen-google/google/cloud/tasks/v2beta3/cloudtasks_pb.js";
+import type { OperationSchema } from "../../../gen-google/google/longrunning/operations_pb.js";
 import { invalidRequest } from "../../core/checks.js";
 import { Code, mapOutcomes, type Outcome, ServiceError, succeeded } from "../../core/errors.js";
 import { LIMITS } from "../../core/limits.js";
 import { quote } from "../../core/text.js";
 import { deleteTasks } from "../../engine/tasks/delete-tasks.js";
-import type { Handlers } from "../service.js";
+import type { Call } from "../service.js";
 import { type CloudTasksParts, createTasks, readChosenName } from "./create-tasks.js";
 import { checkUnder, type QueuePath, queueResource, readQueuePath, readTaskPath, taskResource } from "./names.js";
 import type { TaskDialect } from "./task-calls.js";
@@ -16,15 +17,23 @@ import type { GivenTask } from "./task-spec.js";
 
 // Each of these calls returns an operation that is already done. The server keeps no record of it.
 
-type BatchCalls = Pick<Handlers<typeof pb.CloudTasks>, "batchCreateTasks" | "batchDeleteTasks">;
+type Operation = Promise<MessageInitShape<typeof OperationSchema>>;
+type Create<Given> = Pick<v2.CreateTaskRequest, "parent" | "responseView"> & { readonly task?: Given };
+
+interface BatchCalls<Given> {
+  batchCreateTasks(request: { parent: string; requests: Create<Given>[]; requestId: string }, call: Call): Operation;
+  batchDeleteTasks(request: { parent: string; names: string[]; requestId: string }): Operation;
+}
 
 const MOST_CREATES = 100;
 const REQUEST_ID = /^[\w-]{0,100}$/;
 
-export function batchCalls(
+/** `pb` holds the messages of the API version. They have the same fields in each version, but other type names. */
+export function batchCalls<Given extends { name: string }>(
   parts: CloudTasksParts,
-  { pathField, read, write }: TaskDialect<Task, MessageInitShape<typeof TaskSchema>>,
-): BatchCalls {
+  { pathField, read, write }: TaskDialect<Given, unknown>,
+  pb: typeof v2 | typeof v2beta3,
+): BatchCalls<Given> {
   return {
     async batchCreateTasks({ parent, requests, requestId }, call) {
       const startTime = timestampNow();
@@ -89,7 +98,7 @@ function checkCount(field: string, count: number, most: number): void {
 }
 
 /** Cloud Tasks refuses the whole batch for these mistakes. */
-function checkCreates(path: QueuePath, requests: readonly pb.CreateTaskRequest[]): void {
+function checkCreates(path: QueuePath, requests: readonly Create<{ name: string }>[]): void {
   const names = new Set<string>();
   for (const { parent, task } of requests) {
     if (parent !== queueResource(path))
@@ -106,16 +115,13 @@ function withNameFor(requestId: string, index: number, path: QueuePath, task: Gi
   return { ...task, name: taskResource(path, `batch-${requestId}-${index}`) };
 }
 
-function progress(
-  startTime: Timestamp,
-  outcomes: readonly Outcome<unknown>[],
-): { startTime: Timestamp; endTime: Timestamp; failedRequests: Record<number, { code: number; message: string }> } {
+function progress(startTime: Timestamp, outcomes: readonly Outcome<unknown>[]): object {
   const failures = outcomes.flatMap((outcome, index) =>
     outcome instanceof ServiceError ? [[index, { code: outcome.code, message: outcome.message }]] : [],
   );
   return { startTime, endTime: timestampNow(), failedRequests: Object.fromEntries(failures) };
 }
 
-function packed<Schema extends DescMessage>(schema: Schema, init: MessageInitShape<Schema>): Any {
+function packed(schema: DescMessage, init: Record<string, unknown>): Any {
   return anyPack(schema, create(schema, init));
 }

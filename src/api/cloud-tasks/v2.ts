@@ -1,8 +1,9 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
-import { CloudTasks } from "../../../gen-google/google/cloud/tasks/v2/cloudtasks_pb.js";
+import * as pb from "../../../gen-google/google/cloud/tasks/v2/cloudtasks_pb.js";
 import { QueueSchema } from "../../../gen-google/google/cloud/tasks/v2/queue_pb.js";
 import type { Task, TaskSchema } from "../../../gen-google/google/cloud/tasks/v2/task_pb.js";
 import { type ServedService, served } from "../service.js";
+import { batchCalls } from "./batch-calls.js";
 import type { CloudTasksParts } from "./create-tasks.js";
 import { type QueueDialect, queueCalls } from "./queue-calls.js";
 import { sharedFields } from "./queue-fields.js";
@@ -40,12 +41,15 @@ const TASKS: TaskDialect<Task, MessageInitShape<typeof TaskSchema>> = {
   }),
 };
 
-export function cloudTasksV2(parts: CloudTasksParts): ServedService {
-  return served(CloudTasks, { ...queueCalls(parts.context, QUEUES), ...taskCalls(parts, TASKS) });
+export function cloudTasksV2(parts: CloudTasksParts, tasks = TASKS): ServedService {
+  return served(pb.CloudTasks, {
+    ...queueCalls(parts.context, QUEUES),
+    ...taskCalls(parts, tasks),
+    ...batchCalls(parts, tasks, pb),
+  });
 }
 
 /** Returns v2 as firebase-admin uses it with an emulator, where it leaves a task's URL empty. */
 export function cloudTasksForFirebase(parts: CloudTasksParts): ServedService {
-  const tasks = taskCalls(parts, { ...TASKS, read: (task: Task) => ({ ...task, allowsEmptyUrl: true }) });
-  return served(CloudTasks, { ...queueCalls(parts.context, QUEUES), ...tasks });
+  return cloudTasksV2(parts, { ...TASKS, read: (task) => ({ ...task, allowsEmptyUrl: true }) });
 }

@@ -1,5 +1,5 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
-import { CloudTasks } from "../../../gen-google/google/cloud/tasks/v2beta3/cloudtasks_pb.js";
+import * as pb from "../../../gen-google/google/cloud/tasks/v2beta3/cloudtasks_pb.js";
 import { Queue_Type, QueueSchema } from "../../../gen-google/google/cloud/tasks/v2beta3/queue_pb.js";
 import type { Task, TaskSchema } from "../../../gen-google/google/cloud/tasks/v2beta3/task_pb.js";
 import { ServiceError } from "../../core/errors.js";
@@ -48,10 +48,10 @@ const TASKS: TaskDialect<Task, MessageInitShape<typeof TaskSchema>> = {
 };
 
 export function cloudTasksV2beta3(parts: CloudTasksParts): ServedService {
-  return served(CloudTasks, {
+  return served(pb.CloudTasks, {
     ...queueCalls(parts.context, QUEUES),
     ...taskCalls(parts, TASKS),
-    ...batchCalls(parts, TASKS),
+    ...batchCalls(parts, TASKS, pb),
     getCmekConfig: refuseCmek,
     updateCmekConfig: refuseCmek,
   });

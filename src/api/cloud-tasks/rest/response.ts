@@ -7,6 +7,7 @@ import {
   toJsonString,
 } from "@bufbuild/protobuf";
 import { EmptySchema } from "@bufbuild/protobuf/wkt";
+import { file_google_cloud_tasks_v2_cloudtasks } from "../../../../gen-google/google/cloud/tasks/v2/cloudtasks_pb.js";
 import { file_google_cloud_tasks_v2beta3_cloudtasks } from "../../../../gen-google/google/cloud/tasks/v2beta3/cloudtasks_pb.js";
 import { invalidRequest } from "../../../core/checks.js";
 import { Code, type ServiceError } from "../../../core/errors.js";
@@ -26,7 +27,11 @@ const SYSTEM_PARAMETER = /^\$?(?:alt|prettyPrint|fields|key|quotaUser|userIp|use
 const JSON_HEADERS = { "content-type": "application/json" } as const;
 
 /** The messages that an operation may hold in an `Any`. */
-const registry = createRegistry(file_google_cloud_tasks_v2beta3_cloudtasks, EmptySchema);
+const registry = createRegistry(
+  file_google_cloud_tasks_v2_cloudtasks,
+  file_google_cloud_tasks_v2beta3_cloudtasks,
+  EmptySchema,
+);
 
 /** Splits a query into the format that it asks for, and the parameters that are fields of the request. */
 export function splitQuery(query: URLSearchParams): { format: ResponseFormat; fields: URLSearchParams } {
