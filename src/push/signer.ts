@@ -67,10 +67,9 @@ export class Signer {
     return [{ ...createPublicKey(key).export({ format: "jwk" }), kid, alg: ALGORITHM, use: "sig" }];
   }
 
-  /** Returns the public keys in PEM, by their ids. */
-  async publicKeysInPem(): Promise<Record<string, string>> {
-    const { kid, key } = await this.#identify();
-    return { [kid]: createPublicKey(key).export({ type: "spki", format: "pem" }).toString() };
+  /** Returns the private key and its id. */
+  key(): Promise<Pick<Identity, "kid" | "key">> {
+    return this.#identify();
   }
 
   /**

@@ -1,3 +1,4 @@
+import { createPublicKey, type KeyObject } from "node:crypto";
 import { ALGORITHM, type Signer } from "../../push/signer.js";
 import { json, type Route, text } from "./routes.js";
 
@@ -5,6 +6,7 @@ const KEYS_PATH = "/.well-known/jwks.json";
 
 /** Serves what a push target needs to verify a token: the OpenID Connect discovery document and the public keys. */
 export function keyRoutes(signer: Signer): Route[] {
+  let certificate: Promise<string> | undefined;
   return [
     { method: "GET", path: KEYS_PATH, isPublic: true, handle: async () => json({ keys: await signer.publicKeys() }) },
     {
@@ -12,8 +14,10 @@ export function keyRoutes(signer: Signer): Route[] {
       path: "/oauth2/v1/certs",
       isPublic: true,
       async handle() {
+        const { kid, key } = await signer.key();
+        certificate ??= certificateOf(kid, key);
         // Google's libraries read the keys in this form. Without a max-age they would ask again for every token.
-        const response = json(await signer.publicKeysInPem());
+        const response = json({ [kid]: await certificate });
         return { ...response, headers: { ...response.headers, "cache-control": "public, max-age=300" } };
       },
     },
@@ -36,4 +40,22 @@ export function keyRoutes(signer: Signer): Route[] {
       },
     },
   ];
+}
+
+/**
+ * Returns a self-signed X.509 certificate in PEM. Nothing in it is random or depends on the time, so every server of a
+ * store makes the same one. The library is loaded here, because most servers never need it.
+ */
+async function certificateOf(kid: string, key: KeyObject): Promise<string> {
+  const { pki, md } = (await import("node-forge")).default;
+  const certificate = pki.createCertificate();
+  const name = [{ name: "commonName", value: kid }];
+  certificate.setSubject(name);
+  certificate.setIssuer(name);
+  certificate.serialNumber = "01";
+  // RFC 5280 reserves this end for a certificate that does not expire.
+  certificate.validity = { notBefore: new Date(0), notAfter: new Date("9999-12-31T23:59:59Z") };
+  certificate.publicKey = pki.publicKeyFromPem(createPublicKey(key).export({ type: "spki", format: "pem" }).toString());
+  certificate.sign(pki.privateKeyFromPem(key.export({ type: "pkcs1", format: "pem" }).toString()), md.sha256.create());
+  return pki.certificateToPem(certificate).replaceAll("\r", "");
 }
