@@ -67,7 +67,7 @@ function enqueueHandler(context: AdmissionContext): BatchHandler<EnqueueCall, Ca
     let nextTaskId = admission.firstTaskId;
 
     const results = mapOutcomes(calls, ({ items, isAllOrNothing, identity }): CallResult => {
-      const earlier = identity && records.check(identity);
+      const earlier = identity && records.check(identity, nextTaskId, tx.now);
       if (earlier) return earlier;
       const firstTaskId = nextTaskId;
       nextTaskId += items.length;
@@ -80,8 +80,10 @@ function enqueueHandler(context: AdmissionContext): BatchHandler<EnqueueCall, Ca
       }
       accepted.push(...outcomes.filter(succeeded));
       // The records of calls that stored nothing would use up the disk's reserve.
-      if (identity && (outcomes.some(succeeded) || !outcomes.some(isDiskFull))) {
-        records.add(identity, mapOutcomes(outcomes, receiptOf), firstTaskId, tx.now);
+      const hasTasks = outcomes.some(succeeded);
+      if (identity && (hasTasks || !outcomes.some(isDiskFull))) {
+        // Ids that no task took may be set aside again, so they say nothing about the order of calls.
+        records.add(identity, mapOutcomes(outcomes, receiptOf), hasTasks ? firstTaskId : 0, tx.now);
       }
       return outcomes;
     });

@@ -107,16 +107,22 @@ export class RequestRecords {
     this.#byKey = new Map(found.map((record) => [record.key, record]));
   }
 
-  /** Returns the record of a request that has been carried out. Throws if the request must be refused. */
-  check({ key, afterKey, fingerprint }: RequestIdentity): RequestRecord | undefined {
+  /**
+   * Returns the record of a request that has been carried out. Throws if the request must be refused, given the first id
+   * and the time that its tasks would get.
+   */
+  check({ key, afterKey, fingerprint }: RequestIdentity, firstTaskId: number, now: number): RequestRecord | undefined {
     const record = this.#byKey.get(key);
     if (record !== undefined && Buffer.compare(record.fingerprint, fingerprint) !== 0) {
       throw invalidRequest(`request_id ${quote(key.slice(0, key.lastIndexOf(" ")))} was used for a different request`);
     }
-    if (record === undefined && afterKey !== undefined && !this.#byKey.has(afterKey)) {
-      throw new ServiceError("SKIPPED", "the request that after_request_id names has not been carried out");
+    if (record !== undefined || afterKey === undefined) return record;
+    // Another server may have stored the earlier request while this transaction waited. These tasks would go ahead of it.
+    const earlier = this.#byKey.get(afterKey);
+    if (earlier === undefined || earlier.madeAt > now || earlier.firstTaskId > firstTaskId) {
+      throw new ServiceError("SKIPPED", "the request that after_request_id names was not carried out before this one");
     }
-    return record;
+    return undefined;
   }
 
   /** The item at each index must have been given the id `firstTaskId + index`. */
