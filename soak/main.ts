@@ -6,6 +6,8 @@ import { type Cluster, startOnPostgres, startOnSqlite } from "./cluster.js";
 import { groupBy } from "./group-by.js";
 import { startHandler } from "./handler.js";
 import { emptyHistory, type History, hasReachedLimit } from "./history.js";
+import { checkRepeats, type RepeatHistory, repeatsAfterLoss } from "./repeat/checker.js";
+import { runRepeats } from "./repeat/workload.js";
 import { LIMITED, ORDERED, PACED } from "./run.js";
 import { SeededRandom } from "./seeded-random.js";
 import { runSteady } from "./steady.js";
@@ -48,7 +50,7 @@ if (!(faults >= 1 && faults <= MOST_FAULTS && seed >= 0) || stores.some((store) 
 const giveUp = (): never => {
   throw new Error("the soak is stuck");
 };
-setTimeout(giveUp, stores.length * (faults * SECONDS_PER_FAULT * 1000 + 7 * DRAIN_MS)).unref();
+setTimeout(giveUp, stores.length * (faults * SECONDS_PER_FAULT * 1000 + 9 * DRAIN_MS)).unref();
 
 for (const store of stores) {
   const history = emptyHistory();
@@ -56,6 +58,7 @@ for (const store of stores) {
   const cluster = await STARTS[store]([`--service=default=${handler.url}`]);
   const struck: Record<string, number> = {};
   const work = emptyWorkHistory();
+  const repeats: RepeatHistory = { made: [], stored: [] };
   const began = performance.now();
   const shared = { seed, addresses: cluster.addresses, drainMs: DRAIN_MS };
   await runWorkload({
@@ -65,19 +68,25 @@ for (const store of stores) {
       runWorkers({
         ...shared,
         history: work,
-        async meanwhile(silenceLink) {
-          await strike(cluster, history, struck, work, silenceLink);
-          await waitFor(DRAIN_MS, async () => hasReachedLimit(history));
-          // What follows the faults needs room in the store, which the other producers keep full.
-          stopProducers();
-        },
+        meanwhile: (silenceLink) =>
+          runRepeats({
+            ...shared,
+            history: repeats,
+            async meanwhile() {
+              await strike(cluster, history, struck, work, silenceLink);
+              await waitFor(DRAIN_MS, async () => hasReachedLimit(history));
+              // What follows the faults needs room in the store, which the other producers keep full.
+              stopProducers();
+            },
+          }),
       }),
   });
   const seconds = Math.round((performance.now() - began) / 1000);
   await cluster.stop();
   handler.close();
 
-  const violations = [...check(history), ...checkWork(work)];
+  const violations = [...check(history), ...checkWork(work), ...checkRepeats(repeats)];
+  const repeated = repeatsAfterLoss(repeats);
   console.log(`${store}, seed ${seed}:`, {
     faults: struck,
     seconds,
@@ -85,6 +94,8 @@ for (const store of stores) {
     "handler runs": work.runs.length,
     "handler runs during the faults": work.runs.filter(({ start }) => start < (work.faults.at(-1)?.end ?? 0)).length,
     ...workCoverage(work),
+    "enqueues on failing links": byVerdict(repeats.made),
+    "of those, repeated after a lost response": repeated,
     violations: violations.length,
   });
   for (const [guarantee, found] of groupBy(violations, (violation) => violation.guarantee)) {
@@ -93,7 +104,10 @@ for (const store of stores) {
   }
   const gaps = untestedPaths(work).map((path) => `there were no ${path}; run with more --faults`);
   if (!hasReachedLimit(history)) gaps.push("the storage limit was never reached; run with more --faults");
-  if (NGINX === undefined) gaps.push("no worker ran behind a proxy; install nginx");
+  for (const [route, count] of Object.entries(repeated)) {
+    if (count === 0) gaps.push(`no enqueue was repeated after a lost response (${route}); run with more --faults`);
+  }
+  if (NGINX === undefined) gaps.push("no worker or producer ran behind a proxy; install nginx");
   for (const gap of gaps) console.log(`NOT TESTED: ${gap}`);
   if (violations.length > 0 || gaps.length > 0) process.exitCode = 1;
 }
@@ -123,11 +137,13 @@ async function strike(
   }
 }
 
+function byVerdict(calls: readonly { verdict: string }[]): string {
+  return ["ok", "refused", "unknown"]
+    .map((verdict) => `${calls.filter((call) => call.verdict === verdict).length} ${verdict}`)
+    .join(", ");
+}
+
 function counts({ enqueues, leases, uses, deliveries, storage }: History): object {
-  const byVerdict = (calls: readonly { verdict: string }[]): string =>
-    ["ok", "refused", "unknown"]
-      .map((verdict) => `${calls.filter((call) => call.verdict === verdict).length} ${verdict}`)
-      .join(", ");
   return {
     enqueues: byVerdict(enqueues),
     "enqueues refused at the storage limit": enqueues.filter(({ isOverLimit }) => isOverLimit).length,

@@ -3,7 +3,7 @@ import { Leasehold, LeaseholdError } from "../dist/src/client/index.js";
 import type { History } from "./history.js";
 import { PULL, PUSH, type Role, verdictOf } from "./run.js";
 
-// The producers use the public client, which must never repeat an enqueue that may have been stored.
+// These producers give up after three seconds, so some of their enqueues have unknown outcomes.
 
 interface Spec {
   readonly queue: string;

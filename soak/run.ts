@@ -9,6 +9,8 @@ export const PACED = "paced";
 /** The queues of the workers that use the client's `work()`. */
 export const WORKED = "worked";
 export const STOPPED = "stopped";
+/** The queue of the producers that have to repeat their enqueues. */
+export const REPEATED = "repeated";
 
 /** The rate has the paced queue to itself, because on the limited one it would hide the other limits. */
 export const FLOW_LIMITS = { leasedTasks: 8, concurrentPerTag: 2, ratePerTag: 3 } as const;
@@ -30,6 +32,7 @@ export const QUEUE_FILE = JSON.stringify({
     { name: PACED, mode: "pull", flow_control: { rate_per_tag: `${FLOW_LIMITS.ratePerTag}/s` } },
     { name: WORKED, mode: "pull" },
     { name: STOPPED, mode: "pull" },
+    { name: REPEATED, mode: "pull" },
     { name: PUSH, rate: "500/s", bucket_size: 50, retry_parameters: { max_backoff_seconds: 1 } },
   ],
 });

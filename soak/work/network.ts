@@ -18,7 +18,7 @@ export interface Network {
 export async function openNetwork(servers: readonly string[]): Promise<Network> {
   const nginx = await startNginx(servers);
   const targets = [nginx.address, servers[0], servers[servers.length - 1]];
-  const [inFront, behind, direct] = await Promise.all(targets.map(openSilentLink));
+  const [inFront, behind, direct] = await Promise.all(targets.map((target) => openSilentLink(target)));
   const secondNginx = await startNginx([behind.address]);
   return {
     routes: [

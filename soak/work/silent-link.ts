@@ -10,12 +10,14 @@ export interface SilentLink {
   close(): void;
 }
 
-export async function openSilentLink(target: string): Promise<SilentLink> {
+/** `onSent` is given all that is passed on to the target. */
+export async function openSilentLink(target: string, onSent?: (data: Buffer) => void): Promise<SilentLink> {
   const [host, port] = target.split(":");
   const open = new Set<Socket>();
   const silent = new Set<Socket>();
   const server = createServer({ allowHalfOpen: true }, (near) => {
     const far = connect({ host, port: Number(port), allowHalfOpen: true });
+    near.on("data", (data) => silent.has(near) || onSent?.(data));
     for (const [from, to] of [[near, far] as const, [far, near] as const]) {
       open.add(from.setNoDelay());
       from.on("error", () => {});
