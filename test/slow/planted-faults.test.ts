@@ -2,6 +2,8 @@ import { expect, onTestFinished, test } from "vitest";
 import { check, type Guarantee } from "../../soak/checker.js";
 import { startHandler } from "../../soak/handler.js";
 import { emptyHistory } from "../../soak/history.js";
+import { checkRepeats, type RepeatHistory } from "../../soak/repeat/checker.js";
+import { runRepeats } from "../../soak/repeat/workload.js";
 import { PULL, PUSH, QUEUE_FILE } from "../../soak/run.js";
 import { SeededRandom } from "../../soak/seeded-random.js";
 import { runWorkload } from "../../soak/workload.js";
@@ -13,27 +15,36 @@ import { FIRST_POSITION } from "../../src/store/task-table.js";
 import { launchOn } from "../support/launch.js";
 
 /** What a faulty store does differently within a transaction. */
-type Plant = (tx: Transaction) => { [Table in "account" | "tasks" | "names"]?: Partial<Transaction[Table]> };
+type Plant = (tx: Transaction) => {
+  [Table in "account" | "tasks" | "names" | "requests"]?: Partial<Transaction[Table]>;
+};
 
-/** Runs the soak's actors against a real server on a wrapped store, and gives the guarantees that were broken. */
-async function brokenBy(plant: Plant): Promise<Guarantee[]> {
-  const history = emptyHistory();
-  const handler = await startHandler(history, new SeededRandom(1, "handler"));
-  onTestFinished(handler.close);
+/** Starts a real server on a wrapped store. */
+async function launchWith(plant: Plant, handlerUrl?: string) {
   const sound = await openStore(":memory:", { clock: systemClock, diskReserveBytes: 0 });
   const wrapped = (tx: Transaction) => {
-    const { account, tasks, names } = plant(tx);
+    const { account, tasks, names, requests } = plant(tx);
     return {
       ...tx,
       account: { ...tx.account, ...account },
       tasks: { ...tx.tasks, ...tasks },
       names: { ...tx.names, ...names },
+      requests: { ...tx.requests, ...requests },
     };
   };
   const store = { ...sound, write: (work) => sound.write((tx) => work(wrapped(tx))) };
   const app = { queues: readQueueFile(Buffer.from(QUEUE_FILE), "queue.yaml").config };
-  const server = await launchOn(store, handler.url, { app });
+  const server = await launchOn(store, handlerUrl, { app });
   onTestFinished(server.stop);
+  return server;
+}
+
+/** Runs the soak's actors against a faulty store, and gives the guarantees that were broken. */
+async function brokenBy(plant: Plant): Promise<Guarantee[]> {
+  const history = emptyHistory();
+  const handler = await startHandler(history, new SeededRandom(1, "handler"));
+  onTestFinished(handler.close);
+  const server = await launchWith(plant, handler.url);
   const meanwhile = () => expect.poll(() => history.leases.length, { timeout: 30_000 }).toBeGreaterThan(1000);
   await runWorkload({
     history,
@@ -107,4 +118,13 @@ test.each<[string, Guarantee, Plant]>([
   ],
 ])("the soak catches a store that %s", async (_, guarantee, plant) => {
   expect(await brokenBy(plant)).toContain(guarantee);
+});
+
+test("the soak catches a store that forgets request ids", async () => {
+  const server = await launchWith(() => ({ requests: { add: async () => {} } }));
+  const history: RepeatHistory = { made: [], stored: [] };
+  const broken = () => checkRepeats(history).map(({ guarantee }) => guarantee);
+  const meanwhile = () => expect.poll(broken, { interval: 200, timeout: 40_000 }).toContain("no task is stored twice");
+  await runRepeats({ history, seed: 1, addresses: [server.address], meanwhile, drainMs: 0 });
+  expect(broken()).toContain("no task is stored twice");
 });
