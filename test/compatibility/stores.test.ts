@@ -8,6 +8,7 @@ import { Task_View } from "../../gen-google/google/cloud/tasks/v2/task_pb.js";
 import { MIGRATIONS as POSTGRES_MIGRATIONS } from "../../src/store/postgres/migrations.js";
 import { MIGRATIONS as SQLITE_MIGRATIONS } from "../../src/store/sqlite/migrations.js";
 import { bytes, epochMs } from "../support/rpc.js";
+import { REPEATABLE_ENQUEUE } from "./stores/fill.js";
 import { openSample } from "./stores/open.js";
 import { atSecond } from "./stores/serve.js";
 
@@ -33,6 +34,11 @@ describe.each(SAMPLES)("a store of %s in %s", (format, database) => {
     const parent = "projects/demo/locations/here";
     const create = () => reasonOf(cloudTasks.createQueue({ parent, queue: { name: `${parent}/queues/default` } }));
     expect([await create(), await create()]).toEqual(["accepted", "QUEUE_ALREADY_EXISTS"]);
+  });
+
+  test.runIf(format >= "format-3")("answers a repeated enqueue with the first one's task", async () => {
+    const { tasks, receipts } = await openSample(format, database);
+    expect(await tasks.enqueueTask(REPEATABLE_ENQUEUE)).toMatchObject({ name: receipts.generatedName });
   });
 
   test("has its queues, its counts and its account", async () => {

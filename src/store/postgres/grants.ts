@@ -4,14 +4,14 @@ import { query } from "./session.js";
 // Several roles may share a store, and any role that may alter its tables can be the one that upgrades it. So whatever
 // a migration creates is given the owner and the grants of the table `tasks`, and every role can go on as before.
 
-/** Returns the ids of the tables and views of the current schema. */
+/** Returns the ids of the relations of the current schema. */
 export async function relationIds(client: pg.Client): Promise<number[]> {
   const sql = "SELECT oid::bigint FROM pg_class WHERE relnamespace = quote_ident(current_schema())::regnamespace";
   return (await query<[number]>(client, sql)).flat();
 }
 
 /**
- * Gives the owner and the grants of `tasks` to the current schema's tables and views, except those in `oldIds`.
+ * Gives the owner and the grants of `tasks` to the current schema's tables, except those in `oldIds`.
  * Its new sequences and its functions get the same owner.
  */
 export async function shareNewRelations(client: pg.Client, oldIds: readonly number[]): Promise<void> {
@@ -20,7 +20,7 @@ export async function shareNewRelations(client: pg.Client, oldIds: readonly numb
     `WITH model AS (SELECT relnamespace, relowner, relacl FROM pg_class WHERE oid = 'tasks'::regclass),
      created AS (
        SELECT oid::regclass AS name FROM pg_class JOIN model USING (relnamespace)
-       WHERE relkind IN ('r', 'v') AND oid::bigint <> ALL($1::bigint[]))
+       WHERE relkind = 'r' AND oid::bigint <> ALL($1::bigint[]))
      SELECT format('ALTER TABLE %s OWNER TO %s', name, relowner::regrole) FROM created, model
      UNION ALL
      SELECT format('ALTER SEQUENCE %s OWNER TO %s', oid::regclass, model.relowner::regrole)

@@ -68,6 +68,8 @@ async function upgrade(client: pg.Client, address: PostgresAddress, { isCopy }: 
   // PostgreSQL silently leaves a schema out of the search path if the user has no right to use it.
   const [[isUsable]] = (await query(client, "SELECT current_schema() IS NOT NULL")) as [[boolean]];
   if (!isUsable) throw new Error(`permission denied for schema ${schemaName}`);
+  // This waits for the transactions of running servers, which all begin by reading this table, and holds up new ones.
+  if (version > 0) await query(client, "LOCK format");
   const oldRelations = await relationIds(client);
   for (const migration of MIGRATIONS.slice(version)) await query(client, migration);
   if (version > 0) await shareNewRelations(client, oldRelations);

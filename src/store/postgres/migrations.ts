@@ -227,6 +227,44 @@ export const MIGRATIONS: readonly string[] = [
     WHERE queue_id = task_queues.id AND generation = task_queues.generation AND stage < 2 AND history IS NOT NULL);
   `,
   `
+  -- Every transaction of a server of format 2 shares this lock. Those under way finish, and so none can deadlock.
+  SELECT pg_advisory_xact_lock(relnamespace::integer, 64) FROM pg_class WHERE oid = 'tasks'::regclass;
+
+  -- A server of format 1 takes a missing table for an internal error. If one is running, its polls are left to time
+  -- out on migration 2's locks first, after which it sends its callers to another server.
+  SELECT pg_sleep(8) FROM servers WHERE format = 1 AND seen_at > now() - interval '10 seconds' LIMIT 1;
+  DROP VIEW queues, names, purges;
+  ALTER TABLE servers ALTER format SET DEFAULT 1;
+  DROP FUNCTION refuse_format_1;
+
+  -- From this format on, each transaction checks the format: see servers.ts. Earlier servers do not, so their
+  -- heartbeats and writes are refused here, with an error that they report as TRANSIENT_ERROR. The lock tells their
+  -- transactions from an administrator's. A transaction that writes to any other table writes to one of these too.
+  CREATE FUNCTION refuse_older_server() RETURNS trigger LANGUAGE plpgsql AS $$
+  BEGIN
+    IF TG_TABLE_NAME = 'servers' OR EXISTS (
+      SELECT FROM pg_locks WHERE pid = pg_backend_pid() AND locktype = 'advisory' AND objid = 64
+        AND mode = 'ShareLock' AND classid = quote_ident(TG_TABLE_SCHEMA)::regnamespace)
+    THEN
+      RAISE 'a newer Leasehold has upgraded this store: upgrade this server too' USING ERRCODE = '57000';
+    END IF;
+    RETURN NULL;
+  END $$;
+  CREATE TRIGGER refuse_older_server BEFORE INSERT ON servers
+  FOR EACH ROW WHEN (NEW.format < 3) EXECUTE FUNCTION refuse_older_server();
+  DO $$
+  DECLARE
+    targets text[] := '{account, task_queues, tasks, task_tags, task_names, pending_purges, done_marks, signing_keys}';
+    target text;
+  BEGIN
+    FOREACH target IN ARRAY targets LOOP
+      EXECUTE format($trigger$
+        CREATE TRIGGER refuse_older_server BEFORE INSERT OR UPDATE OR DELETE ON %I
+        WHEN (current_setting('leasehold.checks_format', true) IS DISTINCT FROM 'on')
+        EXECUTE FUNCTION refuse_older_server()$trigger$, target);
+    END LOOP;
+  END $$;
+
   CREATE TABLE request_ids (
     key           text COLLATE "C" PRIMARY KEY,
     fingerprint   bytea NOT NULL,

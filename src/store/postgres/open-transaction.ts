@@ -1,6 +1,7 @@
 import { lockSpace, SERVER_TRANSACTION_LOCK } from "./advisory-locks.js";
 import type { Connection } from "./connection/connector.js";
 import { type DatabaseIdentity, type IdentityRow, tablesIdSql } from "./connection/identity.js";
+import { checkOwnFormat, formatSql } from "./servers.js";
 import { type Session, StatementOutage, TRANSACTION_TIME } from "./session.js";
 import { DURABLE_COMMIT, transactionSettings } from "./settings.js";
 import { StatementBatch } from "./statement-batch.js";
@@ -55,19 +56,20 @@ export class OpenTransaction implements Session {
     this.ownTime = ownTime?.();
     this.isRerun = isRerun;
     const markAndReadTime = `
-      SELECT ${TRANSACTION_TIME}, ${tablesIdSql(schema)}, ${DURABLE_COMMIT},
+      SELECT ${TRANSACTION_TIME}, ${tablesIdSql(schema)}, ${formatSql(schema)}, ${DURABLE_COMMIT},
         pg_advisory_xact_lock_shared(${lockSpace(schema)}, ${SERVER_TRANSACTION_LOCK})`;
     const results = Promise.all([
       this.#send("BEGIN ISOLATION LEVEL READ COMMITTED", [], true),
       connection.isPooled && this.#send(LOCAL_SETTINGS),
       connection.isPooled && this.#send<IdentityRow>(identity.sql),
-      this.#send<[now: number, tablesId: number]>(markAndReadTime, [], true),
+      this.#send<[now: number, tablesId: number, format: number]>(markAndReadTime, [], true),
     ]);
     this.begun = handled(
       results.then(([, , hosts, [row]]) => {
-        const [now, tablesId] = row as [number, number];
+        const [now, tablesId, format] = row as [number, number, number];
         if (hosts) identity.checkHost(hosts[0] as IdentityRow);
         identity.checkTables(tablesId);
+        checkOwnFormat(format);
         this.#now = this.ownTime ?? now;
       }),
     );

@@ -94,8 +94,16 @@ export async function query<Row extends unknown[]>(
   }
 }
 
-/** The settings by which PostgreSQL reads and writes the store's values. A role or a database may have others. */
-export const VALUE_SETTINGS = { array_nulls: "on", extra_float_digits: "3", quote_all_identifiers: "off" } as const;
+/**
+ * The settings by which PostgreSQL reads and writes the store's values. A role or a database may have others. The last
+ * one lets writes pass the triggers of migration 3.
+ */
+export const VALUE_SETTINGS = {
+  array_nulls: "on",
+  extra_float_digits: "3",
+  quote_all_identifiers: "off",
+  "leasehold.checks_format": "on",
+} as const;
 
 /**
  * Begins a transaction that may take as long as it needs, whatever timeouts the role or the database sets. It has no

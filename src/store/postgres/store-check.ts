@@ -4,6 +4,7 @@ import { type Connection, destroy } from "./connection/connector.js";
 import { type DatabaseIdentity, type IdentityRow, tablesIdSql } from "./connection/identity.js";
 import { serverTransactionsSql } from "./frozen-servers.js";
 import { OpenTransaction } from "./open-transaction.js";
+import { checkOwnFormat, formatSql } from "./servers.js";
 import { type FailedStatement, Outage, query, type Session, StoreFault } from "./session.js";
 import { transactionSettings } from "./settings.js";
 
@@ -12,7 +13,7 @@ const STANDBY_WAIT_SECONDS = 4;
 const STANDBY_AWAY = "commits are waiting for a synchronous standby that does not confirm them";
 const TIMEOUT = { timeoutMs: 3 * SECOND } as const;
 
-type StateRow = [tablesId: number, unloggedTable: string | null, hasStandbys: boolean];
+type StateRow = [tablesId: number, format: number, unloggedTable: string | null, hasStandbys: boolean];
 
 /**
  * Decides whether a database that responds can also keep what it is given. The server runs the check as it starts and
@@ -55,8 +56,9 @@ export class StoreCheck {
     const [identity] = await query<IdentityRow>(client, this.#identity.sql, undefined, TIMEOUT);
     this.#identity.checkHost(identity as IdentityRow);
     const [state] = await query<StateRow>(client, stateSql(this.#schema), undefined, TIMEOUT);
-    const [tablesId, unloggedTable, hasStandbys] = state as StateRow;
+    const [tablesId, format, unloggedTable, hasStandbys] = state as StateRow;
     this.#identity.checkTables(tablesId);
+    checkOwnFormat(format);
     this.#hasSynchronousStandbys = hasStandbys;
     if (unloggedTable !== null)
       throw new Outage(
@@ -121,7 +123,7 @@ export async function writeToStandbys({ schema, rows }: Session): Promise<void> 
 /** The tables are found through `pg_depend`, because `pg_class` has no index on the schema. */
 function stateSql(schema: string): string {
   return `
-    SELECT ${tablesIdSql(schema)},
+    SELECT ${tablesIdSql(schema)}, ${formatSql(schema)},
       (SELECT min(oid::regclass::text) FROM pg_depend JOIN pg_class ON oid = objid AND classid = 'pg_class'::regclass
        WHERE refclassid = 'pg_namespace'::regclass AND refobjid = '${schema}'::regnamespace
          AND relkind = 'r' AND relpersistence = 'u'),

@@ -1,26 +1,32 @@
-import { describe, expect, test } from "vitest";
+import { describe, expect, onTestFinished, test } from "vitest";
 import { QueueMode } from "../../../gen/leasehold/v1/queue_service_pb.js";
+import { openSqliteOutbox } from "../../../src/client/index.js";
+import { VERSION } from "../../../src/core/version.js";
+import { Database } from "../../../src/store/sqlite/driver.js";
+import { commandLine } from "../../cli/terminal.js";
 import { clientOf, errorOf } from "../../support/client.js";
 import { startHandler } from "../../support/handler.js";
 import { startServerProcess } from "../../support/process.js";
 import { times } from "../../support/queue.js";
-import { failureOf } from "../../support/rpc.js";
-import { RELEASED, releasedClientOf, useRelease } from "./release.js";
-import { DATABASES, EMPTY_STORE } from "./stores.js";
+import {
+  buildOf,
+  DATABASES,
+  EMPTY_STORE,
+  releasedClientModule,
+  releasedClientOf,
+  useReleases,
+  VERSIONS,
+} from "./release.js";
 
-useRelease();
+useReleases();
 
-const PAIRS = [
-  { pair: "the released client and this server", connect: releasedClientOf, build: {} },
-  { pair: "this client and the released server", connect: clientOf, build: RELEASED },
-];
 const QUICK_RETRY = { minBackoffSeconds: 0.05, maxBackoffSeconds: 0.05, onError: () => {} };
 
-describe.for(PAIRS)("$pair", ({ connect, build }) => {
+describe.for(VERSIONS)("the client of %s and this server", (version) => {
   test.for(DATABASES)("produce, work, retry and push on %s", async (database) => {
     const handler = await startHandler();
     const args = ["--store", EMPTY_STORE[database](), "--service", `default=${handler.url}`];
-    const client = connect((await startServerProcess(args, build)).grpcAddress);
+    const client = releasedClientOf((await startServerProcess(args)).grpcAddress, {}, version);
     const jobs = client.queue("jobs");
     await jobs.put({ mode: "pull", retry: { taskRetryLimit: 1 } });
     await jobs.enqueueAll(times(100, (number) => ({ json: number })));
@@ -54,53 +60,56 @@ describe.for(PAIRS)("$pair", ({ connect, build }) => {
 });
 
 test.for(DATABASES)(
-  "a pull queue that the released client reads and puts keeps its backoff on %s",
+  "a pull queue that the released client reads and puts keeps its backoff and flow control on %s",
   async (database) => {
     const server = await startServerProcess(["--store", EMPTY_STORE[database]()]);
     const retry = { minBackoffSeconds: 7, maxDoublings: 2 };
-    await server.queues.putQueue({ queue: { name: "jobs", mode: QueueMode.PULL, retry } });
+    const flowControl = { ordered: true };
+    await server.queues.putQueue({ queue: { name: "jobs", mode: QueueMode.PULL, retry, flowControl } });
     const jobs = releasedClientOf(server.grpcAddress).queue("jobs");
     const { settings } = await jobs.get();
     await jobs.put({ ...settings, retry: { ...settings.retry, taskRetryLimit: 3 } });
-    expect((await server.queues.getQueue({ name: "jobs" })).queue?.retry).toMatchObject({
-      ...retry,
-      taskRetryLimit: 3,
+    expect((await server.queues.getQueue({ name: "jobs" })).queue).toMatchObject({
+      retry: { ...retry, taskRetryLimit: 3 },
+      flowControl,
     });
   },
 );
 
-test("the released server takes a pull queue and task as this server reports them, and has no features", async () => {
-  const [current, released] = await Promise.all([startServerProcess(), startServerProcess([], RELEASED)]);
-  const retry = { taskRetryLimit: 3 };
-  const { queue } = await current.queues.putQueue({ queue: { name: "jobs", mode: QueueMode.PULL, retry } });
-  await current.tasks.enqueueTask({ queue: "jobs", task: { name: "a", retry } });
-  const { task } = await current.tasks.getTask({ queue: "jobs", name: "a" });
-
-  expect((await released.queues.putQueue({ queue })).queue?.retry).toEqual(queue?.retry);
-  expect(await released.tasks.enqueueTask({ queue: "jobs", task: task?.spec })).toMatchObject({ name: "a" });
-  const UNIMPLEMENTED = 12;
-  expect((await failureOf(released.queues.getServerInfo())).code).toBe(UNIMPLEMENTED);
-});
-
-test("this client refuses what the released server would get wrong, until that server is upgraded", async () => {
+test.for(VERSIONS)("this client refuses a server of %s, until that server is upgraded", async (version) => {
   const args = ["--store", EMPTY_STORE.SQLite()];
-  const released = await startServerProcess(args, RELEASED);
+  const released = await startServerProcess(args, buildOf(version));
+  await released.queues.putQueue({ queue: { name: "jobs", mode: QueueMode.PULL } });
   const jobs = clientOf(released.grpcAddress).queue("jobs");
-  await jobs.put({ mode: "pull", retry: { taskRetryLimit: 0 } });
-  await jobs.enqueueAll([{ tag: "acme" }, { tag: "globex" }]);
-  const worker = jobs.work(() => Promise.reject(new Error("out of order")), QUICK_RETRY);
-  const failed = async () => (await jobs.get()).stats.failed;
-  await expect.poll(failed).toBe(2);
-  for (const call of ["retryFailedTasks", "deleteFailedTasks"] as const) {
-    expect((await errorOf(jobs[call]({ tag: "acme" }))).reason).toBe("UNIMPLEMENTED");
-  }
-  expect(await failed()).toBe(2);
+  const refusals = [
+    (await errorOf(jobs.enqueue({}))).message,
+    (await errorOf(jobs.leaseTasks())).message,
+    (await errorOf(jobs.purge())).message,
+    (await commandLine({ address: released.grpcAddress })("queues list")).stderr,
+  ];
+  for (const text of refusals) for (const part of ["UNIMPLEMENTED", version, VERSION]) expect(text).toContain(part);
 
   await released.stop();
   await startServerProcess([...args, "--port", released.grpcAddress.split(":")[1]]);
-  expect(await jobs.retryFailedTasks({ tag: "acme" })).toBe(1);
-  await expect.poll(failed).toBe(2);
-  await worker.stop();
-  const { tasks } = await jobs.listTasks({ tag: "acme" });
-  expect(tasks).toMatchObject([{ lastAttempt: { outcome: expect.stringContaining("out of order") } }]);
+  await jobs.enqueue({ name: "only" });
+  expect((await jobs.listTasks()).tasks).toMatchObject([{ name: "only" }]);
+});
+
+test("this relay sends the released outbox's rows, and the released relay sends this one's", async () => {
+  const { grpcAddress } = await startServerProcess();
+  const jobs = clientOf(grpcAddress).queue("jobs");
+  await jobs.put({ mode: "pull" });
+  const db = new Database(":memory:");
+  onTestFinished(() => void db.close());
+  const [current, released] = [openSqliteOutbox(db), releasedClientModule().openSqliteOutbox(db)];
+  for (const [writer, reader, client] of [
+    [released, current, clientOf(grpcAddress)],
+    [current, released, releasedClientOf(grpcAddress)],
+  ] as const) {
+    const names = db.transaction(() => [writer.add("jobs", {}), writer.add("jobs", { priority: -1 })])();
+    const relay = reader.relay(client, { pollSeconds: 0.005 });
+    await expect.poll(() => db.prepare("SELECT name FROM leasehold_outbox").all()).toEqual([]);
+    await relay.stop();
+    for (const name of names) await jobs.deleteTask(name);
+  }
 });

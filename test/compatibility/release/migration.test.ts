@@ -14,17 +14,25 @@ import { freshDatabase, poolOf } from "../../support/postgres.js";
 import { type ServerProcess, spawnServe, startServerProcess } from "../../support/process.js";
 import { bytes, clientOf, failureOf, openChannel, seconds } from "../../support/rpc.js";
 import { dumpPostgres } from "../stores/postgres-text.js";
-import { RELEASED, releasedClientOf, releasedModuleUrl, useRelease } from "./release.js";
-import { DATABASES, EMPTY_STORE } from "./stores.js";
+import {
+  buildOf,
+  DATABASES,
+  EMPTY_STORE,
+  RELEASED,
+  releasedClientOf,
+  releasedModuleUrl,
+  useReleases,
+  VERSIONS,
+} from "./release.js";
 
-useRelease();
+useReleases();
 
 const JOBS = { name: "jobs", mode: QueueMode.PULL };
 const UPGRADED = /TRANSIENT_ERROR.*a newer Leasehold has upgraded this store/;
 
 /**
- * A released server notices an upgrade within half a second, and from then on refuses calls without asking the
- * database. This keeps it from noticing, so that the database has to refuse each of its statements.
+ * A released server notices an upgrade with its next heartbeat, and from then on refuses calls without asking the
+ * database. This keeps it from noticing, so that the database has to refuse each of its writes.
  */
 const NEVER_NOTICE = `
   const { Transactions } = await import(${JSON.stringify(releasedModuleUrl("store/postgres/transactions.js"))});
@@ -33,6 +41,9 @@ const RELEASED_AND_UNAWARE = {
   ...RELEASED,
   env: { NODE_OPTIONS: `--import=data:text/javascript,${encodeURIComponent(NEVER_NOTICE)}` },
 };
+
+/** These change nothing, so a server that has not noticed the upgrade may still serve them. */
+const ONLY_READS = /Get|List|long poll/;
 
 /** Returns a call of each released kind, for a store that has the leased task `held` and the push task `later`. */
 function everyCall({ tasks, queues, grpcAddress }: ServerProcess, leaseToken: string) {
@@ -51,6 +62,9 @@ function everyCall({ tasks, queues, grpcAddress }: ServerProcess, leaseToken: st
     ModifyLeases: () => tasks.modifyLeases({ requests: [{ ...held, leaseDuration: seconds(0) }] }),
     DeleteTask: () => tasks.deleteTask(held),
     DeleteTasks: () => tasks.deleteTasks({ requests: [held] }),
+    FailTask: () => tasks.failTask({ ...held, error: "refused" }),
+    RescheduleTask: () => tasks.rescheduleTask(held),
+    DeleteFailedTasks: () => tasks.deleteFailedTasks({ queue }),
     GetTask: () => tasks.getTask({ queue, name: "held" }),
     ListTasks: () => tasks.listTasks({ queue }),
     RunTask: () => tasks.runTask({ name: "later" }),
@@ -60,19 +74,18 @@ function everyCall({ tasks, queues, grpcAddress }: ServerProcess, leaseToken: st
     ListQueues: () => queues.listQueues(),
     GetQueue: () => queues.getQueue({ name }),
     PauseQueue: () => queues.pauseQueue({ name }),
-    ResumeQueue: () => queues.resumeQueue({ name }),
+    ResumeQueue: () => queues.resumeQueue({ name: "paused" }),
     PurgeQueue: () => queues.purgeQueue({ name }),
     DeleteQueue: () => queues.deleteQueue({ name }),
     GetStorage: () => queues.getStorage(),
     ListCronJobs: () => cron.listCronJobs(),
-    RunCronJob: () => cron.runCronJob({ name: "report" }),
     "Cloud Tasks' ListQueues": () => cloudTasks.listQueues({ parent }),
     "Cloud Tasks' CreateQueue": () => cloudTasks.createQueue({ parent, queue: { name: `${parent}/queues/cloud` } }),
     "Cloud Tasks' DeleteTask": () => cloudTasks.deleteTask({ name: `${parent}/queues/default/tasks/later` }),
   };
 }
 
-/** A store of format 1, with the URL of a role that has these rights in it, and that of a superuser. */
+/** A released store, with the URL of a role that has these rights in it, and that of a superuser. */
 async function releasedStore(rights: "owns the schema" | "owns nothing") {
   const { admin, adminUrl, role, url } = await databaseWithRole();
   if (rights === "owns the schema") {
@@ -94,6 +107,12 @@ test.for(["owns the schema", "owns nothing"] as const)(
     const servers = await Promise.all([RELEASED, RELEASED_AND_UNAWARE].map((build) => startServerProcess(args, build)));
     const [released, unaware] = servers;
     await released.queues.putQueue({ queue: JOBS });
+    await released.queues.putQueue({ queue: { name: "paused" } });
+    await released.queues.pauseQueue({ name: "paused" });
+    await released.tasks.enqueueTask({ queue: "jobs", task: { name: "failed" } });
+    const [failed] = (await released.tasks.leaseTasks({ queue: "jobs", maxTasks: 1, leaseDuration: seconds(60) }))
+      .tasks;
+    await released.tasks.failTask({ queue: "jobs", name: "failed", leaseToken: failed.leaseToken, permanent: true });
     await released.tasks.enqueueTask({ task: { name: "later", countdown: seconds(3600) } });
     // Each server has prepared its frequent statements by the time that the tables change under it.
     const leases = [];
@@ -111,30 +130,33 @@ test.for(["owns the schema", "owns nothing"] as const)(
     const upgraded = await startServerProcess(["--store", adminUrl]);
     for (const queue of ["jobs", "default"]) await upgraded.tasks.enqueueTask({ queue, task: { name: "due" } });
     await upgraded.stop();
-    const before = await dumpPostgres(adminUrl);
+    // A refused enqueue may have used up task ids, as any enqueue that is rolled back does.
+    const dump = async () => (await dumpPostgres(adminUrl)).replace(/^SELECT setval\('task_ids'.*/m, "");
+    const before = await dump();
+    for (const path of ["/readyz", "/healthz"]) {
+      await expect.poll(async () => (await get(released, path)).status).toBe(503);
+    }
 
     for (const server of servers) {
       for (const [kind, makeCall] of Object.entries(everyCall(server, leaseToken))) {
+        if (server === unaware && ONLY_READS.test(kind)) continue;
         expect.soft((await failureOf(makeCall())).message, kind).toMatch(UPGRADED);
       }
       // The client uses the Pipeline stream, and tries again until its deadline.
       const jobs = releasedClientOf(server.grpcAddress).queue("jobs");
       await expect.poll(() => jobs.enqueue({}, { timeoutSeconds: 1 }).catch(String)).toMatch(UPGRADED);
-      const overJson = await call(server, "QueueService/ListQueues");
+      const overJson = await call(server, "QueueService/PauseQueue", { name: "jobs" });
       expect([overJson.status, overJson.body]).toEqual([503, expect.stringMatching(UPGRADED)]);
-    }
-    for (const path of ["/readyz", "/healthz"]) {
-      await expect.poll(async () => (await get(released, path)).status).toBe(503);
     }
     // The dump has the heartbeats, and the released servers try one in this time.
     await sleep(HEARTBEAT_MS);
-    expect(await dumpPostgres(adminUrl)).toBe(before);
+    expect(await dump()).toBe(before);
     expect(handler.deliveries).toEqual([]);
 
     const { rows: kindsOfAccess } = await admin.query(`
       SELECT DISTINCT relowner, array(SELECT unnest(coalesce(relacl, acldefault('r', relowner)))::text ORDER BY 1)
       FROM pg_class WHERE relnamespace = 'leasehold'::regnamespace AND relkind IN ('r', 'v', 'p')`);
-    expect(kindsOfAccess, "the owners and grants of all tables and views").toHaveLength(1);
+    expect(kindsOfAccess, "the owners and grants of all tables").toHaveLength(1);
     const successor = await startServerProcess(args);
     await successor.tasks.failTask({ queue: "jobs", name: "held", leaseToken, error: "after the upgrade" });
     expect((await handler.nth(1)).taskName).toBe("due");
@@ -161,6 +183,45 @@ test.for([
   expect((await upgraded.tasks.leaseTasks(lease)).tasks).toMatchObject([{ name: "due" }]);
 });
 
+test("a server of 0.1.0 gives only transient errors while its store goes straight to this format", async () => {
+  const url = await freshDatabase();
+  const released = await startServerProcess(["--store", url], buildOf("0.1.0"));
+  await released.queues.putQueue({ queue: JOBS });
+  const upgrading = startServerProcess(["--store", url]);
+  let isUpgraded = false;
+  void upgrading.finally(() => (isUpgraded = true)).catch(() => {});
+  const acknowledged: string[] = [];
+  const enqueue = () => released.tasks.enqueueTask({ queue: "jobs", task: {} }).then(({ name }) => name);
+  while (!isUpgraded) {
+    const [result] = await Promise.all([enqueue().catch((error: Error) => error), sleep(20)]);
+    if (typeof result === "string") acknowledged.push(result);
+    else expect(result.message).toContain("TRANSIENT_ERROR");
+  }
+  await (await upgrading).stop();
+  const before = await dumpPostgres(url);
+  for (const [kind, makeCall] of Object.entries(everyCall(released, "token"))) {
+    const isKnownTo010 = !/^(FailTask|RescheduleTask|DeleteFailedTasks)$/.test(kind);
+    if (isKnownTo010) expect.soft((await failureOf(makeCall())).message, kind).toContain("TRANSIENT_ERROR");
+  }
+  await sleep(HEARTBEAT_MS);
+  expect([(await get(released, "/readyz")).status, await dumpPostgres(url)]).toEqual([503, before]);
+  expect((await poolOf(url).query("SELECT FROM pg_views WHERE schemaname = 'leasehold'")).rowCount).toBe(0);
+  const { jobs } = await startMember(url);
+  expect((await jobs.pages()).flat().map(({ spec }) => spec?.name)).toEqual(acknowledged);
+});
+
+test.for(VERSIONS)("a SQLite store of %s opens whole after a crash that follows its upgrade", async (version) => {
+  const args = ["--store", EMPTY_STORE.SQLite()];
+  const released = await startServerProcess(args, buildOf(version));
+  await released.queues.putQueue({ queue: JOBS });
+  await released.tasks.enqueueTask({ queue: "jobs", task: { name: "before" } });
+  await released.stop();
+  const upgraded = await startServerProcess(args);
+  await upgraded.tasks.enqueueTask({ queue: "jobs", task: { name: "after" } });
+  await upgraded.stop("SIGKILL");
+  expect(await (await startMember(args[1])).jobs.names()).toEqual(["before", "after"]);
+});
+
 test("a role that owns nothing cannot upgrade a store, and leaves it to its released servers", async () => {
   const { url } = await releasedStore("owns nothing");
   const released = await startServerProcess(["--store", url], RELEASED);
@@ -182,13 +243,13 @@ test("a migration that loses a deadlock runs again", async () => {
   const waiting = async () =>
     (await pool.query("SELECT FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'"))
       .rowCount;
-  // The gate lines the two up: the migration gets `queues` and wants `tasks`, and its rival does the opposite. Only the
+  // The gate lines the two up: the migration gets `format` and wants `tasks`, and its rival does the opposite. Only the
   // migration checks for a deadlock in time, so it is the one that PostgreSQL ends.
-  await gate.query("BEGIN; LOCK leasehold.queues");
+  await gate.query("BEGIN; LOCK leasehold.format IN SHARE MODE");
   await rival.query("BEGIN; SET LOCAL deadlock_timeout = '1h'; LOCK leasehold.tasks");
   const starting = startMember(url);
   await expect.poll(waiting).toBe(1);
-  const reading = rival.query("SELECT FROM leasehold.queues WHERE name = 'jobs'");
+  const reading = rival.query("SELECT FROM leasehold.format");
   await expect.poll(waiting).toBe(2);
   await gate.query("COMMIT");
   expect((await reading).rowCount).toBe(1);

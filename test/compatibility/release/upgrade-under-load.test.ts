@@ -7,10 +7,9 @@ import { MINUTE } from "../../../src/core/time.js";
 import { startHandler } from "../../support/handler.js";
 import { type ServerProcess, scratchDirectory, spawnServe, startServerProcess } from "../../support/process.js";
 import { QueueDriver, times } from "../../support/queue.js";
-import { RELEASED, releasedClientOf, useRelease } from "./release.js";
-import { EMPTY_STORE } from "./stores.js";
+import { buildOf, EMPTY_STORE, releasedClientOf, useReleases, type Version } from "./release.js";
 
-useRelease();
+useReleases();
 
 const QUEUE_FILE = `queue:
 - { name: pull, mode: pull }
@@ -24,7 +23,7 @@ const MAX_TASKS_PER_PRODUCER = 5000;
 const PATIENTLY = { timeout: MINUTE };
 
 /** Released producers, workers and a push handler, which keep a record of what they were told and what they did. */
-async function prepareLoad() {
+async function prepareLoad(version: Version) {
   const [acknowledged, completed, attempted] = times(3, () => new Set<string>());
   function succeeds(name: string): boolean {
     const isDone = fateOf(name) === "done" || (fateOf(name) === "flaky" && attempted.has(name));
@@ -36,7 +35,7 @@ async function prepareLoad() {
   let isStopping = false;
 
   async function produce(addresses: string[], producer: number) {
-    const client = releasedClientOf(addresses, { timeoutSeconds: 60 });
+    const client = releasedClientOf(addresses, { timeoutSeconds: 60 }, version);
     for (let count = 0; count < MAX_TASKS_PER_PRODUCER && !isStopping; count++) {
       const fate = FATES[count % FATES.length];
       const enqueues = QUEUES.map(async (queue) => {
@@ -58,7 +57,7 @@ async function prepareLoad() {
       maxBackoffSeconds: 1,
       onError: () => {},
     };
-    return releasedClientOf(addresses)
+    return releasedClientOf(addresses, {}, version)
       .queue("pull")
       .work(({ name }) => {
         if (!succeeds(name)) throw new Error("out of order");
@@ -99,58 +98,63 @@ const bytesOf = (tasks: Task[]) => tasks.reduce((sum, { sizeBytes }) => sum + Bi
 const isLive = ({ state }: Task) => state !== TaskState.FAILED;
 
 test.for([
-  { what: "a released cluster of three is upgraded one server at a time", database: "PostgreSQL", size: 3 },
-  { what: "a released server on SQLite is upgraded", database: "SQLite", size: 1 },
-] as const)("$what under load, with nothing lost and every count exact", { timeout: 5 * MINUTE }, async (run) => {
-  const load = await prepareLoad();
-  const queueFile = join(scratchDirectory(), "queue.yaml");
-  writeFileSync(queueFile, QUEUE_FILE);
-  const store = EMPTY_STORE[run.database]();
-  const args = ["--store", store, "--queues", queueFile, "--service", `default=${load.handlerUrl}`];
-  const servers = await Promise.all(times(run.size, () => startServerProcess(args, RELEASED)));
-  const stopLoad = load.start(servers.map(({ grpcAddress }) => grpcAddress));
-  await load.expectProgress();
-  // The migration must have retrying tasks to count.
-  const hasRetrying = async (queue: string) =>
-    (await driverOf(servers[0], queue).pages()).flat().some((task) => isLive(task) && task.lastAttempt);
-  for (const queue of QUEUES) await expect.poll(() => hasRetrying(queue), PATIENTLY).toBe(true);
-
-  for (const [place, released] of servers.entries()) {
-    expect((await released.stop()).status).toBe(0);
-    servers[place] = await startServerProcess([...args, "--port", released.grpcAddress.split(":")[1]]);
+  { version: "0.2.0", database: "PostgreSQL", size: 3 },
+  { version: "0.1.0", database: "PostgreSQL", size: 2 },
+  { version: "0.2.0", database: "SQLite", size: 1 },
+] as const)(
+  "$size of $version on $database are upgraded in turn under load, with nothing lost",
+  { timeout: 5 * MINUTE },
+  async (run) => {
+    const load = await prepareLoad(run.version);
+    const queueFile = join(scratchDirectory(), "queue.yaml");
+    writeFileSync(queueFile, QUEUE_FILE);
+    const store = EMPTY_STORE[run.database]();
+    const args = ["--store", store, "--queues", queueFile, "--service", `default=${load.handlerUrl}`];
+    const servers = await Promise.all(times(run.size, () => startServerProcess(args, buildOf(run.version))));
+    const stopLoad = load.start(servers.map(({ grpcAddress }) => grpcAddress));
     await load.expectProgress();
-  }
-  await stopLoad();
+    // The upgrade must have retrying tasks to count.
+    const hasRetrying = async (queue: string) =>
+      (await driverOf(servers[0], queue).pages()).flat().some((task) => isLive(task) && task.lastAttempt);
+    for (const queue of QUEUES) await expect.poll(() => hasRetrying(queue), PATIENTLY).toBe(true);
 
-  const stored: Task[] = [];
-  for (const queue of QUEUES) {
-    const driver = driverOf(servers[0], queue);
-    await driver.pause();
-    // The released worker waits out a backoff under a lease, and a released server may have left leases behind.
-    await expect.poll(async () => (await driver.counts()).leased, PATIENTLY).toBe(0);
-    const tasks = (await driver.pages({ pageSize: 1000 })).flat();
-    stored.push(...tasks);
-    const live = tasks.filter(isLive);
-    const expected = {
-      tasks: BigInt(live.length),
-      failed: BigInt(tasks.length - live.length),
-      retrying: BigInt(live.filter(({ lastAttempt }) => lastAttempt).length),
-      bytes: bytesOf(live),
-      doneLastHour: BigInt([...load.acknowledged].filter((name) => name.startsWith(queue)).length - tasks.length),
-    };
-    expect(Object.values(expected)).not.toContain(0n);
-    for (const server of servers) expect(await driverOf(server, queue).stats()).toMatchObject(expected);
-  }
-  const accountedFor = new Set([...load.completed, ...stored.map(({ spec }) => spec?.name)]);
-  expect([...accountedFor].sort()).toEqual([...load.acknowledged].sort());
-  for (const server of servers) {
-    expect(await server.queues.getStorage()).toMatchObject({
-      usedBytes: bytesOf(stored.filter(isLive)),
-      failedBytes: bytesOf(stored.filter((task) => !isLive(task))),
-    });
-    expect((await server.stop()).stderr).not.toMatch(/"level":("error"|50)/);
-  }
+    for (const [place, released] of servers.entries()) {
+      expect((await released.stop()).status).toBe(0);
+      servers[place] = await startServerProcess([...args, "--port", released.grpcAddress.split(":")[1]]);
+      await load.expectProgress();
+    }
+    await stopLoad();
 
-  const refusal = { status: 1, stderr: expect.stringMatching(/has format 2, newer than .*: upgrade Leasehold/) };
-  expect(await spawnServe(args, RELEASED).exited).toMatchObject(refusal);
-});
+    const stored: Task[] = [];
+    for (const queue of QUEUES) {
+      const driver = driverOf(servers[0], queue);
+      await driver.pause();
+      // The worker of 0.1.0 waits out a backoff under a lease, and a released server may have left leases behind.
+      await expect.poll(async () => (await driver.counts()).leased, PATIENTLY).toBe(0);
+      const tasks = (await driver.pages({ pageSize: 1000 })).flat();
+      stored.push(...tasks);
+      const live = tasks.filter(isLive);
+      const expected = {
+        tasks: BigInt(live.length),
+        failed: BigInt(tasks.length - live.length),
+        retrying: BigInt(live.filter(({ lastAttempt }) => lastAttempt).length),
+        bytes: bytesOf(live),
+        doneLastHour: BigInt([...load.acknowledged].filter((name) => name.startsWith(queue)).length - tasks.length),
+      };
+      expect(Object.values(expected)).not.toContain(0n);
+      for (const server of servers) expect(await driverOf(server, queue).stats()).toMatchObject(expected);
+    }
+    const accountedFor = new Set([...load.completed, ...stored.map(({ spec }) => spec?.name)]);
+    expect([...accountedFor].sort()).toEqual([...load.acknowledged].sort());
+    for (const server of servers) {
+      expect(await server.queues.getStorage()).toMatchObject({
+        usedBytes: bytesOf(stored.filter(isLive)),
+        failedBytes: bytesOf(stored.filter((task) => !isLive(task))),
+      });
+      expect((await server.stop()).stderr).not.toMatch(/"level":("error"|50)/);
+    }
+
+    const refusal = { status: 1, stderr: expect.stringMatching(/has format 3, newer than .*: upgrade Leasehold/) };
+    expect(await spawnServe(args, buildOf(run.version)).exited).toMatchObject(refusal);
+  },
+);

@@ -40,6 +40,12 @@ cron:
   retry_parameters: { job_retry_limit: 2 }
 `;
 
+export const REPEATABLE_ENQUEUE = {
+  requestId: "sample",
+  queue: "work",
+  task: { payload: bytes("0123456789".repeat(500)) },
+};
+
 /** Puts every kind of record into a new store, by the calls that a user would make. */
 export async function fill(store: string): Promise<Receipts> {
   const app = createServer((request, response) => response.writeHead(request.url === "/report" ? 200 : 503).end());
@@ -77,7 +83,7 @@ async function addQueues({ client }: Served) {
   await client.applyConfig(QUEUES);
 }
 
-async function addPullTasks({ client }: Served) {
+async function addPullTasks({ client, tasks }: Served) {
   const work = client.queue("work");
   const leased = async (name: string, leaseSeconds: number, retry?: object) => {
     await work.enqueue({ name, payload: name, retry });
@@ -88,7 +94,7 @@ async function addPullTasks({ client }: Served) {
   await leased("failed", 5, { taskRetryLimit: 0 });
   await work.enqueue({ name: "due", payload: Uint8Array.of(0, 39, 92, 255), tag: "größe", namespace: "tenant" });
   await work.enqueue({ name: "scheduled", payload: "later", countdownSeconds: 1800 });
-  const { name: generatedName } = await work.enqueue({ payload: "0123456789".repeat(500) });
+  const { name: generatedName } = await tasks.enqueueTask(REPEATABLE_ENQUEUE);
   return { leaseToken, generatedName };
 }
 
