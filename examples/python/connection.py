@@ -6,8 +6,6 @@ from pathlib import Path
 
 import grpc
 
-from leasehold.v1.queue_service_pb2 import GetServerInfoRequest
-from leasehold.v1.queue_service_pb2_grpc import QueueServiceStub
 from leasehold.v1.task_service_pb2_grpc import TaskServiceStub
 
 CALL_TIMEOUT_SECONDS = 10
@@ -25,7 +23,7 @@ class TransientError(LeaseholdError):
 class Connection:
     """One thread's connection. After a transient error, its next call goes to the next address in the list."""
 
-    def __init__(self, address=None, needs_failure_handling=False):
+    def __init__(self, address=None):
         addresses = address or variable("LEASEHOLD_ADDRESS") or "127.0.0.1:8123"
         self.addresses = [each.strip() for each in addresses.split(",")]
         if not all(re.fullmatch(r"\S+:\d+", each) for each in self.addresses):
@@ -34,14 +32,13 @@ class Connection:
         if not re.fullmatch("[!-~]*", token):
             raise LeaseholdError("LEASEHOLD_TOKEN must be printable ASCII with no spaces")
         self.metadata = [("authorization", f"Bearer {token}")] if token else []
-        self.needs_failure_handling = needs_failure_handling
         self.channel = None
 
     def call(self, method, request, timeout=CALL_TIMEOUT_SECONDS):
         """Calls a method of TaskService once, and returns its response."""
         try:
             if self.channel is None:
-                self._connect(timeout)
+                self._connect()
             return getattr(self.tasks, method)(request, timeout=timeout, metadata=self.metadata)
         except grpc.RpcError as error:
             message = f"{method} at {self.addresses[0]} failed with {error.code().name}: {error.details()}"
@@ -56,25 +53,12 @@ class Connection:
             self.channel.close()
             self.channel = None
 
-    def _connect(self, timeout):
+    def _connect(self):
         address, tls = self.addresses[0], tls_credentials()
         # Without a pool of its own, a new channel inherits gRPC's wait between reconnects, which grows to two minutes.
         options = [("grpc.use_local_subchannel_pool", 1)]
         self.channel = grpc.secure_channel(address, tls, options) if tls else grpc.insecure_channel(address, options)
         self.tasks = TaskServiceStub(self.channel)
-        # Version 0.1.0 would silently ignore the deletes in a lease call, so that every task would run again.
-        if self.needs_failure_handling and "failure_handling" not in self._features(timeout):
-            self.close()
-            raise LeaseholdError(f'the server at {address} lacks "failure_handling": upgrade it to 0.2.0 or later')
-
-    def _features(self, timeout):
-        queues = QueueServiceStub(self.channel)
-        try:
-            return queues.GetServerInfo(GetServerInfoRequest(), timeout=timeout, metadata=self.metadata).features
-        except grpc.RpcError as error:
-            if error.code() == grpc.StatusCode.UNIMPLEMENTED:
-                return []
-            raise
 
 
 def tls_credentials():

@@ -3,6 +3,7 @@
 import argparse
 import json
 import sys
+import uuid
 
 from connection import Connection, LeaseholdError
 from leasehold.v1.task_pb2 import TaskSpec
@@ -19,8 +20,9 @@ def main():
     connection = Connection(args.address)
     for image in args.images:
         task = TaskSpec(payload=json.dumps({"image": image, "width": 200}).encode())
-        # A failed call is not repeated, since it may have stored the task. To repeat one safely, give the task a name.
-        added = connection.call("EnqueueTask", EnqueueTaskRequest(queue=args.queue, task=task))
+        # After a TransientError, this same request can be sent again for 10 minutes, and stores no second task.
+        request = EnqueueTaskRequest(queue=args.queue, task=task, request_id=str(uuid.uuid4()))
+        added = connection.call("EnqueueTask", request)
         print(f"enqueued {added.name} for {image!r}")
     connection.close()
 

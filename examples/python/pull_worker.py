@@ -32,7 +32,7 @@ class Worker:
         self.handler = handler
         self.batch_size = batch_size
         self.lease_seconds = lease_seconds
-        self.connection = Connection(address, needs_failure_handling=True)
+        self.connection = Connection(address)
         self.keeper = LeaseKeeper(queue, lease_seconds, Connection(address))
         self.waiting = []  # The tasks that are leased and not started.
         self.done = []  # The tasks that have succeeded and are not deleted yet.

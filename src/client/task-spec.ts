@@ -77,11 +77,6 @@ export function specMessage(spec: TaskSpec, name: string, defaults: SpecDefaults
   });
 }
 
-/** Whether the spec has a field that version 0.1.0 does not know, with a value other than the default. */
-export function hasFlowControlFields({ priority, dedupKey, onDuplicate, httpUrl }: pb.TaskSpec): boolean {
-  return priority !== 0 || dedupKey !== "" || onDuplicate === pb.OnDuplicate.REPLACE || httpUrl !== "";
-}
-
 export function retryMessage({ taskAgeLimitSeconds, ...rest }: RetryParameters): pb.RetryParameters {
   return create(pb.RetryParametersSchema, { ...rest, taskAgeLimit: durationOf(taskAgeLimitSeconds) });
 }

@@ -29,10 +29,7 @@ export function retrySettings(given: Partial<RetrySettings> = {}): RetrySettings
   };
 }
 
-/**
- * Returns the backoff settings that differ from the defaults. A pull queue or task reports only those, so that a
- * program can copy its settings to a server of version 0.1.0, which refuses a backoff on a pull queue.
- */
+/** Returns the backoff settings that differ from the defaults. A pull queue or task reports only those. */
 export function changedBackoff(retry: RetrySettings): Partial<Record<(typeof BACKOFF_FIELDS)[number], number>> {
   const defaults = retrySettings();
   const changed = BACKOFF_FIELDS.filter((field) => retry[field] !== defaults[field]);

@@ -2,8 +2,6 @@ import { execFileSync } from "node:child_process";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
-import { promisify } from "node:util";
-import { Server, ServerCredentials } from "@grpc/grpc-js";
 import { beforeAll, expect, onTestFinished, test } from "vitest";
 import { TaskState } from "../../gen/leasehold/v1/task_pb.js";
 import { SECOND } from "../../src/core/time.js";
@@ -221,16 +219,6 @@ test("the producer and the worker take the addresses, token and certificates fro
     expect(exit).toMatchObject({ status: 1, stderr: expect.stringContaining(message) });
     expect(exit.stderr).not.toMatch(/Traceback|PRIVATE KEY/);
   }
-});
-
-test("the worker says that it needs version 0.2.0 to a server that has no GetServerInfo", async () => {
-  const old = new Server();
-  onTestFinished(() => old.forceShutdown());
-  const port = await promisify(old.bindAsync).call(old, "127.0.0.1:0", ServerCredentials.createInsecure());
-  expect(await runExample("worker.py", ["--address", `127.0.0.1:${port}`], {})).toMatchObject({
-    status: 1,
-    stderr: `the server at 127.0.0.1:${port} lacks "failure_handling": upgrade it to 0.2.0 or later\n`,
-  });
 });
 
 test("the worker refuses an async handler, whose tasks it would delete without running them", async () => {

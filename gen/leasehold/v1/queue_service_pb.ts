@@ -995,8 +995,8 @@ export const QueueService: GenService<{
     output: typeof GetStorageResponseSchema;
   },
   /**
-   * Says which version the server is and what it can do. A server ignores request fields that it does not know, so ask
-   * before you rely on a field that belongs to a feature. Version 0.1.0 has no features, and gives UNIMPLEMENTED here.
+   * Says which version the server is. A server ignores request fields that it does not know, so check that it is no
+   * older than your protos.
    * Access: any principal.
    *
    * @generated from rpc leasehold.v1.QueueService.GetServerInfo

@@ -1,7 +1,7 @@
 import * as is from "../arguments.js";
 import type { Leasehold } from "../leasehold.js";
-import { refusedTaskOf } from "./refused.js";
 import { OutboxRelay } from "./relay.js";
+import { refusedTaskOf } from "./row.js";
 import { OutboxTable, type Sql } from "./table.js";
 import type { Outbox, RelayOptions } from "./types.js";
 

@@ -5,8 +5,7 @@ import { hasReason, LeaseholdError } from "../error.js";
 import type { Leasehold } from "../leasehold.js";
 import { printError } from "../thrown.js";
 import { jitteredBackoffMs, MS_PER_SECOND } from "../time.js";
-import { refusalOf, refusedTaskOf } from "./refused.js";
-import { readTask } from "./row.js";
+import { readTask, refusalOf, refusedTaskOf } from "./row.js";
 import { databaseError, type OutboxTable, type Row } from "./table.js";
 import type { RefusedTask, Relay, RelayOptions } from "./types.js";
 

@@ -2,16 +2,16 @@ import { randomUUID } from "node:crypto";
 import { status } from "@grpc/grpc-js";
 import * as is from "../arguments.js";
 import { clientError, LeaseholdError } from "../error.js";
-import { hasFlowControlFields, specMessage } from "../task-spec.js";
+import { specMessage } from "../task-spec.js";
 import { MS_PER_SECOND } from "../time.js";
 import type { TaskSpec } from "../types.js";
-import type { OutboxTaskSpec } from "./types.js";
+import type { OutboxTaskSpec, RefusedTask } from "./types.js";
 
 /**
- * The format versions of the `task` column. A relay skips the rows whose format it does not know, so any change to
- * `StoredTask` needs a new number. A row gets the lowest format that can hold it, so that older relays still send it.
+ * The format version of the `task` column. A relay skips the rows of a later format, so any change to `StoredTask` needs
+ * a new number. Format 1 has some of this one's fields, and is read in the same way.
  */
-export const FORMATS = { basic: 1, withFlowControl: 2 } as const;
+export const FORMAT = 2;
 
 interface StoredTask extends Omit<OutboxTaskSpec, "payload" | "params" | "eta" | "countdownSeconds"> {
   readonly queue: string;
@@ -31,21 +31,17 @@ export function newRow(queue: string, spec: OutboxTaskSpec): { name: string; for
   const checked = specMessage(spec, "spec", {});
   if (checked.name !== "") throw invalid("INVALID_TASK_NAME", "spec.name must be left out of a transactional task");
   const { name: _, payload, params, eta, countdownSeconds, ...fields }: TaskSpec = spec;
-  const { priority, dedupKey, onDuplicate, httpUrl, ...basicFields } = fields;
-  const isBasic = !hasFlowControlFields(checked);
   if (eta !== undefined && countdownSeconds !== undefined) {
     throw invalid("INVALID_ETA", "spec must have eta or countdownSeconds, not both");
   }
   const stored: StoredTask = {
-    // A relay of version 0.1.0 refuses a field that it does not know, even one that has its default value.
-    ...(isBasic ? basicFields : fields),
+    ...fields,
     queue,
     payload: payload === undefined ? undefined : Buffer.from(checked.payload).toString("base64"),
     params: params && checked.params.map(({ key, value }) => [key, value]),
     eta: countdownSeconds === undefined ? eta?.getTime() : Date.now() + Math.round(countdownSeconds * MS_PER_SECOND),
   };
-  const format = isBasic ? FORMATS.basic : FORMATS.withFlowControl;
-  return { name: `outbox-${randomUUID()}`, format, task: JSON.stringify(stored) };
+  return { name: `outbox-${randomUUID()}`, format: FORMAT, task: JSON.stringify(stored) };
 }
 
 export function readTask(task: string): { queue: string; spec: OutboxTaskSpec } | LeaseholdError {
@@ -62,6 +58,16 @@ export function readTask(task: string): { queue: string; spec: OutboxTaskSpec } 
   } catch (error) {
     return clientError("INVALID_REQUEST", "the outbox row cannot be read", error);
   }
+}
+
+export function refusalOf({ reason, message }: LeaseholdError): string {
+  return JSON.stringify({ reason, message });
+}
+
+export function refusedTaskOf({ name, task, refusal }: Record<"name" | "task" | "refusal", string>): RefusedTask {
+  const { reason, message } = JSON.parse(refusal) as RefusedTask;
+  const read = readTask(task);
+  return { name, ...(read instanceof LeaseholdError ? { queue: "", spec: undefined } : read), reason, message };
 }
 
 export function noTransaction(): LeaseholdError {

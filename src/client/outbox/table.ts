@@ -1,5 +1,5 @@
 import { clientError, LeaseholdError } from "../error.js";
-import { FORMATS } from "./row.js";
+import { FORMAT } from "./row.js";
 
 /** The operations that differ between SQLite and PostgreSQL. */
 export interface Sql {
@@ -110,7 +110,7 @@ export class OutboxTable {
   }
 
   #pending(): string {
-    return `refusal IS NULL AND format IN (${Object.values(FORMATS).join()}) AND ${this.#sql.outsideTransaction()}`;
+    return `refusal IS NULL AND format <= ${FORMAT} AND ${this.#sql.outsideTransaction()}`;
   }
 
   async #changes(statement: string, values: readonly (string | number)[]): Promise<boolean> {

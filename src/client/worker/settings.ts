@@ -40,7 +40,6 @@ const WORK_OPTIONS: is.Shape<WorkOptions> = {
     `a string of at most ${LONGEST_TAG_BYTES} bytes`,
     (value) => typeof value === "string" && Buffer.byteLength(value) <= LONGEST_TAG_BYTES,
   ),
-  // A backoff has the same limit as a lease, because on an old server the worker waits it out under a lease.
   minBackoffSeconds: atMost(LONGEST_LEASE_SECONDS, is.amount),
   maxBackoffSeconds: atMost(LONGEST_LEASE_SECONDS, is.amount),
   handlerTimeoutSeconds: atMost(LONGEST_LEASE_SECONDS, is.positiveAmount),
