@@ -133,7 +133,7 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
   const leaseWaiters = new LeaseWaiters(context, clock, background);
   let httpUrl: string;
   const signer = new Signer(store, options.signing, () => httpUrl);
-  const dispatcher = new Dispatcher({ context, router, signer, clock, background, log });
+  const dispatcher = new Dispatcher({ context, router, signer, background, log });
   const postponed = new PostponedTasks(context, (queue, task) => dispatcher.blockedReason(queue, task));
   const postponedSearch = background.loop("finding tasks that have gained an address", async () =>
     (await postponed.step()) ? 0 : undefined,

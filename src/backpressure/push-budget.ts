@@ -18,6 +18,9 @@ const BYTES = { guaranteed: 2 * MIB, perQueue: 32 * MIB, perServer: 96 * MIB, pe
 // Half of the open files are left to the server's callers, its store and the queues' guaranteed requests.
 const REQUESTS = { guaranteed: 4, perServer: Math.min(3000, Math.floor(openFilesLimit() / 2)) } as const;
 
+/** A request tries a second address of its host beside the first only while fewer connections than this are pending. */
+export const SPARE_SOCKETS = openFilesLimit() / 4;
+
 /** Node raises its limit to the hard limit as it starts, and only on Linux is that ever low. */
 function openFilesLimit(): number {
   const limits = existsSync("/proc/self/limits") ? readFileSync("/proc/self/limits", "utf8") : "";

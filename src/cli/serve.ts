@@ -6,7 +6,7 @@ import { catchSignals } from "./signals.js";
 const MORE_HELP = `
 Each flag is also a variable (LEASEHOLD_HTTP_PORT) and a key of leasehold.yaml (http_port).
 A flag beats the variable, which beats the file.
-SIGHUP reloads principals, service, allow_url, the TLS files, and the queue, dispatch and cron files.
+SIGHUP reloads principals, service, allow_url, push_proxy, the TLS files, and the queue, dispatch and cron files.
 SIGTERM and SIGINT stop the server.`;
 
 export function addServeCommand(program: Command): void {

@@ -43,6 +43,14 @@ const baseUrl: ValueType<URL> = {
   },
 };
 
+const proxyUrl: ValueType<URL> = {
+  rule: "an http:// URL with no path, and with any user and password percent-encoded",
+  parse(text: string): URL | undefined {
+    if (!/^http:\/\/(?:(?:[^\s/?#%]|%[\da-f]{2})*@)?[^\s/?#@]+\/?$/i.test(text)) return undefined;
+    return URL.canParse(text) ? new URL(text) : undefined;
+  },
+};
+
 const hostName: ValueType<string> = {
   rule: "a host name with no scheme or port",
   parse: (text: string): string | undefined =>
@@ -190,6 +198,8 @@ export const SETTINGS = {
     repeatable: true,
     flag: { argument: "NAME", help: "a host name that the HTTP port goes by, as behind a proxy; repeat it for each" },
   },
+  // It has no flag, because other users of the machine could read the password there.
+  pushProxy: { key: "push_proxy", type: proxyUrl },
   signRequests: { key: "sign_requests", type: trueOrFalse, default: false },
   issuer: { key: "issuer", type: baseUrl },
   logLevel: {

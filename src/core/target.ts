@@ -47,4 +47,6 @@ export interface Addresses {
    */
   readonly services: ReadonlyMap<string, URL>;
   readonly appDomain: URL | undefined;
+  /** The HTTP proxy through which requests leave this machine. Its URL may hold a password. */
+  readonly proxy?: URL;
 }

@@ -19,7 +19,7 @@ export interface Server {
   /** The `host:port` at which App Engine's SDKs reach the server, if it has an `appEnginePort`. */
   readonly appEngineAddress?: string;
   /**
-   * Reloads in three steps: the principals, `services` and `allowUrls` of the settings file; the TLS files; and the
+   * Reloads in three steps: the principals and the destinations in the settings file; the TLS files; and the
    * queue, dispatch and cron files. If a file is bad, its step changes nothing and the promise rejects.
    */
   reload(): Promise<void>;

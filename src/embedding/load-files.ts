@@ -40,8 +40,8 @@ export async function loadApp(settings: Settings, defaultQueueFile: string | und
   return app;
 }
 
-export function addressesOf({ services, appDomain }: Settings): Addresses {
-  return { services: new Map(services), appDomain };
+export function addressesOf({ services, appDomain, pushProxy }: Settings): Addresses {
+  return { services: new Map(services), appDomain, proxy: pushProxy };
 }
 
 /** Reads and checks the TLS files, so that a mistake is reported at once instead of at the next connection. */

@@ -8,7 +8,7 @@ import { addressesOf, expiryOf, expiryProblem, loadTls } from "./load-files.js";
 
 type SettingName = keyof typeof SETTINGS;
 
-const DESTINATIONS = ["services", "allowUrls"] as const;
+const DESTINATIONS = ["services", "allowUrls", "pushProxy"] as const;
 const TLS_FILES = ["tlsCert", "tlsKey", "tlsClientCa"] as const;
 
 interface ReloaderOptions {

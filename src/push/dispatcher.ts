@@ -1,13 +1,9 @@
 import { remainingPushBudget } from "../backpressure/push-budget.js";
 import type { Background, Loop } from "../core/background.js";
-import type { Clock } from "../core/clock.js";
-import { DOT_SEGMENT_RULE, hasDotSegment } from "../core/dot-segments.js";
 import { messageOf, serverStopping } from "../core/errors.js";
-import { withoutQuery } from "../core/http-target.js";
 import type { Log } from "../core/log.js";
 import type { Queue } from "../core/queue.js";
-import { isHttpTask, type PushRequest, type TaskSummary, urlOfRequest } from "../core/task.js";
-import { quote } from "../core/text.js";
+import type { TaskSummary } from "../core/task.js";
 import { SECOND } from "../core/time.js";
 import type { Context } from "../engine/context.js";
 import {
@@ -18,16 +14,13 @@ import {
   pushQueuesWithTasks,
   TASKS_PER_LEASE,
 } from "../engine/push/push-leases.js";
-import type { QueuedTask } from "../engine/tasks/admission.js";
 import type { TaskKey } from "../engine/transaction/lookup.js";
-import type { OutgoingRequest } from "./exchange.js";
-import { attemptHeaders } from "./headers.js";
+import { type AttemptParts, startAttempt } from "./attempts.js";
 import { type InFlightRequest, InFlightRequests } from "./in-flight-requests.js";
-import { progressAfter } from "./outcome.js";
 import type { Router } from "./routing.js";
 import { Sender } from "./sender.js";
-import { needsToken, signedHeaders } from "./signed-headers.js";
 import type { Signer } from "./signer.js";
+import { whyBlocked } from "./waiting-reason.js";
 
 /** Dispatches one queue's tasks. Each queue has its own loop, so a slow web app does not delay other queues. */
 interface QueueDispatcher extends QueueDispatchState {
@@ -56,7 +49,6 @@ interface DispatcherDependencies {
   readonly context: Context;
   readonly router: Router;
   readonly signer: Signer;
-  readonly clock: Clock;
   readonly background: Background;
   readonly log: Log;
 }
@@ -72,9 +64,7 @@ interface DispatcherDependencies {
  * - stopped for good, after `stop`.
  */
 export class Dispatcher {
-  readonly #deps: DispatcherDependencies;
-  readonly #sender: Sender;
-  readonly #inFlightRequests: InFlightRequests;
+  readonly #deps: DispatcherDependencies & AttemptParts;
   readonly #queueDispatchers = new Map<string, QueueDispatcher>();
   /** The calls of `runTask` that have not finished. */
   readonly #manualRuns = new Set<Promise<void>>();
@@ -85,17 +75,15 @@ export class Dispatcher {
   #isHeld = false;
 
   constructor(deps: DispatcherDependencies) {
-    this.#deps = deps;
-    this.#router = deps.router;
-    this.#sender = new Sender(deps.clock, deps.context.urlGuard);
-    this.#inFlightRequests = new InFlightRequests(deps.context, deps.background, (inFlight) =>
-      this.#onSettled(inFlight),
-    );
+    const { context, background, router } = deps;
+    const inFlightRequests = new InFlightRequests(context, background, (inFlight) => this.#onSettled(inFlight));
+    this.#deps = { inFlightRequests, sender: new Sender(context.clock, context.urlGuard), ...deps };
+    this.#router = router;
   }
 
   /** The number of requests whose outcome is not yet stored. */
   get requests(): number {
-    return this.#inFlightRequests.size;
+    return this.#deps.inFlightRequests.size;
   }
 
   async start(): Promise<void> {
@@ -138,26 +126,9 @@ export class Dispatcher {
     await run.finally(() => this.#manualRuns.delete(run));
   }
 
-  /**
-   * Returns why a push task cannot be sent, or `undefined` if nothing prevents it. A pull task has no request,
-   * so it is never blocked.
-   *
-   * Most tasks name a target, and the router finds the target's address. Such a task is blocked if the operator gave
-   * its target no address. A task with an `origin` names a full URL instead, and is blocked if that URL is not allowed.
-   * Either kind is blocked if its URL has a dot segment, or if it leads to a service that its sender may not reach.
-   *
-   * If `task` is left out, the result is a reason that blocks all of the queue's tasks that name a target.
-   */
-  blockedReason(queue: Queue, task?: TaskSummary, router: Router = this.#router): string | undefined {
-    const { sendRights } = this.#deps.context;
-    const request = task?.request ? sendRights.sentRequest(queue, task.request) : undefined;
-    if (request !== undefined) {
-      const blockedReason = this.#urlBlockedReason(request);
-      if (blockedReason !== undefined) return `url ${quote(withoutQuery(urlOfRequest(request)))} ${blockedReason}`;
-      const refusal = sendRights.refusal(queue, request, router);
-      if (refusal !== undefined) return refusal;
-    }
-    return queue.settings.mode === "push" ? router.blockedReason(queue, request) : undefined;
+  /** Returns why a task cannot be sent under the current routes. */
+  blockedReason(queue: Queue, task?: TaskSummary): string | undefined {
+    return whyBlocked(this.#deps.context, this.#router, queue, task);
   }
 
   async stop(graceMs: number): Promise<void> {
@@ -167,17 +138,10 @@ export class Dispatcher {
       ...[...this.#queueDispatchers.values()].map((queueDispatcher) => queueDispatcher.loop.stop()),
     ]);
     try {
-      await this.#inFlightRequests.stop(graceMs, () => this.#sender.close());
+      await this.#deps.inFlightRequests.stop(graceMs, () => this.#deps.sender.close());
     } catch (error) {
       this.#deps.log.warn({ cause: messageOf(error) }, "some push tasks will be sent again when their leases run out");
     }
-  }
-
-  /** Checks a URL again, because its task may have been stored by an older server, or under other settings. */
-  #urlBlockedReason(request: PushRequest): string | undefined {
-    if (hasDotSegment(request.url)) return DOT_SEGMENT_RULE;
-    if (request.origin === undefined) return undefined;
-    return this.#deps.context.urlGuard.blockedReason(new URL(urlOfRequest(request)));
   }
 
   async #runTask(key: TaskKey): Promise<void> {
@@ -209,12 +173,12 @@ export class Dispatcher {
    */
   #capacityOf(state: QueueDispatchState, router: Router): Capacity {
     const inQueue = { requests: state.sending.size, bytes: state.bytes };
-    const inServer = { requests: this.#inFlightRequests.size, bytes: this.#bytesInFlight };
+    const inServer = { requests: this.#deps.inFlightRequests.size, bytes: this.#bytesInFlight };
     return {
       sending: state.sending,
       isRateLimited: state.isRateLimited,
       ...remainingPushBudget(inQueue, inServer, this.#runningLeaseTransactions, TASKS_PER_LEASE),
-      blockedReason: (queue, task) => this.blockedReason(queue, task, router),
+      blockedReason: (queue, task) => whyBlocked(this.#deps.context, router, queue, task),
       onBlocked: (queue, blockedReason) => {
         if (!state.hasLoggedBlock) this.#deps.log.warn({ queue: queue.name }, `tasks are waiting: ${blockedReason}`);
         state.hasLoggedBlock = true;
@@ -241,63 +205,11 @@ export class Dispatcher {
   }
 
   #startAttempt(queueDispatcher: QueueDispatcher, leased: PushLease, router: Router): void {
-    const { queue, task } = leased;
-    const inFlight = this.#inFlightRequests.begin(leased);
-    queueDispatcher.sending.add(task.id);
-    queueDispatcher.bytes += task.size;
-    this.#bytesInFlight += task.size;
-
-    const { sendRights } = this.#deps.context;
-    // The cast is safe, and a destination exists, because only push tasks that have an address are leased.
-    const request = sendRights.sentRequest(queue, task.request as PushRequest);
-    const destination = router.destination(queue, request);
-    const { method, deadlineMs } = request;
-    const headers = attemptHeaders(queue, task, request);
-    const followsRedirects = isHttpTask(request) && !request.refusesRedirects;
-    const redirectRefusal = ({ origin, pathname }: URL): string | undefined =>
-      sendRights.refusal(queue, { ...request, origin, url: pathname });
-    const startedAt = this.#deps.clock.now();
-    const outgoing = {
-      destination,
-      method,
-      headers,
-      body: task.payload,
-      startedAt,
-      deadlineMs,
-      followsRedirects,
-      redirectRefusal,
-      checkLease: () => this.#inFlightRequests.checkLease(inFlight),
-    };
-    if (needsToken(this.#deps.signer, request)) void this.#signAndSendRequest(inFlight, leased, request, outgoing);
-    else this.#sendRequest(inFlight, outgoing);
-  }
-
-  async #signAndSendRequest(
-    inFlight: InFlightRequest,
-    leased: QueuedTask,
-    request: PushRequest,
-    outgoing: OutgoingRequest,
-  ): Promise<void> {
-    const { signer, log } = this.#deps;
-    try {
-      const headers = await signer.inTurn(inFlight.queue, () => signedHeaders(signer, leased, request, outgoing));
-      this.#sendRequest(inFlight, { ...outgoing, headers });
-    } catch (error) {
-      if (inFlight.progress.kind !== "running") return;
-      log.error({ queue: inFlight.queue, task: inFlight.name, cause: messageOf(error) }, "cannot sign a request");
-      this.#inFlightRequests.end(inFlight, { kind: "interrupted" });
-    }
-  }
-
-  #sendRequest(inFlight: InFlightRequest, outgoing: OutgoingRequest): void {
-    const { clock, context } = this.#deps;
-    this.#sender.send(outgoing, (result) => {
-      const progress = progressAfter(result, outgoing.startedAt, clock.now());
-      if (progress.kind === "failed" && inFlight.progress.kind === "running") {
-        context.failureLog.requestFailed(inFlight.queue, inFlight.name, progress);
-      }
-      this.#inFlightRequests.end(inFlight, progress);
-    });
+    const { id, size } = leased.task;
+    queueDispatcher.sending.add(id);
+    queueDispatcher.bytes += size;
+    this.#bytesInFlight += size;
+    startAttempt(this.#deps, leased, router);
   }
 
   #onSettled({ queue, id, size }: InFlightRequest): void {

@@ -1,12 +1,10 @@
 import type { ClientRequest, IncomingMessage } from "node:http";
-import { TLSSocket } from "node:tls";
 import type { Cancel, Clock } from "../core/clock.js";
 import { MIB } from "../core/limits.js";
 import { isSuccess, NO_RESPONSE_IN_TIME } from "../core/task.js";
 import { describeDuration, SECOND } from "../core/time.js";
-import { type ConnectionChoice, type ConnectionPool, followKeepAliveHint } from "./connection-pool.js";
-import { type HttpRequest, prepareRequest } from "./http-request.js";
-import type { ReceivedResponse, SendResult } from "./outcome.js";
+import type { Connections, HttpRequest } from "./connections.js";
+import type { SendResult } from "./outcome.js";
 
 export interface OutgoingRequest extends HttpRequest {
   /** When the attempt began. The requests that follow redirects share its deadline. */
@@ -45,8 +43,9 @@ const CONNECTION_CLOSED = "the connection closed";
  */
 export class Exchange {
   readonly #clock: Clock;
-  readonly #connections: ConnectionPool;
+  readonly #connections: Connections;
   readonly #outgoing: OutgoingRequest;
+  readonly #connecting = new AbortController();
   #cancelDeadline: Cancel;
   #onResult: ((result: SendResult) => void) | undefined;
   #request: ClientRequest | undefined;
@@ -58,7 +57,7 @@ export class Exchange {
 
   constructor(
     clock: Clock,
-    connections: ConnectionPool,
+    connections: Connections,
     outgoing: OutgoingRequest,
     onResult: (result: SendResult) => void,
   ) {
@@ -69,7 +68,7 @@ export class Exchange {
     const spentMs = Math.max(0, clock.now() - outgoing.startedAt);
     const leftMs = Math.max(0, outgoing.deadlineMs - spentMs);
     const dueAt = performance.now() + leftMs;
-    const giveUp = (): void => this.#abort(`${NO_RESPONSE_IN_TIME} of ${describeDuration(outgoing.deadlineMs)}`);
+    const giveUp = (): void => this.abort(`${NO_RESPONSE_IN_TIME} of ${describeDuration(outgoing.deadlineMs)}`);
     this.#cancelDeadline = clock.after(leftMs, () => {
       if (performance.now() - dueAt < FREEZE_MS) return giveUp();
       const timer = setTimeout(giveUp, FREEZE_MS);
@@ -77,23 +76,20 @@ export class Exchange {
     });
   }
 
-  start(): void {
-    this.#send("pooled");
-  }
-
   /** Hangs up. `cause` is reported unless the whole response has already arrived. */
-  #abort(cause: string): void {
+  abort(cause: string): void {
     this.#noteFault(cause);
     this.#finish();
     this.#request?.destroy();
+    this.#connecting.abort();
   }
 
-  #send(choice: ConnectionChoice): void {
+  send(onFreshConnection = false): void {
     try {
-      this.#request = prepareRequest(this.#outgoing, this.#connections.agentFor(this.#outgoing.destination, choice));
+      this.#request = this.#connections.prepare(this.#outgoing, this.#connecting, onFreshConnection);
       this.#follow(this.#request);
     } catch (error) {
-      this.#abort(describeError(error as Error));
+      this.abort(describeError(error as Error));
     }
   }
 
@@ -104,13 +100,9 @@ export class Exchange {
       const before = socket.bytesRead;
       bytesRead = () => socket.bytesRead - before;
       // Every request passes here, also a redirect or a resend, after all that it could have had to wait for.
-      const write = (): void => {
-        const { body, checkLease } = this.#outgoing;
-        if (checkLease()) request.end(body.length > 0 ? body : undefined);
-        else this.#abort("the lease may have run out");
-      };
-      if (socket.connecting) socket.once(socket instanceof TLSSocket ? "secureConnect" : "connect", write);
-      else write();
+      const { body, checkLease } = this.#outgoing;
+      if (checkLease()) request.end(body.length > 0 ? body : undefined);
+      else this.abort("the lease may have run out");
     });
     request.on("information", () => this.#limitSize(bytesRead()));
     request.on("response", (response) => this.#read(request, response));
@@ -121,7 +113,7 @@ export class Exchange {
       if (wasClosedWhileIdle && this.#onResult !== undefined) {
         // The other idle connections may be closed too, so the request goes on a new one. That also makes it the last.
         this.#fault = undefined;
-        this.#send("new");
+        this.send(true);
       } else {
         this.#noteFault(CONNECTION_CLOSED);
         this.#finish();
@@ -132,7 +124,6 @@ export class Exchange {
   #read(request: ClientRequest, response: IncomingMessage): void {
     this.#response = response;
     if (!request.writableFinished || mayHaveStrayBody(request, response)) request.shouldKeepAlive = false;
-    followKeepAliveHint(request, response);
     response.on("data", (chunk: Buffer) => {
       const wanted = KEPT_BODY_BYTES - this.#bodyBytes;
       if (wanted > 0) this.#bodyStart = Buffer.concat([this.#bodyStart, chunk.subarray(0, wanted)]);
@@ -149,7 +140,7 @@ export class Exchange {
     if (bytes <= MOST_RESPONSE_BYTES) return;
     // The fault is set even if the bytes that passed the limit were the response's last.
     this.#fault ??= `the response was longer than ${MOST_RESPONSE_BYTES / MIB} MiB`;
-    this.#abort(this.#fault);
+    this.abort(this.#fault);
   }
 
   /** Ignores what goes wrong after the end of the response, such as a reset, or bytes beyond its Content-Length. */
@@ -163,19 +154,8 @@ export class Exchange {
     this.#cancelDeadline();
     // A freeze makes the timers of an unsent request fire, and that is no failure of its task.
     if (this.#request?.writableEnded === false) this.#outgoing.checkLease();
-    onResult?.({ response: this.#receivedResponse(), fault: this.#fault });
-  }
-
-  #receivedResponse(): ReceivedResponse | undefined {
-    if (this.#response === undefined) return undefined;
-    const { statusCode = 0, headers } = this.#response;
-    return {
-      status: statusCode,
-      retryAfter: headers["retry-after"],
-      givesUp: String(headers["x-leasehold-permanent-failure"]).toLowerCase() === "true",
-      location: headers.location,
-      bodyStart: this.#bodyStart,
-    };
+    const { statusCode: status = 0, headers } = this.#response ?? {};
+    onResult?.({ response: headers && { status, headers, bodyStart: this.#bodyStart }, fault: this.#fault });
   }
 }
 
@@ -189,8 +169,6 @@ function mayHaveStrayBody({ method }: ClientRequest, { statusCode, headers }: In
   return "transfer-encoding" in headers || (headers["content-length"] ?? "0") !== "0";
 }
 
-function describeError({ message, code, name }: NodeJS.ErrnoException): string {
-  if (message === "socket hang up") return CONNECTION_CLOSED;
-  // The message is empty if the host has several addresses and all of them failed.
-  return message || code || name;
+function describeError({ message }: Error): string {
+  return message === "socket hang up" ? CONNECTION_CLOSED : message;
 }

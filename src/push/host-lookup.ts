@@ -1,6 +1,6 @@
 import { type ChildProcess, spawn } from "node:child_process";
-import { getDefaultResultOrder, type LookupAddress, type LookupAllOptions, lookup } from "node:dns";
-import type { LookupFunction } from "node:net";
+import { ADDRCONFIG, getDefaultResultOrder, type LookupAddress, type LookupAllOptions, lookup } from "node:dns";
+import { isIP } from "node:net";
 import { MINUTE } from "../core/time.js";
 
 // Handlers' host names are looked up in a child process. The system's resolver blocks a thread and cannot be cancelled,
@@ -109,16 +109,17 @@ function processFor(question: string): LookupProcess {
   return found ?? (processes.at(-1) as LookupProcess);
 }
 
-/** Takes the place of `dns.lookup` in a connection's options. Nothing is cached, so no address is out of date. */
-export const lookupHost: LookupFunction = (hostname, options, callback) => {
-  // This name needs no name server, so it is not worth a process.
-  if (hostname === "localhost") return lookup(hostname, options, callback);
-  const { family, hints, all } = options;
-  const verbatim = getDefaultResultOrder() !== "ipv4first";
-  const question = JSON.stringify([hostname, { family, hints, verbatim, all: true }]);
-  processFor(question).ask(question, (error, addresses) => {
-    if (error !== null || all) return callback(error, addresses);
-    const [first] = addresses as [LookupAddress];
-    callback(null, first.address, first.family);
+/** Returns a host's addresses, with IPv6 and IPv4 taking turns. Nothing is cached, so no address is out of date. */
+export async function lookupHost(hostname: string): Promise<LookupAddress[]> {
+  const options = { hints: ADDRCONFIG, verbatim: getDefaultResultOrder() !== "ipv4first", all: true } as const;
+  const question = JSON.stringify([hostname, options]);
+  const found = await new Promise<LookupAddress[]>((resolve, reject) => {
+    const onAnswer: OnAnswer = (error, addresses) => (error ? reject(error) : resolve(addresses));
+    // These hosts need no name server, so they are not worth a process.
+    if (hostname === "localhost" || isIP(hostname) !== 0) lookup(hostname, options, onAnswer);
+    else processFor(question).ask(question, onAnswer);
   });
-};
+  const rank = (address: LookupAddress): number =>
+    found.filter(({ family }) => family === address.family).indexOf(address);
+  return [...found].sort((a, b) => rank(a) - rank(b));
+}

@@ -2,8 +2,7 @@ import type { Background, Loop } from "../core/background.js";
 import { type Stopwatch, startStopwatch } from "../core/clock.js";
 import { SECOND } from "../core/time.js";
 import type { Context } from "../engine/context.js";
-import type { DispatchReport, Progress } from "../engine/push/dispatch-report.js";
-import { DISPATCH_LEASE_MS, type PushLease } from "../engine/push/push-leases.js";
+import { DISPATCH_LEASE_MS, type DispatchReport, type Progress, type PushLease } from "../engine/push/push-leases.js";
 import { recordDispatches } from "../engine/push/push-reports.js";
 
 /** A push request, from when its task is leased until its outcome is stored. */

@@ -1,15 +1,13 @@
+import type { IncomingHttpHeaders } from "node:http";
 import { StringDecoder } from "node:string_decoder";
 import { isSuccess } from "../core/task.js";
 import { printable } from "../core/text.js";
 import { SECOND } from "../core/time.js";
-import type { Progress } from "../engine/push/dispatch-report.js";
+import type { Progress } from "../engine/push/push-leases.js";
 
 export interface ReceivedResponse {
   readonly status: number;
-  readonly retryAfter: string | undefined;
-  /** Whether the handler says that no retry could succeed. */
-  readonly givesUp: boolean;
-  readonly location: string | undefined;
+  readonly headers: IncomingHttpHeaders;
   readonly bodyStart: Buffer;
 }
 
@@ -34,7 +32,7 @@ export function progressAfter(result: SendResult, startedAt: number, now: number
   if (response === undefined || response.status === 0) {
     return { ...unanswered, outcome: printable(fault ?? "the response had no valid status") };
   }
-  const { status, retryAfter = "", givesUp, bodyStart } = response;
+  const { status, headers, bodyStart } = response;
   if (isSuccess(status)) {
     if (fault === undefined) return { kind: "delivered", tookMs, status };
     return { ...unanswered, outcome: `${printable(fault)} (HTTP ${status} had begun, but did not end)` };
@@ -48,13 +46,25 @@ export function progressAfter(result: SendResult, startedAt: number, now: number
     tookMs,
     status,
     outcome: `HTTP ${status}${cause && `: ${cause}`}`,
-    retryAfterMs: honorsRetryAfter ? retryAfterMs(retryAfter, now) : 0,
-    permanent: givesUp,
+    retryAfterMs: honorsRetryAfter ? retryAfterMs(headers["retry-after"] ?? "", now) : 0,
+    permanent: givesUp(response),
   };
 }
 
-/** Parses a `Retry-After` header, which holds either a number of seconds or a date. Returns 0 if it is invalid. */
+/** Whether the handler says that no retry could succeed. A header that was sent twice arrives as a list. */
+export function givesUp({ headers }: ReceivedResponse): boolean {
+  return /^true(?:\s*,\s*true)*$/i.test(String(headers["x-leasehold-permanent-failure"]));
+}
+
+/**
+ * Parses a `Retry-After` header, which holds seconds or a date (RFC 9110, 10.2.3). Returns 0 if it is invalid. Many apps
+ * send a fraction or a unit, and a proxy may join two headers with a comma.
+ */
 function retryAfterMs(header: string, now: number): number {
-  const ms = /^\d+$/.test(header) ? Number(header) * SECOND : Date.parse(header) - now;
-  return Number.isNaN(ms) ? 0 : ms;
+  const seconds = /^(\d+(?:\.\d*)?) ?(?:s|seconds?)?(?:[,;]|$)/.exec(header)?.[1];
+  if (seconds !== undefined) return Math.round(Number(seconds) * SECOND);
+  // `Date.parse` finds a date in almost any text, and takes one that names no zone for local time instead of GMT.
+  if (!/\d:\d\d/.test(header)) return 0;
+  const hasZone = /:\d\d(?:\.\d+)? ?(?:[a-z]|[+-]\d)/i.test(header);
+  return Date.parse(hasZone ? header : `${header}Z`) - now || 0;
 }

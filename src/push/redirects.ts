@@ -4,7 +4,7 @@ import { foldHeaderName } from "../core/reserved-headers.js";
 import type { HttpMethod } from "../core/task.js";
 import { isLoopback, type UrlGuard } from "../core/url-guard.js";
 import type { OutgoingRequest } from "./exchange.js";
-import type { ReceivedResponse } from "./outcome.js";
+import { givesUp, type ReceivedResponse } from "./outcome.js";
 import { atOrigin, urlOfDestination } from "./routing.js";
 
 const MOST_REDIRECTS = 10;
@@ -13,8 +13,8 @@ const REDIRECT_STATUSES: ReadonlySet<number> = new Set([301, 302, 303, 307, 308]
 /** Only these headers go to another origin, because any other may be a credential, whatever it is called. */
 const HEADER_FOR_ANY_ORIGIN = /^(?:content-(?:type|encoding|language)|user-agent|x-cloudtasks-.*|x-leasehold-tag)$/;
 
-export function isRedirect({ status, givesUp }: ReceivedResponse): boolean {
-  return REDIRECT_STATUSES.has(status) && !givesUp;
+export function isRedirect(response: ReceivedResponse): boolean {
+  return REDIRECT_STATUSES.has(response.status) && !givesUp(response);
 }
 
 /**
@@ -23,12 +23,14 @@ export function isRedirect({ status, givesUp }: ReceivedResponse): boolean {
  */
 export function redirectedRequest(
   request: OutgoingRequest,
-  { status, location }: ReceivedResponse,
+  { status, headers: { location: sent } }: ReceivedResponse,
   followed: number,
   guard: UrlGuard,
 ): OutgoingRequest | string {
   if (followed >= MOST_REDIRECTS) return `it is past the limit of ${MOST_REDIRECTS} redirects`;
-  if (!location) return "it has no Location";
+  if (!sent) return "it has no Location";
+  // Node reads a header as Latin-1, and many apps send a URL in plain UTF-8. So its bytes are escaped as they came.
+  const location = sent.replace(/[\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16).toUpperCase()}`);
   const from = urlOfDestination(request.destination);
   if (!URL.canParse(location, from)) return "its Location is not a URL";
   const to = outcomeOf(() => checkedHop(new URL(location, from), guard));

@@ -19,7 +19,7 @@ export interface Destination {
 }
 
 /** Returns the origin by which the handler knows itself. It has the name in the Host header. */
-export function originOfDestination({ origin, host }: Destination): string {
+export function originOfDestination({ origin, host }: Omit<Destination, "path">): string {
   return host === undefined ? origin : `${new URL(origin).protocol}//${host}`;
 }
 
@@ -39,6 +39,10 @@ export class Router implements Routes {
   constructor(addresses: Addresses, rules: readonly DispatchRule[] = []) {
     this.#addresses = addresses;
     this.#dispatch = { rules, appHostname: addresses.appDomain?.hostname };
+  }
+
+  get proxy(): URL | undefined {
+    return this.#addresses.proxy;
   }
 
   /**

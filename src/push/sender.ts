@@ -1,10 +1,12 @@
 import type { Clock } from "../core/clock.js";
 import { hasBody } from "../core/push-request.js";
 import type { UrlGuard } from "../core/url-guard.js";
-import { ConnectionPool } from "./connection-pool.js";
+import { Connections } from "./connections.js";
 import { Exchange, type OutgoingRequest } from "./exchange.js";
 import type { SendResult } from "./outcome.js";
 import { isRedirect, redirectedRequest } from "./redirects.js";
+
+const STOPPED = "the server stopped";
 
 type OnResult = (result: SendResult) => void;
 
@@ -12,12 +14,14 @@ type OnResult = (result: SendResult) => void;
 export class Sender {
   readonly #clock: Clock;
   readonly #urlGuard: UrlGuard;
-  readonly #connections = new ConnectionPool();
+  readonly #connections: Connections;
+  readonly #running = new Set<Exchange>();
   #isClosed = false;
 
   constructor(clock: Clock, urlGuard: UrlGuard) {
     this.#clock = clock;
     this.#urlGuard = urlGuard;
+    this.#connections = new Connections(clock);
   }
 
   /** Sends a request, and calls `onResult` exactly once. */
@@ -33,18 +37,22 @@ export class Sender {
   /** Aborts the requests that are still running, and closes the connections. */
   close(): void {
     this.#isClosed = true;
-    this.#connections.close(new Error("the server stopped"));
+    for (const exchange of this.#running) exchange.abort(STOPPED);
+    this.#connections.destroy();
   }
 
   #exchange(request: OutgoingRequest, redirects: number, onResult: OnResult): void {
     const exchange = new Exchange(this.#clock, this.#connections, request, (result) => {
+      this.#running.delete(exchange);
       const { response, fault } = result;
       const follows = request.followsRedirects && response !== undefined && isRedirect(response);
-      if (!follows || this.#isClosed) return onResult(result);
+      if (!follows) return onResult(result);
       const next = fault ?? redirectedRequest(request, response, redirects, this.#urlGuard);
       if (typeof next === "string") onResult({ ...result, redirectFault: next });
       else this.#exchange(next, redirects + 1, onResult);
     });
-    exchange.start();
+    this.#running.add(exchange);
+    if (this.#isClosed) exchange.abort(STOPPED);
+    else exchange.send();
   }
 }

@@ -4,7 +4,6 @@ import type { JWK, JWTPayload } from "jose";
 import { SignJWT } from "jose/jwt/sign";
 import type { OidcClaims } from "../core/task.js";
 import { HOUR, MINUTE, SECOND } from "../core/time.js";
-import { signingKey } from "../engine/push/signing-key.js";
 import type { SigningKey, Store } from "../store/store.js";
 
 export const ALGORITHM = "RS256";
@@ -103,7 +102,7 @@ export class Signer {
   }
 
   #identify(): Promise<Identity> {
-    this.#identity ??= signingKey(this.#store, () => newKey(this.#ownUrl())).then(
+    this.#identity ??= signingKey(this.#store, this.#ownUrl).then(
       ({ id, issuer, privateKey }) => ({
         issuer: this.publicUrl ?? issuer,
         kid: id,
@@ -116,6 +115,22 @@ export class Signer {
     );
     return this.#identity;
   }
+}
+
+/**
+ * Returns the stored signing key. If there is none, it stores a new one. If several servers create a
+ * key at the same time, they all use the one that was stored first.
+ */
+async function signingKey(store: Store, ownUrl: () => string): Promise<SigningKey> {
+  const stored = await store.read((tx) => tx.keys.get());
+  if (stored !== undefined) return stored;
+  const made = await newKey(ownUrl());
+  return store.write(async (tx) => {
+    await tx.account.lock();
+    const existing = await tx.keys.get();
+    if (existing === undefined) await tx.keys.add(made);
+    return existing ?? made;
+  });
 }
 
 async function newKey(issuer: string): Promise<SigningKey> {

@@ -1,6 +1,38 @@
 import { ON_SCHEDULE } from "../core/cron/on-schedule.js";
-import { stateOfQueue } from "../core/queue.js";
+import { DOT_SEGMENT_RULE, hasDotSegment } from "../core/dot-segments.js";
+import { withoutQuery } from "../core/http-target.js";
+import { type Queue, stateOfQueue } from "../core/queue.js";
+import { type TaskSummary, urlOfRequest } from "../core/task.js";
+import { quote } from "../core/text.js";
+import type { Context } from "../engine/context.js";
 import type { TaskReport } from "../engine/tasks/inspect.js";
+import type { Router } from "./routing.js";
+
+/**
+ * Returns why a push task cannot be sent, or `undefined` if nothing prevents it. A pull task has no request,
+ * so it is never blocked.
+ *
+ * Most tasks name a target, and the router finds the target's address. Such a task is blocked if the operator gave
+ * its target no address. A task with an `origin` names a full URL instead, and is blocked if that URL is not allowed.
+ * Either kind is blocked if its URL has a dot segment, or if it leads to a service that its sender may not reach.
+ *
+ * If `task` is left out, the result is a reason that blocks all of the queue's tasks that name a target.
+ */
+export function whyBlocked(context: Context, router: Router, queue: Queue, task?: TaskSummary): string | undefined {
+  const { sendRights, urlGuard } = context;
+  const request = task?.request ? sendRights.sentRequest(queue, task.request) : undefined;
+  if (request !== undefined) {
+    // The URL is checked again, because its task may have been stored by an older server, or under other settings.
+    const url = urlOfRequest(request);
+    const fault = hasDotSegment(request.url)
+      ? DOT_SEGMENT_RULE
+      : request.origin && urlGuard.blockedReason(new URL(url));
+    if (fault) return `url ${quote(withoutQuery(url))} ${fault}`;
+    const refusal = sendRights.refusal(queue, request, router);
+    if (refusal !== undefined) return refusal;
+  }
+  return queue.settings.mode === "push" ? router.blockedReason(queue, request) : undefined;
+}
 
 /** Explains, in words for a person, why a waiting task is not being delivered. Returns "" if nothing prevents it. */
 export function waitingReason({ queue, task, now, limit }: TaskReport, blockedReason: string | undefined): string {

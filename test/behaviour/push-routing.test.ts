@@ -1,7 +1,7 @@
 import { describe, expect, test } from "vitest";
 import { TaskState } from "../../gen/leasehold/v1/task_pb.js";
 import { HOUR } from "../../src/core/time.js";
-import { ROWS_PER_STEP } from "../../src/engine/maintenance/step-size.js";
+import { ROWS_PER_STEP } from "../../src/engine/maintenance/steps.js";
 import { type Handler, startHandler } from "../support/handler.js";
 import { QUEUE, type Spec, startPush } from "../support/push.js";
 import { seconds } from "../support/rpc.js";

@@ -11,7 +11,7 @@ leasehold:
   type ServerOptions: app? queues? dispatch? cron? store? host? port? httpPort? allowUnauthenticated? tlsCert? tlsKey?
     tlsClientCa? services? appDomain? allowUrls? allowHosts? signRequests? issuer? logLevel? logFormat? etaHorizon?
     taskTombstone? queueTombstone? failedRetention? failedStorageLimit? diskReserve? shutdownGrace? config?
-    principals? appEnginePort? appEngineHost? appEnginePrincipal? createQueues?
+    principals? appEnginePort? appEngineHost? appEnginePrincipal? createQueues? pushProxy?
 
 leasehold/client:
   class LeaseholdError: name reason code results
@@ -94,7 +94,7 @@ leasehold/testing:
   value startTestServer: ""
   type TestServer: address httpUrl client now advance tasks runDueTasks reset stop appEngineAddress?
   type TestServerOptions: queues? now? host? port? httpPort? allowUnauthenticated? services? appDomain? allowUrls?
-    createQueues?
+    createQueues? pushProxy?
     allowHosts? signRequests? issuer? logLevel? logFormat? etaHorizon? taskTombstone? queueTombstone? failedRetention?
     failedStorageLimit? diskReserve? shutdownGrace? appEnginePort? appEngineHost?
 
@@ -146,7 +146,7 @@ settings:
   leasehold.yaml: app queues dispatch cron store host port http_port allow_unauthenticated tls_cert tls_key
     tls_client_ca service app_domain allow_url allow_host sign_requests issuer log_level log_format eta_horizon
     task_tombstone queue_tombstone failed_retention failed_storage_limit disk_reserve shutdown_grace principals
-    app_engine_port app_engine_host app_engine_principal create_queues
+    app_engine_port app_engine_host app_engine_principal create_queues push_proxy
   server variables: LEASEHOLD_APP LEASEHOLD_QUEUES LEASEHOLD_DISPATCH LEASEHOLD_CRON LEASEHOLD_STORE LEASEHOLD_HOST
     LEASEHOLD_PORT LEASEHOLD_HTTP_PORT LEASEHOLD_ALLOW_UNAUTHENTICATED LEASEHOLD_TLS_CERT LEASEHOLD_TLS_KEY
     LEASEHOLD_TLS_CLIENT_CA LEASEHOLD_SERVICE LEASEHOLD_APP_DOMAIN LEASEHOLD_ALLOW_URL LEASEHOLD_ALLOW_HOST

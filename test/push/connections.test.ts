@@ -5,8 +5,7 @@ import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { ManualClock } from "../../src/core/clock.js";
 import { MIB } from "../../src/core/limits.js";
 import { MINUTE, SECOND } from "../../src/core/time.js";
-import { ConnectionPool, followKeepAliveHint } from "../../src/push/connection-pool.js";
-import { type HttpRequest, prepareRequest } from "../../src/push/http-request.js";
+import { Connections, type HttpRequest } from "../../src/push/connections.js";
 import type { SendResult } from "../../src/push/outcome.js";
 import { Sender } from "../../src/push/sender.js";
 import { EMPTY_200, type RawBehaviour, type RawRig, startRawPush } from "../support/raw-app.js";
@@ -103,9 +102,8 @@ describe("an app's Keep-Alive header", () => {
   ])("of %d s keeps the connection for %d s", async (seconds, keptSeconds) => {
     const post = await requestToApp("http", (socket) => socket.once("data", () => socket.write(hinting(seconds))));
     const request = pooledSender()(post);
-    const [response] = await once(request, "response");
-    followKeepAliveHint(request, response);
-    expect(response.socket.timeout).toBe(keptSeconds * SECOND);
+    await once(request, "close");
+    expect(request.socket?.timeout).toBe(keptSeconds * SECOND);
   });
 });
 
@@ -118,7 +116,7 @@ async function requestToApp(scheme: string, onConnection: (socket: Socket) => vo
   await once(listener.listen(0, "127.0.0.1"), "listening");
   onTestFinished(() => void listener.close());
   const destination = { origin: `${scheme}://127.0.0.1:${(listener.address() as AddressInfo).port}`, path: "/" };
-  return { destination, method: "POST", headers: {}, body: new Uint8Array() };
+  return { destination, proxy: undefined, method: "POST", headers: {}, body: new Uint8Array() };
 }
 
 /** Sends one request with a `Sender` alone, for what a task cannot bring about on loopback. */
@@ -133,10 +131,11 @@ async function sendTo(scheme: string, onConnection: (socket: Socket) => void, bo
 
 /** Returns a function that starts requests on the connections of one pool. */
 function pooledSender() {
-  const pool = new ConnectionPool();
-  onTestFinished(() => pool.close(new Error("the test ended")));
+  const pool = new Connections(new ManualClock());
+  onTestFinished(() => pool.destroy());
   return (request: HttpRequest) =>
-    prepareRequest(request, pool.agentFor(request.destination, "pooled"))
+    pool
+      .prepare(request, new AbortController())
       .on("error", () => {})
       .end();
 }
@@ -183,6 +182,15 @@ describe("an idle connection", () => {
     const { serverEnd } = await idleConnection();
     expect(Object.values(serverEnd).filter((value) => value instanceof ClientRequest)).toEqual([]);
   });
+});
+
+test("a busy connection is replaced within a minute, so that its host is looked up again", async () => {
+  const push = await withIdleConnection(({ socket }) => socket.write(EMPTY_200));
+  for (let step = 0; step < 4; step++) {
+    await push.advance(10 * SECOND);
+    expect(await push.attempt()).toBe("delivered");
+  }
+  expect(push.reuses()).toEqual([true, true, true, false]);
 });
 
 test("a connection is not closed for its silence while a request runs", async () => {

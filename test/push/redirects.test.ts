@@ -117,3 +117,9 @@ test("neither an App Engine task nor one made with http_url follows a redirect",
   }
   expect(handler.deliveries).toHaveLength(2);
 });
+
+test("a Location in plain UTF-8 is followed with the same bytes", async () => {
+  const { send, handler } = await start();
+  expect(await send(via(307, Buffer.from("/café?q=€").toString("latin1")))).toBe("delivered");
+  expect(handler.deliveries.at(-1)?.url).toBe("/caf%C3%A9?q=%E2%82%AC");
+});

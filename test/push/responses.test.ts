@@ -1,9 +1,10 @@
 import { once } from "node:events";
 import type { Socket } from "node:net";
-import { describe, expect, test } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { HttpMethod, TaskState } from "../../gen/leasehold/v1/task_pb.js";
 import { MIB } from "../../src/core/limits.js";
 import { HOUR, MINUTE, SECOND } from "../../src/core/time.js";
+import { progressAfter } from "../../src/push/outcome.js";
 import { clientOf } from "../support/client.js";
 import { EMPTY_200, type RawBehaviour, startRawPush } from "../support/raw-app.js";
 import { epochMs, seconds } from "../support/rpc.js";
@@ -150,6 +151,43 @@ describe("any other status counts", () => {
     const push = await startRawPush(writesAndCloses(`${head(503, "Retry-After: 60", "Content-Length: 99")}busy`));
     expect(await push.attempt({ name: "busy" })).toBe("503 HTTP 503: busy");
     expect(epochMs((await push.task("busy")).spec?.eta)).toBe(START + MINUTE);
+  });
+
+  test.each([
+    ["120.0", 120],
+    ["1.5", 1.5],
+    ["0120", 120],
+    ["120s", 120],
+    ["120, 120", 120],
+    ["Fri, 01 Jan 2100 00:00:00 GMT", 3600],
+    ["Sun, 06 Nov 1994 08:49:37 GMT", 0.1],
+    ["in 2100", 0.1],
+    ["", 0.1],
+  ])("with Retry-After: %s, as a wait of %d s", async (header, wait) => {
+    const push = await startRawPush(writes(head(503, `Retry-After: ${header}`, "Content-Length: 0")));
+    await push.attempt({ name: "busy" });
+    expect(epochMs((await push.task("busy")).spec?.eta)).toBe(START + wait * SECOND);
+  });
+
+  test.each([
+    "Sunday, 06-Nov-44 08:49:37 GMT",
+    "Sun Nov  6 08:49:37 2044",
+    "Sun, 06 Nov 2044 09:49:37 +0100",
+    "2044-11-06T08:49:37.000Z",
+    "2044-11-06 08:49:37",
+  ])("with Retry-After: %s, in any time zone", (header) => {
+    vi.stubEnv("TZ", "Asia/Tokyo");
+    onTestFinished(() => void vi.unstubAllEnvs());
+    const response = { status: 429, headers: { "retry-after": header }, bodyStart: Buffer.alloc(0) };
+    const now = Date.UTC(2044, 10, 6, 8, 48, 37);
+    expect(progressAfter({ response, fault: undefined }, now, now)).toMatchObject({ retryAfterMs: MINUTE });
+  });
+
+  test("as permanent, if a proxy has repeated the header that says so", async () => {
+    const givesUp = "X-Leasehold-Permanent-Failure: True";
+    const push = await startRawPush(writes(head(400, givesUp, givesUp, "Content-Length: 0")));
+    await push.attempt({ name: "hopeless" });
+    expect((await push.task("hopeless")).state).toBe(TaskState.FAILED);
   });
 
   test("if its body never ends", async () => {

@@ -16,7 +16,7 @@ export function checkNotForeign({ host, origin }: IncomingHttpHeaders, rules: Br
   // Only a port that needs no token checks the Host header. A page that points its own DNS name at this server has no
   // token, so a port that requires tokens can accept any host name.
   if (rules.access.isOpen && host !== undefined) {
-    const name = urlOf(`http://${host}`)?.hostname ?? host;
+    const name = urlOf(`http://${host}`)?.hostname.replace(/\.$/, "") ?? host;
     if (!isOwnName(name, rules)) {
       throw new ServiceError(
         "PERMISSION_DENIED",
@@ -35,7 +35,7 @@ export function checkNotForeign({ host, origin }: IncomingHttpHeaders, rules: Br
 /** IP addresses and localhost are always accepted, because no other site's DNS controls where they lead. */
 function isOwnName(name: string, { host, allowHosts }: BrowserRules): boolean {
   if (isIP(name.replace(/^\[|\]$/g, "")) !== 0 || name === "localhost" || name.endsWith(".localhost")) return true;
-  return name === host.toLowerCase() || allowHosts.includes(name);
+  return [host.toLowerCase(), ...allowHosts].some((own) => own === name || own === `${name}.`);
 }
 
 /**
@@ -44,7 +44,11 @@ function isOwnName(name: string, { host, allowHosts }: BrowserRules): boolean {
  */
 function isOwnOrigin(origin: string, host: string | undefined, { allowHosts }: BrowserRules): boolean {
   const page = urlOf(origin);
-  return page !== undefined && (page.host === host?.toLowerCase() || allowHosts.includes(page.hostname));
+  if (page === undefined) return false;
+  // A Host header may spell out the default port, which an Origin header leaves out.
+  return (
+    (host !== undefined && page.host === urlOf(`${page.protocol}//${host}`)?.host) || allowHosts.includes(page.hostname)
+  );
 }
 
 function urlOf(text: string): URL | undefined {

@@ -13,7 +13,7 @@ export function mediaTypeOf({ headers }: IncomingMessage): string {
 }
 
 export function checkNotCompressed({ headers: { "content-encoding": encoding = "identity" } }: IncomingMessage): void {
-  if (encoding !== "identity") {
+  if (!/^(?:identity|[\s,])*$/i.test(encoding)) {
     throw new ServiceError("UNIMPLEMENTED", `Content-Encoding must be identity, not ${quote(encoding)}`);
   }
 }

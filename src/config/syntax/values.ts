@@ -23,7 +23,7 @@ export function interpret<T>(type: ValueType<T>, text: string): { value: T | und
 }
 
 export function badValueMessage(name: string, type: ValueType<unknown>, text: string): string {
-  const withoutPassword = text.replace(/:\/\/.*@/, "://***@");
+  const withoutPassword = text.replace(/:(\/\/)?.*@/s, ":$1***@");
   return `${name} must be ${type.rule}, not ${quote(withoutPassword)}`;
 }
 

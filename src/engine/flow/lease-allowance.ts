@@ -1,22 +1,29 @@
 import { bucketRate, describeRate } from "../../core/flow-control.js";
 import type { CountedQueue, Queue } from "../../core/queue.js";
-import { type Bucket, msUntilToken, refill, take, wholeTokens } from "../../core/token-bucket.js";
+import { type Bucket, msUntilToken, type Rate, refill, take, wholeTokens } from "../../core/token-bucket.js";
 import type { Transaction } from "../../store/store.js";
 import type { Ledger } from "../transaction/ledger.js";
 
-/** Tracks how many tasks a pull queue's `lease_rate` and `max_leased_tasks` still let a transaction lease. */
+/**
+ * Tracks how many tasks a queue's limits still let a transaction lease. For a pull queue they are `lease_rate` and
+ * `max_leased_tasks`, and for a push queue `rate` and `max_concurrent_requests`.
+ */
 export class LeaseAllowance {
   readonly #queue: CountedQueue;
   readonly #now: number;
+  readonly #rate: Rate | undefined;
   #freeSlots: number;
-  #bucket: Bucket | null;
+  #bucket: Bucket | undefined;
 
-  constructor(queue: CountedQueue, leased: number, now: number) {
-    const { maxLeasedTasks, leaseRatePerSecond: rate } = queue.settings.flowControl ?? {};
+  /** `refill` explains `isRateLimited`. */
+  constructor(queue: CountedQueue, leased: number, now: number, isRateLimited = false) {
+    const { mode, maxConcurrentRequests, flowControl } = queue.settings;
+    const { maxLeasedTasks, leaseRatePerSecond } = flowControl ?? {};
     this.#queue = queue;
     this.#now = now;
-    this.#freeSlots = Math.max(0, (maxLeasedTasks ?? Infinity) - leased);
-    this.#bucket = rate ? refill(queue.bucket, bucketRate(rate), now, false) : null;
+    this.#rate = mode === "push" ? queue.settings : leaseRatePerSecond ? bucketRate(leaseRatePerSecond) : undefined;
+    this.#freeSlots = Math.max(0, (mode === "push" ? maxConcurrentRequests : (maxLeasedTasks ?? Infinity)) - leased);
+    this.#bucket = this.#rate && refill(queue.bucket, this.#rate, now, isRateLimited);
   }
 
   /** Returns `undefined`, and reads nothing, if the queue has neither limit. */
@@ -28,33 +35,37 @@ export class LeaseAllowance {
   }
 
   get tasks(): number {
-    return Math.min(this.#freeSlots, this.#bucket === null ? Infinity : wholeTokens(this.#bucket));
+    return Math.min(this.#freeSlots, this.#bucket === undefined ? Infinity : wholeTokens(this.#bucket));
   }
 
   /** The time until a task may be leased. It is `undefined` if a lease has to end first. */
   get waitMs(): number | undefined {
-    if (this.#freeSlots === 0) return undefined;
-    return this.#bucket === null ? 0 : msUntilToken(this.#bucket, bucketRate(this.#rate), this.#now);
+    return this.isFull ? undefined : this.tokenInMs;
   }
 
-  /** Names the limit that has been reached, in words for a person. */
+  /** Whether a lease has to end before another may begin. */
+  get isFull(): boolean {
+    return this.#freeSlots === 0;
+  }
+
+  get tokenInMs(): number {
+    return this.#bucket && this.#rate ? msUntilToken(this.#bucket, this.#rate, this.#now) : 0;
+  }
+
+  /** Names the limit that a pull queue has reached, in words for a person. */
   get limit(): string | undefined {
-    if (this.tasks > 0) return undefined;
-    return this.#freeSlots === 0
+    if (this.tasks > 0 || this.#queue.settings.mode === "push") return undefined;
+    return this.isFull
       ? `the queue has its max_leased_tasks (${this.#queue.settings.flowControl?.maxLeasedTasks}) under lease`
-      : `the queue has used up its lease_rate (${describeRate(this.#rate)})`;
+      : `the queue has used up its lease_rate (${describeRate(this.#rate?.ratePerSecond ?? 0)})`;
   }
 
   /** Takes the allowance for the tasks that the transaction has leased. */
   async spend(tx: Transaction, tasks: number): Promise<void> {
     this.#freeSlots -= tasks;
-    if (this.#bucket === null) return;
+    if (this.#bucket === undefined) return;
     this.#bucket = take(this.#bucket, tasks);
     const hasClockSteppedBack = this.#bucket.at < (this.#queue.bucket?.at ?? 0);
     if (tasks > 0 || hasClockSteppedBack) await tx.queues.setBucket(this.#queue, this.#bucket);
-  }
-
-  get #rate(): number {
-    return this.#queue.settings.flowControl?.leaseRatePerSecond as number;
   }
 }

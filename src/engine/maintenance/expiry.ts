@@ -4,7 +4,7 @@ import type { TaskHead } from "../../core/task.js";
 import { STARTS_WITH_READ } from "../../store/store.js";
 import { FIRST_POSITION } from "../../store/task-table.js";
 import { changeTasks, type Ledger, type LedgerContext } from "../transaction/ledger.js";
-import { QUEUES_PER_STEP } from "./step-size.js";
+import { QUEUES_PER_STEP } from "./steps.js";
 
 export const LEASES_PER_STEP = 1000;
 

@@ -5,7 +5,7 @@ import type { Context } from "../context.js";
 import { stepTagWork } from "../flow/tag-work.js";
 import { ClockSteps } from "./clock-steps.js";
 import { dropFailedTasks } from "./failed-task-retention.js";
-import { ROWS_PER_STEP } from "./step-size.js";
+import { ROWS_PER_STEP } from "./steps.js";
 
 interface MaintenanceJob {
   readonly name: string;

@@ -1,14 +1,14 @@
 import type { Stopwatch } from "../../core/clock.js";
 import { only, ServiceError } from "../../core/errors.js";
-import { heldUntil, leasedToDispatcher } from "../../core/lease.js";
+import { backToWaiting, heldUntil, leasedToDispatcher, type RetryAdvice } from "../../core/lease.js";
 import { type CountedQueue, checkMode, enforcedRate, type Queue } from "../../core/queue.js";
-import { freshProgress, isHttpTask, NO_TOKEN, type Task, type TaskSummary } from "../../core/task.js";
+import { freshProgress, isHttpTask, NO_TOKEN, type Task, type TaskHead, type TaskSummary } from "../../core/task.js";
 import { quote } from "../../core/text.js";
 import { MINUTE, SECOND } from "../../core/time.js";
-import { msUntilToken, refill, take, wholeTokens } from "../../core/token-bucket.js";
 import type { Transaction } from "../../store/store.js";
 import type { Context } from "../context.js";
 import { limitOnRun } from "../flow/holding-limits.js";
+import { LeaseAllowance } from "../flow/lease-allowance.js";
 import { lockNextTasks, nextTaskTime } from "../flow/next-tasks.js";
 import { endExpiredLeases, LEASES_PER_STEP } from "../maintenance/expiry.js";
 import { CONTENDED_MS } from "../pull/lease-due-tasks.js";
@@ -55,6 +55,34 @@ export interface PushLease extends QueuedTask {
   readonly age: Stopwatch;
 }
 
+/**
+ * The state of a push request. "interrupted" means that the server stopped, could not sign the request, or was no
+ * longer sure of its lease. The task is then due again, and no attempt is counted.
+ */
+export type Progress =
+  | { readonly kind: "running" }
+  | { readonly kind: "delivered"; readonly tookMs: number; readonly status: number }
+  | { readonly kind: "interrupted" }
+  | (RetryAdvice & {
+      readonly kind: "failed";
+      readonly tookMs: number;
+      /** The HTTP status, or 0 if there was no response or it was a 2xx that did not end. */
+      readonly status: number;
+      readonly outcome: string;
+    });
+
+export interface DispatchReport extends TaskKey {
+  /** Copied from the task's queue. If true, the request is a run of a cron job. */
+  readonly holdsCronJobs: boolean;
+  readonly token: number;
+  readonly progress: Progress;
+}
+
+/** The task loses its token, so that a renewal which was already on its way cannot lease it again. */
+export function afterInterruption(task: TaskHead): TaskHead {
+  return { ...backToWaiting(task), token: NO_TOKEN };
+}
+
 interface PushLeaseResult {
   readonly tasks: readonly PushLease[];
   readonly isRateLimited: boolean;
@@ -88,22 +116,19 @@ export function leasePushTasks(context: Context, queueName: string, capacity: Ca
     const expired = queue.counts.leased > 0 ? await tx.tasks.lockExpired(queue, LEASES_PER_STEP) : [];
     const leased = queue.counts.leased - endExpiredLeases(ledger, queue, expired);
     await ledger.flush();
-    const slots = freeSlots(queue, leased, capacity);
+    const allowance = allowanceOf(queue, leased, now, capacity);
     // A lease that this dispatcher does not hold can end without a wakeup, for example when its task is deleted. So if
     // such leases use some of the slots, the dispatcher has to poll.
-    if (slots <= 0) return { ...NOTHING, againInMs: leased > capacity.sending.size ? SECOND : undefined };
+    if (allowance.isFull) return { ...NOTHING, againInMs: leased > capacity.sending.size ? SECOND : undefined };
 
-    const filled = refill(queue.bucket, queue.settings, now, capacity.isRateLimited);
-    const limit = Math.min(wholeTokens(filled), slots, capacity.maxTasks);
+    const limit = Math.min(allowance.tasks, capacity.maxTasks);
     const { tasks: sendable, changedAny } = await leaseDue(tx, ledger, queue, limit, capacity);
     const tasks = sendable.map((task) => ({ queue, task, age }));
-    const bucket = take(filled, tasks.length);
-    const clockSteppedBack = bucket.at < (queue.bucket?.at ?? 0);
-    if (tasks.length > 0 || clockSteppedBack) await tx.queues.setBucket(queue, bucket);
+    await allowance.spend(tx, tasks.length);
 
     const nextDue = await nextTaskTime(tx, ledger, queue);
     if (nextDue === undefined) return { ...NOTHING, tasks };
-    const tokenInMs = msUntilToken(bucket, queue.settings, now);
+    const { tokenInMs } = allowance;
     const isContended = limit > 0 && !changedAny && nextDue <= now;
     const againInMs = Math.max(nextDue - now, tokenInMs, isContended ? CONTENDED_MS : 0);
     return { tasks, isRateLimited: nextDue <= now && tokenInMs > 0, againInMs };
@@ -179,12 +204,9 @@ async function lockPastTagLimits(tx: Transaction, queue: Queue, tag: string, max
   return tx.tasks.lockDue({ queue, tag, limit: TASKS_PER_LEASE, maxBytes });
 }
 
-/**
- * Returns how many more requests the queue may start. A request keeps running after its task is purged or deleted, so
- * there can be more requests than leases, and the larger of the two counts is used.
- */
-function freeSlots(queue: Queue, leased: number, { sending }: Capacity): number {
-  return queue.settings.maxConcurrentRequests - Math.max(leased, sending.size);
+/** A request keeps running after its task is purged or deleted, so there can be more requests than leases. */
+function allowanceOf(queue: CountedQueue, leased: number, now: number, capacity: Capacity): LeaseAllowance {
+  return new LeaseAllowance(queue, Math.max(leased, capacity.sending.size), now, capacity.isRateLimited);
 }
 
 /**
@@ -212,7 +234,7 @@ export function leaseTaskToRun(context: Context, key: TaskKey, capacity: Capacit
     await context.sendRights.refresh(tx);
     const blockedReason = capacity.blockedReason(queue, task);
     if (blockedReason !== undefined) throw new ServiceError("NO_ADDRESS", blockedReason);
-    if (stage !== "leased" && freeSlots(queue, queue.counts.leased, capacity) <= 0) {
+    if (stage !== "leased" && allowanceOf(queue, queue.counts.leased, tx.now, capacity).isFull) {
       const limit = `max_concurrent_requests (${queue.settings.maxConcurrentRequests})`;
       throw new ServiceError("OVERLOADED", `queue ${quote(queue.name)} has its ${limit} in flight`);
     }

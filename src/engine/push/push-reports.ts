@@ -4,8 +4,7 @@ import type { Context } from "../context.js";
 import { outcomeFitter } from "../transaction/outcome-room.js";
 import { commitTaskUpdates } from "../transaction/update-tasks.js";
 import { recordRuns } from "./cron.js";
-import { afterInterruption, type DispatchReport } from "./dispatch-report.js";
-import { DISPATCH_LEASE_MS } from "./push-leases.js";
+import { afterInterruption, DISPATCH_LEASE_MS, type DispatchReport } from "./push-leases.js";
 
 /**
  * Stores the progress of push requests: it renews the leases of running requests, and stores the outcomes of those that

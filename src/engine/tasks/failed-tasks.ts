@@ -7,7 +7,7 @@ import { checkTaskName } from "../../core/task-name.js";
 import type { Transaction } from "../../store/store.js";
 import { FIRST_POSITION, type Position } from "../../store/task-table.js";
 import type { Context } from "../context.js";
-import { ROWS_PER_STEP } from "../maintenance/step-size.js";
+import { ROWS_PER_STEP } from "../maintenance/steps.js";
 import { changeTasks, type Ledger } from "../transaction/ledger.js";
 import { findQueue, unknownTask, useQueue } from "../transaction/lookup.js";
 import { StorageRoom } from "../transaction/storage-room.js";

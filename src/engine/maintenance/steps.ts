@@ -1,0 +1,66 @@
+import type { Queue } from "../../core/queue.js";
+import type { TaskHead, TaskSummary } from "../../core/task.js";
+import type { Transaction } from "../../store/store.js";
+import type { Position } from "../../store/task-table.js";
+import type { Context } from "../context.js";
+import { changeTasks } from "../transaction/ledger.js";
+
+/** The rows that a maintenance job handles in one transaction. It is small, so that API calls can run in between. */
+export const ROWS_PER_STEP = 500;
+
+/** The queues that it handles in one transaction, where each needs a query of its own. */
+export const QUEUES_PER_STEP = 50;
+
+/** Says which tasks a scan looks for, and what becomes of them. */
+export interface Correction {
+  /** The stages to search, in this order. */
+  readonly stages: readonly ("waiting" | "leased")[];
+  lockQueue(tx: Transaction, name: string): Promise<Queue | undefined>;
+  /** The due times to search. */
+  range(now: number): { readonly from: number; readonly to: number };
+  applies(queue: Queue, task: TaskSummary, now: number): boolean;
+  /** Gets the task once it is locked, and returns `undefined` if it turns out to need no change. */
+  corrected(task: TaskHead, now: number): TaskHead | undefined;
+}
+
+/** Searches queues for the tasks that need a correction, one page in each step. */
+export class TaskScan {
+  readonly #context: Context;
+  readonly #correction: Correction;
+  /** The searches that remain, each with the position that it has reached. The last runs first. */
+  #searches: { readonly name: string; readonly stage: "waiting" | "leased"; after?: Position }[] = [];
+
+  constructor(context: Context, correction: Correction) {
+    this.#context = context;
+    this.#correction = correction;
+  }
+
+  restart(queues: readonly string[]): void {
+    this.#searches = queues.flatMap((name) => this.#correction.stages.map((stage) => ({ name, stage }))).reverse();
+  }
+
+  /** Returns true if there may be more to do. */
+  async step(): Promise<boolean> {
+    const { lockQueue, range, applies, corrected } = this.#correction;
+    const search = this.#searches.at(-1);
+    if (search === undefined) return false;
+    search.after = await changeTasks(this.#context, async (tx, ledger) => {
+      const queue = await lockQueue(tx, search.name);
+      if (queue === undefined) return undefined;
+      const { from, to } = range(tx.now);
+      const { stage, after = { due: from, id: 0 } } = search;
+      const before = { due: to, id: Number.MAX_SAFE_INTEGER };
+      const page = await tx.tasks.list({ queue, stage, tag: undefined, after, before, limit: ROWS_PER_STEP });
+      const found = page.filter((task) => applies(queue, task, tx.now));
+      for (const [index, task] of (await tx.tasks.lock(found.map(({ name }) => ({ queue, name })))).entries()) {
+        // Another server may have corrected the task meanwhile, and an attempt may since have given it a backoff.
+        if (task === undefined || task.eta !== found[index]?.eta) continue;
+        const changed = corrected(task, tx.now);
+        if (changed !== undefined) ledger.update(queue, task, changed);
+      }
+      return page[ROWS_PER_STEP - 1];
+    });
+    if (search.after === undefined) this.#searches.pop();
+    return true;
+  }
+}
