@@ -127,7 +127,7 @@ test.for([
   await admin.query(`ALTER ROLE ${role} ${change}`);
   const endWatch = `SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = $1 AND query LIKE '%xmin%'`;
   await expect.poll(async () => (await admin.query(endWatch, [role])).rowCount).toBe(1);
-  const payload = JSON.stringify({ from: "another server", hints: [{ queue: "jobs", mode: "pull", inMs: 0 }] });
+  const payload = JSON.stringify({ from: "another server", wakeups: [{ queue: "jobs", mode: "pull", inMs: 0 }] });
   await admin.query("UPDATE leasehold.servers SET seen_at = '2000-01-01'");
   await expect
     .poll(async () => (await admin.query("SELECT FROM leasehold.servers WHERE seen_at > '2001-01-01'")).rowCount)

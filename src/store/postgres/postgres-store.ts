@@ -42,6 +42,7 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
     schema: address.schema,
     identity,
     ownTime: clock === systemClock ? undefined : () => clock.now(),
+    outage: () => watch.outage,
     onFault(fault) {
       storeCheck.remember(fault);
       watch.reportOutage(fault.message);
@@ -57,26 +58,19 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
     for (const listener of wakeupListeners) listener(wakeup);
   }
 
-  /** The causes that the current outage has had. The first is often only a symptom, such as a timeout. */
-  const causes = new Set<string>();
-
   const watch: Watch = new Watch(address, pool, serverId, {
     wakeup: emit,
     outage(cause) {
-      const isNews = cause === undefined ? causes.size > 0 : !causes.has(cause);
-      if (cause === undefined) causes.clear();
-      else causes.add(cause);
-      transactions.outage = cause;
-      if (isNews) for (const listener of outageListeners) listener(cause);
+      for (const listener of outageListeners) listener(cause);
     },
     async check(connection) {
-      await storeCheck.run(connection, { isResuming: causes.size > 0 });
+      await storeCheck.run(connection, { isResuming: watch.outage !== undefined });
       if (!storeCheck.hasSynchronousStandbys) return;
       // Nothing waits for this write. If it hangs, a later check finds it, so an idle server notices too. Where the
       // database hides its sessions, the write's own timeout starts the outage.
       transactions.run(writeToStandbys, { access: "write" }).catch((error: unknown) => {
         const isUnconfirmed = error instanceof ServiceError && error.reason === "OUTCOME_UNKNOWN";
-        if (isUnconfirmed && causes.size === 0) watch.reportOutage(error.message);
+        if (isUnconfirmed && watch.outage === undefined) watch.reportOutage(error.message);
       });
     },
   });
@@ -102,7 +96,7 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
     }, options);
     for (const wakeup of wakeups) {
       emit(wakeup);
-      watch.publish(wakeup);
+      watch.notifications.publish(wakeup);
     }
     return result;
   }
@@ -127,7 +121,7 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
     async close(): Promise<void> {
       pool.stopConnecting();
       await watch.stop();
-      await transactions.close();
+      await pool.close();
     },
   };
 }

@@ -73,6 +73,8 @@ export interface QueryOptions {
   readonly timeoutMs?: number;
 }
 
+export type RunQuery = <Row extends unknown[]>(sql: string, values?: unknown[]) => Promise<Row[]>;
+
 export async function query<Row extends unknown[]>(
   client: pg.ClientBase,
   text: string,

@@ -10,7 +10,7 @@ export const FROZEN_SECONDS = 8;
  * - The planner is made to use the indexes, because the tables change between empty and huge faster than their
  *   statistics are updated. That leaves each statement one plan, so it is planned only once.
  * - The timeouts stop a frozen server from holding locks that other servers need. `transaction_timeout` also covers a
- *   server that froze in the middle of a message, but only PostgreSQL 17 and later have it. See `frozen-servers.ts`.
+ *   server that froze in the middle of a message, but only PostgreSQL 17 and later have it. See `store-check.ts`.
  * - A role's short `lock_timeout` would fail calls that only have to wait.
  * - Warnings must arrive, because only a warning tells that a commit has not reached the synchronous standby.
  */

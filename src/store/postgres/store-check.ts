@@ -1,12 +1,12 @@
 import type pg from "pg";
 import { SECOND } from "../../core/time.js";
+import { lockSpace, SERVER_TRANSACTION_LOCK } from "./advisory-locks.js";
 import { type Connection, destroy } from "./connection/connector.js";
 import { type DatabaseIdentity, type IdentityRow, tablesIdSql } from "./connection/identity.js";
-import { serverTransactionsSql } from "./frozen-servers.js";
 import { OpenTransaction } from "./open-transaction.js";
 import { checkOwnFormat, formatSql } from "./servers.js";
 import { type FailedStatement, Outage, query, type Session, StoreFault } from "./session.js";
-import { transactionSettings } from "./settings.js";
+import { FROZEN_SECONDS, transactionSettings } from "./settings.js";
 
 /** How long a commit may wait for a synchronous standby before that counts as an outage. */
 const STANDBY_WAIT_SECONDS = 4;
@@ -128,4 +128,29 @@ function stateSql(schema: string): string {
        WHERE refclassid = 'pg_namespace'::regclass AND refobjid = '${schema}'::regnamespace
          AND relkind = 'r' AND relpersistence = 'u'),
       current_setting('synchronous_standby_names') <> ''`;
+}
+
+/**
+ * Returns a statement that ends the transactions of frozen servers, and so frees their locks.
+ *
+ * PostgreSQL ends an idle transaction by itself. But a server can also freeze halfway through sending a large statement
+ * or receiving a large result, and before version 17 no timeout covers that. So the other servers look for a
+ * transaction that has long been waiting for its client. A role can see and end only its own sessions, unless it has
+ * been given more rights.
+ */
+export function endFrozenTransactionsSql(schema: string): string {
+  return `
+    WITH stalled AS MATERIALIZED (
+      SELECT pid FROM pg_stat_activity
+      WHERE datname = current_database() AND xact_start IS NOT NULL AND wait_event IN ('ClientRead', 'ClientWrite')
+        AND state_change < now() - interval '${FROZEN_SECONDS} seconds')
+    SELECT pg_terminate_backend(pid) FROM stalled
+    WHERE pid IN (${serverTransactionsSql(schema)})`;
+}
+
+/** Returns a query for the process ids of the sessions in which a server of this store has an open transaction. */
+function serverTransactionsSql(schema: string): string {
+  return `
+    SELECT pid FROM pg_locks
+    WHERE locktype = 'advisory' AND classid = ${lockSpace(schema)}::oid AND objid = ${SERVER_TRANSACTION_LOCK}`;
 }

@@ -19,6 +19,8 @@ export interface TransactionsParams {
   readonly identity: DatabaseIdentity;
   /** If this is given, transactions take their time from it instead of from the database's clock. */
   readonly ownTime: (() => number) | undefined;
+  /** Returns the cause of the current outage. While there is one, calls fail at once instead of waiting for a timeout. */
+  outage(): string | undefined;
   onFault(fault: StoreFault): void;
 }
 
@@ -29,7 +31,6 @@ class BrokenConnection extends Outage {}
 
 /** Runs transactions on a pool of connections, and retries a transaction that conflicts with another. */
 export class Transactions {
-  #outage: string | undefined;
   readonly #pool: ConnectionPool;
   readonly #params: TransactionsParams;
 
@@ -38,22 +39,11 @@ export class Transactions {
     this.#params = params;
   }
 
-  /** The cause of the current outage, if any. While it is set, calls fail at once instead of waiting for a timeout. */
-  get outage(): string | undefined {
-    return this.#outage;
-  }
-
-  set outage(cause: string | undefined) {
-    this.#outage = cause;
-    // A host that has vanished does not close its connections. They are destroyed here, because each one would
-    // otherwise block a call until its query timed out.
-    if (cause !== undefined) this.#pool.reset(cause);
-  }
-
   async run<T>(work: Work<T>, options: RunOptions): Promise<T> {
     for (let runs = 1; ; runs++) {
       try {
-        if (this.outage !== undefined) throw new Outage(this.outage);
+        const cause = this.#params.outage();
+        if (cause !== undefined) throw new Outage(cause);
         return await this.#pool.use((connection) => this.#runOnce(connection, work, options, runs > 1));
       } catch (error) {
         if ((error instanceof Conflict || error instanceof BrokenConnection) && runs < MAX_RUNS) continue;
@@ -64,12 +54,6 @@ export class Transactions {
         throw error;
       }
     }
-  }
-
-  /** Refuses new transactions, waits for the running ones, and closes the connections. */
-  async close(): Promise<void> {
-    this.#outage = "the server is stopping";
-    await this.#pool.close();
   }
 
   async #runOnce<T>(connection: Connection, work: Work<T>, options: RunOptions, isRerun: boolean): Promise<T> {

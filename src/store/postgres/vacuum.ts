@@ -1,5 +1,6 @@
+import type pg from "pg";
 import type { ConnectionPool } from "./connection/pool.js";
-import { Outage, query } from "./session.js";
+import { query } from "./session.js";
 import { QUERY_TIMEOUT_MS } from "./settings.js";
 
 /** A vacuum reads every index whole, so a larger table waits for more dead rows: this many, and a share of its size. */
@@ -37,22 +38,15 @@ export class Vacuum {
     if (!isDue || startedAt < this.#restsUntil || !this.#pool.allowsSeveral) return;
     this.#deadRows = 0;
     // A failure needs no report, because autovacuum still does the work, and the watch reports an outage.
-    await this.#run().catch(() => {});
+    await this.#pool.use(({ client }) => this.#run(client)).catch(() => {});
     this.#restsUntil = performance.now() + REST_FACTOR * (performance.now() - startedAt);
   }
 
-  #run(): Promise<void> {
-    return this.#pool.use(async (connection) => {
-      const options = { timeoutMs: QUERY_TIMEOUT_MS };
-      try {
-        await query(connection.client, `VACUUM (SKIP_LOCKED) ${this.#table}`, undefined, options);
-        const sql = "SELECT reltuples FROM pg_class WHERE oid = $1::regclass";
-        const [size] = await query<[number]>(connection.client, sql, [this.#table], options);
-        this.#tableRows = size?.[0] ?? 0;
-      } catch (error) {
-        if (error instanceof Outage) this.#pool.discard(connection, error.message);
-        throw error;
-      }
-    });
+  async #run(client: pg.Client): Promise<void> {
+    const options = { timeoutMs: QUERY_TIMEOUT_MS };
+    await query(client, `VACUUM (SKIP_LOCKED) ${this.#table}`, undefined, options);
+    const sql = "SELECT reltuples FROM pg_class WHERE oid = $1::regclass";
+    const [size] = await query<[number]>(client, sql, [this.#table], options);
+    this.#tableRows = size?.[0] ?? 0;
   }
 }

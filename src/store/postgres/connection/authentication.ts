@@ -1,5 +1,7 @@
 import type { EventEmitter } from "node:events";
-import { badOption, type Options, oneOf } from "./options.js";
+import { readFileSync, statSync } from "node:fs";
+import { quote } from "../../../core/text.js";
+import { badOption, type Options, oneOf, userFile } from "./options.js";
 
 const METHODS = ["password", "md5", "gss", "sspi", "scram-sha-256", "oauth", "none"];
 
@@ -25,43 +27,64 @@ export function authenticationPolicyOf(options: Options): AuthenticationPolicy {
   };
 }
 
-/** Follows the authentication of one connection, and checks it against a policy. The driver has no such check. */
-export class AuthenticationCheck {
-  readonly #policy: AuthenticationPolicy;
-  #method = "none";
-  #offersChannelBinding = false;
-  #isScramUnfinished = false;
-
-  /** `messages` is the driver's connection, which emits each message from the server. */
-  constructor(policy: AuthenticationPolicy, messages: EventEmitter) {
-    this.#policy = policy;
-    messages.on("authenticationCleartextPassword", () => this.#begin("password"));
-    messages.on("authenticationMD5Password", () => this.#begin("md5"));
-    messages.on("authenticationSASL", ({ mechanisms }) => this.#begin("scram-sha-256", mechanisms));
-    messages.on("authenticationSASLFinal", () => {
-      this.#isScramUnfinished = false;
-    });
-  }
-
-  /** Throws if the method that the server has asked for is not allowed. Call this before the password is sent. */
-  checkMethod(): void {
-    if (!this.#policy.methods.includes(this.#method)) {
-      throw new Error(`the database's authentication method is "${this.#method}", which require_auth does not allow`);
-    }
-    if (this.#policy.needsChannelBinding && !this.#offersChannelBinding) {
+/**
+ * Follows the authentication of one connection, since the driver accepts any method. `messages` is the driver's
+ * connection. The returned check must pass before the password is sent, and again once the server has accepted.
+ */
+export function followAuthentication(policy: AuthenticationPolicy, messages: EventEmitter): (isOver: boolean) => void {
+  let method = "none";
+  let mechanisms: readonly string[] = [];
+  let isScramFinished = false;
+  const begin = (name: string) => (request: { mechanisms?: string[] }) => {
+    method = name;
+    mechanisms = request.mechanisms ?? [];
+    isScramFinished = false;
+  };
+  messages.on("authenticationCleartextPassword", begin("password"));
+  messages.on("authenticationMD5Password", begin("md5"));
+  messages.on("authenticationSASL", begin("scram-sha-256"));
+  messages.on("authenticationSASLFinal", () => {
+    isScramFinished = true;
+  });
+  return (isOver) => {
+    if (!policy.methods.includes(method))
+      throw new Error(`the database's authentication method is "${method}", which require_auth does not allow`);
+    if (policy.needsChannelBinding && !mechanisms.includes("SCRAM-SHA-256-PLUS"))
       throw new Error("channel_binding is require, but the database does not offer SCRAM over TLS");
+    if (isOver && mechanisms.length > 0 && !isScramFinished)
+      throw new Error("the database did not complete its SCRAM authentication");
+  };
+}
+
+/** The values that a line of the password file may have as its host, its port, its database and its user. */
+type Login = readonly (readonly string[])[];
+
+/** A field of the password file. A backslash escapes the next character. */
+const FIELD = /(?<=^|:)(?:\\.?|[^\\:])*/g;
+const GROUP_AND_OTHERS = 0o077;
+
+/** Returns the password from the options or from psql's password file. Throws if there is none. */
+export function passwordFor(login: Login, options: Options): string {
+  if (options.password !== undefined) return options.password;
+  const file = options.passfile ?? userFile(".pgpass", "pgpass.conf");
+  const stats = statSync(file, { throwIfNoEntry: false });
+  const missing = "the database asks for a password";
+  if (stats?.isFile()) {
+    if (process.platform !== "win32" && stats.mode & GROUP_AND_OTHERS) {
+      throw new Error(`${missing}, and ${quote(file)} is ignored because other users have access to it: chmod 600 it`);
     }
+    const password = findPassword(readFileSync(file, "utf8"), login);
+    if (password) return password;
   }
+  throw new Error(`${missing}, and there is none in the URL, in PGPASSWORD or in ${quote(file)}`);
+}
 
-  /** Throws if the server has accepted the connection without completing an allowed method. */
-  checkCompleted(): void {
-    this.checkMethod();
-    if (this.#isScramUnfinished) throw new Error("the database did not complete its SCRAM authentication");
+function findPassword(text: string, wanted: Login): string | undefined {
+  for (const line of text.split(/\r?\n/)) {
+    const fields = line.match(FIELD) ?? [];
+    const values = fields.map((field) => field.replace(/\\(.)/g, "$1"));
+    const isMatch = wanted.every((names, index) => fields[index] === "*" || names.includes(values[index] ?? ""));
+    if (isMatch && values.length > wanted.length) return values[wanted.length];
   }
-
-  #begin(method: string, saslMechanisms: readonly string[] = []): void {
-    this.#method = method;
-    this.#offersChannelBinding = saslMechanisms.includes("SCRAM-SHA-256-PLUS");
-    this.#isScramUnfinished = saslMechanisms.length > 0;
-  }
+  return undefined;
 }

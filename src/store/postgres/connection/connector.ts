@@ -3,11 +3,9 @@ import { Socket } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import pg from "pg";
 import { Outage, outage, query } from "../session.js";
-import { AuthenticationCheck } from "./authentication.js";
-import { DEFAULT_SOCKET_FOLDERS, type Destination, type Host, socketPath } from "./destination.js";
-import { HostList } from "./host-list.js";
+import { followAuthentication, passwordFor } from "./authentication.js";
+import { DEFAULT_SOCKET_FOLDERS, type Destination, type Host, HostList, socketPath } from "./destination.js";
 import { DatabaseIdentity, type IdentityRow } from "./identity.js";
-import { passwordFor } from "./password.js";
 
 export interface Connection {
   readonly client: pg.Client;
@@ -39,6 +37,7 @@ const FAILED_HANDSHAKE = /^(?!CERT_REVOKED).*(CERT|CRL|SSL|UNABLE_TO|EPROTO)/;
 /** The driver's error has no code. */
 const SERVER_HAS_NO_TLS = /does not support SSL/;
 
+const CLOSE_TIMEOUT_MS = 3000;
 const OTHER_HOST_MS = {
   /** How often a standby is asked for its timeline. */
   poll: 200,
@@ -59,11 +58,8 @@ export class Connector {
   #destinations: readonly Destination[];
   /** The hosts of the destination that has worked. It is not set before the first connection. */
   #hostList: HostList | undefined;
-  /** The host in use. */
+  /** The host in use. It is not set after a failure to connect, when a promotion may have gone unnoticed. */
   #host: Host | undefined;
-  #usesTls = false;
-  /** False after a failure to connect, when a promotion may have gone unnoticed. */
-  #knowsOtherHosts = false;
 
   constructor(destinations: readonly Destination[]) {
     this.#destinations = destinations;
@@ -71,147 +67,134 @@ export class Connector {
 
   /** Opens a connection that has run a query. Throws an `Outage` that gives the cause of each failed attempt. */
   async connect(signal?: AbortSignal): Promise<Connection> {
-    const causes = new Set<string>();
-    let isRefused = false;
+    const known = this.#hostList?.hosts.find((host) => host === this.#host);
+    const failures: unknown[] = [];
     for (const destination of this.#destinations) {
       const hostList = this.#hostList ?? new HostList(destination.hosts);
-      const first = this.#hostList ? this.#host : await this.#survey(destination, hostList);
-      const hosts = withFirst(hostList.hosts, first);
-      for (const [index, host] of hosts.entries()) {
-        try {
-          const others = this.#hostList ? hosts.slice(index + 1) : [];
-          const connection = await this.#connectToPrimary(destination, host, others, signal);
-          this.#hostList = hostList;
-          this.#host = host;
-          this.#knowsOtherHosts = true;
-          // The other destinations may be other databases, so they are never tried again.
-          this.#destinations = [destination];
-          return connection;
-        } catch (error) {
-          if (isLimit(error)) throw new TooManyConnections(error.message);
-          this.#knowsOtherHosts = false;
-          const where = hosts.length > 1 ? `${host.address ?? host.name} port ${host.port}: ` : "";
-          causes.add(`${where}${causeOf(error, destination)}`);
-          if (!(error instanceof pg.DatabaseError) || error.code === CANNOT_CONNECT_NOW) continue;
-          // As in psql, a refusal such as a wrong password ends the search, since the other hosts would repeat it.
-          isRefused = true;
-          break;
-        }
+      let connection: Candidate | undefined;
+      try {
+        const host = known ?? (await this.#findPrimary(destination, hostList, signal));
+        connection = await this.#connectToHost(destination, host, signal);
+        this.#checkWritable(destination, connection);
+        this.#hostList = hostList;
+        this.#host = host;
+        // The other destinations may be other databases, so they are never tried again.
+        this.#destinations = [destination];
+        return connection;
+      } catch (error) {
+        if (connection !== undefined) destroy(connection.client, "the connection is not usable");
+        if (isLimit(error)) throw new TooManyConnections(error.message);
+        if (this.#host === known) this.#host = undefined;
+        if (known !== undefined && hostList.hosts.length > 1) return this.connect(signal);
+        failures.push(error);
       }
     }
-    throw new (isRefused ? ConnectionRefusal : Outage)([...causes].join("; "));
+    throw failureOf(
+      failures,
+      failures.map((error) => outage(error).message),
+    );
   }
 
   /** Keeps a connection to each standby, to learn at once of its promotion, until `signal` aborts. */
   watchOtherHosts(signal: AbortSignal): void {
     // Each host adds listeners, and a signal warns if it has more than ten.
     setMaxListeners(0, signal);
-    void this.#watchList(this.#hostList as HostList, signal);
-  }
-
-  async #watchList(hostList: HostList, signal: AbortSignal): Promise<void> {
-    const watched = new Set<Host>();
-    while (!signal.aborted) {
-      for (const host of hostList.hosts.filter((each) => !watched.has(each))) {
-        watched.add(host);
-        void this.#watchHost(hostList, host, signal).then(() => watched.delete(host));
+    const hostList = this.#hostList as HostList;
+    const polled = new Set<Host>();
+    void repeat(OTHER_HOST_MS.refresh, signal, () => hostList.refresh());
+    void repeat(OTHER_HOST_MS.retry, signal, () => {
+      for (const host of hostList.hosts.filter((each) => this.#isOther(each) && !polled.has(each))) {
+        polled.add(host);
+        void Promise.allSettled([this.#poll(host, signal)]).then(() => polled.delete(host));
       }
-      await sleep(OTHER_HOST_MS.refresh, undefined, { signal }).then(
-        () => hostList.refresh(),
-        () => {},
-      );
-    }
+    });
   }
 
-  async #watchHost(hostList: HostList, host: Host, signal: AbortSignal): Promise<void> {
+  #isOther(host: Host): boolean {
+    const { hosts } = this.#hostList as HostList;
+    return host !== this.#host && hosts.length > 1 && hosts.includes(host);
+  }
+
+  async #poll(host: Host, signal: AbortSignal): Promise<void> {
     const destination = patient(this.#destinations[0] as Destination);
-    const isOther = (): boolean => host !== this.#host && hostList.hosts.length > 1 && hostList.hosts.includes(host);
-    while (!signal.aborted && hostList.hosts.includes(host)) {
-      if (isOther()) await this.#pollHost(destination, host, isOther, signal).catch(() => {});
-      await sleep(OTHER_HOST_MS.retry, undefined, { signal }).catch(() => {});
-    }
-  }
-
-  async #pollHost(destination: Destination, host: Host, isOther: () => boolean, signal: AbortSignal): Promise<void> {
     const { client, identity } = await this.#connectToHost(destination, host, signal);
-    const close = (): void => destroy(client, "the host is no longer watched");
-    signal.addEventListener("abort", close);
+    const stop = (): void => destroy(client, "the host is no longer watched");
+    signal.addEventListener("abort", stop);
     try {
-      for (let row = identity; isOther(); ) {
+      for (let row = identity; this.#isOther(host); ) {
         // New connections go straight to a promoted host, because the old primary may take long to respond.
         if (this.identity.observe(row)) this.#host = host;
         const [isStandby] = row;
         if (!isStandby) {
           // This may be another address of the primary in use, whose connections are limited.
-          await client.end();
+          await close(client);
           return await sleep(OTHER_HOST_MS.refresh - OTHER_HOST_MS.retry, undefined, { signal });
         }
         await sleep(OTHER_HOST_MS.poll, undefined, { signal });
         [row] = (await query(client, this.identity.sql, undefined, destination)) as [IdentityRow];
       }
     } finally {
-      signal.removeEventListener("abort", close);
-      close();
+      signal.removeEventListener("abort", stop);
+      stop();
     }
   }
 
   /**
-   * Returns the host that a start tries first. A start has no timeline to compare with, and would take an old primary
-   * for the current one. So it asks all hosts, and waits for those that are slow, full or starting.
+   * Asks all hosts for their timelines, and returns the first that the store may write to. A start has no timeline to
+   * compare with, and would take an old primary for the current one. So it waits for hosts that are slow, full or starting.
    */
-  async #survey(destination: Destination, hostList: HostList): Promise<Host | undefined> {
-    await Promise.race([hostList.refresh(), sleep(destination.timeoutMs, undefined, { ref: false })]);
+  async #findPrimary(destination: Destination, hostList: HostList, signal?: AbortSignal): Promise<Host> {
+    const isStart = this.#hostList === undefined;
+    if (isStart) await Promise.race([hostList.refresh(), sleep(destination.timeoutMs, undefined, { ref: false })]);
     const { hosts } = hostList;
-    if (hosts.length === 1) return undefined;
-    const deadline = performance.now() + OTHER_HOST_MS.patience;
-    const ask = (host: Host): Promise<IdentityRow | undefined> =>
-      this.#ask(patient(destination), host).catch(async (error: unknown) => {
-        const mayPass = isLimit(error) || (error instanceof pg.DatabaseError && error.code === CANNOT_CONNECT_NOW);
-        return mayPass && performance.now() < deadline ? ask(await sleep(OTHER_HOST_MS.retry, host)) : undefined;
-      });
-    const rows = await Promise.all(hosts.map(ask));
-    return hosts[rows.findIndex((row) => row !== undefined && this.identity.isLatestPrimary(row))];
+    if (hosts.length === 1) return hosts[0] as Host;
+    const deadline = performance.now() + (isStart ? OTHER_HOST_MS.patience : 0);
+    const answers = hosts.map((host) =>
+      this.#ask(isStart ? patient(destination) : destination, host, deadline, signal),
+    );
+    await Promise.allSettled(answers);
+    const failures: unknown[] = [];
+    const causes: string[] = [];
+    for (const [index, host] of hosts.entries()) {
+      try {
+        this.#checkWritable(destination, (await answers[index]) as Candidate);
+        return host;
+      } catch (error) {
+        failures.push(error);
+        causes.push(`${host.address ?? host.name} port ${host.port}: ${outage(error).message}`);
+      }
+    }
+    throw failures.find(isLimit) ?? failureOf(failures, causes);
   }
 
-  /** Learns a host's timeline. */
-  async #ask(destination: Destination, host: Host, signal?: AbortSignal): Promise<IdentityRow> {
-    const { client, identity } = await this.#connectToHost(destination, host, signal);
-    this.identity.observe(identity);
-    void client.end();
-    return identity;
-  }
-
-  /** Throws if the host is not one that the store can write to. `others` may have a later timeline. */
-  async #connectToPrimary(
-    destination: Destination,
-    host: Host,
-    others: Host[],
-    signal?: AbortSignal,
-  ): Promise<Connection> {
-    const { client, isPooled, identity, isReadOnly } = await this.#connectToHost(destination, host, signal);
+  /** Learns a host's timeline, on a connection that it closes. Until `deadline`, a full or starting host is asked again. */
+  async #ask(destination: Destination, host: Host, deadline: number, signal?: AbortSignal): Promise<Candidate> {
     try {
-      this.identity.observe(identity);
-      const [isStandby] = identity;
-      if (!isStandby && destination.needsReadWrite && isReadOnly) throw new Error("its transactions are read-only");
-      if (!isStandby && !this.#knowsOtherHosts)
-        await Promise.allSettled(others.map((other) => this.#ask(destination, other, signal)));
-      this.identity.checkHost(identity);
-      return { client, isPooled };
+      const candidate = await this.#connectToHost(destination, host, signal);
+      this.identity.observe(candidate.identity);
+      await close(candidate.client);
+      return candidate;
     } catch (error) {
-      destroy(client, "the connection is not usable");
-      throw error;
+      const mayPass = isLimit(error) || (error instanceof pg.DatabaseError && error.code === CANNOT_CONNECT_NOW);
+      if (!mayPass || performance.now() >= deadline) throw error;
+      await sleep(OTHER_HOST_MS.retry);
+      return this.#ask(destination, host, deadline, signal);
     }
   }
 
+  #checkWritable({ needsReadWrite }: Destination, { identity, isReadOnly }: Candidate): void {
+    const [isStandby] = identity;
+    if (!isStandby && needsReadWrite && isReadOnly) throw new Error("its transactions are read-only");
+    this.identity.checkHost(identity);
+  }
+
   async #connectToHost(destination: Destination, host: Host, signal: AbortSignal | undefined): Promise<Candidate> {
-    // A Unix socket never uses TLS. Elsewhere, a server that has needed TLS is not asked without it first.
+    // A Unix socket never uses TLS.
     const allowed = socketPath(host) === undefined ? destination.tls.attempts : [false];
     const errors: unknown[] = [];
-    for (const usesTls of withFirst(allowed, this.#usesTls || undefined)) {
+    for (const usesTls of allowed) {
       try {
-        const connection = await open(destination, host, usesTls, this.identity, signal);
-        this.#usesTls = usesTls;
-        return connection;
+        return await open(destination, host, usesTls, this.identity, signal);
       } catch (error) {
         errors.push(error);
         if (!mayBeWrongEncryption(error)) break;
@@ -222,7 +205,18 @@ export class Connector {
     if (second !== undefined && !SERVER_HAS_NO_TLS.test(first.message)) {
       second.message = `${first.message}; without TLS: ${second.message}`;
     }
-    throw second ?? first;
+    const last = second ?? first;
+    const isTlsCheck = !(last instanceof pg.DatabaseError) && /does not support SSL|certificate/.test(last.message);
+    if (isTlsCheck && destination.tls.advice !== undefined) last.message += ` (${destination.tls.advice})`;
+    throw last;
+  }
+}
+
+/** Runs `step`, and again `pauseMs` after each of its ends, until `signal` aborts. */
+async function repeat(pauseMs: number, signal: AbortSignal, step: () => unknown): Promise<void> {
+  while (!signal.aborted) {
+    await step();
+    await sleep(pauseMs, undefined, { signal }).catch(() => {});
   }
 }
 
@@ -248,8 +242,8 @@ async function open(
     user,
     database,
     password() {
-      authentication.checkMethod();
-      return passwordFor({ hosts, port: host.port, database, user }, options);
+      checkAuthentication(false);
+      return passwordFor([hosts, [String(host.port)], [database], [user]], options);
     },
     ssl: usesTls && tls.load(),
     sslnegotiation: usesTls && tls.isDirect ? "direct" : "postgres",
@@ -262,13 +256,13 @@ async function open(
   });
   // An error event must not end the process. A connection that breaks also fails its queries.
   client.on("error", () => {});
-  const authentication = new AuthenticationCheck(destination.authentication, client.connection);
+  const checkAuthentication = followAuthentication(destination.authentication, client.connection);
   const timer = setTimeout(() => destroy(client, "timeout expired"), destination.timeoutMs);
   const abort = (): void => destroy(client, outage(signal?.reason).message);
   signal?.addEventListener("abort", abort);
   try {
     await client.connect();
-    authentication.checkCompleted();
+    checkAuthentication(true);
     await identity.chooseSql(client);
     return await inspect(client, identity.sql);
   } catch (error) {
@@ -285,6 +279,13 @@ async function inspect(client: pg.Client, identitySql: string): Promise<Candidat
   const [[backend, isReadOnly, ...identity]] = (await query(client, sql)) as [[number, boolean, ...IdentityRow]];
   // A pooler gives its client an invented process id, which differs from the backend's.
   return { client, isPooled: backend !== (client as unknown as { processID: number }).processID, identity, isReadOnly };
+}
+
+/** Closes a connection, and waits a short time for the server to free its slot. */
+export async function close(client: pg.Client): Promise<void> {
+  const timer = setTimeout(() => destroy(client, "the database did not respond"), CLOSE_TIMEOUT_MS);
+  await client.end();
+  clearTimeout(timer);
 }
 
 /** Closes a connection without waiting for the server, and fails its queries with `cause`. */
@@ -320,13 +321,8 @@ function mayBeWrongEncryption(error: unknown): boolean {
   );
 }
 
-function causeOf(error: unknown, { tls }: Destination): string {
-  const { message } = outage(error);
-  const isTlsCheck = !(error instanceof pg.DatabaseError) && /does not support SSL|certificate/.test(message);
-  return isTlsCheck && tls.advice !== undefined ? `${message} (${tls.advice})` : message;
-}
-
-/** Returns the items with `first` moved to the front, if it is among them. */
-function withFirst<Item>(items: readonly Item[], first: Item | undefined): Item[] {
-  return [...items.filter((item) => item === first), ...items.filter((item) => item !== first)];
+function failureOf(errors: readonly unknown[], causes: readonly string[]): Outage {
+  const isRefusal = (error: unknown): boolean =>
+    error instanceof ConnectionRefusal || (error instanceof pg.DatabaseError && error.code !== CANNOT_CONNECT_NOW);
+  return new (errors.some(isRefusal) ? ConnectionRefusal : Outage)([...new Set(causes)].join("; "));
 }

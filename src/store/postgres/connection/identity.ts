@@ -76,11 +76,6 @@ export class DatabaseIdentity {
     return true;
   }
 
-  /** True if a host that has been observed is a primary that no promotion has replaced. */
-  isLatestPrimary([isStandby, database, timeline]: IdentityRow): boolean {
-    return !isStandby && timeline === this.#timelines.get(database);
-  }
-
   /** Throws if a host must not be written to. The first host that passes decides which database is the server's. */
   checkHost(row: IdentityRow): void {
     this.observe(row);

@@ -1,12 +1,23 @@
 import { SECOND } from "../../../core/time.js";
-import { Outage } from "../session.js";
-import { type Connection, ConnectionRefusal, type Connector, destroy, TooManyConnections } from "./connector.js";
-import { countFreeSlots, probeFreeSlots } from "./free-slots.js";
+import { Outage, outage, query } from "../session.js";
+import { type Connection, ConnectionRefusal, type Connector, close, destroy, TooManyConnections } from "./connector.js";
 
 /** How often the pool checks whether it may grow, or must make room for another server. */
 export const RESIZE_MS = 4 * SECOND;
 const IDLE_MS = 60 * SECOND;
-const CLOSE_TIMEOUT_MS = 3 * SECOND;
+const STOPPING = "the server is stopping";
+
+/** The connections that the tightest limit still allows. A superuser is bound by `max_connections` alone. */
+const FREE_SLOTS = `
+  SELECT least(
+    current_setting('max_connections')::int - count(*) - CASE WHEN rolsuper THEN 0 ELSE
+      current_setting('superuser_reserved_connections')::int
+      + coalesce(current_setting('reserved_connections', true)::int, 0) END,
+    CASE WHEN NOT rolsuper THEN nullif(rolconnlimit, -1) - count(*) FILTER (WHERE usename = rolname) END,
+    CASE WHEN NOT rolsuper THEN nullif(datconnlimit, -1) - count(*) FILTER (WHERE datid = d.oid) END)
+  FROM pg_catalog.pg_roles, pg_catalog.pg_database d, pg_catalog.pg_stat_activity
+  WHERE rolname = session_user AND d.datname = current_database() AND datid IS NOT NULL AND usename IS NOT NULL
+  GROUP BY rolsuper, rolconnlimit, datconnlimit`;
 
 export type Work<T> = (connection: Connection) => Promise<T>;
 
@@ -33,7 +44,7 @@ export class ConnectionPool {
   readonly #open = new Set<Connection>();
   /** The connections that are not in use, each with the time of its release. The most recently used one is last. */
   readonly #idle = new Map<Connection, number>();
-  readonly #closing = new Set<Promise<void>>();
+  readonly #closing = new Set<Promise<unknown>>();
   readonly #waiters: Waiter[] = [];
   readonly #reservedWaiters: Waiter[] = [];
   readonly #stop = new AbortController();
@@ -42,8 +53,6 @@ export class ConnectionPool {
   /** How many connections the pool may have for now, besides the reserved one. It is 0 if it could not open any. */
   #capacity: number;
   #isOpening = false;
-  /** True if the database has refused a new reserved connection, so that an open one must take its place. */
-  #isReservedRefused = false;
   #onEmpty: (() => void) | undefined;
 
   /** `first` becomes the reserved connection. `maximum` does not count it. */
@@ -61,7 +70,10 @@ export class ConnectionPool {
     return this.#capacity > 1;
   }
 
-  /** Runs `work` on a connection that nothing else uses meanwhile. Throws an `Outage` if none can be had. */
+  /**
+   * Runs `work` on a connection that nothing else uses meanwhile. Throws an `Outage` if none can be had. If `work`
+   * throws one, the connection is discarded.
+   */
   use<T>(work: Work<T>): Promise<T> {
     return this.#run(this.#waiters, work);
   }
@@ -79,21 +91,21 @@ export class ConnectionPool {
 
   /** Fails all callers and discards all connections. The pool opens new ones when it is next used. */
   reset(cause: string): void {
-    rejectAll(this.#waiters, new Outage(cause));
-    rejectAll(this.#reservedWaiters, new Outage(cause));
+    this.#failWaiters(cause);
+    this.#capacity = this.#maximum;
     for (const connection of this.#open) this.discard(connection, cause);
   }
 
   /** Ends any attempt to connect, and makes later attempts fail. The open connections can still be used. */
   stopConnecting(): void {
     clearInterval(this.#timer);
-    this.#stop.abort(new Error("the server is stopping"));
+    this.#stop.abort(new Error(STOPPING));
   }
 
   /** Fails the waiting callers, waits for the connections that are in use, and closes all connections. */
   async close(): Promise<void> {
     this.stopConnecting();
-    rejectAll(this.#waiters, new Outage("the server is stopping"));
+    this.#failWaiters(STOPPING);
     await new Promise<void>((resolve) => {
       this.#onEmpty = resolve;
       this.#dispatch();
@@ -101,18 +113,22 @@ export class ConnectionPool {
     await Promise.all(this.#closing);
   }
 
-  /** The number of open connections, besides the reserved one. */
+  /** The number of open connections, less one that is or will become the reserved one. */
   get #size(): number {
-    return this.#open.size - (this.#reserved === undefined ? 0 : 1);
+    return this.#open.size - 1;
   }
 
   async #run<T>(queue: Waiter[], work: Work<T>): Promise<T> {
+    if (this.#onEmpty !== undefined) throw new Outage(STOPPING);
     const connection = await new Promise<Connection>((resolve, reject) => {
       queue.push({ resolve, reject });
       this.#dispatch();
     });
     try {
       return await work(connection);
+    } catch (error) {
+      if (error instanceof Outage) this.discard(connection, error.message);
+      throw error;
     } finally {
       if (this.#open.has(connection)) this.#idle.set(connection, performance.now());
       this.#dispatch();
@@ -123,19 +139,23 @@ export class ConnectionPool {
   #dispatch(): void {
     // The most recently used connections go first, so that the others stay idle and can be closed.
     for (const connection of [...this.#idle.keys()].reverse()) {
-      if (this.#isReservedRefused) this.#reserve(connection);
+      if (this.#size >= this.#capacity) this.#reserved ??= connection;
       const isReserved = connection === this.#reserved;
-      const isSurplus = !isReserved && this.#size > this.#capacity;
+      const isSurplus = this.#onEmpty !== undefined || (!isReserved && this.#size > this.#capacity);
       const waiter = isSurplus ? undefined : this.#takeWaiter(isReserved);
-      if (waiter !== undefined) {
-        this.#idle.delete(connection);
-        waiter.resolve(connection);
-      } else if (isSurplus || this.#onEmpty !== undefined) {
-        this.#end(connection);
-      }
+      if (isSurplus) this.#end(connection);
+      if (waiter === undefined) continue;
+      this.#idle.delete(connection);
+      waiter.resolve(connection);
     }
-    if (!this.#isOpening && this.#needsConnection()) void this.#openOne();
+    const isWanted = this.#waiters.length > 0 || (this.#reservedWaiters.length > 0 && this.#reserved === undefined);
+    if (isWanted && this.#size < this.#capacity && !this.#isOpening) void this.#openOne();
     if (this.#open.size === 0) this.#onEmpty?.();
+  }
+
+  #failWaiters(cause: string): void {
+    for (const { reject } of [...this.#waiters.splice(0), ...this.#reservedWaiters.splice(0)])
+      reject(new Outage(cause));
   }
 
   #takeWaiter(isReserved: boolean): Waiter | undefined {
@@ -143,63 +163,39 @@ export class ConnectionPool {
     return this.#reservedWaiters.shift() ?? (this.#capacity === 0 ? this.#waiters.shift() : undefined);
   }
 
-  #needsConnection(): boolean {
-    if (this.#reservedWaiters.length > 0 && this.#reserved === undefined && !this.#isReservedRefused) return true;
-    return this.#waiters.length > 0 && (this.#size < this.#capacity || this.#open.size === 0);
-  }
-
   async #openOne(): Promise<void> {
     this.#isOpening = true;
     try {
       this.#add(await this.#connector.connect(this.#stop.signal));
     } catch (error) {
-      this.#onConnectFailure(error);
+      // If the database has neither kept the reserved connection nor responded, the others are probably dead too.
+      const isAway = this.#reserved === undefined && !(error instanceof ConnectionRefusal);
+      if (isAway || this.#open.size === 0) this.reset(outage(error).message);
+      else this.#capacity = error instanceof TooManyConnections && this.#size > 1 ? this.#size - 1 : this.#size;
     }
     this.#isOpening = false;
     this.#dispatch();
   }
 
-  #onConnectFailure(error: unknown): void {
-    if (this.#open.size === 0) rejectAll(this.#waiters, error);
-    if (this.#reserved === undefined) {
-      // Without a response from the database, the open connections are probably dead too. The watch must learn of it.
-      this.#isReservedRefused = error instanceof ConnectionRefusal && this.#open.size > 0;
-      if (!this.#isReservedRefused) rejectAll(this.#reservedWaiters, error);
-    }
-    this.#capacity = error instanceof TooManyConnections && this.#size > 1 ? this.#size - 1 : this.#size;
-  }
-
   #add(connection: Connection): void {
-    if (this.#open.size === 0) this.#capacity = this.#maximum;
     this.#open.add(connection);
     this.#idle.set(connection, performance.now());
-    if (this.#reserved === undefined) this.#reserve(connection);
+    this.#reserved ??= connection;
     connection.client.on("error", (error) => {
-      if (!this.#open.has(connection)) return;
       this.discard(connection, error.message);
       this.#dispatch();
     });
-  }
-
-  #reserve(connection: Connection): void {
-    this.#reserved = connection;
-    this.#isReservedRefused = false;
   }
 
   #remove(connection: Connection): void {
     this.#open.delete(connection);
     this.#idle.delete(connection);
     if (connection === this.#reserved) this.#reserved = undefined;
-    if (this.#open.size === 0) this.#isReservedRefused = false;
   }
 
   #end(connection: Connection): void {
     this.#remove(connection);
-    const timer = setTimeout(() => destroy(connection.client, "the database did not respond"), CLOSE_TIMEOUT_MS);
-    const closed: Promise<void> = connection.client.end().then(() => {
-      clearTimeout(timer);
-      this.#closing.delete(closed);
-    });
+    const closed: Promise<unknown> = close(connection.client).then(() => this.#closing.delete(closed));
     this.#closing.add(closed);
   }
 
@@ -224,18 +220,29 @@ export class ConnectionPool {
     if (this.#size === this.#maximum) return this.use(async (connection) => this.#end(connection)).catch(() => {});
     if (this.#isOpening) return;
     this.#isOpening = true;
-    await probeFreeSlots(this.#connector, this.#stop.signal);
+    await this.#probe();
     this.#isOpening = false;
     this.#dispatch();
   }
 
+  /** Returns how many more connections this role may open, or `Infinity` if it may not see that. */
   async #freeSlots(): Promise<number> {
     if (this.#reserved === undefined) return Infinity;
-    if (this.#reserved.isPooled) return probeFreeSlots(this.#connector, this.#stop.signal);
-    return this.useReserved((connection) => countFreeSlots(connection, RESIZE_MS)).catch(() => Infinity);
+    // A pooler tells its limit only to its administrator, but a connection to it costs little.
+    if (this.#reserved.isPooled) return this.#probe();
+    const count: Work<[number][]> = ({ client }) =>
+      query<[number]>(client, FREE_SLOTS, undefined, { timeoutMs: RESIZE_MS }).catch(() => []);
+    const [row] = await this.useReserved(count).catch(() => []);
+    return row?.[0] ?? Infinity;
   }
-}
 
-function rejectAll(waiters: Waiter[], error: unknown): void {
-  for (const waiter of waiters.splice(0)) waiter.reject(error);
+  /** Tries one more connection, and gives 0 if a limit refuses it and `Infinity` otherwise. */
+  async #probe(): Promise<number> {
+    try {
+      await close((await this.#connector.connect(this.#stop.signal)).client);
+    } catch (error) {
+      if (error instanceof TooManyConnections) return 0;
+    }
+    return Infinity;
+  }
 }
