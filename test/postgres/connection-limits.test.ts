@@ -166,3 +166,17 @@ test.skipIf(!PGBOUNCER).for([
   await load.stop();
   expect([load.errors, outages].flat()).toEqual([]);
 });
+
+test("closing lets a running transaction commit, and fails the calls that have no connection", async () => {
+  const { url } = await roleWithLimit(6);
+  const store = await openStore(`${url}?connections=1`, { clock: systemClock, diskReserveBytes: 0 });
+  let closed: Promise<void> | undefined;
+  const running = store.write(async () => {
+    const waiting = store.read(async () => {}).catch(String);
+    closed = store.close();
+    return await waiting;
+  });
+  expect(await running).toContain("the server is stopping");
+  await closed;
+  await expect(store.read(async () => {})).rejects.toThrow("the server is stopping");
+});
