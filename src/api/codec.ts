@@ -7,13 +7,13 @@ import {
   type MessageShape,
   toBinary,
 } from "@bufbuild/protobuf";
+import { FailTaskRequestSchema, FailTasksRequestSchema } from "../../gen/leasehold/v1/task_service_pb.js";
 import { invalidRequest } from "../core/checks.js";
 import { messageOf, ServiceError } from "../core/errors.js";
 import { LIMITS } from "../core/limits.js";
 import { printable } from "../core/text.js";
 import { checkBinaryRequest, tooManyFields } from "./check-binary-request.js";
 import { shortened } from "./error-info.js";
-import { acceptAnyErrorBytes, jsonTextOf } from "./error-text.js";
 import { checkJsonRequest } from "./json/check-request.js";
 
 acceptAnyErrorBytes();
@@ -79,4 +79,22 @@ function checkJsonFieldCount(bytes: Uint8Array): void {
       throw tooManyFields();
     }
   }
+}
+
+// A protobuf string must be valid Unicode, but a worker's error may hold any bytes, such as a child process's output.
+// The report of a failure must not be refused for that, so the decoders replace what is invalid in it.
+
+/** Matches one escape of a JSON string, or the two escapes of a surrogate pair. It captures a lone surrogate. */
+const JSON_ESCAPE = /\\ud[89ab]\w\w\\ud[c-f]\w\w|\\(ud[89a-f]\w\w)|\\./gi;
+
+/** Makes the binary decoder replace invalid UTF-8 in a FailTask's `error`. Call it before any request is decoded. */
+function acceptAnyErrorBytes(): void {
+  Object.assign(FailTaskRequestSchema.field.error, { utf8Validation: false });
+}
+
+/** Returns the text of a JSON request. It throws on invalid UTF-8, unless the request reports a failure. */
+function jsonTextOf(schema: DescMessage, bytes: Uint8Array): string {
+  const reportsFailure = schema === FailTaskRequestSchema || schema === FailTasksRequestSchema;
+  const text = new TextDecoder("utf-8", { fatal: !reportsFailure }).decode(bytes);
+  return reportsFailure ? text.replace(JSON_ESCAPE, (found, surrogate) => (surrogate ? "\ufffd" : found)) : text;
 }

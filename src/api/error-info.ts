@@ -1,5 +1,8 @@
+import { create, toBinary } from "@bufbuild/protobuf";
 import { BinaryWriter, WireType } from "@bufbuild/protobuf/wire";
-import { Code, type Reason } from "../core/errors.js";
+import { Metadata, type StatusObject } from "@grpc/grpc-js";
+import { StatusSchema } from "../../gen-google/google/rpc/status_pb.js";
+import { Code, type Reason, type ServiceError } from "../core/errors.js";
 
 export const ERROR_INFO = "google.rpc.ErrorInfo";
 export const ERROR_DOMAIN = "leasehold";
@@ -27,4 +30,25 @@ export function shortened(message: string): string {
   return bytes.length > LONGEST_MESSAGE_BYTES
     ? `${bytes.toString("utf8", 0, LONGEST_MESSAGE_BYTES)}...`
     : bytes.toString();
+}
+
+/** A request that breaks gRPC's own rules. It has the status code that gRPC prescribes, and no Leasehold reason. */
+export class ProtocolError extends Error {
+  override readonly name = "ProtocolError";
+  readonly code: number;
+
+  constructor(code: number, message: string) {
+    super(message);
+    this.code = code;
+  }
+}
+
+export function statusOf(error: ServiceError): StatusObject {
+  const { code, reason } = error;
+  const message = shortened(error.message);
+  const details = [{ typeUrl: `type.googleapis.com/${ERROR_INFO}`, value: encodeErrorInfo(reason) }];
+  const status = toBinary(StatusSchema, create(StatusSchema, { code, message, details }));
+  const metadata = new Metadata();
+  metadata.set("grpc-status-details-bin", Buffer.from(status));
+  return { code, details: message, metadata };
 }

@@ -1,7 +1,6 @@
 import { type Timestamp, timestampMs } from "@bufbuild/protobuf/wkt";
 import type { CronJob } from "../../gen/leasehold/v1/cron_service_pb.js";
-import type { GetStorageResponse } from "../../gen/leasehold/v1/queue_service_pb.js";
-import { type Queue, QueueMode, QueueState } from "../../gen/leasehold/v1/queue_service_pb.js";
+import { type GetStorageResponse, type Queue, QueueMode, QueueState } from "../../gen/leasehold/v1/queue_service_pb.js";
 import { isSuccess } from "../core/task.js";
 import { SECOND } from "../core/time.js";
 import { LATENCY_BOUNDS_MS, type Metrics, PUSH_OUTCOMES, type QueueMetrics } from "../engine/metrics.js";

@@ -4,7 +4,7 @@ import type { CancelSignal } from "../core/cancellation.js";
 import { ServiceError } from "../core/errors.js";
 import type { Log } from "../core/log.js";
 import { type Caller, hasRole } from "../core/principal.js";
-import type { Queue } from "../core/queue.js";
+import { DEFAULT_QUEUE, type Queue } from "../core/queue.js";
 
 /** What a handler knows of its call, whichever transport the call came over. */
 export interface Call {
@@ -82,4 +82,9 @@ export function toServiceError(error: unknown, method: string, log: Log): Servic
   if (error instanceof ServiceError) return error;
   log.error({ err: error, method }, "a call failed");
   return new ServiceError("INTERNAL", "the server failed; its log says why");
+}
+
+/** Returns the name of the queue that a request addresses. An empty name means the default queue. */
+export function queueName(given: string): string {
+  return given || DEFAULT_QUEUE;
 }

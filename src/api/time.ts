@@ -1,5 +1,5 @@
 import type { Duration, Timestamp } from "@bufbuild/protobuf/wkt";
-import { SECOND } from "../core/time.js";
+import { MICROS_PER_MS, SECOND } from "../core/time.js";
 
 const NANOS_PER_MS = 1_000_000;
 const NANOS_PER_MICRO = 1000;
@@ -35,4 +35,23 @@ export function wireTimeOfMicros(micros: number): WireTime {
     seconds: BigInt(Math.floor(micros / MICROS_PER_SECOND)),
     nanos: (micros % MICROS_PER_SECOND) * NANOS_PER_MICRO,
   };
+}
+
+// These functions convert the times in the messages of App Engine's SDKs.
+
+/**
+ * Converts to whole milliseconds. It rounds down, because an SDK gives a task that is due at once the present time as
+ * its ETA, and a lease that follows within the same millisecond must find that task.
+ */
+export function msOfMicros(micros: bigint): number {
+  return Math.floor(Number(micros) / MICROS_PER_MS);
+}
+
+export function microsOfMs(ms: number): bigint {
+  return BigInt(ms * MICROS_PER_MS);
+}
+
+/** Converts to whole milliseconds. A duration above 0 stays above 0, because a lease of 0 means a release. */
+export function msOfSeconds(seconds: number): number {
+  return seconds > 0 ? Math.max(1, Math.round(seconds * SECOND)) : seconds * SECOND;
 }

@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { isBase64 } from "../../src/api/json/base64.js";
+import { isBase64 } from "../../src/api/json/forms.js";
 import { KIB } from "../../src/core/limits.js";
 import { startWithQueues } from "../support/queue.js";
 import { call, openCall } from "./http.js";

@@ -1,7 +1,7 @@
 import type { ApplyConfigRequest, ApplyConfigResponse } from "../../../gen/leasehold/v1/queue_service_pb.js";
 import type * as tasks from "../../../gen/leasehold/v1/task_service_pb.js";
 import { readQueuePath, readTaskPath } from "../cloud-tasks/names.js";
-import { queueName } from "../v1/queue-name.js";
+import { queueName } from "../service.js";
 
 // These functions choose what the log says of each admin action. Nothing else of a request or a response is logged, so
 // they must never choose a payload, a header's value or a token.

@@ -2,16 +2,22 @@ import type { DescMethod } from "@bufbuild/protobuf";
 import type { Duration } from "@bufbuild/protobuf/wkt";
 import { Cancellation } from "../../core/cancellation.js";
 import { checkBatchSize } from "../../core/checks.js";
-import { type Outcome, ServiceError } from "../../core/errors.js";
+import { type Outcome, only, ServiceError } from "../../core/errors.js";
 import type { Log } from "../../core/log.js";
-import type { Caller, Role } from "../../core/principal.js";
-import type { Call, ServedService, StreamCall, StreamHandler, UnaryHandler } from "../service.js";
+import { type Caller, hasRole, isSameEmail, type Role } from "../../core/principal.js";
+import { quote } from "../../core/text.js";
+import {
+  type Call,
+  queueName,
+  type ServedService,
+  type StreamCall,
+  type StreamHandler,
+  type UnaryHandler,
+} from "../service.js";
 import { msOf } from "../time.js";
-import { queueName } from "../v1/queue-name.js";
 import type { Authenticator } from "./access.js";
 import type { Acls } from "./acls.js";
 import { AdminLog } from "./admin-log.js";
-import { checkQueueRule, checkRoles, needsAdmin } from "./checks.js";
 import { type QueueRule, type Rule, ruleOf } from "./rules.js";
 
 type Request = Parameters<UnaryHandler>[0];
@@ -153,4 +159,35 @@ class Guard {
 
 function isLongPoll(request: Request): boolean {
   return (msOf((request as { wait?: Duration }).wait) ?? 0) > 0;
+}
+
+function needsAdmin({ email }: Caller, method: DescMethod): ServiceError {
+  return denied(`${method.name} is for admins, and ${quote(email)} is not one`);
+}
+
+/** Returns, for each queue in order, `undefined` if the caller has the role there, or else the error. */
+async function checkRoles(
+  acls: Acls,
+  caller: Caller,
+  role: Role,
+  queues: readonly string[],
+): Promise<Outcome<undefined>[]> {
+  return (await acls.of(queues)).map((acl, index) => {
+    if (acl instanceof ServiceError) return acl;
+    if (hasRole(caller, role, acl)) return undefined;
+    return denied(`${quote(caller.email)} is not a ${role}_email in the acl of queue ${quote(queues[index] ?? "")}`);
+  });
+}
+
+async function checkQueueRule(acls: Acls, caller: Caller, rule: QueueRule, request: unknown): Promise<void> {
+  if (caller.admin) return;
+  only(await checkRoles(acls, caller, rule.role, [rule.queueOf(request)]));
+  const signed = rule.signsFor?.(request).find((email) => !isSameEmail(email, caller.email));
+  if (signed !== undefined) {
+    throw denied(`only an admin may have a request signed for ${quote(signed)}; this is ${quote(caller.email)}`);
+  }
+}
+
+function denied(detail: string): ServiceError {
+  return new ServiceError("PERMISSION_DENIED", detail);
 }

@@ -6,7 +6,7 @@ import type * as v2beta2 from "../../../gen-google/google/cloud/tasks/v2beta2/cl
 import type * as v2beta3 from "../../../gen-google/google/cloud/tasks/v2beta3/cloudtasks_pb.js";
 import type { Role } from "../../core/principal.js";
 import { readQueuePath, readTaskPath } from "../cloud-tasks/names.js";
-import { queueName } from "../v1/queue-name.js";
+import { queueName } from "../service.js";
 import * as actions from "./admin-actions.js";
 
 /** The caller needs a role on the one queue that the request names. */

@@ -6,9 +6,8 @@ import { enforcedRate } from "../../core/queue.js";
 import { HOUR, SECOND } from "../../core/time.js";
 import type { Context } from "../../engine/context.js";
 import { getQueue, type QueueReport } from "../../engine/tasks/inspect.js";
-import type { Call } from "../service.js";
-import { queueName } from "../v1/queue-name.js";
-import { microsOfMs } from "./values.js";
+import { type Call, queueName } from "../service.js";
+import { microsOfMs } from "../time.js";
 
 type Stats = MessageInitShape<typeof FetchQueueStatsResponse_StatsSchema>;
 

@@ -11,13 +11,12 @@ import { purgeQueue } from "../../engine/queues/queues.js";
 import type { EnqueuedTask, EnqueueRequest } from "../../engine/tasks/admission.js";
 import { deleteTasks } from "../../engine/tasks/delete-tasks.js";
 import { enqueue } from "../../engine/tasks/enqueue.js";
-import { type Call, type ServedService, served } from "../service.js";
-import { queueName } from "../v1/queue-name.js";
-import { readAddRequest } from "./add-request.js";
+import { type Call, queueName, type ServedService, served } from "../service.js";
+import { msOfSeconds } from "../time.js";
+import { readAddRequest, readText } from "./add-request.js";
 import type { CallLog } from "./call-log.js";
 import { queueStats } from "./queue-stats.js";
 import { isOverQuota, resultOf } from "./responses.js";
-import { msOfSeconds, readText } from "./values.js";
 
 export interface TaskQueueParts {
   readonly context: Context;

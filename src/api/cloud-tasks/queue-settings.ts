@@ -1,10 +1,13 @@
+import type { Duration } from "@bufbuild/protobuf/wkt";
+import type * as v2 from "../../../gen-google/google/cloud/tasks/v2/queue_pb.js";
+import type * as v2beta3 from "../../../gen-google/google/cloud/tasks/v2beta3/queue_pb.js";
 import type { HttpTarget as HttpTargetMessage } from "../../../gen-google/google/cloud/tasks/v2beta3/target_pb.js";
+import { invalidRequest } from "../../core/checks.js";
 import { type QueueMode, type QueueSettings, queueSettings } from "../../core/queue.js";
-import { type Field, givenNumber } from "./given-number.js";
 import { revisedHttpTarget } from "./http-target.js";
-import type { Mask } from "./mask.js";
+import { type Field, givenNumber, type Mask } from "./mask.js";
+import { type Routing, readRouting, routingOf } from "./request-fields.js";
 import { DEFAULT_RETRY, type GivenRetry, revisedAttempts, revisedBackoff } from "./retry-config.js";
-import { type Routing, readRouting, routingOf } from "./routing.js";
 
 /** The default values and the maximum values that Cloud Tasks uses. */
 const DEFAULT_RATE = 500;
@@ -83,4 +86,27 @@ function revisedTarget(before: string | null, [path, given]: GivenQueue["routing
   const part = (name: keyof Routing): string =>
     mask.covers(`${path}.${name}`) ? (given?.[name] ?? "") : routingOf(before)[name];
   return readRouting(path, { service: part("service"), version: part("version"), instance: part("instance") });
+}
+
+// These functions read the fields of a Queue that two of the three API versions have in common.
+
+export function sharedFields(queue: v2.Queue | v2beta3.Queue): Omit<GivenQueue, "mode" | "routing" | "burst"> {
+  const { httpTarget, rateLimits, retryConfig, stackdriverLoggingConfig } = queue;
+  return {
+    httpTarget,
+    rate: ["rate_limits.max_dispatches_per_second", rateLimits?.maxDispatchesPerSecond],
+    concurrency: ["rate_limits.max_concurrent_dispatches", rateLimits?.maxConcurrentDispatches],
+    attempts: ["retry_config.max_attempts", retryConfig?.maxAttempts],
+    retry: retryConfig,
+    logSamplingRatio: ["stackdriver_logging_config.sampling_ratio", stackdriverLoggingConfig?.samplingRatio],
+  };
+}
+
+export function checkNoTtl(queue: { readonly taskTtl?: Duration; readonly tombstoneTtl?: Duration }, mask: Mask): void {
+  if (queue.taskTtl && mask.covers("task_ttl")) {
+    throw invalidRequest("task_ttl is not supported, as tasks do not expire");
+  }
+  if (queue.tombstoneTtl && mask.covers("tombstone_ttl")) {
+    throw invalidRequest("tombstone_ttl is not supported, as the server has one setting for all queues");
+  }
 }

@@ -5,8 +5,8 @@ import type { QueueReport } from "../../engine/tasks/inspect.js";
 import { type WireTime, wireTime } from "../time.js";
 import { httpTargetMessage } from "./http-target.js";
 import { queueResource } from "./names.js";
+import { type RoutingView, routingView } from "./request-fields.js";
 import { type RetryView, retryView } from "./retry-config.js";
-import { type RoutingView, routingView } from "./routing.js";
 
 const STATES: Readonly<Record<QueueState, Queue_State>> = {
   running: Queue_State.RUNNING,

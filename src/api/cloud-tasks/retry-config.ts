@@ -4,8 +4,7 @@ import { LIMITS } from "../../core/limits.js";
 import { type RetrySettings, retrySettings } from "../../core/retry.js";
 import { SECOND } from "../../core/time.js";
 import type { WireTime } from "../time.js";
-import { type Field, givenNumber } from "./given-number.js";
-import type { Mask } from "./mask.js";
+import { type Field, givenNumber, type Mask } from "./mask.js";
 
 // This file converts the RetryConfig of a queue or a task, in both directions.
 

@@ -7,9 +7,15 @@ import { BLANK_SPEC, type TaskSpec } from "../../core/task-spec.js";
 import { describeDuration, MICROS_PER_MS, MINUTE, SECOND } from "../../core/time.js";
 import { microsOf } from "../time.js";
 import { Mask } from "./mask.js";
-import { type GivenToken, isIgnoredHeader, readMethod, readToken } from "./request-fields.js";
+import {
+  type GivenToken,
+  isIgnoredHeader,
+  type Routing,
+  readMethod,
+  readRouting,
+  readToken,
+} from "./request-fields.js";
 import { DEFAULT_RETRY, type GivenRetry, revisedAttempts, revisedBackoff } from "./retry-config.js";
-import { type Routing, readRouting } from "./routing.js";
 
 type Headers = Readonly<Record<string, string>>;
 

@@ -18,9 +18,8 @@ import { SECOND, wholeSeconds } from "../../core/time.js";
 import { microsOf, type WireTime, wireTime, wireTimeOfMicros } from "../time.js";
 import { type Attempts, attemptsOf } from "./attempts.js";
 import { type QueuePath, taskResource } from "./names.js";
-import { type OidcMessage, tokenMessage } from "./request-fields.js";
+import { type OidcMessage, type RoutingView, routingView, tokenMessage } from "./request-fields.js";
 import { type RetryView, retryView } from "./retry-config.js";
-import { type RoutingView, routingView } from "./routing.js";
 
 interface RequestFields {
   httpMethod: HttpMethod;

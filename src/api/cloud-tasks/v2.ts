@@ -6,7 +6,7 @@ import { type ServedService, served } from "../service.js";
 import { batchCalls } from "./batch-calls.js";
 import type { CloudTasksParts } from "./create-tasks.js";
 import { type QueueDialect, queueCalls } from "./queue-calls.js";
-import { sharedFields } from "./queue-fields.js";
+import { sharedFields } from "./queue-settings.js";
 import { type TaskDialect, taskCalls } from "./task-calls.js";
 
 const QUEUES: QueueDialect<typeof QueueSchema> = {

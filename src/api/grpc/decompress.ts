@@ -3,7 +3,7 @@ import { gunzip, gunzipSync, inflate, inflateSync } from "node:zlib";
 import { Code } from "../../core/errors.js";
 import { KIB } from "../../core/limits.js";
 import { quote } from "../../core/text.js";
-import { ProtocolError } from "./status.js";
+import { ProtocolError } from "../error-info.js";
 
 const DECOMPRESSORS = {
   gzip: { sync: gunzipSync, async: promisify(gunzip) },

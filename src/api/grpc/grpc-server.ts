@@ -1,22 +1,21 @@
+import { once } from "node:events";
+import type { SecureContextOptions } from "node:tls";
 import type { DescMethod } from "@bufbuild/protobuf";
-import { type handleUnaryCall, Server, ServerCredentials } from "@grpc/grpc-js";
+import { type handleServerStreamingCall, type handleUnaryCall, Server, ServerCredentials } from "@grpc/grpc-js";
 import { TaskService } from "../../../gen/leasehold/v1/task_service_pb.js";
 import { GRPC_LIMITS } from "../../backpressure/limits.js";
 import { Cancellation } from "../../core/cancellation.js";
 import { serverStopping } from "../../core/errors.js";
 import { MINUTE, SECOND } from "../../core/time.js";
 import { decodeRequest, encodeResponse } from "../codec.js";
-import { CLOSE_GRACE_MS, cannotListen, hostAndPort, type Listener, type ListenOptions } from "../listener.js";
+import { statusOf } from "../error-info.js";
+import { CLOSE_GRACE_MS, cannotListen, hostAndPort, type Listener, type ListenOptions, type Tls } from "../listener.js";
 import { type ServedService, type StreamHandler, toServiceError, type UnaryHandler } from "../service.js";
-import { authentication, authorizationIn } from "./authentication.js";
 import { callLimits } from "./call-limits.js";
 import { wideWindows } from "./flow-control.js";
 import { Pipeline, type PipelineStream } from "./pipeline.js";
-import { readGateOf, readGates } from "./read-gate.js";
-import { RenewableCredentials } from "./server-credentials.js";
-import { serverStream } from "./server-stream.js";
+import { authentication, authorizationIn, readGateOf, readGates } from "./read-gate.js";
 import { addStandardServices } from "./standard-services.js";
-import { statusOf } from "./status.js";
 
 const OPTIONS = {
   "grpc.max_concurrent_streams": GRPC_LIMITS.callsPerConnection,
@@ -28,10 +27,8 @@ const OPTIONS = {
   "grpc.enable_channelz": 0,
 } as const;
 
-export async function serveGrpc(
-  services: readonly ServedService[],
-  { host, port, access, tls, health, requestBudget, responseBudget, log }: ListenOptions,
-): Promise<Listener> {
+export async function serveGrpc(services: readonly ServedService[], options: ListenOptions): Promise<Listener> {
+  const { host, port, access, tls, health, requestBudget } = options;
   const interceptors = [readGates(requestBudget, [authentication(access), callLimits(), wideWindows()])];
   const server = new Server({ ...OPTIONS, interceptors });
   const unchanged = (bytes: Buffer): Buffer => bytes;
@@ -41,22 +38,17 @@ export async function serveGrpc(
       const path = `/${descriptor.typeName}/${method.name}`;
       if (method === TaskService.method.pipeline) {
         const open = (stream: PipelineStream): void => {
-          const pipeline = new Pipeline(stream, handlers, { health, requestBudget, responseBudget, log });
+          const pipeline = new Pipeline(stream, handlers, options);
           pipelines.add(pipeline);
           const unwatch = access.onRevoked(authorizationIn(stream.metadata), (error) => pipeline.close(error));
           stream.on("cancelled", unwatch).on("cancelled", () => pipelines.delete(pipeline));
         };
         server.register(path, open, unchanged, unchanged, "bidi");
       } else if (method.methodKind === "server_streaming") {
-        const handler = serverStream(method, streams[method.localName] as StreamHandler, { health, log });
+        const handler = serverStream(method, streams[method.localName] as StreamHandler, options);
         server.register(path, handler, unchanged, unchanged, "serverStream");
       } else {
-        const handler = unary(method, handlers[method.localName] as UnaryHandler, {
-          health,
-          requestBudget,
-          responseBudget,
-          log,
-        });
+        const handler = unary(method, handlers[method.localName] as UnaryHandler, options);
         server.register(path, handler, unchanged, unchanged, "unary");
       }
     }
@@ -86,12 +78,7 @@ export async function serveGrpc(
 function unary(
   method: DescMethod,
   handler: UnaryHandler,
-  {
-    health,
-    requestBudget,
-    responseBudget,
-    log,
-  }: Pick<ListenOptions, "health" | "requestBudget" | "responseBudget" | "log">,
+  { health, requestBudget, responseBudget, log }: ListenOptions,
 ): handleUnaryCall<Buffer, Buffer> {
   return async (call, respond) => {
     const cancellation = new Cancellation();
@@ -115,4 +102,48 @@ function unary(
       respond(statusOf(toServiceError(error, method.name, log)));
     }
   };
+}
+
+/** Serves a server-streaming method. Writes the handler's responses no faster than the caller reads them. */
+function serverStream(
+  method: DescMethod,
+  handler: StreamHandler,
+  { health, log }: ListenOptions,
+): handleServerStreamingCall<Buffer, Buffer> {
+  return async (stream) => {
+    if (stream.cancelled) return;
+    const cancelled = new AbortController();
+    const { signal } = cancelled;
+    stream.on("cancelled", () => cancelled.abort());
+    try {
+      health.checkStarted();
+      const request = decodeRequest(method.input, stream.request);
+      for await (const response of handler(request, { signal, authorization: authorizationIn(stream.metadata) })) {
+        if (!stream.write(encodeResponse(method.output, response))) await once(stream, "drain", { signal });
+      }
+      stream.end();
+    } catch (error) {
+      if (!signal.aborted) stream.emit("error", statusOf(toServiceError(error, method.name, log)));
+    }
+  };
+}
+
+/** The gRPC port's credentials. Unlike those of `createSsl`, they can change while the port is open. */
+class RenewableCredentials extends ServerCredentials {
+  constructor(tls: Tls) {
+    super({ requestCert: tls.clientCa !== undefined }, contextOptionsOf(tls));
+  }
+
+  renew(tls: Tls): void {
+    this.updateSecureContextOptions(contextOptionsOf(tls));
+  }
+
+  _equals(other: ServerCredentials): boolean {
+    return other === this;
+  }
+}
+
+function contextOptionsOf({ cert, key, clientCa }: Tls): SecureContextOptions {
+  // The variable is the one that all of gRPC's libraries read.
+  return { cert, key, ca: clientCa, ciphers: process.env.GRPC_SSL_CIPHER_SUITES };
 }

@@ -3,9 +3,9 @@ import { GRPC_LIMITS, overloaded, REQUEST_LIMITS } from "../../backpressure/limi
 import type { RequestBudget, Upload } from "../../backpressure/request-budget.js";
 import { Code, type ServiceError } from "../../core/errors.js";
 import { LIMITS, MIB } from "../../core/limits.js";
+import { ProtocolError } from "../error-info.js";
 import type { ByteReader } from "./byte-reader.js";
 import { claimedSize, decompressLarge, decompressSmall } from "./decompress.js";
-import { ProtocolError } from "./status.js";
 
 /** Every gRPC message has a prefix: one byte that says whether it is compressed, and four that give its length. */
 const PREFIX_BYTES = 5;

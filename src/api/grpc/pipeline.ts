@@ -12,11 +12,10 @@ import { Cancellation, type CancelSignal } from "../../core/cancellation.js";
 import { invalidRequest } from "../../core/checks.js";
 import type { ServiceError } from "../../core/errors.js";
 import { decodeRequest, encodeResponse } from "../codec.js";
+import { statusOf } from "../error-info.js";
 import type { ListenOptions } from "../listener.js";
 import { type ServedService, toServiceError, type UnaryHandler } from "../service.js";
-import { authorizationIn } from "./authentication.js";
-import { readGateOf } from "./read-gate.js";
-import { statusOf } from "./status.js";
+import { authorizationIn, readGateOf } from "./read-gate.js";
 
 export type PipelineStream = ServerDuplexStream<Buffer, Buffer>;
 

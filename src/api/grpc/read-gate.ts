@@ -10,12 +10,13 @@ import { EvictingBudget } from "../../backpressure/evicting-budget.js";
 import { GRPC_LIMITS } from "../../backpressure/limits.js";
 import type { RequestBudget } from "../../backpressure/request-budget.js";
 import type { PausableStream } from "../../backpressure/stream-budget.js";
-import { Code, type ServiceError } from "../../core/errors.js";
+import { Code, outcomeOf, type ServiceError, succeeded } from "../../core/errors.js";
 import { LIMITS } from "../../core/limits.js";
+import type { Access } from "../access/access.js";
+import { ProtocolError, statusOf } from "../error-info.js";
 import { ByteReader } from "./byte-reader.js";
 import { MessageReader } from "./message-reader.js";
 import { standardServiceOf } from "./standard-services.js";
-import { ProtocolError, statusOf } from "./status.js";
 
 const READ_GATE = Symbol("read gate");
 
@@ -211,4 +212,29 @@ export class ReadGate extends ServerInterceptingCall implements PausableStream {
       this.#lingering.release(call);
     });
   }
+}
+
+export function authorizationIn(metadata: Metadata): string | undefined {
+  return metadata.get("authorization")[0]?.toString();
+}
+
+/**
+ * Returns a check that refuses unauthenticated callers before their request is read. Health checks are exempt. This is
+ * the only access check for reflection, because a library serves reflection and no access rule covers it.
+ */
+export function authentication(access: Access): CallCheck {
+  return (gate, metadata) => {
+    if (gate.standardService === "health") return true;
+    const authorization = authorizationIn(metadata);
+    const caller = outcomeOf(() => access.authenticate(authorization));
+    if (!succeeded(caller)) {
+      gate.sendStatus(statusOf(caller));
+      return false;
+    }
+    if (gate.standardService === "reflection") {
+      const unwatch = access.onRevoked(authorization, (error) => gate.sendStatus(statusOf(error)));
+      gate.stream.once("close", unwatch);
+    }
+    return true;
+  };
 }

@@ -1,3 +1,4 @@
+import type { AdminService } from "../../../gen/leasehold/v1/admin_service_pb.js";
 import type * as pb from "../../../gen/leasehold/v1/queue_service_pb.js";
 import { readQueueFile } from "../../config/queue-file.js";
 import { invalidRequest } from "../../core/checks.js";
@@ -7,9 +8,8 @@ import type { Context } from "../../engine/context.js";
 import { applyConfig } from "../../engine/queues/apply-config.js";
 import { deleteQueue, purgeQueue, putQueue, setPaused } from "../../engine/queues/queues.js";
 import { getAccount, getQueue, listQueues } from "../../engine/tasks/inspect.js";
-import { type Handlers, readableBy } from "../service.js";
+import { type Handlers, queueName, readableBy, type StreamHandlers } from "../service.js";
 import { changeMessage, queueMessage, readQueueSettings } from "./queue-messages.js";
-import { queueName } from "./queue-name.js";
 
 /** The additions since version 0.1.0. queue_service.proto says what each name covers. */
 const FEATURES = ["failure_handling", "flow_control"];
@@ -74,4 +74,12 @@ function readContent(content: Uint8Array): ReturnType<typeof readQueueFile> {
   } catch (error) {
     throw error instanceof SetupError ? new ServiceError("INVALID_CONFIG", error.message) : error;
   }
+}
+
+export function adminStreams({ store }: Context): StreamHandlers<typeof AdminService> {
+  return {
+    async *backupStore(_request, { signal }) {
+      for await (const { data, totalBytes } of store.backup(signal)) yield { data, totalBytes: BigInt(totalBytes) };
+    },
+  };
 }

@@ -8,9 +8,8 @@ import type { LeaseRequest } from "../../engine/pull/lease-waiters.js";
 import type { LeaseChange } from "../../engine/pull/modify-leases.js";
 import type { EnqueueRequest } from "../../engine/tasks/admission.js";
 import type { Deletion } from "../../engine/tasks/delete-tasks.js";
-import type { Call } from "../service.js";
+import { type Call, queueName } from "../service.js";
 import { msOf } from "../time.js";
-import { queueName } from "./queue-name.js";
 import { readTaskSpec } from "./task-messages.js";
 
 // These functions turn the requests of TaskService into the values that the engine takes.

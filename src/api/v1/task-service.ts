@@ -17,10 +17,9 @@ import { summarizeTasks } from "../../engine/tasks/summarize-tasks.js";
 import { confirmRequest } from "../../push/confirmation.js";
 import type { Dispatcher } from "../../push/dispatcher.js";
 import { waitingReason } from "../../push/waiting-reason.js";
-import type { Handlers } from "../service.js";
+import { type Handlers, queueName } from "../service.js";
 import { msOf, type WireTime, wireTime } from "../time.js";
 import { tagsMessage } from "./flow-control-messages.js";
-import { queueName } from "./queue-name.js";
 import {
   failureMessage,
   leasedTaskMessage,
