@@ -8,42 +8,7 @@ export { readTaskHeaders, type TaskHeaders } from "./push/task-headers.js";
 export { type VerifyOptions, verifyTaskHeaders } from "./push/verify.js";
 export type { Queue } from "./queue.js";
 export { PermanentTaskFailure, RetryLater } from "./thrown.js";
-export type {
-  Acl,
-  AppliedConfig,
-  ApplyConfigOptions,
-  Attempt,
-  CallOptions,
-  ClientOptions,
-  ConfigChange,
-  CronJob,
-  EnqueueAllOptions,
-  EnqueuedTask,
-  FailTaskOptions,
-  FailTaskResult,
-  FlowControl,
-  HttpMethod,
-  Lease,
-  LeasedTask,
-  LeaseOptions,
-  ListTasksOptions,
-  ModifyLeaseOptions,
-  QueueInfo,
-  QueueSettings,
-  QueueStats,
-  QueueSummary,
-  RescheduleOptions,
-  RetryParameters,
-  ServerInfo,
-  StorageUsage,
-  TagList,
-  Task,
-  TaskPage,
-  TaskSpec,
-  TaskState,
-  TaskSummary,
-  TlsOptions,
-} from "./types.js";
+export type * from "./types.js";
 export type {
   BatchHandler,
   StopOptions,

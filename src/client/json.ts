@@ -69,9 +69,8 @@ function isEmptied(value: object): boolean {
   if (isError(value) || types.isMap(value) || types.isSet(value) || types.isPromise(value)) return true;
   if (ArrayBuffer.isView(value)) return true;
   if (Object.keys(value).length > 0 || types.isBoxedPrimitive(value)) return false;
-  // An instance with no keys may just have no field set. A built-in class, or one with private fields, shows otherwise.
-  const hasGetters = Object.values(Object.getOwnPropertyDescriptors(prototype)).some(({ get }) => get);
-  return hasGetters || Symbol.toStringTag in value || Symbol.iterator in value;
+  // An instance with no keys is truly empty only if its class has no getter or method that could give a hidden content.
+  return Reflect.ownKeys(prototype).some((key) => key !== "constructor") || Symbol.toStringTag in value;
 }
 
 function classOf(value: object): string {

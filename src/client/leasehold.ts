@@ -1,3 +1,5 @@
+import { fromBinary } from "@bufbuild/protobuf";
+import { AdminService, type BackupStoreResponse } from "../../gen/leasehold/v1/admin_service_pb.js";
 import { CronService } from "../../gen/leasehold/v1/cron_service_pb.js";
 import { QueueService } from "../../gen/leasehold/v1/queue_service_pb.js";
 import { TaskService } from "../../gen/leasehold/v1/task_service_pb.js";
@@ -10,7 +12,10 @@ import { type ClientContext, Queue } from "./queue.js";
 import { changeOf, cronJobOf, queueInfoOf } from "./responses.js";
 import * as check from "./shapes.js";
 import { NOT_REPEATABLE, READ_ONLY } from "./transport/call.js";
+import { pathOf, unchanged } from "./transport/channel.js";
 import { Connection } from "./transport/connection.js";
+import { type CallStatus, statusError } from "./transport/status.js";
+import { Lane } from "./transport/stream.js";
 import { Transport } from "./transport/transport.js";
 import type * as t from "./types.js";
 import { stopOptions } from "./worker/settings.js";
@@ -161,5 +166,32 @@ export class Leasehold {
     const { graceSeconds = DEFAULT_GRACE_SECONDS } = options;
     this.#ignoreSignals?.();
     this.#ignoreSignals = stopOnSignals({ graceSeconds, workers: this.#context.workers, close: () => this.close() });
+  }
+}
+
+const BACKUP = AdminService.method.backupStore;
+
+/**
+ * Streams a copy of the server's store, no faster than the consumer reads it. This is for the command line, and is not
+ * part of the client's public API.
+ */
+export async function* backupPieces(connection: Connection): AsyncGenerator<{ data: Uint8Array; totalBytes: number }> {
+  const channel = await connection.connect();
+  const { client, metadata } = channel;
+  const decode = (bytes: Buffer): BackupStoreResponse => fromBinary(BACKUP.output, bytes);
+  const stream = client.makeServerStreamRequest(pathOf(BACKUP), unchanged, decode, Buffer.alloc(0), metadata);
+  let silence: LeaseholdError | undefined;
+  const stopWatching = new Lane(Number.POSITIVE_INFINITY).watch(channel, (error) => {
+    silence = error;
+    stream.cancel();
+  });
+  try {
+    for await (const { data, totalBytes } of stream) yield { data, totalBytes: Number(totalBytes) };
+  } catch (failure) {
+    throw silence ?? statusError(failure as CallStatus, channel.address);
+  } finally {
+    stopWatching();
+    // Cancelling emits an "error" event, which would crash the process if it had no listener.
+    stream.on("error", () => {}).cancel();
   }
 }

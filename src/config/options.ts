@@ -81,7 +81,8 @@ function itemsOf(value: unknown): readonly unknown[] {
 }
 
 function parse<T>(setting: Setting<T>, given: unknown): T {
-  const isScalar = given instanceof URL || ["string", "number", "boolean"].includes(typeof given);
+  const isUrl = Object.prototype.toString.call(given) === "[object URL]";
+  const isScalar = isUrl || ["string", "number", "boolean"].includes(typeof given);
   const text = isScalar ? String(given) : inspect(given, { depth: -1 });
   const value = isScalar ? interpret(setting.type, text.trim()).value : undefined;
   if (value === undefined) throw new UsageError(badValueMessage(optionOf(setting), setting.type, text));

@@ -108,6 +108,12 @@ export class SetupError extends Error {
   override readonly name: string = "SetupError";
 }
 
+/**
+ * Does not use `instanceof`, which Node's own errors fail inside Jest's sandbox. A failure to connect to a host with
+ * several addresses is an `AggregateError` with no message of its own.
+ */
 export function messageOf(error: unknown): string {
-  return error instanceof Error ? error.message : String(error);
+  const { message, errors }: Partial<AggregateError> = Object(error);
+  if (typeof message !== "string") return String(error);
+  return message === "" && Array.isArray(errors) ? errors.map(messageOf).join("; ") : message;
 }

@@ -1,13 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import {
-  type FlowControl,
-  type Leasehold,
-  LeaseholdError,
-  type Queue,
-  type QueueInfo,
-  type TaskState,
-  type TaskSummary,
-} from "../client/index.js";
+import { hasReason } from "../client/error.js";
+import type { FlowControl, Leasehold, Queue, QueueInfo, TaskState, TaskSummary } from "../client/index.js";
 import { LIMITS } from "../core/limits.js";
 import { DEFAULT_QUEUE, type QueueConfig, queueSettings } from "../core/queue.js";
 import type { RunningServer } from "../server.js";
@@ -65,9 +58,10 @@ export async function runDueTasks(run: PushRun): Promise<PushOutcome[]> {
 /** Resolves with false if an earlier handler has deleted the task, or if it must wait for another task of its tag. */
 async function tryToSend(queue: Queue, name: string): Promise<boolean> {
   try {
-    return (await unlessGone(queue.runTask(name).then(() => true))) ?? false;
+    await queue.runTask(name);
+    return true;
   } catch (error) {
-    if (error instanceof LeaseholdError && error.reason === "OVERLOADED") return false;
+    if (hasReason(error, "OVERLOADED", "UNKNOWN_TASK")) return false;
     throw error;
   }
 }
@@ -123,7 +117,7 @@ export async function listAll(queue: Queue, state?: TaskState): Promise<TaskSumm
 /** Resolves with the call's result, or with `undefined` if the call's task no longer exists. */
 export function unlessGone<T>(call: Promise<T>): Promise<T | undefined> {
   return call.catch((error: unknown) => {
-    if (error instanceof LeaseholdError && error.reason === "UNKNOWN_TASK") return undefined;
+    if (hasReason(error, "UNKNOWN_TASK")) return undefined;
     throw error;
   });
 }

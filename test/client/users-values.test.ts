@@ -67,7 +67,7 @@ test("an AggregateError is recorded with its inner errors, also as a cause or in
 
 class Account {
   #balance = 1;
-  get balance() {
+  balance() {
     return this.#balance;
   }
 }

@@ -1,7 +1,6 @@
-import { backupPieces } from "../../client/backup.js";
 import { connectionSettings } from "../../client/environment.js";
 import { detailOf, LeaseholdError } from "../../client/error.js";
-import { Leasehold } from "../../client/leasehold.js";
+import { backupPieces, Leasehold } from "../../client/leasehold.js";
 import { Connection, Unreachable } from "../../client/transport/connection.js";
 import type { CallOptions } from "../../client/types.js";
 import { SetupError } from "../../core/errors.js";

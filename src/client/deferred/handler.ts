@@ -29,10 +29,13 @@ export interface Registry {
 }
 
 /**
- * The task being run. All `Deferred` objects share it, so a call deferred through any of them inherits the namespace of
- * the running task.
+ * The task being run. All `Deferred` objects share it, even those of another copy of the client, so a call deferred
+ * through any of them inherits the namespace of the running task.
  */
-export const runningTask = new AsyncLocalStorage<TaskHeaders>();
+const RUNNING_TASK = Symbol.for("leasehold.runningTask");
+const globals = globalThis as { [RUNNING_TASK]?: AsyncLocalStorage<TaskHeaders> };
+globals[RUNNING_TASK] ??= new AsyncLocalStorage();
+export const runningTask = globals[RUNNING_TASK];
 
 interface TextResponse {
   readonly status: number;

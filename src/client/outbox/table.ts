@@ -1,4 +1,5 @@
 import { clientError, LeaseholdError } from "../error.js";
+import { messageOf } from "../thrown.js";
 import { FORMAT } from "./row.js";
 
 /** The operations that differ between SQLite and PostgreSQL. */
@@ -42,7 +43,7 @@ export function schema(serialKey: string): string {
  */
 export function databaseError(error: unknown): LeaseholdError {
   if (error instanceof LeaseholdError) return error;
-  return clientError("TRANSIENT_ERROR", `the outbox's database failed: ${(error as Error).message}`, error);
+  return clientError("TRANSIENT_ERROR", `the outbox's database failed: ${messageOf(error)}`, error);
 }
 
 /**
