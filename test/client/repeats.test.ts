@@ -2,9 +2,11 @@ import { once } from "node:events";
 import { connect, createServer } from "node:http2";
 import type { AddressInfo } from "node:net";
 import { expect, onTestFinished, test, vi } from "vitest";
+import type { EnqueueTasksRequest } from "../../gen/leasehold/v1/task_service_pb.js";
 import { MINUTE } from "../../src/core/time.js";
 import { clientOf, deadAddress, errorOf, keepStreamsFresh, startProxy } from "../support/client.js";
 import { numbered, storedTags, tagsOf } from "../support/deployment.js";
+import { startGrpcProxy } from "../support/grpc-proxy.js";
 import { namesOf, startWithQueues, times } from "../support/queue.js";
 import { startWithWatchedStore } from "../support/watched-store.js";
 
@@ -49,6 +51,23 @@ test("a batch is repeated whole, although one of its calls was aborted", async (
   const both = () => Promise.all([errorOf(jobs.enqueue({}, { signal: abort.signal })), jobs.enqueue()]);
   const [error, task] = await loseResponse(2, both, () => abort.abort());
   expect([error.reason, await stored()]).toEqual(["CANCELLED", [expect.any(String), task.name]]);
+});
+
+test("an atomic list whose repeat was refused is not stored by a first attempt that arrives late", async () => {
+  const { server } = await startWithQueues({ storageLimit: 1000 });
+  const direct = clientOf(server.address).queue("jobs");
+  const spy = await startGrpcProxy(() => server.address);
+  const link = await startProxy(() => spy.address);
+  const jobs = clientOf(link.address).queue("jobs");
+  await jobs.enqueue({ name: "filler", payload: new Uint8Array(900) });
+  link.hold();
+  const refusal = errorOf(jobs.enqueueAll([{}, {}], { atomic: true }));
+  await expect.poll(() => spy.requests).toHaveLength(2);
+  link.cut();
+  expect((await refusal).reason).toBe("STORAGE_LIMIT_EXCEEDED");
+  await direct.deleteTask("filler");
+  await server.tasks.enqueueTasks(spy.requests[1].value as EnqueueTasksRequest);
+  expect((await direct.listTasks()).tasks).toEqual([]);
 });
 
 test("the outcome is unknown only if no server answers until the deadline", async () => {

@@ -84,7 +84,7 @@ export class EnqueueBatcher extends Batcher {
   }
 
   #write(batch: SentBatch, stream: Stream, afterRequestId = ""): void {
-    const { strategy, pendingCalls, requestId } = batch;
+    const { strategy, pendingCalls, requestId, isInDoubt: isRepeat } = batch;
     batch.stream = stream;
     for (const { call } of pendingCalls) {
       call.sentTo = stream.channel.address;
@@ -93,7 +93,7 @@ export class EnqueueBatcher extends Batcher {
     }
     const { requests, atomic } = (strategy.merge(pendingCalls) as { value: EnqueueTasksRequest }).value;
     stream.send(
-      { case: "enqueueTasks", value: { requests, atomic, requestId, afterRequestId } },
+      { case: "enqueueTasks", value: { requests, atomic, requestId, afterRequestId, isRepeat } },
       {
         onResponse: (result) => {
           strategy.distribute(pendingCalls, result);

@@ -71,17 +71,16 @@ function enqueueHandler(context: AdmissionContext): BatchHandler<EnqueueCall, Ca
       if (earlier) return earlier;
       const firstTaskId = nextTaskId;
       nextTaskId += items.length;
-      const outcomes = items.map((item, index) =>
+      const admitted = items.map((item, index) =>
         succeeded(item) ? outcomeOf(() => admission.admit(item, firstTaskId + index)) : item,
       );
-      if (isAllOrNothing && !outcomes.every(succeeded)) {
-        const error = skipped();
-        return mapOutcomes(outcomes, () => error);
-      }
+      const skip = isAllOrNothing && !admitted.every(succeeded) ? skipped() : undefined;
+      const outcomes = skip ? mapOutcomes<EnqueuedTask, EnqueuedTask>(admitted, () => skip) : admitted;
       accepted.push(...outcomes.filter(succeeded));
-      // The records of calls that stored nothing would use up the disk's reserve.
       const hasTasks = outcomes.some(succeeded);
-      if (identity && (hasTasks || !outcomes.some(isDiskFull))) {
+      // Calls that a full disk refuses are not remembered either, since their records would use up its reserve.
+      const isRefused = skip !== undefined || (!hasTasks && outcomes.some(isDiskFull));
+      if (identity && (!isRefused || identity.isRepeat)) {
         // Ids that no task took may be set aside again, so they say nothing about the order of calls.
         records.add(identity, mapOutcomes(outcomes, receiptOf), hasTasks ? firstTaskId : 0, tx.now);
       }

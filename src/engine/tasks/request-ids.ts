@@ -28,6 +28,15 @@ export interface RequestIdentity {
   /** The key of the request that must have been carried out before this one. */
   readonly afterKey: string | undefined;
   readonly fingerprint: Uint8Array;
+  /** Whether an earlier attempt may still arrive, which must then find even a refusal remembered. */
+  readonly isRepeat: boolean;
+}
+
+interface RequestFields {
+  readonly requestId: string;
+  readonly afterRequestId?: string;
+  readonly atomic?: boolean;
+  readonly isRepeat?: boolean;
 }
 
 type Item = Outcome<{ readonly queue: string; readonly spec: TaskSpec }>;
@@ -37,17 +46,17 @@ type Exception = [index: number, result: Receipt | { reason: Reason; detail: str
 
 /** Returns `undefined` for a request that has no id. */
 export function identityOf(
-  request: { readonly requestId: string; readonly afterRequestId?: string; readonly atomic?: boolean },
+  { requestId, afterRequestId, atomic = false, isRepeat = false }: RequestFields,
   items: readonly Item[],
   caller: Caller | undefined,
 ): RequestIdentity | undefined {
-  const { requestId, afterRequestId, atomic = false } = request;
   if (requestId === "" && afterRequestId) throw invalidRequest("after_request_id needs a request_id");
   if (requestId === "") return undefined;
   return {
     key: keyOf("request_id", requestId, caller),
     afterKey: afterRequestId ? keyOf("after_request_id", afterRequestId, caller) : undefined,
     fingerprint: fingerprintOf(items, atomic),
+    isRepeat,
   };
 }
 
