@@ -3,10 +3,11 @@ import { DEFAULT_PRIORITIES, PRIORITY, withPriority } from "../core/priority.js"
 import type { CountedQueue, Generation, PendingTagWork, Queue, QueueOrigin, QueueSettings } from "../core/queue.js";
 import type { RetrySettings } from "../core/retry.js";
 import type { History, PushRequest, Stage, Task, TaskHead, TaskSummary } from "../core/task.js";
+import { columnList, type RowOf } from "./columns.js";
 import type { RequestRecord } from "./store.js";
 
 // This file defines how values are laid out in rows, which is the same in every database. Rows are read as arrays,
-// because that is fastest in the drivers. Each list of columns is therefore followed by a tuple type in the same order.
+// because that is fastest in the drivers. The functions below a list of columns therefore follow its order.
 
 export const WAITING = 0;
 export const LEASED = 1;
@@ -44,33 +45,40 @@ function fromJson<T>(text: string | null): T | null {
   return text === null ? null : (JSON.parse(text) as T);
 }
 
-export const HEAD_COLUMNS = "id, name, size, retry, stage, due, eta, token, attempts, history, tag, priority";
-export type HeadRow = [
-  id: number,
-  name: string,
-  size: number,
-  retry: string | null,
-  stage: number,
-  due: number,
-  eta: number,
-  token: number,
-  attempts: number,
-  history: string | null,
-  tag: string | null,
-  priority: number,
-];
+/** The columns that change during a task's life. */
+export const PROGRESS = [
+  ["stage", "smallint"],
+  ["due", "bigint"],
+  ["eta", "bigint"],
+  ["token", "bigint"],
+  ["attempts", "integer"],
+  ["history", "text", "null"],
+] as const;
+const HEAD = [
+  ["id", "bigint"],
+  ["name", "text"],
+  ["size", "integer"],
+  ["retry", "text", "null"],
+  ...PROGRESS,
+  ["tag", "text", "null"],
+  ["priority", "smallint"],
+] as const;
+export const SUMMARY = [
+  ...HEAD,
+  ["namespace", "text"],
+  ["created_at", "bigint"],
+  ["request", "text", "null"],
+  ["dedup_key", "text", "null"],
+] as const;
+export const TASK = [...SUMMARY, ["payload", "bytea"]] as const;
 
-export const SUMMARY_COLUMNS = `${HEAD_COLUMNS}, namespace, created_at, request, dedup_key`;
-export type SummaryRow = [
-  ...HeadRow,
-  namespace: string,
-  createdAt: number,
-  request: string | null,
-  dedupKey: string | null,
-];
-
-export const TASK_COLUMNS = `${SUMMARY_COLUMNS}, payload`;
-export type TaskRow = [...SummaryRow, payload: Uint8Array];
+export const PROGRESS_COLUMNS = columnList(PROGRESS);
+export const HEAD_COLUMNS = columnList(HEAD);
+export const SUMMARY_COLUMNS = columnList(SUMMARY);
+export const TASK_COLUMNS = columnList(TASK);
+export type HeadRow = RowOf<typeof HEAD>;
+export type SummaryRow = RowOf<typeof SUMMARY>;
+export type TaskRow = RowOf<typeof TASK>;
 
 export function headOf(row: HeadRow | SummaryRow | TaskRow): TaskHead {
   return {
@@ -108,18 +116,17 @@ function requestJson(request: PushRequest | null): string | null {
   return toJson(request?.origin === undefined ? request : { origin: request.origin, ...request });
 }
 
+export function progressOf(task: TaskHead): RowOf<typeof PROGRESS> {
+  return [stageCode(task.stage, task.priority), task.due, task.eta, task.token, task.attempts, toJson(task.history)];
+}
+
 export function rowOf(task: Task): TaskRow {
   return [
     task.id,
     task.name,
     task.size,
     toJson(task.retry),
-    stageCode(task.stage, task.priority),
-    task.due,
-    task.eta,
-    task.token,
-    task.attempts,
-    toJson(task.history),
+    ...progressOf(task),
     // An untagged push task has NULL, which keeps it out of the tag index.
     task.request === null || task.tag !== "" ? task.tag : null,
     task.priority,
@@ -145,38 +152,42 @@ export function hasStageAndTag(stage: Stage, tagParameter: string | undefined, w
   return `${inStage} AND tag = ${tagParameter}${stage === "waiting" ? ` AND stage <= ${WAITING}` : ""}`;
 }
 
-export const DEFINITION_COLUMNS = "id, generation, name, settings, origin, paused, deleted_at, priorities";
-export type DefinitionRow = [
-  id: number,
-  generation: number,
-  name: string,
-  settings: string,
-  origin: QueueOrigin,
-  paused: number | boolean,
-  deletedAt: number | null,
-  priorityBits: number,
-];
+const DEFINITION = [
+  ["id", "bigint"],
+  ["generation", "bigint"],
+  ["name", "text"],
+  ["settings", "text"],
+  ["origin", "text"],
+  ["paused", "boolean"],
+  ["deleted_at", "bigint", "null"],
+  ["priorities", "bigint"],
+] as const;
+const COUNTS = [
+  ["tasks", "bigint"],
+  ["bytes", "bigint"],
+  ["leased", "bigint"],
+  ["failed", "bigint"],
+  ["failed_bytes", "bigint"],
+  ["done", "bigint"],
+  ["retrying", "bigint"],
+  ["errors", "bigint"],
+] as const;
+const FLOW = [
+  ["bucket_tokens", "float8"],
+  ["bucket_at", "bigint", "null"],
+  ["tag_epoch", "bigint"],
+  ["tag_turn", "bigint"],
+  ["tag_time", "bigint"],
+  ["tag_work", "text", "null"],
+] as const;
+export const QUEUE = [...DEFINITION, ...COUNTS, ...FLOW] as const;
 
-export const COUNT_COLUMNS = ["tasks", "bytes", "leased", "failed", "failed_bytes", "done", "retrying", "errors"];
-export const FLOW_COLUMNS = "bucket_tokens, bucket_at, tag_epoch, tag_turn, tag_time, tag_work";
-export const QUEUE_COLUMNS = `${DEFINITION_COLUMNS}, ${COUNT_COLUMNS.join(", ")}, ${FLOW_COLUMNS}`;
-export type QueueRow = [
-  ...DefinitionRow,
-  tasks: number,
-  bytes: number,
-  leased: number,
-  failed: number,
-  failedBytes: number,
-  done: number,
-  retrying: number,
-  errors: number,
-  bucketTokens: number,
-  bucketAt: number | null,
-  tagEpoch: number,
-  tagTurn: number,
-  tagTime: number,
-  tagWork: string | null,
-];
+export const DEFINITION_COLUMNS = columnList(DEFINITION);
+export const COUNT_COLUMNS = COUNTS.map(([name]) => name);
+export const FLOW_COLUMNS = columnList(FLOW);
+export const QUEUE_COLUMNS = columnList(QUEUE);
+export type DefinitionRow = RowOf<typeof DEFINITION>;
+export type QueueRow = RowOf<typeof QUEUE>;
 
 /** Returns the value of the `settings` column, which also holds the time of the last purge. */
 export function settingsJson({ settings, purgedAt }: Pick<Queue, "settings" | "purgedAt">): string {
@@ -207,7 +218,7 @@ export function definitionOf(row: DefinitionRow | QueueRow): Queue {
     name,
     settings,
     purgedAt,
-    origin,
+    origin: origin as QueueOrigin,
     paused: Boolean(paused),
     deletedAt,
     holdsCronJobs,
@@ -224,9 +235,15 @@ export function queueOf(row: QueueRow): CountedQueue {
   });
 }
 
-export const REQUEST_COLUMNS = "key, fingerprint, made_at, first_task_id, exceptions";
-
-export type RequestRow = [string, Uint8Array, number, number, Uint8Array | null];
+export const REQUEST = [
+  ["key", "text"],
+  ["fingerprint", "bytea"],
+  ["made_at", "bigint"],
+  ["first_task_id", "bigint"],
+  ["exceptions", "bytea", "null"],
+] as const;
+export const REQUEST_COLUMNS = columnList(REQUEST);
+export type RequestRow = RowOf<typeof REQUEST>;
 
 export function requestOf([key, fingerprint, madeAt, firstTaskId, exceptions]: RequestRow): RequestRecord {
   return { key, fingerprint, madeAt, firstTaskId, exceptions };

@@ -1,24 +1,25 @@
+import { columnList, type RowOf } from "./columns.js";
 import type { StoredTag } from "./tag-table.js";
 
 // This file defines how a tag's record is laid out in a row, which is the same in every database.
 
-export const TAG_COLUMNS = `tag, epoch, tasks, leased, next_due, holder_id, holder_due,
-  bucket_tokens, bucket_at, full_at, changed_at, ready_at, turn`;
-export type TagRow = [
-  name: string,
-  epoch: number,
-  tasks: number,
-  leased: number,
-  nextDue: number | null,
-  holderId: number | null,
-  holderDue: number,
-  bucketTokens: number,
-  bucketAt: number | null,
-  fullAt: number,
-  time: number,
-  readyAt: number | null,
-  turn: number,
-];
+export const TAG = [
+  ["tag", "text"],
+  ["epoch", "bigint"],
+  ["tasks", "bigint"],
+  ["leased", "bigint"],
+  ["next_due", "bigint", "null"],
+  ["holder_id", "bigint", "null"],
+  ["holder_due", "bigint"],
+  ["bucket_tokens", "float8"],
+  ["bucket_at", "bigint", "null"],
+  ["full_at", "bigint"],
+  ["changed_at", "bigint"],
+  ["ready_at", "bigint", "null"],
+  ["turn", "bigint"],
+] as const;
+export const TAG_COLUMNS = columnList(TAG);
+export type TagRow = RowOf<typeof TAG>;
 
 export function tagOf(row: TagRow): StoredTag {
   const [name, epoch, tasks, leased, nextDue, id, due, tokens, at, fullAt, time, readyAt, turn] = row;

@@ -1,5 +1,6 @@
 import type pg from "pg";
 import { messageOf, SetupError } from "../../core/errors.js";
+import { arrayParameters, arraysOf, columnList } from "../columns.js";
 import { type PostgresAddress, parseAddress } from "../postgres/address.js";
 import { openFirstConnection } from "../postgres/first-connection.js";
 import { identifyRows, migrate } from "../postgres/migrate.js";
@@ -8,7 +9,7 @@ import { beginWithoutTimeouts, query } from "../postgres/session.js";
 import { COUNT_COLUMNS } from "../rows.js";
 import { BATCH, checkEmpty, type End, missingSource, type Source, type Target } from "./ends.js";
 import { nextQueueId, skipQueueIds } from "./queue-ids.js";
-import { columnList, type Row, rowBytes, TABLES } from "./tables.js";
+import { type Row, rowBytes, TABLES } from "./tables.js";
 
 /** These settings override the database's defaults, so that the commit is on disk. */
 const SETTINGS = "SET LOCAL synchronous_commit = on; SET LOCAL jit = off";
@@ -34,7 +35,7 @@ export async function openSource(url: string): Promise<Source> {
       const from = `FROM ${schema}.${table.name} ORDER BY ${table.key.join(", ")}`;
       // The cursor `sizes` runs ahead and reads only row sizes. They decide how many rows of `contents` make a batch.
       await query(client, `DECLARE sizes CURSOR FOR SELECT ${rowBytes(table)} ${from}`);
-      await query(client, `DECLARE contents CURSOR FOR SELECT ${columnList(table)} ${from}`);
+      await query(client, `DECLARE contents CURSOR FOR SELECT ${columnList(table.columns)} ${from}`);
       for (;;) {
         const sizes = await query<[number]>(client, `FETCH ${BATCH.rows} FROM sizes`);
         if (sizes.length === 0) break;
@@ -73,15 +74,9 @@ export async function openTarget(url: string): Promise<Target> {
   return {
     ...endOf(client, address),
 
-    async load(table, rows) {
-      const types = Object.values(table.columns);
-      const arrays = types.map((type, place) => `$${place + 1}::${type}[]`).join(", ");
-      const sql = `INSERT INTO ${schema}.${table.name} (${columnList(table)}) SELECT * FROM unnest(${arrays})`;
-      await query(
-        client,
-        sql,
-        types.map((_, place) => rows.map((row) => row[place])),
-      );
+    async load({ name, columns }, rows) {
+      const added = `SELECT * FROM unnest(${arrayParameters(columns, 1)})`;
+      await query(client, `INSERT INTO ${schema}.${name} (${columnList(columns)}) ${added}`, arraysOf(columns, rows));
     },
 
     async commit(lastQueueId) {

@@ -1,10 +1,11 @@
 import { statSync } from "node:fs";
 import type { Database } from "better-sqlite3";
 import { SetupError } from "../../core/errors.js";
+import { columnList, rowParameters } from "../columns.js";
 import { openCompleteDatabase, openDatabase } from "../sqlite/database.js";
 import { IN_MEMORY } from "../store.js";
 import { BATCH, checkEmpty, type End, type Measure, missingSource, type Source, type Target } from "./ends.js";
-import { columnList, type Row, rowBytes, TABLES } from "./tables.js";
+import { type Row, rowBytes, TABLES } from "./tables.js";
 
 export async function openSource(path: string): Promise<Source> {
   // The file is checked first, because opening a missing or empty file would create a new store in it.
@@ -14,7 +15,8 @@ export async function openSource(path: string): Promise<Source> {
     ...endOf(db, path),
 
     async *batches(table) {
-      const sql = `SELECT ${columnList(table)}, ${rowBytes(table)} FROM ${table.name} ORDER BY ${table.key.join(", ")}`;
+      const { name, key, columns } = table;
+      const sql = `SELECT ${columnList(columns)}, ${rowBytes(table)} FROM ${name} ORDER BY ${key.join(", ")}`;
       let batch: Row[] = [];
       let bytes = 0;
       for (const row of db.prepare<[], Row>(sql).raw().iterate()) {
@@ -49,9 +51,8 @@ export async function openTarget(path: string): Promise<Target> {
   return {
     ...endOf(db, path),
 
-    async load(table, rows) {
-      const columns = columnList(table);
-      const insert = db.prepare(`INSERT INTO ${table.name} (${columns}) VALUES (${columns.replace(/\w+/g, "?")})`);
+    async load({ name, columns }, rows) {
+      const insert = db.prepare(`INSERT INTO ${name} (${columnList(columns)}) VALUES (${rowParameters(columns)})`);
       for (const row of rows) insert.run(row.map((value) => (typeof value === "boolean" ? Number(value) : value)));
     },
 

@@ -1,10 +1,9 @@
-import { REPLACE_TAG, TAG_COLUMNS, type TagRow, tagOf, tagRowOf } from "../tag-rows.js";
+import { arrayParameters, arraysOf } from "../columns.js";
+import { REPLACE_TAG, TAG, TAG_COLUMNS, type TagRow, tagOf, tagRowOf } from "../tag-rows.js";
 import { NO_EPOCH, type StoredTag, type TagTable } from "../tag-table.js";
 import type { Session } from "./session.js";
 
-/** The PostgreSQL types of `TAG_COLUMNS`, in the same order. */
-const TYPES = "text bigint bigint bigint bigint bigint bigint float8 bigint bigint bigint bigint bigint".split(" ");
-const ARRAYS = TYPES.map((type, index) => `$${index + 2}::${type}[]`).join(", ");
+const ARRAYS = arrayParameters(TAG, 2);
 
 /** `onDeadRows` is told how many rows a write may leave for a vacuum to remove. */
 export function tagTable(session: Session, onDeadRows: (count: number) => void): TagTable {
@@ -50,10 +49,9 @@ export function tagTable(session: Session, onDeadRows: (count: number) => void):
 
     async put(queue, changed) {
       onDeadRows(changed.length);
-      const tagRows = changed.map(tagRowOf);
       write(`INSERT INTO ${tags} (queue_id, ${TAG_COLUMNS}) SELECT $1, * FROM unnest(${ARRAYS}) ${REPLACE_TAG}`, [
         queue.id,
-        ...TYPES.map((_, index) => tagRows.map((row) => row[index])),
+        ...arraysOf(TAG, changed.map(tagRowOf)),
       ]);
     },
 

@@ -1,4 +1,5 @@
 import { idOfGeneratedName } from "../../core/task-name.js";
+import { arrayParameters, arraysOf } from "../columns.js";
 import {
   FAILED,
   HEAD_COLUMNS,
@@ -7,15 +8,17 @@ import {
   IS_HTTP_TASK,
   IS_RETRYING,
   LEASED,
+  PROGRESS,
+  PROGRESS_COLUMNS,
+  progressOf,
   rowOf,
+  SUMMARY,
   SUMMARY_COLUMNS,
   type SummaryRow,
-  stageCode,
   summaryOf,
   TASK_COLUMNS,
   type TaskRow,
   taskOf,
-  toJson,
   WAITING,
 } from "../rows.js";
 import type { ListQuery, TaskRef, TaskTable } from "../task-table.js";
@@ -24,9 +27,15 @@ import { byOrdinality, columns, nowSql, type Session } from "./session.js";
 import { forEachCode, IN_QUEUE, tagValue, withTag } from "./task-selection.js";
 import { waitingTaskQueries } from "./waiting-tasks.js";
 
-/** The PostgreSQL types of `SUMMARY_COLUMNS`, in the same order. */
-const SUMMARY_TYPES =
-  "bigint text integer text smallint bigint bigint bigint integer text text smallint text bigint text text".split(" ");
+const SUMMARY_ARRAYS = arrayParameters(SUMMARY, 6);
+
+/**
+ * Picks a task's new values from the parameters of `update`. Texts are sent as a JSON array, because PostgreSQL finds
+ * an element of a text array only by going through all those before it.
+ */
+const PROGRESS_AT_PLACE = PROGRESS.map(([, type], at) =>
+  type === "text" ? `$${at + 2}::jsonb ->> (place - 1)` : `($${at + 2}::${type}[])[place]`,
+).join(", ");
 
 /** `onDeadRows` is told how many rows an update or a delete leaves for a vacuum to remove. */
 export function taskTable(session: Session, onDeadRows: (count: number) => void): TaskTable {
@@ -97,8 +106,7 @@ export function taskTable(session: Session, onDeadRows: (count: number) => void)
         `INSERT INTO ${tasks} (queue_id, generation, holds_key, ${TASK_COLUMNS})
          SELECT queue_id, generation, dedup_key IS NOT NULL, ${SUMMARY_COLUMNS},
                 substring($1::bytea FROM start FOR length)
-         FROM unnest($2::integer[], $3::integer[], $4::bigint[], $5::bigint[],
-                     ${SUMMARY_TYPES.map((type, index) => `$${index + 6}::${type}[]`).join(", ")})
+         FROM unnest($2::integer[], $3::integer[], $4::bigint[], $5::bigint[], ${SUMMARY_ARRAYS})
            AS added (start, length, queue_id, generation, ${SUMMARY_COLUMNS})`,
         [
           Buffer.concat(payloads),
@@ -109,7 +117,7 @@ export function taskTable(session: Session, onDeadRows: (count: number) => void)
             (one) => one.queue.id,
             (one) => one.queue.generation,
           ),
-          ...SUMMARY_TYPES.map((_, index) => taskRows.map((row) => row[index])),
+          ...arraysOf(SUMMARY, taskRows),
         ],
       );
     },
@@ -119,24 +127,15 @@ export function taskTable(session: Session, onDeadRows: (count: number) => void)
       // A join with the arrays would compare every task with every other when the table's statistics are out of date.
       // Instead, each row finds its place in the sorted ids by a binary search.
       const inOrder = changed.toSorted((a, b) => a.id - b.id);
+      const arrays = arraysOf(PROGRESS, inOrder.map(progressOf));
       write(
-        `UPDATE ${tasks} SET (stage, due, eta, token, attempts, history, holds_key) = (
-           SELECT ($2::smallint[])[place], ($3::bigint[])[place], ($4::bigint[])[place], ($5::bigint[])[place],
-                  ($6::integer[])[place], $7::jsonb ->> (place - 1),
-                  holds_key AND ($2::smallint[])[place] <= ${WAITING}
+        `UPDATE ${tasks} SET (${PROGRESS_COLUMNS}, holds_key) = (
+           SELECT ${PROGRESS_AT_PLACE}, holds_key AND ($2::smallint[])[place] <= ${WAITING}
            FROM width_bucket(id, $1::bigint[]) AS place)
          WHERE id = ANY($1)`,
         [
-          ...columns(
-            inOrder,
-            (task) => task.id,
-            (task) => stageCode(task.stage, task.priority),
-            (task) => task.due,
-            (task) => task.eta,
-            (task) => task.token,
-            (task) => task.attempts,
-          ),
-          JSON.stringify(inOrder.map((task) => toJson(task.history))),
+          inOrder.map((task) => task.id),
+          ...PROGRESS.map(([, type], at) => (type === "text" ? JSON.stringify(arrays[at]) : arrays[at])),
         ],
       );
     },

@@ -1,6 +1,8 @@
 import type { Database } from "better-sqlite3";
 import { firstFreeTaskId } from "../../core/task-name.js";
-import type { Account, AccountTable } from "../store.js";
+import type { Account, AccountTable, KeyTable, SigningKey } from "../store.js";
+
+// These are the two tables that have only one row: the account, and the key that signs push requests.
 
 export function accountTable(db: Database, now: () => number): AccountTable {
   const select = db.prepare<[], Account>(`
@@ -22,5 +24,14 @@ export function accountTable(db: Database, now: () => number): AccountTable {
     lock: async () => {},
     add: async ({ usedBytes, failedBytes, nextTaskId }) => void add.run(usedBytes, failedBytes, nextTaskId),
     setLimit: async (limitBytes) => void setLimit.run(limitBytes),
+  };
+}
+
+export function keyTable(db: Database): KeyTable {
+  const select = db.prepare<[], SigningKey>("SELECT id, issuer, private_key AS privateKey FROM signing_keys");
+  const insert = db.prepare("INSERT INTO signing_keys (id, issuer, private_key) VALUES (?, ?, ?)");
+  return {
+    get: async () => select.get(),
+    add: async ({ id, issuer, privateKey }) => void insert.run(id, issuer, privateKey),
   };
 }

@@ -1,5 +1,8 @@
 import type { Database } from "better-sqlite3";
-import type { NameTable, NameUse } from "../store.js";
+import { REQUEST_COLUMNS, type RequestRow, requestOf, requestRowOf } from "../rows.js";
+import type { NameTable, NameUse, RequestTable } from "../store.js";
+
+// These are the two tables that recognize a repeated enqueue: by a task's name, and by a request id.
 
 export function nameTable(db: Database): NameTable {
   const find = db.prepare<[number, string], NameUse>(`
@@ -26,5 +29,36 @@ export function nameTable(db: Database): NameTable {
     },
 
     forget: async (endedBy, limit) => forget.run(endedBy, limit).changes,
+  };
+}
+
+/**
+ * The table has no index on the time, which would cost every enqueue another page in its commit. `forget` walks through
+ * the keys instead, and goes on from where its last call ended.
+ */
+export function requestTable(db: Database): RequestTable {
+  const find = db.prepare<[string], RequestRow>(`SELECT ${REQUEST_COLUMNS} FROM request_ids WHERE key = ?`).raw();
+  const add = db.prepare(`INSERT INTO request_ids (${REQUEST_COLUMNS}) VALUES (?, ?, ?, ?, ?)`);
+  const lastOfPage = db
+    .prepare<[string, number], string | null>(
+      "SELECT max(key) FROM (SELECT key FROM request_ids WHERE key > ? ORDER BY key LIMIT +?)",
+    )
+    .pluck();
+  const forget = db.prepare("DELETE FROM request_ids WHERE key > ? AND key <= ? AND made_at < ?");
+  let lastKey = "";
+
+  return {
+    find: async (keys) => keys.flatMap((key) => find.all(key)).map(requestOf),
+
+    async add(records) {
+      for (const record of records) add.run(...requestRowOf(record));
+    },
+
+    async forget(madeBefore, limit) {
+      const pageEnd = lastOfPage.get(lastKey, limit);
+      if (pageEnd) forget.run(lastKey, pageEnd, madeBefore);
+      lastKey = pageEnd ?? "";
+      return lastKey !== "";
+    },
   };
 }

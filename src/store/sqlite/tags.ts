@@ -1,5 +1,6 @@
 import type { Database, Statement } from "better-sqlite3";
-import { REPLACE_TAG, TAG_COLUMNS, type TagRow, tagOf, tagRowOf } from "../tag-rows.js";
+import { rowParameters } from "../columns.js";
+import { REPLACE_TAG, TAG, TAG_COLUMNS, type TagRow, tagOf, tagRowOf } from "../tag-rows.js";
 import { NO_EPOCH, type TagTable } from "../tag-table.js";
 
 export function tagTable(db: Database, now: () => number): TagTable {
@@ -13,7 +14,7 @@ export function tagTable(db: Database, now: () => number): TagTable {
   // The plus sign makes SQLite read the table in its own order, which is quicker than going through the index.
   const largest = select("WHERE queue_id = ? AND +epoch = ? AND tasks > 0 ORDER BY tasks DESC, tag LIMIT +?");
   const put = db.prepare(`
-    INSERT INTO task_tags (queue_id, ${TAG_COLUMNS}) VALUES (?, ${TAG_COLUMNS.replace(/\w+/g, "?")}) ${REPLACE_TAG}`);
+    INSERT INTO task_tags (queue_id, ${TAG_COLUMNS}) VALUES (?, ${rowParameters(TAG)}) ${REPLACE_TAG}`);
   const isAmongFirst = (condition: string): string => `(queue_id, tag) IN (
     SELECT queue_id, tag FROM task_queues CROSS JOIN task_tags INDEXED BY tags_in_line
     WHERE queue_id = id AND ${condition} LIMIT +?)`;

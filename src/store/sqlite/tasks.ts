@@ -2,6 +2,7 @@ import type { Database, Statement } from "better-sqlite3";
 import { firstWithin, MIB } from "../../core/limits.js";
 import type { Stage, Task } from "../../core/task.js";
 import { idOfGeneratedName, isGeneratedName } from "../../core/task-name.js";
+import { rowParameters } from "../columns.js";
 import {
   FAILED,
   HEAD_COLUMNS,
@@ -11,20 +12,28 @@ import {
   IS_HTTP_TASK,
   IS_RETRYING,
   LEASED,
+  PROGRESS,
+  PROGRESS_COLUMNS,
   priorityOfCode,
+  progressOf,
   rowOf,
   SUMMARY_COLUMNS,
   type SummaryRow,
-  stageCode,
   stageCodes,
   summaryOf,
+  TASK,
   TASK_COLUMNS,
   type TaskRow,
   taskOf,
-  toJson,
 } from "../rows.js";
-import type { DueQuery, FailedTask, ListQuery, TaskRef, TaskTable } from "../task-table.js";
-import { byPosition } from "../task-table.js";
+import {
+  byPosition,
+  type DueQuery,
+  type FailedTask,
+  type ListQuery,
+  type TaskRef,
+  type TaskTable,
+} from "../task-table.js";
 
 // The statements use "LIMIT +?" instead of "LIMIT ?". When the limit is a bare parameter, SQLite compiles the statement
 // again each time that the parameter is bound.
@@ -42,10 +51,9 @@ export function taskTable(db: Database, now: () => number): TaskTable {
 
   const insert = db.prepare(`
     INSERT INTO tasks (queue_id, generation, holds_key, ${TASK_COLUMNS})
-    VALUES (?, ?, ?, ${TASK_COLUMNS.replace(/\w+/g, "?")})`);
+    VALUES (?, ?, ?, ${rowParameters(TASK)})`);
   const update = db.prepare(`
-    UPDATE tasks SET stage = ?, due = ?, eta = ?, token = ?, attempts = ?, history = ?, holds_key = holds_key AND ?
-    WHERE id = ?`);
+    UPDATE tasks SET (${PROGRESS_COLUMNS}) = (${rowParameters(PROGRESS)}), holds_key = holds_key AND ? WHERE id = ?`);
   const indexAsUntagged = db.prepare("UPDATE tasks SET tag = '' WHERE id = ? AND tag IS NULL");
   const remove = db.prepare("DELETE FROM tasks WHERE id IN (SELECT value FROM json_each(?))");
   const idOfChosenName = value<number>("SELECT task_id FROM task_names WHERE queue_id = ? AND name = ?");
@@ -141,18 +149,7 @@ export function taskTable(db: Database, now: () => number): TaskTable {
     },
 
     async update(tasks) {
-      for (const task of tasks) {
-        update.run(
-          stageCode(task.stage, task.priority),
-          task.due,
-          task.eta,
-          task.token,
-          task.attempts,
-          toJson(task.history),
-          Number(task.stage === "waiting"),
-          task.id,
-        );
-      }
+      for (const task of tasks) update.run(...progressOf(task), Number(task.stage === "waiting"), task.id);
     },
 
     delete: async (ids) => void remove.run(JSON.stringify(ids)),
