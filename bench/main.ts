@@ -6,6 +6,7 @@ import { report } from "./report.js";
 import { measureBacklog } from "./rows/backlog.js";
 import { measureCluster } from "./rows/cluster.js";
 import { measureCycles, SYSTEMS } from "./rows/cycles.js";
+import { measureDatabaseWork } from "./rows/database-work.js";
 import { measureHeldBack } from "./rows/held-back.js";
 import { measureIdle } from "./rows/idle.js";
 import { measureLatency } from "./rows/latency.js";
@@ -34,6 +35,7 @@ const PARTS: Record<string, () => Promise<void>> = {
   cycles: () => measureCycles(samples, rounds, systems),
   unary: () => measureUnary(samples, rounds),
   cluster: () => measureCluster(samples, longRounds),
+  "database-work": () => measureDatabaseWork(samples),
   push: () => measurePush(samples, rounds),
   latency: () => measureLatency(samples, rounds),
   backlog: () => measureBacklog(samples, longRounds),

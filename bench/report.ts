@@ -2,6 +2,7 @@ import { cpus, totalmem } from "node:os";
 import { BACKLOG, OPERATIONS, ratioName, SHAPES } from "./rows/backlog.js";
 import { CLUSTER } from "./rows/cluster.js";
 import { BATCHES, cyclesName, isMissing, MANY, ONE, SLOW_MANY, SLOW_ONE, SYSTEMS, syncsName } from "./rows/cycles.js";
+import { COSTS, costName } from "./rows/database-work.js";
 import { heldBackNames } from "./rows/held-back.js";
 import { IDLE } from "./rows/idle.js";
 import { LATENCY } from "./rows/latency.js";
@@ -112,6 +113,7 @@ function targets(samples: Samples, shown: (name: string) => string): string[][] 
     against(leaseholdOnPostgres, graphileWorker, ONE, 0.6),
     under(CLUSTER.roundTrips, 7),
     atLeast(CLUSTER.growth, 3.3),
+    ...COSTS.map((cost) => under(costName(cost), cost.most + 1)),
     share(PUSH.leasehold, PUSH.undici, 0.4),
     under(LATENCY.enqueue, 2),
     under(LATENCY.handOver, 5),

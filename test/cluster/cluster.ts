@@ -62,20 +62,13 @@ export async function startMember(store: string, options: MemberOptions = {}) {
   };
 }
 
-/** One server that reaches the store through a relay of its own, which counts what the server asks of the database. */
+/** One server that reaches the store through a relay of its own, which can delay it or make it look frozen. */
 export async function startRelayedMember(store: string, options: MemberOptions & { delayMs?: number } = {}) {
   const relay = await startRelay(store, options.delayMs);
   onTestFinished(relay.close);
   const member = await startMember(relay.store, options);
   await member.settled();
-  const read = () => [relay.roundTrips(), relay.transactions(), relay.statements(), relay.wakingPolls()];
-  async function costOf(work: () => Promise<unknown>) {
-    const before = read();
-    await work();
-    const [roundTrips, transactions, statements, wakingPolls] = read().map((count, index) => count - before[index]);
-    return { roundTrips, transactions, statements, wakingPolls };
-  }
-  return { ...member, relay, costOf };
+  return { ...member, relay };
 }
 
 /** Three servers, started at once on an empty store, with one clock that the test moves. */

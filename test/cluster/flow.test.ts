@@ -11,7 +11,7 @@ import { poolOf } from "../support/postgres.js";
 import { namesOf, QueueDriver, times } from "../support/queue.js";
 import { duration } from "../support/rpc.js";
 import { START } from "../support/server.js";
-import { schemaOf, sharedStore, startCluster, startMember, startRelayedMember } from "./cluster.js";
+import { schemaOf, sharedStore, startCluster, startMember } from "./cluster.js";
 
 test.each([
   [{ max_leased_tasks: 5 }, 5],
@@ -99,29 +99,22 @@ test.each([OnDuplicate.KEEP, OnDuplicate.REPLACE])(
   },
 );
 
-test("a fair queue takes three round trips for an enqueue, and seven for a delete with a lease", async () => {
-  const { jobs, costOf } = await startRelayedMember(sharedStore(), { queues: flowFile({ fair: true }), delayMs: 20 });
-  await jobs.add(...tagged("a1 b1"));
-  const { name, leaseToken } = await jobs.leaseOne();
-  expect((await costOf(() => jobs.add(...tagged("c1")))).roundTrips).toBe(3);
-  expect((await costOf(() => jobs.leaseOne({ delete: [{ queue: "jobs", name, leaseToken }] }))).roundTrips).toBe(7);
-});
-
 test.each([{ max_concurrent_per_tag: 1 }, { rate_per_tag: "1/s" }])(
   "with %j, a tag's push tasks that have no address are postponed many at a time",
   async (flowControl) => {
     const handler = await startHandler(hold);
-    const { jobs, costOf, settled } = await startRelayedMember(sharedStore(), {
+    const store = sharedStore();
+    const { jobs, settled } = await startMember(store, {
       queues: flowFile(flowControl, { mode: "push", rate: "5/s" }),
       handlerUrl: handler.url,
     });
-    const { transactions } = await costOf(async () => {
-      await jobs.add(...times(100, () => ({ tag: "a", target: "nowhere" })), ...tagged("a1 a2"));
-      await settled();
-    });
+    await jobs.add(...times(100, () => ({ tag: "a", target: "nowhere" })), ...tagged("a1 a2"));
+    await settled();
     await handler.nth(1);
     expect([handler.names(), (await jobs.read()).stats?.leased]).toEqual([["a1"], 1n]);
-    expect(transactions).toBeLessThan(6);
+    // A row's `xmin` is the transaction that last wrote it, so work that changes no task does not count.
+    const writers = await poolOf(store).query(`SELECT DISTINCT xmin::text FROM ${schemaOf(store)}.tasks`);
+    expect(writers.rowCount).toBeLessThan(6);
   },
 );
 

@@ -5,8 +5,10 @@ import { type AddressInfo, connect, createServer, type Socket } from "node:net";
 const BIND_COMPLETE = "2\0\0\0\x04";
 const BEGIN_COMPLETE = "C\0\0\0\x0aBEGIN\0";
 
-/** The start of the query that a server's watch makes when its poll has found a queue to wake. */
-const WAKING_QUERY = "SELECT name, settings FROM";
+/** The field of an error message that has the code of a deadlock. */
+const DEADLOCK_CODE = "C40P01\0";
+
+export type Relay = Awaited<ReturnType<typeof startRelay>>;
 
 type Direction = "sending" | "receiving";
 
@@ -17,11 +19,8 @@ type Direction = "sending" | "receiving";
 export async function startRelay(store: string, delayMs = 0) {
   const target = new URL(store);
   const sockets = new Set<Socket>();
-  let roundTrips = 0;
-  let transactions = 0;
-  let statements = 0;
+  const counts = { roundTrips: 0, transactions: 0, statements: 0 };
   let deadlocks = 0;
-  let wakingPolls = 0;
   let isFrozen = false;
   let freeze: { direction: Direction; bytesLeft: number; resolve(): void } | undefined;
 
@@ -43,17 +42,16 @@ export async function startRelay(store: string, delayMs = 0) {
     near.on("data", (data) => {
       // A server's watch polls at its own pace, whatever calls are made.
       isWatch ||= data.includes("LISTEN ");
-      if (isWatch && data.includes(WAKING_QUERY)) wakingPolls++;
-      if (hasReceived && !isWatch) roundTrips++;
+      if (hasReceived && !isWatch) counts.roundTrips++;
       hasReceived = false;
       far.write(data);
       countTowardsFreeze("sending", data);
     });
     const deliver = (data: Buffer) => {
       hasReceived = true;
-      if (!isWatch) statements += data.toString("latin1").split(BIND_COMPLETE).length - 1;
-      if (data.includes(BEGIN_COMPLETE)) transactions++;
-      if (data.includes("deadlock detected")) deadlocks++;
+      if (!isWatch) counts.statements += data.toString("latin1").split(BIND_COMPLETE).length - 1;
+      if (data.includes(BEGIN_COMPLETE)) counts.transactions++;
+      if (data.includes(DEADLOCK_CODE)) deadlocks++;
       near.write(data);
       countTowardsFreeze("receiving", data);
     };
@@ -75,11 +73,8 @@ export async function startRelay(store: string, delayMs = 0) {
   relayed.host = `127.0.0.1:${(server.address() as AddressInfo).port}`;
   return {
     store: relayed.href,
-    roundTrips: () => roundTrips,
-    transactions: () => transactions,
-    statements: () => statements,
-    /** The watch polls in real time, and each poll that wakes a queue can add a transaction for its waiting requests. */
-    wakingPolls: () => wakingPolls,
+    /** These are for the benchmark. Work in the background adds to them at any time, so no test can rely on them. */
+    counts,
     deadlocks: () => deadlocks,
     /** Resolves once the server looks frozen to the database, after it has sent or received `bytes` more. */
     freezeWhile: (direction: Direction, bytes: number) =>
