@@ -1,28 +1,48 @@
 import { randomUUID } from "node:crypto";
-import { existsSync, statSync } from "node:fs";
+import { existsSync, rmSync, statSync } from "node:fs";
 import { type FileHandle, open, rename } from "node:fs/promises";
 import { dirname } from "node:path";
 import type { Command } from "commander";
+import { loadSettings } from "../config/settings.js";
 import { SetupError } from "../core/errors.js";
+import { size } from "../core/text.js";
+import { databaseOf } from "../store/open.js";
 import { realPathOf } from "../store/sqlite/files.js";
-import { size } from "./format.js";
-import { removeEvenOnSignal, syncFolder } from "./partial-file.js";
+import { IN_MEMORY } from "../store/store.js";
 import { progressBar } from "./progress.js";
 import { onServer } from "./remote/command.js";
 import type { Remote } from "./remote/connect.js";
-import { type CommandOutput, confirm, type Terminal, YES_FLAG } from "./terminal.js";
+import { type CommandOutput, confirm, print, type Terminal, YES_FLAG } from "./terminal.js";
 
-export function addBackupCommand(program: Command, terminal: Terminal): void {
-  const command = program
+const ENDING_SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
+
+/** A backup and a restored store are written under a temporary name, and get their own only once they are whole. */
+export function addBackupCommands(program: Command, terminal: Terminal): void {
+  const backupCommand = program
     .command("backup")
     .description("save a consistent copy of a running server's SQLite store")
     .argument("<FILE>", "where to save it, on this machine")
     .option(...YES_FLAG);
-  onServer(command, terminal, (remote, path: string, flags: { yes?: boolean }) =>
+  onServer(backupCommand, terminal, (remote, path: string, flags: { yes?: boolean }) =>
     backUp(remote, path, flags).catch((error: NodeJS.ErrnoException) => {
       throw error.syscall ? new SetupError(`cannot write ${path}: ${error.message.split(",")[0]}`) : error;
     }),
   );
+
+  program
+    .command("restore")
+    .description("put a backup in the place of a stopped server's SQLite store")
+    .argument("<FILE>", "the backup")
+    .option("--store <FILE>", "the store to replace (default: the one that serve would open)")
+    .option("--config <FILE>", "the server's settings (default: ./leasehold.yaml if present)")
+    .option(...YES_FLAG)
+    .option("--json", "print JSON")
+    .action(async (backup: string, flags: RestoreFlags) => {
+      const output = await restoreStore(terminal, backup, flags).catch((error: NodeJS.ErrnoException) => {
+        throw error.syscall ? new SetupError(`cannot restore ${backup}: ${error.message}`) : error;
+      });
+      print(terminal, output, flags.json);
+    });
 }
 
 async function backUp(remote: Remote, path: string, flags: { yes?: boolean }): Promise<CommandOutput> {
@@ -78,4 +98,58 @@ async function download({ backupPieces, terminal }: Remote, file: FileHandle): P
   const { size: saved } = await file.stat();
   if (saved !== expected) throw new SetupError(`the backup broke off after ${saved} bytes, and was not kept`);
   return saved;
+}
+
+interface RestoreFlags {
+  readonly store?: string;
+  readonly config?: string;
+  readonly yes?: boolean;
+  readonly json?: boolean;
+}
+
+async function restoreStore(terminal: Terminal, backup: string, flags: RestoreFlags): Promise<CommandOutput> {
+  const listOf = (flag: string | undefined): string[] | undefined => (flag === undefined ? undefined : [flag]);
+  const settings = await loadSettings({
+    flags: { store: listOf(flags.store), config: listOf(flags.config) },
+    environment: terminal.env,
+  });
+  const store = settings.store.trim();
+  if (databaseOf(store) === "postgres" || store === IN_MEMORY) {
+    throw new SetupError("the store must be a SQLite file; to fill a PostgreSQL store from one, use leasehold copy");
+  }
+  // SQLite is imported only here, so that other commands do not wait for it to load.
+  const { checkRestore, partialNameFor, restore } = await import("../store/sqlite/restore.js");
+  checkRestore(backup, store);
+  if (existsSync(store)) await confirm(terminal, `replace ${store}`, flags);
+  const partial = partialNameFor(store);
+  const replaced = await restore(backup, store, partial).finally(removeEvenOnSignal(partial));
+  await syncFolder(dirname(partial));
+  const kept = replaced === undefined ? [] : [`The earlier store is kept as ${replaced}.`];
+  return { json: { store, replaced }, lines: [`Restored ${store} from ${backup}.`, ...kept] };
+}
+
+/**
+ * Syncs a folder, so that a rename in it survives a power failure. Does nothing on Windows, which cannot sync a folder.
+ */
+async function syncFolder(path: string): Promise<void> {
+  if (process.platform === "win32") return;
+  const folder = await open(path, "r");
+  await folder.sync().finally(() => folder.close());
+}
+
+/**
+ * Returns a function that removes the file. Until that function is called, a signal that ends the process also removes
+ * the file.
+ */
+function removeEvenOnSignal(path: string): () => void {
+  function remove(): void {
+    for (const signal of ENDING_SIGNALS) process.off(signal, removeAndEnd);
+    rmSync(path, { force: true });
+  }
+  function removeAndEnd(signal: NodeJS.Signals): void {
+    remove();
+    process.kill(process.pid, signal);
+  }
+  for (const signal of ENDING_SIGNALS) process.on(signal, removeAndEnd);
+  return remove;
 }

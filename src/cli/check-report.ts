@@ -4,9 +4,9 @@ import { attemptDeadlineOf, type CronJob, nextRuns } from "../core/cron/job.js";
 import type { DispatchRule } from "../core/dispatch-rules.js";
 import { DEFAULT_QUEUE, type QueueConfig, type QueueSettings, queueSettings } from "../core/queue.js";
 import { changedBackoff } from "../core/retry.js";
-import { printable } from "../core/text.js";
+import { counted, printable } from "../core/text.js";
 import { SECOND } from "../core/time.js";
-import { count, flowControlText, time } from "./format.js";
+import { flowControlText, time } from "./format.js";
 
 const RUNS_SHOWN = 3;
 
@@ -32,20 +32,20 @@ export function reportOn({ path, config, warnings }: AppFile, now: number): Repo
 /** The report names the settings but leaves out their values, because a value may hold a password. */
 export function reportOnSettings(path: string, { values, principals, warnings }: SettingsFile): Report {
   const settings = [...values].filter(([, given]) => given.length > 0).map(([{ key }]) => key);
-  const total = `${count(settings.length, "server setting")}, ${count(principals.length, "principal")}`;
+  const total = `${counted(settings.length, "server setting")}, ${counted(principals.length, "principal")}`;
   const json = { settings, principals: principals.map(({ email, admin }) => ({ email, admin })) };
   return reportOf(path, { total, json }, warnings);
 }
 
 function reportOf(path: string, { total, details = [], json }: Contents, warnings: readonly string[]): Report {
-  const summary = `${path} is valid: ${total}, ${count(warnings.length, "warning")}`;
+  const summary = `${path} is valid: ${total}, ${counted(warnings.length, "warning")}`;
   return { lines: [summary, ...details].map(printable), warnings, json: { ...json, warnings } };
 }
 
 function describeQueues({ queues, totalStorageLimitBytes }: QueueConfig): Contents {
   const all = new Map([[DEFAULT_QUEUE, queueSettings()], ...queues]);
   return {
-    total: count(queues.size, "queue"),
+    total: counted(queues.size, "queue"),
     details: [...queues].flatMap(([name, { flowControl }]) =>
       flowControl ? `  ${name} has flow control: ${flowControlText(flowControl)}` : [],
     ),
@@ -55,7 +55,7 @@ function describeQueues({ queues, totalStorageLimitBytes }: QueueConfig): Conten
 
 function describeRules(rules: readonly DispatchRule[]): Contents {
   return {
-    total: count(rules.length, "dispatch rule"),
+    total: counted(rules.length, "dispatch rule"),
     json: { rules: rules.map(({ host, path, service }) => ({ url: host + path, service })) },
   };
 }
@@ -68,7 +68,7 @@ function describeJobs(jobs: readonly CronJob[], now: number): Contents {
     nextRuns: nextRuns(job, now, RUNS_SHOWN).map((run) => time(new Date(run))),
   }));
   return {
-    total: count(jobs.length, "cron job"),
+    total: counted(jobs.length, "cron job"),
     details: timed.flatMap((job) => [
       `  ${job.url}: ${job.schedule} (${job.timezone})`,
       `    next runs: ${job.nextRuns.join(", ")}`,

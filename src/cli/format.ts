@@ -1,12 +1,10 @@
 import type { Attempt, FlowControl, RetryParameters } from "../client/types.js";
 import { describeRate } from "../core/flow-control.js";
-import { KIB } from "../core/limits.js";
 import { printable } from "../core/text.js";
 
 type Cell = string | number | Date | undefined;
 
 const GAP = "  ";
-const SIZE_UNITS = ["KiB", "MiB", "GiB", "TiB"] as const;
 /** Limits the padding, so that one long tag or name widens only its own row instead of every row. */
 const MAX_COLUMN_WIDTH = 60;
 
@@ -45,15 +43,6 @@ function cellText(cell: Cell): string {
 
 export function time(date: Date): string {
   return date.toISOString().replace(/\.\d+Z$/, "Z");
-}
-
-export function count(amount: number, noun: string): string {
-  return `${amount} ${noun}${amount === 1 ? "" : "s"}`;
-}
-
-export function size(bytes: number): string {
-  const power = SIZE_UNITS.filter((_, index) => bytes >= KIB ** (index + 1)).length;
-  return power === 0 ? `${bytes} B` : `${(bytes / KIB ** power).toFixed(1)} ${SIZE_UNITS[power - 1]}`;
 }
 
 /** Splits an attempt's outcome into its lines, of which a worker's stack trace has many. */

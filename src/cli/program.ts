@@ -3,19 +3,20 @@ import { UsageError } from "../config/settings.js";
 import { ServiceError, SetupError } from "../core/errors.js";
 import { printable } from "../core/text.js";
 import { VERSION } from "../core/version.js";
-import { addApplyCommand } from "./apply.js";
-import { addBackupCommand } from "./backup.js";
+import { addBackupCommands } from "./backup.js";
 import { addCheckCommand } from "./check.js";
 import { addCopyCommand } from "./copy.js";
 import { addCronCommands } from "./cron.js";
-import { addInfoCommand } from "./info.js";
 import { addQueueCommands } from "./queues.js";
-import { addRestoreCommand } from "./restore.js";
 import { addServeCommand } from "./serve.js";
-import { addStorageCommand } from "./storage.js";
-import { addTaskCommands } from "./tasks/index.js";
+import { addAddCommand } from "./tasks/add.js";
+import { addChangeCommands } from "./tasks/change.js";
+import { addFailedTaskCommands } from "./tasks/failed-tasks.js";
+import { addInspectCommands } from "./tasks/inspect.js";
+import { addLeaseCommands } from "./tasks/lease.js";
 import type { Terminal } from "./terminal.js";
 import { addTokenCommand } from "./token.js";
+import { addApplyCommand, addInfoCommand, addStorageCommand } from "./whole-server.js";
 
 const DONE = 0;
 const FAILED = 1;
@@ -37,13 +38,17 @@ export async function run(args: readonly string[], terminal: Terminal): Promise<
   addCheckCommand(program);
   addApplyCommand(program, terminal);
   addQueueCommands(program, terminal);
-  addTaskCommands(program, terminal);
+  const tasks = program.command("tasks").description("add, inspect, lease, fail, reschedule, retry or delete tasks");
+  addAddCommand(tasks, terminal);
+  addInspectCommands(tasks, terminal);
+  addLeaseCommands(tasks, terminal);
+  addChangeCommands(tasks, terminal);
+  addFailedTaskCommands(tasks, terminal);
   addCronCommands(program, terminal);
   addStorageCommand(program, terminal);
   addInfoCommand(program, terminal);
   addTokenCommand(program, terminal);
-  addBackupCommand(program, terminal);
-  addRestoreCommand(program, terminal);
+  addBackupCommands(program, terminal);
   addCopyCommand(program);
 
   try {

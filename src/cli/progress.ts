@@ -1,6 +1,3 @@
-const WIDTH = 30;
-const ERASE_LINE = "\r\x1b[K";
-
 interface ProgressBar {
   update(done: number, total: number): void;
   /** Erases the bar, so that what follows starts on a clean line. */
@@ -29,4 +26,40 @@ export function progressBar(label: string, screen: Screen = process.stderr): Pro
       drawn = undefined;
     },
   };
+}
+
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Terminal } from "./terminal.js";
+
+const WIDTH = 30;
+const ERASE_LINE = "\r\x1b[K";
+const POLL_MS = 500;
+
+export interface Drain {
+  readonly label: string;
+  readonly total: number;
+  left(signal: AbortSignal): Promise<number>;
+}
+
+/** Waits for one long call, and meanwhile shows its progress by asking the server how much is left. */
+export async function watchDrain<T>({ stderr }: Terminal, { label, total, left }: Drain, call: Promise<T>): Promise<T> {
+  if (!stderr.isTTY) return call;
+  const bar = progressBar(label, stderr);
+  const ended = new AbortController();
+  const { signal } = ended;
+  async function poll(): Promise<never> {
+    for (;;) {
+      await sleep(POLL_MS, undefined, { signal });
+      bar.update(Math.max(0, total - (await left(signal))), total);
+    }
+  }
+  // A polling error is ignored, because only the result of `call` says whether the work failed.
+  const polling = poll().catch(() => {});
+  try {
+    return await call;
+  } finally {
+    ended.abort();
+    await polling;
+    bar.clear();
+  }
 }

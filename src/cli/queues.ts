@@ -1,14 +1,19 @@
 import type { Command } from "commander";
-import type { LeaseholdError } from "../client/error.js";
 import type { Queue } from "../client/queue.js";
-import type { QueueInfo } from "../client/types.js";
-import { count, fields, flowControlText, retryText, size, table } from "./format.js";
+import type { QueueInfo, TagList } from "../client/types.js";
+import { describeRate } from "../core/flow-control.js";
+import { LIMITS } from "../core/limits.js";
+import { queueCondition } from "../core/queue-condition.js";
+import { counted, size } from "../core/text.js";
+import { wholeNumber } from "./flag-values.js";
+import { fields, flowControlText, retryText, table } from "./format.js";
+import { type Drain, watchDrain } from "./progress.js";
 import { onServer } from "./remote/command.js";
 import type { Remote } from "./remote/connect.js";
-import { watchDrain } from "./remote/drain.js";
-import { addTagsCommand, tagLines, tagNotes } from "./tags.js";
-import { errorLines } from "./tasks/summary.js";
+import { errorLines } from "./tasks/inspect.js";
 import { type CommandOutput, confirm, type Terminal, YES_FLAG } from "./terminal.js";
+
+const STILL_COUNTING = "The queue has just become fair, so some of its tasks are not counted yet.";
 
 export function addQueueCommands(program: Command, terminal: Terminal): void {
   const queues = program.command("queues").description("list, show, pause, resume, purge or delete queues");
@@ -17,7 +22,9 @@ export function addQueueCommands(program: Command, terminal: Terminal): void {
 
   onServer(queues.command("list").description("list the queues, with their backlogs"), terminal, list);
   onServer(onQueue("show", "show a queue's settings, statistics, busiest tags and commonest errors"), terminal, show);
-  addTagsCommand(queues, terminal);
+  const tags = onQueue("tags", "list the tags of a fair queue that have the most tasks, and what holds them");
+  tags.option("--limit <N>", "list at most N tags (default: 10)", wholeNumber(1, LIMITS.batchItems));
+  onServer(tags, terminal, listTags);
   onServer(onQueue("pause", "stop handing out a queue's tasks; it still takes new ones"), terminal, pause);
   onServer(onQueue("resume", "hand out a paused queue's tasks again"), terminal, resume);
   onServer(onQueue("purge", "remove all of a queue's tasks").option(...YES_FLAG), terminal, purge);
@@ -25,17 +32,17 @@ export function addQueueCommands(program: Command, terminal: Terminal): void {
 }
 
 async function list({ client }: Remote): Promise<CommandOutput> {
-  const [queues, info] = await Promise.all([client.listQueues(), unlessTooOld(client.getServerInfo())]);
+  const queues = await client.listQueues();
   const lines = table(queues, {
     QUEUE: ({ name }) => name,
     MODE: ({ settings }) => settings.mode,
-    STATE: stateText,
+    STATE: conditionOf,
     TASKS: ({ stats }) => stats.tasks,
     LEASED: ({ stats }) => stats.leased,
-    RETRYING: ({ stats }) => info && stats.retrying,
+    RETRYING: ({ stats }) => stats.retrying,
     FAILED: ({ stats }) => stats.failed,
     "DONE/MIN": ({ stats }) => stats.doneLastMinute,
-    "ERRORS/MIN": ({ stats }) => info && stats.errorsLastMinute,
+    "ERRORS/MIN": ({ stats }) => stats.errorsLastMinute,
     "OLDEST ETA": ({ stats }) => stats.oldestEta,
   });
   return { json: { queues }, lines, notes: queues.length > 0 ? [] : ["There is no queue that this token may read."] };
@@ -43,12 +50,12 @@ async function list({ client }: Remote): Promise<CommandOutput> {
 
 async function show({ client }: Remote, name: string): Promise<CommandOutput> {
   const queue = await client.queue(name).get();
-  const summary = await unlessTooOld(client.queue(name).summarizeTasks());
+  const summary = await client.queue(name).summarizeTasks();
   const { settings, stats } = queue;
   const tagList = settings.flowControl?.fair ? await client.queue(name).listTags() : undefined;
   const pushFields = {
-    Rate: `${settings.ratePerSecond}/s`,
-    "Enforced rate": `${stats.enforcedRate}/s`,
+    Rate: describeRate(settings.ratePerSecond ?? 0),
+    "Enforced rate": describeRate(stats.enforcedRate),
     "Bucket size": settings.bucketSize,
     "Max concurrent": settings.maxConcurrentRequests,
     Target: settings.target,
@@ -56,7 +63,7 @@ async function show({ client }: Remote, name: string): Promise<CommandOutput> {
   const lines = fields({
     Queue: queue.name,
     Mode: settings.mode,
-    State: stateText(queue),
+    State: conditionOf(queue),
     "In queue file": queue.listedInFile ? "yes" : "no",
     ...(settings.mode === "push" && pushFields),
     Retry: retryText(settings.retry),
@@ -65,14 +72,13 @@ async function show({ client }: Remote, name: string): Promise<CommandOutput> {
     Writers: settings.acl && (settings.acl.writerEmails?.join(", ") || "admins only"),
     Tasks: stats.tasks,
     Leased: stats.leased,
-    Retrying: summary && stats.retrying,
+    Retrying: stats.retrying,
     Failed: stats.failed,
     Size: size(stats.bytes),
     "Oldest ETA": stats.oldestEta,
     Done: `${stats.doneLastMinute} in the last minute, ${stats.doneLastHour} in the last hour`,
-    Errors: summary && `${stats.errorsLastMinute} in the last minute`,
+    Errors: `${stats.errorsLastMinute} in the last minute`,
   });
-  if (summary === undefined) return { json: queue, lines };
   const { errors, errorsSampled } = summary;
   return {
     json: { ...queue, errors, errorsSampled, ...tagList },
@@ -81,17 +87,8 @@ async function show({ client }: Remote, name: string): Promise<CommandOutput> {
   };
 }
 
-/** A push queue with a rate of 0 sends nothing, so it is not shown as running. */
-function stateText({ state, settings }: QueueInfo): string {
-  return state === "running" && settings.mode === "push" && !settings.ratePerSecond ? "rate 0" : state;
-}
-
-/** A server of version 0.1.0 does not count failed attempts. Showing its zeros would make a broken queue look well. */
-function unlessTooOld<T>(call: Promise<T>): Promise<T | undefined> {
-  return call.catch((error: LeaseholdError) => {
-    if (error.reason === "UNIMPLEMENTED") return undefined;
-    throw error;
-  });
+function conditionOf({ state, settings, stats }: QueueInfo): string {
+  return queueCondition(state, settings.mode === "push" ? (settings.ratePerSecond ?? 0) : undefined, stats);
 }
 
 async function pause({ client }: Remote, name: string): Promise<CommandOutput> {
@@ -106,33 +103,53 @@ function stateOf(queue: QueueInfo): CommandOutput {
   return { json: queue, lines: [`Queue ${queue.name} is ${queue.state}.`] };
 }
 
-async function purge(
-  { client, terminal, longCallOptions }: Remote,
-  name: string,
-  flags: { yes?: boolean },
-): Promise<CommandOutput> {
-  const queue = client.queue(name);
-  const total = await tasksIn(queue);
-  await confirm(terminal, `purge the queue ${queue.name} of ${count(total, "task")}`, flags);
-  const drain = { label: "Purging", total, left: (signal: AbortSignal) => tasksIn(queue, signal) };
-  const purged = await watchDrain(terminal, drain, queue.purge(longCallOptions));
-  return { json: { purged }, lines: [`Purged ${count(purged, "task")} from ${queue.name}.`] };
+async function purge(remote: Remote, name: string, flags: { yes?: boolean }): Promise<CommandOutput> {
+  const queue = remote.client.queue(name);
+  const drain = await queueDrain(queue, "Purging");
+  await confirm(remote.terminal, `purge the queue ${queue.name} of ${counted(drain.total, "task")}`, flags);
+  const purged = await watchDrain(remote.terminal, drain, queue.purge(remote.longCallOptions));
+  return { json: { purged }, lines: [`Purged ${counted(purged, "task")} from ${queue.name}.`] };
 }
 
-async function remove(
-  { client, terminal, longCallOptions }: Remote,
-  name: string,
-  flags: { yes?: boolean },
-): Promise<CommandOutput> {
-  const queue = client.queue(name);
-  const total = await tasksIn(queue);
-  await confirm(terminal, `delete the queue ${queue.name} with ${count(total, "task")}`, flags);
-  const drain = { label: "Deleting", total, left: (signal: AbortSignal) => tasksIn(queue, signal) };
-  await watchDrain(terminal, drain, queue.deleteQueue(longCallOptions));
+async function remove(remote: Remote, name: string, flags: { yes?: boolean }): Promise<CommandOutput> {
+  const queue = remote.client.queue(name);
+  const drain = await queueDrain(queue, "Deleting");
+  await confirm(remote.terminal, `delete the queue ${queue.name} with ${counted(drain.total, "task")}`, flags);
+  await watchDrain(remote.terminal, drain, queue.deleteQueue(remote.longCallOptions));
   return { json: { deleted: queue.name }, lines: [`Deleted the queue ${queue.name}.`] };
 }
 
-async function tasksIn(queue: Queue, signal?: AbortSignal): Promise<number> {
-  const { stats } = await queue.get({ signal });
-  return stats.tasks + stats.failed;
+async function queueDrain(queue: Queue, label: string): Promise<Drain> {
+  async function left(signal?: AbortSignal): Promise<number> {
+    const { stats } = await queue.get({ signal });
+    return stats.tasks + stats.failed;
+  }
+  return { label, total: await left(), left };
+}
+
+async function listTags({ client }: Remote, name: string, { limit }: { limit?: number }): Promise<CommandOutput> {
+  const queue = client.queue(name);
+  const list = await queue.listTags({ limit });
+  const output = { json: list, lines: tagTable(list), notes: tagNotes(list) };
+  if (list.tags.length > 0 || list.counting) return output;
+  const isFair = (await queue.get()).settings.flowControl?.fair;
+  return { ...output, notes: [isFair ? "No tasks." : "The queue is not fair, so its tags are not counted."] };
+}
+
+/** Returns the section of `queues show` about the tags. */
+function tagLines(list: TagList): string[] {
+  return list.tags.length === 0 ? [] : ["Tags with the most tasks", ...tagTable(list).map((row) => `  ${row}`)];
+}
+
+function tagNotes({ counting }: TagList): string[] {
+  return counting ? [STILL_COUNTING] : [];
+}
+
+function tagTable({ tags }: TagList): string[] {
+  return table(tags, {
+    TAG: (stats) => stats.tag,
+    WAITING: (stats) => stats.waiting,
+    OUT: (stats) => stats.leased,
+    "HELD BY": (stats) => stats.waitingReason,
+  });
 }

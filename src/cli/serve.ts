@@ -1,7 +1,7 @@
 import type { Command } from "commander";
 import { CONFIG_SETTING, flagOf, SETTINGS, type Setting } from "../config/setting-table.js";
 import { loadSettings } from "../config/settings.js";
-import { catchSignals } from "./signals.js";
+import type { Signals } from "./server-process.js";
 
 const MORE_HELP = `
 Each flag is also a variable (LEASEHOLD_HTTP_PORT) and a key of leasehold.yaml (http_port).
@@ -30,4 +30,24 @@ export function addServeCommand(program: Command): void {
     const { runServer } = await import("./server-process.js");
     await runServer(settings, signals);
   });
+}
+
+/**
+ * Starts to catch signals. Call it before anything slow: until then SIGHUP ends the process, and the first process of a
+ * container ignores SIGTERM. The handlers are never removed, because a signal can arrive twice: npm forwards a Ctrl-C
+ * that the terminal has already delivered.
+ */
+function catchSignals(): Signals {
+  let hasMissedReload = false;
+  let onHangUp = (): void => {
+    hasMissedReload = true;
+  };
+  process.on("SIGHUP", () => onHangUp());
+  return {
+    stop: new Promise((resolve) => process.on("SIGTERM", resolve).on("SIGINT", resolve)),
+    onReload(reload: () => void): void {
+      onHangUp = reload;
+      if (hasMissedReload) reload();
+    },
+  };
 }

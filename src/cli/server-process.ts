@@ -1,13 +1,28 @@
 import { existsSync } from "node:fs";
+import { setFlagsFromString } from "node:v8";
 import { setLogger } from "@grpc/grpc-js";
 import type { Settings } from "../config/setting-table.js";
 import { messageOf } from "../core/errors.js";
 import type { Log } from "../core/log.js";
 import { createLog, launch, type Server } from "../embedding/launch.js";
-import { tuneGarbageCollector } from "./garbage-collector.js";
-import type { Signals } from "./signals.js";
 
 const DEFAULT_QUEUE_FILE = "queue.yaml";
+export const COLLECTOR_FLAGS = [
+  // After a burst of requests, V8 would create their objects directly in the old generation. Once dead, those objects
+  // keep the young objects of every later request alive, which doubles the time that push spends in collections.
+  "--no-allocation-site-pretenuring",
+  // By default the heap may grow fourfold between two full collections. Only such a collection frees the native memory
+  // of finished gRPC calls, so a server that is busy with unary calls would hold about 100 MB more.
+  "--heap-growing-percent=100",
+];
+
+/** The signals that a server's process gets. */
+export interface Signals {
+  /** Resolves at the first SIGTERM or SIGINT. */
+  readonly stop: Promise<NodeJS.Signals>;
+  /** Calls `reload` at each SIGHUP, and at once if one has already come. */
+  onReload(reload: () => void): void;
+}
 
 /** Runs the server until the process receives SIGTERM or SIGINT. */
 export async function runServer(settings: Settings, signals: Signals): Promise<void> {
@@ -45,4 +60,9 @@ async function reload(server: Server, log: Log): Promise<void> {
   } catch (error) {
     for (const line of messageOf(error).split("\n")) log.error({}, line);
   }
+}
+
+/** Adapts V8's garbage collector to a server. The flags affect the whole process, so an embedded server sets none. */
+function tuneGarbageCollector(): void {
+  for (const flag of COLLECTOR_FLAGS) setFlagsFromString(flag);
 }

@@ -1,33 +1,23 @@
 import { type Duration, type Timestamp, timestampMs } from "@bufbuild/protobuf/wkt";
-import { type Queue, QueueMode } from "../../gen/leasehold/v1/queue_service_pb.js";
+import { type Queue, QueueMode, QueueState } from "../../gen/leasehold/v1/queue_service_pb.js";
 import type { RetryParameters } from "../../gen/leasehold/v1/task_pb.js";
-import { printable } from "../core/text.js";
+import { type Condition, queueCondition } from "../core/queue-condition.js";
+import { counted, printable } from "../core/text.js";
 import { DAY, HOUR, MINUTE, SECOND } from "../core/time.js";
 
-const DECIMAL = new Intl.NumberFormat("en", { maximumFractionDigits: 1 });
-const BYTE_UNITS = ["B", "KiB", "MiB", "GiB", "TiB"];
+const STOPPED_STATES: Partial<Record<QueueState, "paused" | "disabled">> = {
+  [QueueState.PAUSED]: "paused",
+  [QueueState.DISABLED]: "disabled",
+};
 const TIME_UNITS = [
   [DAY, "d"],
   [HOUR, "h"],
   [MINUTE, "min"],
 ] as const;
 
-export function number(value: number | bigint): string {
-  return DECIMAL.format(value);
-}
-
-export function counted(count: number | bigint, noun: string): string {
-  return `${number(count)} ${noun}${Number(count) === 1 ? "" : "s"}`;
-}
-
 /** Like `printable`, but keeps line breaks and tabs. */
 export function printableLines(text: string): string {
   return text.replace(/[^\r\n\t]+/g, printable);
-}
-
-export function size(bytes: number | bigint): string {
-  const power = Math.min(Math.floor(Math.log2(Number(bytes) || 1) / 10), BYTE_UNITS.length - 1);
-  return `${number(Number(bytes) / 1024 ** power)} ${BYTE_UNITS[power]}`;
 }
 
 /** Formats a duration, rounded down to the largest unit that fits. */
@@ -49,15 +39,24 @@ export function duration({ seconds, nanos }: Duration): string {
   return `${ms / unit} ${name}`;
 }
 
-/** Formats a rate per second, minute, hour or day. It uses the shortest unit in which the number is at least 1. */
-export function rate(perSecond: number): string {
-  if (perSecond === 0 || perSecond >= 1) return `${number(perSecond)}/s`;
-  const [unit, name] = TIME_UNITS.findLast(([length]) => (perSecond * length) / SECOND >= 1) ?? TIME_UNITS[0];
-  return `${number((perSecond * unit) / SECOND)}/${name}`;
-}
-
 export function isPush(queue: Queue): boolean {
   return queue.mode !== QueueMode.PULL;
+}
+
+export function conditionOf(queue: Queue): Condition {
+  return queueCondition(
+    STOPPED_STATES[queue.state] ?? "running",
+    isPush(queue) ? (queue.ratePerSecond ?? 0) : undefined,
+    queue.stats,
+  );
+}
+
+export function isFailing(queue: Queue): boolean {
+  return conditionOf(queue) === "failing";
+}
+
+export function isStopped(queue: Queue): boolean {
+  return !["running", "failing"].includes(conditionOf(queue));
 }
 
 export function retries(retry: RetryParameters | undefined): string {

@@ -1,6 +1,6 @@
 import { useEffect, useState } from "preact/hooks";
 import { hasCode } from "./api.js";
-import { Shared } from "./shared.js";
+import { Shared } from "./page-state.js";
 
 const INTERVAL_MS = 2000;
 

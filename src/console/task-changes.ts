@@ -1,8 +1,9 @@
 // Changes tasks by name. Workers go on meanwhile, so a task that has moved on since it was listed is skipped.
+
 import type { Duration } from "@bufbuild/protobuf/wkt";
 import { LIMITS } from "../core/limits.js";
+import { counted, number } from "../core/text.js";
 import { call, hasCode, tasks } from "./api.js";
-import { counted, number } from "./format.js";
 
 /** The tasks are retried in one call, because the server then keeps them in the order in which they were enqueued. */
 export function retryTasks(queue: string, names: readonly string[]): Promise<string> {

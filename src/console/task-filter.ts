@@ -1,7 +1,6 @@
 import { type Task, TaskState } from "../../gen/leasehold/v1/task_pb.js";
 import type { SummarizeTasksResponse, TaskCount } from "../../gen/leasehold/v1/task_service_pb.js";
-import { quote } from "../core/text.js";
-import { number } from "./format.js";
+import { number, quote } from "../core/text.js";
 
 export const STATES = {
   All: TaskState.UNSPECIFIED,

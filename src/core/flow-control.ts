@@ -33,6 +33,6 @@ export function bucketRate(ratePerSecond: number): Rate {
 /** Returns a rate as a queue file has it, in the shortest unit that makes it at least 1. */
 export function describeRate(perSecond: number): string {
   const units = Object.entries({ s: 1, m: 60, h: 3600 });
-  const [unit, seconds] = units.find(([, length]) => perSecond * length >= 1) ?? ["d", 86_400];
+  const [unit, seconds] = units.find(([, length]) => perSecond === 0 || perSecond * length >= 1) ?? ["d", 86_400];
   return `${Number((perSecond * seconds).toPrecision(6))}/${unit}`;
 }

@@ -1,4 +1,4 @@
-import type { Page } from "playwright-core";
+import type { Page, Route } from "playwright-core";
 import { expect, test } from "vitest";
 import { TaskState } from "../../gen/leasehold/v1/task_pb.js";
 import { HOUR, MINUTE } from "../../src/core/time.js";
@@ -179,6 +179,58 @@ test("a pull task is added, and a refusal keeps what was typed", async () => {
   await rowNames(page).toEqual(["by-hand"]);
   const { spec } = await jobs.get("by-hand");
   expect([text(spec?.payload), spec?.tag, epochMs(spec?.eta)]).toEqual(["größe\n2", "acme", START + 1.5 * MINUTE]);
+});
+
+/** Opens Add task on a page that lacks `crypto.randomUUID`, as on plain HTTP. The server gets every enqueue. */
+async function addWithLostResponses(lose: (route: Route) => Promise<void>, losses: number) {
+  const { server, jobs } = await startWithQueues();
+  const page = await open(server, "queue=jobs");
+  await page.evaluate("delete Crypto.prototype.randomUUID");
+  const link = { losses, requestIds: new Set<string>() };
+  await page.route("**/EnqueueTask", async (route) => {
+    link.requestIds.add(route.request().postDataJSON().requestId);
+    const response = await route.fetch();
+    await (link.losses-- > 0 ? lose(route) : route.fulfill({ response }));
+  });
+  const form = page.getByRole("dialog");
+  async function submit(payload: string) {
+    if (!(await form.isVisible())) await button(page, "Add task").click();
+    await form.getByLabel("Payload").fill(payload);
+    await button(form, "Add task").click();
+  }
+  await submit("first");
+  return { page, form, jobs, link, submit };
+}
+
+test.each<[string, (route: Route) => Promise<void>]>([
+  ["a broken connection", (route) => route.abort("connectionreset")],
+  ["a proxy's timeout", (route) => route.fulfill({ status: 504, body: "Gateway Timeout" })],
+  ["a response that is cut short", (route) => route.fulfill({ body: '{"na' })],
+])("after %s, Add task repeats its request and adds one task", async (_name, lose) => {
+  const { page, form, jobs, link, submit } = await addWithLostResponses(lose, 1);
+  await form.waitFor({ state: "detached" });
+  const names = await jobs.names();
+  expect([names.length, link.requestIds.size]).toEqual([1, 1]);
+  await noticeOf(page).toContain(`Added ${names[0]}.`);
+
+  // Once the task is confirmed, the same form asks for another.
+  await submit("first");
+  await form.waitFor({ state: "detached" });
+  expect(await jobs.names()).toHaveLength(2);
+});
+
+test.each([
+  { again: "the same form", payload: "first", closes: false, tasks: 1 },
+  { again: "the same form, filled in anew", payload: "first", closes: true, tasks: 1 },
+  { again: "an edited form", payload: "second", closes: false, tasks: 2 },
+])("after every response was lost, $again leaves $tasks in the queue", async ({ payload, closes, tasks }) => {
+  const { form, jobs, link, submit } = await addWithLostResponses((route) => route.abort(), Infinity);
+  await textOf(form.getByRole("alert")).toContain("The task may have been added.");
+  link.losses = 0;
+  if (closes) await button(form, "Cancel").click();
+  await submit(payload);
+  await form.waitFor({ state: "detached" });
+  expect([(await jobs.names()).length, link.requestIds.size]).toEqual([tasks, tasks]);
 });
 
 test("a push task is added, and reaches its handler", async () => {

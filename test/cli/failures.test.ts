@@ -123,3 +123,11 @@ test("cron list shows a job's last success", async () => {
   await expect.poll(lastSuccess).toBe("2030-01-01T00:00:00.000Z");
   expect((await leasehold("cron list")).stdout).toMatch(/LAST SUCCESS +WAITING\n.*HTTP 200 +2030-01-01T00:00:00Z /);
 });
+
+test("a queue whose attempts mostly fail is listed as failing, as in the console", async () => {
+  const { leasehold, failTagged } = await start();
+  expect((await leasehold("queues list")).stdout).toMatch(/^jobs +pull +running /m);
+  await failTagged("a", "b", "c", "d", "e");
+  expect((await leasehold("queues list")).stdout).toMatch(/^jobs +pull +failing /m);
+  expect((await leasehold("queues show jobs --json")).json().state).toBe("running");
+});

@@ -2,12 +2,14 @@ import { createHash } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { Readable } from "node:stream";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test } from "vitest";
 import { parse } from "yaml";
 import { makeCertificates } from "../support/certificates.js";
 import { startHandler } from "../support/handler.js";
 import { scratchDirectory, spawnLeasehold } from "../support/process.js";
+import { openProxy } from "../support/proxy.js";
 import { startTestServer, type TestOptions } from "../support/server.js";
+import { startWithWatchedStore } from "../support/watched-store.js";
 import { commandLine } from "./terminal.js";
 
 const queues =
@@ -193,4 +195,16 @@ test("the real command ends by itself, and names a server that it cannot reach",
   await server.stop();
   const stderr = expect.stringContaining(`cannot reach a server at ${server.address}: `);
   expect(await spawnLeasehold(args).exited).toEqual({ status: 1, stdout: "", stderr });
+});
+
+test("tasks add sends its request again when the response is lost, and adds one task", async () => {
+  const { server, store, jobs } = await startWithWatchedStore();
+  const proxy = await openProxy(() => server.address);
+  onTestFinished(proxy.close);
+  store.afterCommit = async () => {
+    store.afterCommit = undefined;
+    proxy.cut();
+  };
+  const { status, stdout } = await commandLine(proxy)("tasks add jobs hello");
+  expect([status, store.afterCommit, await jobs.names()]).toEqual([0, undefined, [stdout.trim()]]);
 });

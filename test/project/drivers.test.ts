@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { COLLECTOR_FLAGS } from "../../src/cli/garbage-collector.js";
+import { COLLECTOR_FLAGS } from "../../src/cli/server-process.js";
 import { systemClock } from "../../src/core/clock.js";
 import { KIB } from "../../src/core/limits.js";
 import { Sender } from "../../src/push/sender.js";

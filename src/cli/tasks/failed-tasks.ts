@@ -1,15 +1,67 @@
+import type { Command } from "commander";
 import type { Queue } from "../../client/queue.js";
-import { quote } from "../../core/text.js";
-import type { Drain } from "../remote/drain.js";
+import { UsageError } from "../../config/settings.js";
+import { counted, quote } from "../../core/text.js";
+import { type Drain, watchDrain } from "../progress.js";
+import { onServer } from "../remote/command.js";
+import type { Remote } from "../remote/connect.js";
+import { type CommandOutput, confirm, type Terminal, YES_FLAG } from "../terminal.js";
 
-// What the commands on many failed tasks share.
+const FAILED_TAG_FLAG = ["--tag <TAG>", 'only the failed tasks with this tag; "" means those with none'] as const;
 
-export const FAILED_TAG_FLAG = [
-  "--tag <TAG>",
-  'only the failed tasks with this tag; "" means those with none',
-] as const;
+/** Adds the commands that work on many failed tasks at once. */
+export function addFailedTaskCommands(tasks: Command, terminal: Terminal): void {
+  const retryCommand = tasks
+    .command("retry")
+    .description("make failed tasks due again")
+    .argument("<QUEUE>")
+    .argument("[TASK...]")
+    .option("--all", "all of the queue's failed tasks")
+    .option(...FAILED_TAG_FLAG);
+  onServer(retryCommand, terminal, retry);
 
-export function taggedText(tag: string | undefined): string {
+  const deleteFailedCommand = tasks
+    .command("delete-failed")
+    .description("delete a queue's failed tasks")
+    .argument("<QUEUE>")
+    .option(...FAILED_TAG_FLAG)
+    .option(...YES_FLAG);
+  onServer(deleteFailedCommand, terminal, deleteFailed);
+}
+
+async function retry(
+  remote: Remote,
+  queue: string,
+  names: string[],
+  { all = false, tag }: { all?: boolean; tag?: string },
+): Promise<CommandOutput> {
+  const isBulk = all || tag !== undefined;
+  if (isBulk === names.length > 0) throw new UsageError("either name the tasks to retry, or give --all or --tag");
+  const retried = await (isBulk ? retryAll(remote, queue, tag) : remote.client.queue(queue).retryFailedTasks(names));
+  return { json: { retried }, lines: [`Made ${counted(retried, "failed task")}${taggedText(tag)} due again.`] };
+}
+
+async function retryAll(remote: Remote, name: string, tag: string | undefined): Promise<number> {
+  const queue = remote.client.queue(name);
+  const drain = await failedTasksDrain(queue, tag, "Retrying");
+  return watchDrain(remote.terminal, drain, queue.retryFailedTasks({ tag }, remote.longCallOptions));
+}
+
+async function deleteFailed(
+  { client, terminal, longCallOptions }: Remote,
+  name: string,
+  flags: { tag?: string; yes?: boolean },
+): Promise<CommandOutput> {
+  const { tag } = flags;
+  const queue = client.queue(name);
+  const drain = await failedTasksDrain(queue, tag, "Deleting");
+  const amount = drain.isExact ? counted(drain.total, "failed task") : `up to ${counted(drain.total, "failed task")}`;
+  await confirm(terminal, `delete ${amount}${taggedText(tag)} from ${queue.name}`, flags);
+  const deleted = await watchDrain(terminal, drain, queue.deleteFailedTasks({ ...longCallOptions, tag }));
+  return { json: { deleted }, lines: [`Deleted ${counted(deleted, "failed task")}${taggedText(tag)}.`] };
+}
+
+function taggedText(tag: string | undefined): string {
   if (tag === undefined) return "";
   return tag === "" ? " with no tag" : ` with the tag ${quote(tag)}`;
 }
@@ -18,7 +70,7 @@ export function taggedText(tag: string | undefined): string {
  * Counts the failed tasks that `tag` selects. The server cannot count those with no tag, or very many of one tag, so
  * the total is then that of the whole queue, and `isExact` is false.
  */
-export async function failedTasksDrain(
+async function failedTasksDrain(
   queue: Queue,
   tag: string | undefined,
   label: string,

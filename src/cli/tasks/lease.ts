@@ -1,9 +1,9 @@
-import type { Command } from "commander";
+import { type Command, Option } from "commander";
 import type { LeasedTask } from "../../client/types.js";
 import { LIMITS } from "../../core/limits.js";
 import { SECOND } from "../../core/time.js";
-import { positiveSeconds, wholeNumber } from "../flag-values.js";
-import { fields } from "../format.js";
+import { positiveSeconds, seconds, wholeNumber } from "../flag-values.js";
+import { fields, time } from "../format.js";
 import { onServer } from "../remote/command.js";
 import type { Remote } from "../remote/connect.js";
 import type { CommandOutput, Terminal } from "../terminal.js";
@@ -17,8 +17,9 @@ interface LeaseFlags {
   readonly groupByTag?: boolean;
 }
 
-export function addLeaseCommand(tasks: Command, terminal: Terminal): void {
-  const command = tasks
+/** Adds the commands with which a script works as a worker. */
+export function addLeaseCommands(tasks: Command, terminal: Terminal): void {
+  const leaseCommand = tasks
     .command("lease")
     .description("lease tasks of a pull queue, and print them with their lease tokens")
     .argument("<QUEUE>")
@@ -31,16 +32,34 @@ export function addLeaseCommand(tasks: Command, terminal: Terminal): void {
     )
     .option("--tag <TAG>", "only tasks with this tag")
     .option("--group-by-tag", "only tasks with the same tag as the task that would go next");
-  onServer(command, terminal, lease);
+  onServer(leaseCommand, terminal, lease);
+
+  const extendCommand = tasks
+    .command("extend")
+    .description("move the end of a lease, or give the task back")
+    .argument("<QUEUE>")
+    .argument("<TASK>")
+    .requiredOption("--lease-token <TOKEN>", "as tasks lease printed it")
+    .option("--seconds <SECONDS>", "when the lease ends, counted from now; 0 gives the task back", seconds, 60);
+  onServer(extendCommand, terminal, extend);
+
+  const failCommand = tasks
+    .command("fail")
+    .description("end a lease as a failed attempt, and say what went wrong")
+    .argument("<QUEUE>")
+    .argument("<TASK>")
+    .requiredOption("--lease-token <TOKEN>", "as tasks lease printed it")
+    .option("--error <TEXT>", "what went wrong; the first 4 KiB are kept")
+    .option("--retry-after <SECONDS>", "the wait before the retry (default: the task's backoff)", seconds)
+    .addOption(
+      new Option("--permanent", "fail the task for good, whatever retries it has left").conflicts("retryAfter"),
+    );
+  onServer(failCommand, terminal, fail);
 }
 
-async function lease(
-  { client }: Remote,
-  queue: string,
-  { max, seconds, wait, tag, groupByTag }: LeaseFlags,
-): Promise<CommandOutput> {
-  const params = { maxTasks: max, leaseSeconds: seconds, waitSeconds: wait, tag, groupByTag };
-  const tasks = await client.queue(queue).leaseTasks(params);
+async function lease({ client }: Remote, queue: string, flags: LeaseFlags): Promise<CommandOutput> {
+  const { max: maxTasks, seconds: leaseSeconds, wait: waitSeconds, tag, groupByTag } = flags;
+  const tasks = await client.queue(queue).leaseTasks({ maxTasks, leaseSeconds, waitSeconds, tag, groupByTag });
   return {
     json: { tasks: tasks.map(taskJson) },
     lines: tasks.flatMap((task) => ["", ...linesOf(task)]).slice(1),
@@ -60,4 +79,30 @@ function linesOf(task: LeasedTask): string[] {
     Namespace: task.namespace,
   });
   return [...facts, ...payloadLines(task.payload)];
+}
+
+interface ExtendFlags {
+  readonly leaseToken: string;
+  readonly seconds: number;
+}
+
+async function extend({ client }: Remote, queue: string, name: string, flags: ExtendFlags): Promise<CommandOutput> {
+  const leaseExpires = await client.queue(queue).modifyLease({ name, leaseToken: flags.leaseToken }, flags.seconds);
+  const line = flags.seconds === 0 ? `Gave ${name} back.` : `The lease on ${name} ends at ${time(leaseExpires)}.`;
+  return { json: { name, leaseExpires }, lines: [line] };
+}
+
+interface FailFlags {
+  readonly leaseToken: string;
+  readonly error?: string;
+  readonly retryAfter?: number;
+  readonly permanent?: boolean;
+}
+
+async function fail({ client }: Remote, queue: string, name: string, flags: FailFlags): Promise<CommandOutput> {
+  const { leaseToken, error, permanent } = flags;
+  const options = { error, retryAfterSeconds: flags.retryAfter, permanent };
+  const { state, eta } = await client.queue(queue).failTask({ name, leaseToken }, options);
+  const next = state === "failed" ? " It will not be retried." : eta ? ` It is due again at ${time(eta)}.` : "";
+  return { json: { name, state, eta }, lines: [`Recorded the failure of ${name}.${next}`] };
 }

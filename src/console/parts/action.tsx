@@ -2,7 +2,7 @@ import type { JSX } from "preact";
 import { useState } from "preact/hooks";
 import { refresh } from "../poll.js";
 import { type Question, QuestionDialog } from "./dialog.js";
-import { notice, reportFailure } from "./notice.js";
+import { notice, reportFailure } from "./layout.js";
 
 interface ActionProps {
   readonly label: string;

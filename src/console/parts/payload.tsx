@@ -1,6 +1,6 @@
 import type { JSX } from "preact";
 import { useMemo, useState } from "preact/hooks";
-import { size } from "../format.js";
+import { size } from "../../core/text.js";
 import { formsOf, show } from "../payload-forms.js";
 import { Choice, Empty, Panel } from "./layout.js";
 

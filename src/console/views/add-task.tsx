@@ -2,10 +2,10 @@ import type { JSX } from "preact";
 import type { Queue } from "../../../gen/leasehold/v1/queue_service_pb.js";
 import { OnDuplicate } from "../../../gen/leasehold/v1/task_pb.js";
 import { PRIORITY } from "../../core/priority.js";
-import { call, tasks } from "../api.js";
+import { enqueue } from "../api.js";
 import { isPush } from "../format.js";
 import { AskingAction } from "../parts/action.js";
-import { DelayField, delayIn, TextField, textIn } from "../parts/fields.js";
+import { DelayField, delayIn, TextField, textIn } from "../parts/dialog.js";
 
 export function AddTask({ queue }: { queue: Queue }): JSX.Element {
   const fields = (
@@ -46,7 +46,7 @@ export function AddTask({ queue }: { queue: Queue }): JSX.Element {
     const contentType = textIn(form, "contentType").trim();
     const dedupKey = textIn(form, "dedupKey");
     const onDuplicate = dedupKey ? Number(form.get("onDuplicate")) : OnDuplicate.UNSPECIFIED;
-    const { name, deduplicated } = await call(tasks.enqueueTask, {
+    const { name, deduplicated } = await enqueue({
       queue: queue.name,
       task: {
         name: textIn(form, "name").trim(),

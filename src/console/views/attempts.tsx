@@ -1,8 +1,9 @@
 import { timestampMs } from "@bufbuild/protobuf/wkt";
 import type { JSX } from "preact";
 import type { Attempt, Task } from "../../../gen/leasehold/v1/task_pb.js";
+import { number } from "../../core/text.js";
 import { SECOND } from "../../core/time.js";
-import { number, printableLines, roughDuration } from "../format.js";
+import { printableLines, roughDuration } from "../format.js";
 import { Panel } from "../parts/layout.js";
 import { When } from "../parts/values.js";
 

@@ -1,9 +1,8 @@
 import type { JSX } from "preact";
 import type { CronJob } from "../../../gen/leasehold/v1/cron_service_pb.js";
 import { ON_SCHEDULE } from "../../core/cron/on-schedule.js";
-import { printable } from "../../core/text.js";
+import { counted, printable } from "../../core/text.js";
 import { call, cron } from "../api.js";
-import { counted } from "../format.js";
 import { Action } from "../parts/action.js";
 import { Empty, Heading, Panel, Progress } from "../parts/layout.js";
 import { type Column, Table } from "../parts/table.js";

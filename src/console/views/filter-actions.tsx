@@ -1,13 +1,13 @@
 // The actions that apply to all the tasks that a filter shows, on every page.
+
 import type { JSX } from "preact";
 import type { Task } from "../../../gen/leasehold/v1/task_pb.js";
 import type { SummarizeTasksResponse } from "../../../gen/leasehold/v1/task_service_pb.js";
 import { LIMITS } from "../../core/limits.js";
+import { counted, number } from "../../core/text.js";
 import { call, tasks } from "../api.js";
-import { counted, number } from "../format.js";
 import { AskingAction } from "../parts/action.js";
-import type { Question } from "../parts/dialog.js";
-import { DelayField, delayIn } from "../parts/fields.js";
+import { DelayField, delayIn, type Question } from "../parts/dialog.js";
 import { deleteTasks, rescheduleTasks } from "../task-changes.js";
 import { countOf, describeTasks, STATES, type TaskFilter } from "../task-filter.js";
 

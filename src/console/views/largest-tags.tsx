@@ -1,11 +1,11 @@
 import type { JSX } from "preact";
 import type { TagStats } from "../../../gen/leasehold/v1/task_service_pb.js";
 import { call, hasCode, tasks } from "../api.js";
+import { href } from "../page-state.js";
 import { Empty, Panel, Progress } from "../parts/layout.js";
 import { type Column, Table } from "../parts/table.js";
 import { Excerpt, Tally } from "../parts/values.js";
 import { usePoll } from "../poll.js";
-import { href } from "../route.js";
 
 const STILL_COUNTING = "The server is still counting this queue's tasks, so tags may be missing and numbers too low.";
 

@@ -1,17 +1,17 @@
 import { timestampMs } from "@bufbuild/protobuf/wkt";
 import type { JSX } from "preact";
-import { type Queue, QueueState } from "../../../gen/leasehold/v1/queue_service_pb.js";
+import { type FlowControl, type Queue, QueueState } from "../../../gen/leasehold/v1/queue_service_pb.js";
+import { describeRate } from "../../core/flow-control.js";
+import type { Condition } from "../../core/queue-condition.js";
+import { counted, number, size } from "../../core/text.js";
 import { call, queues } from "../api.js";
-import { counted, isPush, number, rate, retries, size } from "../format.js";
+import { conditionOf, isFailing, isPush, retries } from "../format.js";
+import { go } from "../page-state.js";
 import { Action, AskingAction } from "../parts/action.js";
-import { DepthChart, recordDepth } from "../parts/depth-chart.js";
 import { Facts, Figure, Heading, Panel, Progress } from "../parts/layout.js";
-import { QueueBadge, Tally, When } from "../parts/values.js";
+import { DepthChart, QueueBadge, recordDepth, Tally, When } from "../parts/values.js";
 import { usePoll } from "../poll.js";
-import { type Condition, conditionOf, isFailing } from "../queue-health.js";
-import { go } from "../route.js";
 import { AddTask } from "./add-task.js";
-import { FlowControlSettings } from "./flow-control.js";
 import { LargestTags } from "./largest-tags.js";
 import { TaskList } from "./task-list.js";
 
@@ -131,7 +131,7 @@ function Settings({ queue }: { queue: Queue }): JSX.Element {
       <Facts
         of={[
           ["Mode", push ? "push" : "pull"],
-          ["Rate", push && rate(queue.ratePerSecond ?? 0)],
+          ["Rate", push && describeRate(queue.ratePerSecond ?? 0)],
           ["Bucket size", push && number(queue.bucketSize)],
           ["Concurrent requests", push && `at most ${number(queue.maxConcurrentRequests)}`],
           ["Target", push && (queue.target || "each task's own")],
@@ -139,6 +139,24 @@ function Settings({ queue }: { queue: Queue }): JSX.Element {
           ["May enqueue", writerEmails.join(", ") || nobodyListed],
           ["May lease and read", userEmails.join(", ") || nobodyListed],
           ["In the queue file", queue.listedInFile ? "yes" : "no"],
+        ]}
+      />
+    </Panel>
+  );
+}
+
+function FlowControlSettings({ settings }: { settings: FlowControl }): JSX.Element {
+  const { leaseRatePerSecond, maxLeasedTasks, fair, maxConcurrentPerTag, ratePerTagPerSecond, ordered } = settings;
+  return (
+    <Panel title="Flow control">
+      <Facts
+        of={[
+          ["Lease rate", leaseRatePerSecond && describeRate(leaseRatePerSecond)],
+          ["Leased tasks", maxLeasedTasks && `at most ${number(maxLeasedTasks)}`],
+          ["Fair", fair && "tags take turns"],
+          ["Concurrent per tag", maxConcurrentPerTag && `at most ${number(maxConcurrentPerTag)}`],
+          ["Rate per tag", ratePerTagPerSecond && describeRate(ratePerTagPerSecond)],
+          ["Ordered", ordered && "a tag's tasks go out one at a time, in order"],
         ]}
       />
     </Panel>

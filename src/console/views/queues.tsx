@@ -1,15 +1,15 @@
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
 import type { Queue, QueueStats } from "../../../gen/leasehold/v1/queue_service_pb.js";
+import { describeRate } from "../../core/flow-control.js";
+import { counted, number, size } from "../../core/text.js";
 import { call, queues } from "../api.js";
-import { counted, isPush, number, rate, size } from "../format.js";
-import { DepthChart, recordDepth } from "../parts/depth-chart.js";
+import { isFailing, isPush, isStopped } from "../format.js";
+import { href } from "../page-state.js";
 import { Choice, Empty, Figure, Heading, Panel, Progress } from "../parts/layout.js";
 import { type Column, Table } from "../parts/table.js";
-import { QueueBadge, Tally, When } from "../parts/values.js";
+import { DepthChart, QueueBadge, recordDepth, Tally, When } from "../parts/values.js";
 import { usePoll } from "../poll.js";
-import { isFailing, isStopped } from "../queue-health.js";
-import { href } from "../route.js";
 
 const NEARLY_FULL = 0.8;
 const MAX_NAMED_FAILING = 5;
@@ -28,7 +28,7 @@ const COLUMNS: Column<Queue>[] = [
   {
     title: "Mode",
     kind: "minor",
-    cell: (queue) => (isPush(queue) ? `push, ${rate(queue.ratePerSecond ?? 0)}` : "pull"),
+    cell: (queue) => (isPush(queue) ? `push, ${describeRate(queue.ratePerSecond ?? 0)}` : "pull"),
   },
   { title: "Tasks", kind: "number", cell: ({ stats }) => <Tally count={stats?.tasks} /> },
   { title: "Leased", kind: "minor number", cell: ({ stats }) => <Tally count={stats?.leased} /> },

@@ -1,9 +1,8 @@
 import type { JSX } from "preact";
 import { type Task, TaskState } from "../../../gen/leasehold/v1/task_pb.js";
-import { counted } from "../format.js";
+import { counted } from "../../core/text.js";
 import { Action, AskingAction } from "../parts/action.js";
-import type { Question } from "../parts/dialog.js";
-import { DelayField, delayIn } from "../parts/fields.js";
+import { DelayField, delayIn, type Question } from "../parts/dialog.js";
 import { deleteTasks, rescheduleTasks, retryTasks } from "../task-changes.js";
 import { isWaiting } from "../task-filter.js";
 

@@ -1,7 +1,7 @@
 import type { JSX } from "preact";
 import { useLayoutEffect, useRef, useState } from "preact/hooks";
 import { call, hasCode, queues } from "../api.js";
-import { signIn } from "../session.js";
+import { signIn } from "../page-state.js";
 
 const WRONG_TOKEN = "The server does not know this token.";
 const REVOKED_TOKEN = "The server no longer accepts your token.";

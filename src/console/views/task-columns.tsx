@@ -1,10 +1,10 @@
 import type { JSX } from "preact";
 import type { Task } from "../../../gen/leasehold/v1/task_pb.js";
 import { printable } from "../../core/text.js";
+import { href } from "../page-state.js";
 import type { Column } from "../parts/table.js";
 import { Excerpt, TaskBadge, When } from "../parts/values.js";
 import { previewOf } from "../payload-forms.js";
-import { href } from "../route.js";
 import { isInBackoff, type StateTab, type TaskFilter } from "../task-filter.js";
 
 const TIME_TITLES: Record<StateTab, string> = {

@@ -1,15 +1,16 @@
 import type { JSX } from "preact";
 import { useEffect, useRef, useState } from "preact/hooks";
 import type { Queue } from "../../../gen/leasehold/v1/queue_service_pb.js";
-import { quote } from "../../core/text.js";
+import type { ErrorGroup, SummarizeTasksResponse } from "../../../gen/leasehold/v1/task_service_pb.js";
+import { printable, quote } from "../../core/text.js";
 import { call, hasCode, tasks } from "../api.js";
 import { isPush } from "../format.js";
-import { Choice, Panel } from "../parts/layout.js";
-import { reportFailure } from "../parts/notice.js";
+import { go, href } from "../page-state.js";
+import { Choice, Panel, reportFailure } from "../parts/layout.js";
+import { type Column, Table } from "../parts/table.js";
+import { Excerpt, Tally, When } from "../parts/values.js";
 import { usePoll } from "../poll.js";
-import { go } from "../route.js";
 import { countOf, formatCount, STATE_TABS } from "../task-filter.js";
-import { CommonErrors } from "./common-errors.js";
 import { TaskPages } from "./task-pages.js";
 
 /** Shows a queue's commonest errors, and the tasks that match the filter in the URL. */
@@ -88,5 +89,39 @@ function TagFilter({ tag, onChoose }: { tag: string; onChoose(tag: string): void
         onChoose(value);
       }}
     />
+  );
+}
+
+function errorColumns(queue: string, groups: readonly ErrorGroup[]): Column<ErrorGroup>[] {
+  const errorLink = ({ error, latestTask }: ErrorGroup): JSX.Element => (
+    <a class="error" href={href({ queue, task: latestTask })} title="Open the latest task with this error">
+      <Excerpt text={error || "(no message)"} />
+    </a>
+  );
+  const tagLink = ({ tag, failed, retrying }: ErrorGroup): JSX.Element | undefined => {
+    const state = failed > 0 && retrying === 0 ? "Failed" : undefined;
+    return tag ? <a href={href({ queue, state, tag })}>{printable(tag)}</a> : undefined;
+  };
+  return [
+    { title: "Error", kind: "wide", cell: errorLink },
+    ...(groups.some(({ tag }) => tag) ? [{ title: "Tag", kind: "label", cell: tagLink } as const] : []),
+    { title: "Retrying", kind: "number", cell: ({ retrying }) => <Tally count={retrying} /> },
+    { title: "Failed", kind: "number", cell: ({ failed }) => <Tally count={failed} /> },
+    { title: "Last seen", kind: "number", cell: ({ latestTime }) => <When time={latestTime} /> },
+  ];
+}
+
+function CommonErrors({ queue, summary }: { queue: string; summary: SummarizeTasksResponse }): JSX.Element {
+  const scope = summary.errorsSampled
+    ? "Counted in a sample of the queue's failed and retrying tasks"
+    : "Counted in all the queue's failed and retrying tasks";
+  return (
+    <Panel title="Commonest errors" tools={<small>{scope}</small>}>
+      <Table
+        columns={errorColumns(queue, summary.errors)}
+        rows={summary.errors}
+        keyOf={({ latestTask }) => latestTask}
+      />
+    </Panel>
   );
 }

@@ -1,19 +1,21 @@
 import type { JSX } from "preact";
+import { useState } from "preact/hooks";
 import { HttpMethod, type Task, TaskState } from "../../../gen/leasehold/v1/task_pb.js";
-import { printable } from "../../core/text.js";
+import { printable, size } from "../../core/text.js";
 import { call, hasCode, tasks } from "../api.js";
-import { duration, retries, size } from "../format.js";
+import { duration, retries } from "../format.js";
+import { go, href } from "../page-state.js";
 import { Action, AskingAction } from "../parts/action.js";
-import type { Question } from "../parts/dialog.js";
-import { DelayField, delayIn } from "../parts/fields.js";
+import { DelayField, delayIn, type Question } from "../parts/dialog.js";
 import { Empty, Facts, Heading, Panel, Progress } from "../parts/layout.js";
 import { Payload } from "../parts/payload.js";
 import { TaskBadge, When } from "../parts/values.js";
 import { usePoll } from "../poll.js";
-import { go, href } from "../route.js";
 import { isInBackoff, isWaiting } from "../task-filter.js";
 import { Attempts } from "./attempts.js";
-import { Headers } from "./headers.js";
+
+/** Matches the names of headers that usually hold a credential, which should not show on a shared screen. */
+const SECRET_HEADER = /authorization|cookie|token|secret|api[-_]?key/i;
 
 export function TaskView({ queue, name }: { queue: string; name: string }): JSX.Element {
   const polled = usePoll(() => call(tasks.getTask, { queue, name }));
@@ -119,6 +121,31 @@ function Details({ task }: { task: Task }): JSX.Element | null {
         </Panel>
       </div>
       {headers.length > 0 && <Headers headers={headers} />}
+    </>
+  );
+}
+
+function Headers({ headers }: { headers: readonly (readonly [name: string, value: string])[] }): JSX.Element {
+  const facts = headers.map(
+    ([name, value]) =>
+      [name, SECRET_HEADER.test(name) ? <Secret key={name} name={name} value={value} /> : value] as const,
+  );
+  return (
+    <Panel title="Headers">
+      <Facts of={facts} />
+    </Panel>
+  );
+}
+
+function Secret({ name, value }: { name: string; value: string }): JSX.Element {
+  const [isShown, setShown] = useState(false);
+  const verb = isShown ? "Hide" : "Show";
+  return (
+    <>
+      {isShown ? printable(value) : "••••••••"}
+      <button type="button" class="inline" aria-label={`${verb} ${name}`} onClick={() => setShown(!isShown)}>
+        {verb}
+      </button>
     </>
   );
 }

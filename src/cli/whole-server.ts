@@ -1,10 +1,13 @@
 import type { Command } from "commander";
 import { readQueueFile } from "../config/queue-file.js";
 import { loadFile } from "../config/syntax/source.js";
-import { count } from "./format.js";
+import { counted, size } from "../core/text.js";
+import { fields } from "./format.js";
 import { onServer } from "./remote/command.js";
 import type { Remote } from "./remote/connect.js";
 import type { CommandOutput, Terminal } from "./terminal.js";
+
+// These commands concern a running server as a whole: its queue file, its storage and its version.
 
 interface ApplyFlags {
   readonly dryRun?: boolean;
@@ -31,11 +34,38 @@ async function apply(
   // warnings.
   const { warnings } = readQueueFile(content, path);
   const { changes } = await client.applyConfig(content, { ...longCallOptions, dryRun, force });
-  const total = count(changes.length, "change");
+  const total = counted(changes.length, "change");
   const summary = dryRun ? `Dry run: ${total} would be made.` : `Applied ${total}.`;
   return {
     json: { dryRun, changes, warnings },
     lines: [...changes.map(({ description }) => description), changes.length > 0 ? summary : "Nothing to change."],
     notes: warnings,
   };
+}
+
+export function addStorageCommand(program: Command, terminal: Terminal): void {
+  onServer(program.command("storage").description("show the storage in use, and its limits"), terminal, showStorage);
+}
+
+async function showStorage({ client }: Remote): Promise<CommandOutput> {
+  const storage = await client.getStorage();
+  const lines = fields({
+    Tasks: share(storage.usedBytes, storage.limitBytes),
+    "Failed tasks": share(storage.failedBytes, storage.failedLimitBytes),
+  });
+  return { json: storage, lines };
+}
+
+function share(bytes: number, limit: number): string {
+  const percent = limit > 0 ? ` (${Math.floor((100 * bytes) / limit)}%)` : "";
+  return `${size(bytes)} of ${size(limit)}${percent}`;
+}
+
+export function addInfoCommand(program: Command, terminal: Terminal): void {
+  onServer(program.command("info").description("show the server's version and features"), terminal, showInfo);
+}
+
+async function showInfo({ client }: Remote): Promise<CommandOutput> {
+  const server = await client.getServerInfo();
+  return { json: server, lines: fields({ Version: server.version, Features: server.features.join(", ") }) };
 }
