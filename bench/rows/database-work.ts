@@ -1,18 +1,19 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { readQueueFile } from "../../src/config/queue-file.js";
+import { ManualClock } from "../../src/core/clock.js";
+import type { RunningServer } from "../../src/server.js";
+import { launchOn } from "../../test/support/launch.js";
 import { type Relay, startRelay } from "../../test/support/relay.js";
-import { type Connection, connect, duration } from "../../test/support/rpc.js";
+import { bytes, type Connection, connect, duration } from "../../test/support/rpc.js";
 import { startPostgres } from "../support/postgres.js";
-import { startLeasehold } from "../support/server.js";
 import { type Samples, times } from "../support/statistics.js";
 
-// What calls cost PostgreSQL, as a relay counts it. A server also works in the background, in real time, which can only
-// add to a count. So each count is the least of a few tries, and none of them is a test.
+// What calls cost PostgreSQL, as a relay counts it. The server's clock stands still, so no maintenance runs. Its watch
+// on the database still polls in real time, which can add to a count, so each count is the least of a few tries.
 
 const TRIES = 3;
 /** The delay keeps the statements that are sent together from being overtaken by the first one's result. */
-const DELAY_MS = 10;
-/** No call tells when the server has taken in the waiting workers, so they get this long. */
-const ARRIVAL_MS = 1000;
+const DELAY_MS = 20;
 const WORKERS = 300;
 
 const QUEUES = [
@@ -20,6 +21,7 @@ const QUEUES = [
   { name: "fair", mode: "pull", flow_control: { fair: true } },
 ];
 
+type Server = RunningServer & Connection;
 type Work = () => Promise<unknown>;
 type LeaseFields = { tag?: string; groupByTag?: boolean; maxTasks?: number };
 
@@ -28,7 +30,7 @@ interface Cost {
   readonly unit: keyof Relay["counts"];
   readonly most: number;
   /** Prepares the empty queues, and returns the work that is counted. */
-  prepare(server: Connection): Promise<Work>;
+  prepare(server: Server): Promise<Work>;
 }
 
 const UNITS = { roundTrips: "round trips", transactions: "transactions", statements: "statements" } as const;
@@ -40,10 +42,10 @@ export const COSTS: readonly Cost[] = [
   { of: "a delete with a lease", unit: "roundTrips", most: 2, prepare: deleteWithLease("plain") },
   { of: "an enqueue on a fair queue", unit: "roundTrips", most: 3, prepare: enqueue("fair") },
   { of: "a delete with a lease on a fair queue", unit: "roundTrips", most: 7, prepare: deleteWithLease("fair") },
-  waitingWorkers("no tag", 4, () => ({})),
-  waitingWorkers("a tag each", 9, (n) => ({ tag: `tag-${n}` })),
-  waitingWorkers("group_by_tag", 4, () => ({ groupByTag: true })),
-  waitingWorkers("group_by_tag and room for more", 11, () => ({ groupByTag: true, maxTasks: 10 })),
+  waitingWorkers("no tag", 3, () => ({})),
+  waitingWorkers("a tag each", 8, (n) => ({ tag: `tag-${n}` })),
+  waitingWorkers("group_by_tag", 3, () => ({ groupByTag: true })),
+  waitingWorkers("group_by_tag and room for more", 10, () => ({ groupByTag: true, maxTasks: 10 })),
   // A request for one tag and a request for any tag cannot share a query, so each change of kind costs a round.
   waitingWorkers("a mix", 60, (n) => [{}, { tag: `tag-${n}` }, { groupByTag: true }][n % 3]),
   {
@@ -67,14 +69,16 @@ export const COSTS: readonly Cost[] = [
 export async function measureDatabaseWork(samples: Samples): Promise<void> {
   const postgres = await startPostgres();
   const relay = await startRelay(postgres.url, DELAY_MS);
-  const server = await startLeasehold(QUEUES, { flags: ["--store", relay.store] });
-  const connection = connect(server.address);
+  const queues = readQueueFile(bytes(JSON.stringify({ queue: QUEUES })), "queue.yaml").config;
+  const running = await launchOn(relay.store, undefined, { app: { queues }, clock: new ManualClock(Date.now()) });
+  const server = { ...running, ...connect(running.address) };
   try {
     for (const cost of COSTS) {
       const counts: number[] = [];
       while (counts.length < TRIES) {
-        for (const { name } of QUEUES) await server.client.queue(name).purge();
-        const work = await cost.prepare(connection);
+        for (const { name } of QUEUES) await server.queues.purgeQueue({ name });
+        const work = await cost.prepare(server);
+        await server.settled();
         const before = relay.counts[cost.unit];
         await work();
         counts.push(relay.counts[cost.unit] - before);
@@ -82,7 +86,7 @@ export async function measureDatabaseWork(samples: Samples): Promise<void> {
       samples.add(costName(cost), Math.min(...counts));
     }
   } finally {
-    connection.close();
+    server.close();
     await server.stop();
     relay.close();
     await postgres.remove();
@@ -118,7 +122,7 @@ function waitingWorkers(kind: string, most: number, fields: (n: number) => Lease
     async prepare(server) {
       const lease = { queue: "plain", maxTasks: 1, leaseDuration: duration(60_000), wait: duration(60_000) };
       const polls = times(WORKERS, (n) => server.tasks.leaseTasks({ ...lease, ...fields(n) }));
-      await sleep(ARRIVAL_MS);
+      while (server.load().waitingLeases < WORKERS) await sleep(DELAY_MS);
       return () => Promise.all([addTagged(server, "plain", WORKERS), ...polls]);
     },
   };

@@ -57,7 +57,7 @@ test.each([
   ["deep JSON", bytes("[".repeat(MIB / 2) + "]".repeat(MIB / 2))],
 ])("a megabyte of %s is shown in part and downloaded whole", async (_, payload) => {
   const { page } = await openWaiting(payload);
-  await textOf(panel(page, "Payload").locator("footer")).toContain("1 MiB, of which the start is shown");
+  await textOf(panel(page, "Payload").locator("footer")).toContain("1.0 MiB, of which the start is shown");
   expect((await page.locator("pre").innerText()).length).toBeLessThan(40_000);
   const [download] = await Promise.all([page.waitForEvent("download"), button(page, "Download").click()]);
   expect((await buffer(await download.createReadStream())).equals(payload)).toBe(true);
