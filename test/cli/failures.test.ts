@@ -89,7 +89,7 @@ test("a broken queue looks broken", async () => {
   await jobs.failTasks(await jobs.leaseTasks(), { error: "no account beta" });
   const list = (await leasehold("queues list")).stdout;
   expect(list).toMatch(/TASKS +LEASED +RETRYING +FAILED +DONE\/MIN +ERRORS\/MIN/);
-  expect(list).toMatch(/jobs +pull +running +1 +0 +1 +3 +0 +4 /);
+  expect(list).toMatch(/jobs +pull +failing +1 +0 +1 +3 +0 +4 /);
   const shown = (await leasehold("queues show jobs")).stdout;
   expect(shown).toMatch(/^Retrying +1\n[\s\S]*^Errors +4 in the last minute\nCommonest errors in the queue\n/m);
   expect(shown).toMatch(/ 0 +2 +acme +task-1 +no account acme\n/);
