@@ -4,9 +4,11 @@ import type { TaskHead } from "../../core/task.js";
 import { STARTS_WITH_READ } from "../../store/store.js";
 import { FIRST_POSITION } from "../../store/task-table.js";
 import { changeTasks, type Ledger, type LedgerContext } from "../transaction/ledger.js";
-import { QUEUES_PER_STEP } from "./steps.js";
 
 export const LEASES_PER_STEP = 1000;
+
+/** The queues that a maintenance job handles in one transaction, where each needs a query of its own. */
+export const QUEUES_PER_STEP = 50;
 
 /**
  * Ends leases that have expired, as many as the disk has room for, and returns how many. Each task becomes due again,

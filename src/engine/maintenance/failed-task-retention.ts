@@ -4,7 +4,8 @@ import { type FailedTask, FIRST_POSITION, LAST_POSITION } from "../../store/task
 import type { Context } from "../context.js";
 import { changeTasks, type Ledger } from "../transaction/ledger.js";
 import { updateTasks } from "../transaction/update-tasks.js";
-import { QUEUES_PER_STEP, ROWS_PER_STEP } from "./steps.js";
+import { QUEUES_PER_STEP } from "./expiry.js";
+import { ROWS_PER_STEP } from "./steps.js";
 
 /**
  * Drops some failed tasks, if they are past their retention or exceed their storage limit. Returns true if there may be
