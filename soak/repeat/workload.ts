@@ -52,10 +52,14 @@ export async function runRepeats({ history, seed, addresses, meanwhile, drainMs 
     const route = await openRoute(name, addresses, noteSent);
     const client = new Leasehold({ address: route.addresses, timeoutSeconds: TIMEOUT_SECONDS });
     const [random, faults] = ["calls", "faults"].map((part) => new SeededRandom(seed, `repeat/${name}/${part}`));
-    const disturbing = (async () => {
-      while (!over.signal.aborted) await route.disturb(faults, over.signal);
-    })();
     const open = new Set<Promise<void>>();
+    const disturbing = (async () => {
+      while (!over.signal.aborted) {
+        await route.disturb(faults, over.signal);
+        // On a busy machine, faults that never waited for the repeats would leave most enqueues without a verdict.
+        if (faults.percent(75)) await Promise.all(open);
+      }
+    })();
     while (!over.signal.aborted) {
       if (open.size < MOST_OPEN_CALLS) {
         const call = enqueue(name, client.queue(REPEATED), random).then(() => void open.delete(call));
