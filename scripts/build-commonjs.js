@@ -1,23 +1,35 @@
 // Builds what `require` needs beyond the compiler's output. Neither Jest nor an early Node 20 can `require` an ES
-// module, so a dependency that comes only as one is bundled, with its licence.
-import { readFileSync, writeFileSync } from "node:fs";
+// module, so a dependency that comes only as one is bundled, with all that it imports and with their licences.
+import { appendFileSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join, relative, resolve } from "node:path";
 import { build } from "esbuild";
 
-const BUNDLED = ["jose"];
 const CLIENT = resolve("src/client");
 
-const licences = BUNDLED.map((name) => `/*! Includes ${name}.\n${readFileSync(`node_modules/${name}/LICENSE.md`)}*/`);
+const manifestOf = (folder) => JSON.parse(readFileSync(join(folder, "package.json"), "utf8"));
+
+const BUNDLED = Object.keys(manifestOf(".").dependencies).filter((name) => {
+  const { type, exports = {} } = manifestOf(join("node_modules", name));
+  return type === "module" && !JSON.stringify(exports).includes('"require"');
+});
+
+function licenceOf(folder) {
+  const { name, license } = manifestOf(folder);
+  const texts = readdirSync(folder)
+    .filter((file) => /^licen[cs]e/i.test(file))
+    .map((file) => readFileSync(join(folder, file), "utf8"));
+  return [`Includes ${name} (${license}).`, ...texts].join("\n").replace(/^/gm, "//! ");
+}
 
 /** Bundles `options`' entry. `externalPath` may give the path by which to `require` a source file instead. */
-function bundle(options, externalPath) {
+async function bundle(options, externalPath) {
   function onImport({ path, resolveDir, kind }) {
     if (kind === "entry-point" || resolveDir.includes("node_modules", process.cwd().length)) return undefined;
     if (BUNDLED.some((name) => path === name || path.startsWith(`${name}/`))) return undefined;
     const external = path.startsWith(".") ? externalPath(path, join(resolveDir, path)) : path;
     return external && { path: external, external: true };
   }
-  return build({
+  const { metafile } = await build({
     bundle: true,
     preserveSymlinks: true,
     platform: "node",
@@ -25,14 +37,21 @@ function bundle(options, externalPath) {
     target: "node20",
     keepNames: true,
     supported: { "dynamic-import": false },
-    footer: { js: licences.join("\n") },
+    metafile: true,
     plugins: [{ name: "externals", setup: (plugin) => plugin.onResolve({ filter: /./ }, onImport) }],
     ...options,
   });
+  const folders = Object.keys(metafile.inputs).flatMap(
+    (file) => /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(file) ?? [],
+  );
+  appendFileSync(options.outfile, `${[...new Set(folders)].map(licenceOf).join("\n")}\n`);
 }
 
 // This is the one module of the client that imports jose.
-await bundle({ entryPoints: ["src/client/push/verify.ts"], outdir: "dist/client/src/client/push" }, (path) => path);
+await bundle(
+  { entryPoints: ["src/client/push/verify.ts"], outfile: "dist/client/src/client/push/verify.js" },
+  (path) => path,
+);
 
 // The server is bundled whole, except for the client, whose classes are then those of leasehold/client.
 const ENTRIES = { index: ["src/index.js", "startServer"], testing: ["src/testing/index.js", "startTestServer"] };
