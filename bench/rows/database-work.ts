@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { readQueueFile } from "../../src/config/queue-file.js";
-import { ManualClock } from "../../src/core/clock.js";
+import { ManualClock } from "../../src/core/runtime/clock.js";
 import type { RunningServer } from "../../src/server.js";
 import { launchOn } from "../../test/support/launch.js";
 import { type Relay, startRelay } from "../../test/support/relay.js";

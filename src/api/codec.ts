@@ -8,9 +8,9 @@ import {
   toBinary,
 } from "@bufbuild/protobuf";
 import { FailTaskRequestSchema, FailTasksRequestSchema } from "../../gen/leasehold/v1/task_service_pb.js";
-import { invalidRequest } from "../core/checks.js";
 import { messageOf, ServiceError } from "../core/errors.js";
 import { LIMITS } from "../core/limits.js";
+import { invalidRequest } from "../core/tasks/checks.js";
 import { printable } from "../core/text.js";
 import { checkBinaryRequest, tooManyFields } from "./check-binary-request.js";
 import { shortened } from "./error-info.js";

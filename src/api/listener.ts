@@ -2,7 +2,7 @@ import { isIPv6 } from "node:net";
 import type { RequestBudget } from "../backpressure/request-budget.js";
 import type { ResponseBudget } from "../backpressure/response-budget.js";
 import { SetupError } from "../core/errors.js";
-import type { Log } from "../core/log.js";
+import type { Log } from "../core/runtime/log.js";
 import { SECOND } from "../core/time.js";
 import type { Access } from "./access/access.js";
 import type { Health } from "./health.js";

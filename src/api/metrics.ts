@@ -1,7 +1,7 @@
 import { type Timestamp, timestampMs } from "@bufbuild/protobuf/wkt";
 import type { CronJob } from "../../gen/leasehold/v1/cron_service_pb.js";
 import { type GetStorageResponse, type Queue, QueueMode, QueueState } from "../../gen/leasehold/v1/queue_service_pb.js";
-import { isSuccess } from "../core/task.js";
+import { isSuccess } from "../core/tasks/task.js";
 import { SECOND } from "../core/time.js";
 import { LATENCY_BOUNDS_MS, type Metrics, PUSH_OUTCOMES, type QueueMetrics } from "../engine/metrics.js";
 

@@ -1,10 +1,10 @@
 import type { DescMessage, DescService, MessageInitShape, MessageShape } from "@bufbuild/protobuf";
-import type { UnreadBytes } from "../backpressure/unread-bytes.js";
-import type { CancelSignal } from "../core/cancellation.js";
+import type { UnreadBytes } from "../backpressure/response-budget.js";
 import { ServiceError } from "../core/errors.js";
-import type { Log } from "../core/log.js";
-import { type Caller, hasRole } from "../core/principal.js";
-import { DEFAULT_QUEUE, type Queue } from "../core/queue.js";
+import { type Caller, hasRole } from "../core/queues/principal.js";
+import { DEFAULT_QUEUE, type Queue } from "../core/queues/queue.js";
+import type { CancelSignal } from "../core/runtime/cancellation.js";
+import type { Log } from "../core/runtime/log.js";
 
 /** What a handler knows of its call, whichever transport the call came over. */
 export interface Call {

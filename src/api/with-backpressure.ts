@@ -2,9 +2,9 @@ import { type Duration, durationFromMs } from "@bufbuild/protobuf/wkt";
 import { leaseWithBackpressure, mayWait } from "../backpressure/lease-parking.js";
 import { overloaded, RESPONSE_LIMITS } from "../backpressure/limits.js";
 import type { ResponseBudget } from "../backpressure/response-budget.js";
-import type { CancelSignal } from "../core/cancellation.js";
-import type { Clock } from "../core/clock.js";
 import { MIB } from "../core/limits.js";
+import type { CancelSignal } from "../core/runtime/cancellation.js";
+import type { Clock } from "../core/runtime/clock.js";
 import type { ServedService, UnaryHandler } from "./service.js";
 import { msOf } from "./time.js";
 

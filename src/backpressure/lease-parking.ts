@@ -1,7 +1,7 @@
-import { Cancellation, type CancelSignal } from "../core/cancellation.js";
-import type { Clock } from "../core/clock.js";
+import { Cancellation, type CancelSignal } from "../core/runtime/cancellation.js";
+import type { Clock } from "../core/runtime/clock.js";
 import { REQUEST_LIMITS } from "./limits.js";
-import type { UnreadBytes } from "./unread-bytes.js";
+import type { UnreadBytes } from "./response-budget.js";
 
 interface ParkableLease<Response> {
   /** How long the caller is willing to wait for a task. */

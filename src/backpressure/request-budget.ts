@@ -17,7 +17,7 @@ export interface Upload {
 }
 
 /** What the checks have seen of an upload. Times are counted in checks, so a server that was busy blames no sender. */
-interface Progress {
+interface UploadProgress {
   isAdmitted: boolean;
   receivedBytes: number;
   /** How long the sender has sent nothing, although it could have. */
@@ -37,7 +37,7 @@ export class RequestBudget {
   /** Counts the bytes of small requests until they have arrived. They take no room from the uploads. */
   readonly unfinished = new EvictingBudget(REQUEST_LIMITS.unfinishedBytes);
   /** All uploads, whether they are waiting or admitted. */
-  readonly #uploads = new Map<Upload, Progress>();
+  readonly #uploads = new Map<Upload, UploadProgress>();
   #waiting: Upload[] = [];
   #bytes = 0;
   /** Runs only while there are uploads. */
@@ -101,7 +101,7 @@ export class RequestBudget {
       if (this.#bytes + upload.bytes > REQUEST_LIMITS.largeBytes) return;
       this.#waiting.shift();
       this.#bytes += upload.bytes;
-      (this.#uploads.get(upload) as Progress).isAdmitted = true;
+      (this.#uploads.get(upload) as UploadProgress).isAdmitted = true;
       upload.admit();
     }
   }
@@ -120,7 +120,7 @@ export class RequestBudget {
   }
 }
 
-function updateProgress(progress: Progress, receivedBytes: number, isShortOfRoom: boolean): void {
+function updateProgress(progress: UploadProgress, receivedBytes: number, isShortOfRoom: boolean): void {
   // Stalled senders are also found while they wait. Otherwise each would have its turn, and their delays would add up.
   const couldSend = progress.isAdmitted || receivedBytes < REQUEST_LIMITS.firstBytes;
   const isStalled = couldSend && receivedBytes === progress.receivedBytes;
@@ -129,7 +129,7 @@ function updateProgress(progress: Progress, receivedBytes: number, isShortOfRoom
   if (progress.isAdmitted && isShortOfRoom) progress.blockingMs += CHECK_INTERVAL_MS;
 }
 
-function slownessOf({ stalledMs, blockingMs }: Progress): string | undefined {
+function slownessOf({ stalledMs, blockingMs }: UploadProgress): string | undefined {
   const { stallMs, uploadMs } = REQUEST_LIMITS;
   if (stalledMs >= stallMs) return `the server waited ${describeDuration(stallMs)} for more of the request to arrive`;
   if (blockingMs >= uploadMs) return `the request took more than ${describeDuration(uploadMs)} to arrive`;

@@ -1,6 +1,6 @@
+import type { Cancel } from "../core/runtime/clock.js";
 import { SECOND } from "../core/time.js";
 import { RESPONSE_LIMITS } from "./limits.js";
-import { UnreadBytes } from "./unread-bytes.js";
 
 /** A call or a stream that responses are written to. */
 export interface ResponseReader {
@@ -77,5 +77,33 @@ export class ResponseBudget {
       backlog.reader?.disconnect();
       this.#reduce(backlog, Infinity);
     }
+  }
+}
+
+/** A count of response bytes that have been written and not yet read, which reports when it crosses its limit. */
+export class UnreadBytes {
+  readonly #limit: number;
+  readonly #watchers = new Set<() => void>();
+  #bytes = 0;
+
+  constructor(limit: number) {
+    this.#limit = limit;
+  }
+
+  get isFull(): boolean {
+    return this.#bytes >= this.#limit;
+  }
+
+  /** Calls `watcher` whenever `isFull` changes. */
+  watch(watcher: () => void): Cancel {
+    this.#watchers.add(watcher);
+    return () => void this.#watchers.delete(watcher);
+  }
+
+  /** Adds to the count, or subtracts from it if `bytes` is negative. */
+  add(bytes: number): void {
+    const wasFull = this.isFull;
+    this.#bytes += bytes;
+    if (this.isFull !== wasFull) for (const watcher of this.#watchers) watcher();
   }
 }

@@ -1,9 +1,9 @@
 import type { AppFile } from "../config/app-files.js";
 import type { SettingsFile } from "../config/settings.js";
 import { attemptDeadlineOf, type CronJob, nextRuns } from "../core/cron/job.js";
-import type { DispatchRule } from "../core/dispatch-rules.js";
-import { DEFAULT_QUEUE, type QueueConfig, type QueueSettings, queueSettings } from "../core/queue.js";
-import { changedBackoff } from "../core/retry.js";
+import type { DispatchRule } from "../core/push/dispatch-rules.js";
+import { DEFAULT_QUEUE, type QueueConfig, type QueueSettings, queueSettings } from "../core/queues/queue.js";
+import { changedBackoff } from "../core/tasks/retry.js";
 import { counted, printable } from "../core/text.js";
 import { SECOND } from "../core/time.js";
 import { flowControlText, time } from "./format.js";

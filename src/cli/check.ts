@@ -4,8 +4,8 @@ import { kindOfFile, loadAppFiles, readAppFile } from "../config/app-files.js";
 import { findAppFiles, noFilesIn } from "../config/app-folder.js";
 import { readSettingsFile } from "../config/settings.js";
 import { loadFile } from "../config/syntax/source.js";
-import { systemClock } from "../core/clock.js";
 import { SetupError } from "../core/errors.js";
+import { systemClock } from "../core/runtime/clock.js";
 import { type Report, reportOn, reportOnSettings } from "./check-report.js";
 
 interface CheckOptions {

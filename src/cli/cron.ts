@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { ON_SCHEDULE } from "../core/cron/on-schedule.js";
+import { ON_SCHEDULE } from "../core/queues/queue-condition.js";
 import { attemptText, table } from "./format.js";
 import { onServer } from "./remote/command.js";
 import type { Remote } from "./remote/connect.js";

@@ -1,5 +1,5 @@
 import type { Attempt, FlowControl, RetryParameters } from "../client/types.js";
-import { describeRate } from "../core/flow-control.js";
+import { describeRate } from "../core/queues/flow-control.js";
 import { printable } from "../core/text.js";
 
 type Cell = string | number | Date | undefined;

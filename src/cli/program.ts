@@ -1,8 +1,8 @@
 import { Command, CommanderError } from "commander";
 import { UsageError } from "../config/settings.js";
 import { ServiceError, SetupError } from "../core/errors.js";
+import { VERSION } from "../core/runtime/version.js";
 import { printable } from "../core/text.js";
-import { VERSION } from "../core/version.js";
 import { addBackupCommands } from "./backup.js";
 import { addCheckCommand } from "./check.js";
 import { addCopyCommand } from "./copy.js";

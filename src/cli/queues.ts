@@ -1,9 +1,9 @@
 import type { Command } from "commander";
 import type { Queue } from "../client/queue.js";
 import type { QueueInfo, TagList } from "../client/types.js";
-import { describeRate } from "../core/flow-control.js";
 import { LIMITS } from "../core/limits.js";
-import { queueCondition } from "../core/queue-condition.js";
+import { describeRate } from "../core/queues/flow-control.js";
+import { queueCondition } from "../core/queues/queue-condition.js";
 import { counted, size } from "../core/text.js";
 import { wholeNumber } from "./flag-values.js";
 import { fields, flowControlText, retryText, table } from "./format.js";
@@ -82,7 +82,7 @@ async function show({ client }: Remote, name: string): Promise<CommandOutput> {
   const { errors, errorsSampled } = summary;
   return {
     json: { ...queue, errors, errorsSampled, ...tagList },
-    lines: [...lines, ...(tagList ? tagLines(tagList) : []), ...errorLines(summary)],
+    lines: [...lines, ...(tagList ? tagRotations(tagList) : []), ...errorLines(summary)],
     notes: tagList && tagNotes(tagList),
   };
 }
@@ -137,7 +137,7 @@ async function listTags({ client }: Remote, name: string, { limit }: { limit?: n
 }
 
 /** Returns the section of `queues show` about the tags. */
-function tagLines(list: TagList): string[] {
+function tagRotations(list: TagList): string[] {
   return list.tags.length === 0 ? [] : ["Tags with the most tasks", ...tagTable(list).map((row) => `  ${row}`)];
 }
 

@@ -3,7 +3,7 @@ import { setFlagsFromString } from "node:v8";
 import { setLogger } from "@grpc/grpc-js";
 import type { Settings } from "../config/setting-table.js";
 import { messageOf } from "../core/errors.js";
-import type { Log } from "../core/log.js";
+import type { Log } from "../core/runtime/log.js";
 import { createLog, launch, type Server } from "../embedding/launch.js";
 
 const DEFAULT_QUEUE_FILE = "queue.yaml";

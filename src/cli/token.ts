@@ -1,7 +1,7 @@
 import { randomBytes } from "node:crypto";
 import type { Command } from "commander";
 import { UsageError } from "../config/settings.js";
-import { digestOf, isEmail } from "../core/principal.js";
+import { digestOf, isEmail } from "../core/queues/principal.js";
 import { quote } from "../core/text.js";
 import { type CommandOutput, print, type Terminal } from "./terminal.js";
 

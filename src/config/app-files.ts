@@ -1,5 +1,5 @@
-import type { AppConfig } from "../core/app-config.js";
 import { SetupError } from "../core/errors.js";
+import type { AppConfig } from "../core/queues/app-config.js";
 import { type AppFiles, listFiles } from "./app-folder.js";
 import { readCronFile } from "./cron-file.js";
 import { readDispatchFile } from "./dispatch-file.js";

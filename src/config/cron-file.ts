@@ -3,11 +3,11 @@ import type { CronJob } from "../core/cron/job.js";
 import { parseSchedule } from "../core/cron/schedule.js";
 import { ScheduleError } from "../core/cron/words.js";
 import { resolveZone } from "../core/cron/zone.js";
-import { outcomeOf, succeeded } from "../core/errors.js";
+import { succeeded, toResult } from "../core/errors.js";
 import { LIMITS } from "../core/limits.js";
-import { checkedUrl } from "../core/push-request.js";
-import type { RetrySettings } from "../core/retry.js";
-import { parseTarget } from "../core/target.js";
+import { checkedUrl } from "../core/push/push-request.js";
+import { parseTarget } from "../core/push/target.js";
+import type { RetrySettings } from "../core/tasks/retry.js";
 import { quote } from "../core/text.js";
 import { SECOND } from "../core/time.js";
 import { BACKOFF_KEYS, readRetry } from "./queue-entry.js";
@@ -81,7 +81,7 @@ function readJob(tree: Tree, findWord: WordFinder, findings: Findings): CronJob 
 function readUrl(job: JobFields, findings: Findings): string | undefined {
   const written = job.required("url", anyText('a path that starts with "/"'));
   if (written === undefined) return undefined;
-  const url = outcomeOf(() => checkedUrl(written.trim()));
+  const url = toResult(() => checkedUrl(written.trim()));
   if (succeeded(url)) return url;
   findings.error(job.positionOf("url"), url.detail);
   return undefined;

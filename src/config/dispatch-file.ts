@@ -1,6 +1,6 @@
 import { isIPv4 } from "node:net";
-import type { DispatchRule } from "../core/dispatch-rules.js";
-import { parseTarget } from "../core/target.js";
+import type { DispatchRule } from "../core/push/dispatch-rules.js";
+import { parseTarget } from "../core/push/target.js";
 import { Fields } from "./syntax/fields.js";
 import type { Findings } from "./syntax/findings.js";
 import { fileParser } from "./syntax/read-tree.js";

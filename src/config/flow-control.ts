@@ -1,5 +1,5 @@
-import { type FlowControl, flowControl } from "../core/flow-control.js";
-import type { QueueMode } from "../core/queue.js";
+import { type FlowControl, flowControl } from "../core/queues/flow-control.js";
+import type { QueueMode } from "../core/queues/queue.js";
 import type { Fields } from "./syntax/fields.js";
 import type { Findings } from "./syntax/findings.js";
 import { rate, trueOrFalse, type ValueType, wholeNumber } from "./syntax/values.js";

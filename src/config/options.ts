@@ -1,5 +1,5 @@
 import { inspect } from "node:util";
-import type { Principal } from "../core/principal.js";
+import type { Principal } from "../core/queues/principal.js";
 import { quote } from "../core/text.js";
 import { addPrincipal, PRINCIPALS_KEY, type PrincipalOption } from "./principals.js";
 import { CONFIG_SETTING, SETTINGS, type Setting, type Settings } from "./setting-table.js";

@@ -1,4 +1,4 @@
-import { digestOf, isEmail, type Principal } from "../core/principal.js";
+import { digestOf, isEmail, type Principal } from "../core/queues/principal.js";
 import { Fields } from "./syntax/fields.js";
 import type { Findings } from "./syntax/findings.js";
 import type { Tree } from "./syntax/tree.js";

@@ -1,6 +1,6 @@
-import { type Acl, isEmail } from "../core/principal.js";
-import { isQueueName, QUEUE_NAME_RULE, type QueueSettings, queueSettings } from "../core/queue.js";
-import { type RetrySettings, retrySettings } from "../core/retry.js";
+import { type Acl, isEmail } from "../core/queues/principal.js";
+import { isQueueName, QUEUE_NAME_RULE, type QueueSettings, queueSettings } from "../core/queues/queue.js";
+import { type RetrySettings, retrySettings } from "../core/tasks/retry.js";
 import { SECOND } from "../core/time.js";
 import { readFlowControl } from "./flow-control.js";
 import { Fields } from "./syntax/fields.js";

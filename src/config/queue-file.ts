@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import { DEFAULT_STORAGE_LIMIT_BYTES } from "../core/limits.js";
-import { DEFAULT_QUEUE, type QueueConfig, type QueueSettings } from "../core/queue.js";
+import { DEFAULT_QUEUE, type QueueConfig, type QueueSettings } from "../core/queues/queue.js";
 import { quote } from "../core/text.js";
 import { type QueueEntry, readQueueEntry } from "./queue-entry.js";
 import type { Findings } from "./syntax/findings.js";

@@ -1,7 +1,7 @@
 import { resolve } from "node:path";
 import { DEFAULT_POLICY } from "../core/limits.js";
-import { isEmail, type Principal } from "../core/principal.js";
-import { parseTarget } from "../core/target.js";
+import { parseTarget } from "../core/push/target.js";
+import { isEmail, type Principal } from "../core/queues/principal.js";
 import { anyText, duration, oneOf, size, trueOrFalse, type ValueType, wholeNumber } from "./syntax/values.js";
 
 export interface Setting<T = unknown> {

@@ -1,6 +1,6 @@
 import { existsSync } from "node:fs";
 import { resolve } from "node:path";
-import { digestOf, type Principal } from "../core/principal.js";
+import { digestOf, type Principal } from "../core/queues/principal.js";
 import { kindsOf, withoutBlankSettings, wrongKindMessage } from "./file-kinds.js";
 import { PRINCIPAL_KEYS, PRINCIPALS_KEY } from "./principals.js";
 import { SETTINGS, type Setting } from "./setting-table.js";

@@ -1,7 +1,7 @@
 import { existsSync } from "node:fs";
 import { dirname } from "node:path";
 import { SetupError } from "../core/errors.js";
-import type { Principal } from "../core/principal.js";
+import type { Principal } from "../core/queues/principal.js";
 import { PRINCIPALS_KEY, readPrincipals } from "./principals.js";
 import { CONFIG_SETTING, flagOf, SETTINGS, type Setting, type Settings, variableOf } from "./setting-table.js";
 import { readSettingsTree, reportEmptyGuards, reportMisplacedSecrets } from "./settings-mistakes.js";

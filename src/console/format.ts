@@ -1,7 +1,7 @@
 import { type Duration, type Timestamp, timestampMs } from "@bufbuild/protobuf/wkt";
 import { type Queue, QueueMode, QueueState } from "../../gen/leasehold/v1/queue_service_pb.js";
 import type { RetryParameters } from "../../gen/leasehold/v1/task_pb.js";
-import { type Condition, queueCondition } from "../core/queue-condition.js";
+import { type Condition, queueCondition } from "../core/queues/queue-condition.js";
 import { counted, printable } from "../core/text.js";
 import { DAY, HOUR, MINUTE, SECOND } from "../core/time.js";
 

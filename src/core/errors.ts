@@ -76,10 +76,10 @@ export function skipped(): ServiceError {
 }
 
 /** The result of one item of a batch. */
-export type Outcome<T> = T | ServiceError;
+export type Result<T> = T | ServiceError;
 
 /** Runs the work for one item of a batch. A `ServiceError` is returned, not thrown, so that the other items go on. */
-export function outcomeOf<T>(work: () => T): Outcome<T> {
+export function toResult<T>(work: () => T): Result<T> {
   try {
     return work();
   } catch (error) {
@@ -88,19 +88,19 @@ export function outcomeOf<T>(work: () => T): Outcome<T> {
   }
 }
 
-export function succeeded<T>(outcome: Outcome<T>): outcome is T {
-  return !(outcome instanceof ServiceError);
+export function succeeded<T>(result: Result<T>): result is T {
+  return !(result instanceof ServiceError);
 }
 
 /** Applies `step` to each item that has succeeded so far. The items that have failed keep their errors. */
-export function mapOutcomes<T, U>(outcomes: readonly Outcome<T>[], step: (item: T) => Outcome<U>): Outcome<U>[] {
-  return outcomes.map((outcome) => (succeeded(outcome) ? outcomeOf(() => step(outcome)) : outcome));
+export function mapResults<T, U>(results: readonly Result<T>[], step: (item: T) => Result<U>): Result<U>[] {
+  return results.map((result) => (succeeded(result) ? toResult(() => step(result)) : result));
 }
 
 /** Unwraps the result of a batch that has one item: returns its value, or throws its error. */
-export function only<T>([outcome]: readonly Outcome<T>[]): T {
-  if (outcome instanceof ServiceError) throw outcome;
-  return outcome as T;
+export function only<T>([result]: readonly Result<T>[]): T {
+  if (result instanceof ServiceError) throw result;
+  return result as T;
 }
 
 /** A problem that the operator can fix. Its message explains it fully, so it is shown without a stack trace. */

@@ -1,11 +1,11 @@
 import { pino, stdSerializers, stdTimeFunctions } from "pino";
 import { readQueueFile } from "../config/queue-file.js";
 import type { Settings } from "../config/setting-table.js";
-import type { AppConfig } from "../core/app-config.js";
-import { type Clock, systemClock } from "../core/clock.js";
 import { SetupError } from "../core/errors.js";
-import type { Log } from "../core/log.js";
-import type { QueueConfig } from "../core/queue.js";
+import type { AppConfig } from "../core/queues/app-config.js";
+import type { QueueConfig } from "../core/queues/queue.js";
+import { type Clock, systemClock } from "../core/runtime/clock.js";
+import type { Log } from "../core/runtime/log.js";
 import { printable } from "../core/text.js";
 import { type LaunchOptions, launchServer } from "../server.js";
 import { addressesOf, expiryProblem, loadApp, loadTls } from "./load-files.js";

@@ -6,11 +6,11 @@ import { loadAppFiles } from "../config/app-files.js";
 import { findAppFiles, noFilesIn } from "../config/app-folder.js";
 import type { Settings } from "../config/setting-table.js";
 import { textOf } from "../config/syntax/source.js";
-import type { AppConfig } from "../core/app-config.js";
-import { ANY_HOST } from "../core/dispatch-rules.js";
 import { messageOf, SetupError } from "../core/errors.js";
-import type { Log } from "../core/log.js";
-import type { Addresses } from "../core/target.js";
+import { ANY_HOST } from "../core/push/dispatch-rules.js";
+import type { Addresses } from "../core/push/target.js";
+import type { AppConfig } from "../core/queues/app-config.js";
+import type { Log } from "../core/runtime/log.js";
 import { printable } from "../core/text.js";
 import { noAddress, Router } from "../push/routing.js";
 

@@ -1,8 +1,8 @@
 import type { Tls } from "../api/listener.js";
 import { SETTINGS, type Settings } from "../config/setting-table.js";
-import type { AppConfig } from "../core/app-config.js";
 import { messageOf, SetupError } from "../core/errors.js";
-import type { Log } from "../core/log.js";
+import type { AppConfig } from "../core/queues/app-config.js";
+import type { Log } from "../core/runtime/log.js";
 import type { RunningServer } from "../server.js";
 import { addressesOf, expiryOf, expiryProblem, loadTls } from "./load-files.js";
 

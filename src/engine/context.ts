@@ -1,6 +1,6 @@
-import type { Clock } from "../core/clock.js";
 import type { Policy } from "../core/limits.js";
-import type { AddressRules } from "../core/push-request.js";
+import type { AddressRules } from "../core/push/push-request.js";
+import type { Clock } from "../core/runtime/clock.js";
 import type { Store } from "../store/store.js";
 import type { FailureLog } from "./failure-log.js";
 import { LeaseExpiry } from "./maintenance/expiry.js";

@@ -1,8 +1,8 @@
-import type { Clock } from "../core/clock.js";
-import { summaryOfOutcome } from "../core/history.js";
-import { LimitedLog } from "../core/limited-log.js";
-import type { Log } from "../core/log.js";
-import type { Attempt, TaskHead } from "../core/task.js";
+import type { Clock } from "../core/runtime/clock.js";
+import type { Log } from "../core/runtime/log.js";
+import { LimitedLog } from "../core/runtime/log.js";
+import { summaryOfOutcome } from "../core/tasks/history.js";
+import type { Attempt, TaskHead } from "../core/tasks/task.js";
 
 type Failure = Pick<Attempt, "status" | "outcome">;
 

@@ -1,8 +1,8 @@
 import { createHash } from "node:crypto";
 import { messageOf } from "../core/errors.js";
-import type { Log } from "../core/log.js";
-import { headerValue, withoutHeader } from "../core/push-request.js";
-import { isHttpTask, type PushRequest } from "../core/task.js";
+import { headerValue, withoutHeader } from "../core/push/push-request.js";
+import type { Log } from "../core/runtime/log.js";
+import { isHttpTask, type PushRequest } from "../core/tasks/task.js";
 import type { Context } from "../engine/context.js";
 import type { PushLease } from "../engine/push/push-leases.js";
 import type { OutgoingRequest } from "./exchange.js";

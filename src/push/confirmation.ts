@@ -1,10 +1,10 @@
 import { createHash } from "node:crypto";
-import { outcomeOf, ServiceError, succeeded } from "../core/errors.js";
-import { type Caller, hasRole, isSameEmail } from "../core/principal.js";
-import type { Queue } from "../core/queue.js";
-import { isReservedHeader } from "../core/reserved-headers.js";
-import type { PushRequest, Task } from "../core/task.js";
-import { checkTaskName } from "../core/task-name.js";
+import { ServiceError, succeeded, toResult } from "../core/errors.js";
+import { isReservedHeader } from "../core/push/reserved-headers.js";
+import { type Caller, hasRole, isSameEmail } from "../core/queues/principal.js";
+import type { Queue } from "../core/queues/queue.js";
+import type { PushRequest, Task } from "../core/tasks/task.js";
+import { checkTaskName } from "../core/tasks/task-name.js";
 import { quote } from "../core/text.js";
 import type { Context } from "../engine/context.js";
 import { findQueues, type TaskKey } from "../engine/transaction/lookup.js";
@@ -29,12 +29,12 @@ export interface ReceivedRequest extends TaskKey {
 export async function confirmRequest({ store }: Context, received: ReceivedRequest, handler: Caller): Promise<void> {
   await store.read(async (tx) => {
     const queueNamed = await findQueues(tx, [received, { queue: received.trustedQueue }]);
-    const queue = outcomeOf(() => queueNamed(received.queue));
-    if (!succeeded(queue) || !succeeded(outcomeOf(() => checkTaskName(received.name)))) throw notBeingSent();
+    const queue = toResult(() => queueNamed(received.queue));
+    if (!succeeded(queue) || !succeeded(toResult(() => checkTaskName(received.name)))) throw notBeingSent();
     const task = await tx.tasks.get({ queue, name: received.name });
     const isRunning = task?.stage === "leased" && task.due > tx.now;
     if (!isRunning || !task.request || !isAttemptAt(received, queue, task, task.request)) throw notBeingSent();
-    const trusted = outcomeOf(() => queueNamed(received.trustedQueue));
+    const trusted = toResult(() => queueNamed(received.trustedQueue));
     if (isTrusted(task.request, queue, succeeded(trusted) ? trusted : undefined, handler)) return;
     const detail = `the task is from neither this principal nor a writer of queue ${quote(received.trustedQueue)}`;
     throw new ServiceError("PERMISSION_DENIED", detail);

@@ -6,7 +6,7 @@ import { unescape as percentDecode } from "node:querystring";
 import { setTimeout as sleep } from "node:timers/promises";
 import { HttpsProxyAgent } from "https-proxy-agent";
 import { SPARE_SOCKETS } from "../backpressure/push-budget.js";
-import { withoutBrackets } from "../core/url-guard.js";
+import { withoutBrackets } from "../core/push/url-guard.js";
 import { lookupHost } from "./host-lookup.js";
 
 /** How long one of a host's addresses is tried alone, before the next is tried beside it. */

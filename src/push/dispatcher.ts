@@ -1,9 +1,9 @@
 import { remainingPushBudget } from "../backpressure/push-budget.js";
-import type { Background, Loop } from "../core/background.js";
 import { messageOf, serverStopping } from "../core/errors.js";
-import type { Log } from "../core/log.js";
-import type { Queue } from "../core/queue.js";
-import type { TaskSummary } from "../core/task.js";
+import type { Queue } from "../core/queues/queue.js";
+import type { Background, Loop } from "../core/runtime/background.js";
+import type { Log } from "../core/runtime/log.js";
+import type { TaskSummary } from "../core/tasks/task.js";
 import { SECOND } from "../core/time.js";
 import type { Context } from "../engine/context.js";
 import {

@@ -1,7 +1,7 @@
 import type { ClientRequest, IncomingMessage } from "node:http";
-import type { Cancel, Clock } from "../core/clock.js";
 import { MIB } from "../core/limits.js";
-import { isSuccess, NO_RESPONSE_IN_TIME } from "../core/task.js";
+import type { Cancel, Clock } from "../core/runtime/clock.js";
+import { isSuccess, NO_RESPONSE_IN_TIME } from "../core/tasks/task.js";
 import { describeDuration, SECOND } from "../core/time.js";
 import type { Connections, HttpRequest } from "./connections.js";
 import type { SendResult } from "./outcome.js";

@@ -1,7 +1,14 @@
-import { withDefaultHeaders } from "../core/push-request.js";
-import type { Queue } from "../core/queue.js";
-import { withoutReservedHeaders } from "../core/reserved-headers.js";
-import { type Attempt, etaMicrosOf, isHttpTask, missedDeadline, type PushRequest, type Task } from "../core/task.js";
+import { withDefaultHeaders } from "../core/push/push-request.js";
+import { withoutReservedHeaders } from "../core/push/reserved-headers.js";
+import type { Queue } from "../core/queues/queue.js";
+import {
+  type Attempt,
+  etaMicrosOf,
+  isHttpTask,
+  missedDeadline,
+  type PushRequest,
+  type Task,
+} from "../core/tasks/task.js";
 import { MICROS_PER_MS, SECOND } from "../core/time.js";
 
 type Headers = Record<string, string>;

@@ -1,15 +1,20 @@
-import type { Background, Loop } from "../core/background.js";
-import { type Stopwatch, startStopwatch } from "../core/clock.js";
+import type { Background, Loop } from "../core/runtime/background.js";
+import { type Stopwatch, startStopwatch } from "../core/runtime/clock.js";
 import { SECOND } from "../core/time.js";
 import type { Context } from "../engine/context.js";
-import { DISPATCH_LEASE_MS, type DispatchReport, type Progress, type PushLease } from "../engine/push/push-leases.js";
+import {
+  DISPATCH_LEASE_MS,
+  type DispatchReport,
+  type PushLease,
+  type RequestStage,
+} from "../engine/push/push-leases.js";
 import { recordDispatches } from "../engine/push/push-reports.js";
 
 /** A push request, from when its task is leased until its outcome is stored. */
 export interface InFlightRequest extends DispatchReport {
   readonly id: number;
   readonly size: number;
-  progress: Progress;
+  progress: RequestStage;
   /** Runs from when the lease, or its latest confirmed renewal, was asked for. */
   leaseAge: Stopwatch;
 }
@@ -76,7 +81,7 @@ export class InFlightRequests {
   }
 
   /** Sets a request's outcome, to be stored shortly. If the request has already ended, the call is ignored. */
-  end(request: InFlightRequest, progress: Progress): void {
+  end(request: InFlightRequest, progress: RequestStage): void {
     if (request.progress.kind !== "running") return;
     request.progress = progress;
     this.#ended.add(request);

@@ -1,9 +1,9 @@
 import type { IncomingHttpHeaders } from "node:http";
 import { StringDecoder } from "node:string_decoder";
-import { isSuccess } from "../core/task.js";
+import { isSuccess } from "../core/tasks/task.js";
 import { printable } from "../core/text.js";
 import { SECOND } from "../core/time.js";
-import type { Progress } from "../engine/push/push-leases.js";
+import type { RequestStage } from "../engine/push/push-leases.js";
 
 export interface ReceivedResponse {
   readonly status: number;
@@ -25,7 +25,7 @@ export interface SendResult {
  * response is complete. An incomplete one is stored with the status 0, like no response, because the console, the APIs
  * and the next attempt's handler would all read a stored 2xx as a success. Any other status counts as it is.
  */
-export function progressAfter(result: SendResult, startedAt: number, now: number): Progress {
+export function progressAfter(result: SendResult, startedAt: number, now: number): RequestStage {
   const { response, fault, redirectFault } = result;
   const tookMs = Math.max(0, now - startedAt);
   const unanswered = { kind: "failed", tookMs, status: 0, retryAfterMs: 0, permanent: false } as const;

@@ -1,8 +1,8 @@
-import { outcomeOf, ServiceError } from "../core/errors.js";
-import { checkAllowed, parseFullUrl } from "../core/push-request.js";
-import { foldHeaderName } from "../core/reserved-headers.js";
-import type { HttpMethod } from "../core/task.js";
-import { isLoopback, type UrlGuard } from "../core/url-guard.js";
+import { ServiceError, toResult } from "../core/errors.js";
+import { checkAllowed, parseFullUrl } from "../core/push/push-request.js";
+import { foldHeaderName } from "../core/push/reserved-headers.js";
+import { isLoopback, type UrlGuard } from "../core/push/url-guard.js";
+import type { HttpMethod } from "../core/tasks/task.js";
 import type { OutgoingRequest } from "./exchange.js";
 import { givesUp, type ReceivedResponse } from "./outcome.js";
 import { atOrigin, urlOfDestination } from "./routing.js";
@@ -33,7 +33,7 @@ export function redirectedRequest(
   const location = sent.replace(/[\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16).toUpperCase()}`);
   const from = urlOfDestination(request.destination);
   if (!URL.canParse(location, from)) return "its Location is not a URL";
-  const to = outcomeOf(() => checkedHop(new URL(location, from), guard));
+  const to = toResult(() => checkedHop(new URL(location, from), guard));
   if (to instanceof ServiceError) return to.detail;
   const { origin, hostname } = new URL(from);
   if (isLoopback(to.hostname) && !isLoopback(hostname)) return "it leads from another host to loopback";

@@ -1,9 +1,9 @@
-import type { AppConfig } from "../core/app-config.js";
-import { type Dispatch, type DispatchRule, dispatchedTarget, possibleTargets } from "../core/dispatch-rules.js";
-import { withoutQuery } from "../core/http-target.js";
-import { DEFAULT_QUEUE, type Queue, type QueueSettings, queueSettings } from "../core/queue.js";
-import { type Addresses, DEFAULT_TARGET, hostnameOf, serviceOf } from "../core/target.js";
-import type { PushRequest } from "../core/task.js";
+import { type Dispatch, type DispatchRule, dispatchedTarget, possibleTargets } from "../core/push/dispatch-rules.js";
+import { withoutQuery } from "../core/push/http-target.js";
+import { type Addresses, DEFAULT_TARGET, hostnameOf, serviceOf } from "../core/push/target.js";
+import type { AppConfig } from "../core/queues/app-config.js";
+import { DEFAULT_QUEUE, type Queue, type QueueSettings, queueSettings } from "../core/queues/queue.js";
+import type { PushRequest } from "../core/tasks/task.js";
 import type { Recipients, Routes } from "../engine/queues/send-rights.js";
 import { recipientsAt } from "./recipients.js";
 

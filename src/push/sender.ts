@@ -1,6 +1,6 @@
-import type { Clock } from "../core/clock.js";
-import { hasBody } from "../core/push-request.js";
-import type { UrlGuard } from "../core/url-guard.js";
+import { hasBody } from "../core/push/push-request.js";
+import type { UrlGuard } from "../core/push/url-guard.js";
+import type { Clock } from "../core/runtime/clock.js";
 import { Connections } from "./connections.js";
 import { Exchange, type OutgoingRequest } from "./exchange.js";
 import type { SendResult } from "./outcome.js";

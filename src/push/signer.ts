@@ -2,7 +2,7 @@ import { createPrivateKey, createPublicKey, generateKeyPair, type KeyObject, ran
 import { promisify } from "node:util";
 import type { JWK, JWTPayload } from "jose";
 import { SignJWT } from "jose/jwt/sign";
-import type { OidcClaims } from "../core/task.js";
+import type { OidcClaims } from "../core/tasks/task.js";
 import { HOUR, MINUTE, SECOND } from "../core/time.js";
 import type { SigningKey, Store } from "../store/store.js";
 
@@ -122,13 +122,13 @@ export class Signer {
  * key at the same time, they all use the one that was stored first.
  */
 async function signingKey(store: Store, ownUrl: () => string): Promise<SigningKey> {
-  const stored = await store.read((tx) => tx.keys.get());
+  const stored = await store.read((tx) => tx.signingKeys.get());
   if (stored !== undefined) return stored;
   const made = await newKey(ownUrl());
   return store.write(async (tx) => {
     await tx.account.lock();
-    const existing = await tx.keys.get();
-    if (existing === undefined) await tx.keys.add(made);
+    const existing = await tx.signingKeys.get();
+    if (existing === undefined) await tx.signingKeys.add(made);
     return existing ?? made;
   });
 }

@@ -1,8 +1,8 @@
-import { ON_SCHEDULE } from "../core/cron/on-schedule.js";
-import { DOT_SEGMENT_RULE, hasDotSegment } from "../core/dot-segments.js";
-import { withoutQuery } from "../core/http-target.js";
-import { type Queue, stateOfQueue } from "../core/queue.js";
-import { type TaskSummary, urlOfRequest } from "../core/task.js";
+import { DOT_SEGMENT_RULE, hasDotSegment } from "../core/push/dot-segments.js";
+import { withoutQuery } from "../core/push/http-target.js";
+import { type Queue, stateOfQueue } from "../core/queues/queue.js";
+import { ON_SCHEDULE } from "../core/queues/queue-condition.js";
+import { type TaskSummary, urlOfRequest } from "../core/tasks/task.js";
 import { quote } from "../core/text.js";
 import type { Context } from "../engine/context.js";
 import type { TaskReport } from "../engine/tasks/inspect.js";

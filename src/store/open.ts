@@ -18,7 +18,7 @@ export function databaseOf(where: string): "postgres" | "sqlite" {
 export async function describeStore(location: string): Promise<string> {
   const where = location.trim();
   if (databaseOf(where) === "sqlite") return resolve(where);
-  return (await import("./postgres/address.js")).parseAddress(where).shown;
+  return (await import("./postgres/connection/address.js")).parseAddress(where).shown;
 }
 
 /**

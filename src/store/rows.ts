@@ -1,8 +1,15 @@
 import { CRON_QUEUE } from "../core/cron/job-task.js";
-import { DEFAULT_PRIORITIES, PRIORITY, withPriority } from "../core/priority.js";
-import type { CountedQueue, Generation, PendingTagWork, Queue, QueueOrigin, QueueSettings } from "../core/queue.js";
-import type { RetrySettings } from "../core/retry.js";
-import type { History, PushRequest, Stage, Task, TaskHead, TaskSummary } from "../core/task.js";
+import { DEFAULT_PRIORITIES, PRIORITY, withPriority } from "../core/queues/priority.js";
+import type {
+  CountedQueue,
+  Generation,
+  PendingTagBackfill,
+  Queue,
+  QueueOrigin,
+  QueueSettings,
+} from "../core/queues/queue.js";
+import type { RetrySettings } from "../core/tasks/retry.js";
+import type { History, PushRequest, Stage, Task, TaskHead, TaskSummary } from "../core/tasks/task.js";
 import { columnList, type RowOf } from "./columns.js";
 import type { RequestRecord } from "./store.js";
 
@@ -231,7 +238,7 @@ export function queueOf(row: QueueRow): CountedQueue {
   return Object.assign(definitionOf(row), {
     counts: { tasks, bytes, leased, failed, failedBytes, done, retrying, errors },
     bucket: at === null ? null : { tokens, at },
-    tagLine: { epoch, turn, time, pending: fromJson<PendingTagWork>(work) },
+    tagRotation: { epoch, turn, time, pending: fromJson<PendingTagBackfill>(work) },
   });
 }
 

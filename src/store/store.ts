@@ -1,6 +1,6 @@
-import type { Clock } from "../core/clock.js";
-import type { CountedQueue, Generation, Queue, QueueCounts, QueueMode, TagLine } from "../core/queue.js";
-import type { Bucket } from "../core/token-bucket.js";
+import type { CountedQueue, Generation, Queue, QueueCounts, QueueMode, TagRotation } from "../core/queues/queue.js";
+import type { Bucket } from "../core/queues/token-bucket.js";
+import type { Clock } from "../core/runtime/clock.js";
 import type { TagTable } from "./tag-table.js";
 import type { NewTask, TaskRef, TaskTable } from "./task-table.js";
 
@@ -42,7 +42,7 @@ export interface Store {
 export interface TransactionOptions {
   /**
    * Promises that the work will not use `tx.now`, or write anything, until it has awaited a read other than
-   * `QueueTable.use`. A database server can then be sent those reads together with the start of the transaction, which
+   * `QueueTable.lockShared`. A database server can then be sent those reads together with the start of the transaction, which
    * saves a round trip.
    */
   readonly startsWithRead?: boolean;
@@ -81,7 +81,7 @@ export interface Transaction {
   readonly tags: TagTable;
   readonly names: NameTable;
   readonly requests: RequestTable;
-  readonly keys: KeyTable;
+  readonly signingKeys: SigningKeyTable;
   /** Adds a wakeup, which is delivered to the listeners only if the transaction commits. */
   addWakeup(wakeup: Wakeup): void;
 }
@@ -142,11 +142,11 @@ export interface QueueTable {
    *
    * A queue with flow control is used by one transaction at a time, because its limits depend on all of its tasks.
    */
-  use(names: readonly string[]): Promise<Queue[]>;
-  /** Does the same as `use`, but leaves out the queues with flow control that another transaction is using. */
-  useIfFree(names: readonly string[]): Promise<Queue[]>;
+  lockShared(names: readonly string[]): Promise<Queue[]>;
+  /** Does the same as `lockShared`, but leaves out the queues with flow control that another transaction is using. */
+  tryLockShared(names: readonly string[]): Promise<Queue[]>;
   /** Uses a queue and locks its row, as a transaction must that leases for the dispatcher or adds a priority. */
-  useToDispatch(name: string): Promise<CountedQueue | undefined>;
+  lockForDispatch(name: string): Promise<CountedQueue | undefined>;
   /** Waits until no other transaction uses the queues, and keeps others out. The counts are then exact. */
   lock(names: readonly string[]): Promise<CountedQueue[]>;
   /** Returns all queues, in the byte order of their names. */
@@ -158,9 +158,9 @@ export interface QueueTable {
   setBucket(queue: Generation, bucket: Bucket): Promise<void>;
   /** Adds to the queue's `priorities`. A transaction must do so for every task that it inserts with a new priority. */
   addPriorities(queue: Generation, priorities: readonly number[]): Promise<void>;
-  setTagLine(queue: Generation, line: TagLine): Promise<void>;
-  /** Returns the names of the queues whose tag line has pending work, or has a time at or after `from`. */
-  withTagWork(from: number): Promise<string[]>;
+  setTagRotation(queue: Generation, line: TagRotation): Promise<void>;
+  /** Returns the names of the queues whose tag rotation has pending work, or has a time at or after `from`. */
+  withTagBackfill(from: number): Promise<string[]>;
   /**
    * Starts a new, empty generation of the queue, and a new epoch of its tags. `TaskTable.reclaim` deletes the old
    * generation's rows later.
@@ -228,7 +228,7 @@ export interface SigningKey {
 }
 
 /** This table holds at most one key. A transaction must lock the account before it adds the key. */
-export interface KeyTable {
+export interface SigningKeyTable {
   get(): Promise<SigningKey | undefined>;
   add(key: SigningKey): Promise<void>;
 }

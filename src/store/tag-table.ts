@@ -1,8 +1,8 @@
-import type { CountedQueue, Generation } from "../core/queue.js";
-import type { Tag } from "../core/tag.js";
+import type { CountedQueue, Generation } from "../core/queues/queue.js";
+import type { Tag } from "../core/queues/tag.js";
 
 export interface StoredTag extends Tag {
-  /** The epoch of the queue's `TagLine` in which the record was written, or `NO_EPOCH`. */
+  /** The epoch of the queue's `TagRotation` in which the record was written, or `NO_EPOCH`. */
   readonly epoch: number;
 }
 

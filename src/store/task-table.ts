@@ -1,5 +1,5 @@
-import type { Generation } from "../core/queue.js";
-import type { Stage, Task, TaskHead, TaskSummary } from "../core/task.js";
+import type { Generation } from "../core/queues/queue.js";
+import type { Stage, Task, TaskHead, TaskSummary } from "../core/tasks/task.js";
 
 export interface TaskRef {
   readonly queue: Generation;

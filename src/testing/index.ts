@@ -1,7 +1,7 @@
 import { types } from "node:util";
 import { Leasehold, type Task } from "../client/index.js";
 import { type ServerOptions, settingsOf } from "../config/options.js";
-import { ManualClock } from "../core/clock.js";
+import { ManualClock } from "../core/runtime/clock.js";
 import { SECOND } from "../core/time.js";
 import { createLog, launchOptions, readQueues } from "../embedding/launch.js";
 import { launchServer } from "../server.js";

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { hasReason } from "../client/error.js";
 import type { FlowControl, Leasehold, Queue, QueueInfo, TaskState, TaskSummary } from "../client/index.js";
 import { LIMITS } from "../core/limits.js";
-import { DEFAULT_QUEUE, type QueueConfig, queueSettings } from "../core/queue.js";
+import { DEFAULT_QUEUE, type QueueConfig, queueSettings } from "../core/queues/queue.js";
 import type { RunningServer } from "../server.js";
 
 /** How one request to a push handler ended. */
@@ -47,7 +47,7 @@ export async function runDueTasks(run: PushRun): Promise<PushOutcome[]> {
           throw new Error(`tasks are still due after ${run.maxRequests} requests; if that is right, raise maxRequests`);
         }
         if (!(await tryToSend(queue, name))) continue;
-        const outcome = await outcomeOf(run.server, queue, name);
+        const outcome = await toResult(run.server, queue, name);
         outcomes.push({ queue: queue.name, name, url, ...(tag && { tag }), ...outcome });
       }
     }
@@ -72,7 +72,7 @@ async function sendingQueues({ client, config }: PushRun): Promise<QueueInfo[]> 
     .filter(({ name }) => config.queues.get(name)?.ratePerSecond !== 0);
 }
 
-async function outcomeOf(
+async function toResult(
   server: RunningServer,
   queue: Queue,
   name: string,

@@ -1,6 +1,6 @@
 import { expect, onTestFinished, test } from "vitest";
 import { Acls } from "../../src/api/access/acls.js";
-import { ManualClock } from "../../src/core/clock.js";
+import { ManualClock } from "../../src/core/runtime/clock.js";
 import { BUILT_IN_QUEUE } from "../../src/engine/queues/queues.js";
 import { openStore } from "../../src/store/open.js";
 

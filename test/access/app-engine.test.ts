@@ -2,7 +2,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { TaskQueue } from "../../gen/appengine/task_queue_pb.js";
 import { Access } from "../../src/api/access/access.js";
 import { checkAppEngineOptions } from "../../src/api/app-engine/port.js";
-import { digestOf } from "../../src/core/principal.js";
+import { digestOf } from "../../src/core/queues/principal.js";
 import { startTestServer as startPublicTestServer } from "../../src/testing/index.js";
 import { codeOf, pullTask, sdkOf } from "../support/app-engine.js";
 import { makeCertificates } from "../support/certificates.js";

@@ -7,7 +7,7 @@ import { QueueMode } from "../../gen/leasehold/v1/queue_service_pb.js";
 import { Leasehold } from "../../src/client/index.js";
 import { readQueueFile } from "../../src/config/queue-file.js";
 import { readSettingsFile } from "../../src/config/settings.js";
-import { digestOf } from "../../src/core/principal.js";
+import { digestOf } from "../../src/core/queues/principal.js";
 import { MINUTE } from "../../src/core/time.js";
 import { startServer } from "../../src/index.js";
 import { commandLine } from "../cli/terminal.js";

@@ -1,7 +1,7 @@
 import { expect, onTestFinished, test } from "vitest";
 import { settingsOf } from "../../src/config/options.js";
-import { ManualClock } from "../../src/core/clock.js";
-import { digestOf } from "../../src/core/principal.js";
+import { digestOf } from "../../src/core/queues/principal.js";
+import { ManualClock } from "../../src/core/runtime/clock.js";
 import { launchOptions, readQueues } from "../../src/embedding/launch.js";
 import { launchServer } from "../../src/server.js";
 import { createSchema } from "../support/postgres.js";

@@ -3,7 +3,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { afterAll, expect, onTestFinished, test, vi } from "vitest";
 import { Access } from "../../src/api/access/access.js";
-import { digestOf } from "../../src/core/principal.js";
+import { digestOf } from "../../src/core/queues/principal.js";
 import { startServer } from "../../src/index.js";
 import { makeCertificates } from "../support/certificates.js";
 import { connect, verdict } from "../support/rpc.js";

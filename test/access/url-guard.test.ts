@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { UrlGuard } from "../../src/core/url-guard.js";
+import { UrlGuard } from "../../src/core/push/url-guard.js";
 
 // The guard only judges: nothing here opens a connection.
 

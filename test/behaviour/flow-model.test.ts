@@ -3,7 +3,7 @@ import { SeededRandom } from "../../soak/seeded-random.js";
 import { SECOND } from "../../src/core/time.js";
 import { Comparison, fileOf } from "../support/flow-model/comparison.js";
 import type { Settings } from "../support/flow-model/model.js";
-import { startWithHeldTagWork } from "../support/held-tag-work.js";
+import { startWithHeldTagBackfill } from "../support/held-tag-backfill.js";
 import { times } from "../support/queue.js";
 import { startTestServer } from "../support/server.js";
 
@@ -93,7 +93,7 @@ test.each(SEEDS)("random operations and changes of flow control keep to the mode
 test.each(SEEDS)("a backlog is counted exactly, and no limit is passed, while it changes (seed %d)", async (seed) => {
   const seen = new Set<string>();
   const random = new SeededRandom(seed, "backlog");
-  const { server, work } = await startWithHeldTagWork(fileOf({}));
+  const { server, work } = await startWithHeldTagBackfill(fileOf({}));
   const both = new Comparison(server, random, (event) => seen.add(event));
   const performSome = async (weights: Partial<typeof ALL>) => {
     for (let step = 0; step < 25; step++) await perform(both, random, draw(random, weights), { fair: true });

@@ -2,7 +2,7 @@ import { describe, expect, test } from "vitest";
 import { OnDuplicate } from "../../gen/leasehold/v1/task_pb.js";
 import { DAY, MINUTE, SECOND } from "../../src/core/time.js";
 import { addBacklog, flowFile, startFlow, stepClock, tagged } from "../support/flow.js";
-import { startWithHeldTagWork } from "../support/held-tag-work.js";
+import { startWithHeldTagBackfill } from "../support/held-tag-backfill.js";
 import { LEASE_MS, QueueDriver } from "../support/queue.js";
 import { duration, epochMs } from "../support/rpc.js";
 
@@ -163,7 +163,7 @@ test("a retry that waits for its turn does not hide the queue's oldest task", as
 });
 
 test("a retry at the far end of a backlog is not overtaken while the backlog is being counted", async () => {
-  const { server, work } = await startWithHeldTagWork(flowFile());
+  const { server, work } = await startWithHeldTagBackfill(flowFile());
   const jobs = new QueueDriver(server, "jobs");
   await addBacklog(jobs, 450, (index) => ({ name: `a${index}`, tag: "a" }));
   await jobs.fail(await jobs.leaseOne({ maxTasks: 1 }), { retryAfter: duration(MINUTE) });

@@ -3,7 +3,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { clientOptions } from "../../src/cli/remote/options.js";
 import { type ClientOptions, Leasehold } from "../../src/client/index.js";
 import { UsageError } from "../../src/config/settings.js";
-import { digestOf } from "../../src/core/principal.js";
+import { digestOf } from "../../src/core/queues/principal.js";
 import { makeCertificates } from "../support/certificates.js";
 import { connectionFailure, errorOf } from "../support/client.js";
 import { portOf, startEmbedded } from "../support/embedded.js";

@@ -54,15 +54,15 @@ test("values from another realm are accepted", async () => {
 });
 
 test("an AggregateError is recorded with its inner errors, also as a cause or inside another", async () => {
-  const outcomeOf = async (thrown: unknown) => (await afterThrowing(thrown)).lastAttempt?.outcome;
+  const toResult = async (thrown: unknown) => (await afterThrowing(thrown)).lastAttempt?.outcome;
   const both = new AggregateError([new Error("first", { cause: new Error("root") }), "second"]);
-  expect(await outcomeOf(both)).toMatch(/^AggregateError: first; second\n.*Error: first\n +at .*Caused by: root/s);
-  expect(await outcomeOf(new Error("fetch failed", { cause: both }))).toMatch(/Caused by: .*first.*second/s);
-  expect(await outcomeOf(new AggregateError([both], "outer"))).toMatch(/^outer: AggregateError: first; second\n/);
+  expect(await toResult(both)).toMatch(/^AggregateError: first; second\n.*Error: first\n +at .*Caused by: root/s);
+  expect(await toResult(new Error("fetch failed", { cause: both }))).toMatch(/Caused by: .*first.*second/s);
+  expect(await toResult(new AggregateError([both], "outer"))).toMatch(/^outer: AggregateError: first; second\n/);
 
   const many = new AggregateError(Array.from({ length: 1000 }, (_, index) => new Error(`e${index}`)));
   many.errors[0] = many;
-  expect(await outcomeOf(many)).toMatch(/e9; and 990 more\n/);
+  expect(await toResult(many)).toMatch(/e9; and 990 more\n/);
 });
 
 class Account {

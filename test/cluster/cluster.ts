@@ -1,8 +1,8 @@
 import pg from "pg";
 import { expect, onTestFinished } from "vitest";
 import { readQueueFile } from "../../src/config/queue-file.js";
-import { type Clock, ManualClock } from "../../src/core/clock.js";
 import { DEFAULT_POLICY, type Policy } from "../../src/core/limits.js";
+import { type Clock, ManualClock } from "../../src/core/runtime/clock.js";
 import { launchOn } from "../support/launch.js";
 import { createSchema } from "../support/postgres.js";
 import { QueueDriver } from "../support/queue.js";

@@ -1,7 +1,7 @@
 // How a server divides its work on the database. Maintenance runs only when a test moves the clock. What a call costs in
 // round trips and transactions is counted in `bench/rows/database-work.ts`.
 import { expect, test } from "vitest";
-import { ManualClock } from "../../src/core/clock.js";
+import { ManualClock } from "../../src/core/runtime/clock.js";
 import { HOUR, MINUTE } from "../../src/core/time.js";
 import { LEASED } from "../../src/store/rows.js";
 import { poolOf } from "../support/postgres.js";

@@ -1,9 +1,9 @@
 import { expect, onTestFinished, test } from "vitest";
 import { OnDuplicate } from "../../gen/leasehold/v1/task_pb.js";
-import { ManualClock, systemClock } from "../../src/core/clock.js";
+import { ManualClock, systemClock } from "../../src/core/runtime/clock.js";
 import { HOUR, MINUTE } from "../../src/core/time.js";
 import { Ledger } from "../../src/engine/transaction/ledger.js";
-import { useQueue } from "../../src/engine/transaction/lookup.js";
+import { lockQueueShared } from "../../src/engine/transaction/lookup.js";
 import { openStore } from "../../src/store/open.js";
 import { flowFile, tagged } from "../support/flow.js";
 import { hold, startHandler } from "../support/handler.js";
@@ -153,7 +153,7 @@ test.each([
   await holder.query(`BEGIN; SELECT FROM ${queues} WHERE name = 'jobs' FOR UPDATE`);
   const waiting = opened.write(async (tx) => {
     const ledger = new Ledger(tx, opened);
-    await ledger.tagsOf(await useQueue(tx, "jobs"))?.open();
+    await ledger.tagsOf(await lockQueueShared(tx, "jobs"))?.open();
     await ledger.close();
     return tx.now;
   });

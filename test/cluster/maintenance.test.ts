@@ -1,7 +1,7 @@
 // Each case runs on one server and on three that share a clock, so that they all start each job at the same moment.
 import { expect, test } from "vitest";
-import { ManualClock } from "../../src/core/clock.js";
 import type { Policy } from "../../src/core/limits.js";
+import { ManualClock } from "../../src/core/runtime/clock.js";
 import { DAY, HOUR, MINUTE, SECOND } from "../../src/core/time.js";
 import { poolOf } from "../support/postgres.js";
 import { LEASE_MS, QueueDriver, sized, standardQueueFile, times } from "../support/queue.js";

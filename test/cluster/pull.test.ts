@@ -1,5 +1,5 @@
 import { expect, onTestFinished, test, vi } from "vitest";
-import { systemClock } from "../../src/core/clock.js";
+import { systemClock } from "../../src/core/runtime/clock.js";
 import { HOUR } from "../../src/core/time.js";
 import { LEASE_MS, namesOf, sized, standardQueueFile, times } from "../support/queue.js";
 import { verdict } from "../support/rpc.js";

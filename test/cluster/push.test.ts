@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { ManualClock } from "../../src/core/clock.js";
+import { ManualClock } from "../../src/core/runtime/clock.js";
 import { DISPATCH_LEASE_MS } from "../../src/engine/push/push-leases.js";
 import { type Behaviour, hold, startHandler } from "../support/handler.js";
 import { pushQueues } from "../support/push.js";

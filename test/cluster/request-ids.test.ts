@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { OnDuplicate } from "../../gen/leasehold/v1/task_pb.js";
-import { ManualClock } from "../../src/core/clock.js";
+import { ManualClock } from "../../src/core/runtime/clock.js";
 import { type Spec, sized, standardQueueFile, times, verdictsOf } from "../support/queue.js";
 import { verdict } from "../support/rpc.js";
 import { START } from "../support/server.js";

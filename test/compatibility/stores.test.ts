@@ -5,7 +5,7 @@ import { describe, expect, test } from "vitest";
 import { QueueMode } from "../../gen/leasehold/v1/queue_service_pb.js";
 import { HttpMethod } from "../../gen-google/google/cloud/tasks/v2/target_pb.js";
 import { Task_View } from "../../gen-google/google/cloud/tasks/v2/task_pb.js";
-import { MIGRATIONS as POSTGRES_MIGRATIONS } from "../../src/store/postgres/migrations.js";
+import { MIGRATIONS as POSTGRES_MIGRATIONS } from "../../src/store/postgres/schema/migrations.js";
 import { MIGRATIONS as SQLITE_MIGRATIONS } from "../../src/store/sqlite/migrations.js";
 import { bytes, epochMs } from "../support/rpc.js";
 import { REPEATABLE_ENQUEUE } from "./stores/fill.js";

@@ -2,7 +2,7 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { readCronFile } from "../../src/config/cron-file.js";
 import { ConfigError } from "../../src/config/syntax/findings.js";
-import { retrySettings } from "../../src/core/retry.js";
+import { retrySettings } from "../../src/core/tasks/retry.js";
 
 const read = (text: string, strict = false) => readCronFile(Buffer.from(text), "f", { strict });
 const yaml = (schedule: string, more = "") => `cron:\n- url: /job\n  schedule: ${schedule}\n  ${more}\n`;

@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { describe, expect, it } from "vitest";
 import { ConfigError, readQueueFile } from "../../src/config/queue-file.js";
-import { queueSettings } from "../../src/core/queue.js";
+import { queueSettings } from "../../src/core/queues/queue.js";
 
 const read = (content, options?) => readQueueFile(Buffer.from(content), "q.yaml", options);
 const queue = (...lines) => `queue:\n- name: a\n${lines.map((line) => `  ${line}\n`).join("")}`;

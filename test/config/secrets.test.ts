@@ -9,7 +9,7 @@ import { FILE_KINDS } from "../../src/config/file-kinds.js";
 import { SETTINGS } from "../../src/config/setting-table.js";
 import { readSettingsFile } from "../../src/config/settings.js";
 import { ConfigError } from "../../src/config/syntax/findings.js";
-import { digestOf } from "../../src/core/principal.js";
+import { digestOf } from "../../src/core/queues/principal.js";
 
 const TOKEN = "hushword";
 const PRINCIPALS = `principals:\n  - email: a@x\n    token_sha256: ${digestOf(TOKEN).toString("hex")}\n`;

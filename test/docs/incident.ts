@@ -1,7 +1,7 @@
 import { expect, onTestFinished } from "vitest";
 import { readCronFile } from "../../src/config/cron-file.js";
 import { readQueueFile } from "../../src/config/queue-file.js";
-import { ManualClock } from "../../src/core/clock.js";
+import { ManualClock } from "../../src/core/runtime/clock.js";
 import { MINUTE } from "../../src/core/time.js";
 import { sharedStore } from "../cluster/cluster.js";
 import { startHandler } from "../support/handler.js";

@@ -4,7 +4,7 @@ import { mkdtempSync, renameSync, symlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { type ConnectionOptions, connect } from "node:tls";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
-import { digestOf } from "../../src/core/principal.js";
+import { digestOf } from "../../src/core/queues/principal.js";
 import type { Server, ServerOptions } from "../../src/index.js";
 import { makeCertificates } from "../support/certificates.js";
 import { clientOf } from "../support/client.js";

@@ -7,7 +7,7 @@ import { serveHttp } from "../../src/api/http/http-server.js";
 import { HTTP_LIMITS, RESPONSE_LIMITS } from "../../src/backpressure/limits.js";
 import { RequestBudget } from "../../src/backpressure/request-budget.js";
 import { ResponseBudget } from "../../src/backpressure/response-budget.js";
-import { digestOf } from "../../src/core/principal.js";
+import { digestOf } from "../../src/core/queues/principal.js";
 import { startGuardedServer } from "../access/cast.js";
 import { times } from "../support/queue.js";
 import { get } from "./http.js";

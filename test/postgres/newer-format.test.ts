@@ -1,6 +1,6 @@
 // What a running server does when a later release upgrades its store.
 import { expect, test } from "vitest";
-import { MIGRATIONS } from "../../src/store/postgres/migrations.js";
+import { MIGRATIONS } from "../../src/store/postgres/schema/migrations.js";
 import { holdLock, schemaOf, sharedStore, startMember } from "../cluster/cluster.js";
 import { poolOf } from "../support/postgres.js";
 import { failureOf } from "../support/rpc.js";

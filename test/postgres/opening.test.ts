@@ -1,8 +1,8 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
-import { systemClock } from "../../src/core/clock.js";
 import { SetupError } from "../../src/core/errors.js";
+import { systemClock } from "../../src/core/runtime/clock.js";
 import { openStore } from "../../src/store/open.js";
 import { deadAddress } from "../support/client.js";
 import { scratchDirectory, spawnLeasehold, spawnServe, startServerProcess } from "../support/process.js";

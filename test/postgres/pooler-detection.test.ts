@@ -1,5 +1,5 @@
 import { expect, onTestFinished, test } from "vitest";
-import { parseAddress } from "../../src/store/postgres/address.js";
+import { parseAddress } from "../../src/store/postgres/connection/address.js";
 import { type Connection, Connector } from "../../src/store/postgres/connection/connector.js";
 import { freshDatabase } from "../support/postgres.js";
 import { PGBOUNCER, startPgBouncer } from "./pgbouncer.js";

@@ -3,8 +3,8 @@ import { chownSync, mkdtempSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { onTestFinished, vi } from "vitest";
-import { parseAddress } from "../../src/store/postgres/address.js";
-import { openFirstConnection } from "../../src/store/postgres/first-connection.js";
+import { parseAddress } from "../../src/store/postgres/connection/address.js";
+import { openFirstConnection } from "../../src/store/postgres/connection/first-connection.js";
 import { unprivilegedUser } from "../support/postgres-instance.js";
 import { scratchDirectory } from "../support/process.js";
 

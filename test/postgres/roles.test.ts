@@ -1,11 +1,11 @@
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { systemClock } from "../../src/core/clock.js";
+import { systemClock } from "../../src/core/runtime/clock.js";
 import { copyStore, transfer } from "../../src/store/copy/copy.js";
 import * as postgres from "../../src/store/copy/postgres.js";
 import { openStore } from "../../src/store/open.js";
-import { MIGRATIONS } from "../../src/store/postgres/migrations.js";
+import { MIGRATIONS } from "../../src/store/postgres/schema/migrations.js";
 import { Database } from "../../src/store/sqlite/driver.js";
 import { startMember } from "../cluster/cluster.js";
 import { loadPostgres } from "../compatibility/stores/postgres-text.js";

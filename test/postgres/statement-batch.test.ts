@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { expect, onTestFinished, test } from "vitest";
-import { parseAddress } from "../../src/store/postgres/address.js";
-import { openFirstConnection } from "../../src/store/postgres/first-connection.js";
-import { StatementBatch } from "../../src/store/postgres/statement-batch.js";
+import { parseAddress } from "../../src/store/postgres/connection/address.js";
+import { openFirstConnection } from "../../src/store/postgres/connection/first-connection.js";
+import { StatementBatch } from "../../src/store/postgres/transaction/statement-batch.js";
 import { sharedStore } from "../cluster/cluster.js";
 
 async function connect() {

@@ -42,14 +42,14 @@ async function startTlsPostgres() {
   /** `ofPsql` is left out where psql 15 does not know an option. */
   async function check(user: string, query: string, own: string, ofPsql?: "tls" | "plain" | "error") {
     const url = urlOf(user, query);
-    expect.soft(outcomeOf(await ownSession(url)), url).toMatch(/^(tls|plain)$/.test(own) ? RegExp(`^${own}$`) : own);
+    expect.soft(toResult(await ownSession(url)), url).toMatch(/^(tls|plain)$/.test(own) ? RegExp(`^${own}$`) : own);
     if (!HAS_PSQL || ofPsql === undefined) return;
-    expect.soft(outcomeOf(await psqlSession(url)), `psql ${url}`).toMatch(RegExp(`^(psql: )?${ofPsql}`));
+    expect.soft(toResult(await psqlSession(url)), `psql ${url}`).toMatch(RegExp(`^(psql: )?${ofPsql}`));
   }
   return { files: certificates.files, urlOf, version, check };
 }
 
-function outcomeOf(session: { tls?: boolean; error?: string }) {
+function toResult(session: { tls?: boolean; error?: string }) {
   return session.error ?? (session.tls ? "tls" : "plain");
 }
 

@@ -2,7 +2,7 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
 import type { Task } from "../../gen/leasehold/v1/task_pb.js";
-import { ManualClock } from "../../src/core/clock.js";
+import { ManualClock } from "../../src/core/runtime/clock.js";
 import { hold, startHandler } from "../support/handler.js";
 import { launchOn } from "../support/launch.js";
 import { scratchDirectory, startServerProcess } from "../support/process.js";

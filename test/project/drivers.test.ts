@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { COLLECTOR_FLAGS } from "../../src/cli/server-process.js";
-import { systemClock } from "../../src/core/clock.js";
 import { KIB } from "../../src/core/limits.js";
+import { systemClock } from "../../src/core/runtime/clock.js";
 import { Sender } from "../../src/push/sender.js";
 import { openDatabase } from "../../src/store/sqlite/database.js";
 import { ROOT, run } from "../packaging/project.js";

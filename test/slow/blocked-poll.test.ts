@@ -1,8 +1,8 @@
 import pg from "pg";
 import { expect, onTestFinished, test } from "vitest";
-import { ManualClock } from "../../src/core/clock.js";
+import { ManualClock } from "../../src/core/runtime/clock.js";
 import { openStore } from "../../src/store/open.js";
-import { parseAddress } from "../../src/store/postgres/address.js";
+import { parseAddress } from "../../src/store/postgres/connection/address.js";
 import { createSchema } from "../support/postgres.js";
 
 test("a poll that the server gave up on does not go on waiting in PostgreSQL", async () => {

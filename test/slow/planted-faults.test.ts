@@ -8,7 +8,7 @@ import { PULL, PUSH, QUEUE_FILE } from "../../soak/run.js";
 import { SeededRandom } from "../../soak/seeded-random.js";
 import { runWorkload } from "../../soak/workload.js";
 import { readQueueFile } from "../../src/config/queue-file.js";
-import { systemClock } from "../../src/core/clock.js";
+import { systemClock } from "../../src/core/runtime/clock.js";
 import { openStore } from "../../src/store/open.js";
 import type { Transaction } from "../../src/store/store.js";
 import { FIRST_POSITION } from "../../src/store/task-table.js";

@@ -42,11 +42,11 @@ test("below the reserve a failure is still recorded, with only the first line of
 
 test("below the reserve a failed request is still recorded, with only the start of its response", async () => {
   const rig = await startPush({ behaviour: ({ respond }) => respond(500, {}, "x".repeat(1000)) });
-  const outcomeOf = async (name: string) => (await rig.task(name)).lastAttempt?.outcome ?? "";
+  const toResult = async (name: string) => (await rig.task(name)).lastAttempt?.outcome ?? "";
   const name = await rig.enqueue();
-  const whole = await outcomeOf(name);
+  const whole = await toResult(name);
   expect(whole.length).toBeGreaterThan(200);
   await rig.server.restart({ policy: { diskReserveBytes: Number.MAX_SAFE_INTEGER } });
   await rig.expectSentAfter(100);
-  expect(await outcomeOf(name)).toBe(whole.slice(0, 200));
+  expect(await toResult(name)).toBe(whole.slice(0, 200));
 });

@@ -1,10 +1,10 @@
 import { expect, onTestFinished, test } from "vitest";
-import { ManualClock } from "../../src/core/clock.js";
+import { ManualClock } from "../../src/core/runtime/clock.js";
 import { BUILT_IN_QUEUE } from "../../src/engine/queues/queues.js";
 import { openStore } from "../../src/store/open.js";
 import type { Transaction } from "../../src/store/store.js";
 
-const use = async (tx: Transaction) => (await tx.queues.use(["default"]))[0];
+const use = async (tx: Transaction) => (await tx.queues.lockShared(["default"]))[0];
 
 const CHANGES: Record<string, (tx: Transaction) => Promise<void>> = {
   "a pause": (tx) => tx.queues.put([{ ...BUILT_IN_QUEUE, paused: true }]),

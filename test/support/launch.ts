@@ -1,5 +1,5 @@
-import { systemClock } from "../../src/core/clock.js";
 import { DEFAULT_POLICY } from "../../src/core/limits.js";
+import { systemClock } from "../../src/core/runtime/clock.js";
 import { type LaunchOptions, launchServer, type RunningServer } from "../../src/server.js";
 
 const ignore = () => {};

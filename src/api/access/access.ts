@@ -1,9 +1,9 @@
 import { timingSafeEqual } from "node:crypto";
-import type { Cancel } from "../../core/clock.js";
-import { type Outcome, outcomeOf, ServiceError, SetupError, succeeded } from "../../core/errors.js";
-import { type Caller, digestOf, isSameEmail, type Principal } from "../../core/principal.js";
+import { type Result, ServiceError, SetupError, succeeded, toResult } from "../../core/errors.js";
+import { isLoopback } from "../../core/push/url-guard.js";
+import { type Caller, digestOf, isSameEmail, type Principal } from "../../core/queues/principal.js";
+import type { Cancel } from "../../core/runtime/clock.js";
 import { quote } from "../../core/text.js";
-import { isLoopback } from "../../core/url-guard.js";
 
 /** A server that has no principals treats every caller as this anonymous admin. */
 const ANYONE: Caller = { email: "", admin: true };
@@ -89,7 +89,7 @@ export class Access implements Authenticator {
   onRevoked(authorization: string | undefined, onError: (error: ServiceError) => void): Cancel {
     const cancel = (): void => void this.#watchers.delete(watcher);
     const watcher = (): void => {
-      const caller: Outcome<Caller> = outcomeOf(() => this.authenticate(authorization));
+      const caller: Result<Caller> = toResult(() => this.authenticate(authorization));
       if (succeeded(caller)) return;
       cancel();
       onError(caller);

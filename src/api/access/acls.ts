@@ -1,11 +1,11 @@
-import type { Cancel, Clock } from "../../core/clock.js";
-import { type Outcome, outcomeOf, succeeded } from "../../core/errors.js";
-import { ACL_CACHE_MS, type Acl } from "../../core/principal.js";
+import { type Result, succeeded, toResult } from "../../core/errors.js";
+import { ACL_CACHE_MS, type Acl } from "../../core/queues/principal.js";
+import type { Cancel, Clock } from "../../core/runtime/clock.js";
 import { findQueues } from "../../engine/transaction/lookup.js";
 import type { Store } from "../../store/store.js";
 
 /** A queue's ACL, or `null` if the queue has no ACL, or a ServiceError if the queue does not exist. */
-type AclLookup = Outcome<Acl | null>;
+type AclLookup = Result<Acl | null>;
 
 /**
  * A short-lived cache of the queues' ACLs, so that a busy caller does not cost a store read for each call. It also
@@ -37,7 +37,7 @@ export class Acls {
     if (missing.length > 0) {
       const read = this.#store.read((tx) => findQueues(tx, missing));
       for (const { queue } of missing) {
-        const found = read.then((queueNamed) => outcomeOf(() => queueNamed(queue).settings.acl));
+        const found = read.then((queueNamed) => toResult(() => queueNamed(queue).settings.acl));
         cache.set(queue, found);
         // A failed lookup is not kept, because a queue that another server has just created must be usable at once.
         const evict = (): boolean => cache.delete(queue);

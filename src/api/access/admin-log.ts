@@ -1,7 +1,7 @@
 import type { DescMethod } from "@bufbuild/protobuf";
-import { outcomeOf, ServiceError, succeeded } from "../../core/errors.js";
-import type { Log, LogFields } from "../../core/log.js";
-import type { Caller } from "../../core/principal.js";
+import { ServiceError, succeeded, toResult } from "../../core/errors.js";
+import type { Caller } from "../../core/queues/principal.js";
+import type { Log, LogFields } from "../../core/runtime/log.js";
 import type { StreamHandler, UnaryHandler } from "../service.js";
 import type { ActionFields, AdminAction } from "./admin-actions.js";
 
@@ -65,7 +65,7 @@ export class AdminLog {
   }
 
   #fields({ email }: Caller, request: unknown, result?: ActionFields): LogFields {
-    const target = outcomeOf(() => this.#action.target?.(request));
+    const target = toResult(() => this.#action.target?.(request));
     return {
       principal: email || "anonymous",
       action: this.#method.name,

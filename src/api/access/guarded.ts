@@ -1,10 +1,10 @@
 import type { DescMethod } from "@bufbuild/protobuf";
 import type { Duration } from "@bufbuild/protobuf/wkt";
-import { Cancellation } from "../../core/cancellation.js";
-import { checkBatchSize } from "../../core/checks.js";
-import { type Outcome, only, ServiceError } from "../../core/errors.js";
-import type { Log } from "../../core/log.js";
-import { type Caller, hasRole, isSameEmail, type Role } from "../../core/principal.js";
+import { only, type Result, ServiceError } from "../../core/errors.js";
+import { type Caller, hasRole, isSameEmail, type Role } from "../../core/queues/principal.js";
+import { Cancellation } from "../../core/runtime/cancellation.js";
+import type { Log } from "../../core/runtime/log.js";
+import { checkBatchSize } from "../../core/tasks/checks.js";
 import { quote } from "../../core/text.js";
 import {
   type Call,
@@ -120,7 +120,7 @@ class Guard {
     return caller;
   }
 
-  #checkItems(caller: Caller, role: Role, field: string, items: Items): Promise<Outcome<undefined>[]> {
+  #checkItems(caller: Caller, role: Role, field: string, items: Items): Promise<Result<undefined>[]> {
     checkBatchSize(field, items.length);
     const queues = items.map(({ queue }) => queueName(queue));
     return checkRoles(this.#acls, caller, role, queues);
@@ -171,7 +171,7 @@ async function checkRoles(
   caller: Caller,
   role: Role,
   queues: readonly string[],
-): Promise<Outcome<undefined>[]> {
+): Promise<Result<undefined>[]> {
   return (await acls.of(queues)).map((acl, index) => {
     if (acl instanceof ServiceError) return acl;
     if (hasRole(caller, role, acl)) return undefined;

@@ -4,7 +4,7 @@ import type { LeaseTasksRequest } from "../../../gen/leasehold/v1/task_service_p
 import type * as v2 from "../../../gen-google/google/cloud/tasks/v2/cloudtasks_pb.js";
 import type * as v2beta2 from "../../../gen-google/google/cloud/tasks/v2beta2/cloudtasks_pb.js";
 import type * as v2beta3 from "../../../gen-google/google/cloud/tasks/v2beta3/cloudtasks_pb.js";
-import type { Role } from "../../core/principal.js";
+import type { Role } from "../../core/queues/principal.js";
 import { readQueuePath, readTaskPath } from "../cloud-tasks/names.js";
 import { queueName } from "../service.js";
 import * as actions from "./admin-actions.js";

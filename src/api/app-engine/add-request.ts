@@ -7,13 +7,13 @@ import {
   type Retry,
   RetrySchema,
 } from "../../../gen/appengine/task_queue_pb.js";
-import { invalidRequest } from "../../core/checks.js";
 import { ServiceError } from "../../core/errors.js";
-import type { RetrySettings } from "../../core/retry.js";
-import { type Addresses, isInAppDomain } from "../../core/target.js";
-import type { HttpMethod } from "../../core/task.js";
-import { idOfGeneratedName } from "../../core/task-name.js";
-import { BLANK_SPEC, type TaskSpec } from "../../core/task-spec.js";
+import { type Addresses, isInAppDomain } from "../../core/push/target.js";
+import { invalidRequest } from "../../core/tasks/checks.js";
+import type { RetrySettings } from "../../core/tasks/retry.js";
+import type { HttpMethod } from "../../core/tasks/task.js";
+import { idOfGeneratedName } from "../../core/tasks/task-name.js";
+import { BLANK_SPEC, type TaskSpec } from "../../core/tasks/task-spec.js";
 import type { EnqueueRequest } from "../../engine/tasks/admission.js";
 import { queueName } from "../service.js";
 import { msOfMicros } from "../time.js";

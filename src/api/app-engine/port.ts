@@ -1,7 +1,7 @@
-import type { Clock } from "../../core/clock.js";
 import { SetupError } from "../../core/errors.js";
+import { isLoopback } from "../../core/push/url-guard.js";
+import type { Clock } from "../../core/runtime/clock.js";
 import { quote } from "../../core/text.js";
-import { isLoopback } from "../../core/url-guard.js";
 import { type Access, fixedCaller } from "../access/access.js";
 import type { Acls } from "../access/acls.js";
 import { guarded } from "../access/guarded.js";

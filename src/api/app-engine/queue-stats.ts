@@ -1,8 +1,8 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type { FetchQueueStatsResponse_StatsSchema } from "../../../gen/appengine/task_queue_pb.js";
-import { checkBatchSize } from "../../core/checks.js";
 import { ServiceError } from "../../core/errors.js";
-import { enforcedRate } from "../../core/queue.js";
+import { enforcedRate } from "../../core/queues/queue.js";
+import { checkBatchSize } from "../../core/tasks/checks.js";
 import { HOUR, SECOND } from "../../core/time.js";
 import type { Context } from "../../engine/context.js";
 import { getQueue, type QueueReport } from "../../engine/tasks/inspect.js";

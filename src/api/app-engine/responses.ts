@@ -1,37 +1,37 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { CallError_Code, CallResponseSchema } from "../../../gen/appengine/envelope_pb.js";
-import { Result } from "../../../gen/appengine/task_queue_pb.js";
-import { type Outcome, type Reason, ServiceError } from "../../core/errors.js";
+import { Result as Code } from "../../../gen/appengine/task_queue_pb.js";
+import { type Reason, type Result, ServiceError } from "../../core/errors.js";
 import { encodeResponse } from "../codec.js";
 import type { HttpResponse } from "../http/routes.js";
 
 /** The SDKs' code for each reason. Any other reason, such as OUTCOME_UNKNOWN, is an INTERNAL_ERROR to them. */
-const RESULTS: Readonly<Partial<Record<Reason, Result>>> = {
-  UNKNOWN_QUEUE: Result.UNKNOWN_QUEUE,
-  UNKNOWN_TASK: Result.UNKNOWN_TASK,
-  TASK_ALREADY_EXISTS: Result.TASK_ALREADY_EXISTS,
-  TOMBSTONED_TASK: Result.TOMBSTONED_TASK,
-  INVALID_QUEUE_MODE: Result.INVALID_QUEUE_MODE,
-  TASK_LEASE_EXPIRED: Result.TASK_LEASE_EXPIRED,
-  INVALID_TASK_NAME: Result.INVALID_TASK_NAME,
-  INVALID_QUEUE_NAME: Result.INVALID_QUEUE_NAME,
-  INVALID_URL: Result.INVALID_URL,
-  INVALID_ETA: Result.INVALID_ETA,
-  INVALID_TAG: Result.INVALID_TAG,
-  INVALID_REQUEST: Result.INVALID_REQUEST,
-  TASK_TOO_LARGE: Result.TASK_TOO_LARGE,
-  TOO_MANY_TASKS: Result.TOO_MANY_TASKS,
-  UNAUTHENTICATED: Result.PERMISSION_DENIED,
-  PERMISSION_DENIED: Result.PERMISSION_DENIED,
-  TRANSIENT_ERROR: Result.TRANSIENT_ERROR,
-  OVERLOADED: Result.TRANSIENT_ERROR,
+const CODES: Readonly<Partial<Record<Reason, Code>>> = {
+  UNKNOWN_QUEUE: Code.UNKNOWN_QUEUE,
+  UNKNOWN_TASK: Code.UNKNOWN_TASK,
+  TASK_ALREADY_EXISTS: Code.TASK_ALREADY_EXISTS,
+  TOMBSTONED_TASK: Code.TOMBSTONED_TASK,
+  INVALID_QUEUE_MODE: Code.INVALID_QUEUE_MODE,
+  TASK_LEASE_EXPIRED: Code.TASK_LEASE_EXPIRED,
+  INVALID_TASK_NAME: Code.INVALID_TASK_NAME,
+  INVALID_QUEUE_NAME: Code.INVALID_QUEUE_NAME,
+  INVALID_URL: Code.INVALID_URL,
+  INVALID_ETA: Code.INVALID_ETA,
+  INVALID_TAG: Code.INVALID_TAG,
+  INVALID_REQUEST: Code.INVALID_REQUEST,
+  TASK_TOO_LARGE: Code.TASK_TOO_LARGE,
+  TOO_MANY_TASKS: Code.TOO_MANY_TASKS,
+  UNAUTHENTICATED: Code.PERMISSION_DENIED,
+  PERMISSION_DENIED: Code.PERMISSION_DENIED,
+  TRANSIENT_ERROR: Code.TRANSIENT_ERROR,
+  OVERLOADED: Code.TRANSIENT_ERROR,
   // Only a whole call can be over quota, so one item of a batch is told to try again later.
-  STORAGE_LIMIT_EXCEEDED: Result.TRANSIENT_ERROR,
-  DISK_FULL: Result.TRANSIENT_ERROR,
+  STORAGE_LIMIT_EXCEEDED: Code.TRANSIENT_ERROR,
+  DISK_FULL: Code.TRANSIENT_ERROR,
 };
 
-export function resultOf(outcome: Outcome<unknown>): Result {
-  return outcome instanceof ServiceError ? (RESULTS[outcome.reason] ?? Result.INTERNAL_ERROR) : Result.OK;
+export function resultOf(result: Result<unknown>): Code {
+  return result instanceof ServiceError ? (CODES[result.reason] ?? Code.INTERNAL_ERROR) : Code.OK;
 }
 
 export function isOverQuota({ reason }: ServiceError): boolean {

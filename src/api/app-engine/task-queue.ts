@@ -1,9 +1,9 @@
 import { type AddRequest, TaskQueue } from "../../../gen/appengine/task_queue_pb.js";
-import { type Outcome, only, outcomeOf, ServiceError, succeeded } from "../../core/errors.js";
-import { leaseStamp } from "../../core/lease.js";
-import type { Addresses } from "../../core/target.js";
-import type { TaskHead } from "../../core/task.js";
-import { isGeneratedName } from "../../core/task-name.js";
+import { only, type Result, ServiceError, succeeded, toResult } from "../../core/errors.js";
+import type { Addresses } from "../../core/push/target.js";
+import { leaseStamp } from "../../core/tasks/lease.js";
+import type { TaskHead } from "../../core/tasks/task.js";
+import { isGeneratedName } from "../../core/tasks/task-name.js";
 import type { Context } from "../../engine/context.js";
 import type { LeaseWaiters } from "../../engine/pull/lease-waiters.js";
 import { modifyLeases } from "../../engine/pull/modify-leases.js";
@@ -39,7 +39,7 @@ export function taskQueueService({ context, leaseWaiters, addresses }: TaskQueue
 
     async bulkAdd({ requests }, call) {
       const items = requests.map(
-        (request, index) => call.itemErrors?.[index] ?? outcomeOf(() => readAdd(request, call)),
+        (request, index) => call.itemErrors?.[index] ?? toResult(() => readAdd(request, call)),
       );
       const outcomes = await enqueue(context, items);
       for (const [index, { queue }] of requests.entries()) {
@@ -94,7 +94,7 @@ export function taskQueueService({ context, leaseWaiters, addresses }: TaskQueue
   });
 }
 
-function chosenName(outcome: Outcome<EnqueuedTask>): string | undefined {
+function chosenName(outcome: Result<EnqueuedTask>): string | undefined {
   return succeeded(outcome) && isGeneratedName(outcome.task.name) ? outcome.task.name : undefined;
 }
 

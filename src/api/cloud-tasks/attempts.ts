@@ -1,5 +1,5 @@
 import { Code } from "../../core/errors.js";
-import { type Attempt, isHttpTask, missedDeadline, type TaskSummary } from "../../core/task.js";
+import { type Attempt, isHttpTask, missedDeadline, type TaskSummary } from "../../core/tasks/task.js";
 import { nameOfCode } from "../error-info.js";
 import { type WireTime, wireTime } from "../time.js";
 

@@ -4,9 +4,9 @@ import { type Any, anyPack, EmptySchema, type Timestamp, timestampNow } from "@b
 import type * as v2 from "../../../gen-google/google/cloud/tasks/v2/cloudtasks_pb.js";
 import type * as v2beta3 from "../../../gen-google/google/cloud/tasks/v2beta3/cloudtasks_pb.js";
 import type { OperationSchema } from "../../../gen-google/google/longrunning/operations_pb.js";
-import { invalidRequest } from "../../core/checks.js";
-import { Code, mapOutcomes, type Outcome, ServiceError, succeeded } from "../../core/errors.js";
+import { Code, mapResults, type Result, ServiceError, succeeded } from "../../core/errors.js";
 import { LIMITS } from "../../core/limits.js";
+import { invalidRequest } from "../../core/tasks/checks.js";
 import { quote } from "../../core/text.js";
 import { deleteTasks } from "../../engine/tasks/delete-tasks.js";
 import type { Call } from "../service.js";
@@ -67,7 +67,7 @@ export function batchCalls<Given extends { name: string }>(
       checkCount("names", names.length, LIMITS.batchItems);
       // A name that is repeated gets the same result each time.
       const distinct = [...new Set(names)];
-      const deletions = mapOutcomes(distinct, (resource) => {
+      const deletions = mapResults(distinct, (resource) => {
         checkUnder(parent, "name", resource);
         return { ...readTaskPath("name", resource), token: undefined, ignoresFailed: true };
       });
@@ -115,7 +115,7 @@ function withNameFor(requestId: string, index: number, path: QueuePath, task: Gi
   return { ...task, name: taskResource(path, `batch-${requestId}-${index}`) };
 }
 
-function progress(startTime: Timestamp, outcomes: readonly Outcome<unknown>[]): object {
+function progress(startTime: Timestamp, outcomes: readonly Result<unknown>[]): object {
   const failures = outcomes.flatMap((outcome, index) =>
     outcome instanceof ServiceError ? [[index, { code: outcome.code, message: outcome.message }]] : [],
   );

@@ -1,7 +1,7 @@
 import type { Task_View } from "../../../gen-google/google/cloud/tasks/v2/task_pb.js";
-import { invalidRequest } from "../../core/checks.js";
-import { mapOutcomes, type Outcome, type Reason, ServiceError, succeeded } from "../../core/errors.js";
-import { newTask } from "../../core/new-task.js";
+import { mapResults, type Reason, type Result, ServiceError, succeeded } from "../../core/errors.js";
+import { invalidRequest } from "../../core/tasks/checks.js";
+import { newTask } from "../../core/tasks/new-task.js";
 import type { Context } from "../../engine/context.js";
 import type { EnqueuedTask, EnqueueRequest } from "../../engine/tasks/admission.js";
 import { enqueue } from "../../engine/tasks/enqueue.js";
@@ -28,22 +28,22 @@ export async function createTasks(
   path: QueuePath,
   given: readonly NewTaskRequest[],
   { pathField, call }: { readonly pathField: string; readonly call: Call },
-): Promise<Outcome<TaskView>[]> {
+): Promise<Result<TaskView>[]> {
   const { context } = parts;
-  const items = mapOutcomes(given, ({ task, responseView }) => ({
+  const items = mapResults(given, ({ task, responseView }) => ({
     viewOptions: readViewOptions(path, responseView, context.appHostname),
     ...readRequest(path, task),
     sender: call.caller,
   }));
-  let outcomes = await enqueue(context, items);
-  if (parts.createQueue !== undefined && outcomes.some(isUnknownQueue)) {
-    outcomes = await enqueueInNewQueue(parts, path, items, call);
+  let results = await enqueue(context, items);
+  if (parts.createQueue !== undefined && results.some(isUnknownQueue)) {
+    results = await enqueueInNewQueue(parts, path, items, call);
   }
   return items.map((item, index) => {
-    const outcome = outcomes[index] as Outcome<EnqueuedTask>;
+    const result = results[index] as Result<EnqueuedTask>;
     if (!succeeded(item)) return item;
-    if (succeeded(outcome)) return taskView(outcome, item.viewOptions);
-    return withFieldName(outcome, item.spec.http ? "http_request.url" : pathField);
+    if (succeeded(result)) return taskView(result, item.viewOptions);
+    return withFieldName(result, item.spec.http ? "http_request.url" : pathField);
   });
 }
 
@@ -63,17 +63,17 @@ export function readChosenName(parent: QueuePath, resource: string): string {
   return name;
 }
 
-function isUnknownQueue(outcome: unknown): boolean {
-  return outcome instanceof ServiceError && outcome.reason === "UNKNOWN_QUEUE";
+function isUnknownQueue(result: unknown): boolean {
+  return result instanceof ServiceError && result.reason === "UNKNOWN_QUEUE";
 }
 
 /** Creates a push queue and enqueues again. The queue is created only if it would accept one of the tasks. */
 async function enqueueInNewQueue(
   { context, createQueue }: CloudTasksParts,
   path: QueuePath,
-  requests: readonly Outcome<EnqueueRequest>[],
+  requests: readonly Result<EnqueueRequest>[],
   call: Call,
-): Promise<Outcome<EnqueuedTask>[]> {
+): Promise<Result<EnqueuedTask>[]> {
   const checked = await checkForNewQueue(context, requests);
   if (checked.some((request) => succeeded(request) && request.pullField === undefined)) {
     await createQueue?.({ parent: path.location, queue: { name: queueResource(path) } }, call).catch((error) => {
@@ -88,10 +88,10 @@ async function enqueueInNewQueue(
 
 async function checkForNewQueue(
   { store, policy, appHostname, urlGuard }: Context,
-  requests: readonly Outcome<EnqueueRequest>[],
-): Promise<Outcome<EnqueueRequest>[]> {
+  requests: readonly Result<EnqueueRequest>[],
+): Promise<Result<EnqueueRequest>[]> {
   const rules = { id: 0, now: await store.read(async (tx) => tx.now), ...policy, appHostname, urlGuard };
-  return mapOutcomes(requests, (request) => {
+  return mapResults(requests, (request) => {
     newTask(request.spec, { ...rules, queue: { name: request.queue, settings: NEW_QUEUE } });
     return request;
   });

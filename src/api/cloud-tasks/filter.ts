@@ -1,6 +1,6 @@
 import type { DescMessage } from "@bufbuild/protobuf";
-import { invalidRequest } from "../../core/checks.js";
 import { messageOf } from "../../core/errors.js";
+import { invalidRequest } from "../../core/tasks/checks.js";
 import { quote } from "../../core/text.js";
 import { type Condition, comparison, presence } from "./filter-fields.js";
 

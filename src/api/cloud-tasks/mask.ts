@@ -1,7 +1,7 @@
 import { create, type DescMessage, type MessageInitShape, type MessageShape } from "@bufbuild/protobuf";
 import { type ReflectMessage, reflect } from "@bufbuild/protobuf/reflect";
 import type { FieldMask } from "@bufbuild/protobuf/wkt";
-import { invalidRequest } from "../../core/checks.js";
+import { invalidRequest } from "../../core/tasks/checks.js";
 import { quote } from "../../core/text.js";
 
 /** A field mask: the fields of a message that a request selects. An empty mask selects every field. */

@@ -1,6 +1,6 @@
-import { invalidRequest } from "../../core/checks.js";
-import { isQueueName, QUEUE_NAME_RULE } from "../../core/queue.js";
-import { isTaskName, TASK_NAME_RULE } from "../../core/task-name.js";
+import { isQueueName, QUEUE_NAME_RULE } from "../../core/queues/queue.js";
+import { invalidRequest } from "../../core/tasks/checks.js";
+import { isTaskName, TASK_NAME_RULE } from "../../core/tasks/task-name.js";
 import { quote } from "../../core/text.js";
 
 // Every project and location has the same queues. Those parts of a resource name are only repeated in responses.

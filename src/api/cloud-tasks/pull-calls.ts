@@ -1,8 +1,8 @@
 import type { Duration } from "@bufbuild/protobuf/wkt";
 import type * as pb from "../../../gen-google/google/cloud/tasks/v2beta2/cloudtasks_pb.js";
-import { checkPositiveDuration, checkTag, invalidRequest } from "../../core/checks.js";
-import { only, outcomeOf, ServiceError } from "../../core/errors.js";
+import { only, ServiceError, toResult } from "../../core/errors.js";
 import { KIB, LIMITS } from "../../core/limits.js";
+import { checkPositiveDuration, checkTag, invalidRequest } from "../../core/tasks/checks.js";
 import { quote } from "../../core/text.js";
 import { SECOND } from "../../core/time.js";
 import type { LeaseParams } from "../../engine/pull/lease-rounds.js";
@@ -71,7 +71,7 @@ function readFilter(filter: string): Pick<LeaseParams, "tag" | "groupByTag"> {
   if (tag === undefined) {
     throw invalidRequest(`filter ${quote(filter)} must be "tag=TAG" or "tag_function=oldest_tag()"`);
   }
-  const checked = outcomeOf(() => checkTag(tag));
+  const checked = toResult(() => checkTag(tag));
   if (checked instanceof ServiceError) throw new ServiceError(checked.reason, `filter: ${checked.detail}`);
   return { tag, groupByTag: false };
 }

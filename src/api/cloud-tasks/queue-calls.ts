@@ -1,8 +1,8 @@
 import type { DescMessage, MessageInitShape, MessageShape } from "@bufbuild/protobuf";
 import type { FieldMask } from "@bufbuild/protobuf/wkt";
-import { invalidRequest } from "../../core/checks.js";
 import { ServiceError } from "../../core/errors.js";
-import { withoutSecrets } from "../../core/http-target.js";
+import { withoutSecrets } from "../../core/push/http-target.js";
+import { invalidRequest } from "../../core/tasks/checks.js";
 import { quote } from "../../core/text.js";
 import { describeDuration } from "../../core/time.js";
 import type { Context } from "../../engine/context.js";

@@ -1,8 +1,8 @@
 import type { DescMessage, Message } from "@bufbuild/protobuf";
 import { reflect } from "@bufbuild/protobuf/reflect";
-import { invalidRequest } from "../../core/checks.js";
 import { LIMITS } from "../../core/limits.js";
-import { isQueueName } from "../../core/queue.js";
+import { isQueueName } from "../../core/queues/queue.js";
+import { invalidRequest } from "../../core/tasks/checks.js";
 import type { QueueReport } from "../../engine/tasks/inspect.js";
 import { parseFilter } from "./filter.js";
 

@@ -1,6 +1,6 @@
 import { Queue_State } from "../../../gen-google/google/cloud/tasks/v2/queue_pb.js";
 import type { HttpTarget } from "../../../gen-google/google/cloud/tasks/v2beta3/target_pb.js";
-import { enforcedRate, type QueueState, stateOfQueue } from "../../core/queue.js";
+import { enforcedRate, type QueueState, stateOfQueue } from "../../core/queues/queue.js";
 import type { QueueReport } from "../../engine/tasks/inspect.js";
 import { type WireTime, wireTime } from "../time.js";
 import { httpTargetMessage } from "./http-target.js";

@@ -1,8 +1,8 @@
 import { HttpMethod as WireMethod } from "../../../gen-google/google/cloud/tasks/v2/target_pb.js";
-import { checkedTarget, invalidRequest } from "../../core/checks.js";
-import { foldHeaderName } from "../../core/reserved-headers.js";
-import { DEFAULT_TARGET } from "../../core/target.js";
-import type { HttpMethod, OidcClaims } from "../../core/task.js";
+import { foldHeaderName } from "../../core/push/reserved-headers.js";
+import { DEFAULT_TARGET } from "../../core/push/target.js";
+import { checkedTarget, invalidRequest } from "../../core/tasks/checks.js";
+import type { HttpMethod, OidcClaims } from "../../core/tasks/task.js";
 
 // This file converts the fields that a task's request shares with a queue's `http_target`.
 

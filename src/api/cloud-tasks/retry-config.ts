@@ -1,7 +1,7 @@
 import type { Duration } from "@bufbuild/protobuf/wkt";
-import { checkDuration, checkRetry, invalidRequest } from "../../core/checks.js";
 import { LIMITS } from "../../core/limits.js";
-import { type RetrySettings, retrySettings } from "../../core/retry.js";
+import { checkDuration, checkRetry, invalidRequest } from "../../core/tasks/checks.js";
+import { type RetrySettings, retrySettings } from "../../core/tasks/retry.js";
 import { SECOND } from "../../core/time.js";
 import type { WireTime } from "../time.js";
 import { type Field, givenNumber, type Mask } from "./mask.js";

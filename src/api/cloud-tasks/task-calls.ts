@@ -1,6 +1,6 @@
 import type { Task_View } from "../../../gen-google/google/cloud/tasks/v2/task_pb.js";
 import { only } from "../../core/errors.js";
-import type { Task } from "../../core/task.js";
+import type { Task } from "../../core/tasks/task.js";
 import type { Context } from "../../engine/context.js";
 import { deleteTasks } from "../../engine/tasks/delete-tasks.js";
 import { getTask, type TaskReport } from "../../engine/tasks/inspect.js";

@@ -1,9 +1,9 @@
 import type { Duration, Timestamp } from "@bufbuild/protobuf/wkt";
 import type { HttpMethod as WireMethod } from "../../../gen-google/google/cloud/tasks/v2/target_pb.js";
 import { TaskSchema } from "../../../gen-google/google/cloud/tasks/v2/task_pb.js";
-import { invalidRequest } from "../../core/checks.js";
 import { LIMITS } from "../../core/limits.js";
-import { BLANK_SPEC, type TaskSpec } from "../../core/task-spec.js";
+import { invalidRequest } from "../../core/tasks/checks.js";
+import { BLANK_SPEC, type TaskSpec } from "../../core/tasks/task-spec.js";
 import { describeDuration, MICROS_PER_MS, MINUTE, SECOND } from "../../core/time.js";
 import { microsOf } from "../time.js";
 import { Mask } from "./mask.js";

@@ -1,11 +1,11 @@
 import { HttpMethod } from "../../../gen-google/google/cloud/tasks/v2/target_pb.js";
 import { Task_View } from "../../../gen-google/google/cloud/tasks/v2/task_pb.js";
-import { invalidRequest } from "../../core/checks.js";
-import { overriddenRequest } from "../../core/http-target.js";
-import { leaseStamp } from "../../core/lease.js";
-import { sizeWithoutPayload } from "../../core/new-task.js";
-import { withDefaultHeaders } from "../../core/push-request.js";
-import type { Queue } from "../../core/queue.js";
+import { overriddenRequest } from "../../core/push/http-target.js";
+import { withDefaultHeaders } from "../../core/push/push-request.js";
+import type { Queue } from "../../core/queues/queue.js";
+import { invalidRequest } from "../../core/tasks/checks.js";
+import { leaseStamp } from "../../core/tasks/lease.js";
+import { sizeWithoutPayload } from "../../core/tasks/new-task.js";
 import {
   etaMicrosOf,
   isHttpTask,
@@ -13,7 +13,7 @@ import {
   type Task,
   type TaskSummary,
   urlOfRequest,
-} from "../../core/task.js";
+} from "../../core/tasks/task.js";
 import { SECOND, wholeSeconds } from "../../core/time.js";
 import { microsOf, type WireTime, wireTime, wireTimeOfMicros } from "../time.js";
 import { type Attempts, attemptsOf } from "./attempts.js";

@@ -4,9 +4,9 @@ import * as queues from "../../../gen-google/google/cloud/tasks/v2beta2/queue_pb
 import { HttpTargetSchema, PullTargetSchema } from "../../../gen-google/google/cloud/tasks/v2beta2/target_pb.js";
 import type { Task, TaskSchema } from "../../../gen-google/google/cloud/tasks/v2beta2/task_pb.js";
 import { HttpTargetSchema as SharedHttpTargetSchema } from "../../../gen-google/google/cloud/tasks/v2beta3/target_pb.js";
-import { invalidRequest } from "../../core/checks.js";
 import { ServiceError } from "../../core/errors.js";
-import type { QueueMode } from "../../core/queue.js";
+import type { QueueMode } from "../../core/queues/queue.js";
+import { invalidRequest } from "../../core/tasks/checks.js";
 import { type ServedService, served } from "../service.js";
 import type { CloudTasksParts } from "./create-tasks.js";
 import type { Mask } from "./mask.js";

@@ -1,8 +1,8 @@
 import type { Metadata } from "@grpc/grpc-js";
 import { EvictingBudget } from "../../backpressure/evicting-budget.js";
 import { GRPC_LIMITS, overloaded } from "../../backpressure/limits.js";
-import { invalidRequest } from "../../core/checks.js";
 import { KIB } from "../../core/limits.js";
+import { invalidRequest } from "../../core/tasks/checks.js";
 import type { CallCheck } from "./read-gate.js";
 
 const MAX_OPEN_CALLS = { health: GRPC_LIMITS.healthCalls, reflection: GRPC_LIMITS.reflectionCalls };

@@ -8,9 +8,9 @@ import {
 } from "../../../gen/leasehold/v1/task_service_pb.js";
 import { mayWait } from "../../backpressure/lease-parking.js";
 import { StreamBudget } from "../../backpressure/stream-budget.js";
-import { Cancellation, type CancelSignal } from "../../core/cancellation.js";
-import { invalidRequest } from "../../core/checks.js";
 import type { ServiceError } from "../../core/errors.js";
+import { Cancellation, type CancelSignal } from "../../core/runtime/cancellation.js";
+import { invalidRequest } from "../../core/tasks/checks.js";
 import { decodeRequest, encodeResponse } from "../codec.js";
 import { statusOf } from "../error-info.js";
 import type { ListenOptions } from "../listener.js";

@@ -10,7 +10,7 @@ import { EvictingBudget } from "../../backpressure/evicting-budget.js";
 import { GRPC_LIMITS } from "../../backpressure/limits.js";
 import type { RequestBudget } from "../../backpressure/request-budget.js";
 import type { PausableStream } from "../../backpressure/stream-budget.js";
-import { Code, outcomeOf, type ServiceError, succeeded } from "../../core/errors.js";
+import { Code, type ServiceError, succeeded, toResult } from "../../core/errors.js";
 import { LIMITS } from "../../core/limits.js";
 import type { Access } from "../access/access.js";
 import { ProtocolError, statusOf } from "../error-info.js";
@@ -226,7 +226,7 @@ export function authentication(access: Access): CallCheck {
   return (gate, metadata) => {
     if (gate.standardService === "health") return true;
     const authorization = authorizationIn(metadata);
-    const caller = outcomeOf(() => access.authenticate(authorization));
+    const caller = toResult(() => access.authenticate(authorization));
     if (!succeeded(caller)) {
       gate.sendStatus(statusOf(caller));
       return false;

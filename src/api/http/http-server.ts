@@ -2,7 +2,7 @@ import { once } from "node:events";
 import { createServer, type IncomingMessage, type Server } from "node:http";
 import type { AddressInfo, Socket } from "node:net";
 import { Server as TlsServer } from "node:tls";
-import { outcomeOf, succeeded } from "../../core/errors.js";
+import { succeeded, toResult } from "../../core/errors.js";
 import type { Health } from "../health.js";
 import { CLOSE_GRACE_MS, cannotListen, type Listener, type ListenOptions } from "../listener.js";
 import { toServiceError } from "../service.js";
@@ -41,7 +41,7 @@ export async function serveHttp(routes: readonly Route[], options: HttpOptions):
     response.statusCode = status;
     for (const [name, value] of Object.entries({ ...DEFAULT_HEADERS, ...headers })) response.setHeader(name, value);
     // A caller with no token must not be able to fill the budget. What it gets is small, or is shared by all callers.
-    const isKnownCaller = succeeded(outcomeOf(() => access.authenticate(request.headers.authorization)));
+    const isKnownCaller = succeeded(toResult(() => access.authenticate(request.headers.authorization)));
     if (isKnownCaller && isOpen) counter.add(body.length);
     response.end(body);
   });

@@ -1,7 +1,7 @@
 import { create, type DescService } from "@bufbuild/protobuf";
 import * as cron from "../../../gen/leasehold/v1/cron_service_pb.js";
 import * as pb from "../../../gen/leasehold/v1/queue_service_pb.js";
-import type { Clock } from "../../core/clock.js";
+import type { Clock } from "../../core/runtime/clock.js";
 import type { Metrics } from "../../engine/metrics.js";
 import type { Health } from "../health.js";
 import { familiesOf } from "../metrics.js";

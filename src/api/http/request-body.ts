@@ -1,8 +1,8 @@
 import type { IncomingMessage } from "node:http";
 import type { RequestBudget, Upload } from "../../backpressure/request-budget.js";
-import { invalidRequest } from "../../core/checks.js";
 import { ServiceError } from "../../core/errors.js";
 import { LIMITS, MIB } from "../../core/limits.js";
+import { invalidRequest } from "../../core/tasks/checks.js";
 import { quote } from "../../core/text.js";
 
 export const BODY_TOO_LARGE = `the request is larger than the limit of ${LIMITS.requestBytes / MIB} MiB`;

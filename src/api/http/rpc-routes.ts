@@ -1,6 +1,6 @@
 import type { IncomingMessage } from "node:http";
 import { create, type DescMessage, type DescMethod, type MessageInitShape, toJsonString } from "@bufbuild/protobuf";
-import { invalidRequest } from "../../core/checks.js";
+import { invalidRequest } from "../../core/tasks/checks.js";
 import { quote } from "../../core/text.js";
 import { DAY } from "../../core/time.js";
 import { decodeJsonRequest, decodeRequest, encodeResponse } from "../codec.js";

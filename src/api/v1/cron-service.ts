@@ -1,7 +1,7 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type * as pb from "../../../gen/leasehold/v1/cron_service_pb.js";
 import { type JobTask, lastSuccessOf, upcomingRun } from "../../core/cron/job-task.js";
-import type { Attempt } from "../../core/task.js";
+import type { Attempt } from "../../core/tasks/task.js";
 import type { Context } from "../../engine/context.js";
 import { listCronJobs, runCronJob } from "../../engine/push/cron.js";
 import type { TaskReport } from "../../engine/tasks/inspect.js";

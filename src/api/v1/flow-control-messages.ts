@@ -1,10 +1,10 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import type * as pb from "../../../gen/leasehold/v1/queue_service_pb.js";
 import type { ListTagsResponseSchema } from "../../../gen/leasehold/v1/task_service_pb.js";
-import { invalidRequest } from "../../core/checks.js";
 import { ServiceError } from "../../core/errors.js";
-import { type FlowControl, flowControl } from "../../core/flow-control.js";
-import type { QueueMode } from "../../core/queue.js";
+import { type FlowControl, flowControl } from "../../core/queues/flow-control.js";
+import type { QueueMode } from "../../core/queues/queue.js";
+import { invalidRequest } from "../../core/tasks/checks.js";
 import type { TagsReport } from "../../engine/flow/inspect-tags.js";
 
 export function readFlowControl(given: pb.FlowControl | undefined, mode: QueueMode): FlowControl | undefined {

@@ -1,6 +1,5 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import * as pb from "../../../gen/leasehold/v1/queue_service_pb.js";
-import { checkAtLeast, checkedTarget, checkRetry, invalidRequest, pushOnlyRetryField } from "../../core/checks.js";
 import { ServiceError } from "../../core/errors.js";
 import {
   enforcedRate,
@@ -9,8 +8,15 @@ import {
   type QueueState,
   queueSettings,
   stateOfQueue,
-} from "../../core/queue.js";
-import { retrySettings } from "../../core/retry.js";
+} from "../../core/queues/queue.js";
+import {
+  checkAtLeast,
+  checkedTarget,
+  checkRetry,
+  invalidRequest,
+  pushOnlyRetryField,
+} from "../../core/tasks/checks.js";
+import { retrySettings } from "../../core/tasks/retry.js";
 import type { ChangeKind, ConfigChange } from "../../engine/queues/apply-config.js";
 import type { QueueReport } from "../../engine/tasks/inspect.js";
 import { wireTime } from "../time.js";

@@ -1,9 +1,9 @@
 import type { AdminService } from "../../../gen/leasehold/v1/admin_service_pb.js";
 import type * as pb from "../../../gen/leasehold/v1/queue_service_pb.js";
 import { readQueueFile } from "../../config/queue-file.js";
-import { invalidRequest } from "../../core/checks.js";
 import { ServiceError, SetupError } from "../../core/errors.js";
-import { VERSION } from "../../core/version.js";
+import { VERSION } from "../../core/runtime/version.js";
+import { invalidRequest } from "../../core/tasks/checks.js";
 import type { Context } from "../../engine/context.js";
 import { applyConfig } from "../../engine/queues/apply-config.js";
 import { deleteQueue, purgeQueue, putQueue, setPaused } from "../../engine/queues/queues.js";

@@ -1,10 +1,10 @@
 import { create, type MessageInitShape } from "@bufbuild/protobuf";
 import * as pb from "../../../gen/leasehold/v1/task_pb.js";
 import type { SummarizeTasksResponseSchema } from "../../../gen/leasehold/v1/task_service_pb.js";
-import { invalidRequest } from "../../core/checks.js";
-import { attemptHistory } from "../../core/history.js";
-import { formatToken, type LeasedTask } from "../../core/lease.js";
-import { changedBackoff, type RetrySettings } from "../../core/retry.js";
+import { invalidRequest } from "../../core/tasks/checks.js";
+import { attemptHistory } from "../../core/tasks/history.js";
+import { formatToken, type LeasedTask } from "../../core/tasks/lease.js";
+import { changedBackoff, type RetrySettings } from "../../core/tasks/retry.js";
 import {
   type Attempt,
   type HttpMethod,
@@ -12,8 +12,8 @@ import {
   type Task,
   type TaskState,
   urlOfRequest,
-} from "../../core/task.js";
-import type { OnDuplicate, TaskSpec } from "../../core/task-spec.js";
+} from "../../core/tasks/task.js";
+import type { OnDuplicate, TaskSpec } from "../../core/tasks/task-spec.js";
 import { SECOND } from "../../core/time.js";
 import type { RecordedFailure } from "../../engine/pull/fail-tasks.js";
 import type { TaskReport } from "../../engine/tasks/inspect.js";

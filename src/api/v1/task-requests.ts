@@ -1,8 +1,8 @@
 import type { Duration } from "@bufbuild/protobuf/wkt";
 import type * as pb from "../../../gen/leasehold/v1/task_service_pb.js";
-import { checkBatchSize, invalidRequest } from "../../core/checks.js";
-import { type Outcome, outcomeOf } from "../../core/errors.js";
+import { type Result, toResult } from "../../core/errors.js";
 import { KIB } from "../../core/limits.js";
+import { checkBatchSize, invalidRequest } from "../../core/tasks/checks.js";
 import type { FailureReport } from "../../engine/pull/fail-tasks.js";
 import type { LeaseRequest } from "../../engine/pull/lease-waiters.js";
 import type { LeaseChange } from "../../engine/pull/modify-leases.js";
@@ -22,9 +22,9 @@ export function readBatch<Request, Item>(
   requests: readonly Request[],
   read: (request: Request) => Item,
   denials?: Call["itemErrors"],
-): Outcome<Item>[] {
+): Result<Item>[] {
   checkBatchSize("requests", requests.length);
-  return requests.map((request, index) => denials?.[index] ?? outcomeOf(() => read(request)));
+  return requests.map((request, index) => denials?.[index] ?? toResult(() => read(request)));
 }
 
 export function readEnqueueItem(request: pb.EnqueueTaskRequest, call: Call): EnqueueRequest {

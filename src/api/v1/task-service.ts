@@ -1,6 +1,6 @@
 import type * as pb from "../../../gen/leasehold/v1/task_service_pb.js";
-import { type Outcome, only, type ServiceError, succeeded } from "../../core/errors.js";
-import type { Caller } from "../../core/principal.js";
+import { only, type Result, type ServiceError, succeeded } from "../../core/errors.js";
+import type { Caller } from "../../core/queues/principal.js";
 import type { Context } from "../../engine/context.js";
 import { listTags } from "../../engine/flow/inspect-tags.js";
 import { failTasks } from "../../engine/pull/fail-tasks.js";
@@ -138,10 +138,10 @@ function modified({ leaseEnd }: ChangedLease): { leaseExpires: WireTime } {
   return { leaseExpires: wireTime(leaseEnd) };
 }
 
-function results<T, Result>(
-  outcomes: readonly Outcome<T>[],
-  result: (value: T) => Result,
-): { results: (Result | FailedItem)[] } {
+function results<T, Message>(
+  outcomes: readonly Result<T>[],
+  result: (value: T) => Message,
+): { results: (Message | FailedItem)[] } {
   return { results: outcomes.map((outcome) => (succeeded(outcome) ? result(outcome) : failedItem(outcome))) };
 }
 

@@ -1,5 +1,5 @@
 import { KIB, LIMITS } from "../../core/limits.js";
-import { parseTarget, TARGET_RULE } from "../../core/target.js";
+import { parseTarget, TARGET_RULE } from "../../core/push/target.js";
 import { quote } from "../../core/text.js";
 import { DAY, describeDuration, HOUR, MINUTE, SECOND } from "../../core/time.js";
 

@@ -1,6 +1,6 @@
 import type { JSX } from "preact";
 import type { CronJob } from "../../../gen/leasehold/v1/cron_service_pb.js";
-import { ON_SCHEDULE } from "../../core/cron/on-schedule.js";
+import { ON_SCHEDULE } from "../../core/queues/queue-condition.js";
 import { counted, printable } from "../../core/text.js";
 import { call, cron } from "../api.js";
 import { Action } from "../parts/action.js";

@@ -1,8 +1,8 @@
 import { timestampMs } from "@bufbuild/protobuf/wkt";
 import type { JSX } from "preact";
 import { type FlowControl, type Queue, QueueState } from "../../../gen/leasehold/v1/queue_service_pb.js";
-import { describeRate } from "../../core/flow-control.js";
-import type { Condition } from "../../core/queue-condition.js";
+import { describeRate } from "../../core/queues/flow-control.js";
+import type { Condition } from "../../core/queues/queue-condition.js";
 import { counted, number, size } from "../../core/text.js";
 import { call, queues } from "../api.js";
 import { conditionOf, isFailing, isPush, retries } from "../format.js";

@@ -1,7 +1,7 @@
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
 import type { Queue, QueueStats } from "../../../gen/leasehold/v1/queue_service_pb.js";
-import { describeRate } from "../../core/flow-control.js";
+import { describeRate } from "../../core/queues/flow-control.js";
 import { counted, number, size } from "../../core/text.js";
 import { call, queues } from "../api.js";
 import { isFailing, isPush, isStopped } from "../format.js";

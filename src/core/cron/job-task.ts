@@ -1,6 +1,13 @@
-import { afterFailedRequest, type RetryAdvice } from "../lease.js";
-import type { Queue } from "../queue.js";
-import { type Attempt, freshProgress, type History, isSuccess, type PushRequest, type TaskSummary } from "../task.js";
+import type { Queue } from "../queues/queue.js";
+import { afterFailedRequest, type RetryAdvice } from "../tasks/lease.js";
+import {
+  type Attempt,
+  freshProgress,
+  type History,
+  isSuccess,
+  type PushRequest,
+  type TaskSummary,
+} from "../tasks/task.js";
 import { END_OF_TIME } from "../time.js";
 import { attemptDeadlineOf, type CronJob, nextRun } from "./job.js";
 import { parseSchedule } from "./schedule.js";

@@ -1,5 +1,5 @@
 import { DEFAULT_DISPATCH_DEADLINE_MS } from "../limits.js";
-import type { RetrySettings } from "../retry.js";
+import type { RetrySettings } from "../tasks/retry.js";
 import { runAfter } from "./runs.js";
 import { parseSchedule } from "./schedule.js";
 

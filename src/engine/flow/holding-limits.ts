@@ -1,6 +1,6 @@
-import type { CountedQueue, Queue } from "../../core/queue.js";
-import { freeSlotsOf, limitOnTag, type Tag } from "../../core/tag.js";
-import type { TaskHead } from "../../core/task.js";
+import type { CountedQueue, Queue } from "../../core/queues/queue.js";
+import { freeSlotsOf, limitOnTag, type Tag } from "../../core/queues/tag.js";
+import type { TaskHead } from "../../core/tasks/task.js";
 import type { Transaction } from "../../store/store.js";
 import { TagLedger } from "../transaction/tag-ledger.js";
 import { LeaseAllowance } from "./lease-allowance.js";
@@ -27,7 +27,7 @@ export async function limitsOnTasks(
   const byName = new Map(tags.map((tag, index) => [tag.name, { tag, nextId: nextIds[index] }]));
   return tasks.map((task) => {
     const { tag, nextId = task.id } = byName.get(task.tag) as { tag: Tag; nextId: number | undefined };
-    if (!ledger.canLease || (tag.tasks === 0 && ledger.pending.countedTo !== undefined)) return STILL_COUNTING;
+    if (!ledger.allowsLeases || (tag.tasks === 0 && ledger.pending.backfillCursor !== undefined)) return STILL_COUNTING;
     return limitOnTag(tag, settings, ledger.now) ?? (nextId === task.id ? limit : NOT_NEXT);
   });
 }
@@ -41,7 +41,7 @@ export async function limitOnRun(
 ): Promise<string | undefined> {
   const { settings } = ledger;
   const [tag] = (await ledger.get([task.tag])) as [Tag];
-  if (!ledger.canLease) return STILL_COUNTING;
+  if (!ledger.allowsLeases) return STILL_COUNTING;
   // A task whose lease has run out still has its slot.
   const others = task.stage === "leased" ? { ...tag, leased: tag.leased - 1 } : tag;
   if (freeSlotsOf(others, settings) === 0) return limitOnTag(others, settings, ledger.now);

@@ -1,6 +1,6 @@
-import { invalidRequest } from "../../core/checks.js";
 import { LIMITS } from "../../core/limits.js";
-import { limitOnTag, type Tag } from "../../core/tag.js";
+import { limitOnTag, type Tag } from "../../core/queues/tag.js";
+import { invalidRequest } from "../../core/tasks/checks.js";
 import type { Context } from "../context.js";
 import { readCurrent } from "../tasks/inspect.js";
 import { findQueue } from "../transaction/lookup.js";
@@ -26,6 +26,6 @@ export function listTags(context: Context, queueName: string, count: number): Pr
       tag,
       limit: tag.tasks > tag.leased ? (limitOnTag(tag, settings, tx.now) ?? onQueue) : undefined,
     }));
-    return { tags, isCounting: queue.tagLine.pending?.countedTo !== undefined };
+    return { tags, isCounting: queue.tagRotation.pending?.backfillCursor !== undefined };
   });
 }

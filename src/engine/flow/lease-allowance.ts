@@ -1,6 +1,6 @@
-import { bucketRate, describeRate } from "../../core/flow-control.js";
-import type { CountedQueue, Queue } from "../../core/queue.js";
-import { type Bucket, msUntilToken, type Rate, refill, take, wholeTokens } from "../../core/token-bucket.js";
+import { bucketRate, describeRate } from "../../core/queues/flow-control.js";
+import type { CountedQueue, Queue } from "../../core/queues/queue.js";
+import { type Bucket, msUntilToken, type Rate, refill, take, wholeTokens } from "../../core/queues/token-bucket.js";
 import type { Transaction } from "../../store/store.js";
 import type { Ledger } from "../transaction/ledger.js";
 

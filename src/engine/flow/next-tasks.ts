@@ -1,6 +1,6 @@
-import type { Queue } from "../../core/queue.js";
-import { allowanceOf, dueBy, type Tag } from "../../core/tag.js";
-import type { Task } from "../../core/task.js";
+import type { Queue } from "../../core/queues/queue.js";
+import { allowanceOf, dueBy, type Tag } from "../../core/queues/tag.js";
+import type { Task } from "../../core/tasks/task.js";
 import { END_OF_TIME } from "../../core/time.js";
 import type { Transaction } from "../../store/store.js";
 import { FRONT_OF_LINE, type TagPlace } from "../../store/tag-table.js";
@@ -27,8 +27,8 @@ export async function lockNextTasks(
   const tags = ledger.tagsOf(query.queue);
   if (tags === undefined) return tx.tasks.lockDue(query);
   const candidates = query.tag === undefined ? await firstInLine(tags, query.limit) : await tags.get([query.tag]);
-  if (!tags.canLease) return [];
-  const ready = candidates.filter((tag) => mayGo(tags, tag));
+  if (!tags.allowsLeases) return [];
+  const ready = candidates.filter((tag) => canLease(tags, tag));
   const ids = inTurns(await nextOfEach(tx, query.queue, tags, ready, query.limit)).slice(0, query.limit);
   return ids.length === 0 ? [] : tx.tasks.getFirst(ids, query.maxBytes);
 }
@@ -58,7 +58,7 @@ export async function tagsWithNextTask(
   names: readonly string[],
 ): Promise<string[]> {
   const tags = ledger.tagsOf(queue);
-  if (tags !== undefined) return (await tags.get(names)).filter((tag) => mayGo(tags, tag)).map(({ name }) => name);
+  if (tags !== undefined) return (await tags.get(names)).filter((tag) => canLease(tags, tag)).map(({ name }) => name);
   return ((await tx.tasks.nextDue(queue, 0)) ?? Infinity) > tx.now ? [] : tx.tasks.dueTags(queue, names);
 }
 
@@ -73,7 +73,7 @@ export async function nextInOrder(
 }
 
 /** Decides by the tag's own state, because its place in the line may not yet follow a change of the settings. */
-function mayGo({ settings, now }: TagLedger, tag: Tag): boolean {
+function canLease({ settings, now }: TagLedger, tag: Tag): boolean {
   const due = (settings.ordered ? tag.holder?.due : undefined) ?? tag.nextDue ?? Infinity;
   return due <= dueBy(tag, settings, now) && allowanceOf(tag, settings, now) > 0;
 }
@@ -84,7 +84,7 @@ async function firstInLine(tags: TagLedger, count: number): Promise<Tag[]> {
   for (let pages = 0; pages <= STALE_TAGS.pages && found.length < count; pages++) {
     const limit = pages === 0 ? count : Math.max(count, STALE_TAGS.perPage);
     const page = await tags.inLine(after, limit);
-    found.push(...page.filter((tag) => mayGo(tags, tag)));
+    found.push(...page.filter((tag) => canLease(tags, tag)));
     if (page.length < limit) break;
     after = page.at(-1) as TagPlace;
   }

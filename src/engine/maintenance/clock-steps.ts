@@ -1,5 +1,5 @@
-import type { CountedQueue } from "../../core/queue.js";
-import { firstFreeTaskId } from "../../core/task-name.js";
+import type { CountedQueue } from "../../core/queues/queue.js";
+import { firstFreeTaskId } from "../../core/tasks/task-name.js";
 import { SECOND } from "../../core/time.js";
 import { LAST_POSITION } from "../../store/task-table.js";
 import type { Context } from "../context.js";
@@ -24,7 +24,7 @@ export class ClockSteps {
     this.#scan = new TaskScan(context, {
       // Leased tasks go first, so that one whose lease ends meanwhile is still found.
       stages: ["leased", "waiting"],
-      lockQueue: async (tx, name) => (await tx.queues.use([name]))[0],
+      lockQueue: async (tx, name) => (await tx.queues.lockShared([name]))[0],
       range: (now) => ({ from: now + TOLERANCE_MS, to: LAST_POSITION.due }),
       applies: (_, { eta, createdAt }, now) => eta > now && eta <= createdAt,
       // For a leased task, `due` is the end of the lease. It stays as it is, because the holder relies on it.

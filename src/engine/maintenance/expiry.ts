@@ -1,6 +1,6 @@
-import { afterExpiry } from "../../core/lease.js";
-import type { Queue } from "../../core/queue.js";
-import type { TaskHead } from "../../core/task.js";
+import type { Queue } from "../../core/queues/queue.js";
+import { afterExpiry } from "../../core/tasks/lease.js";
+import type { TaskHead } from "../../core/tasks/task.js";
 import { STARTS_WITH_READ } from "../../store/store.js";
 import { FIRST_POSITION } from "../../store/task-table.js";
 import { changeTasks, type Ledger, type LedgerContext } from "../transaction/ledger.js";
@@ -66,7 +66,7 @@ export class LeaseExpiry {
   async #endSomeOf(name: string): Promise<boolean> {
     if ((await this.#queuesWithExpiredLeases(name)).length === 0) return false;
     return changeTasks(this.#context, async (tx, ledger) => {
-      const [queue] = await tx.queues.use([name]);
+      const [queue] = await tx.queues.lockShared([name]);
       if (queue === undefined) return false;
       const range = { after: FIRST_POSITION, before: { due: tx.now + 1, id: 0 } };
       const found = await tx.tasks.list({ ...range, queue, stage: "leased", tag: undefined, limit: LEASES_PER_STEP });
@@ -81,7 +81,7 @@ export class LeaseExpiry {
     if (names.length === 0) return false;
     return changeTasks(this.#context, async (tx, ledger) => {
       // Reads of all queues wait for this step, so it must not wait for a server that has frozen in one of them.
-      const queues = await tx.queues.useIfFree(names.slice(0, QUEUES_PER_STEP));
+      const queues = await tx.queues.tryLockShared(names.slice(0, QUEUES_PER_STEP));
       const limit = Math.ceil(LEASES_PER_STEP / queues.length);
       const expired = await Promise.all(queues.map((queue) => tx.tasks.lockExpired(queue, limit)));
       const ended = queues.map((queue, index) => endExpiredLeases(ledger, queue, expired[index] ?? []));

@@ -1,4 +1,4 @@
-import type { CountedQueue } from "../../core/queue.js";
+import type { CountedQueue } from "../../core/queues/queue.js";
 import type { Transaction } from "../../store/store.js";
 import { type FailedTask, FIRST_POSITION, LAST_POSITION } from "../../store/task-table.js";
 import type { Context } from "../context.js";

@@ -1,8 +1,8 @@
-import type { Background, Loop } from "../../core/background.js";
 import { LIMITS } from "../../core/limits.js";
+import type { Background, Loop } from "../../core/runtime/background.js";
 import { MINUTE, SECOND } from "../../core/time.js";
 import type { Context } from "../context.js";
-import { stepTagWork } from "../flow/tag-work.js";
+import { stepTagBackfill } from "../flow/tag-backfill.js";
 import { ClockSteps } from "./clock-steps.js";
 import { dropFailedTasks } from "./failed-task-retention.js";
 import { ROWS_PER_STEP } from "./steps.js";
@@ -20,7 +20,7 @@ const JOBS: readonly MaintenanceJob[] = [
   { name: "reclaiming space", everyMs: SECOND, step: reclaimSpace },
   { name: "dropping tombstones", everyMs: MINUTE, step: dropTombstones },
   { name: "forgetting request ids", everyMs: MINUTE, step: forgetRequestIds },
-  { name: "updating tags", everyMs: SECOND, step: stepTagWork },
+  { name: "updating tags", everyMs: SECOND, step: stepTagBackfill },
   { name: "dropping empty tags", everyMs: MINUTE, step: dropEmptyTags },
 ];
 

@@ -1,5 +1,5 @@
-import type { Queue } from "../../core/queue.js";
-import type { TaskHead, TaskSummary } from "../../core/task.js";
+import type { Queue } from "../../core/queues/queue.js";
+import type { TaskHead, TaskSummary } from "../../core/tasks/task.js";
 import type { Transaction } from "../../store/store.js";
 import type { Position } from "../../store/task-table.js";
 import type { Context } from "../context.js";

@@ -1,12 +1,12 @@
-import { checkBatchSize, invalidRequest } from "../../core/checks.js";
-import type { Outcome } from "../../core/errors.js";
-import { outcomeOfError } from "../../core/history.js";
-import { afterWorkerFailure } from "../../core/lease.js";
-import { checkMode } from "../../core/queue.js";
-import { stateOfTask, type TaskState } from "../../core/task.js";
+import type { Result } from "../../core/errors.js";
+import { checkMode } from "../../core/queues/queue.js";
+import { checkBatchSize, invalidRequest } from "../../core/tasks/checks.js";
+import { outcomeOfError } from "../../core/tasks/history.js";
+import { afterWorkerFailure } from "../../core/tasks/lease.js";
+import { stateOfTask, type TaskState } from "../../core/tasks/task.js";
 import type { Context } from "../context.js";
 import type { TaskKey } from "../transaction/lookup.js";
-import { outcomeFitter } from "../transaction/outcome-room.js";
+import { truncateErrorWhenDiskIsLow } from "../transaction/room.js";
 import { commitTaskUpdates } from "../transaction/update-tasks.js";
 import { checkLeaseRuns, checkTokenGiven } from "./lease-token.js";
 
@@ -28,10 +28,10 @@ export interface RecordedFailure {
 /** Ends each lease as a failed attempt, and schedules the task's retry if it has one. */
 export function failTasks(
   context: Context,
-  reports: readonly Outcome<FailureReport>[],
-): Promise<Outcome<RecordedFailure>[]> {
+  reports: readonly Result<FailureReport>[],
+): Promise<Result<RecordedFailure>[]> {
   checkBatchSize("requests", reports.length);
-  const fitOutcome = outcomeFitter(context.store, reports.length);
+  const fitOutcome = truncateErrorWhenDiskIsLow(context.store, reports.length);
   return commitTaskUpdates(context, reports, {
     check({ token, retryAfterMs = 0 }, queue) {
       checkMode(queue, "pull", "FailTask");

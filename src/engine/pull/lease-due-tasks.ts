@@ -1,12 +1,12 @@
-import type { LeasedTask } from "../../core/lease.js";
-import { checkMode, type Queue, stateOfQueue } from "../../core/queue.js";
-import type { TaskHead } from "../../core/task.js";
+import { checkMode, type Queue, stateOfQueue } from "../../core/queues/queue.js";
+import type { LeasedTask } from "../../core/tasks/lease.js";
+import type { TaskHead } from "../../core/tasks/task.js";
 import type { Transaction } from "../../store/store.js";
 import { LeaseAllowance } from "../flow/lease-allowance.js";
 import { nextTaskTime, tagsWithNextTask } from "../flow/next-tasks.js";
 import { endExpiredLeases, LEASES_PER_STEP } from "../maintenance/expiry.js";
 import type { Ledger } from "../transaction/ledger.js";
-import { useQueue } from "../transaction/lookup.js";
+import { lockQueueShared } from "../transaction/lookup.js";
 import { type LeaseParams, LeaseRounds } from "./lease-rounds.js";
 
 export interface LeaseResults<Params extends LeaseParams> {
@@ -35,7 +35,7 @@ export async function leaseDueTasks<Params extends LeaseParams>(
   requests: readonly Params[],
   deleting: Promise<unknown>,
 ): Promise<LeaseResults<Params>> {
-  const queue = await useQueue(tx, queueName);
+  const queue = await lockQueueShared(tx, queueName);
   checkMode(queue, "pull", "LeaseTasks");
   if (stateOfQueue(queue) !== "running") {
     return { tasksFor: new Map(requests.map((request) => [request, []])), nextDueInMs: undefined };

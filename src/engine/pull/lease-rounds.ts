@@ -1,7 +1,7 @@
-import { type LeasedTask, leasedToWorker } from "../../core/lease.js";
 import { firstWithin, KIB, LIMITS, MIB } from "../../core/limits.js";
-import type { Queue } from "../../core/queue.js";
-import type { Task } from "../../core/task.js";
+import type { Queue } from "../../core/queues/queue.js";
+import { type LeasedTask, leasedToWorker } from "../../core/tasks/lease.js";
+import type { Task } from "../../core/tasks/task.js";
 import type { Transaction } from "../../store/store.js";
 import { lockNextTasks } from "../flow/next-tasks.js";
 import type { Ledger } from "../transaction/ledger.js";

@@ -1,7 +1,7 @@
-import { invalidRequest } from "../../core/checks.js";
 import { ServiceError } from "../../core/errors.js";
-import { fitsToken, leaseStamp } from "../../core/lease.js";
-import type { TaskHead } from "../../core/task.js";
+import { invalidRequest } from "../../core/tasks/checks.js";
+import { fitsToken, leaseStamp } from "../../core/tasks/lease.js";
+import type { TaskHead } from "../../core/tasks/task.js";
 import { quote } from "../../core/text.js";
 
 /** Identifies a lease: either its token (a string) or, for an API that has no tokens, its `leaseStamp` (a number). */

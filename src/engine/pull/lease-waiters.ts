@@ -1,17 +1,23 @@
-import type { Background, Loop } from "../../core/background.js";
-import type { CancelSignal } from "../../core/cancellation.js";
-import { checkAtLeast, checkBatchSize, checkDuration, checkPositiveDuration, checkTag } from "../../core/checks.js";
-import type { Clock, Stopwatch } from "../../core/clock.js";
-import { type Outcome, ServiceError, serverStopping, succeeded } from "../../core/errors.js";
-import type { LeasedTask } from "../../core/lease.js";
+import { type Result, ServiceError, serverStopping, succeeded } from "../../core/errors.js";
 import { firstWithin, LIMITS } from "../../core/limits.js";
+import type { Background, Loop } from "../../core/runtime/background.js";
+import type { CancelSignal } from "../../core/runtime/cancellation.js";
+import type { Clock, Stopwatch } from "../../core/runtime/clock.js";
+import {
+  checkAtLeast,
+  checkBatchSize,
+  checkDuration,
+  checkPositiveDuration,
+  checkTag,
+} from "../../core/tasks/checks.js";
+import type { LeasedTask } from "../../core/tasks/lease.js";
 import { SECOND } from "../../core/time.js";
 import type { Transaction } from "../../store/store.js";
 import type { Context } from "../context.js";
 import { applyDeletions, type Deletion } from "../tasks/delete-tasks.js";
 import { leaseInTime } from "../transaction/lease-in-time.js";
 import type { Ledger } from "../transaction/ledger.js";
-import { useQueues } from "../transaction/lookup.js";
+import { lockQueuesShared } from "../transaction/lookup.js";
 import { type LeaseResults, leaseDueTasks } from "./lease-due-tasks.js";
 import type { LeaseParams } from "./lease-rounds.js";
 import { releaseUnused } from "./modify-leases.js";
@@ -23,13 +29,13 @@ export interface LeaseRequest extends LeaseParams {
   readonly queue: string;
   readonly waitMs: number;
   /** Tasks to delete in the same transaction, before any is leased. A request that has some never waits. */
-  readonly deletions: readonly Outcome<Deletion>[];
+  readonly deletions: readonly Result<Deletion>[];
 }
 
 export interface LeaseResponse {
   readonly tasks: readonly LeasedTask[];
   /** One result for each of the request's deletions. */
-  readonly deleteResults: readonly Outcome<void>[];
+  readonly deleteResults: readonly Result<void>[];
 }
 
 /** A lease request that has had no response yet. It is a long poll if its `waitMs` is above 0. */
@@ -39,7 +45,7 @@ interface Waiter extends LeaseRequest {
   /** False once the request is cancelled. A cancelled waiter stays only until its deletions have run. */
   wantsTasks: boolean;
   /** The results of the deletions, once they are committed. */
-  deleteResults: readonly Outcome<void>[] | undefined;
+  deleteResults: readonly Result<void>[] | undefined;
   respond(tasks: readonly LeasedTask[]): void;
   fail(error: unknown): void;
 }
@@ -222,7 +228,7 @@ function nextBatch(waiters: ReadonlySet<Waiter>): Waiter[] {
 
 interface BatchResults extends LeaseResults<Waiter> {
   /** The results of all the waiters' pending deletions, in order. */
-  readonly deleteResults: Outcome<void>[];
+  readonly deleteResults: Result<void>[];
   readonly age: Stopwatch;
 }
 
@@ -241,7 +247,7 @@ async function deleteAndLease(
   const elsewhere = deletions.filter(succeeded).filter((deletion) => deletion.queue !== queue);
   // To avoid deadlocks, a transaction uses all its queues at once, and waits for locked tasks before it holds any. When
   // there is one queue, the deletions ask for their locks first without being awaited.
-  if (elsewhere.length > 0) await useQueues(tx, [{ queue }, ...elsewhere]);
+  if (elsewhere.length > 0) await lockQueuesShared(tx, [{ queue }, ...elsewhere]);
   const deleting = deletions.length > 0 ? applyDeletions(tx, ledger, deletions) : Promise.resolve([]);
   if (elsewhere.length > 0) await deleting;
   const takers = batch.filter((waiter) => waiter.wantsTasks);

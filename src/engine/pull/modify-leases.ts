@@ -1,9 +1,9 @@
-import { checkBatchSize, checkDuration, invalidRequest } from "../../core/checks.js";
-import type { Outcome } from "../../core/errors.js";
-import { afterLease, heldUntil, releasedUnused, started } from "../../core/lease.js";
+import type { Result } from "../../core/errors.js";
 import { LIMITS } from "../../core/limits.js";
-import { checkMode } from "../../core/queue.js";
-import type { TaskHead } from "../../core/task.js";
+import { checkMode } from "../../core/queues/queue.js";
+import { checkBatchSize, checkDuration, invalidRequest } from "../../core/tasks/checks.js";
+import { afterLease, heldUntil, releasedUnused, started } from "../../core/tasks/lease.js";
+import type { TaskHead } from "../../core/tasks/task.js";
 import type { Context } from "../context.js";
 import type { TaskKey } from "../transaction/lookup.js";
 import { commitTaskUpdates } from "../transaction/update-tasks.js";
@@ -26,8 +26,8 @@ export interface ChangedLease {
 
 export function modifyLeases(
   context: Context,
-  changes: readonly Outcome<LeaseChange>[],
-): Promise<Outcome<ChangedLease>[]> {
+  changes: readonly Result<LeaseChange>[],
+): Promise<Result<ChangedLease>[]> {
   checkBatchSize("requests", changes.length);
   return commitTaskUpdates(context, changes, {
     check({ token, leaseMs, unused }, queue) {

@@ -12,9 +12,9 @@ import {
   withJob,
 } from "../../core/cron/job-task.js";
 import { ServiceError } from "../../core/errors.js";
-import { heldUntil } from "../../core/lease.js";
-import { type CountedQueue, type Queue, queueSettings } from "../../core/queue.js";
-import { checkTaskName } from "../../core/task-name.js";
+import { type CountedQueue, type Queue, queueSettings } from "../../core/queues/queue.js";
+import { heldUntil } from "../../core/tasks/lease.js";
+import { checkTaskName } from "../../core/tasks/task-name.js";
 import { quote } from "../../core/text.js";
 import { END_OF_TIME, HOUR } from "../../core/time.js";
 import type { QueueDefinition, Transaction } from "../../store/store.js";

@@ -1,5 +1,5 @@
-import { backToWaiting } from "../../core/lease.js";
-import { isPostponed } from "../../core/task.js";
+import { backToWaiting } from "../../core/tasks/lease.js";
+import { isPostponed } from "../../core/tasks/task.js";
 import type { Context } from "../context.js";
 import { TaskScan } from "../maintenance/steps.js";
 import { type Capacity, LONGEST_ADDRESS_RECHECK_MS, pushQueuesWithTasks } from "./push-leases.js";
@@ -19,7 +19,7 @@ export class PostponedTasks {
     this.#scan = new TaskScan(context, {
       stages: ["waiting"],
       // The lock waits for a lease transaction that is still postponing tasks under the previous routes.
-      lockQueue: (tx, name) => tx.queues.useToDispatch(name),
+      lockQueue: (tx, name) => tx.queues.lockForDispatch(name),
       range: (now) => ({ from: now, to: now + LONGEST_ADDRESS_RECHECK_MS }),
       applies: (queue, task) => isPostponed(task) && blockedReason(queue, task) === undefined,
       corrected: (task) => (isPostponed(task) ? backToWaiting(task) : undefined),

@@ -1,8 +1,15 @@
-import type { Stopwatch } from "../../core/clock.js";
 import { only, ServiceError } from "../../core/errors.js";
-import { backToWaiting, heldUntil, leasedToDispatcher, type RetryAdvice } from "../../core/lease.js";
-import { type CountedQueue, checkMode, enforcedRate, type Queue } from "../../core/queue.js";
-import { freshProgress, isHttpTask, NO_TOKEN, type Task, type TaskHead, type TaskSummary } from "../../core/task.js";
+import { type CountedQueue, checkMode, enforcedRate, type Queue } from "../../core/queues/queue.js";
+import type { Stopwatch } from "../../core/runtime/clock.js";
+import { backToWaiting, heldUntil, leasedToDispatcher, type RetryAdvice } from "../../core/tasks/lease.js";
+import {
+  freshProgress,
+  isHttpTask,
+  NO_TOKEN,
+  type Task,
+  type TaskHead,
+  type TaskSummary,
+} from "../../core/tasks/task.js";
 import { quote } from "../../core/text.js";
 import { MINUTE, SECOND } from "../../core/time.js";
 import type { Transaction } from "../../store/store.js";
@@ -16,8 +23,8 @@ import type { QueuedTask } from "../tasks/admission.js";
 import { readCurrent } from "../tasks/inspect.js";
 import { leaseInTime } from "../transaction/lease-in-time.js";
 import type { Ledger } from "../transaction/ledger.js";
-import { type TaskKey, useQueue } from "../transaction/lookup.js";
-import { StorageRoom } from "../transaction/storage-room.js";
+import { lockQueueShared, type TaskKey } from "../transaction/lookup.js";
+import { StorageQuota } from "../transaction/room.js";
 import { updateTasks } from "../transaction/update-tasks.js";
 
 // These operations lease tasks to the push dispatcher. A queue's token bucket and its count of leases are stored with
@@ -59,7 +66,7 @@ export interface PushLease extends QueuedTask {
  * The state of a push request. "interrupted" means that the server stopped, could not sign the request, or was no
  * longer sure of its lease. The task is then due again, and no attempt is counted.
  */
-export type Progress =
+export type RequestStage =
   | { readonly kind: "running" }
   | { readonly kind: "delivered"; readonly tookMs: number; readonly status: number }
   | { readonly kind: "interrupted" }
@@ -75,7 +82,7 @@ export interface DispatchReport extends TaskKey {
   /** Copied from the task's queue. If true, the request is a run of a cron job. */
   readonly holdsCronJobs: boolean;
   readonly token: number;
-  readonly progress: Progress;
+  readonly progress: RequestStage;
 }
 
 /** The task loses its token, so that a renewal which was already on its way cannot lease it again. */
@@ -104,7 +111,7 @@ export function pushQueuesWithTasks(context: Context): Promise<string[]> {
 /** Leases as many due tasks as the queue's token bucket and concurrency limit allow. */
 export function leasePushTasks(context: Context, queueName: string, capacity: Capacity): Promise<PushLeaseResult> {
   return leaseToDispatcher(context, async (tx, ledger, age) => {
-    const queue = await tx.queues.useToDispatch(queueName);
+    const queue = await tx.queues.lockForDispatch(queueName);
     const { now } = tx;
     if (queue === undefined || enforcedRate(queue) === 0 || queue.counts.tasks === 0) return NOTHING;
     await context.sendRights.refresh(tx);
@@ -223,12 +230,12 @@ function addressRecheckMs(queue: CountedQueue): number {
  */
 export function leaseTaskToRun(context: Context, key: TaskKey, capacity: Capacity): Promise<PushLease | undefined> {
   return leaseToDispatcher(context, async (tx, ledger, age) => {
-    checkMode(await useQueue(tx, key.queue), "push", "RunTask");
-    const queue = (await tx.queues.useToDispatch(key.queue)) as CountedQueue;
+    checkMode(await lockQueueShared(tx, key.queue), "push", "RunTask");
+    const queue = (await tx.queues.lockForDispatch(key.queue)) as CountedQueue;
     const found = await updateTasks(tx, ledger, [key], { apply: (locked) => locked.task });
     const { id, size, stage, due } = only(found);
     if ((stage === "leased" && due > tx.now) || capacity.sending.has(id)) return undefined;
-    if (stage === "failed") new StorageRoom(await tx.account.reserve(0)).take(size);
+    if (stage === "failed") new StorageQuota(await tx.account.reserve(0)).take(size);
     const task = await tx.tasks.get({ queue, name: key.name });
     if (task === undefined) return undefined;
     await context.sendRights.refresh(tx);

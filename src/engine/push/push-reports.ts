@@ -1,7 +1,7 @@
 import { ServiceError } from "../../core/errors.js";
-import { afterFailedRequest, heldUntil } from "../../core/lease.js";
+import { afterFailedRequest, heldUntil } from "../../core/tasks/lease.js";
 import type { Context } from "../context.js";
-import { outcomeFitter } from "../transaction/outcome-room.js";
+import { truncateErrorWhenDiskIsLow } from "../transaction/room.js";
 import { commitTaskUpdates } from "../transaction/update-tasks.js";
 import { recordRuns } from "./cron.js";
 import { afterInterruption, DISPATCH_LEASE_MS, type DispatchReport } from "./push-leases.js";
@@ -23,7 +23,7 @@ export async function recordDispatches(
 }
 
 async function recordTasks(context: Context, reports: readonly DispatchReport[]): Promise<DispatchReport[]> {
-  const fitOutcome = outcomeFitter(context.store, reports.length);
+  const fitOutcome = truncateErrorWhenDiskIsLow(context.store, reports.length);
   const outcomes = await commitTaskUpdates(context, reports, {
     apply({ queue, task, now, update, remove }, { token, progress }) {
       if (task.token !== token) return false;

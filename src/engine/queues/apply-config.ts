@@ -1,8 +1,8 @@
 import { isDeepStrictEqual } from "node:util";
-import { DEFAULT_QUEUE, type Queue, type QueueConfig, type QueueSettings } from "../../core/queue.js";
+import { DEFAULT_QUEUE, type Queue, type QueueConfig, type QueueSettings } from "../../core/queues/queue.js";
 import type { QueueDefinition } from "../../store/store.js";
 import type { Context } from "../context.js";
-import { beginTagWork, planTagWork } from "../flow/tag-work.js";
+import { beginTagBackfill, planTagBackfill } from "../flow/tag-backfill.js";
 import { BUILT_IN_QUEUE, changeQueues, checkReplaceable, define } from "./queues.js";
 
 export type ChangeKind = "created" | "updated" | "disabled" | "restored" | "resumed";
@@ -40,13 +40,13 @@ export async function applyConfig(
       changes.push({ queue: "", kind: "updated", description });
     }
     if (!options.dryRun) {
-      for (const { name, settings } of definitions) await planTagWork(tx, stored.get(name), settings.flowControl);
+      for (const { name, settings } of definitions) await planTagBackfill(tx, stored.get(name), settings.flowControl);
       await define(tx, definitions);
       if (limitBytes !== config.totalStorageLimitBytes) await tx.account.setLimit(config.totalStorageLimitBytes);
     }
     return changes;
   });
-  if (!options.dryRun) await beginTagWork(context);
+  if (!options.dryRun) await beginTagBackfill(context);
   return made;
 }
 

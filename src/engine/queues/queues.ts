@@ -1,6 +1,6 @@
 import { ServiceError } from "../../core/errors.js";
-import { withoutPullLimits } from "../../core/flow-control.js";
 import type { Policy } from "../../core/limits.js";
+import { withoutPullLimits } from "../../core/queues/flow-control.js";
 import {
   type CountedQueue,
   checkQueueName,
@@ -8,12 +8,12 @@ import {
   type QueueOrigin,
   type QueueSettings,
   queueSettings,
-} from "../../core/queue.js";
+} from "../../core/queues/queue.js";
 import { quote } from "../../core/text.js";
 import { describeDuration } from "../../core/time.js";
 import type { QueueDefinition, Transaction } from "../../store/store.js";
 import type { Context } from "../context.js";
-import { beginTagWork, planTagWork } from "../flow/tag-work.js";
+import { beginTagBackfill, planTagBackfill } from "../flow/tag-backfill.js";
 import { lockQueue } from "../transaction/lookup.js";
 
 /**
@@ -106,7 +106,7 @@ export async function putQueue(
     };
   };
   await reviseQueue(context, name, revise, options.force);
-  await beginTagWork(context);
+  await beginTagBackfill(context);
 }
 
 /** Creates a queue. The default queue can be created too, until a queue file or a call has set it. */
@@ -131,7 +131,7 @@ export function reviseQueue(
     const [stored] = await tx.queues.lock([name]);
     const settings = revise(stored?.deletedAt === null ? stored.settings : undefined, stored?.origin);
     checkReplaceable(stored, settings, { now: tx.now, policy: context.policy, force });
-    await planTagWork(tx, stored, settings.flowControl);
+    await planTagBackfill(tx, stored, settings.flowControl);
     const origin = stored?.origin === "file" ? "file" : "api";
     await define(tx, [{ ...stored, name, settings, origin, paused: stored?.paused ?? false, deletedAt: null }]);
   });

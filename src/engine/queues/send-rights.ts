@@ -1,9 +1,9 @@
-import type { Clock } from "../../core/clock.js";
-import { overriddenRequest } from "../../core/http-target.js";
-import { ACL_CACHE_MS, type Caller, hasRole } from "../../core/principal.js";
-import type { Queue } from "../../core/queue.js";
-import { serviceOf } from "../../core/target.js";
-import type { PushRequest } from "../../core/task.js";
+import { overriddenRequest } from "../../core/push/http-target.js";
+import { serviceOf } from "../../core/push/target.js";
+import { ACL_CACHE_MS, type Caller, hasRole } from "../../core/queues/principal.js";
+import type { Queue } from "../../core/queues/queue.js";
+import type { Clock } from "../../core/runtime/clock.js";
+import type { PushRequest } from "../../core/tasks/task.js";
 import { quote } from "../../core/text.js";
 import type { Transaction } from "../../store/store.js";
 

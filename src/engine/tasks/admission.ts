@@ -1,17 +1,17 @@
-import { mapOutcomes, ServiceError, succeeded } from "../../core/errors.js";
+import { mapResults, ServiceError, succeeded } from "../../core/errors.js";
 import type { Policy } from "../../core/limits.js";
-import { checkedKey, newTask } from "../../core/new-task.js";
-import type { Caller } from "../../core/principal.js";
-import type { AddressRules } from "../../core/push-request.js";
-import { checkMode, type Queue } from "../../core/queue.js";
-import type { Task, TaskHead } from "../../core/task.js";
-import { isGeneratedName, isTaskName } from "../../core/task-name.js";
-import type { TaskSpec } from "../../core/task-spec.js";
+import type { AddressRules } from "../../core/push/push-request.js";
+import type { Caller } from "../../core/queues/principal.js";
+import { checkMode, type Queue } from "../../core/queues/queue.js";
+import { checkedKey, newTask } from "../../core/tasks/new-task.js";
+import type { Task, TaskHead } from "../../core/tasks/task.js";
+import { isGeneratedName, isTaskName } from "../../core/tasks/task-name.js";
+import type { TaskSpec } from "../../core/tasks/task-spec.js";
 import type { Transaction } from "../../store/store.js";
 import type { SendRights } from "../queues/send-rights.js";
 import type { Ledger, LedgerContext } from "../transaction/ledger.js";
-import { StorageRoom } from "../transaction/storage-room.js";
-import { KeyHolders } from "./key-holders.js";
+import { StorageQuota } from "../transaction/room.js";
+import { DedupKeyIndex } from "./dedup-key-index.js";
 import { NameCheck } from "./name-check.js";
 
 export interface EnqueueRequest {
@@ -59,21 +59,21 @@ export async function admissionOf(
   idCount: number,
 ): Promise<Admission> {
   const named = requests.filter(({ spec }) => isTaskName(spec.name) && !isGeneratedName(spec.name));
-  const nameRefs = mapOutcomes(named, ({ queue, spec }) => ({ queue: queueNamed(queue), name: spec.name }));
+  const nameRefs = mapResults(named, ({ queue, spec }) => ({ queue: queueNamed(queue), name: spec.name }));
   const keyed = requests.filter(({ spec }) => spec.dedupKey !== "");
-  const keyRefs = mapOutcomes(keyed, ({ queue, spec }) => ({ queue: queueNamed(queue), ...checkedKey(spec) }));
+  const keyRefs = mapResults(keyed, ({ queue, spec }) => ({ queue: queueNamed(queue), ...checkedKey(spec) }));
   const mayReplace = keyed.some(({ spec }) => spec.onDuplicate === "replace");
   const [, keys, account, names] = await Promise.all([
     lockForNewPriorities(tx, requests, queueNamed),
-    KeyHolders.of(tx, keyRefs.filter(succeeded), mayReplace),
+    DedupKeyIndex.of(tx, keyRefs.filter(succeeded), mayReplace),
     tx.account.reserve(idCount),
     NameCheck.of(tx, nameRefs.filter(succeeded), policy.taskTombstoneMs),
   ]);
   const needsRights = ({ queue, sender }: EnqueueRequest): boolean =>
     !sender?.admin && queueNamed(queue).settings.mode === "push";
-  if (mapOutcomes(requests, needsRights).includes(true)) await sendRights.refresh(tx);
+  if (mapResults(requests, needsRights).includes(true)) await sendRights.refresh(tx);
   const { etaHorizonMs } = policy;
-  const room = new StorageRoom(account);
+  const room = new StorageQuota(account);
   let admittedBytes = 0;
 
   function admit({ queue: queueName, spec, pullField, sender }: EnqueueRequest, id: number): EnqueuedTask {
@@ -111,12 +111,12 @@ function lockForNewPriorities(
 ): Promise<unknown> | undefined {
   const prioritized = requests.filter(({ spec }) => spec.priority !== 0);
   if (prioritized.length === 0) return undefined;
-  const queues = mapOutcomes(prioritized, ({ queue, spec }) => {
+  const queues = mapResults(prioritized, ({ queue, spec }) => {
     const found = queueNamed(queue);
     return found.priorities.includes(spec.priority) ? [] : [found];
   });
   const inOrder = [...new Set(queues.filter(succeeded).flat())].sort((a, b) => a.id - b.id);
-  return Promise.all(inOrder.map(({ name }) => tx.queues.useToDispatch(name)));
+  return Promise.all(inOrder.map(({ name }) => tx.queues.lockForDispatch(name)));
 }
 
 /** Adds the tasks that were admitted to the ledger. */

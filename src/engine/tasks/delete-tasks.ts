@@ -1,6 +1,6 @@
-import { checkBatchSize } from "../../core/checks.js";
-import type { Outcome } from "../../core/errors.js";
-import { checkMode } from "../../core/queue.js";
+import type { Result } from "../../core/errors.js";
+import { checkMode } from "../../core/queues/queue.js";
+import { checkBatchSize } from "../../core/tasks/checks.js";
 import type { Transaction } from "../../store/store.js";
 import { checkTokenFits, checkTokenGiven, fieldOf, type LeaseToken } from "../pull/lease-token.js";
 import type { Ledger, LedgerContext } from "../transaction/ledger.js";
@@ -15,21 +15,21 @@ export interface Deletion extends TaskKey {
   readonly ignoresFailed?: boolean;
 }
 
-export type DeleteBatcher = WriteBatcher<WriteCall<Outcome<Deletion>>, Outcome<void>[]>;
+export type DeleteBatcher = WriteBatcher<WriteCall<Result<Deletion>>, Result<void>[]>;
 
 export function deleteTasks(
   { deletes }: { readonly deletes: DeleteBatcher },
-  deletions: readonly Outcome<Deletion>[],
-): Promise<Outcome<void>[]> {
+  deletions: readonly Result<Deletion>[],
+): Promise<Result<void>[]> {
   checkBatchSize("requests", deletions.length);
   return deletes.submit({ items: deletions });
 }
 
 export function createDeleteBatcher(context: LedgerContext): DeleteBatcher {
   return new WriteBatcher(context, async (tx, ledger, calls) => {
-    const deletions = ([] as Outcome<Deletion>[]).concat(...calls.map(({ items }) => items));
-    const outcomes = await applyDeletions(tx, ledger, deletions);
-    return calls.map(({ items }) => outcomes.splice(0, items.length));
+    const deletions = ([] as Result<Deletion>[]).concat(...calls.map(({ items }) => items));
+    const results = await applyDeletions(tx, ledger, deletions);
+    return calls.map(({ items }) => results.splice(0, items.length));
   });
 }
 
@@ -37,8 +37,8 @@ export function createDeleteBatcher(context: LedgerContext): DeleteBatcher {
 export function applyDeletions(
   tx: Transaction,
   ledger: Ledger,
-  deletions: readonly Outcome<Deletion>[],
-): Promise<Outcome<void>[]> {
+  deletions: readonly Result<Deletion>[],
+): Promise<Result<void>[]> {
   return updateTasks(tx, ledger, deletions, {
     check({ token }, queue) {
       if (token === undefined) return;

@@ -1,19 +1,19 @@
-import { checkBatchSize } from "../../core/checks.js";
-import { mapOutcomes, type Outcome, outcomeOf, skipped, succeeded } from "../../core/errors.js";
+import { mapResults, type Result, skipped, succeeded, toResult } from "../../core/errors.js";
+import { checkBatchSize } from "../../core/tasks/checks.js";
 import type { RequestRecord } from "../../store/store.js";
-import { useQueues } from "../transaction/lookup.js";
+import { lockQueuesShared } from "../transaction/lookup.js";
 import { type BatchHandler, WriteBatcher, type WriteCall } from "../transaction/write-batcher.js";
 import { type AdmissionContext, admissionOf, type EnqueuedTask, type EnqueueRequest, record } from "./admission.js";
 import { type Receipt, type RequestIdentity, RequestRecords, receiptsOf } from "./request-ids.js";
 
-interface EnqueueCall extends WriteCall<Outcome<EnqueueRequest>> {
+interface EnqueueCall extends WriteCall<Result<EnqueueRequest>> {
   /** Whether the call as a whole is refused if an item is. With several items, such a call must be exclusive. */
   readonly isAllOrNothing?: boolean;
   readonly identity?: RequestIdentity;
 }
 
 /** The outcome of each item, or the record of the call that this one repeats. */
-type CallResult = Outcome<EnqueuedTask>[] | RequestRecord;
+type CallResult = Result<EnqueuedTask>[] | RequestRecord;
 
 export type EnqueueBatcher = WriteBatcher<EnqueueCall, CallResult>;
 
@@ -23,27 +23,27 @@ export type EnqueueBatcher = WriteBatcher<EnqueueCall, CallResult>;
  */
 export function enqueue(
   { enqueues }: { readonly enqueues: EnqueueBatcher },
-  items: readonly Outcome<EnqueueRequest>[],
-): Promise<Outcome<EnqueuedTask>[]> {
+  items: readonly Result<EnqueueRequest>[],
+): Promise<Result<EnqueuedTask>[]> {
   checkBatchSize("requests", items.length);
-  return enqueues.submit({ items }) as Promise<Outcome<EnqueuedTask>[]>;
+  return enqueues.submit({ items }) as Promise<Result<EnqueuedTask>[]>;
 }
 
 export interface EnqueueOnceOptions extends Pick<EnqueueCall, "isAllOrNothing" | "identity"> {
   /** Why the caller may not enqueue each item, if it may not. A repeat still gets the first call's results. */
-  readonly denials?: readonly Outcome<undefined>[];
+  readonly denials?: readonly Result<undefined>[];
 }
 
 /** Works like `enqueue`, but a repeat of a call that has an identity stores nothing, and gets the first call's results. */
 export async function enqueueOnce(
   { enqueues }: { readonly enqueues: EnqueueBatcher },
-  requests: readonly Outcome<EnqueueRequest>[],
+  requests: readonly Result<EnqueueRequest>[],
   { isAllOrNothing, identity, denials }: EnqueueOnceOptions,
-): Promise<Outcome<Receipt>[]> {
+): Promise<Result<Receipt>[]> {
   const items = denials ? requests.map((request, index) => denials[index] ?? request) : requests;
   const isExclusive = isAllOrNothing && items.length > 1;
   const result = await enqueues.submit({ items, isExclusive, isAllOrNothing, identity });
-  return Array.isArray(result) ? mapOutcomes(result, receiptOf) : receiptsOf(result, requests);
+  return Array.isArray(result) ? mapResults(result, receiptOf) : receiptsOf(result, requests);
 }
 
 export function createEnqueueBatcher(context: AdmissionContext): EnqueueBatcher {
@@ -52,9 +52,9 @@ export function createEnqueueBatcher(context: AdmissionContext): EnqueueBatcher 
 
 function enqueueHandler(context: AdmissionContext): BatchHandler<EnqueueCall, CallResult> {
   return async (tx, ledger, calls) => {
-    const allItems = ([] as Outcome<EnqueueRequest>[]).concat(...calls.map(({ items }) => items));
+    const allItems = ([] as Result<EnqueueRequest>[]).concat(...calls.map(({ items }) => items));
     const requests = allItems.filter(succeeded);
-    const queueNamed = await useQueues(tx, requests);
+    const queueNamed = await lockQueuesShared(tx, requests);
     const [admission, records] = await Promise.all([
       admissionOf(context, tx, queueNamed, requests, allItems.length),
       RequestRecords.of(
@@ -66,23 +66,23 @@ function enqueueHandler(context: AdmissionContext): BatchHandler<EnqueueCall, Ca
     const accepted: EnqueuedTask[] = [];
     let nextTaskId = admission.firstTaskId;
 
-    const results = mapOutcomes(calls, ({ items, isAllOrNothing, identity }): CallResult => {
+    const results = mapResults(calls, ({ items, isAllOrNothing, identity }): CallResult => {
       const earlier = identity && records.check(identity, nextTaskId, tx.now);
       if (earlier) return earlier;
       const firstTaskId = nextTaskId;
       nextTaskId += items.length;
       const admitted = items.map((item, index) =>
-        succeeded(item) ? outcomeOf(() => admission.admit(item, firstTaskId + index)) : item,
+        succeeded(item) ? toResult(() => admission.admit(item, firstTaskId + index)) : item,
       );
       const skip = isAllOrNothing && !admitted.every(succeeded) ? skipped() : undefined;
-      const outcomes = skip ? mapOutcomes<EnqueuedTask, EnqueuedTask>(admitted, () => skip) : admitted;
+      const outcomes = skip ? mapResults<EnqueuedTask, EnqueuedTask>(admitted, () => skip) : admitted;
       accepted.push(...outcomes.filter(succeeded));
       const hasTasks = outcomes.some(succeeded);
       // Calls that a full disk refuses are not remembered either, since their records would use up its reserve.
       const isRefused = skip !== undefined || (!hasTasks && outcomes.some(isDiskFull));
       if (identity && (!isRefused || identity.isRepeat)) {
         // Ids that no task took may be set aside again, so they say nothing about the order of calls.
-        records.add(identity, mapOutcomes(outcomes, receiptOf), hasTasks ? firstTaskId : 0, tx.now);
+        records.add(identity, mapResults(outcomes, receiptOf), hasTasks ? firstTaskId : 0, tx.now);
       }
       return outcomes;
     });
@@ -91,7 +91,7 @@ function enqueueHandler(context: AdmissionContext): BatchHandler<EnqueueCall, Ca
   };
 }
 
-function isDiskFull(outcome: Outcome<EnqueuedTask>): boolean {
+function isDiskFull(outcome: Result<EnqueuedTask>): boolean {
   return !succeeded(outcome) && outcome.reason === "DISK_FULL";
 }
 

@@ -1,16 +1,16 @@
-import { checkBatchSize, checkTag, invalidRequest } from "../../core/checks.js";
-import { only, outcomeOf, ServiceError, succeeded } from "../../core/errors.js";
+import { only, ServiceError, succeeded, toResult } from "../../core/errors.js";
 import { firstWithin, MIB } from "../../core/limits.js";
-import type { Queue } from "../../core/queue.js";
-import { freshProgress, type TaskHead } from "../../core/task.js";
-import { checkTaskName } from "../../core/task-name.js";
+import type { Queue } from "../../core/queues/queue.js";
+import { checkBatchSize, checkTag, invalidRequest } from "../../core/tasks/checks.js";
+import { freshProgress, type TaskHead } from "../../core/tasks/task.js";
+import { checkTaskName } from "../../core/tasks/task-name.js";
 import type { Transaction } from "../../store/store.js";
 import { FIRST_POSITION, type Position } from "../../store/task-table.js";
 import type { Context } from "../context.js";
 import { ROWS_PER_STEP } from "../maintenance/steps.js";
 import { changeTasks, type Ledger } from "../transaction/ledger.js";
-import { findQueue, unknownTask, useQueue } from "../transaction/lookup.js";
-import { StorageRoom } from "../transaction/storage-room.js";
+import { findQueue, lockQueueShared, unknownTask } from "../transaction/lookup.js";
+import { StorageQuota } from "../transaction/room.js";
 
 const TASKS_PER_STEP = 200;
 
@@ -50,7 +50,7 @@ export function deleteFailedTasks(context: Context, filter: FailedTaskFilter): P
 
 function retryNamed(context: Context, queueName: string, names: readonly string[]): Promise<number> {
   return changeTasks(context, async (tx, ledger) => {
-    const queue = await useQueue(tx, queueName);
+    const queue = await lockQueueShared(tx, queueName);
     names.forEach(checkTaskName);
     const found = await tx.tasks.lock(names.map((name) => ({ queue, name })));
     const tasks = names.map((name, index) => only([found[index] ?? unknownTask({ queue: queueName, name })]));
@@ -81,7 +81,7 @@ async function inSteps(context: Context, filter: FailedTaskFilter, pastTense: st
   while (ids.length > 0) {
     const asked = [...ids.subarray(0, TASKS_PER_STEP)];
     const { handled, error, passed } = await changeTasks(context, async (tx, ledger) => {
-      const queue = await useQueue(tx, filter.queue);
+      const queue = await lockQueueShared(tx, filter.queue);
       const found = await tx.tasks.lockFailed(queue, asked);
       const failed = ledger.room.firstThatFit(firstWithin(found, BYTES_PER_STEP, ({ size }) => size));
       const firstLeft = found[failed.length];
@@ -123,9 +123,9 @@ async function requeue(
   queue: Queue,
   failed: readonly TaskHead[],
 ): Promise<StepResult> {
-  const room = new StorageRoom(await tx.account.reserve(0));
+  const room = new StorageQuota(await tx.account.reserve(0));
   for (const [handled, task] of failed.entries()) {
-    const taken = outcomeOf(() => room.take(task.size));
+    const taken = toResult(() => room.take(task.size));
     if (!succeeded(taken)) return { handled, error: taken };
     ledger.update(queue, task, { ...task, ...freshProgress(tx.now) });
   }

@@ -1,7 +1,7 @@
 import { ServiceError } from "../../core/errors.js";
-import type { CountedQueue } from "../../core/queue.js";
-import type { Task, TaskSummary } from "../../core/task.js";
-import { checkTaskName } from "../../core/task-name.js";
+import type { CountedQueue } from "../../core/queues/queue.js";
+import type { Task, TaskSummary } from "../../core/tasks/task.js";
+import { checkTaskName } from "../../core/tasks/task-name.js";
 import { type Account, type QueueActivity, STARTS_WITH_READ, type Transaction } from "../../store/store.js";
 import type { Context } from "../context.js";
 import { limitsOnTasks } from "../flow/holding-limits.js";

@@ -1,9 +1,9 @@
-import { checkTag, invalidRequest } from "../../core/checks.js";
 import { firstWithin, KIB, LIMITS, MIB } from "../../core/limits.js";
-import { headerBytes } from "../../core/push-request.js";
-import type { Queue } from "../../core/queue.js";
-import type { Stage, Task, TaskState, TaskSummary } from "../../core/task.js";
-import { isHttpTask } from "../../core/task.js";
+import { headerBytes } from "../../core/push/push-request.js";
+import type { Queue } from "../../core/queues/queue.js";
+import { checkTag, invalidRequest } from "../../core/tasks/checks.js";
+import type { Stage, Task, TaskState, TaskSummary } from "../../core/tasks/task.js";
+import { isHttpTask } from "../../core/tasks/task.js";
 import type { Transaction } from "../../store/store.js";
 import { FIRST_POSITION, LAST_POSITION, type ListQuery, type Position } from "../../store/task-table.js";
 import type { Context } from "../context.js";

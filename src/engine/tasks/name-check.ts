@@ -1,7 +1,7 @@
 import { ServiceError } from "../../core/errors.js";
-import type { Generation, Queue } from "../../core/queue.js";
-import type { TaskHead } from "../../core/task.js";
-import { isGeneratedName } from "../../core/task-name.js";
+import type { Generation, Queue } from "../../core/queues/queue.js";
+import type { TaskHead } from "../../core/tasks/task.js";
+import { isGeneratedName } from "../../core/tasks/task-name.js";
 import { quote } from "../../core/text.js";
 import { describeDuration } from "../../core/time.js";
 import type { Transaction } from "../../store/store.js";

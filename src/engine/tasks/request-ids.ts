@@ -1,12 +1,12 @@
 import { createHash } from "node:crypto";
 import { deflateSync, inflateSync } from "node:zlib";
-import { invalidRequest } from "../../core/checks.js";
-import { type Outcome, type Reason, ServiceError, succeeded } from "../../core/errors.js";
-import { etaOf } from "../../core/eta.js";
+import { type Reason, type Result, ServiceError, succeeded } from "../../core/errors.js";
 import { LIMITS } from "../../core/limits.js";
-import { type Caller, foldedEmail } from "../../core/principal.js";
-import { generatedName } from "../../core/task-name.js";
-import type { TaskSpec } from "../../core/task-spec.js";
+import { type Caller, foldedEmail } from "../../core/queues/principal.js";
+import { invalidRequest } from "../../core/tasks/checks.js";
+import { generatedName } from "../../core/tasks/task-name.js";
+import type { TaskSpec } from "../../core/tasks/task-spec.js";
+import { etaOf } from "../../core/tasks/task-spec.js";
 import { quote } from "../../core/text.js";
 import type { RequestRecord, Transaction } from "../../store/store.js";
 import type { Ledger } from "../transaction/ledger.js";
@@ -39,7 +39,7 @@ interface RequestFields {
   readonly isRepeat?: boolean;
 }
 
-type Item = Outcome<{ readonly queue: string; readonly spec: TaskSpec }>;
+type Item = Result<{ readonly queue: string; readonly spec: TaskSpec }>;
 
 /** The result of an item that failed or was a duplicate. All other results follow from the request. */
 type Exception = [index: number, result: Receipt | { reason: Reason; detail: string }];
@@ -135,7 +135,7 @@ export class RequestRecords {
   }
 
   /** The item at each index must have been given the id `firstTaskId + index`. */
-  add(identity: RequestIdentity, receipts: readonly Outcome<Receipt>[], firstTaskId: number, madeAt: number): void {
+  add(identity: RequestIdentity, receipts: readonly Result<Receipt>[], firstTaskId: number, madeAt: number): void {
     const exceptions: Exception[] = [];
     receipts.forEach((receipt, index) => {
       if (!succeeded(receipt)) exceptions.push([index, { reason: receipt.reason, detail: receipt.detail }]);
@@ -150,7 +150,7 @@ export class RequestRecords {
 }
 
 /** Returns the results that a request was given when it was carried out. */
-export function receiptsOf(record: RequestRecord, items: readonly Item[]): Outcome<Receipt>[] {
+export function receiptsOf(record: RequestRecord, items: readonly Item[]): Result<Receipt>[] {
   const { madeAt, firstTaskId } = record;
   const exceptions = new Map(record.exceptions && (JSON.parse(String(inflateSync(record.exceptions))) as Exception[]));
   return items.map((item, index) => {

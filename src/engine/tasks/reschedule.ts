@@ -1,8 +1,8 @@
 import { only, ServiceError } from "../../core/errors.js";
-import { etaOf, type Schedule } from "../../core/eta.js";
-import { newToken, releasedUnused, waitingUntil } from "../../core/lease.js";
-import { checkMode } from "../../core/queue.js";
-import type { TaskHead } from "../../core/task.js";
+import { checkMode } from "../../core/queues/queue.js";
+import { newToken, releasedUnused, waitingUntil } from "../../core/tasks/lease.js";
+import type { TaskHead } from "../../core/tasks/task.js";
+import { etaOf, type Schedule } from "../../core/tasks/task-spec.js";
 import { quote } from "../../core/text.js";
 import type { Context } from "../context.js";
 import { checkLeaseRuns, checkTokenGiven } from "../pull/lease-token.js";

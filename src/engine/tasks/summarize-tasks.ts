@@ -1,7 +1,7 @@
-import { checkTag } from "../../core/checks.js";
-import { type ErrorGroup, groupErrors } from "../../core/error-groups.js";
-import type { CountedQueue, Queue } from "../../core/queue.js";
-import type { TaskState } from "../../core/task.js";
+import type { CountedQueue, Queue } from "../../core/queues/queue.js";
+import { checkTag } from "../../core/tasks/checks.js";
+import { type ErrorGroup, groupErrors } from "../../core/tasks/error-groups.js";
+import type { TaskState } from "../../core/tasks/task.js";
 import type { Transaction } from "../../store/store.js";
 import type { Context } from "../context.js";
 import { findQueue } from "../transaction/lookup.js";

@@ -1,4 +1,4 @@
-import { type Stopwatch, startStopwatch } from "../../core/clock.js";
+import { type Stopwatch, startStopwatch } from "../../core/runtime/clock.js";
 import type { Transaction, TransactionOptions } from "../../store/store.js";
 import type { Context } from "../context.js";
 import { changeTasks, type Ledger } from "./ledger.js";

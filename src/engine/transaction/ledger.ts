@@ -1,13 +1,13 @@
-import { isRunningAlone } from "../../core/lease.js";
-import { withPriority } from "../../core/priority.js";
-import { type CountedQueue, NO_COUNTS, type Queue, type QueueCounts } from "../../core/queue.js";
-import type { Task, TaskHead } from "../../core/task.js";
-import { isGeneratedName } from "../../core/task-name.js";
+import { withPriority } from "../../core/queues/priority.js";
+import { type CountedQueue, NO_COUNTS, type Queue, type QueueCounts } from "../../core/queues/queue.js";
+import { isRunningAlone } from "../../core/tasks/lease.js";
+import type { Task, TaskHead } from "../../core/tasks/task.js";
+import { isGeneratedName } from "../../core/tasks/task-name.js";
 import type { RequestRecord, Store, Transaction, TransactionOptions } from "../../store/store.js";
 import type { NewTask, TaskRef } from "../../store/task-table.js";
 import type { FailureLog } from "../failure-log.js";
 import type { Metrics } from "../metrics.js";
-import { RewriteRoom } from "./rewrite-room.js";
+import { DiskWriteBudget } from "./room.js";
 import { TagLedger } from "./tag-ledger.js";
 
 type MutableCounts = { -readonly [Count in keyof QueueCounts]: number };
@@ -35,7 +35,7 @@ export class Ledger {
   /** The tasks whose leases ran out although they were run alone. */
   readonly expiredAlone: Ledger["failed"] = [];
   /** Work that updates many tasks asks this how many it may. */
-  readonly room: RewriteRoom;
+  readonly room: DiskWriteBudget;
   readonly #tx: Transaction;
   readonly #entries = new Map<number, QueueEntry>();
   readonly #updated = new Map<number, TaskHead>();
@@ -50,7 +50,7 @@ export class Ledger {
 
   constructor(tx: Transaction, store: Store) {
     this.#tx = tx;
-    this.room = new RewriteRoom(store);
+    this.room = new DiskWriteBudget(store);
   }
 
   /** True if a task has been removed that a search for due tasks, or for expired leases, could have found. */

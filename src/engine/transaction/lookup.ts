@@ -1,5 +1,5 @@
 import { ServiceError } from "../../core/errors.js";
-import { type CountedQueue, checkQueueName, isQueueName, type Queue } from "../../core/queue.js";
+import { type CountedQueue, checkQueueName, isQueueName, type Queue } from "../../core/queues/queue.js";
 import { quote } from "../../core/text.js";
 import type { Transaction } from "../../store/store.js";
 
@@ -26,14 +26,17 @@ export function findQueues(tx: Transaction, items: readonly Pick<TaskKey, "queue
   return lookUp(queueNamesOf(items), tx.queues.get);
 }
 
-/** Returns a queue whose tasks the transaction may change. See `QueueTable.use`. */
-export async function useQueue(tx: Transaction, name: string): Promise<Queue> {
-  return (await lookUp([name], tx.queues.use))(name);
+/** Returns a queue whose tasks the transaction may change. See `QueueTable.lockShared`. */
+export async function lockQueueShared(tx: Transaction, name: string): Promise<Queue> {
+  return (await lookUp([name], tx.queues.lockShared))(name);
 }
 
-/** Does the same as `useQueue` for all the queues of a batch. */
-export function useQueues(tx: Transaction, items: readonly Pick<TaskKey, "queue">[]): Promise<QueueLookup<Queue>> {
-  return lookUp(queueNamesOf(items), tx.queues.use);
+/** Does the same as `lockQueueShared` for all the queues of a batch. */
+export function lockQueuesShared(
+  tx: Transaction,
+  items: readonly Pick<TaskKey, "queue">[],
+): Promise<QueueLookup<Queue>> {
+  return lookUp(queueNamesOf(items), tx.queues.lockShared);
 }
 
 /** Returns a queue whose definition the transaction may change. See `QueueTable.lock`. */

@@ -1,6 +1,6 @@
-import type { FlowControl } from "../../core/flow-control.js";
-import type { CountedQueue, Generation, PendingTagWork, Queue, TagLine } from "../../core/queue.js";
-import { emptyTag, hasTasks, readyTime, type Tag, withTokensSpent } from "../../core/tag.js";
+import type { FlowControl } from "../../core/queues/flow-control.js";
+import type { CountedQueue, Generation, PendingTagBackfill, Queue, TagRotation } from "../../core/queues/queue.js";
+import { emptyTag, hasTasks, readyTime, type Tag, withTokensSpent } from "../../core/queues/tag.js";
 import {
   afterTaskChange,
   etaInOrder,
@@ -9,8 +9,8 @@ import {
   SET_ASIDE,
   type TaskChange,
   takesNewPlace,
-} from "../../core/tag-changes.js";
-import type { TaskHead } from "../../core/task.js";
+} from "../../core/queues/tag-changes.js";
+import type { TaskHead } from "../../core/tasks/task.js";
 import { SECOND } from "../../core/time.js";
 import type { Transaction } from "../../store/store.js";
 import { NO_EPOCH, type StoredTag, type TagPlace } from "../../store/tag-table.js";
@@ -56,7 +56,7 @@ export class TagLedger {
   #untaggedIds: number[] = [];
   #idsBehindHolders: number[] = [];
   #opening: Promise<CountedQueue> | undefined;
-  #line: TagLine | undefined;
+  #line: TagRotation | undefined;
   #hasLineChanged = false;
 
   constructor(tx: Transaction, queue: Queue, settings: FlowControl) {
@@ -69,15 +69,15 @@ export class TagLedger {
 
   /** The time by which the line runs. Like `pending`, it is known once any of the asynchronous methods has resolved. */
   get now(): number {
-    return (this.#line as TagLine).time;
+    return (this.#line as TagRotation).time;
   }
 
-  get pending(): PendingTagWork {
-    return (this.#line as TagLine).pending ?? {};
+  get pending(): PendingTagBackfill {
+    return (this.#line as TagRotation).pending ?? {};
   }
 
-  set pending(work: PendingTagWork) {
-    const isDone = work.countedTo === undefined && work.reviewFrom === undefined;
+  set pending(work: PendingTagBackfill) {
+    const isDone = work.backfillCursor === undefined && work.reviewFrom === undefined;
     this.#changeLine({ pending: isDone ? null : work });
   }
 
@@ -85,9 +85,9 @@ export class TagLedger {
    * False until the running leases have been counted, because a lease could break a limit before then. An ordered queue
    * waits for the whole count, because any task of the backlog may be the one that holds up its tag.
    */
-  get canLease(): boolean {
-    const { countedTo } = this.pending;
-    return countedTo === undefined || (countedTo.stage !== "leased" && !this.settings.ordered);
+  get allowsLeases(): boolean {
+    const { backfillCursor } = this.pending;
+    return backfillCursor === undefined || (backfillCursor.stage !== "leased" && !this.settings.ordered);
   }
 
   /** Reads the state of the line, once. */
@@ -95,8 +95,8 @@ export class TagLedger {
     this.#opening ??= this.#tx.queues.get([this.#name]).then(([found]) => {
       const queue = found as CountedQueue;
       const { now } = this.#tx;
-      const hasClockSteppedBack = queue.tagLine.time - now >= CLOCK_STEP_MS;
-      this.#line = { ...queue.tagLine, time: hasClockSteppedBack ? now : Math.max(now, queue.tagLine.time) };
+      const hasClockSteppedBack = queue.tagRotation.time - now >= CLOCK_STEP_MS;
+      this.#line = { ...queue.tagRotation, time: hasClockSteppedBack ? now : Math.max(now, queue.tagRotation.time) };
       if (hasClockSteppedBack) this.pending = { ...this.pending, reviewFrom: "" };
       return queue;
     });
@@ -162,7 +162,7 @@ export class TagLedger {
       const tag = this.#placed(draft);
       if (tag.readyAt !== null && tag.readyAt < (draft.tag.readyAt ?? Infinity)) wakeAt = Math.min(wakeAt, tag.readyAt);
       this.#tags.set(tag.name, tag);
-      const { epoch } = this.#line as TagLine;
+      const { epoch } = this.#line as TagRotation;
       return hasTasks(tag) ? { ...tag, epoch } : { ...tag, epoch: NO_EPOCH, readyAt: tag.fullAt };
     });
     await this.#tx.tags.put(queue, placed);
@@ -171,7 +171,7 @@ export class TagLedger {
   }
 
   async close(): Promise<void> {
-    if (this.#hasLineChanged) await this.#tx.queues.setTagLine(this.#generation, this.#line as TagLine);
+    if (this.#hasLineChanged) await this.#tx.queues.setTagRotation(this.#generation, this.#line as TagRotation);
   }
 
   /** A record of another epoch has no tasks. It keeps its bucket, so that a purge does not refill it. */
@@ -210,13 +210,13 @@ export class TagLedger {
 
   #apply(draft: Draft, change: RecordedChange): void {
     const { before, after } = change;
-    const { countedTo } = this.pending;
+    const { backfillCursor } = this.pending;
     const { id, tag } = taskOf(change);
     draft.hasLostFirst ||= before?.stage === "waiting" && before.due <= (draft.tag.nextDue ?? Infinity);
     const { holder } = draft.tag;
-    draft.tag = afterTaskChange(draft.tag, change, this.settings, countedTo);
+    draft.tag = afterTaskChange(draft.tag, change, this.settings, backfillCursor);
     if (this.settings.ordered) this.#idsBehindHolders.push(...idsBehindHolder(holder, draft.tag.holder, change));
-    if (this.#isPush && tag === "" && isCounted(after, countedTo) && !isCounted(before, countedTo)) {
+    if (this.#isPush && tag === "" && isCounted(after, backfillCursor) && !isCounted(before, backfillCursor)) {
       this.#untaggedIds.push(id);
     }
     if (change.kind !== "turn") return;
@@ -262,13 +262,13 @@ export class TagLedger {
     const tag = withTokensSpent(drafted, settings, now, turns);
     const readyAt = readyTime(tag, settings, now);
     if (turns === 0 && readyAt === (tag.readyAt === null ? null : Math.max(tag.readyAt, now))) return tag;
-    const turn = (this.#line as TagLine).turn + 1;
+    const turn = (this.#line as TagRotation).turn + 1;
     this.#changeLine({ turn });
     return { ...tag, readyAt, turn };
   }
 
-  #changeLine(change: Partial<TagLine>): void {
-    this.#line = { ...(this.#line as TagLine), ...change };
+  #changeLine(change: Partial<TagRotation>): void {
+    this.#line = { ...(this.#line as TagRotation), ...change };
     this.#hasLineChanged = true;
   }
 }

@@ -1,10 +1,10 @@
-import { mapOutcomes, type Outcome, ServiceError, succeeded } from "../../core/errors.js";
-import type { Queue } from "../../core/queue.js";
-import type { TaskHead } from "../../core/task.js";
-import { checkTaskName } from "../../core/task-name.js";
+import { mapResults, type Result, ServiceError, succeeded } from "../../core/errors.js";
+import type { Queue } from "../../core/queues/queue.js";
+import type { TaskHead } from "../../core/tasks/task.js";
+import { checkTaskName } from "../../core/tasks/task-name.js";
 import { STARTS_WITH_READ, type Transaction } from "../../store/store.js";
 import { changeTasks, type Ledger, type LedgerContext } from "./ledger.js";
-import { type TaskKey, unknownTask, useQueues } from "./lookup.js";
+import { lockQueuesShared, type TaskKey, unknownTask } from "./lookup.js";
 
 /** A locked task, with the functions that change or remove it. */
 export interface LockedTask {
@@ -16,25 +16,25 @@ export interface LockedTask {
   remove(endedAt?: number): void;
 }
 
-export interface TaskUpdate<Key extends TaskKey, Result> {
+export interface TaskUpdate<Key extends TaskKey, Value> {
   /** Validates an item before its task is looked up. Throwing a ServiceError fails only that item. */
   check?(key: Key, queue: Queue): void;
   /** Changes the task. To fail the item, it must throw a ServiceError before it makes any change. */
-  apply(locked: LockedTask, key: Key): Result;
+  apply(locked: LockedTask, key: Key): Value;
 }
 
 /**
  * Locks the named tasks and applies `operation` to each in order. Each item succeeds or fails independently. A task is
  * checked and changed under the same lock, so a holder that has lost its lease can never change the task.
  */
-export async function updateTasks<Key extends TaskKey, Result>(
+export async function updateTasks<Key extends TaskKey, Value>(
   tx: Transaction,
   ledger: Ledger,
-  keys: readonly Outcome<Key>[],
-  operation: TaskUpdate<Key, Result>,
-): Promise<Outcome<Result>[]> {
-  const queueNamed = await useQueues(tx, keys.filter(succeeded));
-  const refs = mapOutcomes(keys, (key) => {
+  keys: readonly Result<Key>[],
+  operation: TaskUpdate<Key, Value>,
+): Promise<Result<Value>[]> {
+  const queueNamed = await lockQueuesShared(tx, keys.filter(succeeded));
+  const refs = mapResults(keys, (key) => {
     const queue = queueNamed(key.queue);
     checkTaskName(key.name);
     operation.check?.(key, queue);
@@ -45,7 +45,7 @@ export async function updateTasks<Key extends TaskKey, Result>(
   // A batch may name a task twice; the second item sees what the first did.
   const changed = new Map<number, TaskHead | undefined>();
   let next = 0;
-  return mapOutcomes(refs, ({ queue, key }) => {
+  return mapResults(refs, ({ queue, key }) => {
     const found = stored[next++];
     const task = found !== undefined && changed.has(found.id) ? changed.get(found.id) : found;
     if (task === undefined) return unknownTask(key);
@@ -69,15 +69,15 @@ export async function updateTasks<Key extends TaskKey, Result>(
 class BatchTooLarge extends Error {}
 
 /** Runs `updateTasks` in a transaction of its own, or in several if the disk has no room for the whole batch. */
-export async function commitTaskUpdates<Key extends TaskKey, Result>(
+export async function commitTaskUpdates<Key extends TaskKey, Value>(
   context: LedgerContext,
-  keys: readonly Outcome<Key>[],
-  operation: TaskUpdate<Key, Result>,
-): Promise<Outcome<Result>[]> {
-  const work = async (tx: Transaction, ledger: Ledger): Promise<Outcome<Result>[]> => {
-    const outcomes = await updateTasks(tx, ledger, keys, operation);
+  keys: readonly Result<Key>[],
+  operation: TaskUpdate<Key, Value>,
+): Promise<Result<Value>[]> {
+  const work = async (tx: Transaction, ledger: Ledger): Promise<Result<Value>[]> => {
+    const results = await updateTasks(tx, ledger, keys, operation);
     if (keys.length > 1 && ledger.room.isExceeded) throw new BatchTooLarge();
-    return outcomes;
+    return results;
   };
   try {
     return await changeTasks(context, work, STARTS_WITH_READ);
@@ -85,7 +85,7 @@ export async function commitTaskUpdates<Key extends TaskKey, Result>(
     if (!(error instanceof BatchTooLarge)) throw error;
   }
   // Once one half is stored, the call as a whole must not be refused, so an error goes to the items that it concerns.
-  const commitPart = (part: typeof keys): Promise<Outcome<Result>[]> =>
+  const commitPart = (part: typeof keys): Promise<Result<Value>[]> =>
     commitTaskUpdates(context, part, operation).catch((error: unknown) =>
       error instanceof ServiceError ? part.map(() => error) : Promise.reject(error),
     );

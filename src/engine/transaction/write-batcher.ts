@@ -1,4 +1,4 @@
-import { type Outcome, succeeded } from "../../core/errors.js";
+import { type Result, succeeded } from "../../core/errors.js";
 import { LIMITS } from "../../core/limits.js";
 import { STARTS_WITH_READ, type Transaction } from "../../store/store.js";
 import { changeTasks, type Ledger, type LedgerContext } from "./ledger.js";
@@ -15,7 +15,7 @@ export interface WriteCall<Item = unknown> {
  * `ledger`, which keeps the queues' counts in step with the tasks. It must start with a read, as `TransactionOptions`
  * describes.
  */
-export type BatchHandler<Call, T> = (tx: Transaction, ledger: Ledger, calls: readonly Call[]) => Promise<Outcome<T>[]>;
+export type BatchHandler<Call, T> = (tx: Transaction, ledger: Ledger, calls: readonly Call[]) => Promise<Result<T>[]>;
 
 /** A call, and the functions that settle its promise. */
 interface Submission<Call, T> {
@@ -63,14 +63,14 @@ export class WriteBatcher<Call extends WriteCall, T> {
       // store runs the transaction again after a conflict, `??=` keeps the same submissions.
       let submissions: Submission<Call, T>[] | undefined;
       try {
-        const work = (tx: Transaction, ledger: Ledger): Promise<Outcome<T>[]> => {
+        const work = (tx: Transaction, ledger: Ledger): Promise<Result<T>[]> => {
           submissions ??= this.#takeNext();
           const calls = submissions.map(({ call }) => call);
           return this.#handler(tx, ledger, calls);
         };
-        const outcomes = await changeTasks(this.#context, work, STARTS_WITH_READ);
+        const results = await changeTasks(this.#context, work, STARTS_WITH_READ);
         submissions?.forEach(({ resolve, reject }, index) => {
-          const outcome = outcomes[index] as Outcome<T>;
+          const outcome = results[index] as Result<T>;
           if (succeeded(outcome)) resolve(outcome);
           else reject(outcome);
         });

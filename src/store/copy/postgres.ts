@@ -1,10 +1,10 @@
 import type pg from "pg";
 import { messageOf, SetupError } from "../../core/errors.js";
 import { arrayParameters, arraysOf, columnList } from "../columns.js";
-import { type PostgresAddress, parseAddress } from "../postgres/address.js";
-import { openFirstConnection } from "../postgres/first-connection.js";
-import { identifyRows, migrate } from "../postgres/migrate.js";
-import { checkNoUnfinishedCopy, keepServersOut } from "../postgres/servers.js";
+import { type PostgresAddress, parseAddress } from "../postgres/connection/address.js";
+import { openFirstConnection } from "../postgres/connection/first-connection.js";
+import { identifyRows, migrate } from "../postgres/schema/migrate.js";
+import { checkNoUnfinishedCopy, keepServersOut } from "../postgres/schema/servers.js";
 import { beginWithoutTimeouts, query } from "../postgres/session.js";
 import { COUNT_COLUMNS } from "../rows.js";
 import { BATCH, checkEmpty, type End, missingSource, type Source, type Target } from "./ends.js";

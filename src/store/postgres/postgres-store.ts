@@ -1,25 +1,25 @@
 import { randomUUID } from "node:crypto";
 import type pg from "pg";
-import { systemClock } from "../../core/clock.js";
 import { ServiceError } from "../../core/errors.js";
+import { systemClock } from "../../core/runtime/clock.js";
 import type { Store, StoreOptions, Transaction, Wakeup } from "../store.js";
-import { accountTable } from "./account.js";
-import { parseAddress } from "./address.js";
+import { StoreCheck, writeToStandbys } from "./background/store-check.js";
+import { Vacuum } from "./background/vacuum.js";
+import { Watch } from "./background/watch.js";
+import { parseAddress } from "./connection/address.js";
 import { type Connection, Connector } from "./connection/connector.js";
+import { openFirstConnection } from "./connection/first-connection.js";
 import { ConnectionPool } from "./connection/pool.js";
-import { openFirstConnection } from "./first-connection.js";
-import { keyTable } from "./keys.js";
-import { migrate } from "./migrate.js";
-import { nameTable } from "./names.js";
-import { QueueCache } from "./queue-cache.js";
-import { queueTable } from "./queues.js";
-import { requestTable } from "./requests.js";
-import { StoreCheck, writeToStandbys } from "./store-check.js";
-import { tagTable } from "./tags.js";
-import { taskTable } from "./tasks.js";
-import { type RunOptions, Transactions } from "./transactions.js";
-import { Vacuum } from "./vacuum.js";
-import { Watch } from "./watch.js";
+import { migrate } from "./schema/migrate.js";
+import { accountTable } from "./tables/account.js";
+import { nameTable } from "./tables/names.js";
+import { QueueCache } from "./tables/queue-cache.js";
+import { queueTable } from "./tables/queues.js";
+import { requestTable } from "./tables/requests.js";
+import { signingKeyTable } from "./tables/signing-keys.js";
+import { tagTable } from "./tables/tags.js";
+import { taskTable } from "./tables/tasks.js";
+import { type RunOptions, Transactions } from "./transaction/transactions.js";
 
 /**
  * Opens a store in a PostgreSQL schema, which any number of servers may share. The servers use the database's clock, so
@@ -90,7 +90,7 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
         tags: tagTable(session, tagVacuum.addDeadRows),
         names: nameTable(session),
         requests: requestTable(session),
-        keys: keyTable(session),
+        signingKeys: signingKeyTable(session),
         addWakeup: (wakeup) => void wakeups.push(wakeup),
       });
     }, options);

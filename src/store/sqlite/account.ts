@@ -1,6 +1,6 @@
 import type { Database } from "better-sqlite3";
-import { firstFreeTaskId } from "../../core/task-name.js";
-import type { Account, AccountTable, KeyTable, SigningKey } from "../store.js";
+import { firstFreeTaskId } from "../../core/tasks/task-name.js";
+import type { Account, AccountTable, SigningKey, SigningKeyTable } from "../store.js";
 
 // These are the two tables that have only one row: the account, and the key that signs push requests.
 
@@ -27,7 +27,7 @@ export function accountTable(db: Database, now: () => number): AccountTable {
   };
 }
 
-export function keyTable(db: Database): KeyTable {
+export function signingKeyTable(db: Database): SigningKeyTable {
   const select = db.prepare<[], SigningKey>("SELECT id, issuer, private_key AS privateKey FROM signing_keys");
   const insert = db.prepare("INSERT INTO signing_keys (id, issuer, private_key) VALUES (?, ?, ?)");
   return {

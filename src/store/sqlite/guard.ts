@@ -11,8 +11,8 @@ import {
   statSync,
 } from "node:fs";
 import type { Statement } from "better-sqlite3";
-import type { Clock } from "../../core/clock.js";
 import { messageOf, ServiceError } from "../../core/errors.js";
+import type { Clock } from "../../core/runtime/clock.js";
 import { SECOND } from "../../core/time.js";
 import { damageMessage, findDamage, isDamage } from "./damage.js";
 import { logHeader } from "./database.js";

@@ -119,7 +119,7 @@ export const MIGRATIONS: readonly string[] = [
   ALTER TABLE task_queues ADD COLUMN tag_time INTEGER NOT NULL DEFAULT 0;
   ALTER TABLE task_queues ADD COLUMN tag_work TEXT;
 
-  -- The tags of fair queues. core/tag.ts explains the columns.
+  -- The tags of fair queues. core/queues/tag.ts explains the columns.
   CREATE TABLE task_tags (
     queue_id      INTEGER NOT NULL,
     tag           TEXT NOT NULL,
@@ -150,6 +150,8 @@ export const MIGRATIONS: readonly string[] = [
     WHERE queue_id = task_queues.id AND generation = task_queues.generation AND stage < 2 AND history IS NOT NULL);
   `,
   `
+  UPDATE task_queues SET tag_work = replace(tag_work, '"countedTo":', '"backfillCursor":') WHERE tag_work IS NOT NULL;
+
   -- The requests that had an id, for as long as they may be repeated.
   CREATE TABLE request_ids (
     key           TEXT PRIMARY KEY,

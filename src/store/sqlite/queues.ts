@@ -1,6 +1,6 @@
 import type { Database, Statement } from "better-sqlite3";
-import type { CountedQueue, Queue, QueueCounts } from "../../core/queue.js";
-import { SET_ASIDE } from "../../core/tag-changes.js";
+import type { CountedQueue, Queue, QueueCounts } from "../../core/queues/queue.js";
+import { SET_ASIDE } from "../../core/queues/tag-changes.js";
 import { HOUR, MINUTE, wholeSeconds } from "../../core/time.js";
 import {
   definitionOf,
@@ -34,10 +34,10 @@ export function queueTable(db: Database, now: () => number, inUse: Map<string, Q
     WHERE id = ?`);
   const setBucket = db.prepare("UPDATE task_queues SET bucket_tokens = ?, bucket_at = ? WHERE id = ?");
   const addPriorities = db.prepare("UPDATE task_queues SET priorities = priorities | ? WHERE id = ?");
-  const setTagLine = db.prepare(
+  const setTagRotation = db.prepare(
     "UPDATE task_queues SET tag_epoch = ?, tag_turn = ?, tag_time = ?, tag_work = ? WHERE id = ?",
   );
-  const withTagWork = db
+  const withTagBackfill = db
     .prepare<[number], string>("SELECT name FROM task_queues WHERE tag_work IS NOT NULL OR tag_time >= ?")
     .pluck();
   const notePurge = db.prepare("INSERT INTO pending_purges VALUES (?, ?, ?)");
@@ -93,12 +93,13 @@ export function queueTable(db: Database, now: () => number, inUse: Map<string, Q
   }
 
   const get = async (names: readonly string[]): Promise<CountedQueue[]> => names.flatMap((name) => find(name) ?? []);
-  const use = async (names: readonly string[]): Promise<Queue[]> => names.flatMap((name) => definition(name) ?? []);
+  const lockShared = async (names: readonly string[]): Promise<Queue[]> =>
+    names.flatMap((name) => definition(name) ?? []);
   return {
     get,
-    use,
-    useIfFree: use,
-    useToDispatch: async (name) => find(name),
+    lockShared,
+    tryLockShared: lockShared,
+    lockForDispatch: async (name) => find(name),
     lock: get,
     all: async () => all.all().map(queueOf),
 
@@ -124,11 +125,11 @@ export function queueTable(db: Database, now: () => number, inUse: Map<string, Q
       addPriorities.run(priorityBits(priorities), queue.id);
     },
 
-    async setTagLine(queue, { epoch, turn, time, pending }) {
-      setTagLine.run(epoch, turn, time, toJson(pending), queue.id);
+    async setTagRotation(queue, { epoch, turn, time, pending }) {
+      setTagRotation.run(epoch, turn, time, toJson(pending), queue.id);
     },
 
-    withTagWork: async (from) => withTagWork.all(from),
+    withTagBackfill: async (from) => withTagBackfill.all(from),
 
     async purge(queue) {
       inUse.clear();

@@ -1,8 +1,8 @@
 import { SetupError, serverStopping } from "../../core/errors.js";
 import { MIB } from "../../core/limits.js";
-import type { Queue } from "../../core/queue.js";
+import type { Queue } from "../../core/queues/queue.js";
 import type { Store, StoreOptions, Transaction, Wakeup } from "../store.js";
-import { accountTable, keyTable } from "./account.js";
+import { accountTable, signingKeyTable } from "./account.js";
 import { Backups } from "./backup.js";
 import { damageMessage, findDamage } from "./damage.js";
 import { openCompleteDatabase, openingError } from "./database.js";
@@ -62,7 +62,7 @@ function storeIn(db: Database, { clock, diskReserveBytes }: StoreOptions): Store
     tags: tagTable(db, () => now),
     names: nameTable(db),
     requests: requestTable(db),
-    keys: keyTable(db),
+    signingKeys: signingKeyTable(db),
   };
 
   async function transact<T>(work: (tx: Transaction) => Promise<T>): Promise<T> {

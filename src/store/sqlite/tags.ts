@@ -28,10 +28,10 @@ export function tagTable(db: Database, now: () => number): TagTable {
 
     from: async (queue, name, limit) => from.all(queue.id, name, limit).map(tagOf),
 
-    inLine: async ({ id, tagLine }, after, readyBy, limit) =>
-      inLine.all(id, tagLine.epoch, after.readyAt, after.turn, readyBy, limit).map(tagOf),
+    inLine: async ({ id, tagRotation }, after, readyBy, limit) =>
+      inLine.all(id, tagRotation.epoch, after.readyAt, after.turn, readyBy, limit).map(tagOf),
 
-    largest: async ({ id, tagLine }, limit) => largest.all(id, tagLine.epoch, limit).map(tagOf),
+    largest: async ({ id, tagRotation }, limit) => largest.all(id, tagRotation.epoch, limit).map(tagOf),
 
     async put(queue, tags) {
       for (const tag of tags) put.run(queue.id, ...tagRowOf(tag));

@@ -1,7 +1,7 @@
 import type { Database, Statement } from "better-sqlite3";
 import { firstWithin, MIB } from "../../core/limits.js";
-import type { Stage, Task } from "../../core/task.js";
-import { idOfGeneratedName, isGeneratedName } from "../../core/task-name.js";
+import type { Stage, Task } from "../../core/tasks/task.js";
+import { idOfGeneratedName, isGeneratedName } from "../../core/tasks/task-name.js";
 import { rowParameters } from "../columns.js";
 import {
   FAILED,

@@ -1,7 +1,7 @@
 import { describe, expect, onTestFinished, test } from "vitest";
 import { QueueMode } from "../../../gen/leasehold/v1/queue_service_pb.js";
 import { openSqliteOutbox } from "../../../src/client/index.js";
-import { VERSION } from "../../../src/core/version.js";
+import { VERSION } from "../../../src/core/runtime/version.js";
 import { Database } from "../../../src/store/sqlite/driver.js";
 import { commandLine } from "../../cli/terminal.js";
 import { clientOf, errorOf } from "../../support/client.js";

@@ -5,7 +5,7 @@ import { CronService } from "../../../gen/leasehold/v1/cron_service_pb.js";
 import { QueueMode } from "../../../gen/leasehold/v1/queue_service_pb.js";
 import { CloudTasks } from "../../../gen-google/google/cloud/tasks/v2/cloudtasks_pb.js";
 import { copyStore } from "../../../src/store/copy/copy.js";
-import { HEARTBEAT_MS } from "../../../src/store/postgres/servers.js";
+import { HEARTBEAT_MS } from "../../../src/store/postgres/schema/servers.js";
 import { startMember } from "../../cluster/cluster.js";
 import { call, get } from "../../http/http.js";
 import { databaseWithRole } from "../../postgres/roles.js";

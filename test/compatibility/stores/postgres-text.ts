@@ -1,5 +1,5 @@
 import pg from "pg";
-import { MIGRATIONS } from "../../../src/store/postgres/migrations.js";
+import { MIGRATIONS } from "../../../src/store/postgres/schema/migrations.js";
 
 const HEADING = `-- A sample store, written by "npm run promise:stores". Never edit it.
 -- Its signing key is a throwaway, made for this file, and guards nothing.`;

@@ -1,6 +1,6 @@
 import { type DescMethod, getOption } from "@bufbuild/protobuf";
 import { http } from "../../../../gen-google/google/api/annotations_pb.js";
-import { invalidRequest } from "../../../core/checks.js";
+import { invalidRequest } from "../../../core/tasks/checks.js";
 import { quote } from "../../../core/text.js";
 
 /** Says how one method is called over HTTP. It is read from the method's `google.api.http` rule. */

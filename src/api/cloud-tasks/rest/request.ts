@@ -8,8 +8,8 @@ import {
 } from "@bufbuild/protobuf";
 import { type ReflectMessage, reflect } from "@bufbuild/protobuf/reflect";
 import { type FieldMask, FieldMaskSchema } from "@bufbuild/protobuf/wkt";
-import { invalidRequest } from "../../../core/checks.js";
 import { messageOf } from "../../../core/errors.js";
+import { invalidRequest } from "../../../core/tasks/checks.js";
 import { quote } from "../../../core/text.js";
 import { decodeJsonRequest } from "../../codec.js";
 import { checkJsonRequest } from "../../json/check-request.js";

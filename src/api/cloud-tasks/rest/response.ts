@@ -9,8 +9,8 @@ import {
 import { EmptySchema } from "@bufbuild/protobuf/wkt";
 import { file_google_cloud_tasks_v2_cloudtasks } from "../../../../gen-google/google/cloud/tasks/v2/cloudtasks_pb.js";
 import { file_google_cloud_tasks_v2beta3_cloudtasks } from "../../../../gen-google/google/cloud/tasks/v2beta3/cloudtasks_pb.js";
-import { invalidRequest } from "../../../core/checks.js";
 import { Code, type ServiceError } from "../../../core/errors.js";
+import { invalidRequest } from "../../../core/tasks/checks.js";
 import { quote } from "../../../core/text.js";
 import { ERROR_DOMAIN, ERROR_INFO, nameOfCode } from "../../error-info.js";
 import { errorResponse } from "../../http/connect-errors.js";

@@ -1,5 +1,5 @@
 import type { IncomingMessage } from "node:http";
-import { invalidRequest } from "../../../core/checks.js";
+import { invalidRequest } from "../../../core/tasks/checks.js";
 import { quote } from "../../../core/text.js";
 import { BODY_TOO_LARGE, checkNotCompressed, mediaTypeOf, readBody } from "../../http/request-body.js";
 import type { HttpResponse, Route } from "../../http/routes.js";

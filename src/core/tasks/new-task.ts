@@ -1,0 +1,135 @@
+import { ServiceError } from "../errors.js";
+import { LIMITS } from "../limits.js";
+import { type AddressRules, hasBody, headerBytes, pushRequest } from "../push/push-request.js";
+import type { Caller } from "../queues/principal.js";
+import { PRIORITY } from "../queues/priority.js";
+import { checkMode, type Queue } from "../queues/queue.js";
+import { quote } from "../text.js";
+import { checkRetry, checkTag, invalidRequest, pushOnlyRetryField } from "./checks.js";
+import { retrySettings } from "./retry.js";
+import { NO_TOKEN, type PushRequest, type Task, urlOfRequest } from "./task.js";
+import { checkChosenName, generatedName } from "./task-name.js";
+import { etaOf, formEncode, type TaskSpec } from "./task-spec.js";
+
+/** The values that the server supplies, besides the producer's spec, to create a task. */
+export interface NewTaskContext extends AddressRules {
+  readonly queue: Pick<Queue, "name" | "settings">;
+  readonly id: number;
+  readonly now: number;
+  readonly etaHorizonMs: number;
+  readonly sender?: Caller;
+}
+
+const NAMESPACE = new RegExp(`^[A-Za-z0-9._-]{0,${LIMITS.namespaceLength}}$`);
+
+/** The fixed number of bytes that is added to the size of every task's content. */
+const TASK_OVERHEAD_BYTES = 64;
+
+/** Checks a spec against every limit and makes the task to store. */
+export function newTask(spec: TaskSpec, context: NewTaskContext): Task {
+  const { queue, id, now } = context;
+  checkFieldsFitMode(spec, queue);
+  if (spec.name !== "") checkChosenName(spec.name);
+  checkTag(spec.tag);
+  checkPriority(spec.priority);
+  const { namespace, dedupKey } = checkedKey(spec);
+  const retry = spec.retry === undefined ? null : retrySettings(spec.retry);
+  if (retry !== null) checkRetry(retry);
+
+  const { tag, priority } = spec;
+  const name = spec.name || generatedName(id);
+  const eta = etaOf(spec, now, context.etaHorizonMs);
+  const request = queue.settings.mode === "push" ? pushRequest(spec, queue, context) : null;
+  const payload = payloadOf(spec, request);
+  const size = payload.length + sizeWithoutPayload({ name, tag, dedupKey, namespace, request });
+  return {
+    id,
+    name,
+    size,
+    retry,
+    stage: "waiting",
+    due: eta,
+    eta,
+    token: NO_TOKEN,
+    attempts: 0,
+    history: null,
+    tag,
+    priority,
+    dedupKey,
+    namespace,
+    createdAt: now,
+    request,
+    payload,
+  };
+}
+
+/** Returns the part of a task's size that is not its payload. */
+export function sizeWithoutPayload(task: Pick<Task, "name" | "tag" | "dedupKey" | "namespace" | "request">): number {
+  const { name, tag, dedupKey, namespace, request } = task;
+  const labelBytes = name.length + Buffer.byteLength(tag) + Buffer.byteLength(dedupKey) + namespace.length;
+  return labelBytes + sizeOf(request) + TASK_OVERHEAD_BYTES;
+}
+
+/** Checks the two fields that decide whether a task is a duplicate, and returns them. */
+export function checkedKey({ namespace, dedupKey }: TaskSpec): Pick<Task, "namespace" | "dedupKey"> {
+  checkNamespace(namespace);
+  checkDedupKey(dedupKey);
+  return { namespace, dedupKey };
+}
+
+function checkFieldsFitMode(spec: TaskSpec, queue: NewTaskContext["queue"]): void {
+  const pushField = pushOnlyField(spec);
+  if (pushField !== undefined) checkMode(queue, "push", pushField);
+}
+
+function pushOnlyField(spec: TaskSpec): string | undefined {
+  if (spec.http !== undefined) return spec.http.field;
+  if (spec.method !== undefined) return "method";
+  if (spec.url !== "") return "url";
+  if (Object.keys(spec.headers).length > 0) return "headers";
+  if (spec.target !== "") return "target";
+  if (spec.source !== "") return "source";
+  if (spec.dispatchDeadlineMs !== undefined) return "dispatch_deadline";
+  return pushOnlyRetryField(spec.retry);
+}
+
+function checkPriority(priority: number): void {
+  const { lowest, highest } = PRIORITY;
+  if (!(priority >= lowest && priority <= highest)) {
+    throw invalidRequest(`priority is ${priority}; it must be from ${lowest} to ${highest}`);
+  }
+}
+
+function checkDedupKey(key: string): void {
+  const bytes = Buffer.byteLength(key);
+  if (bytes > LIMITS.dedupKeyBytes) {
+    throw invalidRequest(`dedup_key is ${bytes} bytes; the limit is ${LIMITS.dedupKeyBytes}`);
+  }
+  if (key.includes("\0")) throw invalidRequest("dedup_key must not contain a NUL character");
+}
+
+function checkNamespace(namespace: string): void {
+  if (!NAMESPACE.test(namespace)) {
+    const rule = `at most ${LIMITS.namespaceLength} letters, digits, dots, hyphens or underscores`;
+    throw invalidRequest(`namespace ${quote(namespace)} must be ${rule}`);
+  }
+}
+
+function payloadOf(spec: TaskSpec, request: PushRequest | null): Uint8Array {
+  const isForm = spec.params.length > 0 && (request === null || hasBody(request.method));
+  if (isForm && spec.payload.length > 0) throw invalidRequest("give params or a payload, not both");
+  const payload = isForm ? Buffer.from(formEncode(spec.params)) : spec.payload;
+  if (payload.length > LIMITS.payloadBytes) {
+    const what = isForm ? "the payload that params make" : "payload";
+    throw new ServiceError("TASK_TOO_LARGE", `${what} is ${payload.length} bytes; the limit is ${LIMITS.payloadBytes}`);
+  }
+  return payload;
+}
+
+function sizeOf(request: PushRequest | null): number {
+  if (request === null) return 0;
+  const { headers, oidc } = request;
+  return (
+    urlOfRequest(request).length + headerBytes(headers) + (oidc ? Buffer.byteLength(oidc.email + oidc.audience) : 0)
+  );
+}

@@ -1,0 +1,151 @@
+import type { Caller } from "../queues/principal.js";
+import { MICROS_PER_MS } from "../time.js";
+import type { RetrySettings } from "./retry.js";
+
+/** The stage that is stored for a task. A "waiting" task is shown as scheduled or due, depending on the time. */
+export type Stage = "waiting" | "leased" | "failed";
+export type TaskState = "scheduled" | "due" | "leased" | "failed";
+
+export type HttpMethod = "POST" | "GET" | "HEAD" | "PUT" | "DELETE" | "PATCH" | "OPTIONS";
+
+/** The claims of an HTTP task's OpenID Connect token. */
+export interface OidcClaims {
+  readonly email: string;
+  readonly audience: string;
+}
+
+/** The request that delivers a push task, without its body. */
+export interface PushRequest {
+  readonly method: HttpMethod;
+  /** A path and an optional query. It is empty for an HTTP task that goes to the very address of its queue's target. */
+  readonly url: string;
+  readonly headers: Readonly<Record<string, string>>;
+  readonly target: string | null;
+  readonly source: string | null;
+  readonly deadlineMs: number;
+  /** Only an HTTP task has an origin. Its request is sent to this origin, and it has no target or source. */
+  readonly origin?: string;
+  readonly oidc?: OidcClaims;
+  /** An HTTP task follows redirects unless this is set. */
+  readonly refusesRedirects?: true;
+  /** The ETA that the producer gave, in microseconds, if it lies between two milliseconds. */
+  readonly etaMicros?: number;
+  /** Who enqueued the task. It is absent for a cron job, and for a task that version 0.2.0 or earlier stored. */
+  readonly sender?: Caller;
+}
+
+/** An attempt that did not finish its task, or any run of a cron job. */
+export interface Attempt {
+  /** When the push request started. It is `null` if the attempt was a worker's lease. */
+  readonly started: number | null;
+  readonly ended: number;
+  /** The HTTP status of the handler's response, or 0 if there was none or it was a 2xx that did not end. */
+  readonly status: number;
+  readonly outcome: string;
+  /** It is set if the outcome is a worker's own text, which may read like one of the server's. */
+  readonly isReported?: true;
+}
+
+/** The outcome of an attempt that timed out starts with this text. It is stored, so it must not be changed. */
+export const NO_RESPONSE_IN_TIME = "no answer within the dispatch deadline";
+
+export function isSuccess(status: number): boolean {
+  return status >= 200 && status <= 299;
+}
+
+export function missedDeadline({ status, outcome }: Attempt): boolean {
+  return status === 0 && outcome.startsWith(NO_RESPONSE_IN_TIME);
+}
+
+/** Whether a task is an HTTP task, as Cloud Tasks calls it, and not an App Engine task. */
+export function isHttpTask({ origin, url }: PushRequest): boolean {
+  return origin !== undefined || url === "";
+}
+
+/** Returns a task's ETA in microseconds. Until the task moves, that is exactly the time that its producer gave. */
+export function etaMicrosOf({ eta, request }: TaskSummary): number {
+  const given = request?.etaMicros;
+  return given !== undefined && Math.ceil(given / MICROS_PER_MS) === eta ? given : eta * MICROS_PER_MS;
+}
+
+/** Returns the full URL for an HTTP task, and the path and query for any other task. */
+export function urlOfRequest({ origin = "", url }: PushRequest): string {
+  return origin + url;
+}
+
+export interface History {
+  readonly last: Attempt;
+  /** The failed attempts before `last`, oldest first. It is absent if there are none. */
+  readonly earlier?: readonly Attempt[];
+  /** When the first request was sent; `null` for a pull task. */
+  readonly firstStarted: number | null;
+  /** The number of attempts that got an HTTP response. */
+  readonly answered: number;
+  /** The number of attempts that got an HTTP response with a status below 500. It is absent until a request fails. */
+  readonly answeredBelow500?: number;
+  /** When a cron job's latest successful run ended. It is absent if that run is `last`, or if there was none. */
+  readonly lastSuccess?: number;
+  /** Whether the worker has announced the start of a task that must run alone. It is absent if it did not promise to. */
+  readonly start?: "awaited" | "announced";
+}
+
+/**
+ * The token of a task that has no lease. It is large so that it takes as many bytes in a database row as a real token,
+ * which lets a lease rewrite the row in place.
+ */
+export const NO_TOKEN = 2 ** 40;
+
+/** The part of a task that changes. */
+export interface TaskProgress {
+  readonly stage: Stage;
+  /** When a waiting task may be delivered, when a leased task's lease ends, or when a failed task failed. */
+  readonly due: number;
+  /** When the current attempt became due. When a lease ends, the task returns to this position in the queue's order. */
+  readonly eta: number;
+  /**
+   * Identifies the latest lease. It is kept after the lease expires, so that a late holder can still finish the task if
+   * nobody else has leased it since.
+   */
+  readonly token: number;
+  readonly attempts: number;
+  readonly history: History | null;
+}
+
+/** The fields that are needed to decide what happens to a task next. */
+export interface TaskHead extends TaskProgress {
+  /** Ids increase in the order that tasks are enqueued, and are never reused. */
+  readonly id: number;
+  readonly name: string;
+  readonly size: number;
+  /** The task's own retry settings, or `null` if it uses those of its queue. */
+  readonly retry: RetrySettings | null;
+  readonly tag: string;
+  readonly priority: number;
+}
+
+export interface TaskSummary extends TaskHead {
+  readonly namespace: string;
+  /** It is empty if the task has none. The task holds the key only until it first goes out. */
+  readonly dedupKey: string;
+  readonly createdAt: number;
+  /** `null` for a pull task. */
+  readonly request: PushRequest | null;
+}
+
+export interface Task extends TaskSummary {
+  readonly payload: Uint8Array;
+}
+
+export function stateOfTask(task: TaskProgress, now: number): TaskState {
+  if (task.stage !== "waiting") return task.stage;
+  return task.due <= now ? "due" : "scheduled";
+}
+
+/** A task that waits for its ETA or for a backoff is due at its `eta`. Only one that has no address is due later. */
+export function isPostponed({ stage, due, eta }: TaskProgress): boolean {
+  return stage === "waiting" && due > eta;
+}
+
+export function freshProgress(eta: number): TaskProgress {
+  return { stage: "waiting", due: eta, eta, token: NO_TOKEN, attempts: 0, history: null };
+}

@@ -1,0 +1,83 @@
+import { ServiceError } from "../../core/errors.js";
+import { KIB } from "../../core/limits.js";
+import { HISTORY_BYTES, summaryOfOutcome } from "../../core/tasks/history.js";
+import type { TaskHead } from "../../core/tasks/task.js";
+import type { Account, Store } from "../../store/store.js";
+
+/** A transaction may always rewrite this much, because it fits in the smallest disk reserve. */
+const BYTES_BELOW_RESERVE = 256 * KIB;
+
+/** However small a task is, its change writes a whole page. */
+const PAGE_BYTES = 4 * KIB;
+
+/**
+ * Limits the tasks that one transaction updates, so that a nearly full disk can still be drained. SQLite rewrites a
+ * task's payload whenever its row changes size, so even a lease needs room for a copy of the task.
+ */
+export class DiskWriteBudget {
+  readonly #store: Store;
+  #usedBytes = 0;
+
+  constructor(store: Store) {
+    this.#store = store;
+  }
+
+  /** True if the tasks updated so far may not fit on the disk. */
+  get isExceeded(): boolean {
+    return !this.#holds(this.#usedBytes);
+  }
+
+  take(task: TaskHead): void {
+    this.#usedBytes += bytesToRewrite(task);
+  }
+
+  /** Returns as many of the first tasks as may still be updated. A transaction may always update one task. */
+  firstThatFit<Item extends TaskHead>(tasks: readonly Item[]): readonly Item[] {
+    let bytes = this.#usedBytes;
+    if (this.#holds(tasks.reduce((sum, task) => sum + bytesToRewrite(task), bytes))) return tasks;
+    return tasks.filter((task) => {
+      const isFirst = bytes === 0;
+      bytes += bytesToRewrite(task);
+      return isFirst || bytes <= BYTES_BELOW_RESERVE;
+    });
+  }
+
+  #holds(bytes: number): boolean {
+    return bytes <= BYTES_BELOW_RESERVE || this.#store.diskShortage(bytes) === undefined;
+  }
+}
+
+function bytesToRewrite({ size }: TaskHead): number {
+  return size + PAGE_BYTES;
+}
+
+/**
+ * Returns a function that gives the part of an outcome to store, for a batch of `count` failed attempts. Below the disk
+ * reserve only the first line is stored, because the report of a failure must succeed even on a nearly full disk.
+ */
+export function truncateErrorWhenDiskIsLow(store: Store, count: number): (outcome: string) => string {
+  return store.diskShortage(count * HISTORY_BYTES) === undefined ? (outcome) => outcome : summaryOfOutcome;
+}
+
+/** Tracks the space that is left under the total storage limit. It takes the result of `AccountTable.reserve`. */
+export class StorageQuota {
+  readonly #limitBytes: number;
+  #usedBytes: number;
+
+  constructor(account: Account) {
+    this.#limitBytes = account.limitBytes;
+    this.#usedBytes = account.usedBytes;
+  }
+
+  /** Takes room for a task. If it replaces another, it needs only the difference. */
+  take(bytes: number, replacedBytes = 0): void {
+    const growth = bytes - replacedBytes;
+    if (growth > 0 && this.#usedBytes + growth > this.#limitBytes) {
+      throw new ServiceError(
+        "STORAGE_LIMIT_EXCEEDED",
+        `a task of ${bytes} bytes does not fit: ${this.#usedBytes} are in use, and total_storage_limit is ${this.#limitBytes}`,
+      );
+    }
+    this.#usedBytes += growth;
+  }
+}

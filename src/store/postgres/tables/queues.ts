@@ -1,0 +1,266 @@
+import type { CountedQueue, Queue } from "../../../core/queues/queue.js";
+import { SET_ASIDE } from "../../../core/queues/tag-changes.js";
+import { HOUR, MINUTE, wholeSeconds } from "../../../core/time.js";
+import {
+  COUNT_COLUMNS,
+  DEFINITION_COLUMNS,
+  type DefinitionRow,
+  definitionOf,
+  FLOW_COLUMNS,
+  LEASED,
+  priorityBits,
+  type QueueRow,
+  queueOf,
+  settingsJson,
+  stageCodes,
+  toJson,
+} from "../../rows.js";
+import type { CountChange, QueueTable } from "../../store.js";
+import { Conflict, columns, nowSql, type Session } from "../session.js";
+import { lockQueuesSql } from "../transaction/advisory-locks.js";
+import type { QueueCache } from "./queue-cache.js";
+
+// If every writer of a queue updated the queue's row, they would all wait for each other's commits. So each adds to any
+// free row that the queue has in `queue_counts`, or makes a new one. A count is the queue's own plus those of these
+// rows.
+
+const eachCount = (sql: (column: string) => string): string => COUNT_COLUMNS.map(sql).join(", ");
+
+const SUMS = eachCount((column) => `coalesce(sum(${column}), 0)::bigint AS ${column}`);
+const TOTALS = eachCount((column) => `q.${column} + added.${column}`);
+const INCREMENTS = eachCount((column) => `${column} = c.${column} + excluded.${column}`);
+const COUNT_ARRAYS = COUNT_COLUMNS.map((_, index) => `$${index + 3}::bigint[]`).join(", ");
+const COUNT_NAMES = COUNT_COLUMNS.join(", ");
+
+export function queueTable(session: Session, cache: QueueCache): QueueTable {
+  const { schema, ownTime, isRerun, rows, preparedRows, write, check } = session;
+  const [queues, counts, marks] = [`${schema}.task_queues`, `${schema}.queue_counts`, `${schema}.done_marks`];
+  const withSums = `${queues} q, LATERAL (SELECT ${SUMS} FROM ${counts} WHERE queue_id = q.id) AS added`;
+
+  async function select(rest: string, values?: unknown[]): Promise<CountedQueue[]> {
+    const sql = `SELECT ${DEFINITION_COLUMNS}, ${TOTALS}, ${FLOW_COLUMNS} FROM ${withSums} ${rest}`;
+    return (await preparedRows<QueueRow>(sql, values)).map(queueOf);
+  }
+
+  const get = (names: readonly string[]): Promise<CountedQueue[]> => select("WHERE name = ANY($1)", [names]);
+
+  /**
+   * `read` sends statements of its own, so that it sees what the transactions that the lock waited for have committed.
+   */
+  async function afterLock<T>(
+    mode: "shared" | "exclusive",
+    names: readonly string[],
+    read: () => Promise<T>,
+  ): Promise<T> {
+    return (await Promise.all([preparedRows(lockQueuesSql(schema, mode), [names]), read()]))[1];
+  }
+
+  /** The results of `lockShared`, by its names. They hold until this transaction changes a queue. */
+  const inUse = new Map<string, Promise<Queue[]>>();
+
+  /** Reads the definitions, once it has locked the rows of the `expected` queues that have flow control. */
+  async function definitions(names: readonly string[], expected: readonly Queue[]): Promise<Queue[]> {
+    const ids = expected.filter(hasFlowControl).map(({ id }) => id);
+    const [, found] = await Promise.all([
+      ids.length > 0 && preparedRows(`SELECT FROM ${queues} WHERE id = ANY($1) ORDER BY id FOR NO KEY UPDATE`, [ids]),
+      preparedRows<DefinitionRow>(`SELECT ${DEFINITION_COLUMNS} FROM ${queues} WHERE name = ANY($1)`, [names]),
+    ]);
+    return cache.update(names, found);
+  }
+
+  async function lockShared(names: readonly string[]): Promise<Queue[]> {
+    // While new priorities keep appearing, every guess could be wrong. So a rerun does not guess.
+    const cached = isRerun ? undefined : cache.get(names);
+    const current = afterLock("shared", names, () => definitions(names, cached ?? []));
+    if (cached === undefined) {
+      const found = await current;
+      return found.some(hasFlowControl) ? definitions(names, found) : found;
+    }
+    const confirm = (found: readonly unknown[]): void => {
+      const confirmed = new Set(found);
+      if (!cached.every((queue) => confirmed.has(queue))) throw new Conflict("a queue has changed");
+    };
+    check(current.then(confirm));
+    return cached;
+  }
+
+  const growthSince = (total: "done" | "errors", second: string): string => `greatest(asked.${total} - (
+    SELECT ${total}_before FROM ${marks} WHERE queue_id = asked.id AND second > ${second} ORDER BY second LIMIT 1), 0)`;
+
+  return {
+    get,
+    all: () => select("ORDER BY name"),
+    lock: (names) => afterLock("exclusive", names, () => get(names)),
+
+    lockShared(names) {
+      const key = names.join();
+      if (!inUse.has(key)) inUse.set(key, lockShared(names));
+      return inUse.get(key) as Promise<Queue[]>;
+    },
+
+    async tryLockShared(names) {
+      const found = await afterLock("shared", names, () => definitions(names, []));
+      const ids = found.filter(hasFlowControl).map(({ id }) => id);
+      if (ids.length === 0) return found;
+      const sql = `SELECT ${DEFINITION_COLUMNS} FROM ${queues} WHERE id = ANY($1) FOR NO KEY UPDATE SKIP LOCKED`;
+      const locked = (await preparedRows<DefinitionRow>(sql, [ids])).map(definitionOf);
+      return [...found.filter((queue) => !hasFlowControl(queue)), ...locked];
+    },
+
+    lockForDispatch: (name) =>
+      afterLock("shared", [name], async () => {
+        const locking = preparedRows(`SELECT FROM ${queues} WHERE name = $1 FOR NO KEY UPDATE`, [name]);
+        return (await Promise.all([locking, get([name])]))[1][0];
+      }),
+
+    async put(changed) {
+      inUse.clear();
+      write(
+        `INSERT INTO ${queues} (name, settings, origin, paused, deleted_at)
+         SELECT * FROM unnest($1::text[], $2::text[], $3::text[], $4::boolean[], $5::bigint[])
+         ON CONFLICT (name) DO UPDATE
+         SET settings = excluded.settings, origin = excluded.origin, paused = excluded.paused,
+             deleted_at = excluded.deleted_at`,
+        columns(
+          changed,
+          (queue) => queue.name,
+          settingsJson,
+          (queue) => queue.origin,
+          (queue) => queue.paused,
+          (queue) => queue.deletedAt,
+        ),
+      );
+    },
+
+    async count(changes) {
+      // Two transactions that make the same marks wait for each other, so they must make them in the same order.
+      const inOrder = changes.toSorted((a, b) => a.queue.id - b.queue.id);
+      // A new row is numbered by the connection's process, so that two transactions do not try to make the same one.
+      write(
+        `WITH changes AS (SELECT * FROM unnest($2::bigint[], ${COUNT_ARRAYS}) AS changes (id, ${COUNT_NAMES})),
+         marked AS (
+           INSERT INTO ${marks}
+           SELECT changes.id, $1, before.* FROM changes, LATERAL (
+             SELECT q.done + added.done, q.errors + added.errors FROM ${withSums}
+             WHERE q.id = changes.id LIMIT 1) AS before
+           WHERE (changes.done > 0 OR changes.errors > 0)
+             AND (SELECT true FROM ${marks} WHERE queue_id = changes.id AND second = $1) IS NULL
+           ON CONFLICT DO NOTHING)
+         INSERT INTO ${counts} AS c
+         SELECT id,
+                coalesce((SELECT slot FROM ${counts} WHERE queue_id = id LIMIT 1 FOR UPDATE SKIP LOCKED),
+                         pg_backend_pid()),
+                ${COUNT_NAMES}
+         FROM changes
+         ON CONFLICT (queue_id, slot) DO UPDATE SET ${INCREMENTS}`,
+        [wholeSeconds(session.now), inOrder.map(({ queue }) => queue.id), ...countColumns(inOrder)],
+      );
+    },
+
+    async setBucket(queue, { tokens, at }) {
+      write(`UPDATE ${queues} SET bucket_tokens = $1, bucket_at = $2 WHERE id = $3`, [tokens, at, queue.id]);
+    },
+
+    async addPriorities(queue, priorities) {
+      write(`UPDATE ${queues} SET priorities = priorities | $1 WHERE id = $2`, [priorityBits(priorities), queue.id]);
+    },
+
+    async setTagRotation(queue, { epoch, turn, time, pending }) {
+      const sql = `UPDATE ${queues} SET tag_epoch = $1, tag_turn = $2, tag_time = $3, tag_work = $4 WHERE id = $5`;
+      write(sql, [epoch, turn, time, toJson(pending), queue.id]);
+    },
+
+    async withTagBackfill(from) {
+      const sql = `SELECT name FROM ${queues} WHERE tag_work IS NOT NULL OR tag_time >= $1`;
+      return (await preparedRows<[string]>(sql, [from])).flat();
+    },
+
+    async purge(queue) {
+      inUse.clear();
+      write(
+        `WITH noted AS (INSERT INTO ${schema}.pending_purges VALUES ($1, $2, $3)),
+         removed AS (DELETE FROM ${counts} WHERE queue_id = $1 RETURNING *)
+         UPDATE ${queues} q
+         SET generation = generation + 1, tasks = 0, bytes = 0, leased = 0, failed = 0, failed_bytes = 0, retrying = 0,
+             priorities = 0, tag_epoch = tag_epoch + 1, tag_work = NULL,
+             done = q.done + added.done, errors = q.errors + added.errors
+         FROM (SELECT ${SUMS} FROM removed) AS added WHERE id = $1`,
+        [queue.id, queue.generation, session.now],
+      );
+    },
+
+    async activity(asked) {
+      // Tasks that are set aside come first whatever their ETAs, so the first task behind them is read too.
+      const found = await preparedRows<[number | null, number, number, number]>(
+        `SELECT (SELECT min(eta) FROM unnest(codes::smallint[]) AS code, unnest(ARRAY[-1, ${SET_ASIDE}]) AS after, LATERAL (
+                   SELECT eta FROM ${schema}.tasks WHERE queue_id = asked.id AND generation = asked.generation
+                   AND stage = code AND due > after ORDER BY due, id LIMIT 1) AS first),
+                ${growthSince("done", "$6")}, ${growthSince("done", "$7")}, ${growthSince("errors", "$6")}
+         FROM unnest($1::bigint[], $2::bigint[], $3::bigint[], $4::bigint[], $5::text[])
+           WITH ORDINALITY AS asked (id, generation, done, errors, codes, place)
+         ORDER BY place`,
+        [
+          ...columns(
+            asked,
+            (queue) => queue.id,
+            (queue) => queue.generation,
+            (queue) => queue.counts.done,
+            (queue) => queue.counts.errors,
+            (queue) => `{${stageCodes(queue, "waiting")}}`,
+          ),
+          wholeSeconds(session.now - MINUTE),
+          wholeSeconds(session.now - HOUR),
+        ],
+      );
+      return found.map(([oldestEta, doneLastMinute, doneLastHour, errorsLastMinute]) => ({
+        oldestEta,
+        doneLastMinute,
+        doneLastHour,
+        errorsLastMinute,
+      }));
+    },
+
+    async withExpiredLeases(onlyQueue) {
+      // The sum can be above 0 only if one of its parts is, which is quicker to find out for all queues.
+      const mayHaveLeases = `(leased > 0 OR id IN (SELECT queue_id FROM ${counts} GROUP BY 1 HAVING sum(leased) > 0))`;
+      const found = await preparedRows<[string]>(
+        `SELECT name FROM ${queues} q WHERE CASE WHEN ${onlyQueue === undefined ? mayHaveLeases : "true"} THEN (
+           SELECT due FROM ${schema}.tasks WHERE queue_id = q.id AND generation = q.generation AND stage = ${LEASED}
+           ORDER BY due LIMIT 1) <= ${nowSql("$1")} END ${onlyQueue === undefined ? "" : "AND name = $2"}`,
+        onlyQueue === undefined ? [ownTime] : [ownTime, onlyQueue],
+      );
+      return found.flat();
+    },
+
+    async forgetActivity(limit) {
+      const forgotten = await rows(
+        `DELETE FROM ${marks} WHERE ctid = ANY(array(
+           SELECT ctid FROM ${marks} WHERE queue_id = ANY(array(SELECT id FROM ${queues})) AND second <= $1
+           LIMIT $2 FOR UPDATE SKIP LOCKED))
+         RETURNING 1`,
+        [wholeSeconds(session.now - HOUR), limit],
+      );
+      return forgotten.length;
+    },
+
+    async forget(deletedBy) {
+      await rows(
+        `DELETE FROM ${queues} q WHERE deleted_at <= $1
+           AND NOT EXISTS (SELECT 1 FROM ${schema}.pending_purges WHERE queue_id = q.id)
+           AND NOT EXISTS (SELECT 1 FROM ${marks} WHERE queue_id = q.id)
+           AND NOT EXISTS (SELECT 1 FROM ${schema}.task_tags WHERE queue_id = q.id)`,
+        [deletedBy],
+      );
+    },
+  };
+}
+
+function hasFlowControl({ settings }: Queue): boolean {
+  return settings.flowControl !== undefined;
+}
+
+/** Returns one array for each of `COUNT_COLUMNS`. */
+function countColumns(changes: readonly CountChange[]): number[][] {
+  const counts = ["tasks", "bytes", "leased", "failed", "failedBytes", "done", "retrying", "errors"] as const;
+  return counts.map((count) => changes.map(({ by }) => by[count]));
+}

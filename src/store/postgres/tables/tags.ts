@@ -1,0 +1,68 @@
+import { arrayParameters, arraysOf } from "../../columns.js";
+import { REPLACE_TAG, TAG, TAG_COLUMNS, type TagRow, tagOf, tagRowOf } from "../../tag-rows.js";
+import { NO_EPOCH, type StoredTag, type TagTable } from "../../tag-table.js";
+import type { Session } from "../session.js";
+
+const ARRAYS = arrayParameters(TAG, 2);
+
+/** `onDeadRows` is told how many rows a write may leave for a vacuum to remove. */
+export function tagTable(session: Session, onDeadRows: (count: number) => void): TagTable {
+  const { schema, rows, preparedRows, write } = session;
+  const tags = `${schema}.task_tags`;
+
+  async function select(rest: string, values: unknown[]): Promise<StoredTag[]> {
+    return (await preparedRows<TagRow>(`SELECT ${TAG_COLUMNS} FROM ${rest}`, values)).map(tagOf);
+  }
+
+  const isAmongFirst = (condition: string): string => `ctid = ANY(array(
+    SELECT found.ctid FROM ${schema}.task_queues, LATERAL (
+      SELECT ctid FROM ${tags} WHERE queue_id = id AND ${condition}
+      ORDER BY epoch, ready_at LIMIT $1 FOR UPDATE SKIP LOCKED) AS found
+    LIMIT $1))`;
+
+  return {
+    // Only the primary key gives this order. Asked for an equal tag, the planner might go through all the queue's tags.
+    get: (queue, names) =>
+      select(
+        `unnest($2::text[]) AS asked, LATERAL (
+           SELECT * FROM ${tags} WHERE queue_id = $1 AND tag >= asked ORDER BY tag LIMIT 1) AS found
+         WHERE tag = asked`,
+        [queue.id, names],
+      ),
+
+    from: (queue, name, limit) =>
+      select(`${tags} WHERE queue_id = $1 AND tag >= $2 ORDER BY tag LIMIT $3`, [queue.id, name, limit]),
+
+    inLine: ({ id, tagRotation }, after, readyBy, limit) =>
+      select(
+        `${tags} WHERE queue_id = $1 AND epoch = $2 AND (ready_at, turn) > ($3, $4) AND ready_at <= $5
+         ORDER BY ready_at, turn LIMIT $6`,
+        [id, tagRotation.epoch, after.readyAt, after.turn, readyBy, limit],
+      ),
+
+    largest: ({ id, tagRotation }, limit) =>
+      select(`${tags} WHERE queue_id = $1 AND epoch = $2 AND tasks > 0 ORDER BY tasks DESC, tag LIMIT $3`, [
+        id,
+        tagRotation.epoch,
+        limit,
+      ]),
+
+    async put(queue, changed) {
+      onDeadRows(changed.length);
+      write(`INSERT INTO ${tags} (queue_id, ${TAG_COLUMNS}) SELECT $1, * FROM unnest(${ARRAYS}) ${REPLACE_TAG}`, [
+        queue.id,
+        ...arraysOf(TAG, changed.map(tagRowOf)),
+      ]);
+    },
+
+    async forget(limit) {
+      const isPast = isAmongFirst(`epoch > ${NO_EPOCH} AND epoch < tag_epoch`);
+      const isUnneeded = isAmongFirst(`epoch = ${NO_EPOCH} AND ready_at <= $2`);
+      const changed = await Promise.all([
+        rows(`UPDATE ${tags} SET epoch = ${NO_EPOCH}, ready_at = full_at WHERE ${isPast} RETURNING 1`, [limit]),
+        rows(`DELETE FROM ${tags} WHERE ${isUnneeded} RETURNING 1`, [limit, session.now]),
+      ]);
+      return changed.some(({ length }) => length === limit);
+    },
+  };
+}

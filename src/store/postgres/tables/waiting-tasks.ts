@@ -1,0 +1,81 @@
+import { hasStageAndTag, priorityOfCode, TASK_COLUMNS, type TaskRow, taskOf } from "../../rows.js";
+import type { TaskPlace, TaskTable } from "../../task-table.js";
+import { nowSql, type Session } from "../session.js";
+import { forEachCode, IN_QUEUE, tagValue, withTag } from "./task-selection.js";
+
+type WaitingTaskQueries = Pick<TaskTable, "lockDue" | "firstOfTags" | "getFirst" | "nextDue" | "dueTags">;
+
+/** Returns the clauses that keep the first rows of `source`, in `order`, whose sizes add up to at most `maxBytes`. */
+function fitting(source: string, order: string, maxBytes: string): string {
+  return `
+    FROM (SELECT *, sum(size) OVER (ORDER BY ${order} ROWS UNBOUNDED PRECEDING) AS total FROM ${source}) AS summed
+    WHERE total <= ${maxBytes} OR total = size`;
+}
+
+/** The part of the task table that finds the tasks to lease. */
+export function waitingTaskQueries({ schema, ownTime, preparedRows }: Session): WaitingTaskQueries {
+  const tasks = `${schema}.tasks`;
+  const firstOfAskedTag = (columnList: string, limit: string) => (code: string) =>
+    `SELECT ${columnList} FROM ${tasks} WHERE ${IN_QUEUE} AND ${hasStageAndTag("waiting", "asked", code)}
+     ORDER BY due, id LIMIT ${limit}`;
+
+  return {
+    async lockDue({ queue, tag, limit, maxBytes }) {
+      const due = (columnList: string, most: string, lock: string): string => {
+        const withCode = (code: string): string => `
+          SELECT ${columnList} FROM ${tasks}
+          WHERE ${IN_QUEUE} AND ${withTag("waiting", tag, "$5", code)} AND due <= ${nowSql("$3")}
+          ORDER BY due, id LIMIT $4 ${lock}`;
+        return `(SELECT * FROM (${forEachCode(queue, "waiting", withCode)}) AS due_tasks LIMIT ${most})`;
+      };
+      const lockFirst = (most: string): string => due(TASK_COLUMNS, most, "FOR UPDATE SKIP LOCKED");
+      const values = [queue.id, queue.generation, ownTime, limit, ...tagValue(tag)];
+      if (limit === 1) return (await preparedRows<TaskRow>(lockFirst("1"), values)).map(taskOf);
+
+      const order = queue.priorities.length === 1 ? "due, id" : "priority DESC, due, id";
+      const cut = (source: string): string => fitting(source, order, `$${values.length + 1}`);
+      // The tasks that fit are counted before any is locked, so that the rest stay free for other servers. Skipping
+      // locked tasks may lead to larger ones, so the result is cut again. Without MATERIALIZED, the planner may run the
+      // locking scan more than once, and lock more rows than the limit.
+      const count = `(SELECT count(*) ${cut(`${due("id, due, priority, size", "$4", "")} AS first`)})`;
+      const sql = `WITH locked AS MATERIALIZED ${lockFirst(count)}
+                   SELECT ${TASK_COLUMNS} ${cut("locked")} ORDER BY ${order}`;
+      return (await preparedRows<TaskRow>(sql, [...values, maxBytes])).map(taskOf);
+    },
+
+    async firstOfTags(queue, tags, limit) {
+      const found = await preparedRows<[place: number, id: number, due: number, code: number]>(
+        `SELECT place, first.* FROM unnest($3::text[]) WITH ORDINALITY AS tags (asked, place),
+         LATERAL (${forEachCode(queue, "waiting", firstOfAskedTag("id, due, stage", "$4"))}) AS first`,
+        [queue.id, queue.generation, tags, limit],
+      );
+      const places = tags.map((): TaskPlace[] => []);
+      for (const [place, id, due, code] of found) places[place - 1]?.push({ id, due, priority: priorityOfCode(code) });
+      return places;
+    },
+
+    async getFirst(ids, maxBytes) {
+      const asked = `unnest($1::bigint[]) WITH ORDINALITY AS ids (asked, place),
+                     LATERAL (SELECT ${TASK_COLUMNS} FROM ${tasks} WHERE id = asked LIMIT 1) AS found`;
+      const sql = `SELECT ${TASK_COLUMNS} ${fitting(asked, "place", "$2")} ORDER BY place`;
+      return (await preparedRows<TaskRow>(sql, [ids, maxBytes])).map(taskOf);
+    },
+
+    async nextDue(queue, after) {
+      const withCode = (code: string): string =>
+        `SELECT due FROM ${tasks} WHERE ${IN_QUEUE} AND stage = ${code} AND due > $3 ORDER BY due LIMIT 1`;
+      const sql = `SELECT min(due) FROM (${forEachCode(queue, "waiting", withCode)}) AS first`;
+      return (await preparedRows<[number | null]>(sql, [queue.id, queue.generation, after]))[0]?.[0] ?? undefined;
+    },
+
+    async dueTags(queue, tags) {
+      const due = await preparedRows<[string]>(
+        `SELECT asked FROM unnest($3::text[]) AS asked
+         WHERE (SELECT min(due) FROM (${forEachCode(queue, "waiting", firstOfAskedTag("due", "1"))}) AS first)
+           <= ${nowSql("$4")}`,
+        [queue.id, queue.generation, tags, ownTime],
+      );
+      return due.flat();
+    },
+  };
+}
