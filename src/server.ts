@@ -38,7 +38,7 @@ import { FailureLog } from "./engine/failure-log.js";
 import { startMaintenance } from "./engine/maintenance/maintenance.js";
 import { LeaseWaiters } from "./engine/pull/lease-waiters.js";
 import { applyCronJobs, correctCronPlans } from "./engine/push/cron.js";
-import { PostponedTasks } from "./engine/push/postponed-tasks.js";
+import { postponedTasksScan } from "./engine/push/push-leases.js";
 import { applyConfig } from "./engine/queues/apply-config.js";
 import { ensureDefaultQueue } from "./engine/queues/queues.js";
 import { SendRights } from "./engine/queues/send-rights.js";
@@ -129,11 +129,11 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
     else log.error({ cause }, "the database is away");
   });
   const background = new Background(clock, log);
-  const leaseWaiters = new LeaseWaiters(context, clock, background);
+  const leaseWaiters = new LeaseWaiters(context, background);
   let httpUrl: string;
   const signer = new Signer(store, options.signing, () => httpUrl);
   const dispatcher = new Dispatcher({ context, router, signer, background, log });
-  const postponed = new PostponedTasks(context, (queue, task) => dispatcher.blockedReason(queue, task));
+  const postponed = postponedTasksScan(context, (queue, task) => dispatcher.blockedReason(queue, task));
   const postponedSearch = background.loop("finding tasks that have gained an address", async () =>
     (await postponed.step()) ? 0 : undefined,
   );
@@ -184,7 +184,7 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
   function reroute(hasChanged: boolean): void {
     dispatcher.reroute(new Router(addresses, dispatchRules));
     if (!hasChanged) return;
-    postponed.routesChanged();
+    postponed.restart();
     postponedSearch.wake();
   }
 

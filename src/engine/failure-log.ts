@@ -1,6 +1,5 @@
 import type { Clock } from "../core/runtime/clock.js";
-import type { Log } from "../core/runtime/log.js";
-import { LimitedLog } from "../core/runtime/log.js";
+import { LimitedLog, type Log } from "../core/runtime/log.js";
 import { summaryOfOutcome } from "../core/tasks/history.js";
 import type { Attempt, TaskHead } from "../core/tasks/task.js";
 

@@ -6,7 +6,7 @@ import { unescape as percentDecode } from "node:querystring";
 import { setTimeout as sleep } from "node:timers/promises";
 import { HttpsProxyAgent } from "https-proxy-agent";
 import { SPARE_SOCKETS } from "../backpressure/push-budget.js";
-import { withoutBrackets } from "../core/push/url-guard.js";
+import { portOf, withoutBrackets } from "../core/push/url-guard.js";
 import { lookupHost } from "./host-lookup.js";
 
 /** How long one of a host's addresses is tried alone, before the next is tried beside it. */
@@ -75,8 +75,4 @@ async function firstToConnect(
   return Promise.any(attempts).catch(({ errors }: AggregateError) => {
     throw new Error(errors.map(({ message }) => message).join("; "));
   });
-}
-
-function portOf({ port, protocol }: URL): number {
-  return Number(port || (protocol === "https:" ? 443 : 80));
 }

@@ -2,10 +2,8 @@ import { remainingPushBudget } from "../backpressure/push-budget.js";
 import { messageOf, serverStopping } from "../core/errors.js";
 import type { Queue } from "../core/queues/queue.js";
 import type { Background, Loop } from "../core/runtime/background.js";
-import type { Log } from "../core/runtime/log.js";
 import type { TaskSummary } from "../core/tasks/task.js";
 import { SECOND } from "../core/time.js";
-import type { Context } from "../engine/context.js";
 import {
   type Capacity,
   leasePushTasks,
@@ -19,7 +17,6 @@ import { type AttemptParts, startAttempt } from "./attempts.js";
 import { type InFlightRequest, InFlightRequests } from "./in-flight-requests.js";
 import type { Router } from "./routing.js";
 import { Sender } from "./sender.js";
-import type { Signer } from "./signer.js";
 import { whyBlocked } from "./waiting-reason.js";
 
 /** Dispatches one queue's tasks. Each queue has its own loop, so a slow web app does not delay other queues. */
@@ -45,12 +42,9 @@ function initialState(): QueueDispatchState {
   return { sending: new Set(), bytes: 0, isRateLimited: false, hasLoggedBlock: false };
 }
 
-interface DispatcherDependencies {
-  readonly context: Context;
+interface DispatcherDependencies extends Pick<AttemptParts, "context" | "signer" | "log"> {
   readonly router: Router;
-  readonly signer: Signer;
   readonly background: Background;
-  readonly log: Log;
 }
 
 /**

@@ -1,7 +1,6 @@
 import { type Dispatch, dispatchedTarget } from "../core/push/dispatch-rules.js";
-import { decodedPath } from "../core/push/dot-segments.js";
 import { type Addresses, partBeforeDomain, serviceOf } from "../core/push/target.js";
-import { isLoopback } from "../core/push/url-guard.js";
+import { decodedPath, isLoopback } from "../core/push/url-guard.js";
 import type { Recipients } from "../engine/queues/send-rights.js";
 
 // This file is routing in reverse: it finds the services that may receive a request for a URL. It looks up no name.

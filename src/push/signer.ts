@@ -20,15 +20,6 @@ export interface SigningOptions {
   readonly issuer: URL | undefined;
 }
 
-interface TaskClaims {
-  readonly aud: string;
-  readonly queue: string;
-  readonly task: string;
-  readonly namespace: string;
-  readonly tag: string;
-  readonly body_sha256: string;
-}
-
 interface Identity {
   readonly issuer: string;
   readonly kid: string;
@@ -57,18 +48,9 @@ export class Signer {
     this.publicUrl = options.issuer?.href.replace(/\/$/, "");
   }
 
-  async issuer(): Promise<string> {
-    return (await this.#identify()).issuer;
-  }
-
   async publicKeys(): Promise<JWK[]> {
-    const { kid, key } = await this.#identify();
+    const { kid, key } = await this.identity();
     return [{ ...createPublicKey(key).export({ format: "jwk" }), kid, alg: ALGORITHM, use: "sig" }];
-  }
-
-  /** Returns the private key and its id. */
-  key(): Promise<Pick<Identity, "kid" | "key">> {
-    return this.#identify();
   }
 
   /**
@@ -76,7 +58,7 @@ export class Signer {
    * same claims.
    */
   async oidcToken({ email, audience }: OidcClaims): Promise<string> {
-    const identity = await this.#identify();
+    const identity = await this.identity();
     const name = JSON.stringify([email, audience]);
     const now = Date.now();
     const cached = this.#oidcTokens.get(name);
@@ -88,8 +70,8 @@ export class Signer {
     return token;
   }
 
-  async taskToken(claims: TaskClaims): Promise<string> {
-    return sign({ ...claims }, TASK_TOKEN_LIFE_MS, await this.#identify());
+  async taskToken(claims: JWTPayload): Promise<string> {
+    return sign(claims, TASK_TOKEN_LIFE_MS, await this.identity());
   }
 
   /** Runs `work`, which signs a request of `queue`, so that a burst in one queue does not delay the others. */
@@ -101,7 +83,8 @@ export class Signer {
     return result;
   }
 
-  #identify(): Promise<Identity> {
+  /** Returns the issuer, the private key and its id. */
+  identity(): Promise<Identity> {
     this.#identity ??= signingKey(this.#store, this.#ownUrl).then(
       ({ id, issuer, privateKey }) => ({
         issuer: this.publicUrl ?? issuer,

@@ -1,5 +1,5 @@
-import { DOT_SEGMENT_RULE, hasDotSegment } from "../core/push/dot-segments.js";
 import { withoutQuery } from "../core/push/http-target.js";
+import { DOT_SEGMENT_RULE, hasDotSegment } from "../core/push/url-guard.js";
 import { type Queue, stateOfQueue } from "../core/queues/queue.js";
 import { ON_SCHEDULE } from "../core/queues/queue-condition.js";
 import { type TaskSummary, urlOfRequest } from "../core/tasks/task.js";

@@ -1,5 +1,5 @@
 import { CRON_QUEUE } from "../core/cron/job-task.js";
-import { DEFAULT_PRIORITIES, PRIORITY, withPriority } from "../core/queues/priority.js";
+import { DEFAULT_PRIORITIES, PRIORITY, withPriority } from "../core/queues/flow-control.js";
 import type {
   CountedQueue,
   Generation,

@@ -1,10 +1,10 @@
 import { create } from "@bufbuild/protobuf";
 import * as pb from "../../../gen-google/google/cloud/tasks/v2beta3/target_pb.js";
 import { LIMITS } from "../../core/limits.js";
-import { DOT_SEGMENT_RULE, hasDotSegment } from "../../core/push/dot-segments.js";
 import type { HttpTarget, UrlOverride } from "../../core/push/http-target.js";
 import { checkedClaims, checkHeader } from "../../core/push/push-request.js";
 import { foldHeaderName, isReservedHeader } from "../../core/push/reserved-headers.js";
+import { DOT_SEGMENT_RULE, hasDotSegment } from "../../core/push/url-guard.js";
 import { invalidRequest } from "../../core/tasks/checks.js";
 import { quote } from "../../core/text.js";
 import { enumKey } from "../v1/task-messages.js";

@@ -14,7 +14,7 @@ export function keyRoutes(signer: Signer): Route[] {
       path: "/oauth2/v1/certs",
       isPublic: true,
       async handle() {
-        const { kid, key } = await signer.key();
+        const { kid, key } = await signer.identity();
         certificate ??= certificateOf(kid, key);
         // Google's libraries read the keys in this form. Without a max-age they would ask again for every token.
         const response = json({ [kid]: await certificate });
@@ -31,7 +31,7 @@ export function keyRoutes(signer: Signer): Route[] {
         const base = signer.publicUrl ?? `${"encrypted" in socket ? "https" : "http"}://${host}`;
         if (!URL.canParse(base)) return text(400, "the Host header is not a host");
         return json({
-          issuer: await signer.issuer(),
+          issuer: (await signer.identity()).issuer,
           jwks_uri: base + KEYS_PATH,
           response_types_supported: ["id_token"],
           subject_types_supported: ["public"],

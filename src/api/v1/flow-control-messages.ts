@@ -5,7 +5,7 @@ import { ServiceError } from "../../core/errors.js";
 import { type FlowControl, flowControl } from "../../core/queues/flow-control.js";
 import type { QueueMode } from "../../core/queues/queue.js";
 import { invalidRequest } from "../../core/tasks/checks.js";
-import type { TagsReport } from "../../engine/flow/inspect-tags.js";
+import type { TagsReport } from "../../engine/tasks/inspect.js";
 
 export function readFlowControl(given: pb.FlowControl | undefined, mode: QueueMode): FlowControl | undefined {
   const limits = [

@@ -1,7 +1,7 @@
 import { type Command, Option } from "commander";
 import type { HttpMethod, TaskSpec } from "../../client/types.js";
 import { UsageError } from "../../config/settings.js";
-import { PRIORITY } from "../../core/queues/priority.js";
+import { PRIORITY } from "../../core/queues/flow-control.js";
 import { quote } from "../../core/text.js";
 import { instant, type Pair, pairs, positiveSeconds, seconds, wholeNumber } from "../flag-values.js";
 import { onServer } from "../remote/command.js";

@@ -1,5 +1,5 @@
 import * as yaml from "yaml";
-import { CRONTAB_PATTERN, crontabError } from "../../core/cron/crontab.js";
+import { CRONTAB_PATTERN, crontabError } from "../../core/cron/schedule.js";
 import type { Findings } from "./findings.js";
 import { MAX_NESTING, MAX_TOKENS, type Position, positionsIn, TOO_DEEP, TOO_MANY_TOKENS } from "./tree.js";
 

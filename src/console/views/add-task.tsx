@@ -1,7 +1,7 @@
 import type { JSX } from "preact";
 import type { Queue } from "../../../gen/leasehold/v1/queue_service_pb.js";
 import { OnDuplicate } from "../../../gen/leasehold/v1/task_pb.js";
-import { PRIORITY } from "../../core/queues/priority.js";
+import { PRIORITY } from "../../core/queues/flow-control.js";
 import { enqueue } from "../api.js";
 import { isPush } from "../format.js";
 import { AskingAction } from "../parts/action.js";

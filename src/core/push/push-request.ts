@@ -6,11 +6,11 @@ import { checkedTarget, checkPositiveDuration, invalidRequest } from "../tasks/c
 import { type HttpMethod, isHttpTask, type OidcClaims, type PushRequest, urlOfRequest } from "../tasks/task.js";
 import { formEncode, type TaskSpec } from "../tasks/task-spec.js";
 import { quote } from "../text.js";
-import { DOT_SEGMENT_RULE, hasDotSegment } from "./dot-segments.js";
 import { overriddenRequest, withoutQuery } from "./http-target.js";
 import { foldHeaderName, withoutReservedHeaders } from "./reserved-headers.js";
 import { TARGET_RULE, targetOfHost } from "./target.js";
 import type { UrlGuard } from "./url-guard.js";
+import { DOT_SEGMENT_RULE, hasDotSegment } from "./url-guard.js";
 
 type Headers = Readonly<Record<string, string>>;
 

@@ -114,21 +114,21 @@ export interface CountedQueue extends Queue {
   readonly tagRotation: TagRotation;
 }
 
-/** The state of the line in which a fair queue's tags wait for their turns. */
+/** The state of the rotation in which a fair queue's tags wait for their turns. */
 export interface TagRotation {
   /** Only the tags' records of this epoch count. A purge starts a new epoch, and so does a change of `fair`. */
   readonly epoch: number;
   /** The latest turn that a tag was given, and when. */
   readonly turn: number;
   readonly time: number;
-  /** The work that is left, in steps, after a change of the settings or of the clock. */
+  /** The backfill that is left to do, in steps, after a change of the settings or of the clock. */
   readonly pending: PendingTagBackfill | null;
 }
 
 export interface PendingTagBackfill {
   /** The tags' records count only the tasks up to this position. Leased tasks come before waiting ones. */
   readonly backfillCursor?: { readonly stage: "leased" | "waiting"; readonly due: number; readonly id: number };
-  /** The tags from this name on may have a place in the line that is out of date. */
+  /** The tags from this name on may have a place in the rotation that is out of date. */
   readonly reviewFrom?: string;
 }
 

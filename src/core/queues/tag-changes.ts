@@ -19,13 +19,13 @@ export interface TaskChange {
  */
 export const SET_ASIDE = 1;
 
-type CountedTo = PendingTagBackfill["backfillCursor"];
+type BackfillCursor = PendingTagBackfill["backfillCursor"];
 
 /**
  * Returns whether the records count a task. While a backlog is being counted, that depends only on where the task
  * stands, so the counts stay exact however tasks move meanwhile.
  */
-export function isCounted(task: TaskHead | undefined, backfillCursor: CountedTo): boolean {
+export function isCounted(task: TaskHead | undefined, backfillCursor: BackfillCursor): boolean {
   if (task === undefined || task.stage === "failed") return false;
   if (backfillCursor === undefined) return true;
   if (task.stage !== backfillCursor.stage) return task.stage === "leased";
@@ -33,7 +33,12 @@ export function isCounted(task: TaskHead | undefined, backfillCursor: CountedTo)
 }
 
 /** The result's `nextDue` may be too early if the task was waiting before, which only the store can tell. */
-export function afterTaskChange(tag: Tag, change: TaskChange, settings: FlowControl, backfillCursor: CountedTo): Tag {
+export function afterTaskChange(
+  tag: Tag,
+  change: TaskChange,
+  settings: FlowControl,
+  backfillCursor: BackfillCursor,
+): Tag {
   const { before, after } = change;
   const [was, is] = [Number(isCounted(before, backfillCursor)), Number(isCounted(after, backfillCursor))];
   return {

@@ -1,8 +1,8 @@
 import { bucketRate, describeRate, type FlowControl } from "./flow-control.js";
 import { type Bucket, msUntilToken, msUntilTokens, refill, take, wholeTokens } from "./token-bucket.js";
 
-// A fair queue keeps a record for each tag, and lines the tags up by the time from which each may send a task. A lease
-// reads only the front of that line, so it never scans past the tasks that a limit holds back.
+// A fair queue keeps a record for each tag, and orders the tags in a rotation by the time from which each may send a
+// task. A lease reads only the front of the rotation, so it never scans past the tasks that a limit holds back.
 
 export interface Tag {
   readonly name: string;
@@ -22,7 +22,7 @@ export interface Tag {
    * has stepped back.
    */
   readonly time: number;
-  /** The tag's place in the line. It is `null` if the tag has no waiting task, or must wait for a lease to end. */
+  /** The tag's place in the rotation. It is `null` if the tag has no waiting task, or must wait for a lease to end. */
   readonly readyAt: number | null;
   /** Orders the tags that have the same `readyAt`. */
   readonly turn: number;

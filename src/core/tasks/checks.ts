@@ -1,4 +1,4 @@
-import { ServiceError } from "../errors.js";
+import { type Reason, ServiceError } from "../errors.js";
 import { LIMITS } from "../limits.js";
 import { parseTarget, TARGET_RULE } from "../push/target.js";
 import { quote } from "../text.js";
@@ -28,12 +28,15 @@ export function checkAtLeast(field: string, value: number, least: number): void 
   if (!(value >= least && Number.isFinite(value))) throw invalidRequest(`${field} is ${value}; the least is ${least}`);
 }
 
-export function checkTag(tag: string): void {
-  const bytes = Buffer.byteLength(tag);
-  if (bytes > LIMITS.tagBytes)
-    throw new ServiceError("INVALID_TAG", `tag is ${bytes} bytes; the limit is ${LIMITS.tagBytes}`);
+export function checkText(field: string, text: string, limit: number, reason: Reason = "INVALID_REQUEST"): void {
+  const bytes = Buffer.byteLength(text);
+  if (bytes > limit) throw new ServiceError(reason, `${field} is ${bytes} bytes; the limit is ${limit}`);
   // PostgreSQL cannot store a NUL in text. It is refused for every store, so that all stores accept the same tasks.
-  if (tag.includes("\0")) throw new ServiceError("INVALID_TAG", "tag must not contain a NUL character");
+  if (text.includes("\0")) throw new ServiceError(reason, `${field} must not contain a NUL character`);
+}
+
+export function checkTag(tag: string): void {
+  checkText("tag", tag, LIMITS.tagBytes, "INVALID_TAG");
 }
 
 export function checkedTarget(field: string, text: string): string {

@@ -1,6 +1,9 @@
 import { randomInt } from "node:crypto";
+import { ServiceError } from "../errors.js";
 import type { Queue } from "../queues/queue.js";
+import { quote } from "../text.js";
 import { MICROS_PER_MS } from "../time.js";
+import { invalidRequest } from "./checks.js";
 import { attemptHistory, withAttempt } from "./history.js";
 import { backoffMs, isOutOfRetries, type RetrySettings } from "./retry.js";
 import { type Attempt, type History, NO_TOKEN, type Task, type TaskHead, type TaskProgress } from "./task.js";
@@ -43,8 +46,33 @@ export function formatToken(token: number): string {
   return BigInt(token).toString();
 }
 
-export function fitsToken(task: TaskProgress, token: string): boolean {
-  return task.token !== NO_TOKEN && formatToken(task.token) === token;
+/** Identifies a lease: either its token (a string) or, for an API that has no tokens, its `leaseStamp` (a number). */
+export type LeaseToken = string | number;
+
+export function checkTokenGiven(token: LeaseToken): void {
+  if (token === "") throw invalidRequest("lease_token must not be empty");
+}
+
+export function checkTokenFits(task: TaskHead, token: LeaseToken): void {
+  const latest = typeof token === "string" ? formatToken(task.token) : leaseStamp(task);
+  if (task.token !== NO_TOKEN && token === latest) return;
+  throw new ServiceError(
+    "TASK_LEASE_EXPIRED",
+    `${fieldOf(token)} is not that of the latest lease on task ${quote(task.name)}`,
+  );
+}
+
+/** Refuses a token unless it is that of the task's latest lease, and that lease has not ended. */
+export function checkLeaseRuns(task: TaskHead, token: LeaseToken, now: number): void {
+  checkTokenFits(task, token);
+  if (task.stage !== "leased" || task.due <= now) {
+    throw new ServiceError("TASK_LEASE_EXPIRED", `the lease on task ${quote(task.name)} has ended`);
+  }
+}
+
+/** Returns the name of the request field that carried the token, for use in error messages. */
+export function fieldOf(token: LeaseToken): string {
+  return typeof token === "string" ? "lease_token" : "schedule_time";
 }
 
 export function retryOf(task: TaskHead, queue: Queue): RetrySettings {

@@ -1,11 +1,11 @@
 import { ServiceError } from "../errors.js";
 import { LIMITS } from "../limits.js";
 import { type AddressRules, hasBody, headerBytes, pushRequest } from "../push/push-request.js";
+import { PRIORITY } from "../queues/flow-control.js";
 import type { Caller } from "../queues/principal.js";
-import { PRIORITY } from "../queues/priority.js";
 import { checkMode, type Queue } from "../queues/queue.js";
 import { quote } from "../text.js";
-import { checkRetry, checkTag, invalidRequest, pushOnlyRetryField } from "./checks.js";
+import { checkRetry, checkTag, checkText, invalidRequest, pushOnlyRetryField } from "./checks.js";
 import { retrySettings } from "./retry.js";
 import { NO_TOKEN, type PushRequest, type Task, urlOfRequest } from "./task.js";
 import { checkChosenName, generatedName } from "./task-name.js";
@@ -28,7 +28,8 @@ const TASK_OVERHEAD_BYTES = 64;
 /** Checks a spec against every limit and makes the task to store. */
 export function newTask(spec: TaskSpec, context: NewTaskContext): Task {
   const { queue, id, now } = context;
-  checkFieldsFitMode(spec, queue);
+  const pushField = pushOnlyField(spec);
+  if (pushField !== undefined) checkMode(queue, "push", pushField);
   if (spec.name !== "") checkChosenName(spec.name);
   checkTag(spec.tag);
   checkPriority(spec.priority);
@@ -73,13 +74,8 @@ export function sizeWithoutPayload(task: Pick<Task, "name" | "tag" | "dedupKey" 
 /** Checks the two fields that decide whether a task is a duplicate, and returns them. */
 export function checkedKey({ namespace, dedupKey }: TaskSpec): Pick<Task, "namespace" | "dedupKey"> {
   checkNamespace(namespace);
-  checkDedupKey(dedupKey);
+  checkText("dedup_key", dedupKey, LIMITS.dedupKeyBytes);
   return { namespace, dedupKey };
-}
-
-function checkFieldsFitMode(spec: TaskSpec, queue: NewTaskContext["queue"]): void {
-  const pushField = pushOnlyField(spec);
-  if (pushField !== undefined) checkMode(queue, "push", pushField);
 }
 
 function pushOnlyField(spec: TaskSpec): string | undefined {
@@ -98,14 +94,6 @@ function checkPriority(priority: number): void {
   if (!(priority >= lowest && priority <= highest)) {
     throw invalidRequest(`priority is ${priority}; it must be from ${lowest} to ${highest}`);
   }
-}
-
-function checkDedupKey(key: string): void {
-  const bytes = Buffer.byteLength(key);
-  if (bytes > LIMITS.dedupKeyBytes) {
-    throw invalidRequest(`dedup_key is ${bytes} bytes; the limit is ${LIMITS.dedupKeyBytes}`);
-  }
-  if (key.includes("\0")) throw invalidRequest("dedup_key must not contain a NUL character");
 }
 
 function checkNamespace(namespace: string): void {

@@ -11,12 +11,10 @@ interface Param {
 export type OnDuplicate = "keep" | "replace";
 
 /** A task as its producer gave it, not yet checked. Empty and `undefined` both mean "not given". */
-export interface TaskSpec {
+export interface TaskSpec extends Schedule {
   readonly name: string;
   readonly payload: Uint8Array;
   readonly params: readonly Param[];
-  readonly eta: number | undefined;
-  readonly countdownMs: number | undefined;
   readonly namespace: string;
   readonly retry: Partial<RetrySettings> | undefined;
   readonly tag: string;

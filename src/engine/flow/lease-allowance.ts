@@ -38,11 +38,6 @@ export class LeaseAllowance {
     return Math.min(this.#freeSlots, this.#bucket === undefined ? Infinity : wholeTokens(this.#bucket));
   }
 
-  /** The time until a task may be leased. It is `undefined` if a lease has to end first. */
-  get waitMs(): number | undefined {
-    return this.isFull ? undefined : this.tokenInMs;
-  }
-
   /** Whether a lease has to end before another may begin. */
   get isFull(): boolean {
     return this.#freeSlots === 0;

@@ -10,10 +10,10 @@ import type { TagLedger } from "../transaction/tag-ledger.js";
 
 // These functions decide which tasks go out next, for pull and push queues alike. They only read, and the ledger must
 // have been flushed. A caller passes the tasks that it takes to `Ledger.lease`, which moves their tags back in the
-// line.
+// rotation.
 
 /**
- * Just after a limit has been lowered, tags at the front of the line may turn out to be held by it. A search goes
+ * Just after a limit has been lowered, tags at the front of the rotation may turn out to be held by it. A search goes
  * through at most this many pages of them, and maintenance soon puts them right.
  */
 const STALE_TAGS = { pages: 4, perPage: 250 } as const;
@@ -26,7 +26,7 @@ export async function lockNextTasks(
 ): Promise<Task[]> {
   const tags = ledger.tagsOf(query.queue);
   if (tags === undefined) return tx.tasks.lockDue(query);
-  const candidates = query.tag === undefined ? await firstInLine(tags, query.limit) : await tags.get([query.tag]);
+  const candidates = query.tag === undefined ? await firstInRotation(tags, query.limit) : await tags.get([query.tag]);
   if (!tags.allowsLeases) return [];
   const ready = candidates.filter((tag) => canLease(tags, tag));
   const ids = inTurns(await nextOfEach(tx, query.queue, tags, ready, query.limit)).slice(0, query.limit);
@@ -72,13 +72,13 @@ export async function nextInOrder(
   return tags.map((tag, index) => tag.holder?.id ?? places[index]?.sort(byPosition)[0]?.id);
 }
 
-/** Decides by the tag's own state, because its place in the line may not yet follow a change of the settings. */
+/** Decides by the tag's own state, because its place in the rotation may not yet follow a change of the settings. */
 function canLease({ settings, now }: TagLedger, tag: Tag): boolean {
   const due = (settings.ordered ? tag.holder?.due : undefined) ?? tag.nextDue ?? Infinity;
   return due <= dueBy(tag, settings, now) && allowanceOf(tag, settings, now) > 0;
 }
 
-async function firstInLine(tags: TagLedger, count: number): Promise<Tag[]> {
+async function firstInRotation(tags: TagLedger, count: number): Promise<Tag[]> {
   const found: Tag[] = [];
   let after = FRONT_OF_LINE;
   for (let pages = 0; pages <= STALE_TAGS.pages && found.length < count; pages++) {

@@ -10,8 +10,8 @@ import { changeTasks, type Ledger, type LedgerContext } from "../transaction/led
 import { CLOCK_STEP_MS, type TagLedger } from "../transaction/tag-ledger.js";
 
 // A change of flow control applies to the tasks that are already there, however many they are. So the change only notes
-// what has to be done, and the work is done in short steps: a queue that has become fair or ordered has its tasks
-// counted into the tags' records, and after any other change each tag's place in the line is reviewed.
+// what has to be done, and this backfill is done in short steps: a queue that has become fair or ordered has its tasks
+// counted into the tags' records, and after any other change each tag's place in the rotation is reviewed.
 
 /** A step is shorter than in other maintenance, because on PostgreSQL the queue's calls wait for each one. */
 const ROWS_PER_STEP = 200;
@@ -23,7 +23,7 @@ const ROWS_PER_STEP = 200;
 const STEPS_BEFORE_RESPONSE = { small: 18, large: 3 } as const;
 const SMALL_QUEUE_TASKS = 3000;
 
-/** Notes the work that new settings need. The transaction must have locked the queue, unless it is new. */
+/** Notes the backfill that new settings need. The transaction must have locked the queue, unless it is new. */
 export async function planTagBackfill(
   tx: Transaction,
   queue: CountedQueue | undefined,
@@ -54,12 +54,12 @@ async function putBackSetAside(tx: Transaction, queue: Queue): Promise<boolean> 
   return tasks.length > 0;
 }
 
-/** Does the first steps of the work. The change itself is committed, so a failure is left to maintenance. */
+/** Does the first steps of the backfill. The change itself is committed, so a failure is left to maintenance. */
 export async function beginTagBackfill(context: LedgerContext): Promise<void> {
   try {
     let isSmall = true;
     for (let steps = 0; steps < STEPS_BEFORE_RESPONSE[isSmall ? "small" : "large"]; steps++) {
-      const sizes = await stepEachQueue(context);
+      const sizes = await stepTagBackfill(context);
       if (sizes.length === 0) return;
       isSmall = sizes.some((tasks) => tasks <= SMALL_QUEUE_TASKS);
     }
@@ -68,13 +68,8 @@ export async function beginTagBackfill(context: LedgerContext): Promise<void> {
   }
 }
 
-/** Does one step for each queue that has work. Returns true if there may be more to do. */
-export async function stepTagBackfill(context: LedgerContext): Promise<boolean> {
-  return (await stepEachQueue(context)).length > 0;
-}
-
-/** Returns the number of tasks in each queue that had work. */
-async function stepEachQueue(context: LedgerContext): Promise<number[]> {
+/** Does one step of each backfill that is pending, and returns the number of tasks in each of those queues. */
+export async function stepTagBackfill(context: LedgerContext): Promise<number[]> {
   const sizes: number[] = [];
   for (const name of await context.store.read((tx) => tx.queues.withTagBackfill(tx.now + CLOCK_STEP_MS))) {
     sizes.push(await changeTasks(context, (tx, ledger) => stepQueue(tx, ledger, name)));

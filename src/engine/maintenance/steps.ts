@@ -9,7 +9,8 @@ import { changeTasks } from "../transaction/ledger.js";
 export const ROWS_PER_STEP = 500;
 
 /** Says which tasks a scan looks for, and what becomes of them. */
-export interface Correction {
+interface Correction {
+  queues(): Promise<readonly string[]>;
   /** The stages to search, in this order. */
   readonly stages: readonly ("waiting" | "leased")[];
   lockQueue(tx: Transaction, name: string): Promise<Queue | undefined>;
@@ -26,19 +27,27 @@ export class TaskScan {
   readonly #correction: Correction;
   /** The searches that remain, each with the position that it has reached. The last runs first. */
   #searches: { readonly name: string; readonly stage: "waiting" | "leased"; after?: Position }[] = [];
+  #restarts = 0;
+  #restartsSeen = 0;
 
   constructor(context: Context, correction: Correction) {
     this.#context = context;
     this.#correction = correction;
   }
 
-  restart(queues: readonly string[]): void {
-    this.#searches = queues.flatMap((name) => this.#correction.stages.map((stage) => ({ name, stage }))).reverse();
+  /** Makes the next step start a search from the beginning. */
+  restart(): void {
+    this.#restarts++;
   }
 
   /** Returns true if there may be more to do. */
   async step(): Promise<boolean> {
-    const { lockQueue, range, applies, corrected } = this.#correction;
+    const { queues, stages, lockQueue, range, applies, corrected } = this.#correction;
+    const restarts = this.#restarts;
+    if (restarts > this.#restartsSeen) {
+      this.#searches = (await queues()).flatMap((name) => stages.map((stage) => ({ name, stage }))).reverse();
+      this.#restartsSeen = restarts;
+    }
     const search = this.#searches.at(-1);
     if (search === undefined) return false;
     search.after = await changeTasks(this.#context, async (tx, ledger) => {

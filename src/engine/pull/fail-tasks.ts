@@ -2,13 +2,12 @@ import type { Result } from "../../core/errors.js";
 import { checkMode } from "../../core/queues/queue.js";
 import { checkBatchSize, invalidRequest } from "../../core/tasks/checks.js";
 import { outcomeOfError } from "../../core/tasks/history.js";
-import { afterWorkerFailure } from "../../core/tasks/lease.js";
+import { afterWorkerFailure, checkLeaseRuns, checkTokenGiven } from "../../core/tasks/lease.js";
 import { stateOfTask, type TaskState } from "../../core/tasks/task.js";
 import type { Context } from "../context.js";
 import type { TaskKey } from "../transaction/lookup.js";
 import { truncateErrorWhenDiskIsLow } from "../transaction/room.js";
 import { commitTaskUpdates } from "../transaction/update-tasks.js";
-import { checkLeaseRuns, checkTokenGiven } from "./lease-token.js";
 
 /** A worker's report that its attempt at a task has failed. */
 export interface FailureReport extends TaskKey {

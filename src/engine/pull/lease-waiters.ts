@@ -2,7 +2,7 @@ import { type Result, ServiceError, serverStopping, succeeded } from "../../core
 import { firstWithin, LIMITS } from "../../core/limits.js";
 import type { Background, Loop } from "../../core/runtime/background.js";
 import type { CancelSignal } from "../../core/runtime/cancellation.js";
-import type { Clock, Stopwatch } from "../../core/runtime/clock.js";
+import type { Stopwatch } from "../../core/runtime/clock.js";
 import {
   checkAtLeast,
   checkBatchSize,
@@ -73,15 +73,13 @@ interface WaitQueue {
  */
 export class LeaseWaiters {
   readonly #context: Context;
-  readonly #clock: Clock;
   readonly #background: Background;
   readonly #waitQueues = new Map<string, WaitQueue>();
   #longPolls = 0;
   #stopping = false;
 
-  constructor(context: Context, clock: Clock, background: Background) {
+  constructor(context: Context, background: Background) {
     this.#context = context;
-    this.#clock = clock;
     this.#background = background;
     context.store.onWakeup(({ queue, inMs }) => this.#waitQueues.get(queue)?.loop.wake(inMs));
   }
@@ -136,7 +134,8 @@ export class LeaseWaiters {
         waiter.wantsTasks = false;
         if (!hasPendingDeletions(waiter)) waiter.respond([]);
       };
-      const cancelTimer = isLongPoll ? this.#clock.after(request.waitMs, () => endWait(waitQueue, waiter)) : undefined;
+      const { clock } = this.#context;
+      const cancelTimer = isLongPoll ? clock.after(request.waitMs, () => endWait(waitQueue, waiter)) : undefined;
       if (isLongPoll) this.#longPolls++;
       signal.addEventListener("abort", onAbort);
       waitQueue.waiters.add(waiter);

@@ -2,12 +2,19 @@ import type { Result } from "../../core/errors.js";
 import { LIMITS } from "../../core/limits.js";
 import { checkMode } from "../../core/queues/queue.js";
 import { checkBatchSize, checkDuration, invalidRequest } from "../../core/tasks/checks.js";
-import { afterLease, heldUntil, releasedUnused, started } from "../../core/tasks/lease.js";
+import {
+  afterLease,
+  checkLeaseRuns,
+  checkTokenGiven,
+  heldUntil,
+  type LeaseToken,
+  releasedUnused,
+  started,
+} from "../../core/tasks/lease.js";
 import type { TaskHead } from "../../core/tasks/task.js";
 import type { Context } from "../context.js";
 import type { TaskKey } from "../transaction/lookup.js";
 import { commitTaskUpdates } from "../transaction/update-tasks.js";
-import { checkLeaseRuns, checkTokenGiven, type LeaseToken } from "./lease-token.js";
 
 // These operations let a worker extend or release the lease on a task that it holds.
 

@@ -1,12 +1,12 @@
 import { isDeepStrictEqual } from "node:util";
 import { type CronJob, nextRun } from "../../core/cron/job.js";
-import { nameJobs } from "../../core/cron/job-names.js";
 import {
   afterFailedRun,
   afterRun,
   askedToRun,
   CRON_QUEUE,
   type JobTask,
+  nameJobs,
   newJobTask,
   withCorrectPlan,
   withJob,
@@ -67,27 +67,26 @@ export function applyCronJobs(context: Context, jobs: readonly CronJob[]): Promi
 
 /** Plans again the next run of each job that was last planned while the clock was far ahead. */
 export function rescheduleCronJobs(context: Context): Promise<void> {
-  return changeJobs(context, async (tx, ledger) => {
-    const queue = await cronQueue(tx);
-    if (queue === undefined) return;
-    for (const { name, history, createdAt } of (await storedJobs(tx, queue)).values()) {
-      if ((history?.last.ended ?? createdAt) <= tx.now + CLOCK_CORRECTION_MS) continue;
-      const task = await lockJob(tx, queue, name);
-      if (task === undefined) continue;
-      const eta = Math.min(task.eta, nextRun(task.request.job, tx.now));
-      await save(ledger, queue, task, { ...task, eta, due: task.stage === "waiting" ? eta : task.due });
-    }
+  return planAgain(context, (task, now) => {
+    if ((task.history?.last.ended ?? task.createdAt) <= now + CLOCK_CORRECTION_MS) return task;
+    const eta = Math.min(task.eta, nextRun(task.request.job, now));
+    return { ...task, eta, due: task.stage === "waiting" ? eta : task.due };
   });
 }
 
 /** Plans again each stored job whose next run is at a time that its schedule does not have. */
 export function correctCronPlans(context: Context): Promise<void> {
+  return planAgain(context, withCorrectPlan);
+}
+
+/** `plan` returns the very task that it was given if that needs no change. */
+function planAgain(context: Context, plan: (task: JobTask, now: number) => JobTask): Promise<void> {
   return changeJobs(context, async (tx, ledger) => {
     const queue = await cronQueue(tx);
     if (queue === undefined) return;
     for (const [name, stored] of await storedJobs(tx, queue)) {
-      const task = withCorrectPlan(stored) === stored ? undefined : await lockJob(tx, queue, name);
-      if (task !== undefined) await save(ledger, queue, task, withCorrectPlan(task));
+      const task = plan(stored, tx.now) === stored ? undefined : await lockJob(tx, queue, name);
+      if (task !== undefined) await save(ledger, queue, task, plan(task, tx.now));
     }
   });
 }

@@ -5,6 +5,7 @@ import { backToWaiting, heldUntil, leasedToDispatcher, type RetryAdvice } from "
 import {
   freshProgress,
   isHttpTask,
+  isPostponed,
   NO_TOKEN,
   type Task,
   type TaskHead,
@@ -18,6 +19,7 @@ import { limitOnRun } from "../flow/holding-limits.js";
 import { LeaseAllowance } from "../flow/lease-allowance.js";
 import { lockNextTasks, nextTaskTime } from "../flow/next-tasks.js";
 import { endExpiredLeases, LEASES_PER_STEP } from "../maintenance/expiry.js";
+import { TaskScan } from "../maintenance/steps.js";
 import { CONTENDED_MS } from "../pull/lease-due-tasks.js";
 import type { QueuedTask } from "../tasks/admission.js";
 import { readCurrent } from "../tasks/inspect.js";
@@ -36,7 +38,7 @@ export const DISPATCH_LEASE_MS = 15 * SECOND;
 export const TASKS_PER_LEASE = 250;
 
 /** The longest time by which a task that has no address is postponed. */
-export const LONGEST_ADDRESS_RECHECK_MS = 5 * MINUTE;
+const LONGEST_ADDRESS_RECHECK_MS = 5 * MINUTE;
 
 /** Describes how much more work the dispatcher can accept for one queue. */
 export interface Capacity {
@@ -142,10 +144,10 @@ export function leasePushTasks(context: Context, queueName: string, capacity: Ca
   });
 }
 
-function leaseToDispatcher<Result>(
+function leaseToDispatcher<T>(
   context: Context,
-  work: (tx: Transaction, ledger: Ledger, age: Stopwatch) => Promise<Result>,
-): Promise<Result> {
+  work: (tx: Transaction, ledger: Ledger, age: Stopwatch) => Promise<T>,
+): Promise<T> {
   return leaseInTime(context, { work, shortestLeaseMs: () => DISPATCH_LEASE_MS });
 }
 
@@ -222,6 +224,19 @@ function allowanceOf(queue: CountedQueue, leased: number, now: number, capacity:
  */
 function addressRecheckMs(queue: CountedQueue): number {
   return Math.min(Math.max(3 * SECOND, 2 * queue.counts.tasks), LONGEST_ADDRESS_RECHECK_MS);
+}
+
+/** Returns a scan that makes postponed tasks due again if they have gained an address. New routes must restart it. */
+export function postponedTasksScan(context: Context, blockedReason: Capacity["blockedReason"]): TaskScan {
+  return new TaskScan(context, {
+    queues: () => pushQueuesWithTasks(context),
+    stages: ["waiting"],
+    // The lock waits for a lease transaction that is still postponing tasks under the previous routes.
+    lockQueue: (tx, name) => tx.queues.lockForDispatch(name),
+    range: (now) => ({ from: now, to: now + LONGEST_ADDRESS_RECHECK_MS }),
+    applies: (queue, task) => isPostponed(task) && blockedReason(queue, task) === undefined,
+    corrected: (task) => (isPostponed(task) ? backToWaiting(task) : undefined),
+  });
 }
 
 /**

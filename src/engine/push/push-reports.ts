@@ -24,7 +24,7 @@ export async function recordDispatches(
 
 async function recordTasks(context: Context, reports: readonly DispatchReport[]): Promise<DispatchReport[]> {
   const fitOutcome = truncateErrorWhenDiskIsLow(context.store, reports.length);
-  const outcomes = await commitTaskUpdates(context, reports, {
+  const results = await commitTaskUpdates(context, reports, {
     apply({ queue, task, now, update, remove }, { token, progress }) {
       if (task.token !== token) return false;
       if (progress.kind === "delivered") remove();
@@ -39,8 +39,8 @@ async function recordTasks(context: Context, reports: readonly DispatchReport[])
     },
   });
   // If the batch was stored in parts and one of them failed, the dispatcher has to report again.
-  for (const outcome of outcomes) {
-    if (outcome instanceof ServiceError && !["UNKNOWN_TASK", "UNKNOWN_QUEUE"].includes(outcome.reason)) throw outcome;
+  for (const result of results) {
+    if (result instanceof ServiceError && !["UNKNOWN_TASK", "UNKNOWN_QUEUE"].includes(result.reason)) throw result;
   }
   const { metrics } = context;
   for (const { queue, progress } of reports) {
@@ -48,5 +48,5 @@ async function recordTasks(context: Context, reports: readonly DispatchReport[])
     if (progress.kind === "failed")
       metrics.countPush(queue, progress.status ? "rejected" : "unanswered", progress.tookMs);
   }
-  return reports.filter((_, index) => outcomes[index] === true);
+  return reports.filter((_, index) => results[index] === true);
 }

@@ -7,12 +7,13 @@ import { checkedKey, newTask } from "../../core/tasks/new-task.js";
 import type { Task, TaskHead } from "../../core/tasks/task.js";
 import { isGeneratedName, isTaskName } from "../../core/tasks/task-name.js";
 import type { TaskSpec } from "../../core/tasks/task-spec.js";
+import { quote } from "../../core/text.js";
+import { describeDuration } from "../../core/time.js";
 import type { Transaction } from "../../store/store.js";
+import type { KeyRef, TaskRef } from "../../store/task-table.js";
 import type { SendRights } from "../queues/send-rights.js";
 import type { Ledger, LedgerContext } from "../transaction/ledger.js";
 import { StorageQuota } from "../transaction/room.js";
-import { DedupKeyIndex } from "./dedup-key-index.js";
-import { NameCheck } from "./name-check.js";
 
 export interface EnqueueRequest {
   readonly queue: string;
@@ -62,12 +63,14 @@ export async function admissionOf(
   const nameRefs = mapResults(named, ({ queue, spec }) => ({ queue: queueNamed(queue), name: spec.name }));
   const keyed = requests.filter(({ spec }) => spec.dedupKey !== "");
   const keyRefs = mapResults(keyed, ({ queue, spec }) => ({ queue: queueNamed(queue), ...checkedKey(spec) }));
+  // If a task may be replaced, the tasks that hold the keys are locked, so that none goes out meanwhile.
   const mayReplace = keyed.some(({ spec }) => spec.onDuplicate === "replace");
-  const [, keys, account, names] = await Promise.all([
+  // `admit` adds to the two maps, because an earlier item of the batch may have taken a key or a name.
+  const [, holders, account, nameUses] = await Promise.all([
     lockForNewPriorities(tx, requests, queueNamed),
-    DedupKeyIndex.of(tx, keyRefs.filter(succeeded), mayReplace),
+    readIntoMap(keyRefs.filter(succeeded), dedupEntry, (refs) => tx.tasks.findByKeys(refs, mayReplace)),
     tx.account.reserve(idCount),
-    NameCheck.of(tx, nameRefs.filter(succeeded), policy.taskTombstoneMs),
+    readIntoMap(nameRefs.filter(succeeded), nameEntry, (refs) => tx.names.find(refs)),
   ]);
   const needsRights = ({ queue, sender }: EnqueueRequest): boolean =>
     !sender?.admin && queueNamed(queue).settings.mode === "push";
@@ -76,6 +79,11 @@ export async function admissionOf(
   const room = new StorageQuota(account);
   let admittedBytes = 0;
 
+  /** `endedAt` is `null` for a live task. `Infinity` gives a tombstone that lasts for the rest of the batch. */
+  function useName(queue: Queue, { name }: TaskHead, endedAt: number | null): void {
+    if (!isGeneratedName(name)) nameUses.set(nameEntry({ queue, name }), { endedAt });
+  }
+
   function admit({ queue: queueName, spec, pullField, sender }: EnqueueRequest, id: number): EnqueuedTask {
     const { now } = tx;
     const queue = queueNamed(queueName);
@@ -83,24 +91,56 @@ export async function admissionOf(
     const task = newTask(spec, { queue, id, now, etaHorizonMs, appHostname, urlGuard, sender });
     const refusal = task.request && sendRights.refusal(queue, sendRights.sentRequest(queue, task.request));
     if (refusal) throw new ServiceError("PERMISSION_DENIED", refusal);
-    names.checkFree(queue, task, now);
-    const holder = keys.holderOf(queue, task);
+    const { name, namespace, dedupKey } = task;
+    const nameUse = spec.name === "" ? undefined : nameUses.get(nameEntry({ queue, name }));
+    if (nameUse !== undefined) checkNameFree({ queue, task }, nameUse.endedAt, now, policy);
+    const key = dedupKey === "" ? undefined : dedupEntry({ queue, namespace, dedupKey });
+    const holder = key === undefined ? undefined : holders.get(key);
     if (holder !== undefined && spec.onDuplicate !== "replace") {
-      names.end(queue, task);
+      useName(queue, task, Infinity);
       return { queue, task, duplicate: { task: holder, isKept: true } };
     }
     const diskShortage = store.diskShortage(admittedBytes + task.size);
     if (diskShortage !== undefined) throw new ServiceError("DISK_FULL", diskShortage);
     room.take(task.size, holder?.size);
     admittedBytes += task.size;
-    names.take(queue, task);
-    keys.take(queue, task);
+    useName(queue, task, null);
+    if (key !== undefined) holders.set(key, task);
     if (holder === undefined) return { queue, task };
-    names.end(queue, holder);
+    useName(queue, holder, Infinity);
     return { queue, task, duplicate: { task: holder, isKept: false } };
   }
 
   return { firstTaskId: account.nextTaskId, admit };
+}
+
+async function readIntoMap<Ref, Found>(
+  refs: readonly Ref[],
+  entryOf: (ref: Ref) => string,
+  read: (refs: readonly Ref[]) => Promise<Found[]>,
+): Promise<Map<string, Found | undefined>> {
+  const found = refs.length === 0 ? [] : await read(refs);
+  return new Map(refs.map((ref, index) => [entryOf(ref), found[index]]));
+}
+
+/** A namespace cannot contain a slash, so no two refs give the same text. */
+function dedupEntry({ queue, namespace, dedupKey }: KeyRef): string {
+  return `${queue.id}/${namespace}/${dedupKey}`;
+}
+
+function nameEntry({ queue, name }: TaskRef): string {
+  return `${queue.id}/${name}`;
+}
+
+function checkNameFree({ queue, task }: QueuedTask, endedAt: number | null, now: number, policy: Policy): void {
+  const name = `name ${quote(task.name)}`;
+  if (endedAt === null) {
+    throw new ServiceError("TASK_ALREADY_EXISTS", `${name} belongs to a task in queue ${quote(queue.name)}`);
+  }
+  if (now < endedAt + policy.taskTombstoneMs) {
+    const duration = describeDuration(policy.taskTombstoneMs);
+    throw new ServiceError("TOMBSTONED_TASK", `${name} belonged to a task that ended within ${duration}`);
+  }
 }
 
 /** A new priority is stored in its queue's row, which must be locked before any dedup key, task or total. */

@@ -1,8 +1,8 @@
 import type { Result } from "../../core/errors.js";
 import { checkMode } from "../../core/queues/queue.js";
 import { checkBatchSize } from "../../core/tasks/checks.js";
+import { checkTokenFits, checkTokenGiven, fieldOf, type LeaseToken } from "../../core/tasks/lease.js";
 import type { Transaction } from "../../store/store.js";
-import { checkTokenFits, checkTokenGiven, fieldOf, type LeaseToken } from "../pull/lease-token.js";
 import type { Ledger, LedgerContext } from "../transaction/ledger.js";
 import { type TaskKey, unknownTask } from "../transaction/lookup.js";
 import { updateTasks } from "../transaction/update-tasks.js";

@@ -2,7 +2,7 @@ import { mapResults, type Result, skipped, succeeded, toResult } from "../../cor
 import { checkBatchSize } from "../../core/tasks/checks.js";
 import type { RequestRecord } from "../../store/store.js";
 import { lockQueuesShared } from "../transaction/lookup.js";
-import { type BatchHandler, WriteBatcher, type WriteCall } from "../transaction/write-batcher.js";
+import { WriteBatcher, type WriteCall } from "../transaction/write-batcher.js";
 import { type AdmissionContext, admissionOf, type EnqueuedTask, type EnqueueRequest, record } from "./admission.js";
 import { type Receipt, type RequestIdentity, RequestRecords, receiptsOf } from "./request-ids.js";
 
@@ -12,7 +12,7 @@ interface EnqueueCall extends WriteCall<Result<EnqueueRequest>> {
   readonly identity?: RequestIdentity;
 }
 
-/** The outcome of each item, or the record of the call that this one repeats. */
+/** The result of each item, or the record of the call that this one repeats. */
 type CallResult = Result<EnqueuedTask>[] | RequestRecord;
 
 export type EnqueueBatcher = WriteBatcher<EnqueueCall, CallResult>;
@@ -47,11 +47,7 @@ export async function enqueueOnce(
 }
 
 export function createEnqueueBatcher(context: AdmissionContext): EnqueueBatcher {
-  return new WriteBatcher(context, enqueueHandler(context));
-}
-
-function enqueueHandler(context: AdmissionContext): BatchHandler<EnqueueCall, CallResult> {
-  return async (tx, ledger, calls) => {
+  return new WriteBatcher(context, async (tx, ledger, calls) => {
     const allItems = ([] as Result<EnqueueRequest>[]).concat(...calls.map(({ items }) => items));
     const requests = allItems.filter(succeeded);
     const queueNamed = await lockQueuesShared(tx, requests);
@@ -75,24 +71,24 @@ function enqueueHandler(context: AdmissionContext): BatchHandler<EnqueueCall, Ca
         succeeded(item) ? toResult(() => admission.admit(item, firstTaskId + index)) : item,
       );
       const skip = isAllOrNothing && !admitted.every(succeeded) ? skipped() : undefined;
-      const outcomes = skip ? mapResults<EnqueuedTask, EnqueuedTask>(admitted, () => skip) : admitted;
-      accepted.push(...outcomes.filter(succeeded));
-      const hasTasks = outcomes.some(succeeded);
+      const itemResults = skip ? mapResults<EnqueuedTask, EnqueuedTask>(admitted, () => skip) : admitted;
+      accepted.push(...itemResults.filter(succeeded));
+      const hasTasks = itemResults.some(succeeded);
       // Calls that a full disk refuses are not remembered either, since their records would use up its reserve.
-      const isRefused = skip !== undefined || (!hasTasks && outcomes.some(isDiskFull));
+      const isRefused = skip !== undefined || (!hasTasks && itemResults.some(isDiskFull));
       if (identity && (!isRefused || identity.isRepeat)) {
         // Ids that no task took may be set aside again, so they say nothing about the order of calls.
-        records.add(identity, mapResults(outcomes, receiptOf), hasTasks ? firstTaskId : 0, tx.now);
+        records.add(identity, mapResults(itemResults, receiptOf), hasTasks ? firstTaskId : 0, tx.now);
       }
-      return outcomes;
+      return itemResults;
     });
     record(ledger, accepted);
     return results;
-  };
+  });
 }
 
-function isDiskFull(outcome: Result<EnqueuedTask>): boolean {
-  return !succeeded(outcome) && outcome.reason === "DISK_FULL";
+function isDiskFull(result: Result<EnqueuedTask>): boolean {
+  return !succeeded(result) && result.reason === "DISK_FULL";
 }
 
 function receiptOf({ task, duplicate }: EnqueuedTask): Receipt {

@@ -1,10 +1,14 @@
 import { ServiceError } from "../../core/errors.js";
+import { LIMITS } from "../../core/limits.js";
 import type { CountedQueue } from "../../core/queues/queue.js";
+import { limitOnTag, type Tag } from "../../core/queues/tag.js";
+import { invalidRequest } from "../../core/tasks/checks.js";
 import type { Task, TaskSummary } from "../../core/tasks/task.js";
 import { checkTaskName } from "../../core/tasks/task-name.js";
 import { type Account, type QueueActivity, STARTS_WITH_READ, type Transaction } from "../../store/store.js";
 import type { Context } from "../context.js";
 import { limitsOnTasks } from "../flow/holding-limits.js";
+import { LeaseAllowance } from "../flow/lease-allowance.js";
 import { findQueue, type TaskKey, unknownTask } from "../transaction/lookup.js";
 
 export interface QueueReport extends QueueActivity {
@@ -62,5 +66,29 @@ export function getTask(context: Context, key: TaskKey): Promise<TaskReport<Task
     if (task === undefined) throw unknownTask(key);
     const [limit] = await limitsOnTasks(tx, queue, [task]);
     return { queue, task, now: tx.now, limit };
+  });
+}
+
+const DEFAULT_TAGS = 10;
+
+export interface TagsReport {
+  /** Each tag has the limit that holds its waiting tasks, if any does. */
+  readonly tags: readonly { readonly tag: Tag; readonly limit: string | undefined }[];
+  readonly isCounting: boolean;
+}
+
+/** Returns the tags of a fair queue that have the most tasks. A `count` of 0 selects the default. */
+export function listTags(context: Context, queueName: string, count: number): Promise<TagsReport> {
+  if (count < 0 || count > LIMITS.batchItems) throw invalidRequest(`limit must be between 1 and ${LIMITS.batchItems}`);
+  return readCurrent(context, queueName, async (tx) => {
+    const queue = await findQueue(tx, queueName);
+    const settings = queue.settings.flowControl;
+    if (!settings?.fair) return { tags: [], isCounting: false };
+    const onQueue = new LeaseAllowance(queue, queue.counts.leased, tx.now).limit;
+    const tags = (await tx.tags.largest(queue, count || DEFAULT_TAGS)).map((tag) => ({
+      tag,
+      limit: tag.tasks > tag.leased ? (limitOnTag(tag, settings, tx.now) ?? onQueue) : undefined,
+    }));
+    return { tags, isCounting: queue.tagRotation.pending?.backfillCursor !== undefined };
   });
 }

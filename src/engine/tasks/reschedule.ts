@@ -1,11 +1,10 @@
 import { only, ServiceError } from "../../core/errors.js";
 import { checkMode } from "../../core/queues/queue.js";
-import { newToken, releasedUnused, waitingUntil } from "../../core/tasks/lease.js";
+import { checkLeaseRuns, checkTokenGiven, newToken, releasedUnused, waitingUntil } from "../../core/tasks/lease.js";
 import type { TaskHead } from "../../core/tasks/task.js";
 import { etaOf, type Schedule } from "../../core/tasks/task-spec.js";
 import { quote } from "../../core/text.js";
 import type { Context } from "../context.js";
-import { checkLeaseRuns, checkTokenGiven } from "../pull/lease-token.js";
 import type { TaskKey } from "../transaction/lookup.js";
 import { commitTaskUpdates } from "../transaction/update-tasks.js";
 
@@ -19,7 +18,7 @@ export async function rescheduleTask(context: Context, request: RescheduleReques
   const { token } = request;
   // A task whose lease has run out is waiting again, even if maintenance has not yet noticed.
   if (token === undefined) await context.expiry.endAll(request.queue);
-  const outcomes = await commitTaskUpdates(context, [request], {
+  const results = await commitTaskUpdates(context, [request], {
     check(_request, queue) {
       if (token === undefined) return;
       checkTokenGiven(token);
@@ -34,7 +33,7 @@ export async function rescheduleTask(context: Context, request: RescheduleReques
       return eta;
     },
   });
-  return only(outcomes);
+  return only(results);
 }
 
 function checkWaiting({ name, stage }: TaskHead): void {

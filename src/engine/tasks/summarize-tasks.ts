@@ -1,6 +1,6 @@
 import type { CountedQueue, Queue } from "../../core/queues/queue.js";
 import { checkTag } from "../../core/tasks/checks.js";
-import { type ErrorGroup, groupErrors } from "../../core/tasks/error-groups.js";
+import { type ErrorGroup, groupErrors } from "../../core/tasks/history.js";
 import type { TaskState } from "../../core/tasks/task.js";
 import type { Transaction } from "../../store/store.js";
 import type { Context } from "../context.js";

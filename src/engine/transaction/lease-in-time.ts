@@ -9,11 +9,11 @@ const MOST_RUNS = 3;
 /** A transaction that took less than this has not waited for anything, so another run would be no quicker. */
 const SHORTEST_WAIT_MS = 100;
 
-interface Leasing<Result> extends TransactionOptions {
+interface Leasing<T> extends TransactionOptions {
   /** `age` gives the most time that can have passed since the leases began. It stays valid after the commit. */
-  work(tx: Transaction, ledger: Ledger, age: Stopwatch): Promise<Result>;
+  work(tx: Transaction, ledger: Ledger, age: Stopwatch): Promise<T>;
   /** Returns the length of the shortest lease that the work has granted, or `Infinity` if it has granted none. */
-  shortestLeaseMs(result: Result): number;
+  shortestLeaseMs(result: T): number;
 }
 
 class TooLate extends Error {}
@@ -23,10 +23,10 @@ class TooLate extends Error {}
  * lock. If half of a lease has gone by the end of the work, the transaction is rolled back and runs again, so its
  * tasks lose no attempt and its queue no token.
  */
-export async function leaseInTime<Result>(context: Context, leasing: Leasing<Result>): Promise<Result> {
+export async function leaseInTime<T>(context: Context, leasing: Leasing<T>): Promise<T> {
   for (let runs = 1; ; runs++) {
     const sinceCall = startStopwatch(context.clock);
-    const work = async (tx: Transaction, ledger: Ledger): Promise<Result> => {
+    const work = async (tx: Transaction, ledger: Ledger): Promise<T> => {
       // A transaction that starts with a read gets its time only now, so its wait for a turn does not age the leases.
       const age = leasing.startsWithRead ? startStopwatch(context.clock) : sinceCall;
       const result = await leasing.work(tx, ledger, age);

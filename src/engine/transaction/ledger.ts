@@ -1,4 +1,4 @@
-import { withPriority } from "../../core/queues/priority.js";
+import { withPriority } from "../../core/queues/flow-control.js";
 import { type CountedQueue, NO_COUNTS, type Queue, type QueueCounts } from "../../core/queues/queue.js";
 import { isRunningAlone } from "../../core/tasks/lease.js";
 import type { Task, TaskHead } from "../../core/tasks/task.js";
@@ -31,9 +31,9 @@ interface QueueEntry {
  */
 export class Ledger {
   /** The tasks that have failed for good in this transaction. */
-  readonly failed: { readonly queue: Queue; readonly task: TaskHead }[] = [];
+  readonly #failed: [queue: string, task: TaskHead][] = [];
   /** The tasks whose leases ran out although they were run alone. */
-  readonly expiredAlone: Ledger["failed"] = [];
+  readonly #expiredAlone: [queue: string, task: TaskHead][] = [];
   /** Work that updates many tasks asks this how many it may. */
   readonly room: DiskWriteBudget;
   readonly #tx: Transaction;
@@ -105,7 +105,7 @@ export class Ledger {
     const entry = this.#count(queue, after, +1);
     // A task's history gains an attempt exactly when an attempt fails, whichever operation ended it.
     if (after.history !== null && after.history.last !== before.history?.last) entry.by.errors++;
-    if (after.stage === "failed" && before.stage !== "failed") this.failed.push({ queue, task: after });
+    if (after.stage === "failed" && before.stage !== "failed") this.#failed.push([queue.name, after]);
     return entry;
   }
 
@@ -113,7 +113,7 @@ export class Ledger {
   expire(queue: Queue, before: TaskHead, after: TaskHead): void {
     this.update(queue, before, after);
     this.#entryOf(queue).expired++;
-    if (isRunningAlone(before, queue)) this.expiredAlone.push({ queue, task: after });
+    if (isRunningAlone(before, queue)) this.#expiredAlone.push([queue.name, after]);
   }
 
   /** Removes a task. If the client chose the task's name, the name gets a tombstone that starts at `endedAt`. */
@@ -215,11 +215,13 @@ export class Ledger {
     }
   }
 
-  /** Adds this ledger's changes to the metrics. Call it only after the transaction has committed. */
-  reportTo(metrics: Metrics): void {
+  /** Adds this ledger's changes to the metrics and the log. Call it only after the transaction has committed. */
+  reportTo({ metrics, failureLog }: LedgerContext): void {
     for (const { queue, by, enqueued, expired } of this.#entries.values()) {
       metrics.countTasks(queue.name, { enqueued, completed: by.done, expired, failedAttempts: by.errors });
     }
+    for (const [queue, task] of this.#expiredAlone) failureLog.expiredAlone(queue, task);
+    for (const [queue, task] of this.#failed) failureLog.taskFailed(queue, task);
   }
 
   #entryOf(queue: Queue): QueueEntry {
@@ -260,18 +262,16 @@ export interface LedgerContext {
 
 /** Runs `work` in a write transaction with a new ledger, and tells the metrics and the log after the commit. */
 export async function changeTasks<T>(
-  { store, metrics, failureLog }: LedgerContext,
+  context: LedgerContext,
   work: (tx: Transaction, ledger: Ledger) => Promise<T>,
   options?: TransactionOptions,
 ): Promise<T> {
-  const committed = await store.write(async (tx) => {
-    const ledger = new Ledger(tx, store);
+  const committed = await context.store.write(async (tx) => {
+    const ledger = new Ledger(tx, context.store);
     const result = await work(tx, ledger);
     await ledger.close();
     return { ledger, result };
   }, options);
-  committed.ledger.reportTo(metrics);
-  for (const { queue, task } of committed.ledger.expiredAlone) failureLog.expiredAlone(queue.name, task);
-  for (const { queue, task } of committed.ledger.failed) failureLog.taskFailed(queue.name, task);
+  committed.ledger.reportTo(context);
   return committed.result;
 }

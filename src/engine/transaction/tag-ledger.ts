@@ -27,7 +27,7 @@ interface RecordedChange extends TaskChange {
   readonly kind: "change" | "turn" | "found";
 }
 
-/** A tag whose tasks have changed, and whose new place in the line has yet to be worked out. */
+/** A tag whose tasks have changed, and whose new place in the rotation has yet to be worked out. */
 interface Draft {
   tag: Tag;
   turns: number;
@@ -40,45 +40,41 @@ interface Draft {
  * Keeps the tags of one fair queue in step with its tasks, for one transaction. It is also the way to read them.
  *
  * The `Ledger` records each change here at once. When it flushes, it calls `beforeTasksAreWritten`, which applies the
- * changes to the tags' records, and `afterTasksAreWritten`, which gives each of those tags its place in the line. Only
- * one transaction uses the queue at a time, so a record that has been read stays true.
+ * changes to the tags' records, and `afterTasksAreWritten`, which gives each of those tags its place in the rotation.
+ * Only one transaction uses the queue at a time, so a record that has been read stays true.
  */
 export class TagLedger {
   readonly settings: FlowControl;
   readonly #tx: Transaction;
-  readonly #name: string;
-  readonly #generation: Generation;
-  readonly #isPush: boolean;
+  readonly #queue: Queue;
   readonly #tags = new Map<string, Tag>();
-  /** The drafts are in the order in which their tags go to the back of the line. */
+  /** The drafts are in the order in which their tags go to the back of the rotation. */
   readonly #drafts = new Map<string, Draft>();
   #changes: RecordedChange[] = [];
-  #untaggedIds: number[] = [];
+  readonly #untaggedIds: number[] = [];
   #idsBehindHolders: number[] = [];
   #opening: Promise<CountedQueue> | undefined;
-  #line: TagRotation | undefined;
-  #hasLineChanged = false;
+  #rotation: TagRotation | undefined;
+  #hasRotationChanged = false;
 
   constructor(tx: Transaction, queue: Queue, settings: FlowControl) {
     this.settings = settings;
     this.#tx = tx;
-    this.#name = queue.name;
-    this.#generation = queue;
-    this.#isPush = queue.settings.mode === "push";
+    this.#queue = queue;
   }
 
-  /** The time by which the line runs. Like `pending`, it is known once any of the asynchronous methods has resolved. */
+  /** The time by which the rotation runs. Like `pending`, it is known once any asynchronous method has resolved. */
   get now(): number {
-    return (this.#line as TagRotation).time;
+    return (this.#rotation as TagRotation).time;
   }
 
   get pending(): PendingTagBackfill {
-    return (this.#line as TagRotation).pending ?? {};
+    return (this.#rotation as TagRotation).pending ?? {};
   }
 
-  set pending(work: PendingTagBackfill) {
-    const isDone = work.backfillCursor === undefined && work.reviewFrom === undefined;
-    this.#changeLine({ pending: isDone ? null : work });
+  set pending(backfill: PendingTagBackfill) {
+    const isDone = backfill.backfillCursor === undefined && backfill.reviewFrom === undefined;
+    this.#changeRotation({ pending: isDone ? null : backfill });
   }
 
   /**
@@ -90,13 +86,16 @@ export class TagLedger {
     return backfillCursor === undefined || (backfillCursor.stage !== "leased" && !this.settings.ordered);
   }
 
-  /** Reads the state of the line, once. */
+  /** Reads the state of the rotation, once. */
   open(): Promise<CountedQueue> {
-    this.#opening ??= this.#tx.queues.get([this.#name]).then(([found]) => {
+    this.#opening ??= this.#tx.queues.get([this.#queue.name]).then(([found]) => {
       const queue = found as CountedQueue;
       const { now } = this.#tx;
       const hasClockSteppedBack = queue.tagRotation.time - now >= CLOCK_STEP_MS;
-      this.#line = { ...queue.tagRotation, time: hasClockSteppedBack ? now : Math.max(now, queue.tagRotation.time) };
+      this.#rotation = {
+        ...queue.tagRotation,
+        time: hasClockSteppedBack ? now : Math.max(now, queue.tagRotation.time),
+      };
       if (hasClockSteppedBack) this.pending = { ...this.pending, reviewFrom: "" };
       return queue;
     });
@@ -105,15 +104,12 @@ export class TagLedger {
 
   async get(names: readonly string[]): Promise<Tag[]> {
     const unread = [...new Set(names)].filter((name) => !this.#tags.has(name));
-    const [, found] = await Promise.all([
-      this.open(),
-      unread.length > 0 ? this.#tx.tags.get(this.#generation, unread) : [],
-    ]);
+    const [, found] = await Promise.all([this.open(), unread.length > 0 ? this.#tx.tags.get(this.#queue, unread) : []]);
     this.#remember(found);
     return names.map((name) => this.#tags.get(name) ?? emptyTag(name));
   }
 
-  /** Returns the first tags that stand behind `after` in the line, and are ready by `readyBy`, or else by now. */
+  /** Returns the first tags that stand behind `after` in the rotation, and are ready by `readyBy`, or else by now. */
   async inLine(after: TagPlace, limit: number, readyBy?: number): Promise<Tag[]> {
     const queue = await this.open();
     return this.#remember(await this.#tx.tags.inLine(queue, after, readyBy ?? this.now, limit));
@@ -125,8 +121,8 @@ export class TagLedger {
 
   /** Has the place of these tags worked out again at the next flush. */
   review(stored: readonly StoredTag[]): void {
-    const inLineOrder = this.#remember(stored).sort((a, b) => a.turn - b.turn);
-    for (const tag of inLineOrder) this.#draftOf(tag.name);
+    const inTurnOrder = this.#remember(stored).sort((a, b) => a.turn - b.turn);
+    for (const tag of inTurnOrder) this.#draftOf(tag.name);
   }
 
   /** Applies the recorded changes. Returns the tasks that need another ETA to keep their order, by their ids. */
@@ -152,8 +148,7 @@ export class TagLedger {
     if (this.#idsBehindHolders.length > 0) await this.#setAside(this.#idsBehindHolders.splice(0));
     const drafts = [...this.#drafts.values()];
     this.#drafts.clear();
-    if (this.#untaggedIds.length > 0) await this.#tx.tasks.indexAsUntagged(this.#untaggedIds);
-    this.#untaggedIds = [];
+    if (this.#untaggedIds.length > 0) await this.#tx.tasks.indexAsUntagged(this.#untaggedIds.splice(0));
     await this.#findNextDue(queue, drafts);
     if (this.settings.ordered) await this.#findNextHolders(queue, drafts);
 
@@ -162,23 +157,24 @@ export class TagLedger {
       const tag = this.#placed(draft);
       if (tag.readyAt !== null && tag.readyAt < (draft.tag.readyAt ?? Infinity)) wakeAt = Math.min(wakeAt, tag.readyAt);
       this.#tags.set(tag.name, tag);
-      const { epoch } = this.#line as TagRotation;
+      const { epoch } = this.#rotation as TagRotation;
       return hasTasks(tag) ? { ...tag, epoch } : { ...tag, epoch: NO_EPOCH, readyAt: tag.fullAt };
     });
     await this.#tx.tags.put(queue, placed);
-    this.#hasLineChanged = true;
+    this.#hasRotationChanged = true;
     return wakeAt;
   }
 
   async close(): Promise<void> {
-    if (this.#hasLineChanged) await this.#tx.queues.setTagRotation(this.#generation, this.#line as TagRotation);
+    if (this.#hasRotationChanged) await this.#tx.queues.setTagRotation(this.#queue, this.#rotation as TagRotation);
   }
 
   /** A record of another epoch has no tasks. It keeps its bucket, so that a purge does not refill it. */
   #remember(stored: readonly StoredTag[]): Tag[] {
     return stored.map((found) => {
       const { name, bucket, fullAt, epoch } = found;
-      const tag = this.#tags.get(name) ?? (epoch === this.#line?.epoch ? found : { ...emptyTag(name), bucket, fullAt });
+      const tag =
+        this.#tags.get(name) ?? (epoch === this.#rotation?.epoch ? found : { ...emptyTag(name), bucket, fullAt });
       this.#tags.set(name, tag);
       return tag;
     });
@@ -216,7 +212,12 @@ export class TagLedger {
     const { holder } = draft.tag;
     draft.tag = afterTaskChange(draft.tag, change, this.settings, backfillCursor);
     if (this.settings.ordered) this.#idsBehindHolders.push(...idsBehindHolder(holder, draft.tag.holder, change));
-    if (this.#isPush && tag === "" && isCounted(after, backfillCursor) && !isCounted(before, backfillCursor)) {
+    if (
+      this.#queue.settings.mode === "push" &&
+      tag === "" &&
+      isCounted(after, backfillCursor) &&
+      !isCounted(before, backfillCursor)
+    ) {
       this.#untaggedIds.push(id);
     }
     if (change.kind !== "turn") return;
@@ -262,14 +263,14 @@ export class TagLedger {
     const tag = withTokensSpent(drafted, settings, now, turns);
     const readyAt = readyTime(tag, settings, now);
     if (turns === 0 && readyAt === (tag.readyAt === null ? null : Math.max(tag.readyAt, now))) return tag;
-    const turn = (this.#line as TagRotation).turn + 1;
-    this.#changeLine({ turn });
+    const turn = (this.#rotation as TagRotation).turn + 1;
+    this.#changeRotation({ turn });
     return { ...tag, readyAt, turn };
   }
 
-  #changeLine(change: Partial<TagRotation>): void {
-    this.#line = { ...(this.#line as TagRotation), ...change };
-    this.#hasLineChanged = true;
+  #changeRotation(change: Partial<TagRotation>): void {
+    this.#rotation = { ...(this.#rotation as TagRotation), ...change };
+    this.#hasRotationChanged = true;
   }
 }
 

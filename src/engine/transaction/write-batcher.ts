@@ -11,11 +11,11 @@ export interface WriteCall<Item = unknown> {
 }
 
 /**
- * Does the work of one transaction, and returns one outcome for each call, in the same order. It records its changes in
+ * Does the work of one transaction, and returns one result for each call, in the same order. It records its changes in
  * `ledger`, which keeps the queues' counts in step with the tasks. It must start with a read, as `TransactionOptions`
  * describes.
  */
-export type BatchHandler<Call, T> = (tx: Transaction, ledger: Ledger, calls: readonly Call[]) => Promise<Result<T>[]>;
+type BatchHandler<Call, T> = (tx: Transaction, ledger: Ledger, calls: readonly Call[]) => Promise<Result<T>[]>;
 
 /** A call, and the functions that settle its promise. */
 interface Submission<Call, T> {
@@ -70,9 +70,9 @@ export class WriteBatcher<Call extends WriteCall, T> {
         };
         const results = await changeTasks(this.#context, work, STARTS_WITH_READ);
         submissions?.forEach(({ resolve, reject }, index) => {
-          const outcome = results[index] as Result<T>;
-          if (succeeded(outcome)) resolve(outcome);
-          else reject(outcome);
+          const result = results[index] as Result<T>;
+          if (succeeded(result)) resolve(result);
+          else reject(result);
         });
       } catch (error) {
         // If the store failed before it ran the transaction, the submissions that would have been in it get the error.
