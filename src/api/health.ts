@@ -4,7 +4,7 @@ type Phase = "starting" | "running" | "stopping";
 
 /** Tracks whether the server is ready to receive calls. */
 export class Health {
-  readonly #watchers: ((serving: boolean) => void)[] = [];
+  #watcher: ((serving: boolean) => void) | undefined;
   #phase: Phase = "starting";
   #hasStore = true;
 
@@ -19,21 +19,17 @@ export class Health {
 
   enter(phase: Phase): void {
     this.#phase = phase;
-    this.#notifyWatchers();
+    this.#watcher?.(this.serving);
   }
 
   setHasStore(hasStore: boolean): void {
     this.#hasStore = hasStore;
-    this.#notifyWatchers();
+    this.#watcher?.(this.serving);
   }
 
-  #notifyWatchers(): void {
-    for (const watcher of this.#watchers) watcher(this.serving);
-  }
-
-  /** Calls `watcher` immediately, and again after every change. */
+  /** Calls `watcher` immediately, and again after every change. There is one watcher: gRPC's health service. */
   watch(watcher: (serving: boolean) => void): void {
-    this.#watchers.push(watcher);
+    this.#watcher = watcher;
     watcher(this.serving);
   }
 

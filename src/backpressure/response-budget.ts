@@ -26,7 +26,7 @@ interface Backlog {
 
 /**
  * Bounds the memory that unread responses take, over all ports together. While the budget is full, leases are parked
- * (see `leaseWithBackpressure`), and callers that have stopped reading are disconnected to make room.
+ * (see `withBackpressure`), and callers that have stopped reading are disconnected to make room.
  */
 export class ResponseBudget {
   readonly unread = new UnreadBytes(RESPONSE_LIMITS.unreadBytes);

@@ -1,7 +1,6 @@
 import { STREAM_LIMITS } from "./limits.js";
 import type { RequestBudget } from "./request-budget.js";
-import type { ResponseBudget, ResponseCounter, ResponseReader } from "./response-budget.js";
-import { UnreadBytes } from "./response-budget.js";
+import { type ResponseBudget, type ResponseCounter, type ResponseReader, UnreadBytes } from "./response-budget.js";
 
 /** The budgets that all the calls of a server share. */
 export interface ServerBudgets {

@@ -1,7 +1,6 @@
 import { stat } from "node:fs/promises";
 import type { Command } from "commander";
-import { kindOfFile, loadAppFiles, readAppFile } from "../config/app-files.js";
-import { findAppFiles, noFilesIn } from "../config/app-folder.js";
+import { findAppFiles, kindOfFile, loadAppFiles, noFilesIn, readAppFile } from "../config/app-files.js";
 import { readSettingsFile } from "../config/settings.js";
 import { loadFile } from "../config/syntax/source.js";
 import { SetupError } from "../core/errors.js";

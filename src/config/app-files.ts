@@ -1,9 +1,12 @@
+import { readdir } from "node:fs/promises";
+import { join } from "node:path";
 import { SetupError } from "../core/errors.js";
 import type { AppConfig } from "../core/queues/app-config.js";
-import { type AppFiles, listFiles } from "./app-folder.js";
+import { printable } from "../core/text.js";
 import { readCronFile } from "./cron-file.js";
 import { readDispatchFile } from "./dispatch-file.js";
 import {
+  FILE_KINDS,
   type FileKind,
   isOtherAppFile,
   kindByName,
@@ -14,7 +17,7 @@ import {
 import { readQueueFile } from "./queue-file.js";
 import { ConfigError, Findings } from "./syntax/findings.js";
 import { readTree } from "./syntax/read-tree.js";
-import { decode, loadFile } from "./syntax/source.js";
+import { decode, loadFile, unreadable } from "./syntax/source.js";
 import { START } from "./syntax/tree.js";
 
 /** One of an app's configuration files, after it has been parsed. */
@@ -73,5 +76,47 @@ export function readAppFile(kind: FileKind, content: Uint8Array, path: string, s
       const { jobs, isEmpty, warnings } = readCronFile(content, path, { strict });
       return { kind, path, config: { cron: jobs }, isEmpty, warnings };
     }
+  }
+}
+
+/** The paths of an app's files, by kind. A kind is absent if the app has no such file. */
+export type AppFiles = { readonly [Kind in FileKind]?: string };
+
+/**
+ * Searches a folder and its WEB-INF subfolder for each kind of file that `chosen` does not already name. File names are
+ * compared without regard to letter case.
+ */
+export async function findAppFiles(folder: string, chosen: AppFiles = {}): Promise<AppFiles> {
+  const top = await entriesOf(folder);
+  const inner = await Promise.all(top.filter(({ name }) => name === "web-inf").map(({ path }) => entriesOf(path)));
+  const entries = [...top, ...inner.flat()];
+
+  function find(kind: FileKind): string | undefined {
+    const names = [`${kind}.yaml`, `${kind}.yml`, `${kind}.xml`];
+    const paths = entries.filter(({ name }) => names.includes(name)).map(({ path }) => path);
+    if (paths.length <= 1) return paths[0];
+    throw new SetupError(
+      printable(`${paths.join(" and ")} are each a ${kind} file; remove one, or name the one to use`),
+    );
+  }
+  return Object.fromEntries(FILE_KINDS.map((kind) => [kind, chosen[kind] ?? find(kind)]));
+}
+
+function listFiles(files: AppFiles): { kind: FileKind; path: string }[] {
+  return FILE_KINDS.flatMap((kind) => {
+    const path = files[kind];
+    return path === undefined ? [] : [{ kind, path }];
+  });
+}
+
+export function noFilesIn(folder: string): string {
+  return printable(`there is no queue, dispatch or cron file in ${folder} or its WEB-INF`);
+}
+
+async function entriesOf(folder: string): Promise<{ name: string; path: string }[]> {
+  try {
+    return (await readdir(folder)).sort().map((name) => ({ name: name.toLowerCase(), path: join(folder, name) }));
+  } catch (error) {
+    throw unreadable(folder, error);
   }
 }

@@ -3,7 +3,7 @@ import type { Principal } from "../core/queues/principal.js";
 import { quote } from "../core/text.js";
 import { addPrincipal, PRINCIPALS_KEY, type PrincipalOption } from "./principals.js";
 import { CONFIG_SETTING, SETTINGS, type Setting, type Settings } from "./setting-table.js";
-import { loadSettings, UsageError } from "./settings.js";
+import { resolveSettings, UsageError } from "./settings.js";
 import { badValueMessage, interpret } from "./syntax/values.js";
 
 type Table = typeof SETTINGS;
@@ -43,28 +43,21 @@ export async function settingsOf(options: ServerOptions): Promise<Settings> {
   const unknown = Object.keys(given).find((name) => !known.includes(name));
   if (unknown !== undefined) throw new UsageError(`there is no option ${quote(unknown)}; use ${known.join(", ")}`);
 
-  const config = options.config === undefined ? undefined : [parse(CONFIG_SETTING, options.config)];
-  const table = Object.entries<Setting>(SETTINGS);
-  const defaults = table.map(([name, setting]) => [name, setting.repeatable ? [] : setting.default]);
-  const chosen = table.flatMap(([name, setting]): [string, unknown][] => {
+  const config = options.config === undefined ? undefined : parse(CONFIG_SETTING, options.config);
+  const chosen = new Map<Setting, unknown[]>();
+  for (const setting of Object.values<Setting>(SETTINGS)) {
     const value = given[optionOf(setting)];
-    if (value === undefined) return [];
-    return [[name, setting.repeatable ? itemsOf(value).map((item) => parse(setting, item)) : parse(setting, value)]];
-  });
-  const principals = options.principals === undefined ? [] : principalsOf(options.principals);
-  // An empty list does not replace the file's principals, because that would let anyone in.
-  if (principals.length > 0) chosen.push(["principals", principals]);
-
-  async function read(): Promise<Settings> {
-    const others = config
-      ? await loadSettings({ flags: { config }, environment: {} })
-      : { ...Object.fromEntries(defaults), principals: [] };
-    return { ...others, ...Object.fromEntries(chosen), readAgain: read } as Settings;
+    if (value === undefined) continue;
+    const items = setting.repeatable ? itemsOf(value) : [value];
+    chosen.set(
+      setting,
+      items.map((item) => parse(setting, item)),
+    );
   }
-  return read();
+  return resolveSettings(chosen.get.bind(chosen), () => config, principalsOf(options.principals));
 }
 
-function principalsOf(entries: readonly PrincipalOption[]): Principal[] {
+function principalsOf(entries: readonly PrincipalOption[] = []): Principal[] {
   if (!Array.isArray(entries)) throw new UsageError("principals must be an array");
   const principals: Principal[] = [];
   for (const [index, entry] of entries.entries()) {

@@ -1,8 +1,14 @@
+import { type FlowControl, flowControl } from "../core/queues/flow-control.js";
 import { type Acl, isEmail } from "../core/queues/principal.js";
-import { isQueueName, QUEUE_NAME_RULE, type QueueSettings, queueSettings } from "../core/queues/queue.js";
+import {
+  isQueueName,
+  QUEUE_NAME_RULE,
+  type QueueMode,
+  type QueueSettings,
+  queueSettings,
+} from "../core/queues/queue.js";
 import { type RetrySettings, retrySettings } from "../core/tasks/retry.js";
 import { SECOND } from "../core/time.js";
-import { readFlowControl } from "./flow-control.js";
 import { Fields } from "./syntax/fields.js";
 import type { Findings } from "./syntax/findings.js";
 import type { Position, Tree } from "./syntax/tree.js";
@@ -13,6 +19,7 @@ import {
   oneOf,
   rate,
   target,
+  trueOrFalse,
   type ValueType,
   wholeNumber,
 } from "./syntax/values.js";
@@ -161,6 +168,54 @@ export function readRetry<LimitKey extends string>(
   if (min > max) {
     const cause = findings.spell(`min_backoff_seconds (${min}) must not be above max_backoff_seconds (${max})`);
     findings.error(retry.positionOf("min_backoff_seconds"), cause);
+  }
+  return settings;
+}
+
+/** The keys that only a pull queue has, each with the key that does the same for a push queue. */
+const PULL_LIMIT_KEYS = [
+  ["lease_rate", "rate"],
+  ["max_leased_tasks", "max_concurrent_requests"],
+] as const;
+const FLOW_CONTROL_KEYS = [
+  "lease_rate",
+  "max_leased_tasks",
+  "fair",
+  "max_concurrent_per_tag",
+  "rate_per_tag",
+  "ordered",
+] as const;
+
+const positiveRate: ValueType<number> = {
+  ...rate,
+  rule: "a number above 0 and /s, /m, /h or /d, such as 5/s",
+  parse: (text) => rate.parse(text) || undefined,
+};
+
+function readFlowControl(
+  queue: Fields<"flow_control">,
+  mode: QueueMode | undefined,
+  findings: Findings,
+): FlowControl | undefined {
+  const entry = queue.entry("flow_control");
+  if (entry === undefined) return undefined;
+  findings.beyondAppEngine(entry.at, `App Engine has no ${entry.key}`);
+  const fields = queue.mapping("flow_control", FLOW_CONTROL_KEYS);
+  for (const [key, pushKey] of mode === "push" ? PULL_LIMIT_KEYS : []) {
+    const at = fields.entry(key)?.at;
+    if (at) findings.error(at, findings.spell(`${key} is for pull queues; a push queue has ${pushKey} instead`));
+  }
+  const fair = fields.optional("fair", trueOrFalse);
+  const settings = flowControl({
+    leaseRatePerSecond: fields.optional("lease_rate", positiveRate),
+    maxLeasedTasks: fields.optional("max_leased_tasks", wholeNumber(1)),
+    fair,
+    maxConcurrentPerTag: fields.optional("max_concurrent_per_tag", wholeNumber(1)),
+    ratePerTagPerSecond: fields.optional("rate_per_tag", positiveRate),
+    ordered: fields.optional("ordered", trueOrFalse),
+  });
+  if (fair === false && settings?.fair) {
+    findings.warn(fields.positionOf("fair"), "a queue that limits or orders its tags is always fair");
   }
   return settings;
 }

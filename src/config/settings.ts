@@ -42,19 +42,26 @@ export interface SettingsFile {
  */
 export async function loadSettings(invocation: Invocation): Promise<Settings> {
   const named = valuesInInvocation(CONFIG_SETTING, invocation)?.at(-1);
-  const inFile = await loadSettingsFile(named);
-
-  const entries = Object.entries<Setting>(SETTINGS).map(([name, setting]) => {
-    const values = valuesInInvocation(setting, invocation) ?? inFile?.values.get(setting) ?? [];
-    return [name, setting.repeatable ? values : (values.at(-1) ?? setting.default)];
-  });
-  const readAgain = (): Promise<Settings> => loadSettings(invocation);
-  return { ...Object.fromEntries(entries), principals: inFile?.principals ?? [], readAgain } as Settings;
+  const file = (): string | undefined => named ?? (existsSync(DEFAULT_CONFIG_FILE) ? DEFAULT_CONFIG_FILE : undefined);
+  return resolveSettings((setting) => valuesInInvocation(setting, invocation), file);
 }
 
-async function loadSettingsFile(named: string | undefined): Promise<SettingsFile | undefined> {
-  const file = named ?? (existsSync(DEFAULT_CONFIG_FILE) ? DEFAULT_CONFIG_FILE : undefined);
-  return file === undefined ? undefined : readSettingsFile(await loadFile(file), file);
+/** Takes each setting from the first source that has it: `given`, the settings file if there is one, its default. */
+export async function resolveSettings(
+  given: (setting: Setting) => unknown[] | undefined,
+  findFile: () => string | undefined,
+  givenPrincipals: readonly Principal[] = [],
+): Promise<Settings> {
+  const file = findFile();
+  const inFile = file === undefined ? undefined : readSettingsFile(await loadFile(file), file);
+  const entries = Object.entries<Setting>(SETTINGS).map(([name, setting]) => {
+    const values = given(setting) ?? inFile?.values.get(setting) ?? [];
+    return [name, setting.repeatable ? values : (values.at(-1) ?? setting.default)];
+  });
+  // An empty list does not replace the file's principals, because that would let anyone in.
+  const principals = givenPrincipals.length > 0 ? givenPrincipals : (inFile?.principals ?? []);
+  const readAgain = (): Promise<Settings> => resolveSettings(given, findFile, givenPrincipals);
+  return { ...Object.fromEntries(entries), principals, readAgain } as Settings;
 }
 
 function valuesInInvocation<T>(setting: Setting<T>, { flags, environment }: Invocation): T[] | undefined {

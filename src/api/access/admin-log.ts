@@ -10,69 +10,59 @@ const LONGEST_TEXT = 500;
 const LONGEST_LIST = 20;
 
 /** Writes a line for each call of one method that is an admin action, whichever API or transport the call came by. */
-export class AdminLog {
-  readonly #log: Log;
-  readonly #method: DescMethod;
-  readonly #action: AdminAction;
-
-  constructor(log: Log, method: DescMethod, action: AdminAction) {
-    this.#log = log;
-    this.#method = method;
-    this.#action = action;
+export function adminLog(log: Log, method: DescMethod, action: AdminAction) {
+  function logSuccess(caller: Caller, request: unknown, result?: ActionFields): void {
+    log.info(fieldsOf(caller, request, result), "an admin action was done");
   }
 
-  /** Wraps a handler so that its call is logged when it ends. */
-  unary(handler: UnaryHandler, caller: Caller): UnaryHandler {
-    return async (request, call) => {
-      const response = await handler(request, call).catch((error: unknown) => {
-        this.#failed(caller, request, error);
-        throw error;
-      });
-      this.#succeeded(caller, request, this.#action.result?.(response));
-      return response;
-    };
-  }
-
-  /** Wraps a handler so that its call is logged at the first message, because the caller may never read the last. */
-  stream(handler: StreamHandler, caller: Caller): StreamHandler {
-    return (request, call) => this.#logged(handler(request, call), caller, request);
-  }
-
-  async *#logged<Message>(messages: AsyncIterable<Message>, caller: Caller, request: unknown): AsyncIterable<Message> {
-    let isLogged = false;
-    try {
-      for await (const message of messages) {
-        if (!isLogged) this.#succeeded(caller, request);
-        isLogged = true;
-        yield message;
-      }
-    } catch (error) {
-      if (!isLogged) this.#failed(caller, request, error);
-      throw error;
-    }
-  }
-
-  #succeeded(caller: Caller, request: unknown, result?: ActionFields): void {
-    this.#log.info(this.#fields(caller, request, result), "an admin action was done");
-  }
-
-  #failed(caller: Caller, request: unknown, error: unknown): void {
+  function logFailure(caller: Caller, request: unknown, error: unknown): void {
     const known = error instanceof ServiceError ? error : undefined;
     // Other errors' details stay out of the log, because they may quote a task's URL or any part of the request.
-    const cause = this.#action.worksInSteps ? known?.detail : undefined;
-    const fields = this.#fields(caller, request, { reason: known?.reason ?? "INTERNAL", cause });
-    this.#log.warn(fields, "an admin action failed");
+    const cause = action.worksInSteps ? known?.detail : undefined;
+    const fields = fieldsOf(caller, request, { reason: known?.reason ?? "INTERNAL", cause });
+    log.warn(fields, "an admin action failed");
   }
 
-  #fields({ email }: Caller, request: unknown, result?: ActionFields): LogFields {
-    const target = toResult(() => this.#action.target?.(request));
+  function fieldsOf({ email }: Caller, request: unknown, result?: ActionFields): LogFields {
+    const target = toResult(() => action.target?.(request));
     return {
       principal: email || "anonymous",
-      action: this.#method.name,
-      service: this.#method.parent.typeName,
+      action: method.name,
+      service: method.parent.typeName,
       ...shortened({ ...(succeeded(target) ? target : {}), ...result }),
     };
   }
+
+  return {
+    /** Wraps a handler so that its call is logged when it ends. */
+    unary(handler: UnaryHandler, caller: Caller): UnaryHandler {
+      return async (request, call) => {
+        const response = await handler(request, call).catch((error: unknown) => {
+          logFailure(caller, request, error);
+          throw error;
+        });
+        logSuccess(caller, request, action.result?.(response));
+        return response;
+      };
+    },
+
+    /** Wraps a handler so that its call is logged at the first message, because the caller may never read the last. */
+    stream(handler: StreamHandler, caller: Caller): StreamHandler {
+      return async function* (request, call) {
+        let isLogged = false;
+        try {
+          for await (const message of handler(request, call)) {
+            if (!isLogged) logSuccess(caller, request);
+            isLogged = true;
+            yield message;
+          }
+        } catch (error) {
+          if (!isLogged) logFailure(caller, request, error);
+          throw error;
+        }
+      };
+    },
+  };
 }
 
 /** Bounds the length of a line, because a request that was refused may hold names of any length and number. */

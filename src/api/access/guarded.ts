@@ -17,7 +17,7 @@ import {
 import { msOf } from "../time.js";
 import type { Authenticator } from "./access.js";
 import type { Acls } from "./acls.js";
-import { AdminLog } from "./admin-log.js";
+import { adminLog } from "./admin-log.js";
 import { type QueueRule, type Rule, ruleOf } from "./rules.js";
 
 type Request = Parameters<UnaryHandler>[0];
@@ -47,7 +47,7 @@ class Guard {
   readonly #rule: Rule;
   readonly #access: Authenticator;
   readonly #acls: Acls;
-  readonly #adminLog: AdminLog | undefined;
+  readonly #adminLog: ReturnType<typeof adminLog> | undefined;
 
   constructor(method: DescMethod, access: Authenticator, acls: Acls, log: Log) {
     this.#method = method;
@@ -55,7 +55,7 @@ class Guard {
     this.#access = access;
     this.#acls = acls;
     const action = "action" in this.#rule ? this.#rule.action : undefined;
-    this.#adminLog = action && new AdminLog(log, method, action);
+    this.#adminLog = action && adminLog(log, method, action);
   }
 
   async unary(unlogged: UnaryHandler, request: Request, unchecked: Call): UnaryResult {
@@ -116,7 +116,9 @@ class Guard {
 
   #checkCaller({ authorization }: Call): Caller {
     const caller = this.#access.authenticate(authorization);
-    if (this.#rule.kind === "admin" && !caller.admin) throw needsAdmin(caller, this.#method);
+    if (this.#rule.kind === "admin" && !caller.admin) {
+      throw denied(`${this.#method.name} is for admins, and ${quote(caller.email)} is not one`);
+    }
     return caller;
   }
 
@@ -159,10 +161,6 @@ class Guard {
 
 function isLongPoll(request: Request): boolean {
   return (msOf((request as { wait?: Duration }).wait) ?? 0) > 0;
-}
-
-function needsAdmin({ email }: Caller, method: DescMethod): ServiceError {
-  return denied(`${method.name} is for admins, and ${quote(email)} is not one`);
 }
 
 /** Returns, for each queue in order, `undefined` if the caller has the role there, or else the error. */

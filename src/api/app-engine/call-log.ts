@@ -1,7 +1,6 @@
 import type { ServiceError } from "../../core/errors.js";
 import type { Clock } from "../../core/runtime/clock.js";
-import type { Log } from "../../core/runtime/log.js";
-import { LimitedLog } from "../../core/runtime/log.js";
+import { LimitedLog, type Log } from "../../core/runtime/log.js";
 import { shortened } from "../error-info.js";
 
 /** App Engine has far fewer services than this. The limit bounds memory, because a caller can send any name. */

@@ -1,9 +1,17 @@
-import { type AddRequest, TaskQueue } from "../../../gen/appengine/task_queue_pb.js";
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import {
+  type AddRequest,
+  type FetchQueueStatsResponse_StatsSchema,
+  TaskQueue,
+} from "../../../gen/appengine/task_queue_pb.js";
 import { only, type Result, ServiceError, succeeded, toResult } from "../../core/errors.js";
 import type { Addresses } from "../../core/push/target.js";
+import { enforcedRate } from "../../core/queues/queue.js";
+import { checkBatchSize } from "../../core/tasks/checks.js";
 import { leaseStamp } from "../../core/tasks/lease.js";
 import type { TaskHead } from "../../core/tasks/task.js";
 import { isGeneratedName } from "../../core/tasks/task-name.js";
+import { HOUR, SECOND } from "../../core/time.js";
 import type { Context } from "../../engine/context.js";
 import type { LeaseWaiters } from "../../engine/pull/lease-waiters.js";
 import { modifyLeases } from "../../engine/pull/modify-leases.js";
@@ -11,11 +19,11 @@ import { purgeQueue } from "../../engine/queues/queues.js";
 import type { EnqueuedTask, EnqueueRequest } from "../../engine/tasks/admission.js";
 import { deleteTasks } from "../../engine/tasks/delete-tasks.js";
 import { enqueue } from "../../engine/tasks/enqueue.js";
+import { getQueue, type QueueReport } from "../../engine/tasks/inspect.js";
 import { type Call, queueName, type ServedService, served } from "../service.js";
-import { msOfSeconds } from "../time.js";
+import { microsOfMs, msOfSeconds } from "../time.js";
 import { readAddRequest, readText } from "./add-request.js";
 import type { CallLog } from "./call-log.js";
-import { queueStats } from "./queue-stats.js";
 import { isOverQuota, resultOf } from "./responses.js";
 
 export interface TaskQueueParts {
@@ -101,4 +109,39 @@ function chosenName(outcome: Result<EnqueuedTask>): string | undefined {
 /** The SDKs have no lease token. They identify a lease by the ETA that they got with it, which is the lease's end. */
 function etaOfLease(task: TaskHead): bigint {
   return BigInt(leaseStamp(task) as number);
+}
+
+type Stats = MessageInitShape<typeof FetchQueueStatsResponse_StatsSchema>;
+
+/** Returns the statistics of each queue. As on App Engine, a queue that does not exist has those of an empty one. */
+async function queueStats(context: Context, queues: readonly string[], { itemErrors }: Call): Promise<Stats[]> {
+  checkBatchSize("queues", queues.length);
+  const reports = new Map<string, QueueReport | undefined>();
+  for (const [index, name] of queues.entries()) {
+    if (reports.has(name)) continue;
+    const denied = itemErrors?.[index];
+    const report = denied ? Promise.reject(denied) : getQueue(context, queueName(name));
+    reports.set(name, await report.catch(ignoreUnknownQueue));
+  }
+  return queues.map((name) => statsMessage(reports.get(name)));
+}
+
+function ignoreUnknownQueue(error: unknown): undefined {
+  if (error instanceof ServiceError && error.reason === "UNKNOWN_QUEUE") return undefined;
+  throw error;
+}
+
+function statsMessage(report: QueueReport | undefined): Stats {
+  const oldestEta = report?.oldestEta ?? undefined;
+  return {
+    tasks: report?.queue.counts.tasks ?? 0,
+    oldestEtaMicros: oldestEta === undefined ? -1n : microsOfMs(oldestEta),
+    activity: {
+      doneLastMinute: BigInt(report?.doneLastMinute ?? 0),
+      doneLastHour: BigInt(report?.doneLastHour ?? 0),
+      sampledSeconds: HOUR / SECOND,
+      inFlight: report?.queue.counts.leased ?? 0,
+      enforcedRate: report ? enforcedRate(report.queue) : 0,
+    },
+  };
 }

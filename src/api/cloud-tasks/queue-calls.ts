@@ -30,27 +30,11 @@ interface Masked {
   readonly readMask?: FieldMask;
 }
 
-interface QueueCalls<Queue> {
-  listQueues(
-    request: PageRequest & Masked & { parent: string; filter: string },
-    call: Call,
-  ): Promise<{ queues: Queue[]; nextPageToken: string }>;
-  getQueue(request: Named & Masked, call: Call): Promise<Queue>;
-  createQueue(request: { parent: string; queue?: Queue & Named }): Promise<Queue>;
-  updateQueue(request: { queue?: Queue & Named; updateMask?: FieldMask }): Promise<Queue>;
-  deleteQueue(request: Named): Promise<Record<string, never>>;
-  purgeQueue(request: Named): Promise<Queue>;
-  pauseQueue(request: Named): Promise<Queue>;
-  resumeQueue(request: Named): Promise<Queue>;
-  getIamPolicy(): Promise<never>;
-  setIamPolicy(): Promise<never>;
-  testIamPermissions(): Promise<never>;
-}
-
 export function queueCalls<Schema extends DescMessage>(
   context: Context,
   { schema, read, write }: QueueDialect<Schema>,
-): QueueCalls<MessageShape<Schema>> {
+) {
+  type GivenMessage = MessageShape<Schema> & Named;
   const wholeQueue = new Mask("", schema);
 
   function message(location: string, report: QueueReport, mask: Mask<Schema>): MessageShape<Schema> {
@@ -86,22 +70,22 @@ export function queueCalls<Schema extends DescMessage>(
   }
 
   return {
-    async listQueues(request, call) {
+    async listQueues(request: PageRequest & Masked & { parent: string; filter: string }, call: Call) {
       const location = readLocation("parent", request.parent);
       const mask = new Mask("read_mask", schema, request.readMask);
-      const messages = { schema, messageOf: (report: QueueReport) => message(location, report, wholeQueue) };
+      const messageOf = (report: QueueReport): MessageShape<Schema> => message(location, report, wholeQueue);
       const readable = readableBy(call, await listQueues(context)).map((report) => shownTo(call, report));
-      const { reports, nextPageToken } = pageOfQueues(readable, request, messages);
+      const { reports, nextPageToken } = pageOfQueues(readable, request, schema, messageOf);
       return { queues: reports.map((report) => message(location, report, mask)), nextPageToken };
     },
 
-    async getQueue({ name, readMask }, call) {
+    async getQueue({ name, readMask }: Named & Masked, call: Call) {
       const { location, queue } = readQueuePath("name", name);
       const mask = new Mask("read_mask", schema, readMask);
       return message(location, shownTo(call, await getQueue(context, queue)), mask);
     },
 
-    async createQueue({ parent, queue }) {
+    async createQueue({ parent, queue }: { parent: string; queue?: GivenMessage }) {
       readLocation("parent", parent);
       if (queue === undefined) throw invalidRequest("queue is required");
       const path = readQueuePath("queue.name", queue.name);
@@ -110,7 +94,7 @@ export function queueCalls<Schema extends DescMessage>(
       return define(path, () => createQueue(context, path.queue, settings));
     },
 
-    async updateQueue({ queue, updateMask }) {
+    async updateQueue({ queue, updateMask }: { queue?: GivenMessage; updateMask?: FieldMask }) {
       if (queue === undefined) throw invalidRequest("queue is required");
       const path = readQueuePath("queue.name", queue.name);
       const mask = new Mask("update_mask", schema, updateMask);
@@ -118,14 +102,14 @@ export function queueCalls<Schema extends DescMessage>(
       return define(path, () => reviseQueue(context, path.queue, (current) => revisedSettings(current, given, mask)));
     },
 
-    async deleteQueue({ name }) {
+    async deleteQueue({ name }: Named) {
       await deleteQueue(context, readQueuePath("name", name).queue);
       return {};
     },
 
-    purgeQueue: ({ name }) => change(name, (queue) => purgeQueue(context, queue)),
-    pauseQueue: ({ name }) => change(name, (queue) => setPaused(context, queue, true)),
-    resumeQueue: ({ name }) => change(name, (queue) => setPaused(context, queue, false)),
+    purgeQueue: ({ name }: Named) => change(name, (queue) => purgeQueue(context, queue)),
+    pauseQueue: ({ name }: Named) => change(name, (queue) => setPaused(context, queue, true)),
+    resumeQueue: ({ name }: Named) => change(name, (queue) => setPaused(context, queue, false)),
 
     getIamPolicy: refuseIam,
     setIamPolicy: refuseIam,

@@ -1,21 +1,13 @@
 import type { DescMessage, Message } from "@bufbuild/protobuf";
 import { reflect } from "@bufbuild/protobuf/reflect";
+import type { ListQueuesRequest } from "../../../gen-google/google/cloud/tasks/v2/cloudtasks_pb.js";
 import { LIMITS } from "../../core/limits.js";
 import { isQueueName } from "../../core/queues/queue.js";
 import { invalidRequest } from "../../core/tasks/checks.js";
 import type { QueueReport } from "../../engine/tasks/inspect.js";
 import { parseFilter } from "./filter.js";
 
-export interface PageRequest {
-  readonly pageSize: number;
-  readonly pageToken: string;
-}
-
-/** The messages to which a filter is applied. */
-interface QueueMessages {
-  readonly schema: DescMessage;
-  messageOf(report: QueueReport): Message;
-}
+export type PageRequest = Pick<ListQueuesRequest, "pageSize" | "pageToken">;
 
 /** These two filters work in every version, although only v2beta2 has their fields. */
 const MODE_FILTER = /^(pull_target|app_engine_http_target)\s*:\s*\*$/;
@@ -30,23 +22,21 @@ export function readPageSize(pageSize: number): number {
 export function pageOfQueues(
   all: readonly QueueReport[],
   request: PageRequest & { readonly filter: string },
-  messages: QueueMessages,
+  schema: DescMessage,
+  messageOf: (report: QueueReport) => Message,
 ): { reports: QueueReport[]; nextPageToken: string } {
   const filter = request.filter.trim();
-  const matches = readFilter(filter, messages);
+  const [, kind] = MODE_FILTER.exec(filter) ?? [];
+  const condition = filter === "" || kind !== undefined ? undefined : parseFilter(schema, filter);
+  const matches = (report: QueueReport): boolean => {
+    if (kind !== undefined) return (report.queue.settings.mode === "pull") === (kind === "pull_target");
+    return condition === undefined || condition(reflect(schema, messageOf(report)));
+  };
   const after = readPageToken(request.pageToken, filter);
   const rest = all.filter((report) => report.queue.name > after && matches(report));
   const reports = rest.slice(0, readPageSize(request.pageSize));
   const last = reports.length < rest.length ? reports.at(-1) : undefined;
   return { reports, nextPageToken: last === undefined ? "" : pageTokenAfter(last.queue.name, filter) };
-}
-
-function readFilter(filter: string, { schema, messageOf }: QueueMessages): (report: QueueReport) => boolean {
-  if (filter === "") return () => true;
-  const [, kind] = MODE_FILTER.exec(filter) ?? [];
-  if (kind !== undefined) return ({ queue }) => (queue.settings.mode === "pull") === (kind === "pull_target");
-  const condition = parseFilter(schema, filter);
-  return (report) => condition(reflect(schema, messageOf(report)));
 }
 
 function pageTokenAfter(name: string, filter: string): string {

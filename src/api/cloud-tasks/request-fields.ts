@@ -1,4 +1,7 @@
-import { HttpMethod as WireMethod } from "../../../gen-google/google/cloud/tasks/v2/target_pb.js";
+import {
+  type AppEngineRouting,
+  HttpMethod as WireMethod,
+} from "../../../gen-google/google/cloud/tasks/v2/target_pb.js";
 import { foldHeaderName } from "../../core/push/reserved-headers.js";
 import { DEFAULT_TARGET } from "../../core/push/target.js";
 import { checkedTarget, invalidRequest } from "../../core/tasks/checks.js";
@@ -6,7 +9,7 @@ import type { HttpMethod, OidcClaims } from "../../core/tasks/task.js";
 
 // This file converts the fields that a task's request shares with a queue's `http_target`.
 
-export type OidcMessage = { case: "oidcToken"; value: { serviceAccountEmail: string; audience: string } };
+type OidcMessage = { case: "oidcToken"; value: { serviceAccountEmail: string; audience: string } };
 export type GivenToken = OidcMessage | { case: "oauthToken" | undefined };
 
 /** If Host were kept, it would choose the target, as it does in Leasehold's own API. */
@@ -33,11 +36,7 @@ export function tokenMessage(oidc: OidcClaims | undefined): OidcMessage | undefi
 }
 
 /** An AppEngineRouting message. It holds the three parts of a Leasehold target, `instance.version.service`. */
-export interface Routing {
-  readonly service: string;
-  readonly version: string;
-  readonly instance: string;
-}
+export type Routing = Pick<AppEngineRouting, "service" | "version" | "instance">;
 
 export function readRouting(field: string, routing: Routing | undefined): string | null {
   if (!routing?.service && !routing?.version && !routing?.instance) return null;
@@ -54,12 +53,8 @@ export function routingOf(target: string | null): Routing {
   return { service, version, instance };
 }
 
-export interface RoutingView extends Routing {
-  readonly host: string;
-}
-
 /** Cloud Tasks reports a host with dots between its parts, and leaves out the default service. */
-export function routingView(target: string | null, appHostname: string | undefined): RoutingView {
+export function routingView(target: string | null, appHostname: string | undefined): Routing & { host: string } {
   const { service, version, instance } = routingOf(target);
   const parts = [instance, version, service === DEFAULT_TARGET ? "" : service, appHostname];
   return { service, version, instance, host: appHostname === undefined ? "" : parts.filter(Boolean).join(".") };

@@ -1,4 +1,5 @@
 import type { Duration } from "@bufbuild/protobuf/wkt";
+import type { RetryConfig } from "../../../gen-google/google/cloud/tasks/v2/queue_pb.js";
 import { LIMITS } from "../../core/limits.js";
 import { checkDuration, checkRetry, invalidRequest } from "../../core/tasks/checks.js";
 import { type RetrySettings, retrySettings } from "../../core/tasks/retry.js";
@@ -15,20 +16,7 @@ const MAX_INT32 = 2 ** 31 - 1;
 const NANOS_PER_SECOND = 1e9;
 
 /** The fields of a RetryConfig that all API versions share. */
-export interface GivenRetry {
-  readonly maxRetryDuration?: Duration;
-  readonly minBackoff?: Duration;
-  readonly maxBackoff?: Duration;
-  readonly maxDoublings: number;
-}
-
-export interface RetryView {
-  readonly maxAttempts: number;
-  readonly maxRetryDuration?: WireTime;
-  readonly minBackoff?: WireTime;
-  readonly maxBackoff?: WireTime;
-  readonly maxDoublings?: number;
-}
+export type GivenRetry = Pick<RetryConfig, "maxRetryDuration" | "minBackoff" | "maxBackoff" | "maxDoublings">;
 
 export const DEFAULT_RETRY: RetrySettings = retrySettings({ taskRetryLimit: DEFAULT_ATTEMPTS - 1 });
 
@@ -76,7 +64,7 @@ function revisedDoublings(before: number, given: number | undefined, mask: Mask)
   return doublings === 0 && !mask.names(path) ? undefined : doublings;
 }
 
-export function retryView(retry: RetrySettings): RetryView {
+export function retryView(retry: RetrySettings) {
   return {
     maxAttempts: retry.taskRetryLimit === null ? UNLIMITED : Math.min(retry.taskRetryLimit + 1, MAX_INT32),
     maxRetryDuration: duration(retry.taskAgeLimitSeconds),

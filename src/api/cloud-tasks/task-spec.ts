@@ -1,5 +1,5 @@
 import type { Duration, Timestamp } from "@bufbuild/protobuf/wkt";
-import type { HttpMethod as WireMethod } from "../../../gen-google/google/cloud/tasks/v2/target_pb.js";
+import type * as pb from "../../../gen-google/google/cloud/tasks/v2/target_pb.js";
 import { TaskSchema } from "../../../gen-google/google/cloud/tasks/v2/task_pb.js";
 import { LIMITS } from "../../core/limits.js";
 import { invalidRequest } from "../../core/tasks/checks.js";
@@ -18,22 +18,9 @@ import {
 import { DEFAULT_RETRY, type GivenRetry, revisedAttempts, revisedBackoff } from "./retry-config.js";
 
 type Headers = Readonly<Record<string, string>>;
-
-interface HttpRequest {
-  readonly url: string;
-  readonly httpMethod: WireMethod;
-  readonly headers: Headers;
-  readonly body: Uint8Array;
-  readonly authorizationHeader: GivenToken;
-}
-
-interface AppEngineRequest {
-  readonly httpMethod: WireMethod;
-  readonly appEngineRouting?: Routing;
-  readonly relativeUri: string;
-  readonly headers: Headers;
-  readonly body: Uint8Array;
-}
+type RequestFields = Pick<pb.HttpRequest, "httpMethod" | "headers" | "body">;
+type HttpRequest = RequestFields & { readonly url: string; readonly authorizationHeader: GivenToken };
+type AppEngineRequest = RequestFields & { readonly relativeUri: string; readonly appEngineRouting?: Routing };
 
 /** The task in a request, in a form that all API versions share. */
 export interface GivenTask {
@@ -99,7 +86,7 @@ function readContent({ messageType: content, dispatchDeadline, allowsEmptyUrl }:
   }
 }
 
-function readRequest({ httpMethod, headers, body }: HttpRequest | AppEngineRequest): Partial<TaskSpec> {
+function readRequest({ httpMethod, headers, body }: RequestFields): Partial<TaskSpec> {
   const kept = Object.entries(headers).filter(([name]) => !isIgnoredHeader(name));
   return { method: readMethod("http_method", httpMethod) ?? "POST", headers: Object.fromEntries(kept), payload: body };
 }

@@ -6,15 +6,15 @@ import {
   PipelineRequestSchema,
   PipelineResponseSchema,
 } from "../../../gen/leasehold/v1/task_service_pb.js";
-import { mayWait } from "../../backpressure/lease-parking.js";
 import { StreamBudget } from "../../backpressure/stream-budget.js";
 import type { ServiceError } from "../../core/errors.js";
-import { Cancellation, type CancelSignal } from "../../core/runtime/cancellation.js";
+import { Cancellation } from "../../core/runtime/cancellation.js";
 import { invalidRequest } from "../../core/tasks/checks.js";
 import { decodeRequest, encodeResponse } from "../codec.js";
 import { statusOf } from "../error-info.js";
 import type { ListenOptions } from "../listener.js";
 import { type ServedService, toServiceError, type UnaryHandler } from "../service.js";
+import { mayWait } from "../with-backpressure.js";
 import { authorizationIn, readGateOf } from "./read-gate.js";
 
 export type PipelineStream = ServerDuplexStream<Buffer, Buffer>;
@@ -28,12 +28,6 @@ type Result = MessageInitShape<typeof PipelineResponseSchema>["result"];
  * stream, so it need not renew the stream.
  */
 const RESPONSE_HEADERS = Metadata.fromHttp2Headers({ server: "leasehold" });
-
-/** A lease request that has no response yet. */
-interface OpenLeaseRequest {
-  readonly id: bigint;
-  readonly cancellation: Cancellation;
-}
 
 /**
  * Serves one `Pipeline` stream, on which a client sends many requests without the cost of a gRPC call for each.
@@ -53,7 +47,8 @@ export class Pipeline {
   readonly #server: Server;
   readonly #budget: StreamBudget;
   readonly #authorization: string | undefined;
-  readonly #leaseRequests = new Set<OpenLeaseRequest>();
+  /** The id of each lease request that has no response yet. */
+  readonly #leaseRequests = new Map<Cancellation, bigint>();
   #runningRequests = 0;
   #hasSentHeaders = false;
   /** Ends the stream once no request is running. It also shows the state: it is `undefined` only while open. */
@@ -72,7 +67,7 @@ export class Pipeline {
     stream.on("cancelled", () => {
       // The client has gone, so new requests are ignored and there is no status to send.
       this.#endStream = () => {};
-      this.#cancelLeaseRequests(() => true);
+      this.#cancelLeaseRequests();
       this.#budget.close();
     });
   }
@@ -84,7 +79,7 @@ export class Pipeline {
    */
   close(error: ServiceError): void {
     this.#drainThen(() => this.#stream.emit("error", statusOf(error)));
-    this.#cancelLeaseRequests(() => true);
+    this.#cancelLeaseRequests();
   }
 
   #drainThen(endStream: () => void): void {
@@ -113,36 +108,32 @@ export class Pipeline {
   async #handle({ id, call }: PipelineRequest, size: number): Promise<Result> {
     this.#server.health.checkStarted();
     if (call.case === undefined) throw invalidRequest("call is required");
-    if (call.case === "cancel") return void this.#cancelLeaseRequests((request) => request.id === id);
+    if (call.case === "cancel") return void this.#cancelLeaseRequests(id);
     const handler = this.#handlers[call.case] as UnaryHandler;
+    const signal = new Cancellation();
     // The handler is told how much this client has left unread, so that it leases no tasks to a stalled client.
-    const run = (signal: CancelSignal): ReturnType<UnaryHandler> =>
-      handler(call.value, {
-        signal,
-        authorization: this.#authorization,
-        unreadOnStream: this.#budget.unread,
-        requestBytes: size,
-      });
+    const context = {
+      signal,
+      authorization: this.#authorization,
+      unreadOnStream: this.#budget.unread,
+      requestBytes: size,
+    };
+    const start = (): ReturnType<UnaryHandler> => handler(call.value, context);
     const isLease = call.case === "leaseTasks";
-    const start = (): ReturnType<UnaryHandler> => (isLease ? this.#runCancellable(id, run) : run(new Cancellation()));
-    // A lease request that may wait for a minute is not counted in the stream's budget. If waiting requests filled
-    // the budget, the stream would be paused and could not read the requests that add tasks or cancel the wait.
-    const value = await (isLease && mayWait(size) ? start() : this.#budget.whileHolding(size, start));
-    return { case: call.case, value } as Result;
-  }
-
-  async #runCancellable<T>(id: bigint, run: (signal: CancelSignal) => Promise<T>): Promise<T> {
-    const request = { id, cancellation: new Cancellation() };
-    this.#leaseRequests.add(request);
+    if (isLease) this.#leaseRequests.set(signal, id);
     try {
-      return await run(request.cancellation);
+      // A lease request that may wait for a minute is not counted in the stream's budget. If waiting requests filled
+      // the budget, the stream would be paused and could not read the requests that add tasks or cancel the wait.
+      const value = await (isLease && mayWait(size) ? start() : this.#budget.whileHolding(size, start));
+      return { case: call.case, value } as Result;
     } finally {
-      this.#leaseRequests.delete(request);
+      if (isLease) this.#leaseRequests.delete(signal);
     }
   }
 
-  #cancelLeaseRequests(matches: (request: OpenLeaseRequest) => boolean): void {
-    for (const request of this.#leaseRequests) if (matches(request)) request.cancellation.abort();
+  /** Cancels the lease requests that have this id, or all of them. */
+  #cancelLeaseRequests(id?: bigint): void {
+    for (const [cancellation, each] of this.#leaseRequests) if (id === undefined || each === id) cancellation.abort();
   }
 
   #write(response: Buffer): void {

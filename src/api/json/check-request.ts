@@ -2,7 +2,7 @@ import type { DescField, DescMessage, JsonObject, JsonValue } from "@bufbuild/pr
 import { hasCustomJsonRepresentation } from "@bufbuild/protobuf/wkt";
 import { messageOf } from "../../core/errors.js";
 import { quote } from "../../core/text.js";
-import { enumForm, type Form, scalarForm, wellKnownForm } from "./forms.js";
+import { enumForm, type Form, SCALAR_FORMS, wellKnownForm } from "./forms.js";
 
 /**
  * Throws if a JSON request does not fit its schema. The message names the field's path and shows the right form. It
@@ -52,7 +52,7 @@ function checkField(field: DescField, json: JsonValue, path: string): void {
 
 /** Checks a field's value, or one item of it if the field is a list or a map. */
 function checkValue(field: DescField, json: JsonValue, path: string): void {
-  if (field.scalar !== undefined) checkForm(scalarForm(field.scalar), json, path);
+  if (field.scalar !== undefined) checkForm(SCALAR_FORMS[field.scalar], json, path);
   else if (field.enum !== undefined) checkForm(enumForm(field.enum), json, path);
   else if (hasCustomJsonRepresentation(field.message)) checkForm(wellKnownForm(field.message), json, path);
   else checkMessage(field.message, json, path);

@@ -36,7 +36,7 @@ const UINT32 = integerForm(0n, 2n ** 32n - 1n);
 const INT64 = integerForm(-(2n ** 63n), 2n ** 63n - 1n);
 const UINT64 = integerForm(0n, 2n ** 64n - 1n);
 
-const SCALAR_FORMS: Readonly<Record<ScalarType, Form>> = {
+export const SCALAR_FORMS: Readonly<Record<ScalarType, Form>> = {
   [ScalarType.STRING]: STRING,
   [ScalarType.BYTES]: BYTES,
   [ScalarType.BOOL]: BOOLEAN,
@@ -68,10 +68,6 @@ const TIMESTAMP: Form = {
   types: ["string"],
   accepts: (json) => isReadable(TimestampSchema, json) && isCalendarDate((json as string).slice(0, 10)),
 };
-
-export function scalarForm(type: ScalarType): Form {
-  return SCALAR_FORMS[type];
-}
 
 export function enumForm(schema: DescEnum): Form {
   return {

@@ -1,6 +1,7 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import * as pb from "../../../gen/leasehold/v1/queue_service_pb.js";
 import { ServiceError } from "../../core/errors.js";
+import { type FlowControl, flowControl } from "../../core/queues/flow-control.js";
 import {
   enforcedRate,
   type QueueMode,
@@ -20,7 +21,6 @@ import { retrySettings } from "../../core/tasks/retry.js";
 import type { ChangeKind, ConfigChange } from "../../engine/queues/apply-config.js";
 import type { QueueReport } from "../../engine/tasks/inspect.js";
 import { wireTime } from "../time.js";
-import { flowControlMessage, readFlowControl } from "./flow-control-messages.js";
 import { enumKey, readRetry, retryMessage } from "./task-messages.js";
 
 const MODES: Readonly<Record<QueueMode, pb.QueueMode>> = { push: pb.QueueMode.PUSH, pull: pb.QueueMode.PULL };
@@ -102,4 +102,34 @@ export function queueMessage(report: QueueReport): MessageInitShape<typeof pb.Qu
 
 export function changeMessage(change: ConfigChange): MessageInitShape<typeof pb.ConfigChangeSchema> {
   return { ...change, kind: CHANGE_KINDS[change.kind] };
+}
+
+function readFlowControl(given: pb.FlowControl | undefined, mode: QueueMode): FlowControl | undefined {
+  const limits = [
+    ["lease_rate_per_second", given?.leaseRatePerSecond, "pull"],
+    ["max_leased_tasks", given?.maxLeasedTasks, "pull"],
+    ["max_concurrent_per_tag", given?.maxConcurrentPerTag, mode],
+    ["rate_per_tag_per_second", given?.ratePerTagPerSecond, mode],
+  ] as const;
+  for (const [field, value, neededMode] of limits) {
+    if (value === undefined) continue;
+    if (mode !== neededMode) {
+      throw new ServiceError("INVALID_QUEUE_MODE", `flow_control.${field} is for pull queues, and mode is push`);
+    }
+    if (!(value > 0 && value <= Number.MAX_SAFE_INTEGER)) {
+      throw invalidRequest(`flow_control.${field} is ${value}; it must be above 0, or left out for no limit`);
+    }
+  }
+  return flowControl(given);
+}
+
+function flowControlMessage(settings: FlowControl): MessageInitShape<typeof pb.FlowControlSchema> {
+  return {
+    leaseRatePerSecond: settings.leaseRatePerSecond ?? undefined,
+    maxLeasedTasks: settings.maxLeasedTasks ?? undefined,
+    fair: settings.fair,
+    maxConcurrentPerTag: settings.maxConcurrentPerTag ?? undefined,
+    ratePerTagPerSecond: settings.ratePerTagPerSecond ?? undefined,
+    ordered: settings.ordered,
+  };
 }

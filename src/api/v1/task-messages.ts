@@ -1,6 +1,9 @@
 import { create, type MessageInitShape } from "@bufbuild/protobuf";
 import * as pb from "../../../gen/leasehold/v1/task_pb.js";
-import type { SummarizeTasksResponseSchema } from "../../../gen/leasehold/v1/task_service_pb.js";
+import type {
+  ListTagsResponseSchema,
+  SummarizeTasksResponseSchema,
+} from "../../../gen/leasehold/v1/task_service_pb.js";
 import { invalidRequest } from "../../core/tasks/checks.js";
 import { attemptHistory } from "../../core/tasks/history.js";
 import { formatToken, type LeasedTask } from "../../core/tasks/lease.js";
@@ -16,7 +19,7 @@ import {
 import type { OnDuplicate, TaskSpec } from "../../core/tasks/task-spec.js";
 import { SECOND } from "../../core/time.js";
 import type { RecordedFailure } from "../../engine/pull/fail-tasks.js";
-import type { TaskReport } from "../../engine/tasks/inspect.js";
+import type { TagsReport, TaskReport } from "../../engine/tasks/inspect.js";
 import type { QueueSummary, TaskCount } from "../../engine/tasks/summarize-tasks.js";
 import { msOf, type WireTime, wireTime } from "../time.js";
 
@@ -30,7 +33,7 @@ const METHODS: Readonly<Record<HttpMethod, pb.HttpMethod>> = {
   OPTIONS: pb.HttpMethod.OPTIONS,
 };
 
-const STATES: Readonly<Record<TaskState, pb.TaskState>> = {
+export const TASK_STATES: Readonly<Record<TaskState, pb.TaskState>> = {
   scheduled: pb.TaskState.SCHEDULED,
   due: pb.TaskState.DUE,
   leased: pb.TaskState.LEASED,
@@ -52,10 +55,6 @@ export function enumKey<Key extends string>(
   const key = (Object.keys(names) as Key[]).find((candidate) => names[candidate] === value);
   if (key === undefined) throw invalidRequest(`${field} has the unknown value ${value}`);
   return key;
-}
-
-export function readTaskState(state: pb.TaskState): TaskState | undefined {
-  return enumKey("state", STATES, state);
 }
 
 export function readRetry(retry: pb.RetryParameters | undefined): Partial<RetrySettings> | undefined {
@@ -150,7 +149,7 @@ export function taskMessage({ queue, task, now }: TaskReport, waitingReason: str
     },
     name,
     queue: queue.name,
-    state: STATES[stateOfTask(task, now)],
+    state: TASK_STATES[stateOfTask(task, now)],
     sizeBytes: BigInt(task.size),
     attempts: task.attempts,
     lastAttempt: attemptMessage(task.history?.last),
@@ -168,7 +167,7 @@ export function withDetails(message: TaskMessage, { payload, history }: Task): T
 }
 
 export function failureMessage({ state, eta }: RecordedFailure): { state: pb.TaskState; eta: WireTime | undefined } {
-  return { state: STATES[state], eta: wireTime(eta) };
+  return { state: TASK_STATES[state], eta: wireTime(eta) };
 }
 
 export function summaryMessage(summary: QueueSummary): MessageInitShape<typeof SummarizeTasksResponseSchema> {
@@ -184,5 +183,17 @@ export function summaryMessage(summary: QueueSummary): MessageInitShape<typeof S
     failed: count(failed),
     errors: summary.errors.map((group) => ({ ...group, latestTime: wireTime(group.latestTime) })),
     errorsSampled: summary.errorsSampled,
+  };
+}
+
+export function tagsMessage({ tags, isCounting }: TagsReport): MessageInitShape<typeof ListTagsResponseSchema> {
+  return {
+    tags: tags.map(({ tag, limit }) => ({
+      tag: tag.name,
+      waiting: BigInt(tag.tasks - tag.leased),
+      leased: BigInt(tag.leased),
+      waitingReason: limit,
+    })),
+    counting: isCounting,
   };
 }

@@ -1,11 +1,15 @@
+import type { Duration } from "@bufbuild/protobuf/wkt";
 import type * as pb from "../../../gen/leasehold/v1/task_service_pb.js";
-import { only, type Result, type ServiceError, succeeded } from "../../core/errors.js";
+import { only, type Result, type ServiceError, succeeded, toResult } from "../../core/errors.js";
+import { KIB } from "../../core/limits.js";
 import type { Caller } from "../../core/queues/principal.js";
+import { checkBatchSize, invalidRequest } from "../../core/tasks/checks.js";
 import type { Context } from "../../engine/context.js";
-import { failTasks } from "../../engine/pull/fail-tasks.js";
-import type { LeaseWaiters } from "../../engine/pull/lease-waiters.js";
-import { type ChangedLease, modifyLeases } from "../../engine/pull/modify-leases.js";
-import { deleteTasks } from "../../engine/tasks/delete-tasks.js";
+import { type FailureReport, failTasks } from "../../engine/pull/fail-tasks.js";
+import type { LeaseRequest, LeaseWaiters } from "../../engine/pull/lease-waiters.js";
+import { type ChangedLease, type LeaseChange, modifyLeases } from "../../engine/pull/modify-leases.js";
+import type { EnqueueRequest } from "../../engine/tasks/admission.js";
+import { type Deletion, deleteTasks } from "../../engine/tasks/delete-tasks.js";
 import { enqueueOnce } from "../../engine/tasks/enqueue.js";
 import { deleteFailedTasks, retryFailedTasks } from "../../engine/tasks/failed-tasks.js";
 import { getTask, listTags, type TaskReport } from "../../engine/tasks/inspect.js";
@@ -16,26 +20,19 @@ import { summarizeTasks } from "../../engine/tasks/summarize-tasks.js";
 import { confirmRequest } from "../../push/confirmation.js";
 import type { Dispatcher } from "../../push/dispatcher.js";
 import { waitingReason } from "../../push/waiting-reason.js";
-import { type Handlers, queueName } from "../service.js";
+import { type Call, type Handlers, queueName } from "../service.js";
 import { msOf, type WireTime, wireTime } from "../time.js";
-import { tagsMessage } from "./flow-control-messages.js";
 import {
+  enumKey,
   failureMessage,
   leasedTaskMessage,
-  readTaskState,
+  readTaskSpec,
   summaryMessage,
+  TASK_STATES,
+  tagsMessage,
   taskMessage,
   withDetails,
 } from "./task-messages.js";
-import {
-  readBatch,
-  readDeletion,
-  readEnqueue,
-  readEnqueueItem,
-  readFailureReport,
-  readLeaseChange,
-  readLeaseRequest,
-} from "./task-requests.js";
 
 export interface TaskServiceParts {
   readonly context: Context;
@@ -98,7 +95,14 @@ export function taskHandlers({ context, leaseWaiters, dispatcher }: TaskServiceP
     },
 
     async listTasks({ queue, state, tag, pageSize, pageToken, newestFirst, payloadPreviews }) {
-      const filter = { queue: queueName(queue), state: readTaskState(state), tag, pageSize, pageToken, newestFirst };
+      const filter = {
+        queue: queueName(queue),
+        state: enumKey("state", TASK_STATES, state),
+        tag,
+        pageSize,
+        pageToken,
+        newestFirst,
+      };
       const page = await listTasks(context, { ...filter, payloads: payloadPreviews ? "preview" : undefined });
       const tasks = page.tasks.map((report) => ({ ...describe(report), payloadPreview: report.task.payload }));
       return { tasks, nextPageToken: page.nextPageToken };
@@ -148,4 +152,62 @@ type FailedItem = { error: Pick<pb.ItemError, "code" | "reason" | "message"> };
 
 function failedItem({ code, reason, message }: ServiceError): FailedItem {
   return { error: { code, reason, message } };
+}
+
+// These functions turn the requests of TaskService into the values that the engine takes.
+
+/** The room that a lease response keeps for each delete's result, which may be an error with a message. */
+const DELETE_RESULT_BYTES = KIB;
+
+/** An item that the caller was denied becomes that error. */
+function readBatch<Request, Item>(
+  requests: readonly Request[],
+  read: (request: Request) => Item,
+  denials?: Call["itemErrors"],
+): Result<Item>[] {
+  checkBatchSize("requests", requests.length);
+  return requests.map((request, index) => denials?.[index] ?? toResult(() => read(request)));
+}
+
+function readEnqueueItem(request: pb.EnqueueTaskRequest, call: Call): EnqueueRequest {
+  if (request.requestId !== "") throw invalidRequest("request_id belongs to the batch, and not to one of its items");
+  return readEnqueue(request, call);
+}
+
+function readEnqueue({ queue, task }: pb.EnqueueTaskRequest, { caller }: Call): EnqueueRequest {
+  return { queue: queueName(queue), spec: readTaskSpec(task), sender: caller };
+}
+
+function readLeaseChange(request: pb.ModifyLeaseRequest): LeaseChange {
+  const { queue, name, leaseToken, leaseDuration, unused, start } = request;
+  return { queue: queueName(queue), name, token: leaseToken, leaseMs: readLeaseDuration(leaseDuration), unused, start };
+}
+
+function readDeletion({ queue, name, leaseToken }: pb.DeleteTaskRequest): Deletion {
+  return { queue: queueName(queue), name, token: leaseToken };
+}
+
+function readLeaseRequest(request: pb.LeaseTasksRequest, deniedDeletes: Call["itemErrors"]): LeaseRequest {
+  const { queue, maxTasks, leaseDuration, tag, groupByTag, announcesStart, wait } = request;
+  return {
+    queue: queueName(queue),
+    maxTasks,
+    leaseMs: readLeaseDuration(leaseDuration),
+    tag,
+    groupByTag,
+    announcesStart,
+    waitMs: msOf(wait) ?? 0,
+    deletions: request.delete.map((item, index) => deniedDeletes?.[index] ?? readDeletion(item)),
+    reservedBytes: request.delete.length * DELETE_RESULT_BYTES,
+  };
+}
+
+function readFailureReport(request: pb.FailTaskRequest): FailureReport {
+  const { queue, name, leaseToken, error, retryAfter, permanent } = request;
+  return { queue: queueName(queue), name, token: leaseToken, error, retryAfterMs: msOf(retryAfter), permanent };
+}
+
+function readLeaseDuration(duration: Duration | undefined): number {
+  if (duration === undefined) throw invalidRequest("lease_duration is required");
+  return msOf(duration);
 }

@@ -1,8 +1,18 @@
 import * as yaml from "yaml";
+import { CRONTAB_PATTERN, crontabError } from "../../core/cron/schedule.js";
 import { LIMITS, MIB } from "../../core/limits.js";
 import type { Findings } from "./findings.js";
-import { type Entry, type Position, START, type Tree } from "./tree.js";
-import { type ParsedYaml, parseYaml } from "./yaml-syntax.js";
+import {
+  type Entry,
+  MAX_NESTING,
+  MAX_TOKENS,
+  type Position,
+  positionsIn,
+  START,
+  TOO_DEEP,
+  TOO_MANY_TOKENS,
+  type Tree,
+} from "./tree.js";
 
 /**
  * Limits the size of a file with its aliases expanded, roughly in characters. A few lines of aliases can expand to
@@ -14,70 +24,60 @@ const BLOCK_HEADER = /^[|>].*/;
 const MERGE_KEY = "<<";
 
 /** Reads YAML, with its aliases and merges resolved. */
-export function yamlTree(text: string, findings: Findings): Tree {
-  const parsed = parseYaml(text, findings);
-  return new TreeBuilder(parsed, findings).build(parsed.root, START);
-}
+export function yamlTree(source: string, findings: Findings): Tree {
+  const positionOf = positionsIn(source);
+  const anchors = new Map<string, { tree: Tree; size: number }>();
+  let size = 0;
 
-class TreeBuilder {
-  readonly #parsed: ParsedYaml;
-  readonly #findings: Findings;
-  readonly #anchors = new Map<string, { tree: Tree; size: number }>();
-  #size = 0;
-
-  constructor(parsed: ParsedYaml, findings: Findings) {
-    this.#parsed = parsed;
-    this.#findings = findings;
-  }
-
-  build(node: unknown, near: Position): Tree {
+  function build(node: unknown, near: Position): Tree {
     if (!yaml.isNode(node)) return { kind: "empty", at: near };
-    const at = node.range ? this.#parsed.positionOf(node.range[0]) : near;
-    if (yaml.isAlias(node)) return this.#follow(node.source, at);
+    const at = node.range ? positionOf(node.range[0]) : near;
+    if (yaml.isAlias(node)) return follow(node.source, at);
 
-    const sizeBefore = this.#size;
-    const tree = this.#convert(node, at);
-    this.#size += 1 + (tree.kind === "scalar" ? tree.text.length : 0);
+    const sizeBefore = size;
+    const tree = convert(node, at);
+    size += 1 + (tree.kind === "scalar" ? tree.text.length : 0);
     if (node.anchor) {
-      this.#anchors.set(node.anchor, { tree, size: this.#size - sizeBefore });
-      this.#findings.beyondAppEngine(at, "App Engine does not read YAML anchors");
+      anchors.set(node.anchor, { tree, size: size - sizeBefore });
+      findings.beyondAppEngine(at, "App Engine does not read YAML anchors");
     }
     return tree;
   }
 
-  #convert(node: yaml.Scalar | yaml.YAMLSeq | yaml.YAMLMap, at: Position): Tree {
-    if (yaml.isSeq(node)) return { kind: "list", at, items: node.items.map((item) => this.build(item, at)) };
+  function convert(node: yaml.Scalar | yaml.YAMLSeq | yaml.YAMLMap, at: Position): Tree {
+    if (yaml.isSeq(node)) return { kind: "list", at, items: node.items.map((item) => build(item, at)) };
     if (yaml.isMap(node)) {
-      return { kind: "mapping", at, entries: merged(node.items.flatMap((pair) => this.#entry(pair, at))) };
+      return { kind: "mapping", at, entries: merged(node.items.flatMap((pair) => entriesOf(pair, at))) };
     }
     const text = node.source ?? "";
     const quoted = node.type !== "PLAIN";
     if (!quoted && NULL.test(text)) return { kind: "empty", at };
     const [start = 0, end = 0] = node.range ?? [];
-    const spansLines = this.#parsed.text.slice(start, end).replace(BLOCK_HEADER, "").trim().includes("\n");
+    const spansLines = source.slice(start, end).replace(BLOCK_HEADER, "").trim().includes("\n");
     return { kind: "scalar", at, text, quoted, spansLines };
   }
 
-  #entry(pair: yaml.Pair, near: Position): Entry[] {
-    const key = this.build(pair.key, near);
-    const value = this.build(pair.value, key.at);
+  function entriesOf(pair: yaml.Pair, near: Position): Entry[] {
+    const key = build(pair.key, near);
+    const value = build(pair.value, key.at);
     if (key.kind === "scalar") return [{ key: key.text, at: key.at, value }];
-    this.#findings.error(key.at, "a key must be a word");
+    findings.error(key.at, "a key must be a word");
     return [];
   }
 
-  #follow(name: string, at: Position): Tree {
-    const anchor = this.#anchors.get(name);
+  function follow(name: string, at: Position): Tree {
+    const anchor = anchors.get(name);
     // An unquoted URL pattern in a dispatch file starts with "*", so YAML reads it as an alias.
-    if (!anchor && name.includes("/")) return this.#findings.fatal(at, "a value that starts with * must be in quotes");
+    if (!anchor && name.includes("/")) return findings.fatal(at, "a value that starts with * must be in quotes");
     // The name is not quoted, because it may be a token or a password that starts with "*".
-    if (!anchor) return this.#findings.fatal(at, "no complete value above has this anchor; put text in quotes");
-    this.#size += anchor.size;
-    if (this.#size > MAX_EXPANSION)
-      this.#findings.fatal(at, `aliases expand the file to more than ${MAX_EXPANSION / MIB} MiB`);
-    this.#findings.beyondAppEngine(at, "App Engine does not read YAML aliases");
+    if (!anchor) return findings.fatal(at, "no complete value above has this anchor; put text in quotes");
+    size += anchor.size;
+    if (size > MAX_EXPANSION) findings.fatal(at, `aliases expand the file to more than ${MAX_EXPANSION / MIB} MiB`);
+    findings.beyondAppEngine(at, "App Engine does not read YAML aliases");
     return { ...anchor.tree, at };
   }
+
+  return build(parseYaml(source, positionOf, findings), START);
 }
 
 /**
@@ -95,4 +95,94 @@ function merged(entries: readonly Entry[]): Entry[] {
   }
   const taken = new Set(own.map(({ key }) => key));
   return [...own, ...inherited.filter(({ key }) => !taken.has(key) && taken.add(key))];
+}
+
+const MAX_ERROR_TOKENS = 100;
+
+/**
+ * These messages replace the parser's own, which describe its internals instead of the user's mistake, or repeat the
+ * file's text. A syntax error must not repeat it, because a broken file cannot be told from one that holds secrets.
+ */
+const PLAINER_CAUSES: Partial<Record<yaml.ErrorCode, string>> = {
+  MULTILINE_IMPLICIT_KEY: 'expected "key: value" on one line; is a colon, or the space after it, missing?',
+  BLOCK_AS_IMPLICIT_KEY: "a key cannot start here; check the indentation of this line and the next",
+  UNEXPECTED_TOKEN: "this text is not expected here; check the indentation, the quotes and the brackets",
+  BAD_SCALAR_START: "a value that starts with this character must be in quotes",
+  BAD_DQ_ESCAPE: "this backslash starts no valid escape; use single quotes, or write two backslashes",
+  TAG_RESOLVE_FAILED: "a value that starts with ! must be in quotes",
+  BAD_DIRECTIVE: "a line that starts with % must be a YAML directive",
+};
+
+/** Matches an unquoted crontab schedule that is not valid YAML, and a line of a crontab file. */
+const CRONTAB = new RegExp(String.raw`(?:(?=[*@])(?<=schedule: {1,40})|^(?=[\d*]|@[a-z]+ +/))${CRONTAB_PATTERN}`, "m");
+
+/**
+ * Mistakes that come from pasting text. They are searched for separately, because the parser reports its error later in
+ * the file, at text that looks correct.
+ */
+const HIDDEN_CAUSES = [
+  [/^ *\t[ \t]*[^\s#]/m, "YAML is indented with spaces, not tabs"],
+  [/^[ \w-]*:?\u00a0/m, "this line has a no-break space; type a plain one"],
+  [/^```/m, "this line is a Markdown fence; remove it"],
+] as const;
+
+/** Parses YAML. Throws on a syntax error, because checking a partly parsed file would give misleading errors. */
+function parseYaml(
+  text: string,
+  positionOf: (offset: number) => Position,
+  findings: Findings,
+): yaml.ParsedNode | undefined {
+  // The parser is fed one token at a time, so that it can be stopped early. Otherwise a megabyte of brackets would use
+  // a gigabyte of memory.
+  function* tokens(): Generator<yaml.CST.Token> {
+    const parser = new yaml.Parser();
+    let errorTokens = 0;
+    let count = 0;
+    for (const lexeme of new yaml.Lexer().lex(text)) {
+      if (lexeme !== yaml.CST.SCALAR && ++count > MAX_TOKENS)
+        findings.fatal(positionOf(parser.offset), TOO_MANY_TOKENS);
+      for (const token of parser.next(lexeme)) {
+        if (token.type === "error" && ++errorTokens > MAX_ERROR_TOKENS) return;
+        yield token;
+      }
+      // The first item on the parser's stack is the document, which does not count as a level of nesting.
+      const tooDeep = parser.stack[MAX_NESTING + 1];
+      if (tooDeep && "items" in tooDeep) findings.fatal(positionOf(tooDeep.offset), TOO_DEEP);
+    }
+    yield* parser.end();
+  }
+
+  const composer = new yaml.Composer({ schema: "failsafe", uniqueKeys: false });
+  const [document, second] = withoutStackTraces(() => {
+    const [one, two] = composer.compose(tokens(), true, text.length);
+    return [one, two];
+  });
+  const crontab = document?.errors.length || !yaml.isMap(document?.contents) ? CRONTAB.exec(text) : null;
+  if (crontab) findings.fatal(positionOf(crontab.index), crontabError(crontab[0]).message);
+  if (document?.errors.length) {
+    for (const [pattern, cause] of HIDDEN_CAUSES) {
+      const offset = text.search(pattern);
+      if (offset !== -1) findings.error(positionOf(offset), cause);
+    }
+  }
+  for (const { pos, code, message } of document?.errors ?? []) {
+    findings.error(positionOf(pos[0]), PLAINER_CAUSES[code] ?? message);
+  }
+  if (second) findings.error(positionOf(second.range[0]), "a second YAML document starts here; only one is allowed");
+  findings.throwIfErrors();
+  return document?.contents ?? undefined;
+}
+
+/**
+ * Runs `work` with stack traces turned off. The parser creates an `Error` for each mistake, and their stack traces are
+ * most of the cost of parsing a broken file.
+ */
+function withoutStackTraces<T>(work: () => T): T {
+  const { stackTraceLimit } = Error;
+  Error.stackTraceLimit = 0;
+  try {
+    return work();
+  } finally {
+    Error.stackTraceLimit = stackTraceLimit;
+  }
 }

@@ -6,8 +6,7 @@ import type { HttpResponse, Route } from "../../http/routes.js";
 import type { ListenOptions } from "../../listener.js";
 import type { ServedService, UnaryHandler } from "../../service.js";
 import type { CloudTasksServices } from "../services.js";
-import { bindingOf } from "./bindings.js";
-import { readRestRequest } from "./request.js";
+import { bindingOf, readRestRequest } from "./request.js";
 import { restError, restResponse, splitQuery, unknownMethod } from "./response.js";
 
 type RouteParts = Pick<ListenOptions, "access" | "health" | "requestBudget">;
