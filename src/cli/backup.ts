@@ -6,6 +6,7 @@ import type { Command } from "commander";
 import { loadSettings } from "../config/settings.js";
 import { SetupError } from "../core/errors.js";
 import { size } from "../core/text.js";
+import { copyStore } from "../store/copy/copy.js";
 import { databaseOf } from "../store/open.js";
 import { realPathOf } from "../store/sqlite/files.js";
 import { IN_MEMORY } from "../store/store.js";
@@ -15,6 +16,10 @@ import type { Remote } from "./remote/connect.js";
 import { type CommandOutput, confirm, print, type Terminal, YES_FLAG } from "./terminal.js";
 
 const ENDING_SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
+
+const COPY_HELP = `
+A store is a SQLite file or a postgres:// URL. Stop the servers of both first.
+No server starts on the target of an interrupted copy: run the copy again.`;
 
 /** A backup and a restored store are written under a temporary name, and get their own only once they are whole. */
 export function addBackupCommands(program: Command, terminal: Terminal): void {
@@ -43,6 +48,14 @@ export function addBackupCommands(program: Command, terminal: Terminal): void {
       });
       print(terminal, output, flags.json);
     });
+
+  program
+    .command("copy")
+    .description("copy all queues and tasks to an empty store")
+    .requiredOption("--from <STORE>", "the store to read")
+    .requiredOption("--to <STORE>", "the store to fill, created if it is not there")
+    .addHelpText("after", COPY_HELP)
+    .action(copy);
 }
 
 async function backUp(remote: Remote, path: string, flags: { yes?: boolean }): Promise<CommandOutput> {
@@ -152,4 +165,20 @@ function removeEvenOnSignal(path: string): () => void {
   }
   for (const signal of ENDING_SIGNALS) process.on(signal, removeAndEnd);
   return remove;
+}
+
+interface CopyOptions {
+  readonly from: string;
+  readonly to: string;
+}
+
+async function copy({ from, to }: CopyOptions): Promise<void> {
+  const bar = progressBar("Copying");
+  const measures = await copyStore(from.trim(), to.trim(), bar.update).finally(bar.clear);
+  const lines = [...measures].map(([table, { rows, bytes }]) => line(table, rows, bytes));
+  process.stdout.write(`${line("TABLE", "ROWS", "BYTES")}${lines.join("")}Copied. Both stores have these counts.\n`);
+}
+
+function line(table: string, rows: number | string, bytes: number | string): string {
+  return `${table.padEnd(12)}${String(rows).padStart(12)}${String(bytes).padStart(16)}\n`;
 }

@@ -1,11 +1,17 @@
 import { stat } from "node:fs/promises";
 import type { Command } from "commander";
-import { findAppFiles, kindOfFile, loadAppFiles, noFilesIn, readAppFile } from "../config/app-files.js";
-import { readSettingsFile } from "../config/settings.js";
+import { type AppFile, findAppFiles, kindOfFile, loadAppFiles, noFilesIn, readAppFile } from "../config/app-files.js";
+import { readSettingsFile, type SettingsFile } from "../config/settings.js";
 import { loadFile } from "../config/syntax/source.js";
+import { attemptDeadlineOf, type CronJob, nextRuns } from "../core/cron/job.js";
 import { SetupError } from "../core/errors.js";
+import type { DispatchRule } from "../core/push/dispatch-rules.js";
+import { DEFAULT_QUEUE, type QueueConfig, type QueueSettings, queueSettings } from "../core/queues/queue.js";
 import { systemClock } from "../core/runtime/clock.js";
-import { type Report, reportOn, reportOnSettings } from "./check-report.js";
+import { changedBackoff } from "../core/tasks/retry.js";
+import { counted, printable } from "../core/text.js";
+import { SECOND } from "../core/time.js";
+import { flowControlText, time } from "./format.js";
 
 interface CheckOptions {
   readonly json?: boolean;
@@ -49,5 +55,95 @@ async function checkFolder(folder: string, strict: boolean): Promise<Report> {
     lines: reports.flatMap(({ lines }) => lines),
     warnings: reports.flatMap(({ warnings }) => warnings),
     json: { files: reports.map(({ file, json }) => ({ path: file.path, kind: file.kind, ...json })) },
+  };
+}
+
+const RUNS_SHOWN = 3;
+
+/** The output of the `check` command for one valid file. */
+interface Report {
+  readonly lines: readonly string[];
+  readonly warnings: readonly string[];
+  readonly json: object;
+}
+
+interface Contents {
+  readonly total: string;
+  readonly details?: readonly string[];
+  readonly json: object;
+}
+
+function reportOn({ path, config, warnings }: AppFile, now: number): Report {
+  const { queues, dispatch, cron = [] } = config;
+  const contents = queues ? describeQueues(queues) : dispatch ? describeRules(dispatch) : describeJobs(cron, now);
+  return reportOf(path, contents, warnings);
+}
+
+/** The report names the settings but leaves out their values, because a value may hold a password. */
+function reportOnSettings(path: string, { values, principals, warnings }: SettingsFile): Report {
+  const settings = [...values].filter(([, given]) => given.length > 0).map(([{ key }]) => key);
+  const total = `${counted(settings.length, "server setting")}, ${counted(principals.length, "principal")}`;
+  const json = { settings, principals: principals.map(({ email, admin }) => ({ email, admin })) };
+  return reportOf(path, { total, json }, warnings);
+}
+
+function reportOf(path: string, { total, details = [], json }: Contents, warnings: readonly string[]): Report {
+  const summary = `${path} is valid: ${total}, ${counted(warnings.length, "warning")}`;
+  return { lines: [summary, ...details].map(printable), warnings, json: { ...json, warnings } };
+}
+
+function describeQueues({ queues, totalStorageLimitBytes }: QueueConfig): Contents {
+  const all = new Map([[DEFAULT_QUEUE, queueSettings()], ...queues]);
+  return {
+    total: counted(queues.size, "queue"),
+    details: [...queues].flatMap(([name, { flowControl }]) =>
+      flowControl ? `  ${name} has flow control: ${flowControlText(flowControl)}` : [],
+    ),
+    json: { totalStorageLimitBytes, queues: [...all].map(([name, settings]) => effectiveValues(name, settings)) },
+  };
+}
+
+function describeRules(rules: readonly DispatchRule[]): Contents {
+  return {
+    total: counted(rules.length, "dispatch rule"),
+    json: { rules: rules.map(({ host, path, service }) => ({ url: host + path, service })) },
+  };
+}
+
+function describeJobs(jobs: readonly CronJob[], now: number): Contents {
+  const timed = jobs.map((job) => ({
+    ...job,
+    attemptDeadlineMs: undefined,
+    attemptDeadlineSeconds: attemptDeadlineOf(job) / SECOND,
+    nextRuns: nextRuns(job, now, RUNS_SHOWN).map((run) => time(new Date(run))),
+  }));
+  return {
+    total: counted(jobs.length, "cron job"),
+    details: timed.flatMap((job) => [
+      `  ${job.url}: ${job.schedule} (${job.timezone})`,
+      `    next runs: ${job.nextRuns.join(", ")}`,
+    ]),
+    json: { jobs: timed },
+  };
+}
+
+function effectiveValues(name: string, { mode, retry, target, flowControl, ...limits }: QueueSettings): object {
+  const ifPush = (value: number | null): number | null => (mode === "push" ? value : null);
+  const backoff = mode === "push" ? retry : changedBackoff(retry);
+  return {
+    name,
+    mode,
+    ratePerSecond: ifPush(limits.ratePerSecond),
+    bucketSize: ifPush(limits.bucketSize),
+    maxConcurrentRequests: ifPush(limits.maxConcurrentRequests),
+    target,
+    retry: {
+      taskRetryLimit: retry.taskRetryLimit,
+      taskAgeLimitSeconds: ifPush(retry.taskAgeLimitSeconds),
+      minBackoffSeconds: backoff.minBackoffSeconds ?? null,
+      maxBackoffSeconds: backoff.maxBackoffSeconds ?? null,
+      maxDoublings: backoff.maxDoublings ?? null,
+    },
+    ...(flowControl && { flowControl }),
   };
 }

@@ -32,6 +32,11 @@ export function fields(values: Readonly<Record<string, Cell>>): string[] {
   return given.map(([label, value]) => label.padEnd(width) + GAP + cellText(value));
 }
 
+/** Returns the lines indented under a heading, so that none can be mistaken for a field. No lines need no heading. */
+export function section(heading: string, lines: readonly string[]): string[] {
+  return lines.length === 0 ? [] : [heading, ...lines.map((line) => `  ${line}`)];
+}
+
 function isEmpty(cell: Cell): boolean {
   return cell === undefined || cell === "";
 }

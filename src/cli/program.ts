@@ -5,8 +5,6 @@ import { VERSION } from "../core/runtime/version.js";
 import { printable } from "../core/text.js";
 import { addBackupCommands } from "./backup.js";
 import { addCheckCommand } from "./check.js";
-import { addCopyCommand } from "./copy.js";
-import { addCronCommands } from "./cron.js";
 import { addQueueCommands } from "./queues.js";
 import { addServeCommand } from "./serve.js";
 import { addAddCommand } from "./tasks/add.js";
@@ -16,7 +14,7 @@ import { addInspectCommands } from "./tasks/inspect.js";
 import { addLeaseCommands } from "./tasks/lease.js";
 import type { Terminal } from "./terminal.js";
 import { addTokenCommand } from "./token.js";
-import { addApplyCommand, addInfoCommand, addStorageCommand } from "./whole-server.js";
+import { addApplyCommand, addCronCommands, addStatusCommands } from "./whole-server.js";
 
 const DONE = 0;
 const FAILED = 1;
@@ -45,11 +43,9 @@ export async function run(args: readonly string[], terminal: Terminal): Promise<
   addChangeCommands(tasks, terminal);
   addFailedTaskCommands(tasks, terminal);
   addCronCommands(program, terminal);
-  addStorageCommand(program, terminal);
-  addInfoCommand(program, terminal);
+  addStatusCommands(program, terminal);
   addTokenCommand(program, terminal);
   addBackupCommands(program, terminal);
-  addCopyCommand(program);
 
   try {
     await program.parseAsync(args, { from: "user" });

@@ -1,3 +1,10 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Terminal } from "./terminal.js";
+
+const WIDTH = 30;
+const ERASE_LINE = "\r\x1b[K";
+const POLL_MS = 500;
+
 interface ProgressBar {
   update(done: number, total: number): void;
   /** Erases the bar, so that what follows starts on a clean line. */
@@ -27,13 +34,6 @@ export function progressBar(label: string, screen: Screen = process.stderr): Pro
     },
   };
 }
-
-import { setTimeout as sleep } from "node:timers/promises";
-import type { Terminal } from "./terminal.js";
-
-const WIDTH = 30;
-const ERASE_LINE = "\r\x1b[K";
-const POLL_MS = 500;
 
 export interface Drain {
   readonly label: string;

@@ -6,9 +6,9 @@ import { describeRate } from "../core/queues/flow-control.js";
 import { queueCondition } from "../core/queues/queue-condition.js";
 import { counted, size } from "../core/text.js";
 import { wholeNumber } from "./flag-values.js";
-import { fields, flowControlText, retryText, table } from "./format.js";
+import { fields, flowControlText, retryText, section, table } from "./format.js";
 import { type Drain, watchDrain } from "./progress.js";
-import { onServer } from "./remote/command.js";
+import { onServer, queueCommand } from "./remote/command.js";
 import type { Remote } from "./remote/connect.js";
 import { errorLines } from "./tasks/inspect.js";
 import { type CommandOutput, confirm, type Terminal, YES_FLAG } from "./terminal.js";
@@ -17,18 +17,24 @@ const STILL_COUNTING = "The queue has just become fair, so some of its tasks are
 
 export function addQueueCommands(program: Command, terminal: Terminal): void {
   const queues = program.command("queues").description("list, show, pause, resume, purge or delete queues");
-  const onQueue = (name: string, description: string): Command =>
-    queues.command(name).description(description).argument("<QUEUE>");
 
   onServer(queues.command("list").description("list the queues, with their backlogs"), terminal, list);
-  onServer(onQueue("show", "show a queue's settings, statistics, busiest tags and commonest errors"), terminal, show);
-  const tags = onQueue("tags", "list the tags of a fair queue that have the most tasks, and what holds them");
+  onServer(
+    queueCommand(queues, "show", "show a queue's settings, statistics, busiest tags and commonest errors"),
+    terminal,
+    show,
+  );
+  const tags = queueCommand(
+    queues,
+    "tags",
+    "list the tags of a fair queue that have the most tasks, and what holds them",
+  );
   tags.option("--limit <N>", "list at most N tags (default: 10)", wholeNumber(1, LIMITS.batchItems));
   onServer(tags, terminal, listTags);
-  onServer(onQueue("pause", "stop handing out a queue's tasks; it still takes new ones"), terminal, pause);
-  onServer(onQueue("resume", "hand out a paused queue's tasks again"), terminal, resume);
-  onServer(onQueue("purge", "remove all of a queue's tasks").option(...YES_FLAG), terminal, purge);
-  onServer(onQueue("delete", "remove a queue, with its tasks").option(...YES_FLAG), terminal, remove);
+  onServer(queueCommand(queues, "pause", "stop handing out a queue's tasks; it still takes new ones"), terminal, pause);
+  onServer(queueCommand(queues, "resume", "hand out a paused queue's tasks again"), terminal, resume);
+  onServer(queueCommand(queues, "purge", "remove all of a queue's tasks").option(...YES_FLAG), terminal, purge);
+  onServer(queueCommand(queues, "delete", "remove a queue, with its tasks").option(...YES_FLAG), terminal, remove);
 }
 
 async function list({ client }: Remote): Promise<CommandOutput> {
@@ -82,7 +88,11 @@ async function show({ client }: Remote, name: string): Promise<CommandOutput> {
   const { errors, errorsSampled } = summary;
   return {
     json: { ...queue, errors, errorsSampled, ...tagList },
-    lines: [...lines, ...(tagList ? tagRotations(tagList) : []), ...errorLines(summary)],
+    lines: [
+      ...lines,
+      ...(tagList ? section("Tags with the most tasks", tagTable(tagList)) : []),
+      ...errorLines(summary),
+    ],
     notes: tagList && tagNotes(tagList),
   };
 }
@@ -134,11 +144,6 @@ async function listTags({ client }: Remote, name: string, { limit }: { limit?: n
   if (list.tags.length > 0 || list.counting) return output;
   const isFair = (await queue.get()).settings.flowControl?.fair;
   return { ...output, notes: [isFair ? "No tasks." : "The queue is not fair, so its tags are not counted."] };
-}
-
-/** Returns the section of `queues show` about the tags. */
-function tagRotations(list: TagList): string[] {
-  return list.tags.length === 0 ? [] : ["Tags with the most tasks", ...tagTable(list).map((row) => `  ${row}`)];
 }
 
 function tagNotes({ counting }: TagList): string[] {

@@ -7,6 +7,8 @@ import type { Log } from "../core/runtime/log.js";
 import { createLog, launch, type Server } from "../embedding/launch.js";
 
 const DEFAULT_QUEUE_FILE = "queue.yaml";
+
+/** These adapt V8's garbage collector to a server. They affect the whole process, so an embedded server sets none. */
 export const COLLECTOR_FLAGS = [
   // After a burst of requests, V8 would create their objects directly in the old generation. Once dead, those objects
   // keep the young objects of every later request alive, which doubles the time that push spends in collections.
@@ -34,7 +36,7 @@ export async function runServer(settings: Settings, signals: Signals): Promise<v
   setLogger({ error: (...words: unknown[]) => log.debug({}, words.join(" ")) });
   const server = await launch(settings, log, defaultQueueFile);
   // This comes after the start, because once a flag has changed, Node compiles its own modules without their cache.
-  tuneGarbageCollector();
+  for (const flag of COLLECTOR_FLAGS) setFlagsFromString(flag);
   const { address, httpUrl, appEngineAddress } = server;
   const appEngineLine = appEngineAddress ? `Leasehold is serving App Engine's SDKs on ${appEngineAddress}\n` : "";
   process.stdout.write(`Leasehold is serving gRPC on ${address} and HTTP on ${httpUrl}\n${appEngineLine}`);
@@ -60,9 +62,4 @@ async function reload(server: Server, log: Log): Promise<void> {
   } catch (error) {
     for (const line of messageOf(error).split("\n")) log.error({}, line);
   }
-}
-
-/** Adapts V8's garbage collector to a server. The flags affect the whole process, so an embedded server sets none. */
-function tuneGarbageCollector(): void {
-  for (const flag of COLLECTOR_FLAGS) setFlagsFromString(flag);
 }

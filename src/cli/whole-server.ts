@@ -1,13 +1,14 @@
 import type { Command } from "commander";
 import { readQueueFile } from "../config/queue-file.js";
 import { loadFile } from "../config/syntax/source.js";
+import { ON_SCHEDULE } from "../core/queues/queue-condition.js";
 import { counted, size } from "../core/text.js";
-import { fields } from "./format.js";
+import { attemptText, fields, table } from "./format.js";
 import { onServer } from "./remote/command.js";
 import type { Remote } from "./remote/connect.js";
 import type { CommandOutput, Terminal } from "./terminal.js";
 
-// These commands concern a running server as a whole: its queue file, its storage and its version.
+// These commands concern a running server as a whole: its queue file, its cron jobs, its storage and its version.
 
 interface ApplyFlags {
   readonly dryRun?: boolean;
@@ -43,8 +44,9 @@ async function apply(
   };
 }
 
-export function addStorageCommand(program: Command, terminal: Terminal): void {
+export function addStatusCommands(program: Command, terminal: Terminal): void {
   onServer(program.command("storage").description("show the storage in use, and its limits"), terminal, showStorage);
+  onServer(program.command("info").description("show the server's version and features"), terminal, showInfo);
 }
 
 async function showStorage({ client }: Remote): Promise<CommandOutput> {
@@ -61,11 +63,37 @@ function share(bytes: number, limit: number): string {
   return `${size(bytes)} of ${size(limit)}${percent}`;
 }
 
-export function addInfoCommand(program: Command, terminal: Terminal): void {
-  onServer(program.command("info").description("show the server's version and features"), terminal, showInfo);
-}
-
 async function showInfo({ client }: Remote): Promise<CommandOutput> {
   const server = await client.getServerInfo();
   return { json: server, lines: fields({ Version: server.version, Features: server.features.join(", ") }) };
+}
+
+export function addCronCommands(program: Command, terminal: Terminal): void {
+  const cron = program.command("cron").description("list or run cron jobs");
+  onServer(cron.command("list").description("list the jobs, with their last and next runs"), terminal, listJobs);
+  onServer(
+    cron.command("run").description("start a job now").argument("<JOB>", "as cron list names it"),
+    terminal,
+    runJob,
+  );
+}
+
+async function listJobs({ client }: Remote): Promise<CommandOutput> {
+  const jobs = await client.listCronJobs();
+  const lines = table(jobs, {
+    JOB: (job) => job.name,
+    URL: (job) => job.url,
+    SCHEDULE: (job) => `${job.schedule} (${job.timezone})`,
+    DEADLINE: (job) => job.attemptDeadlineSeconds && `${job.attemptDeadlineSeconds} s`,
+    "NEXT RUN": (job) => (job.running ? "running" : job.nextRun),
+    "LAST RUN": (job) => attemptText(job.lastRun),
+    "LAST SUCCESS": (job) => job.lastSuccess,
+    WAITING: (job) => (job.waitingReason === ON_SCHEDULE ? undefined : job.waitingReason),
+  });
+  return { json: { jobs }, lines, notes: jobs.length > 0 ? [] : ["No cron jobs. A server takes them from --cron."] };
+}
+
+async function runJob({ client }: Remote, name: string): Promise<CommandOutput> {
+  await client.runCronJob(name);
+  return { json: { started: name }, lines: [`Started ${name}. "leasehold cron list" shows how it ends.`] };
 }

@@ -4,6 +4,9 @@ import { status } from "@grpc/grpc-js";
 const CLIENT_ERROR_CODES = {
   INVALID_REQUEST: status.INVALID_ARGUMENT,
   TASK_TOO_LARGE: status.INVALID_ARGUMENT,
+  INVALID_TASK_NAME: status.INVALID_ARGUMENT,
+  INVALID_ETA: status.INVALID_ARGUMENT,
+  TASK_LEASE_EXPIRED: status.FAILED_PRECONDITION,
   CANCELLED: status.CANCELLED,
   DEADLINE_EXCEEDED: status.DEADLINE_EXCEEDED,
   TRANSIENT_ERROR: status.UNAVAILABLE,
@@ -14,36 +17,37 @@ const CLIENT_ERROR_CODES = {
   UNIMPLEMENTED: status.UNIMPLEMENTED,
 } as const;
 
-/**
- * Whether the value's class, or a class that it extends, has this name. The class itself cannot be compared, because a
- * value may come from another realm, such as Jest's sandbox, or from another installed copy of the client.
- */
-export function isOfClass(value: unknown, name: string): boolean {
-  if (typeof value !== "object" || value === null) return false;
+/** Reads from a user's value, which may have a getter that throws, or be a revoked proxy. */
+export function orElse<T>(fallback: T, read: () => T): T {
   try {
-    for (let next = Object.getPrototypeOf(value); next !== null; next = Object.getPrototypeOf(next)) {
-      if (next.constructor?.name === name) return true;
-    }
+    return read();
   } catch {
-    // A revoked proxy throws at any touch, and is of no class.
+    return fallback;
   }
-  return false;
 }
 
 /**
- * Makes `instanceof type` true for the errors of every copy of the client. `field` is one that such an error must have,
- * which tells it from an application's own class of the same name.
+ * Whether the value is of the built-in class with this name, or of one that extends it. The class itself cannot be
+ * compared, because a value may come from another realm, such as Jest's sandbox.
  */
-export function shareAcrossCopies(
-  type: abstract new (...args: never[]) => Error,
-  name: string,
-  field = "message",
-): void {
+export function isOfClass(value: unknown, name: string): boolean {
+  if (typeof value !== "object" || value === null) return false;
+  const prototype = orElse<object | null>(null, () => Object.getPrototypeOf(value));
+  return orElse(false, () => prototype?.constructor?.name === name) || isOfClass(prototype, name);
+}
+
+/**
+ * Makes `instanceof type` true for the errors of every copy of the client. They are known by a registered symbol, which
+ * a minifier cannot change, and which an application's own class of the same name does not have.
+ */
+export function shareAcrossCopies(type: abstract new (...args: never[]) => Error, name: string): void {
+  const mark = Symbol.for(`leasehold.${name}`);
   function hasInstance(this: unknown, value: unknown): boolean {
     // A subclass inherits this method, and must not claim the instances of its parent.
     if (this !== type) return Function.prototype[Symbol.hasInstance].call(this, value);
-    return isOfClass(value, name) && field in (value as object);
+    return typeof value === "object" && value !== null && orElse(false, () => mark in value);
   }
+  Object.defineProperty(type.prototype, mark, { value: true });
   // The name is set because a minifier changes it.
   Object.defineProperties(type, { name: { value: name }, [Symbol.hasInstance]: { value: hasInstance } });
 }
@@ -72,22 +76,14 @@ export class LeaseholdError extends Error {
     this.results = results;
   }
 }
-shareAcrossCopies(LeaseholdError, "LeaseholdError", "reason");
+shareAcrossCopies(LeaseholdError, "LeaseholdError");
 
 export function clientError(reason: keyof typeof CLIENT_ERROR_CODES, detail: string, cause?: unknown): LeaseholdError {
   return new LeaseholdError(`${reason}: ${detail}`, { reason, code: CLIENT_ERROR_CODES[reason], cause });
 }
 
-export function itemError({
-  message,
-  reason,
-  code,
-}: {
-  message: string;
-  reason: string;
-  code: number;
-}): LeaseholdError {
-  return new LeaseholdError(message, { reason, code });
+export function itemError(error: Pick<LeaseholdError, "message" | "reason" | "code">): LeaseholdError {
+  return new LeaseholdError(error.message, error);
 }
 
 /** Returns an error's message without the reason that it starts with. */

@@ -1,9 +1,10 @@
-export { Deferred } from "./deferred/deferred.js";
-export type { DeferOptions, DeferredOptions } from "./deferred/types.js";
+export { type DeferOptions, Deferred, type DeferredOptions } from "./deferred/deferred.js";
 export { LeaseholdError } from "./error.js";
 export type { Jsonified } from "./json.js";
 export { Leasehold } from "./leasehold.js";
-export * from "./outbox/index.js";
+export type { OutboxTaskSpec, RefusedTask, Relay, RelayOptions } from "./outbox/outbox.js";
+export { openPostgresOutbox, type PostgresOutbox } from "./outbox/postgres.js";
+export { openSqliteOutbox, type SqliteOutbox } from "./outbox/sqlite.js";
 export { readTaskHeaders, type TaskHeaders } from "./push/task-headers.js";
 export { type VerifyOptions, verifyTaskHeaders } from "./push/verify.js";
 export type { Queue } from "./queue.js";

@@ -5,26 +5,11 @@ import * as pb from "../../gen/leasehold/v1/task_pb.js";
 import type * as servicePb from "../../gen/leasehold/v1/task_service_pb.js";
 import { clientError } from "./error.js";
 import { dateOf, optionalDateOf, secondsOf } from "./time.js";
-import type {
-  Attempt,
-  ConfigChange,
-  CronJob,
-  FailTaskResult,
-  FlowControl,
-  LeasedTask,
-  Payload,
-  QueueInfo,
-  QueueSummary,
-  RetryParameters,
-  TagList,
-  Task,
-  TaskCount,
-  TaskSummary,
-} from "./types.js";
+import type * as t from "./types.js";
 
 // Converts the server's messages to the plain values that the client returns.
 
-class WithPayload implements Payload {
+class WithPayload implements t.Payload {
   readonly name: string;
   readonly payload: Uint8Array;
 
@@ -51,7 +36,7 @@ function lowerCaseKey<Key extends string>(enumKey: string | undefined): Key {
   return enumKey?.toLowerCase() as Key;
 }
 
-export function leasedTaskOf(queue: string, task: pb.LeasedTask): LeasedTask {
+export function leasedTaskOf(queue: string, task: pb.LeasedTask): t.LeasedTask {
   const { tag, priority, namespace, attempt, leaseToken, runAlone, isLastAttempt } = task;
   const leaseExpires = dateOf(task.leaseExpires);
   return Object.assign(new WithPayload(task.name, task.payload), {
@@ -67,7 +52,7 @@ export function leasedTaskOf(queue: string, task: pb.LeasedTask): LeasedTask {
   });
 }
 
-export function summaryOf(task: pb.Task): TaskSummary {
+export function summaryOf(task: pb.Task): t.TaskSummary {
   const spec = task.spec as pb.TaskSpec;
   return {
     queue: task.queue,
@@ -96,25 +81,25 @@ export function summaryOf(task: pb.Task): TaskSummary {
   };
 }
 
-export function taskOf(task: pb.Task): Task {
+export function taskOf(task: pb.Task): t.Task {
   const payload = new WithPayload(task.name, (task.spec as pb.TaskSpec).payload);
   return Object.assign(payload, summaryOf(task), { attemptHistory: task.attemptHistory.map(attemptOf) });
 }
 
-export function summaryWithPreviewOf(task: pb.Task): TaskSummary {
+export function summaryWithPreviewOf(task: pb.Task): t.TaskSummary {
   return { ...summaryOf(task), payloadPreview: task.payloadPreview };
 }
 
-export function failResultOf({ state, eta }: servicePb.FailTaskResult): FailTaskResult {
+export function failResultOf({ state, eta }: servicePb.FailTaskResult): t.FailTaskResult {
   const isKnown = state !== pb.TaskState.UNSPECIFIED;
   return {
-    state: isKnown ? lowerCaseKey<NonNullable<FailTaskResult["state"]>>(pb.TaskState[state]) : undefined,
+    state: isKnown ? lowerCaseKey<NonNullable<t.FailTaskResult["state"]>>(pb.TaskState[state]) : undefined,
     eta: optionalDateOf(eta),
   };
 }
 
-export function queueSummaryOf(summary: servicePb.SummarizeTasksResponse): QueueSummary {
-  const countOf = (count: servicePb.TaskCount | undefined): TaskCount => ({
+export function queueSummaryOf(summary: servicePb.SummarizeTasksResponse): t.QueueSummary {
+  const countOf = (count: servicePb.TaskCount | undefined): t.TaskCount => ({
     tasks: Number(count?.tasks ?? 0),
     capped: count?.capped ?? false,
   });
@@ -135,7 +120,7 @@ export function queueSummaryOf(summary: servicePb.SummarizeTasksResponse): Queue
   };
 }
 
-export function tagListOf({ tags, counting }: servicePb.ListTagsResponse): TagList {
+export function tagListOf({ tags, counting }: servicePb.ListTagsResponse): t.TagList {
   return {
     tags: tags.map(({ tag, waiting, leased, waitingReason }) => ({
       tag,
@@ -147,22 +132,22 @@ export function tagListOf({ tags, counting }: servicePb.ListTagsResponse): TagLi
   };
 }
 
-function attemptOf({ started, ended, httpStatus, outcome }: pb.Attempt): Attempt {
+function attemptOf({ started, ended, httpStatus, outcome }: pb.Attempt): t.Attempt {
   return { started: optionalDateOf(started), ended: dateOf(ended), httpStatus, outcome };
 }
 
-function retryOf(retry: pb.RetryParameters): RetryParameters {
+function retryOf(retry: pb.RetryParameters): t.RetryParameters {
   const { taskRetryLimit, minBackoffSeconds, maxBackoffSeconds, maxDoublings } = retry;
   const taskAgeLimitSeconds = secondsOf(retry.taskAgeLimit);
   return { taskRetryLimit, taskAgeLimitSeconds, minBackoffSeconds, maxBackoffSeconds, maxDoublings };
 }
 
-function flowControlOf(flowControl: queuePb.FlowControl): FlowControl {
+function flowControlOf(flowControl: queuePb.FlowControl): t.FlowControl {
   const { leaseRatePerSecond, maxLeasedTasks, fair, maxConcurrentPerTag, ratePerTagPerSecond, ordered } = flowControl;
   return { leaseRatePerSecond, maxLeasedTasks, fair, maxConcurrentPerTag, ratePerTagPerSecond, ordered };
 }
 
-export function queueInfoOf(queue: queuePb.Queue): QueueInfo {
+export function queueInfoOf(queue: queuePb.Queue): t.QueueInfo {
   const { acl, retry, flowControl } = queue;
   const stats = queue.stats as queuePb.QueueStats;
   return {
@@ -194,11 +179,11 @@ export function queueInfoOf(queue: queuePb.Queue): QueueInfo {
   };
 }
 
-export function changeOf({ queue, kind, description }: queuePb.ConfigChange): ConfigChange {
+export function changeOf({ queue, kind, description }: queuePb.ConfigChange): t.ConfigChange {
   return { queue, kind: lowerCaseKey(ChangeKind[kind]), description };
 }
 
-export function cronJobOf(job: cronPb.CronJob): CronJob {
+export function cronJobOf(job: cronPb.CronJob): t.CronJob {
   const { name, url, schedule, timezone, target, description, running, waitingReason } = job;
   return {
     name,

@@ -171,12 +171,7 @@ export interface FailTaskResult {
   readonly eta: Date | undefined;
 }
 
-export interface RescheduleOptions extends CallOptions {
-  /** When the task becomes due. At most 30 days ahead. Default: now. */
-  readonly eta?: Date;
-  /** The delay until the task becomes due. Give this or `eta`, not both. */
-  readonly countdownSeconds?: number;
-}
+export interface RescheduleOptions extends CallOptions, Pick<TaskSpec, "eta" | "countdownSeconds"> {}
 
 export interface FailedTasksOptions extends CallOptions {
   /** Selects the failed tasks with this tag, or those with no tag if it is empty. Default: all failed tasks. */

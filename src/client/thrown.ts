@@ -1,6 +1,6 @@
 import { format, inspect } from "node:util";
 import * as is from "./arguments.js";
-import { isOfClass, shareAcrossCopies } from "./error.js";
+import { isOfClass, orElse, shareAcrossCopies } from "./error.js";
 
 /**
  * Throw this if no retry could succeed. From a worker's handler or a deferred function, it makes the task fail at once,
@@ -23,7 +23,7 @@ export class RetryLater extends Error {
     this.seconds = options.seconds;
   }
 }
-shareAcrossCopies(RetryLater, "RetryLater", "seconds");
+shareAcrossCopies(RetryLater, "RetryLater");
 
 // JavaScript can throw any value, including one whose getters throw in turn. None of the functions below throws.
 
@@ -111,14 +111,6 @@ function ownStackOf(thrown: unknown): string {
 
 function firstBytes(text: string, bytes: number): string {
   return text.slice(0, new TextEncoder().encodeInto(text, new Uint8Array(bytes)).read);
-}
-
-function orElse<T>(fallback: T, read: () => T): T {
-  try {
-    return read();
-  } catch {
-    return fallback;
-  }
 }
 
 /**

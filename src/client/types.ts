@@ -137,7 +137,7 @@ export interface CronJob {
   readonly description: string;
   /** How a failed run is retried. `undefined` if it is not retried. */
   readonly retry: RetryParameters | undefined;
-  /** How long a request may take. `undefined` if the server is too old to report it. */
+  /** How long a request may take. */
   readonly attemptDeadlineSeconds?: number;
   readonly running: boolean;
   /**

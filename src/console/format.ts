@@ -55,10 +55,6 @@ export function isFailing(queue: Queue): boolean {
   return conditionOf(queue) === "failing";
 }
 
-export function isStopped(queue: Queue): boolean {
-  return !["running", "failing"].includes(conditionOf(queue));
-}
-
 export function retries(retry: RetryParameters | undefined): string {
   const { taskRetryLimit, taskAgeLimit, minBackoffSeconds, maxBackoffSeconds, maxDoublings } = retry ?? {};
   const limits = [

@@ -47,7 +47,9 @@ export async function runDueTasks(run: PushRun): Promise<PushOutcome[]> {
           throw new Error(`tasks are still due after ${run.maxRequests} requests; if that is right, raise maxRequests`);
         }
         if (!(await tryToSend(queue, name))) continue;
-        const outcome = await toResult(run.server, queue, name);
+        await waitForPushRequests(run.server);
+        const kept = await unlessGone(queue.getTask(name));
+        const outcome = kept ? { succeeded: false, failure: kept.lastAttempt?.outcome } : { succeeded: true };
         outcomes.push({ queue: queue.name, name, url, ...(tag && { tag }), ...outcome });
       }
     }
@@ -70,16 +72,6 @@ async function sendingQueues({ client, config }: PushRun): Promise<QueueInfo[]> 
   return (await client.listQueues())
     .filter(({ state, settings }) => settings.mode === "push" && state === "running")
     .filter(({ name }) => config.queues.get(name)?.ratePerSecond !== 0);
-}
-
-async function toResult(
-  server: RunningServer,
-  queue: Queue,
-  name: string,
-): Promise<Pick<PushOutcome, "succeeded" | "failure">> {
-  await waitForPushRequests(server);
-  const kept = await unlessGone(queue.getTask(name));
-  return kept === undefined ? { succeeded: true } : { succeeded: false, failure: kept.lastAttempt?.outcome };
 }
 
 /** Waits until every request has ended and its outcome is stored. */

@@ -1,6 +1,6 @@
 import { copyFileSync, writeFileSync } from "node:fs";
 import { expect, onTestFinished, test } from "vitest";
-import { clientOptions } from "../../src/cli/remote/options.js";
+import { clientOptions } from "../../src/cli/remote/connect.js";
 import { type ClientOptions, Leasehold } from "../../src/client/index.js";
 import { UsageError } from "../../src/config/settings.js";
 import { digestOf } from "../../src/core/queues/principal.js";

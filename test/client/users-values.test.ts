@@ -36,11 +36,32 @@ test("a second copy's errors mean what this copy's do", async () => {
   expect(new other.PermanentTaskFailure()).not.toBeInstanceOf(BadAddress);
 });
 
+test("a worker leaves alone a task that its handler has failed through a second copy", async () => {
+  const server = await startTestServer({ queues: "queue: [{name: jobs, mode: pull}]" });
+  onTestFinished(server.stop);
+  const second = new other.Leasehold({ address: server.address });
+  onTestFinished(() => second.close());
+  const queue = server.client.queue("jobs");
+  const { name } = await queue.enqueue();
+  const handler = vi.fn((task: own.LeasedTask) => second.queue("jobs").failTask(task, { retryAfterSeconds: 60 }));
+  const onError = vi.fn();
+  const worker = queue.work(handler, { onError });
+  await expect.poll(() => handler).toHaveBeenCalled();
+  await worker.stop();
+  expect(await queue.getTask(name)).toMatchObject({ state: "scheduled", attempts: 1 });
+  expect(onError).not.toHaveBeenCalled();
+});
+
 test("an application's unrelated errors are ordinary failures", async () => {
-  class RetryLater extends Error {}
+  class RetryLater extends Error {
+    readonly seconds = 60;
+  }
+  class PermanentTaskFailure extends Error {
+    override readonly name = "PermanentTaskFailure";
+  }
   const { proxy, revoke } = Proxy.revocable({}, {});
   revoke();
-  for (const thrown of [new RetryLater(), { name: "PermanentTaskFailure" }, proxy]) {
+  for (const thrown of [new RetryLater(), new PermanentTaskFailure(), { name: "PermanentTaskFailure" }, proxy]) {
     expect(await afterThrowing(thrown)).toMatchObject({ state: "scheduled", attempts: 1 });
   }
 });

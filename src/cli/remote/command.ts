@@ -10,6 +10,11 @@ LEASEHOLD_TLS=true, LEASEHOLD_CA, LEASEHOLD_CLIENT_CERT and LEASEHOLD_CLIENT_KEY
 /** The body of a command. It resolves with the output to print, or with `undefined` if it wrote its own output. */
 type Action<Args extends unknown[]> = (remote: Remote, ...args: Args) => Promise<CommandOutput | undefined>;
 
+/** Adds a subcommand whose first argument is a queue's name. */
+export function queueCommand(parent: Command, name: string, description: string): Command {
+  return parent.command(name).description(description).argument("<QUEUE>");
+}
+
 /** Makes `command` a client of a running server. `action` gets the command's arguments, and then its flags. */
 export function onServer<Args extends unknown[]>(command: Command, terminal: Terminal, action: Action<Args>): void {
   command

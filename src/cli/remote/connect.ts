@@ -1,14 +1,21 @@
-import { connectionSettings } from "../../client/environment.js";
+import {
+  addressesIn,
+  connectionSettings,
+  DEFAULT_ADDRESS,
+  splitAddresses,
+  tokenIn,
+  withTlsVariables,
+} from "../../client/environment.js";
 import { detailOf, LeaseholdError } from "../../client/error.js";
 import { backupPieces, Leasehold } from "../../client/leasehold.js";
+import * as check from "../../client/shapes.js";
 import { Connection, Unreachable } from "../../client/transport/connection.js";
-import type { CallOptions } from "../../client/types.js";
+import type { CallOptions, ClientOptions } from "../../client/types.js";
+import { UsageError } from "../../config/settings.js";
+import { loadFile, textOf } from "../../config/syntax/source.js";
 import { SetupError } from "../../core/errors.js";
-import { printable } from "../../core/text.js";
+import { printable, quote } from "../../core/text.js";
 import type { Terminal } from "../terminal.js";
-import { asUsageError, clientOptions, type RemoteFlags } from "./options.js";
-
-export type { RemoteFlags };
 
 const LONG_CALL_SECONDS = 3600;
 
@@ -60,4 +67,55 @@ async function reach(connection: Connection, usesTls: boolean): Promise<void> {
     ? "it serves TLS, and --ca and --cert suit it"
     : "it does not serve TLS (if it does, add --tls)";
   throw new SetupError(`${failure}\nCheck that it runs, that --address names its gRPC port, and that ${tlsAdvice}.`);
+}
+
+export interface RemoteFlags {
+  readonly address?: string;
+  readonly tls?: boolean;
+  readonly ca?: string;
+  readonly cert?: string;
+  readonly key?: string;
+  readonly timeout?: number;
+}
+
+/** Builds the client's options. A flag takes priority over the matching environment variable. */
+export async function clientOptions(
+  flags: RemoteFlags,
+  env: Terminal["env"],
+): Promise<ClientOptions & { address: string[] }> {
+  const addresses = flags.address === undefined ? addressesIn(env) : splitAddresses(flags.address);
+  try {
+    return {
+      address: addresses.map(checkedAddress),
+      token: tokenIn(env),
+      tls: await tlsOptions(flags, env),
+      timeoutSeconds: flags.timeout,
+    };
+  } catch (error) {
+    throw error instanceof LeaseholdError ? asUsageError(error) : error;
+  }
+}
+
+/** Rewords the client's complaint about one of its options for a user who gave a flag or a variable. */
+function asUsageError({ message }: Error): UsageError {
+  return new UsageError(printable(message.replace(/^\w+: /, "").replace(/^options\.tls/, "the client certificate")));
+}
+
+function checkedAddress(address: string): string {
+  try {
+    check.addresses(address, "address");
+    return address;
+  } catch {
+    throw new UsageError(`the address must be HOST:PORT, such as ${DEFAULT_ADDRESS}, not ${quote(address)}`);
+  }
+}
+
+async function tlsOptions(flags: RemoteFlags, env: Terminal["env"]): Promise<ClientOptions["tls"]> {
+  const paths = withTlsVariables(flags.tls, flags, env, (path) => path);
+  if (typeof paths === "boolean") return paths;
+  const [ca, cert, key] = await Promise.all(
+    [paths.ca, paths.cert, paths.key].map((path) => (path ? loadFile(path).then(textOf) : undefined)),
+  );
+  if (!cert !== !key) throw new UsageError("a client certificate needs both --cert and --key");
+  return { ca, cert, key };
 }

@@ -4,38 +4,25 @@ import { UsageError } from "../../config/settings.js";
 import { PRIORITY } from "../../core/queues/flow-control.js";
 import { quote } from "../../core/text.js";
 import { instant, type Pair, pairs, positiveSeconds, seconds, wholeNumber } from "../flag-values.js";
-import { onServer } from "../remote/command.js";
+import { onServer, queueCommand } from "../remote/command.js";
 import type { Remote } from "../remote/connect.js";
 import type { CommandOutput, Terminal } from "../terminal.js";
 import { readPayload, STANDARD_INPUT } from "./payload.js";
 
 const METHODS: readonly HttpMethod[] = ["POST", "GET", "HEAD", "PUT", "DELETE", "PATCH", "OPTIONS"];
 
-interface AddFlags {
+/** Most flags have the name and the type of a task's field. */
+interface AddFlags extends TaskSpec {
   readonly file?: string;
-  readonly name?: string;
-  readonly eta?: Date;
   readonly countdown?: number;
-  readonly namespace?: string;
   readonly retryLimit?: number;
   readonly param?: Pair[];
-  readonly tag?: string;
-  readonly priority?: number;
-  readonly dedupKey?: string;
-  readonly onDuplicate?: TaskSpec["onDuplicate"];
-  readonly url?: string;
-  readonly httpUrl?: string;
-  readonly method?: HttpMethod;
   readonly header?: Pair[];
-  readonly target?: string;
   readonly deadline?: number;
 }
 
 export function addAddCommand(tasks: Command, terminal: Terminal): void {
-  const command = tasks
-    .command("add")
-    .description("add a task, and print its name")
-    .argument("<QUEUE>")
+  const command = queueCommand(tasks, "add", "add a task, and print its name")
     .argument("[PAYLOAD]", "the payload as text, or - to read it from stdin")
     .option("--file <FILE>", "read the payload from a file")
     .option("--param <NAME=VALUE>", "a form field, in place of a payload; may be repeated", pairs("="))

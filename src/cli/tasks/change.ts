@@ -5,7 +5,7 @@ import { SetupError } from "../../core/errors.js";
 import { counted, printable } from "../../core/text.js";
 import { instant, seconds } from "../flag-values.js";
 import { time } from "../format.js";
-import { onServer } from "../remote/command.js";
+import { onServer, queueCommand } from "../remote/command.js";
 import type { Remote } from "../remote/connect.js";
 import { type CommandOutput, confirm, type Terminal, YES_FLAG } from "../terminal.js";
 
@@ -17,10 +17,7 @@ interface RescheduleFlags {
 
 /** Adds the commands that change the tasks that they name. */
 export function addChangeCommands(tasks: Command, terminal: Terminal): void {
-  const rescheduleCommand = tasks
-    .command("reschedule")
-    .description("change when a task is due")
-    .argument("<QUEUE>")
+  const rescheduleCommand = queueCommand(tasks, "reschedule", "change when a task is due")
     .argument("<TASK>")
     .option("--countdown <SECONDS>", "make it due after this long (default: 0)", seconds)
     .addOption(
@@ -29,20 +26,15 @@ export function addChangeCommands(tasks: Command, terminal: Terminal): void {
     .option("--lease-token <TOKEN>", "end this lease on the task, with no attempt counted");
   onServer(rescheduleCommand, terminal, reschedule);
 
-  const deleteCommand = tasks
-    .command("delete")
-    .description("delete tasks in any state, or finish one that you have leased")
-    .argument("<QUEUE>")
+  const deleteCommand = queueCommand(tasks, "delete", "delete tasks in any state, or finish one that you have leased")
     .argument("<TASK...>")
     .option("--lease-token <TOKEN>", "delete the task unless it has gone to another worker, and do not ask")
     .option(...YES_FLAG);
   onServer(deleteCommand, terminal, remove);
 
-  const runCommand = tasks
-    .command("run")
-    .description("send a push task now, past its ETA, a pause and the rate")
-    .argument("<QUEUE>")
-    .argument("<TASK>");
+  const runCommand = queueCommand(tasks, "run", "send a push task now, past its ETA, a pause and the rate").argument(
+    "<TASK>",
+  );
   onServer(runCommand, terminal, run);
 }
 

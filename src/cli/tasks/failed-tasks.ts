@@ -3,7 +3,7 @@ import type { Queue } from "../../client/queue.js";
 import { UsageError } from "../../config/settings.js";
 import { counted, quote } from "../../core/text.js";
 import { type Drain, watchDrain } from "../progress.js";
-import { onServer } from "../remote/command.js";
+import { onServer, queueCommand } from "../remote/command.js";
 import type { Remote } from "../remote/connect.js";
 import { type CommandOutput, confirm, type Terminal, YES_FLAG } from "../terminal.js";
 
@@ -11,19 +11,13 @@ const FAILED_TAG_FLAG = ["--tag <TAG>", 'only the failed tasks with this tag; ""
 
 /** Adds the commands that work on many failed tasks at once. */
 export function addFailedTaskCommands(tasks: Command, terminal: Terminal): void {
-  const retryCommand = tasks
-    .command("retry")
-    .description("make failed tasks due again")
-    .argument("<QUEUE>")
+  const retryCommand = queueCommand(tasks, "retry", "make failed tasks due again")
     .argument("[TASK...]")
     .option("--all", "all of the queue's failed tasks")
     .option(...FAILED_TAG_FLAG);
   onServer(retryCommand, terminal, retry);
 
-  const deleteFailedCommand = tasks
-    .command("delete-failed")
-    .description("delete a queue's failed tasks")
-    .argument("<QUEUE>")
+  const deleteFailedCommand = queueCommand(tasks, "delete-failed", "delete a queue's failed tasks")
     .option(...FAILED_TAG_FLAG)
     .option(...YES_FLAG);
   onServer(deleteFailedCommand, terminal, deleteFailed);

@@ -1,12 +1,12 @@
 import { type Command, Option } from "commander";
-import type { Attempt, QueueSummary, TaskPage, TaskState, TaskSummary } from "../../client/types.js";
+import type { Attempt, ListTasksOptions, QueueSummary, TaskPage, TaskState, TaskSummary } from "../../client/types.js";
 import { UsageError } from "../../config/settings.js";
 import { LIMITS } from "../../core/limits.js";
 import { size } from "../../core/text.js";
 import { wholeNumber } from "../flag-values.js";
-import { attemptText, fields, outcomeLines, retryText, table } from "../format.js";
+import { attemptText, fields, outcomeLines, retryText, section, table } from "../format.js";
 import { progressBar } from "../progress.js";
-import { onServer } from "../remote/command.js";
+import { onServer, queueCommand } from "../remote/command.js";
 import type { Remote } from "../remote/connect.js";
 import type { CommandOutput, Terminal } from "../terminal.js";
 import { payloadLines, taskJson } from "./payload.js";
@@ -21,20 +21,11 @@ const MAX_TASKS = 100_000;
 
 type Columns = Readonly<Record<string, (task: TaskSummary) => string>>;
 
-interface ListFlags {
-  readonly state?: TaskState;
-  readonly tag?: string;
-  readonly limit: number;
-  readonly pageToken?: string;
-  readonly newestFirst?: boolean;
-}
+type ListFlags = Pick<ListTasksOptions, "state" | "tag" | "pageToken" | "newestFirst"> & { readonly limit: number };
 
 /** Adds the commands that only read tasks. */
 export function addInspectCommands(tasks: Command, terminal: Terminal): void {
-  const listCommand = tasks
-    .command("list")
-    .description("list a queue's tasks")
-    .argument("<QUEUE>")
+  const listCommand = queueCommand(tasks, "list", "list a queue's tasks")
     .addOption(new Option("--state <STATE>", "only tasks in this state").choices(STATES))
     .option("--tag <TAG>", "only tasks with this tag")
     .option("--newest-first", "list in reverse order, so that the latest failures come first")
@@ -42,19 +33,16 @@ export function addInspectCommands(tasks: Command, terminal: Terminal): void {
     .option("--page-token <TOKEN>", "go on where an earlier listing ended");
   onServer(listCommand, terminal, list);
 
-  const showCommand = tasks
-    .command("show")
-    .description("show a task, with its payload, its failed attempts and why it waits")
-    .argument("<QUEUE>")
+  const showCommand = queueCommand(tasks, "show", "show a task, with its payload, its failed attempts and why it waits")
     .argument("<TASK>")
     .addOption(new Option("--raw", "write only the payload's bytes, to a pipe or a file").conflicts("json"));
   onServer(showCommand, terminal, show);
 
-  const summaryCommand = tasks
-    .command("summary")
-    .description("count a queue's tasks by state, and list their commonest errors")
-    .argument("<QUEUE>")
-    .option("--tag <TAG>", "count only tasks with this tag; the errors are still those of the whole queue");
+  const summaryCommand = queueCommand(
+    tasks,
+    "summary",
+    "count a queue's tasks by state, and list their commonest errors",
+  ).option("--tag <TAG>", "count only tasks with this tag; the errors are still those of the whole queue");
   onServer(summaryCommand, terminal, summarize);
 }
 
@@ -132,27 +120,22 @@ async function show(
     Deadline: task.dispatchDeadlineSeconds && `${task.dispatchDeadlineSeconds} s`,
     Size: size(task.sizeBytes),
   });
-  const headers = Object.entries(task.headers).map(([header, value]) => `  ${header}: ${value}`);
+  const headers = Object.entries(task.headers).map(([header, value]) => `${header}: ${value}`);
   return {
     json: taskJson(task),
     lines: [
       ...facts,
-      ...(headers.length > 0 ? ["Headers", ...headers] : []),
-      ...historyLines(task.attemptHistory),
+      ...section("Headers", headers),
+      ...section("Failed attempts, oldest first", task.attemptHistory.flatMap(attemptLines)),
       ...payloadLines(task.payload),
     ],
   };
 }
 
 /** The further lines of an error are indented more, so that none can be mistaken for an attempt or a field. */
-function historyLines(history: readonly Attempt[]): string[] {
-  const lines = history.flatMap((attempt) => [
-    `  ${attemptText(attempt)}`,
-    ...outcomeLines(attempt)
-      .slice(1)
-      .map((line) => `    ${line.replaceAll("\t", "    ")}`),
-  ]);
-  return lines.length > 0 ? ["Failed attempts, oldest first", ...lines] : [];
+function attemptLines(attempt: Attempt): string[] {
+  const [, ...rest] = outcomeLines(attempt);
+  return [`${attemptText(attempt)}`, ...rest.map((line) => `  ${line.replaceAll("\t", "    ")}`)];
 }
 
 async function summarize({ client }: Remote, queue: string, { tag }: { tag?: string }): Promise<CommandOutput> {
@@ -168,7 +151,6 @@ async function summarize({ client }: Remote, queue: string, { tag }: { tag?: str
 }
 
 export function errorLines({ errors, errorsSampled }: QueueSummary): string[] {
-  if (errors.length === 0) return [];
   const rows = table(errors, {
     RETRYING: (group) => group.retrying,
     FAILED: (group) => group.failed,
@@ -177,5 +159,5 @@ export function errorLines({ errors, errorsSampled }: QueueSummary): string[] {
     ERROR: (group) => group.error,
   });
   const heading = `Commonest errors in the queue${errorsSampled ? ", counted in a sample of its tasks" : ""}`;
-  return [heading, ...rows.map((row) => `  ${row}`)];
+  return section(heading, rows);
 }

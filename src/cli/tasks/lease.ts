@@ -4,7 +4,7 @@ import { LIMITS } from "../../core/limits.js";
 import { SECOND } from "../../core/time.js";
 import { positiveSeconds, seconds, wholeNumber } from "../flag-values.js";
 import { fields, time } from "../format.js";
-import { onServer } from "../remote/command.js";
+import { onServer, queueCommand } from "../remote/command.js";
 import type { Remote } from "../remote/connect.js";
 import type { CommandOutput, Terminal } from "../terminal.js";
 import { payloadLines, taskJson } from "./payload.js";
@@ -19,10 +19,11 @@ interface LeaseFlags {
 
 /** Adds the commands with which a script works as a worker. */
 export function addLeaseCommands(tasks: Command, terminal: Terminal): void {
-  const leaseCommand = tasks
-    .command("lease")
-    .description("lease tasks of a pull queue, and print them with their lease tokens")
-    .argument("<QUEUE>")
+  const leaseCommand = queueCommand(
+    tasks,
+    "lease",
+    "lease tasks of a pull queue, and print them with their lease tokens",
+  )
     .option("--max <N>", "lease at most N tasks (default: 1)", wholeNumber(1, LIMITS.batchItems))
     .option("--seconds <SECONDS>", "how long the lease lasts (default: 60)", positiveSeconds)
     .option(
@@ -34,19 +35,13 @@ export function addLeaseCommands(tasks: Command, terminal: Terminal): void {
     .option("--group-by-tag", "only tasks with the same tag as the task that would go next");
   onServer(leaseCommand, terminal, lease);
 
-  const extendCommand = tasks
-    .command("extend")
-    .description("move the end of a lease, or give the task back")
-    .argument("<QUEUE>")
+  const extendCommand = queueCommand(tasks, "extend", "move the end of a lease, or give the task back")
     .argument("<TASK>")
     .requiredOption("--lease-token <TOKEN>", "as tasks lease printed it")
     .option("--seconds <SECONDS>", "when the lease ends, counted from now; 0 gives the task back", seconds, 60);
   onServer(extendCommand, terminal, extend);
 
-  const failCommand = tasks
-    .command("fail")
-    .description("end a lease as a failed attempt, and say what went wrong")
-    .argument("<QUEUE>")
+  const failCommand = queueCommand(tasks, "fail", "end a lease as a failed attempt, and say what went wrong")
     .argument("<TASK>")
     .requiredOption("--lease-token <TOKEN>", "as tasks lease printed it")
     .option("--error <TEXT>", "what went wrong; the first 4 KiB are kept")

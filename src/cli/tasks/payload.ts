@@ -5,6 +5,7 @@ import type { Payload } from "../../client/types.js";
 import { unreadable } from "../../config/syntax/source.js";
 import { ServiceError } from "../../core/errors.js";
 import { LIMITS } from "../../core/limits.js";
+import { section } from "../format.js";
 
 export const STANDARD_INPUT = "-";
 
@@ -37,10 +38,7 @@ export function taskJson({ payload, text: _text, json: _json, ...facts }: Payloa
 export function payloadLines(payload: Uint8Array): string[] {
   const bytes = Buffer.from(payload);
   if (bytes.length === 0) return [];
-  const [heading, lines] = isUtf8(bytes)
-    ? ["Payload", bytes.toString().split("\n")]
-    : ["Payload, in hex", hexLines(bytes)];
-  return [heading, ...lines.map((line) => `  ${line}`)];
+  return isUtf8(bytes) ? section("Payload", bytes.toString().split("\n")) : section("Payload, in hex", hexLines(bytes));
 }
 
 function hexLines(bytes: Buffer): string[] {

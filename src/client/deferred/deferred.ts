@@ -1,26 +1,63 @@
+import type { IncomingMessage, ServerResponse } from "node:http";
 import * as is from "../arguments.js";
-import { clientError } from "../error.js";
+import { clientError, type LeaseholdError } from "../error.js";
 import type { Leasehold } from "../leasehold.js";
 import type { TaskHeaders } from "../push/task-headers.js";
-import { verifyOptions } from "../push/verify.js";
+import { type VerifyOptions, verifyOptions } from "../push/verify.js";
 import { TASK_SPEC } from "../task-spec.js";
-import type { EnqueuedTask, TaskSpec } from "../types.js";
+import type { CallOptions, EnqueuedTask, TaskSpec } from "../types.js";
 import { encodeCall } from "./call.js";
 import { quoteName } from "./failure.js";
 import { handlerOf, type Registry, runningTask, SECRET_HEADER } from "./handler.js";
-import type * as t from "./types.js";
+
+/**
+ * A function that can be deferred. The result type is `void` so that TypeScript does not infer it, which lets a
+ * function refer to the `Deferred` object that holds it.
+ */
+export type DeferredFunction = (...args: never[]) => void;
+
+export interface DeferredOptions {
+  /**
+   * The queue for the calls that do not name one. Without `secret` or `verify`, the handler asks the server to confirm
+   * each request, and runs only the calls of its own principal, of admins and of this queue's writers.
+   * Default: `default`.
+   */
+  readonly queue?: string;
+  /**
+   * A secret that is sent with every call and required in every request. If you give a list, the first secret is sent
+   * and any of them is accepted.
+   */
+  readonly secret?: string | readonly string[];
+  /** If set, every request must be signed by a server that has `sign_requests: true`. */
+  readonly verify?: VerifyOptions;
+  /** Called for every request whose function could not be run, or threw. Default: prints to stderr. */
+  readonly onError?: (error: LeaseholdError, task: TaskHeaders | undefined) => void;
+}
+
+/** The options of a push task, except those that a deferred call sets itself. */
+export type DeferredTaskOptions = Omit<TaskSpec, "payload" | "json" | "params" | "method">;
+
+export interface DeferOptions extends DeferredTaskOptions, CallOptions {
+  readonly queue?: string;
+}
+
+/** Works both as a listener for `node:http` and Express, and as the `fetch` function of a Fetch-style server. */
+export interface DeferredHandler {
+  (request: IncomingMessage, response: ServerResponse): Promise<void>;
+  (request: Request): Promise<Response>;
+}
 
 const PATH = "/_ah/queue/__deferred__";
 
 const { payload, json, params, method, ...TASK_OPTIONS } = TASK_SPEC;
-const taskOptions = is.shaped<t.DeferredTaskOptions>(TASK_OPTIONS);
-const deferOptions = is.shaped<t.DeferOptions>({ ...TASK_OPTIONS, ...is.CALL_OPTIONS, queue: is.text });
+const taskOptions = is.shaped<DeferredTaskOptions>(TASK_OPTIONS);
+const deferOptions = is.shaped<DeferOptions>({ ...TASK_OPTIONS, ...is.CALL_OPTIONS, queue: is.text });
 const leasehold = is.must("a Leasehold client", (value) => typeof (value as Leasehold | null)?.queue === "function");
 const secret = is.must(
   "printable ASCII with no spaces",
   (value) => typeof value === "string" && /^[!-~]+$/.test(value),
 );
-const deferredOptions = is.shaped<t.DeferredOptions>({
+const deferredOptions = is.shaped<DeferredOptions>({
   queue: is.text,
   secret: is.oneOrListOf(secret),
   verify: is.anything,
@@ -31,13 +68,13 @@ const deferredOptions = is.shaped<t.DeferredOptions>({
  * A set of named functions whose calls are run later, through a push queue. The types of the names and the arguments
  * are inferred from `functions`.
  */
-export class Deferred<Functions extends Record<keyof Functions, t.DeferredFunction>> {
+export class Deferred<Functions extends Record<keyof Functions, DeferredFunction>> {
   /** The path that calls are sent to, unless they set a `url` or an `httpUrl`. Mount `handler` there. */
   readonly path: string = PATH;
-  readonly handler: t.DeferredHandler;
+  readonly handler: DeferredHandler;
   readonly #registry: Registry;
 
-  constructor(client: Leasehold, functions: Functions, options: t.DeferredOptions = {}) {
+  constructor(client: Leasehold, functions: Functions, options: DeferredOptions = {}) {
     leasehold(client, "client");
     is.recordOf(is.callback)(functions, "functions");
     deferredOptions(options, "options");
@@ -47,9 +84,7 @@ export class Deferred<Functions extends Record<keyof Functions, t.DeferredFuncti
       throw is.wrongArgument("options.secret", "at least one secret, or left out", options.secret);
     }
     if ("verify" in options) verifyOptions(options.verify, "options.verify");
-    const own = Object.entries<t.DeferredFunction>(functions).map(
-      ([name, run]) => [name, run.bind(functions)] as const,
-    );
+    const own = Object.entries<DeferredFunction>(functions).map(([name, run]) => [name, run.bind(functions)] as const);
     const { queue, verify, onError } = options;
     this.#registry = { client, queue, functions: new Map(own), secrets, verify, onError };
     this.handler = handlerOf(this.#registry);
@@ -59,7 +94,7 @@ export class Deferred<Functions extends Record<keyof Functions, t.DeferredFuncti
   async defer<Name extends keyof Functions & string>(
     name: Name,
     args: Readonly<Parameters<Functions[Name]>>,
-    options: t.DeferOptions = {},
+    options: DeferOptions = {},
   ): Promise<EnqueuedTask> {
     deferOptions(options, "options");
     const { queue = this.#registry.queue, timeoutSeconds, signal, ...task } = options;
@@ -70,7 +105,7 @@ export class Deferred<Functions extends Record<keyof Functions, t.DeferredFuncti
   taskSpec<Name extends keyof Functions & string>(
     name: Name,
     args: Readonly<Parameters<Functions[Name]>>,
-    options: t.DeferredTaskOptions = {},
+    options: DeferredTaskOptions = {},
   ): TaskSpec {
     is.text(name, "name");
     is.array(args, "args");

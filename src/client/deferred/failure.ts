@@ -1,6 +1,6 @@
 import { inspect } from "node:util";
 import { status } from "@grpc/grpc-js";
-import { isOfClass, LeaseholdError } from "../error.js";
+import { isOfClass, LeaseholdError, orElse } from "../error.js";
 import { isError, messageOf } from "../thrown.js";
 
 /** The status of a failure that no retry could fix. Its response tells the server to fail the task for good. */
@@ -50,11 +50,7 @@ export function explain({ reason, message, cause }: Failure): string {
 
 function describeThrown(thrown: unknown): string {
   if (isOfClass(thrown, "AggregateError")) return messageOf(thrown);
-  try {
-    return isError(thrown) ? String(thrown) : inspect(thrown);
-  } catch {
-    return "a value that cannot be shown";
-  }
+  return orElse("a value that cannot be shown", () => (isError(thrown) ? String(thrown) : inspect(thrown)));
 }
 
 const LONGEST_QUOTE = 120;

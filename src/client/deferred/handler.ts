@@ -13,10 +13,11 @@ import {
 } from "../push/task-headers.js";
 import { type VerifyOptions, verifyTaskHeaders } from "../push/verify.js";
 import { PermanentTaskFailure, printError } from "../thrown.js";
+import { processWide } from "../worker/process-state.js";
 import { bodyOf } from "./body.js";
 import { type Call, decodeCall } from "./call.js";
+import type { DeferredFunction, DeferredHandler, DeferredOptions } from "./deferred.js";
 import { explain, Failure, quoteName } from "./failure.js";
-import type { DeferredFunction, DeferredHandler, DeferredOptions } from "./types.js";
 
 export interface Registry {
   readonly client: Leasehold;
@@ -32,10 +33,7 @@ export interface Registry {
  * The task being run. All `Deferred` objects share it, even those of another copy of the client, so a call deferred
  * through any of them inherits the namespace of the running task.
  */
-const RUNNING_TASK = Symbol.for("leasehold.runningTask");
-const globals = globalThis as { [RUNNING_TASK]?: AsyncLocalStorage<TaskHeaders> };
-globals[RUNNING_TASK] ??= new AsyncLocalStorage();
-export const runningTask = globals[RUNNING_TASK];
+export const runningTask = processWide("runningTask", new AsyncLocalStorage<TaskHeaders>());
 
 interface TextResponse {
   readonly status: number;

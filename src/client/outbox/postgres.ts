@@ -1,8 +1,8 @@
 import * as is from "../arguments.js";
+import type { Outbox, OutboxTaskSpec } from "./outbox.js";
 import { hasMethods, outboxOn } from "./outbox.js";
 import { newRow, noTransaction } from "./row.js";
 import { databaseError, schema } from "./table.js";
-import type { Outbox, OutboxTaskSpec } from "./types.js";
 
 /** The part of a `pg` client that the outbox uses. */
 interface PostgresConnection {

@@ -5,9 +5,9 @@ import { hasReason, LeaseholdError } from "../error.js";
 import type { Leasehold } from "../leasehold.js";
 import { printError } from "../thrown.js";
 import { jitteredBackoffMs, MS_PER_SECOND } from "../time.js";
+import type { RefusedTask, Relay, RelayOptions } from "./outbox.js";
 import { readTask, refusalOf, refusedTaskOf } from "./row.js";
 import { databaseError, type OutboxTable, type Row } from "./table.js";
-import type { RefusedTask, Relay, RelayOptions } from "./types.js";
 
 const ROWS_PER_ROUND = 100;
 const DEFAULT_POLL_SECONDS = 0.2;

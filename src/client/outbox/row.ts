@@ -1,11 +1,10 @@
 import { randomUUID } from "node:crypto";
-import { status } from "@grpc/grpc-js";
 import * as is from "../arguments.js";
 import { clientError, LeaseholdError } from "../error.js";
 import { specMessage } from "../task-spec.js";
 import { MS_PER_SECOND } from "../time.js";
 import type { TaskSpec } from "../types.js";
-import type { OutboxTaskSpec, RefusedTask } from "./types.js";
+import type { OutboxTaskSpec, RefusedTask } from "./outbox.js";
 
 /**
  * The format version of the `task` column. A relay skips the rows of a later format, so any change to `StoredTask` needs
@@ -29,10 +28,10 @@ interface StoredTask extends Omit<OutboxTaskSpec, "payload" | "params" | "eta" |
 export function newRow(queue: string, spec: OutboxTaskSpec): { name: string; format: number; task: string } {
   is.text(queue, "queue");
   const checked = specMessage(spec, "spec", {});
-  if (checked.name !== "") throw invalid("INVALID_TASK_NAME", "spec.name must be left out of a transactional task");
+  if (checked.name !== "") throw clientError("INVALID_TASK_NAME", "spec.name must be left out of a transactional task");
   const { name: _, payload, params, eta, countdownSeconds, ...fields }: TaskSpec = spec;
   if (eta !== undefined && countdownSeconds !== undefined) {
-    throw invalid("INVALID_ETA", "spec must have eta or countdownSeconds, not both");
+    throw clientError("INVALID_ETA", "spec must have eta or countdownSeconds, not both");
   }
   const stored: StoredTask = {
     ...fields,
@@ -72,8 +71,4 @@ export function refusedTaskOf({ name, task, refusal }: Record<"name" | "task" | 
 
 export function noTransaction(): LeaseholdError {
   return clientError("INVALID_REQUEST", "a task can be added to the outbox only inside an open transaction");
-}
-
-function invalid(reason: string, detail: string): LeaseholdError {
-  return new LeaseholdError(`${reason}: ${detail}`, { reason, code: status.INVALID_ARGUMENT });
 }

@@ -1,9 +1,9 @@
 import * as is from "../arguments.js";
 import { clientError } from "../error.js";
+import type { Outbox, OutboxTaskSpec } from "./outbox.js";
 import { hasMethods, outboxOn } from "./outbox.js";
 import { newRow, noTransaction } from "./row.js";
 import { schema } from "./table.js";
-import type { Outbox, OutboxTaskSpec } from "./types.js";
 
 /** The part of a better-sqlite3 `Database` that the outbox uses. */
 interface SqliteDatabase {

@@ -31,7 +31,9 @@ export async function attempt(context: WorkerContext, keeper: LeaseKeeper, onHan
   keeper.handlerStarted();
   const failure = await runWithinLimits(context, keeper);
   const stillLeased = handedBack.finish();
-  if (failure !== undefined && isNews(failure)) context.report(failure.thrown, first);
+  // `onError` has heard of a lost lease already, and `RetryLater` is not an error.
+  if (failure && !failure.isInterruption && !(failure.thrown instanceof RetryLater))
+    context.report(failure.thrown, first);
   keeper.stop();
   onHandled();
   await sendOutcome(context, keeper.held, failure);
@@ -94,11 +96,6 @@ function runWithinLimits(context: WorkerContext, keeper: LeaseKeeper): Promise<F
     running.add(entry);
     const handled = runHandler(context, keeper).then(end);
   });
-}
-
-/** Whether `onError` should hear of this. It has heard of a lost lease already, and `RetryLater` is not an error. */
-function isNews({ thrown, isInterruption }: Failure): boolean {
-  return !isInterruption && !(thrown instanceof RetryLater);
 }
 
 function sendOutcome(

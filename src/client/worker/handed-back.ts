@@ -1,6 +1,7 @@
 import { LeaseholdError } from "../error.js";
 import type { Lease, LeasedTask } from "../types.js";
 import type { LeaseKeeper } from "./lease-keeper.js";
+import { processWide } from "./process-state.js";
 
 interface HandledTask {
   readonly task: LeasedTask;
@@ -8,7 +9,7 @@ interface HandledTask {
 }
 
 /** The tasks that handlers are working on in this process. A handler may use any client, and a copy of its task. */
-const handledTasks = new Map<string, HandledTask>();
+const handledTasks = processWide("handledTasks", new Map<string, HandledTask>());
 
 function keyOf({ name, leaseToken }: { readonly name: string; readonly leaseToken?: string }): string {
   return `${name} ${leaseToken}`;

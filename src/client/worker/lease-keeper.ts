@@ -1,5 +1,4 @@
-import { status } from "@grpc/grpc-js";
-import { hasReason, LeaseholdError } from "../error.js";
+import { clientError, hasReason, LeaseholdError } from "../error.js";
 import type { Leases } from "../leases.js";
 import { MS_PER_SECOND, pauseForIo } from "../time.js";
 import type { LeasedTask } from "../types.js";
@@ -188,10 +187,9 @@ export class LeaseKeeper {
     const [first] = this.held;
     this.held = [];
     this.stop();
-    const reason = "TASK_LEASE_EXPIRED";
     const seconds = this.#renewal.leaseMs / MS_PER_SECOND;
-    const message = `${reason}: the lease of ${seconds} s ran out before an extension was confirmed`;
-    this.#lose(new LeaseholdError(message, { reason, code: status.FAILED_PRECONDITION }), first);
+    const detail = `the lease of ${seconds} s ran out before an extension was confirmed`;
+    this.#lose(clientError("TASK_LEASE_EXPIRED", detail), first);
   }
 
   #lose(error: unknown, task: LeasedTask | undefined): void {

@@ -32,18 +32,22 @@ interface ProcessState {
   onSignal?: (signal: string) => void;
 }
 
-const KEY = Symbol.for("leasehold.workers");
-const globals = globalThis as { [KEY]?: ProcessState };
-globals[KEY] ??= {
+/**
+ * Returns the one value with this name in the process. It is a global, because an application may have several copies
+ * of the client installed. Those can be of different versions, so its shape may only grow.
+ */
+export function processWide<T>(name: string, initial: T): T {
+  const key = Symbol.for(`leasehold.${name}`);
+  const globals = globalThis as { [key: symbol]: T };
+  globals[key] ??= initial;
+  return globals[key];
+}
+
+/** The state that concerns a whole process, as a crash or an exit does. */
+export const PROCESS = processWide<ProcessState>("workers", {
   workers: new Set(),
   isPaused: false,
   failedWaits: 0,
   postponesUntil: 0,
   signalledClients: new Set(),
-};
-
-/**
- * The state that concerns a whole process, as a crash or an exit does. It is a global, because an application may have
- * several copies of the client installed. Those can be of different versions, so its shape may only grow.
- */
-export const PROCESS: ProcessState = globals[KEY];
+});

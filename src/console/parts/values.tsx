@@ -3,7 +3,7 @@ import type { JSX } from "preact";
 import type { Queue } from "../../../gen/leasehold/v1/queue_service_pb.js";
 import { type Task, TaskState } from "../../../gen/leasehold/v1/task_pb.js";
 import { number, printable } from "../../core/text.js";
-import { conditionOf, fromNow } from "../format.js";
+import { fromNow } from "../format.js";
 import { isInBackoff } from "../task-filter.js";
 
 const EXACT_TIME = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "long" });
@@ -13,10 +13,6 @@ const HEIGHT = 20;
 
 export function Badge({ state = "unknown" }: { state: string | undefined }): JSX.Element {
   return <span class={`badge ${state.toLowerCase().replace(" ", "-")}`}>{state.toLowerCase()}</span>;
-}
-
-export function QueueBadge({ queue }: { queue: Queue }): JSX.Element {
-  return <Badge state={conditionOf(queue)} />;
 }
 
 export function TaskBadge({ task }: { task: Task }): JSX.Element {

@@ -1,19 +1,22 @@
 import { timestampMs } from "@bufbuild/protobuf/wkt";
 import type { JSX } from "preact";
 import { type FlowControl, type Queue, QueueState } from "../../../gen/leasehold/v1/queue_service_pb.js";
+import type { TagStats } from "../../../gen/leasehold/v1/task_service_pb.js";
 import { describeRate } from "../../core/queues/flow-control.js";
 import type { Condition } from "../../core/queues/queue-condition.js";
 import { counted, number, size } from "../../core/text.js";
-import { call, queues } from "../api.js";
+import { call, hasCode, queues, tasks } from "../api.js";
 import { conditionOf, isFailing, isPush, retries } from "../format.js";
-import { go } from "../page-state.js";
+import { go, href } from "../page-state.js";
 import { Action, AskingAction } from "../parts/action.js";
-import { Facts, Figure, Heading, Panel, Progress } from "../parts/layout.js";
-import { DepthChart, QueueBadge, recordDepth, Tally, When } from "../parts/values.js";
+import { Empty, Facts, Figure, Heading, Panel, Progress } from "../parts/layout.js";
+import { type Column, Table } from "../parts/table.js";
+import { Badge, DepthChart, Excerpt, recordDepth, Tally, When } from "../parts/values.js";
 import { usePoll } from "../poll.js";
 import { AddTask } from "./add-task.js";
-import { LargestTags } from "./largest-tags.js";
 import { TaskList } from "./task-list.js";
+
+const STILL_COUNTING = "The server is still counting this queue's tasks, so tags may be missing and numbers too low.";
 
 const BLOCKED_REASONS: Partial<Record<Condition, string>> = {
   paused: "This queue is paused: it accepts tasks, and hands out none until you resume it.",
@@ -33,7 +36,7 @@ export function QueueView({ name, state, tag }: { name: string; state: string; t
   const blockedReason = queue && BLOCKED_REASONS[conditionOf(queue)];
   return (
     <>
-      <Heading title={name} trail={[["Queues", {}]]} badge={queue && <QueueBadge queue={queue} />}>
+      <Heading title={name} trail={[["Queues", {}]]} badge={queue && <Badge state={conditionOf(queue)} />}>
         {queue && <QueueActions queue={queue} />}
       </Heading>
       <Progress of={polled} />
@@ -159,6 +162,38 @@ function FlowControlSettings({ settings }: { settings: FlowControl }): JSX.Eleme
           ["Ordered", ordered && "a tag's tasks go out one at a time, in order"],
         ]}
       />
+    </Panel>
+  );
+}
+
+function tagColumns(queue: string): Column<TagStats>[] {
+  // The untagged tasks have no link, because the task list cannot be filtered to them.
+  const tagLink = ({ tag }: TagStats): JSX.Element =>
+    tag ? (
+      <a href={href({ queue, tag })}>
+        <Excerpt text={tag} />
+      </a>
+    ) : (
+      <span class="quiet">(no tag)</span>
+    );
+  return [
+    { title: "Tag", kind: "prose", cell: tagLink },
+    { title: "Waiting", kind: "number", cell: ({ waiting }) => <Tally count={waiting} /> },
+    { title: "Leased", kind: "number", cell: ({ leased }) => <Tally count={leased} /> },
+    { title: "Held because", kind: "wide", cell: ({ waitingReason }) => <Excerpt text={waitingReason} /> },
+  ];
+}
+
+/** Shows the tags of a fair queue that have the most tasks. It polls the server, so leave it out on other queues. */
+function LargestTags({ queue }: { queue: string }): JSX.Element {
+  const polled = usePoll(() => call(tasks.listTags, { queue }));
+  const { data } = polled;
+  return (
+    <Panel title="Tags with the most tasks" tools={data?.counting && <small class="warning">{STILL_COUNTING}</small>}>
+      {/* The enclosing queue view already shows an "unavailable" error. */}
+      <Progress of={hasCode(polled.error, "unavailable") ? { data } : polled} />
+      {data && data.tags.length > 0 && <Table columns={tagColumns(queue)} rows={data.tags} keyOf={({ tag }) => tag} />}
+      {data?.tags.length === 0 && !data.counting && <Empty title="No tag has a task that is waiting or leased" />}
     </Panel>
   );
 }

@@ -4,11 +4,11 @@ import type { Queue, QueueStats } from "../../../gen/leasehold/v1/queue_service_
 import { describeRate } from "../../core/queues/flow-control.js";
 import { counted, number, size } from "../../core/text.js";
 import { call, queues } from "../api.js";
-import { isFailing, isPush, isStopped } from "../format.js";
+import { conditionOf, isFailing, isPush } from "../format.js";
 import { href } from "../page-state.js";
 import { Choice, Empty, Figure, Heading, Panel, Progress } from "../parts/layout.js";
 import { type Column, Table } from "../parts/table.js";
-import { DepthChart, QueueBadge, recordDepth, Tally, When } from "../parts/values.js";
+import { Badge, DepthChart, recordDepth, Tally, When } from "../parts/values.js";
 import { usePoll } from "../poll.js";
 
 const NEARLY_FULL = 0.8;
@@ -17,14 +17,14 @@ const MAX_NAMED_FAILING = 5;
 const FILTERS = {
   All: (): boolean => true,
   "With tasks": ({ stats }: Queue): boolean => Boolean(stats?.tasks),
-  Failing: (queue: Queue): boolean => isFailing(queue) || hasFailedTasks(queue),
-  Stopped: isStopped,
+  Failing: (queue: Queue): boolean => isFailing(queue) || Boolean(queue.stats?.failed),
+  Stopped: (queue: Queue): boolean => !["running", "failing"].includes(conditionOf(queue)),
 };
 type Filter = keyof typeof FILTERS;
 
 const COLUMNS: Column<Queue>[] = [
   { title: "Queue", kind: "name", cell: ({ name }) => <a href={href({ queue: name })}>{name}</a> },
-  { title: "State", cell: (queue) => <QueueBadge queue={queue} /> },
+  { title: "State", cell: (queue) => <Badge state={conditionOf(queue)} /> },
   {
     title: "Mode",
     kind: "minor",
@@ -39,10 +39,6 @@ const COLUMNS: Column<Queue>[] = [
   { title: "Oldest task", kind: "number", cell: ({ stats }) => <When time={stats?.oldestEta} /> },
   { title: "Depth", kind: "minor", cell: ({ name }) => <DepthChart queue={name} /> },
 ];
-
-function hasFailedTasks({ stats }: Queue): boolean {
-  return Boolean(stats?.failed);
-}
 
 function failureTally(queue: Queue, count: bigint | undefined): JSX.Element {
   return <Tally count={count} isAlarming={isFailing(queue)} />;

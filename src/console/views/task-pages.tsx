@@ -8,8 +8,7 @@ import { Empty, Progress } from "../parts/layout.js";
 import { type Column, Table } from "../parts/table.js";
 import { usePoll } from "../poll.js";
 import { countOf, describeTasks, STATES, type TaskFilter } from "../task-filter.js";
-import { FilterActions } from "./filter-actions.js";
-import { SelectionActions } from "./selection-actions.js";
+import { FilterActions, SelectionActions } from "./bulk-actions.js";
 import { taskColumns } from "./task-columns.js";
 
 const PAGE_SIZE = 25;

@@ -1,9 +1,11 @@
+import { timestampMs } from "@bufbuild/protobuf/wkt";
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
-import { HttpMethod, type Task, TaskState } from "../../../gen/leasehold/v1/task_pb.js";
-import { printable, size } from "../../core/text.js";
+import { type Attempt, HttpMethod, type Task, TaskState } from "../../../gen/leasehold/v1/task_pb.js";
+import { number, printable, size } from "../../core/text.js";
+import { SECOND } from "../../core/time.js";
 import { call, hasCode, tasks } from "../api.js";
-import { duration, retries } from "../format.js";
+import { duration, printableLines, retries, roughDuration } from "../format.js";
 import { go, href } from "../page-state.js";
 import { Action, AskingAction } from "../parts/action.js";
 import { DelayField, delayIn, type Question } from "../parts/dialog.js";
@@ -12,7 +14,6 @@ import { Payload } from "../parts/payload.js";
 import { TaskBadge, When } from "../parts/values.js";
 import { usePoll } from "../poll.js";
 import { isInBackoff, isWaiting } from "../task-filter.js";
-import { Attempts } from "./attempts.js";
 
 /** Matches the names of headers that usually hold a credential, which should not show on a shared screen. */
 const SECRET_HEADER = /authorization|cookie|token|secret|api[-_]?key/i;
@@ -148,4 +149,41 @@ function Secret({ name, value }: { name: string; value: string }): JSX.Element {
       </button>
     </>
   );
+}
+
+/** Shows a task's failed attempts, the latest first. */
+function Attempts({ task: { attemptHistory, attempts } }: { task: Task }): JSX.Element {
+  const note = `The latest ${attemptHistory.length} of ${number(attempts)} attempts`;
+  return (
+    <Panel title="Failed attempts" tools={attempts > attemptHistory.length + 1 && <small>{note}</small>}>
+      <ol class="attempts">
+        {[...attemptHistory].reverse().map((attempt, index) => (
+          <li key={index}>
+            <div>
+              <When time={attempt.ended} exact />
+              <small class="note">{timeTaken(attempt)}</small>
+            </div>
+            <Outcome text={attempt.outcome} />
+          </li>
+        ))}
+      </ol>
+    </Panel>
+  );
+}
+
+/** Sets the first line, which is the message, apart from the rest, which is usually a stack trace. */
+function Outcome({ text }: { text: string }): JSX.Element {
+  const [message, ...rest] = printableLines(text.trim()).split(/\r?\n/);
+  return (
+    <div>
+      <p class="error">{message}</p>
+      {rest.length > 0 && <samp class="trace">{rest.join("\n")}</samp>}
+    </div>
+  );
+}
+
+function timeTaken({ started, ended }: Attempt): string {
+  if (!started || !ended) return "";
+  const ms = timestampMs(ended) - timestampMs(started);
+  return `took ${ms < SECOND ? `${ms} ms` : roughDuration(ms)}`;
 }

@@ -1,15 +1,13 @@
-// The actions that apply to all the tasks that a filter shows, on every page.
-
 import type { JSX } from "preact";
-import type { Task } from "../../../gen/leasehold/v1/task_pb.js";
+import { type Task, TaskState } from "../../../gen/leasehold/v1/task_pb.js";
 import type { SummarizeTasksResponse } from "../../../gen/leasehold/v1/task_service_pb.js";
 import { LIMITS } from "../../core/limits.js";
 import { counted, number } from "../../core/text.js";
 import { call, tasks } from "../api.js";
-import { AskingAction } from "../parts/action.js";
+import { Action, AskingAction } from "../parts/action.js";
 import { DelayField, delayIn, type Question } from "../parts/dialog.js";
-import { deleteTasks, rescheduleTasks } from "../task-changes.js";
-import { countOf, describeTasks, STATES, type TaskFilter } from "../task-filter.js";
+import { deleteTasks, rescheduleTasks, retryTasks } from "../task-changes.js";
+import { countOf, describeTasks, isWaiting, STATES, type TaskFilter } from "../task-filter.js";
 
 /** The server has bulk calls only for failed tasks. The page lists any others itself, and stops at this many. */
 const MAX_LISTED = 10_000;
@@ -20,6 +18,7 @@ const LATER_FAILURES = "Any that fail before you confirm are included.";
 /** A bulk call on a million tasks can take minutes. */
 const NO_DEADLINE = { hasDeadline: false };
 
+/** The actions that apply to all the tasks that a filter shows, on every page. */
 export function FilterActions({
   filter,
   summary,
@@ -115,4 +114,48 @@ async function listAll(filter: TaskFilter): Promise<{ names: string[]; descripti
     description: pageToken === "" ? listed : `the first ${listed}`,
     retrying: [...found.values()].filter(({ lastAttempt }) => lastAttempt).length,
   };
+}
+
+interface SelectionProps {
+  readonly queue: string;
+  readonly selected: readonly Task[];
+  onDone(): void;
+}
+
+/** The actions on the selected rows. Each button says how many of them it applies to. */
+export function SelectionActions({ queue, selected, onDone }: SelectionProps): JSX.Element {
+  const all = namesOf(selected);
+  const failed = namesOf(selected.filter(({ state }) => state === TaskState.FAILED));
+  const waiting = namesOf(selected.filter(isWaiting));
+
+  function finish(message: string): string {
+    onDone();
+    return message;
+  }
+
+  const askToReschedule = (): Question => ({
+    title: `Reschedule ${counted(waiting.length, "task")}?`,
+    fields: <DelayField />,
+    run: (form) => rescheduleTasks(queue, waiting, delayIn(form)).then(finish),
+  });
+
+  const askToDelete = (): Question => ({
+    title: `Delete ${counted(all.length, "task")}?`,
+    consequence: "This removes the selected tasks and their payloads for good.",
+    run: () => deleteTasks(queue, all).then(finish),
+  });
+
+  return (
+    <>
+      {failed.length > 0 && (
+        <Action label={`Retry ${failed.length}`} run={() => retryTasks(queue, failed).then(finish)} />
+      )}
+      {waiting.length > 0 && <AskingAction label={`Reschedule ${waiting.length}`} ask={askToReschedule} />}
+      <AskingAction label={`Delete ${all.length}`} destructive ask={askToDelete} />
+    </>
+  );
+}
+
+function namesOf(tasks: readonly Task[]): string[] {
+  return tasks.map(({ name }) => name);
 }
