@@ -71,6 +71,16 @@ leasehold/client:
   type QueueSettings: mode? ratePerSecond? bucketSize? maxConcurrentRequests? target? retry? acl? flowControl? openToAll?
   type FlowControl: leaseRatePerSecond? maxLeasedTasks? fair? maxConcurrentPerTag? ratePerTagPerSecond? ordered?
   type TagList: tags counting
+  type TagStats: tag waiting leased waitingReason
+  type ListTagsOptions: limit? timeoutSeconds? signal?
+  type ForceOptions: force? timeoutSeconds? signal?
+  type FailedTasksOptions: tag? timeoutSeconds? signal?
+  type SummarizeOptions: tag? timeoutSeconds? signal?
+  type TaskOrName: name leaseToken?
+  type TaskCount: tasks capped
+  type ErrorGroup: error failed retrying latestTask latestTime tag
+  type Payload: payload text json
+  type Jsonified: ""
   type QueueStats: tasks leased failed bytes oldestEta doneLastMinute doneLastHour enforcedRate retrying
     errorsLastMinute
   type QueueInfo: name state listedInFile settings stats
@@ -154,6 +164,7 @@ settings:
     LEASEHOLD_TASK_TOMBSTONE LEASEHOLD_QUEUE_TOMBSTONE LEASEHOLD_FAILED_RETENTION LEASEHOLD_FAILED_STORAGE_LIMIT
     LEASEHOLD_DISK_RESERVE LEASEHOLD_SHUTDOWN_GRACE LEASEHOLD_CONFIG
     LEASEHOLD_APP_ENGINE_PORT LEASEHOLD_APP_ENGINE_HOST LEASEHOLD_APP_ENGINE_PRINCIPAL LEASEHOLD_CREATE_QUEUES
+    LEASEHOLD_PUSH_PROXY
   client variables: LEASEHOLD_ADDRESS LEASEHOLD_TOKEN LEASEHOLD_CA LEASEHOLD_CLIENT_CERT LEASEHOLD_CLIENT_KEY LEASEHOLD_TLS
 
 routes:
@@ -235,7 +246,8 @@ reasons:
   server PERMISSION_DENIED: PERMISSION_DENIED
   server UNIMPLEMENTED: UNIMPLEMENTED
   server INTERNAL: INTERNAL
-  client INVALID_ARGUMENT: INVALID_REQUEST TASK_TOO_LARGE UNREADABLE_PAYLOAD
+  client INVALID_ARGUMENT: INVALID_REQUEST TASK_TOO_LARGE UNREADABLE_PAYLOAD INVALID_TASK_NAME INVALID_ETA
+  client FAILED_PRECONDITION: TASK_LEASE_EXPIRED
   client CANCELLED: CANCELLED
   client DEADLINE_EXCEEDED: DEADLINE_EXCEEDED
   client UNAVAILABLE: TRANSIENT_ERROR KEYS_UNAVAILABLE SERVER_UNAVAILABLE
