@@ -5,6 +5,7 @@ import { specMessage } from "../task-spec.js";
 import { MS_PER_SECOND } from "../time.js";
 import type { TaskSpec } from "../types.js";
 import type { OutboxTaskSpec, RefusedTask } from "./outbox.js";
+import type { RefusedRow } from "./table.js";
 
 /**
  * The format version of the `task` column. A relay skips the rows of a later format, so any change to `StoredTask` needs
@@ -63,7 +64,7 @@ export function refusalOf({ reason, message }: LeaseholdError): string {
   return JSON.stringify({ reason, message });
 }
 
-export function refusedTaskOf({ name, task, refusal }: Record<"name" | "task" | "refusal", string>): RefusedTask {
+export function refusedTaskOf({ name, task, refusal }: RefusedRow): RefusedTask {
   const { reason, message } = JSON.parse(refusal) as RefusedTask;
   const read = readTask(task);
   return { name, ...(read instanceof LeaseholdError ? { queue: "", spec: undefined } : read), reason, message };

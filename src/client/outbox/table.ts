@@ -16,12 +16,8 @@ export interface Row {
   readonly failures: number | bigint;
 }
 
-export interface RefusedRow {
-  readonly name: string;
-  readonly task: string;
-  /** The error that the task was refused with, as JSON with `reason` and `message`. */
-  readonly refusal: string;
-}
+/** `refusal` is the error that the task was refused with, as JSON with `reason` and `message`. */
+export type RefusedRow = Readonly<Record<"name" | "task" | "refusal", string>>;
 
 export function schema(serialKey: string): string {
   return `
