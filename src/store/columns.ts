@@ -33,7 +33,9 @@ export function arrayParameters(columns: Columns, first: number): string {
   return columns.map(([, type], at) => `$${first + at}::${type}[]`).join(", ");
 }
 
-/** Returns the values of `arrayParameters`. */
-export function arraysOf(columns: Columns, rows: readonly (readonly unknown[])[]): unknown[][] {
-  return columns.map((_, at) => rows.map((row) => row[at]));
+/** Returns one array for each column. `unnest` turns them back into rows, so a batch of any size is one statement. */
+export function arraysOf(columnCount: number, rows: readonly (readonly unknown[])[]): unknown[][] {
+  const arrays: unknown[][] = [];
+  for (let at = 0; at < columnCount; at++) arrays.push(rows.map((row) => row[at]));
+  return arrays;
 }

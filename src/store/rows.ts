@@ -11,7 +11,7 @@ import type {
 import type { RetrySettings } from "../core/tasks/retry.js";
 import type { History, PushRequest, Stage, Task, TaskHead, TaskSummary } from "../core/tasks/task.js";
 import { columnList, type RowOf } from "./columns.js";
-import type { RequestRecord } from "./store.js";
+import type { QueueDefinition, RequestRecord } from "./store.js";
 
 // This file defines how values are laid out in rows, which is the same in every database. Rows are read as arrays,
 // because that is fastest in the drivers. The functions below a list of columns therefore follow its order.
@@ -196,10 +196,14 @@ export const QUEUE_COLUMNS = columnList(QUEUE);
 export type DefinitionRow = RowOf<typeof DEFINITION>;
 export type QueueRow = RowOf<typeof QUEUE>;
 
-/** Returns the value of the `settings` column, which also holds the time of the last purge. */
-export function settingsJson({ settings, purgedAt }: Pick<Queue, "settings" | "purgedAt">): string {
-  return JSON.stringify({ ...settings, purgedAt });
+/** Returns the columns from `name` to `deleted_at`. The column `settings` also holds the time of the last purge. */
+export function definitionRowOf({ name, settings, purgedAt, origin, paused, deletedAt }: QueueDefinition): unknown[] {
+  return [name, JSON.stringify({ ...settings, purgedAt }), origin, Number(paused), deletedAt];
 }
+
+/** The clause that makes an insert into `task_queues` replace a queue's definition. It works in both databases. */
+export const REPLACE_DEFINITION = `ON CONFLICT (name) DO UPDATE
+  SET settings = excluded.settings, origin = excluded.origin, paused = excluded.paused, deleted_at = excluded.deleted_at`;
 
 /** Returns the bits that stand for these priorities in the column `priorities`. Priority 0 needs none. */
 export function priorityBits(priorities: readonly number[]): number {

@@ -8,12 +8,7 @@ import { TABLES, type Table } from "./tables.js";
 export type Measures = ReadonlyMap<string, Measure>;
 export type OnProgress = (rowsDone: number, rowsInAll: number) => void;
 
-interface Driver {
-  openSource(where: string): Promise<Source>;
-  openTarget(where: string): Promise<Target>;
-}
-
-function driverOf(where: string): Promise<Driver> {
+function driverOf(where: string): Promise<typeof import("./sqlite.js")> {
   return databaseOf(where) === "postgres" ? import("./postgres.js") : import("./sqlite.js");
 }
 

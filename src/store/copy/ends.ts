@@ -49,3 +49,17 @@ export async function checkEmpty(shown: string, hasRows: (table: Table) => Promi
     }
   }
 }
+
+/** Groups rows, or whatever stands for them, into batches within the limits of `BATCH`. */
+export function* inBatches<Item>(items: Iterable<Item>, sizeOf: (item: Item) => number): Iterable<Item[]> {
+  let batch: Item[] = [];
+  let bytes = 0;
+  for (const item of items) {
+    bytes += sizeOf(item);
+    if (batch.push(item) < BATCH.rows && bytes < BATCH.bytes) continue;
+    yield batch;
+    batch = [];
+    bytes = 0;
+  }
+  if (batch.length > 0) yield batch;
+}

@@ -7,7 +7,7 @@ import { identifyRows, migrate } from "../postgres/schema/migrate.js";
 import { checkNoUnfinishedCopy, keepServersOut } from "../postgres/schema/servers.js";
 import { beginWithoutTimeouts, query } from "../postgres/session.js";
 import { COUNT_COLUMNS } from "../rows.js";
-import { BATCH, checkEmpty, type End, missingSource, type Source, type Target } from "./ends.js";
+import { BATCH, checkEmpty, type End, inBatches, missingSource, type Source, type Target } from "./ends.js";
 import { nextQueueId, skipQueueIds } from "./queue-ids.js";
 import { type Row, rowBytes, TABLES } from "./tables.js";
 
@@ -39,7 +39,8 @@ export async function openSource(url: string): Promise<Source> {
       for (;;) {
         const sizes = await query<[number]>(client, `FETCH ${BATCH.rows} FROM sizes`);
         if (sizes.length === 0) break;
-        for (const count of batchLengths(sizes.flat())) yield await query<Row>(client, `FETCH ${count} FROM contents`);
+        for (const { length } of inBatches(sizes, ([size]) => size))
+          yield await query<Row>(client, `FETCH ${length} FROM contents`);
       }
       await query(client, "CLOSE sizes; CLOSE contents");
     },
@@ -75,8 +76,8 @@ export async function openTarget(url: string): Promise<Target> {
     ...endOf(client, address),
 
     async load({ name, columns }, rows) {
-      const added = `SELECT * FROM unnest(${arrayParameters(columns, 1)})`;
-      await query(client, `INSERT INTO ${schema}.${name} (${columnList(columns)}) ${added}`, arraysOf(columns, rows));
+      const sql = `INSERT INTO ${schema}.${name} (${columnList(columns)}) SELECT * FROM unnest(${arrayParameters(columns, 1)})`;
+      await query(client, sql, arraysOf(columns.length, rows));
     },
 
     async commit(lastQueueId) {
@@ -127,18 +128,4 @@ function endOf(client: pg.Client, { schema, shown }: PostgresAddress): End {
 
     close: () => client.end(),
   };
-}
-
-function* batchLengths(sizes: readonly number[]): Iterable<number> {
-  let rows = 0;
-  let bytes = 0;
-  for (const size of sizes) {
-    rows++;
-    bytes += size;
-    if (bytes < BATCH.bytes) continue;
-    yield rows;
-    rows = 0;
-    bytes = 0;
-  }
-  if (rows > 0) yield rows;
 }

@@ -4,7 +4,7 @@ import { SetupError } from "../../core/errors.js";
 import { columnList, rowParameters } from "../columns.js";
 import { openCompleteDatabase, openDatabase } from "../sqlite/database.js";
 import { IN_MEMORY } from "../store.js";
-import { BATCH, checkEmpty, type End, type Measure, missingSource, type Source, type Target } from "./ends.js";
+import { checkEmpty, type End, inBatches, type Measure, missingSource, type Source, type Target } from "./ends.js";
 import { type Row, rowBytes, TABLES } from "./tables.js";
 
 export async function openSource(path: string): Promise<Source> {
@@ -17,16 +17,8 @@ export async function openSource(path: string): Promise<Source> {
     async *batches(table) {
       const { name, key, columns } = table;
       const sql = `SELECT ${columnList(columns)}, ${rowBytes(table)} FROM ${name} ORDER BY ${key.join(", ")}`;
-      let batch: Row[] = [];
-      let bytes = 0;
-      for (const row of db.prepare<[], Row>(sql).raw().iterate()) {
-        bytes += row.pop() as number;
-        if (batch.push(row) < BATCH.rows && bytes < BATCH.bytes) continue;
-        yield batch;
-        batch = [];
-        bytes = 0;
-      }
-      if (batch.length > 0) yield batch;
+      // The last column is the row's size, which is taken off again.
+      yield* inBatches(db.prepare<[], Row>(sql).raw().iterate(), (row) => row.pop() as number);
     },
 
     lastQueueId: async () =>

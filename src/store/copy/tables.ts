@@ -1,6 +1,6 @@
 import type { Columns } from "../columns.js";
 import { QUEUE, REQUEST, TASK } from "../rows.js";
-import { TAG } from "../tag-rows.js";
+import { TAG } from "../tag-table.js";
 
 export interface Table {
   readonly name: string;

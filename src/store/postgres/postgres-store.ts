@@ -1,4 +1,5 @@
 import { randomUUID } from "node:crypto";
+import { EventEmitter } from "node:events";
 import type pg from "pg";
 import { ServiceError } from "../../core/errors.js";
 import { systemClock } from "../../core/runtime/clock.js";
@@ -11,15 +12,13 @@ import { type Connection, Connector } from "./connection/connector.js";
 import { openFirstConnection } from "./connection/first-connection.js";
 import { ConnectionPool } from "./connection/pool.js";
 import { migrate } from "./schema/migrate.js";
-import { accountTable } from "./tables/account.js";
-import { nameTable } from "./tables/names.js";
+import { accountTable, signingKeyTable } from "./tables/account.js";
+import { nameTable, requestTable } from "./tables/names.js";
 import { QueueCache } from "./tables/queue-cache.js";
 import { queueTable } from "./tables/queues.js";
-import { requestTable } from "./tables/requests.js";
-import { signingKeyTable } from "./tables/signing-keys.js";
 import { tagTable } from "./tables/tags.js";
 import { taskTable } from "./tables/tasks.js";
-import { type RunOptions, Transactions } from "./transaction/transactions.js";
+import { type RunOptions, runTransaction, type TransactionsParams } from "./transaction/transactions.js";
 
 /**
  * Opens a store in a PostgreSQL schema, which any number of servers may share. The servers use the database's clock, so
@@ -38,7 +37,8 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
   const first = await openFirstConnection(address, prepare, connector);
   // The pool keeps the first connection, because another program might take its slot if it were closed.
   const pool = new ConnectionPool(connector, first, address.connections);
-  const transactions = new Transactions(pool, {
+  const transactions: TransactionsParams = {
+    pool,
     schema: address.schema,
     identity,
     ownTime: clock === systemClock ? undefined : () => clock.now(),
@@ -47,28 +47,21 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
       storeCheck.remember(fault);
       watch.reportOutage(fault.message);
     },
-  });
+  };
   const queueCache = new QueueCache();
   const taskVacuum = new Vacuum(pool, `${address.schema}.tasks`);
   const tagVacuum = new Vacuum(pool, `${address.schema}.task_tags`);
-  const wakeupListeners: ((wakeup: Wakeup) => void)[] = [];
-  const outageListeners: ((cause: string | undefined) => void)[] = [];
-
-  function emit(wakeup: Wakeup): void {
-    for (const listener of wakeupListeners) listener(wakeup);
-  }
+  const events = new EventEmitter();
 
   const watch: Watch = new Watch(address, pool, serverId, {
-    wakeup: emit,
-    outage(cause) {
-      for (const listener of outageListeners) listener(cause);
-    },
+    wakeup: (wakeup) => events.emit("wakeup", wakeup),
+    outage: (cause) => events.emit("outage", cause),
     async check(connection) {
-      await storeCheck.run(connection, { isResuming: watch.outage !== undefined });
-      if (!storeCheck.hasSynchronousStandbys) return;
+      const hasStandbys = await storeCheck.run(connection, { isResuming: watch.outage !== undefined });
+      if (!hasStandbys) return;
       // Nothing waits for this write. If it hangs, a later check finds it, so an idle server notices too. Where the
       // database hides its sessions, the write's own timeout starts the outage.
-      transactions.run(writeToStandbys, { access: "write" }).catch((error: unknown) => {
+      runTransaction(transactions, writeToStandbys, { access: "write" }).catch((error: unknown) => {
         const isUnconfirmed = error instanceof ServiceError && error.reason === "OUTCOME_UNKNOWN";
         if (isUnconfirmed && watch.outage === undefined) watch.reportOutage(error.message);
       });
@@ -78,24 +71,28 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
 
   async function transact<T>(work: (tx: Transaction) => Promise<T>, options: RunOptions): Promise<T> {
     let wakeups: Wakeup[] = [];
-    const result = await transactions.run((session) => {
-      wakeups = [];
-      return work({
-        get now() {
-          return session.now;
-        },
-        account: accountTable(session),
-        queues: queueTable(session, queueCache),
-        tasks: taskTable(session, taskVacuum.addDeadRows),
-        tags: tagTable(session, tagVacuum.addDeadRows),
-        names: nameTable(session),
-        requests: requestTable(session),
-        signingKeys: signingKeyTable(session),
-        addWakeup: (wakeup) => void wakeups.push(wakeup),
-      });
-    }, options);
+    const result = await runTransaction(
+      transactions,
+      (session) => {
+        wakeups = [];
+        return work({
+          get now() {
+            return session.now;
+          },
+          account: accountTable(session),
+          queues: queueTable(session, queueCache),
+          tasks: taskTable(session, taskVacuum.addDeadRows),
+          tags: tagTable(session, tagVacuum.addDeadRows),
+          names: nameTable(session),
+          requests: requestTable(session),
+          signingKeys: signingKeyTable(session),
+          addWakeup: (wakeup) => void wakeups.push(wakeup),
+        });
+      },
+      options,
+    );
     for (const wakeup of wakeups) {
-      emit(wakeup);
+      events.emit("wakeup", wakeup);
       watch.notifications.publish(wakeup);
     }
     return result;
@@ -104,8 +101,8 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
   return {
     write: (work, options) => transact(work, { access: "write", ...options }),
     read: (work, options) => transact(work, { access: "read", ...options }),
-    onWakeup: (listener) => void wakeupListeners.push(listener),
-    onOutage: (listener) => void outageListeners.push(listener),
+    onWakeup: (listener) => void events.on("wakeup", listener),
+    onOutage: (listener) => void events.on("outage", listener),
     // PostgreSQL manages its own disk space.
     diskShortage: () => undefined,
 

@@ -68,18 +68,12 @@ export function parserOf(typeId: number): (text: string) => unknown {
 
 const TYPES = { getTypeParser: parserOf } as pg.CustomTypesConfig;
 
-export interface QueryOptions {
-  /** How long to wait for the result before the connection is closed. There is no limit by default. */
-  readonly timeoutMs?: number;
-}
-
-export type RunQuery = <Row extends unknown[]>(sql: string, values?: unknown[]) => Promise<Row[]>;
-
+/** `timeoutMs` is how long to wait for the result before the connection is closed. There is no limit by default. */
 export async function query<Row extends unknown[]>(
   client: pg.ClientBase,
   text: string,
   values?: unknown[],
-  { timeoutMs }: QueryOptions = {},
+  timeoutMs?: number,
 ): Promise<Row[]> {
   try {
     const result = await client.query<Row>({
@@ -169,23 +163,4 @@ export function classified(error: unknown, statement?: FailedStatement): unknown
 export function outage(error: unknown): Outage {
   // Connecting to a host with several addresses fails with an AggregateError, which has a code but no message.
   return new Outage(messageOf(error) || String((error as NodeJS.ErrnoException).code));
-}
-
-/** Returns one array for each column. `unnest` turns them back into rows, so a batch of any size is one statement. */
-export function columns<Item>(items: readonly Item[], ...picks: ((item: Item) => unknown)[]): unknown[][] {
-  return picks.map((pick) => items.map(pick));
-}
-
-/**
- * Returns `count` values, in the order of a query's inputs. The last column of each row must be its `ORDINALITY`, which
- * is the position of its input, counted from 1. An input that has no row gives `undefined`.
- */
-export function byOrdinality<Row extends unknown[], Value>(
-  rows: readonly Row[],
-  count: number,
-  of: (row: Row) => Value,
-): (Value | undefined)[] {
-  const values = new Array<Value | undefined>(count).fill(undefined);
-  for (const row of rows) values[(row.at(-1) as number) - 1] = of(row);
-  return values;
 }

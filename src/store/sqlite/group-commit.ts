@@ -1,23 +1,14 @@
 import type { Statement } from "better-sqlite3";
 import { ServiceError } from "../../core/errors.js";
 import { isDamage } from "./damage.js";
+import type { DiskSpace } from "./disk-space.js";
 import { Database } from "./driver.js";
+import type { FileGuard } from "./guard.js";
 
 interface Job {
   /** Does the work, and returns a function that resolves the caller's promise. It is called after the commit. */
   run(): Promise<() => void>;
   reject(error: unknown): void;
-}
-
-interface Hooks {
-  /** Runs between transactions. If it throws, the waiting jobs fail. */
-  beforeGroup?(): void;
-  /** Runs before any job of a committed group is settled. If it throws, they all fail. */
-  afterCommit?(): void;
-  /** Runs after an error has undone a job or a group. */
-  onError?(error: unknown): void;
-  /** Runs whenever changes are undone, before any other job starts. */
-  onRollback?(): void;
 }
 
 /** A group starts no more jobs after this long, so that a flood of work cannot block the event loop. */
@@ -30,13 +21,18 @@ const GROUP_BUDGET_MS = 25;
 export class GroupCommit {
   readonly #db: Database;
   readonly #sql: Record<"begin" | "commit" | "rollback" | "save" | "keep" | "undo", Statement>;
-  readonly #hooks: Hooks;
+  readonly #guard: FileGuard | undefined;
+  readonly #disk: DiskSpace;
+  readonly #onRollback: () => void;
   #waiting: Job[] = [];
   #draining: Promise<void> | undefined;
 
-  constructor(db: Database, hooks: Hooks = {}) {
+  /** `onRollback` runs whenever changes are undone, before any other job starts. */
+  constructor(db: Database, guard: FileGuard | undefined, disk: DiskSpace, onRollback: () => void) {
     this.#db = db;
-    this.#hooks = hooks;
+    this.#guard = guard;
+    this.#disk = disk;
+    this.#onRollback = onRollback;
     this.#sql = {
       begin: db.prepare("BEGIN IMMEDIATE"),
       commit: db.prepare("COMMIT"),
@@ -80,7 +76,7 @@ export class GroupCommit {
     let taken = 0;
     let committing = false;
     try {
-      this.#hooks.beforeGroup?.();
+      this.#guard?.beforeGroup(this.#disk.takeCheckpoint());
       this.#sql.begin.run();
       for (const job of jobs) {
         taken++;
@@ -89,11 +85,11 @@ export class GroupCommit {
       }
       committing = true;
       this.#sql.commit.run();
-      this.#hooks.afterCommit?.();
+      this.#guard?.afterCommit();
     } catch (error) {
-      this.#hooks.onRollback?.();
+      this.#onRollback();
       if (this.#db.inTransaction) this.#sql.rollback.run();
-      this.#hooks.onError?.(error);
+      this.#guard?.noteError(error);
       const group = jobs.slice(0, taken || jobs.length);
       await this.#recover(group, storeError(error, committing));
       return group.length;
@@ -118,9 +114,9 @@ export class GroupCommit {
       return settle;
     } catch (error) {
       if (!this.#db.inTransaction || isDamage(error)) throw error;
-      this.#hooks.onRollback?.();
+      this.#onRollback();
       for (const statement of isFirst ? [rollback, begin] : [undo, keep]) statement.run();
-      this.#hooks.onError?.(error);
+      this.#guard?.noteError(error);
       return () => job.reject(storeError(error, false));
     }
   }

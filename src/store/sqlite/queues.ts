@@ -4,12 +4,13 @@ import { SET_ASIDE } from "../../core/queues/tag-changes.js";
 import { HOUR, MINUTE, wholeSeconds } from "../../core/time.js";
 import {
   definitionOf,
+  definitionRowOf,
   LEASED,
   priorityBits,
   QUEUE_COLUMNS,
   type QueueRow,
   queueOf,
-  settingsJson,
+  REPLACE_DEFINITION,
   stageCodes,
   toJson,
 } from "../rows.js";
@@ -22,10 +23,7 @@ export function queueTable(db: Database, now: () => number, inUse: Map<string, Q
   const byName = db.prepare<[string], QueueRow>(`SELECT ${QUEUE_COLUMNS} FROM task_queues WHERE name = ?`).raw();
   const all = db.prepare<[], QueueRow>(`SELECT ${QUEUE_COLUMNS} FROM task_queues ORDER BY name`).raw();
   const put = db.prepare(`
-    INSERT INTO task_queues (name, settings, origin, paused, deleted_at) VALUES (?, ?, ?, ?, ?)
-    ON CONFLICT (name) DO UPDATE
-    SET settings = excluded.settings, origin = excluded.origin, paused = excluded.paused,
-        deleted_at = excluded.deleted_at`);
+    INSERT INTO task_queues (name, settings, origin, paused, deleted_at) VALUES (?, ?, ?, ?, ?) ${REPLACE_DEFINITION}`);
   const mark = db.prepare("INSERT OR IGNORE INTO done_marks SELECT id, ?, done, errors FROM task_queues WHERE id = ?");
   const count = db.prepare(`
     UPDATE task_queues
@@ -105,10 +103,7 @@ export function queueTable(db: Database, now: () => number, inUse: Map<string, Q
 
     async put(definitions) {
       inUse.clear();
-      for (const definition of definitions) {
-        const { name, origin, paused, deletedAt } = definition;
-        put.run(name, settingsJson(definition), origin, Number(paused), deletedAt);
-      }
+      for (const definition of definitions) put.run(...definitionRowOf(definition));
     },
 
     async count(changes) {

@@ -1,3 +1,4 @@
+import { EventEmitter } from "node:events";
 import { SetupError, serverStopping } from "../../core/errors.js";
 import { MIB } from "../../core/limits.js";
 import type { Queue } from "../../core/queues/queue.js";
@@ -36,23 +37,17 @@ export function openSqliteStore(path: string, options: StoreOptions): Store {
 }
 
 function storeIn(db: Database, { clock, diskReserveBytes }: StoreOptions): Store {
-  const outageListeners: ((cause: string | undefined) => void)[] = [];
+  const events = new EventEmitter();
   let outage: string | undefined;
   function reportOutage(cause: string | undefined): void {
     outage = cause;
-    for (const listener of outageListeners) listener(cause);
+    events.emit("outage", cause);
   }
   const guard = db.memory ? undefined : new FileGuard(db, clock, reportOutage);
   const disk = new DiskSpace(db, diskReserveBytes);
   const queuesInUse = new Map<string, Queue>();
-  const commits = new GroupCommit(db, {
-    beforeGroup: () => guard?.beforeGroup(disk.takeCheckpoint()),
-    afterCommit: () => guard?.afterCommit(),
-    onError: (error) => guard?.noteError(error),
-    onRollback: () => queuesInUse.clear(),
-  });
+  const commits = new GroupCommit(db, guard, disk, () => queuesInUse.clear());
   const backups = new Backups(db, guard, diskReserveBytes);
-  const listeners: ((wakeup: Wakeup) => void)[] = [];
   let now = 0;
   let closed = false;
   const tables = {
@@ -72,20 +67,17 @@ function storeIn(db: Database, { clock, diskReserveBytes }: StoreOptions): Store
       now = clock.now();
       return work({ now, ...tables, addWakeup: (wakeup) => void wakeups.push(wakeup) });
     });
-    for (const wakeup of wakeups) for (const listener of listeners) listener(wakeup);
+    for (const wakeup of wakeups) events.emit("wakeup", wakeup);
     return result;
   }
 
   return {
     write: transact,
     read: transact,
-
-    onWakeup(listener: (wakeup: Wakeup) => void): void {
-      listeners.push(listener);
-    },
+    onWakeup: (listener) => void events.on("wakeup", listener),
 
     onOutage(listener: (cause: string | undefined) => void): void {
-      outageListeners.push(listener);
+      events.on("outage", listener);
       if (outage !== undefined) listener(outage);
     },
 

@@ -1,7 +1,6 @@
 import type { Database, Statement } from "better-sqlite3";
 import { rowParameters } from "../columns.js";
-import { REPLACE_TAG, TAG, TAG_COLUMNS, type TagRow, tagOf, tagRowOf } from "../tag-rows.js";
-import { NO_EPOCH, type TagTable } from "../tag-table.js";
+import { NO_EPOCH, REPLACE_TAG, TAG, TAG_COLUMNS, type TagRow, type TagTable, tagOf, tagRowOf } from "../tag-table.js";
 
 export function tagTable(db: Database, now: () => number): TagTable {
   const select = (rest: string): Statement<unknown[], TagRow> =>

@@ -1,7 +1,7 @@
 import type { QueueSettings } from "../../../core/queues/queue.js";
 import { SECOND } from "../../../core/time.js";
 import type { Wakeup } from "../../store.js";
-import type { RunQuery } from "../session.js";
+import type { Session } from "../session.js";
 
 /**
  * How often a pull queue that has unleased tasks gets a wakeup even though its rows have not changed. A lease request
@@ -19,7 +19,7 @@ export class QueuePoll {
   #recheckedAt = performance.now();
 
   /** Emits a wakeup for each queue that has changed since the last run. */
-  async run(query: RunQuery, schema: string, emit: (wakeup: Wakeup) => void): Promise<void> {
+  async run(query: Session["rows"], schema: string, emit: (wakeup: Wakeup) => void): Promise<void> {
     const queues = `${schema}.task_queues`;
     const found = await query<[string, string, boolean]>(
       `SELECT name, concat(q.xmin, ' ', versions), tasks - leased + coalesce(waiting, 0) > 0

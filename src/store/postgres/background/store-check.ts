@@ -11,7 +11,7 @@ import { FROZEN_SECONDS, transactionSettings } from "../transaction/settings.js"
 /** How long a commit may wait for a synchronous standby before that counts as an outage. */
 const STANDBY_WAIT_SECONDS = 4;
 const STANDBY_AWAY = "commits are waiting for a synchronous standby that does not confirm them";
-const TIMEOUT = { timeoutMs: 3 * SECOND } as const;
+const TIMEOUT_MS = 3 * SECOND;
 
 type StateRow = [tablesId: number, format: number, unloggedTable: string | null, hasStandbys: boolean];
 
@@ -29,16 +29,10 @@ export class StoreCheck {
   readonly #schema: string;
   readonly #identity: DatabaseIdentity;
   #failedStatement: FailedStatement | undefined;
-  #hasSynchronousStandbys = false;
 
   constructor(schema: string, identity: DatabaseIdentity) {
     this.#schema = schema;
     this.#identity = identity;
-  }
-
-  /** True if the last check found that commits wait for a standby. */
-  get hasSynchronousStandbys(): boolean {
-    return this.#hasSynchronousStandbys;
   }
 
   /** Makes the checks fail for as long as a fault that a transaction has met is still there. */
@@ -48,18 +42,18 @@ export class StoreCheck {
 
   /**
    * Throws an `Outage` that names the cause. The connection may then be in a transaction, and must be closed.
-   * `isResuming` is true if the server will begin to take calls when the check passes.
+   * `isResuming` is true if the server will begin to take calls when the check passes. Resolves to true if commits
+   * wait for a standby.
    */
-  async run(connection: Connection, { isResuming }: { readonly isResuming: boolean }): Promise<void> {
+  async run(connection: Connection, { isResuming }: { readonly isResuming: boolean }): Promise<boolean> {
     const { client } = connection;
     // Behind a pooler, the same connection can lead to another host at any time.
-    const [identity] = await query<IdentityRow>(client, this.#identity.sql, undefined, TIMEOUT);
+    const [identity] = await query<IdentityRow>(client, this.#identity.sql, undefined, TIMEOUT_MS);
     this.#identity.checkHost(identity as IdentityRow);
-    const [state] = await query<StateRow>(client, stateSql(this.#schema), undefined, TIMEOUT);
+    const [state] = await query<StateRow>(client, stateSql(this.#schema), undefined, TIMEOUT_MS);
     const [tablesId, format, unloggedTable, hasStandbys] = state as StateRow;
     this.#identity.checkTables(tablesId);
     checkOwnFormat(format);
-    this.#hasSynchronousStandbys = hasStandbys;
     if (unloggedTable !== null)
       throw new Outage(
         `a crash would empty the unlogged table ${unloggedTable}: run ALTER TABLE on it with SET LOGGED`,
@@ -67,6 +61,7 @@ export class StoreCheck {
     if (hasStandbys && (await this.#isStandbyAway(client))) throw new Outage(STANDBY_AWAY);
     if (this.#failedStatement !== undefined) await this.#repeat(client, this.#failedStatement);
     if (isResuming && hasStandbys) await this.#awaitStandbys(connection);
+    return hasStandbys;
   }
 
   /** Gives false if the role may not see the database's sessions. */
@@ -77,7 +72,7 @@ export class StoreCheck {
         AND query_start < now() - interval '${STANDBY_WAIT_SECONDS} seconds'
         AND pid IN (${serverTransactionsSql(this.#schema)})`;
     try {
-      return (await query(client, sql, undefined, TIMEOUT)).length > 0;
+      return (await query(client, sql, undefined, TIMEOUT_MS)).length > 0;
     } catch (error) {
       if (error instanceof StoreFault) return false;
       throw error;
@@ -92,7 +87,7 @@ export class StoreCheck {
     // The extra second lets the next check find this commit, instead of adding another.
     const timer = setTimeout(() => destroy(connection.client, STANDBY_AWAY), (STANDBY_WAIT_SECONDS + 1) * SECOND);
     try {
-      const params = { schema: this.#schema, identity: this.#identity, ownTime: undefined, isRerun: false };
+      const params = { schema: this.#schema, identity: this.#identity, ownTime: undefined };
       const tx = new OpenTransaction(connection, params);
       await Promise.all([tx.rows(transactionSettings("transaction")), writeToStandbys(tx)]);
       await tx.commit();
@@ -102,12 +97,12 @@ export class StoreCheck {
   }
 
   async #repeat(client: pg.Client, { sql, values }: FailedStatement): Promise<void> {
-    await query(client, `BEGIN; ${transactionSettings("transaction")}`, undefined, TIMEOUT);
-    await query(client, sql, [...values], TIMEOUT).catch((error: unknown) => {
+    await query(client, `BEGIN; ${transactionSettings("transaction")}`, undefined, TIMEOUT_MS);
+    await query(client, sql, [...values], TIMEOUT_MS).catch((error: unknown) => {
       // Without the rest of its transaction, the statement may well fail for another reason.
       if (error instanceof Outage) throw error;
     });
-    await query(client, "ROLLBACK", undefined, TIMEOUT);
+    await query(client, "ROLLBACK", undefined, TIMEOUT_MS);
     this.#failedStatement = undefined;
   }
 }

@@ -43,10 +43,9 @@ export class Vacuum {
   }
 
   async #run(client: pg.Client): Promise<void> {
-    const options = { timeoutMs: QUERY_TIMEOUT_MS };
-    await query(client, `VACUUM (SKIP_LOCKED) ${this.#table}`, undefined, options);
+    await query(client, `VACUUM (SKIP_LOCKED) ${this.#table}`, undefined, QUERY_TIMEOUT_MS);
     const sql = "SELECT reltuples FROM pg_class WHERE oid = $1::regclass";
-    const [size] = await query<[number]>(client, sql, [this.#table], options);
+    const [size] = await query<[number]>(client, sql, [this.#table], QUERY_TIMEOUT_MS);
     this.#tableRows = size?.[0] ?? 0;
   }
 }

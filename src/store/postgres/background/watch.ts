@@ -6,7 +6,7 @@ import type { PostgresAddress } from "../connection/address.js";
 import type { Connection } from "../connection/connector.js";
 import type { ConnectionPool, Work } from "../connection/pool.js";
 import { HEARTBEAT_MS, heartbeatSql, leaveSql } from "../schema/servers.js";
-import { query, type RunQuery } from "../session.js";
+import { query, type Session } from "../session.js";
 import { applySessionSettings } from "../transaction/settings.js";
 import { Notifications } from "./notifications.js";
 import { QueuePoll } from "./queue-poll.js";
@@ -113,8 +113,8 @@ export class Watch {
     }
   }
 
-  readonly #query: RunQuery = (sql, values) =>
-    this.#use(({ client }) => query(client, sql, values, { timeoutMs: POLL_TIMEOUT_MS }));
+  readonly #query: Session["rows"] = (sql, values) =>
+    this.#use(({ client }) => query(client, sql, values, POLL_TIMEOUT_MS));
 
   #use<T>(work: Work<T>): Promise<T> {
     return this.#pool.useReserved(async (connection) => {

@@ -131,7 +131,7 @@ export class Connector {
           return await sleep(OTHER_HOST_MS.refresh - OTHER_HOST_MS.retry, undefined, { signal });
         }
         await sleep(OTHER_HOST_MS.poll, undefined, { signal });
-        [row] = (await query(client, this.identity.sql, undefined, destination)) as [IdentityRow];
+        [row] = (await query(client, this.identity.sql, undefined, destination.timeoutMs)) as [IdentityRow];
       }
     } finally {
       signal.removeEventListener("abort", stop);

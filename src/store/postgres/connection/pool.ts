@@ -231,7 +231,7 @@ export class ConnectionPool {
     // A pooler tells its limit only to its administrator, but a connection to it costs little.
     if (this.#reserved.isPooled) return this.#probe();
     const count: Work<[number][]> = ({ client }) =>
-      query<[number]>(client, FREE_SLOTS, undefined, { timeoutMs: RESIZE_MS }).catch(() => []);
+      query<[number]>(client, FREE_SLOTS, undefined, RESIZE_MS).catch(() => []);
     const [row] = await this.useReserved(count).catch(() => []);
     return row?.[0] ?? Infinity;
   }

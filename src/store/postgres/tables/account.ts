@@ -1,5 +1,5 @@
 import { IDS_PER_MS } from "../../../core/tasks/task-name.js";
-import type { Account, AccountChange, AccountTable } from "../../store.js";
+import type { Account, AccountChange, AccountTable, SigningKeyTable } from "../../store.js";
 import { Conflict, nowSql, type Session } from "../session.js";
 
 // If every enqueue and delete updated the one row of `account`, they would all wait for each other's commits. So they
@@ -87,6 +87,22 @@ export function accountTable({ schema, ownTime, isRerun, preparedRows, write }: 
       await lockSharesAndRead(0);
       write(`UPDATE ${schema}.account SET limit_bytes = $1`, [limitBytes]);
       write(`UPDATE ${shares} SET room = NULL`, []);
+    },
+  };
+}
+
+export function signingKeyTable({ schema, preparedRows: rows }: Session): SigningKeyTable {
+  return {
+    async get() {
+      const [row] = (await rows(`SELECT id, issuer, private_key FROM ${schema}.signing_keys`)) as [
+        [id: string, issuer: string, privateKey: string]?,
+      ];
+      return row && { id: row[0], issuer: row[1], privateKey: row[2] };
+    },
+
+    async add({ id, issuer, privateKey }) {
+      const sql = `INSERT INTO ${schema}.signing_keys (id, issuer, private_key) VALUES ($1, $2, $3)`;
+      await rows(sql, [id, issuer, privateKey]);
     },
   };
 }

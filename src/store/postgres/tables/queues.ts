@@ -1,22 +1,24 @@
 import type { CountedQueue, Queue } from "../../../core/queues/queue.js";
 import { SET_ASIDE } from "../../../core/queues/tag-changes.js";
 import { HOUR, MINUTE, wholeSeconds } from "../../../core/time.js";
+import { arraysOf } from "../../columns.js";
 import {
   COUNT_COLUMNS,
   DEFINITION_COLUMNS,
   type DefinitionRow,
   definitionOf,
+  definitionRowOf,
   FLOW_COLUMNS,
   LEASED,
   priorityBits,
   type QueueRow,
   queueOf,
-  settingsJson,
+  REPLACE_DEFINITION,
   stageCodes,
   toJson,
 } from "../../rows.js";
-import type { CountChange, QueueTable } from "../../store.js";
-import { Conflict, columns, nowSql, type Session } from "../session.js";
+import type { QueueTable } from "../../store.js";
+import { Conflict, nowSql, type Session } from "../session.js";
 import { lockQueuesSql } from "../transaction/advisory-locks.js";
 import type { QueueCache } from "./queue-cache.js";
 
@@ -30,6 +32,8 @@ const SUMS = eachCount((column) => `coalesce(sum(${column}), 0)::bigint AS ${col
 const TOTALS = eachCount((column) => `q.${column} + added.${column}`);
 const INCREMENTS = eachCount((column) => `${column} = c.${column} + excluded.${column}`);
 const COUNT_ARRAYS = COUNT_COLUMNS.map((_, index) => `$${index + 3}::bigint[]`).join(", ");
+/** The counts, in the order of `COUNT_COLUMNS`. */
+const COUNTS = ["tasks", "bytes", "leased", "failed", "failedBytes", "done", "retrying", "errors"] as const;
 const COUNT_NAMES = COUNT_COLUMNS.join(", ");
 
 export function queueTable(session: Session, cache: QueueCache): QueueTable {
@@ -117,24 +121,15 @@ export function queueTable(session: Session, cache: QueueCache): QueueTable {
       inUse.clear();
       write(
         `INSERT INTO ${queues} (name, settings, origin, paused, deleted_at)
-         SELECT * FROM unnest($1::text[], $2::text[], $3::text[], $4::boolean[], $5::bigint[])
-         ON CONFLICT (name) DO UPDATE
-         SET settings = excluded.settings, origin = excluded.origin, paused = excluded.paused,
-             deleted_at = excluded.deleted_at`,
-        columns(
-          changed,
-          (queue) => queue.name,
-          settingsJson,
-          (queue) => queue.origin,
-          (queue) => queue.paused,
-          (queue) => queue.deletedAt,
-        ),
+         SELECT * FROM unnest($1::text[], $2::text[], $3::text[], $4::boolean[], $5::bigint[]) ${REPLACE_DEFINITION}`,
+        arraysOf(5, changed.map(definitionRowOf)),
       );
     },
 
     async count(changes) {
       // Two transactions that make the same marks wait for each other, so they must make them in the same order.
       const inOrder = changes.toSorted((a, b) => a.queue.id - b.queue.id);
+      const counted = inOrder.map(({ queue, by }) => [queue.id, ...COUNTS.map((count) => by[count])]);
       // A new row is numbered by the connection's process, so that two transactions do not try to make the same one.
       write(
         `WITH changes AS (SELECT * FROM unnest($2::bigint[], ${COUNT_ARRAYS}) AS changes (id, ${COUNT_NAMES})),
@@ -153,7 +148,7 @@ export function queueTable(session: Session, cache: QueueCache): QueueTable {
                 ${COUNT_NAMES}
          FROM changes
          ON CONFLICT (queue_id, slot) DO UPDATE SET ${INCREMENTS}`,
-        [wholeSeconds(session.now), inOrder.map(({ queue }) => queue.id), ...countColumns(inOrder)],
+        [wholeSeconds(session.now), ...arraysOf(1 + COUNTS.length, counted)],
       );
     },
 
@@ -190,6 +185,10 @@ export function queueTable(session: Session, cache: QueueCache): QueueTable {
     },
 
     async activity(asked) {
+      const totals = asked.map((queue) => {
+        const { id, generation, counts } = queue;
+        return [id, generation, counts.done, counts.errors, `{${stageCodes(queue, "waiting")}}`];
+      });
       // Tasks that are set aside come first whatever their ETAs, so the first task behind them is read too.
       const found = await preparedRows<[number | null, number, number, number]>(
         `SELECT (SELECT min(eta) FROM unnest(codes::smallint[]) AS code, unnest(ARRAY[-1, ${SET_ASIDE}]) AS after, LATERAL (
@@ -199,18 +198,7 @@ export function queueTable(session: Session, cache: QueueCache): QueueTable {
          FROM unnest($1::bigint[], $2::bigint[], $3::bigint[], $4::bigint[], $5::text[])
            WITH ORDINALITY AS asked (id, generation, done, errors, codes, place)
          ORDER BY place`,
-        [
-          ...columns(
-            asked,
-            (queue) => queue.id,
-            (queue) => queue.generation,
-            (queue) => queue.counts.done,
-            (queue) => queue.counts.errors,
-            (queue) => `{${stageCodes(queue, "waiting")}}`,
-          ),
-          wholeSeconds(session.now - MINUTE),
-          wholeSeconds(session.now - HOUR),
-        ],
+        [...arraysOf(5, totals), wholeSeconds(session.now - MINUTE), wholeSeconds(session.now - HOUR)],
       );
       return found.map(([oldestEta, doneLastMinute, doneLastHour, errorsLastMinute]) => ({
         oldestEta,
@@ -257,10 +245,4 @@ export function queueTable(session: Session, cache: QueueCache): QueueTable {
 
 function hasFlowControl({ settings }: Queue): boolean {
   return settings.flowControl !== undefined;
-}
-
-/** Returns one array for each of `COUNT_COLUMNS`. */
-function countColumns(changes: readonly CountChange[]): number[][] {
-  const counts = ["tasks", "bytes", "leased", "failed", "failedBytes", "done", "retrying", "errors"] as const;
-  return counts.map((count) => changes.map(({ by }) => by[count]));
 }

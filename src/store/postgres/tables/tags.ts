@@ -1,6 +1,15 @@
 import { arrayParameters, arraysOf } from "../../columns.js";
-import { REPLACE_TAG, TAG, TAG_COLUMNS, type TagRow, tagOf, tagRowOf } from "../../tag-rows.js";
-import { NO_EPOCH, type StoredTag, type TagTable } from "../../tag-table.js";
+import {
+  NO_EPOCH,
+  REPLACE_TAG,
+  type StoredTag,
+  TAG,
+  TAG_COLUMNS,
+  type TagRow,
+  type TagTable,
+  tagOf,
+  tagRowOf,
+} from "../../tag-table.js";
 import type { Session } from "../session.js";
 
 const ARRAYS = arrayParameters(TAG, 2);
@@ -51,7 +60,7 @@ export function tagTable(session: Session, onDeadRows: (count: number) => void):
       onDeadRows(changed.length);
       write(`INSERT INTO ${tags} (queue_id, ${TAG_COLUMNS}) SELECT $1, * FROM unnest(${ARRAYS}) ${REPLACE_TAG}`, [
         queue.id,
-        ...arraysOf(TAG, changed.map(tagRowOf)),
+        ...arraysOf(TAG.length, changed.map(tagRowOf)),
       ]);
     },
 

@@ -22,10 +22,9 @@ import {
   WAITING,
 } from "../../rows.js";
 import type { ListQuery, TaskRef, TaskTable } from "../../task-table.js";
-import { byOrdinality, columns, nowSql, type Session } from "../session.js";
+import { nowSql, type Session } from "../session.js";
 import { lockKeysSql } from "../transaction/advisory-locks.js";
-import { forEachCode, IN_QUEUE, tagValue, withTag } from "./task-selection.js";
-import { waitingTaskQueries } from "./waiting-tasks.js";
+import { forEachCode, IN_QUEUE, tagValue, waitingTaskQueries, withTag } from "./waiting-tasks.js";
 
 const SUMMARY_ARRAYS = arrayParameters(SUMMARY, 6);
 
@@ -42,37 +41,24 @@ export function taskTable(session: Session, onDeadRows: (count: number) => void)
   const { schema, ownTime, rows, preparedRows, write } = session;
   const tasks = `${schema}.tasks`;
 
-  /** Selects the tasks that the refs name. The last two columns of each row are its queue id and generation. */
-  function select<Row extends unknown[]>(
-    columnList: string,
-    refs: readonly TaskRef[],
-    lock: string,
-  ): Promise<[...Row, number, number][]> {
-    const ids = refs.flatMap(({ name }) => idOfGeneratedName(name) ?? []);
-    const chosen = refs.filter(({ name }) => idOfGeneratedName(name) === undefined);
-    return preparedRows(
-      `SELECT ${columnList}, queue_id, generation FROM ${tasks}
-       WHERE id = ANY($1::bigint[] || array(
-         SELECT (SELECT task_id FROM ${schema}.task_names WHERE queue_id = asked.queue_id AND name = asked.name)
-         FROM unnest($2::bigint[], $3::text[]) AS asked (queue_id, name)))
-       ORDER BY id ${lock}`,
-      [
-        ids,
-        ...columns(
-          chosen,
-          (ref) => ref.queue.id,
-          (ref) => ref.name,
-        ),
-      ],
-    );
-  }
-
+  /** Returns the row of each ref's task, in order. The last two columns of a row are its queue id and generation. */
   async function find<Row extends HeadRow | TaskRow>(
     columnList: string,
     refs: readonly TaskRef[],
     lock: string,
   ): Promise<(Row | undefined)[]> {
-    const found = (await select(columnList, refs, lock)) as unknown as Row[];
+    const ids = refs.flatMap(({ name }) => idOfGeneratedName(name) ?? []);
+    const chosen = refs
+      .filter(({ name }) => idOfGeneratedName(name) === undefined)
+      .map(({ queue, name }) => [queue.id, name]);
+    const found = await preparedRows<Row>(
+      `SELECT ${columnList}, queue_id, generation FROM ${tasks}
+       WHERE id = ANY($1::bigint[] || array(
+         SELECT (SELECT task_id FROM ${schema}.task_names WHERE queue_id = asked.queue_id AND name = asked.name)
+         FROM unnest($2::bigint[], $3::text[]) AS asked (queue_id, name)))
+       ORDER BY id ${lock}`,
+      [ids, ...arraysOf(2, chosen)],
+    );
     const byKey = new Map(found.map((row) => [`${row.at(-2)}/${row.at(-1)}/${row[1]}`, row]));
     return refs.map(({ queue, name }) => byKey.get(`${queue.id}/${queue.generation}/${name}`));
   }
@@ -98,9 +84,9 @@ export function taskTable(session: Session, onDeadRows: (count: number) => void)
       // The payloads are sent as one binary value, because the driver would encode an array of them as hex text.
       const payloads = added.map(({ task }) => task.payload);
       let end = 1;
-      const starts = payloads.map(({ length }) => {
-        end += length;
-        return end - length;
+      const places = added.map(({ queue, task: { payload } }) => {
+        end += payload.length;
+        return [end - payload.length, payload.length, queue.id, queue.generation];
       });
       write(
         `INSERT INTO ${tasks} (queue_id, generation, holds_key, ${TASK_COLUMNS})
@@ -108,17 +94,7 @@ export function taskTable(session: Session, onDeadRows: (count: number) => void)
                 substring($1::bytea FROM start FOR length)
          FROM unnest($2::integer[], $3::integer[], $4::bigint[], $5::bigint[], ${SUMMARY_ARRAYS})
            AS added (start, length, queue_id, generation, ${SUMMARY_COLUMNS})`,
-        [
-          Buffer.concat(payloads),
-          starts,
-          ...columns(
-            added,
-            (one) => one.task.payload.length,
-            (one) => one.queue.id,
-            (one) => one.queue.generation,
-          ),
-          ...arraysOf(SUMMARY, taskRows),
-        ],
+        [Buffer.concat(payloads), ...arraysOf(4, places), ...arraysOf(SUMMARY.length, taskRows)],
       );
     },
 
@@ -127,7 +103,7 @@ export function taskTable(session: Session, onDeadRows: (count: number) => void)
       // A join with the arrays would compare every task with every other when the table's statistics are out of date.
       // Instead, each row finds its place in the sorted ids by a binary search.
       const inOrder = changed.toSorted((a, b) => a.id - b.id);
-      const arrays = arraysOf(PROGRESS, inOrder.map(progressOf));
+      const arrays = arraysOf(PROGRESS.length, inOrder.map(progressOf));
       write(
         `UPDATE ${tasks} SET (${PROGRESS_COLUMNS}, holds_key) = (
            SELECT ${PROGRESS_AT_PLACE}, holds_key AND ($2::smallint[])[place] <= ${WAITING}
@@ -156,13 +132,8 @@ export function taskTable(session: Session, onDeadRows: (count: number) => void)
           WHERE holds_key AND dedup_key = asked.dedup_key AND namespace = asked.namespace
             AND queue_id = asked.queue_id AND generation = asked.generation
           LIMIT 1) AS holder`;
-      const values = columns(
-        refs,
-        (ref) => ref.queue.id,
-        (ref) => ref.queue.generation,
-        (ref) => ref.namespace,
-        (ref) => ref.dedupKey,
-      );
+      const keys = refs.map(({ queue, namespace, dedupKey }) => [queue.id, queue.generation, namespace, dedupKey]);
+      const values = arraysOf(4, keys);
       // Under the keys' locks no task can become a holder, so the last statement finds only tasks that are locked.
       const lockHolders = `SELECT FROM ${tasks} WHERE id = ANY(array(SELECT id ${holders})) ORDER BY id FOR UPDATE`;
       const [, , found] = await Promise.all([
@@ -170,7 +141,8 @@ export function taskTable(session: Session, onDeadRows: (count: number) => void)
         locks && preparedRows(lockHolders, values),
         preparedRows<[...HeadRow, place: number]>(`SELECT holder.*, place ${holders}`, values),
       ]);
-      return byOrdinality(found, refs.length, (row) => headOf(row.slice(0, -1) as HeadRow));
+      const byPlace = new Map(found.map((row) => [row.at(-1), headOf(row.slice(0, -1) as HeadRow)]));
+      return refs.map((_, index) => byPlace.get(index + 1));
     },
 
     async indexAsUntagged(ids) {

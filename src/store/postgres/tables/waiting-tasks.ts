@@ -1,7 +1,8 @@
-import { hasStageAndTag, priorityOfCode, TASK_COLUMNS, type TaskRow, taskOf } from "../../rows.js";
+import type { Generation } from "../../../core/queues/queue.js";
+import type { Stage } from "../../../core/tasks/task.js";
+import { hasStageAndTag, priorityOfCode, stageCodes, TASK_COLUMNS, type TaskRow, taskOf, WAITING } from "../../rows.js";
 import type { TaskPlace, TaskTable } from "../../task-table.js";
 import { nowSql, type Session } from "../session.js";
-import { forEachCode, IN_QUEUE, tagValue, withTag } from "./task-selection.js";
 
 type WaitingTaskQueries = Pick<TaskTable, "lockDue" | "firstOfTags" | "getFirst" | "nextDue" | "dueTags">;
 
@@ -78,4 +79,27 @@ export function waitingTaskQueries({ schema, ownTime, preparedRows }: Session): 
       return due.flat();
     },
   };
+}
+
+// These are the pieces of SQL with which the statements on tasks select a queue, a stage and a tag.
+
+export const IN_QUEUE = "queue_id = $1 AND generation = $2";
+
+export function withTag(stage: Stage, tag: string | undefined, parameter: string, code = String(WAITING)): string {
+  return hasStageAndTag(stage, tag === undefined ? undefined : parameter, code);
+}
+
+/** Returns the value of a statement's last parameter, which the statement has only if it selects by tag. */
+export function tagValue(tag: string | undefined): string[] {
+  return tag === undefined ? [] : [tag];
+}
+
+/**
+ * Returns a query that runs `withCode` for each code that the queue's tasks may have at a stage. The rows of the
+ * highest priority come first, and those of a lower one are not read, or locked, until they are needed.
+ */
+export function forEachCode(queue: Generation, stage: Stage, withCode: (code: string) => string): string {
+  const codes = stageCodes(queue, stage);
+  if (codes.length === 1) return withCode(String(codes[0]));
+  return `SELECT found.* FROM unnest('{${codes}}'::smallint[]) AS code, LATERAL (${withCode("code")}) AS found`;
 }

@@ -17,7 +17,6 @@ export interface TransactionParams {
   readonly identity: DatabaseIdentity;
   /** The clock to use instead of the database's, if any. */
   readonly ownTime: (() => number) | undefined;
-  readonly isRerun: boolean;
 }
 
 /**
@@ -49,7 +48,7 @@ export class OpenTransaction implements Session {
    * Sends BEGIN. Behind a pooler no setting outlives a transaction, and the next one may run on another host. So there
    * each transaction applies its own settings and checks its host.
    */
-  constructor(connection: Connection, { schema, identity, ownTime, isRerun }: TransactionParams) {
+  constructor(connection: Connection, { schema, identity, ownTime }: TransactionParams, isRerun = false) {
     this.#connection = connection;
     this.schema = schema;
     this.#ownClock = ownTime;

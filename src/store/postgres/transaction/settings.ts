@@ -63,6 +63,6 @@ const appliedSettings = new WeakMap<Connection, string>();
  */
 export async function applySessionSettings(connection: Connection, sql: string, timeoutMs: number): Promise<void> {
   if (connection.isPooled || appliedSettings.get(connection) === sql) return;
-  await query(connection.client, sql, undefined, { timeoutMs });
+  await query(connection.client, sql, undefined, timeoutMs);
   appliedSettings.set(connection, sql);
 }

@@ -1,10 +1,9 @@
 import { messageOf, ServiceError } from "../../../core/errors.js";
 import type { TransactionOptions } from "../../store.js";
 import type { Connection } from "../connection/connector.js";
-import type { DatabaseIdentity } from "../connection/identity.js";
 import type { ConnectionPool } from "../connection/pool.js";
 import { Conflict, Outage, type Session, StoreFault } from "../session.js";
-import { OpenTransaction } from "./open-transaction.js";
+import { OpenTransaction, type TransactionParams } from "./open-transaction.js";
 import { applySessionSettings, QUERY_TIMEOUT_MS, transactionSettings } from "./settings.js";
 
 const MAX_RUNS = 20;
@@ -14,11 +13,8 @@ export interface RunOptions extends TransactionOptions {
   readonly access: "read" | "write";
 }
 
-export interface TransactionsParams {
-  readonly schema: string;
-  readonly identity: DatabaseIdentity;
-  /** If this is given, transactions take their time from it instead of from the database's clock. */
-  readonly ownTime: (() => number) | undefined;
+export interface TransactionsParams extends TransactionParams {
+  readonly pool: ConnectionPool;
   /** Returns the cause of the current outage. While there is one, calls fail at once instead of waiting for a timeout. */
   outage(): string | undefined;
   onFault(fault: StoreFault): void;
@@ -29,50 +25,44 @@ type Work<T> = (session: Session) => Promise<T>;
 /** The connection turned out to be broken before the transaction began, so another connection can run it. */
 class BrokenConnection extends Outage {}
 
-/** Runs transactions on a pool of connections, and retries a transaction that conflicts with another. */
-export class Transactions {
-  readonly #pool: ConnectionPool;
-  readonly #params: TransactionsParams;
-
-  constructor(pool: ConnectionPool, params: TransactionsParams) {
-    this.#pool = pool;
-    this.#params = params;
-  }
-
-  async run<T>(work: Work<T>, options: RunOptions): Promise<T> {
-    for (let runs = 1; ; runs++) {
-      try {
-        const cause = this.#params.outage();
-        if (cause !== undefined) throw new Outage(cause);
-        return await this.#pool.use((connection) => this.#runOnce(connection, work, options, runs > 1));
-      } catch (error) {
-        if ((error instanceof Conflict || error instanceof BrokenConnection) && runs < MAX_RUNS) continue;
-        if (error instanceof Conflict)
-          throw new ServiceError("TRANSIENT_ERROR", `the database is too busy: ${error.message}`);
-        if (error instanceof Outage)
-          throw new ServiceError("TRANSIENT_ERROR", `the database is away: ${error.message}`);
-        throw error;
-      }
-    }
-  }
-
-  async #runOnce<T>(connection: Connection, work: Work<T>, options: RunOptions, isRerun: boolean): Promise<T> {
-    const { schema, identity, ownTime, onFault } = this.#params;
-    let tx: OpenTransaction | undefined;
+/** Runs a transaction on one of the pool's connections, and retries it if it conflicts with another. */
+export async function runTransaction<T>(params: TransactionsParams, work: Work<T>, options: RunOptions): Promise<T> {
+  for (let runs = 1; ; runs++) {
     try {
-      await applySessionSettings(connection, SESSION_SETTINGS, QUERY_TIMEOUT_MS);
-      tx = new OpenTransaction(connection, { schema, identity, ownTime, isRerun });
-      if (!options.startsWithRead) await tx.begun;
-      return await runAndCommit(tx, work);
+      const cause = params.outage();
+      if (cause !== undefined) throw new Outage(cause);
+      return await params.pool.use((connection) => runOnce(params, connection, work, options, runs > 1));
     } catch (error) {
-      if (error instanceof Outage || !(await tx?.rollBack())) this.#pool.discard(connection, messageOf(error));
-      if (!(error instanceof Outage)) throw error;
-      if (error instanceof StoreFault) onFault(error);
-      // The database or a firewall may close an idle connection at any moment, such as for `idle_session_timeout`.
-      if (!tx?.hasBegun) throw new BrokenConnection(error.message);
-      if (!tx.mayHaveCommitted || options.access === "read") throw error;
-      throw new ServiceError("OUTCOME_UNKNOWN", `the database did not confirm the commit: ${error.message}`);
+      if ((error instanceof Conflict || error instanceof BrokenConnection) && runs < MAX_RUNS) continue;
+      if (error instanceof Conflict)
+        throw new ServiceError("TRANSIENT_ERROR", `the database is too busy: ${error.message}`);
+      if (error instanceof Outage) throw new ServiceError("TRANSIENT_ERROR", `the database is away: ${error.message}`);
+      throw error;
     }
+  }
+}
+
+async function runOnce<T>(
+  params: TransactionsParams,
+  connection: Connection,
+  work: Work<T>,
+  options: RunOptions,
+  isRerun: boolean,
+): Promise<T> {
+  let tx: OpenTransaction | undefined;
+  try {
+    await applySessionSettings(connection, SESSION_SETTINGS, QUERY_TIMEOUT_MS);
+    tx = new OpenTransaction(connection, params, isRerun);
+    if (!options.startsWithRead) await tx.begun;
+    return await runAndCommit(tx, work);
+  } catch (error) {
+    if (error instanceof Outage || !(await tx?.rollBack())) params.pool.discard(connection, messageOf(error));
+    if (!(error instanceof Outage)) throw error;
+    if (error instanceof StoreFault) params.onFault(error);
+    // The database or a firewall may close an idle connection at any moment, such as for `idle_session_timeout`.
+    if (!tx?.hasBegun) throw new BrokenConnection(error.message);
+    if (!tx.mayHaveCommitted || options.access === "read") throw error;
+    throw new ServiceError("OUTCOME_UNKNOWN", `the database did not confirm the commit: ${error.message}`);
   }
 }
 
