@@ -105,13 +105,13 @@ export class Signer {
  * key at the same time, they all use the one that was stored first.
  */
 async function signingKey(store: Store, ownUrl: () => string): Promise<SigningKey> {
-  const stored = await store.read((tx) => tx.signingKeys.get());
+  const stored = await store.read((tx) => tx.account.signingKey());
   if (stored !== undefined) return stored;
   const made = await newKey(ownUrl());
   return store.write(async (tx) => {
     await tx.account.lock();
-    const existing = await tx.signingKeys.get();
-    if (existing === undefined) await tx.signingKeys.add(made);
+    const existing = await tx.account.signingKey();
+    if (existing === undefined) await tx.account.addSigningKey(made);
     return existing ?? made;
   });
 }

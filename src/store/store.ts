@@ -1,3 +1,4 @@
+import { SetupError } from "../core/errors.js";
 import type { CountedQueue, Generation, Queue, QueueCounts, QueueMode, TagRotation } from "../core/queues/queue.js";
 import type { Bucket } from "../core/queues/token-bucket.js";
 import type { Clock } from "../core/runtime/clock.js";
@@ -81,7 +82,6 @@ export interface Transaction {
   readonly tags: TagTable;
   readonly names: NameTable;
   readonly requests: RequestTable;
-  readonly signingKeys: SigningKeyTable;
   /** Adds a wakeup, which is delivered to the listeners only if the transaction commits. */
   addWakeup(wakeup: Wakeup): void;
 }
@@ -115,6 +115,9 @@ export interface AccountTable {
   lock(): Promise<void>;
   add(change: AccountChange): Promise<void>;
   setLimit(limitBytes: number): Promise<void>;
+  signingKey(): Promise<SigningKey | undefined>;
+  /** An account has at most one key. A transaction must lock the account before it adds the key. */
+  addSigningKey(key: SigningKey): Promise<void>;
 }
 
 export type QueueDefinition = Pick<Queue, "name" | "settings" | "origin" | "paused" | "deletedAt" | "purgedAt">;
@@ -227,8 +230,17 @@ export interface SigningKey {
   readonly privateKey: string;
 }
 
-/** This table holds at most one key. A transaction must lock the account before it adds the key. */
-export interface SigningKeyTable {
-  get(): Promise<SigningKey | undefined>;
-  add(key: SigningKey): Promise<void>;
+/**
+ * Throws if the store's format is newer than the `known` one, which means that a later release has written the store.
+ */
+export function checkFormat(store: string, found: number, known: number): void {
+  if (found > known) {
+    throw new SetupError(
+      `the store ${store} has format ${found}, newer than this Leasehold's ${known}: upgrade Leasehold`,
+    );
+  }
+}
+
+export function unfinishedCopy(store: string): SetupError {
+  return new SetupError(`the store ${store} is the target of a copy that did not finish: run leasehold copy again`);
 }

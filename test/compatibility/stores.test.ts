@@ -174,6 +174,24 @@ describe.each(SAMPLES)("a store of %s in %s", (format, database) => {
     expect(leases).toEqual([[], ["other"], ["created"], ["deleted"]]);
   });
 
+  test.runIf(format === "format-2")("finishes a count of its tags that was under way", async () => {
+    // The first of the tag's two tasks has been counted. Format 2 called the cursor `countedTo`.
+    const { tasks, advance } = await openSample(
+      format,
+      database,
+      `UPDATE task_tags SET tasks = 1 WHERE tag = 'acme';
+       UPDATE task_queues SET tag_work = (
+         SELECT '{"countedTo":{"stage":"waiting","due":' || due || ',"id":' || id || '}}' FROM tasks
+         WHERE name = 'deleted' AND tag = 'acme')
+       WHERE name = 'events'`,
+    );
+    await advance(5);
+    expect(await tasks.listTags({ queue: "events" })).toMatchObject({
+      tags: [{ tag: "acme", waiting: 2n }],
+      counting: false,
+    });
+  });
+
   test("keeps the order of its tasks, and can give them flow control", async () => {
     const { client, queues, receipts } = await openSample(format, database);
     const leaseAll = async () => {

@@ -4,7 +4,6 @@ import { openFirstConnection } from "../../src/store/postgres/connection/first-c
 import { migrate } from "../../src/store/postgres/schema/migrate.js";
 import { query } from "../../src/store/postgres/session.js";
 import * as postgresNames from "../../src/store/postgres/tables/names.js";
-import { QueueCache } from "../../src/store/postgres/tables/queue-cache.js";
 import * as postgresQueues from "../../src/store/postgres/tables/queues.js";
 import { tagTable } from "../../src/store/postgres/tables/tags.js";
 import * as postgresTasks from "../../src/store/postgres/tables/tasks.js";
@@ -110,7 +109,7 @@ test.each(
     retrying: () => tasks.idsWithErrors(queue, "retrying", 2),
     payloads: () => tasks.payloads([4001, 4002], 10),
     "next due": () => tasks.nextDue(queue, 0),
-    stats: () => postgresQueues.queueTable(session, new QueueCache()).activity([queue]),
+    stats: () => postgresQueues.queueTable(session, new postgresQueues.QueueCache()).activity([queue]),
     "find names": () => names.find(refs),
     update: async () => tasks.update((await tasks.lock(refs)).filter(Boolean)),
     "take names": () => names.take(refs.map(({ name }) => ({ queue, task: { id: 1, name } }))),

@@ -12,10 +12,9 @@ import { type Connection, Connector } from "./connection/connector.js";
 import { openFirstConnection } from "./connection/first-connection.js";
 import { ConnectionPool } from "./connection/pool.js";
 import { migrate } from "./schema/migrate.js";
-import { accountTable, signingKeyTable } from "./tables/account.js";
+import { accountTable } from "./tables/account.js";
 import { nameTable, requestTable } from "./tables/names.js";
-import { QueueCache } from "./tables/queue-cache.js";
-import { queueTable } from "./tables/queues.js";
+import { QueueCache, queueTable } from "./tables/queues.js";
 import { tagTable } from "./tables/tags.js";
 import { taskTable } from "./tables/tasks.js";
 import { type RunOptions, runTransaction, type TransactionsParams } from "./transaction/transactions.js";
@@ -29,7 +28,7 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
   const serverId = randomUUID();
   const connector = new Connector(address.destinations);
   const { identity } = connector;
-  const storeCheck = new StoreCheck(address.schema, identity);
+  const storeCheck = new StoreCheck({ schema: address.schema, identity, ownTime: undefined });
   async function prepare(client: pg.Client, connection: Connection): Promise<void> {
     await migrate(client, address, serverId);
     await storeCheck.run(connection, { isResuming: true });
@@ -85,7 +84,6 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
           tags: tagTable(session, tagVacuum.addDeadRows),
           names: nameTable(session),
           requests: requestTable(session),
-          signingKeys: signingKeyTable(session),
           addWakeup: (wakeup) => void wakeups.push(wakeup),
         });
       },

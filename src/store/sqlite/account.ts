@@ -1,6 +1,6 @@
 import type { Database } from "better-sqlite3";
 import { firstFreeTaskId } from "../../core/tasks/task-name.js";
-import type { Account, AccountTable, SigningKey, SigningKeyTable } from "../store.js";
+import type { Account, AccountTable, SigningKey } from "../store.js";
 
 // These are the two tables that have only one row: the account, and the key that signs push requests.
 
@@ -12,6 +12,8 @@ export function accountTable(db: Database, now: () => number): AccountTable {
     UPDATE account
     SET used_bytes = used_bytes + ?, failed_bytes = failed_bytes + ?, next_task_id = max(next_task_id, ?)`);
   const setLimit = db.prepare("UPDATE account SET limit_bytes = ?");
+  const key = db.prepare<[], SigningKey>("SELECT id, issuer, private_key AS privateKey FROM signing_keys");
+  const addKey = db.prepare("INSERT INTO signing_keys (id, issuer, private_key) VALUES (?, ?, ?)");
 
   const get = async (): Promise<Account> => select.get() as Account;
   return {
@@ -24,14 +26,7 @@ export function accountTable(db: Database, now: () => number): AccountTable {
     lock: async () => {},
     add: async ({ usedBytes, failedBytes, nextTaskId }) => void add.run(usedBytes, failedBytes, nextTaskId),
     setLimit: async (limitBytes) => void setLimit.run(limitBytes),
-  };
-}
-
-export function signingKeyTable(db: Database): SigningKeyTable {
-  const select = db.prepare<[], SigningKey>("SELECT id, issuer, private_key AS privateKey FROM signing_keys");
-  const insert = db.prepare("INSERT INTO signing_keys (id, issuer, private_key) VALUES (?, ?, ?)");
-  return {
-    get: async () => select.get(),
-    add: async ({ id, issuer, privateKey }) => void insert.run(id, issuer, privateKey),
+    signingKey: async () => key.get(),
+    addSigningKey: async ({ id, issuer, privateKey }) => void addKey.run(id, issuer, privateKey),
   };
 }

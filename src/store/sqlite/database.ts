@@ -2,8 +2,7 @@ import { closeSync, existsSync, openSync, realpathSync } from "node:fs";
 import { resolve } from "node:path";
 import { messageOf, SetupError } from "../../core/errors.js";
 import { MIB } from "../../core/limits.js";
-import { checkFormat, unfinishedCopy } from "../format.js";
-import { IN_MEMORY } from "../store.js";
+import { checkFormat, IN_MEMORY, unfinishedCopy } from "../store.js";
 import { damageMessage, isDamage } from "./damage.js";
 import { Database } from "./driver.js";
 import {

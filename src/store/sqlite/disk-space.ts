@@ -53,7 +53,7 @@ export class DiskSpace {
     this.#reserveBytes = Math.max(reserveBytes, MIN_RESERVE_BYTES);
     this.#pageBytes = db.pragma("page_size", { simple: true }) as number;
     this.#pages = db.prepare<[], number>("PRAGMA page_count").pluck();
-    this.#measureFreeBytes = db.memory ? () => Infinity : freeSpaceMeter(db.name);
+    this.#measureFreeBytes = freeSpaceMeter(db.name);
   }
 
   /**
@@ -96,7 +96,6 @@ export class DiskSpace {
    * negative if those pages do not fit.
    */
   #free(neededBytes: number): number {
-    if (this.#db.memory) return Infinity;
     if (this.#freeBytes < neededBytes + AMPLE_BYTES || performance.now() - this.#measuredAt > FRESH_FOR_MS) {
       try {
         const loggedBytes = (this.#pages.get() as number) * this.#pageBytes - sizeOf(this.#db.name);

@@ -22,13 +22,13 @@ export class GroupCommit {
   readonly #db: Database;
   readonly #sql: Record<"begin" | "commit" | "rollback" | "save" | "keep" | "undo", Statement>;
   readonly #guard: FileGuard | undefined;
-  readonly #disk: DiskSpace;
+  readonly #disk: DiskSpace | undefined;
   readonly #onRollback: () => void;
   #waiting: Job[] = [];
   #draining: Promise<void> | undefined;
 
   /** `onRollback` runs whenever changes are undone, before any other job starts. */
-  constructor(db: Database, guard: FileGuard | undefined, disk: DiskSpace, onRollback: () => void) {
+  constructor(db: Database, guard: FileGuard | undefined, disk: DiskSpace | undefined, onRollback: () => void) {
     this.#db = db;
     this.#guard = guard;
     this.#disk = disk;
@@ -76,7 +76,7 @@ export class GroupCommit {
     let taken = 0;
     let committing = false;
     try {
-      this.#guard?.beforeGroup(this.#disk.takeCheckpoint());
+      this.#guard?.beforeGroup(this.#disk?.takeCheckpoint());
       this.#sql.begin.run();
       for (const job of jobs) {
         taken++;

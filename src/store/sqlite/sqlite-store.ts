@@ -3,7 +3,7 @@ import { SetupError, serverStopping } from "../../core/errors.js";
 import { MIB } from "../../core/limits.js";
 import type { Queue } from "../../core/queues/queue.js";
 import type { Store, StoreOptions, Transaction, Wakeup } from "../store.js";
-import { accountTable, signingKeyTable } from "./account.js";
+import { accountTable } from "./account.js";
 import { Backups } from "./backup.js";
 import { damageMessage, findDamage } from "./damage.js";
 import { openCompleteDatabase, openingError } from "./database.js";
@@ -44,7 +44,7 @@ function storeIn(db: Database, { clock, diskReserveBytes }: StoreOptions): Store
     events.emit("outage", cause);
   }
   const guard = db.memory ? undefined : new FileGuard(db, clock, reportOutage);
-  const disk = new DiskSpace(db, diskReserveBytes);
+  const disk = db.memory ? undefined : new DiskSpace(db, diskReserveBytes);
   const queuesInUse = new Map<string, Queue>();
   const commits = new GroupCommit(db, guard, disk, () => queuesInUse.clear());
   const backups = new Backups(db, guard, diskReserveBytes);
@@ -57,7 +57,6 @@ function storeIn(db: Database, { clock, diskReserveBytes }: StoreOptions): Store
     tags: tagTable(db, () => now),
     names: nameTable(db),
     requests: requestTable(db),
-    signingKeys: signingKeyTable(db),
   };
 
   async function transact<T>(work: (tx: Transaction) => Promise<T>): Promise<T> {
@@ -81,12 +80,12 @@ function storeIn(db: Database, { clock, diskReserveBytes }: StoreOptions): Store
       if (outage !== undefined) listener(outage);
     },
 
-    diskShortage: (taskBytes) => disk.shortage(taskBytes),
+    diskShortage: (taskBytes) => disk?.shortage(taskBytes),
 
     compact(): Promise<boolean> {
       return transact(async () => {
-        const isShort = disk.shortage(MIB) !== undefined;
-        if (isShort) disk.requestShrink();
+        const isShort = disk?.shortage(MIB) !== undefined;
+        if (isShort) disk?.requestShrink();
         const surplus = (db.pragma("freelist_count", { simple: true }) as number) - (isShort ? 0 : SPARE_PAGES);
         if (surplus > 0) db.exec(`PRAGMA incremental_vacuum(${Math.min(surplus, PAGES_PER_STEP)})`);
         return surplus > PAGES_PER_STEP;

@@ -3,6 +3,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { gunzipSync } from "node:zlib";
 import { expect, onTestFinished } from "vitest";
+import { Database } from "../../../src/store/sqlite/driver.js";
 import { startHandler } from "../../support/handler.js";
 import { createSchema } from "../../support/postgres.js";
 import { loadPostgres } from "./postgres-text.js";
@@ -29,11 +30,16 @@ export function restoreSample(format: string, database: keyof typeof RESTORE): P
   return RESTORE[database](new URL(`${format}/`, import.meta.url));
 }
 
-/** Serves a copy of a sample store, 20 seconds after its making began, and with no file that could mend it. */
-export async function openSample(format: string, database: keyof typeof RESTORE) {
+/**
+ * Serves a copy of a sample store, 20 seconds after its making began, and with no file that could mend it. `changes` is
+ * SQL that is first run on the copy, in its own format.
+ */
+export async function openSample(format: string, database: keyof typeof RESTORE, changes?: string) {
   const folder = new URL(`${format}/`, import.meta.url);
   const receipts: Receipts = JSON.parse(await readFile(new URL("receipts.json", folder), "utf8"))[database];
   const store = await restoreSample(format, database);
+  if (changes !== undefined && database === "sqlite") new Database(store).exec(changes).close();
+  else if (changes !== undefined) await loadPostgres(store, changes);
   const handler = await startHandler();
   const served = await serve({ store, services: { mailer: handler.url }, signRequests: true }, atSecond(20));
   onTestFinished(async () => {

@@ -1,11 +1,10 @@
 import type pg from "pg";
 import { SECOND } from "../../../core/time.js";
 import { type Connection, destroy } from "../connection/connector.js";
-import { type DatabaseIdentity, type IdentityRow, tablesIdSql } from "../connection/identity.js";
-import { checkOwnFormat, formatSql } from "../schema/servers.js";
+import { type IdentityRow, tablesSql } from "../connection/identity.js";
 import { type FailedStatement, Outage, query, type Session, StoreFault } from "../session.js";
 import { lockSpace, SERVER_TRANSACTION_LOCK } from "../transaction/advisory-locks.js";
-import { OpenTransaction } from "../transaction/open-transaction.js";
+import { OpenTransaction, type TransactionParams } from "../transaction/open-transaction.js";
 import { FROZEN_SECONDS, transactionSettings } from "../transaction/settings.js";
 
 /** How long a commit may wait for a synchronous standby before that counts as an outage. */
@@ -26,13 +25,11 @@ type StateRow = [tablesId: number, format: number, unloggedTable: string | null,
  *   until it works again.
  */
 export class StoreCheck {
-  readonly #schema: string;
-  readonly #identity: DatabaseIdentity;
+  readonly #params: TransactionParams;
   #failedStatement: FailedStatement | undefined;
 
-  constructor(schema: string, identity: DatabaseIdentity) {
-    this.#schema = schema;
-    this.#identity = identity;
+  constructor(params: TransactionParams) {
+    this.#params = params;
   }
 
   /** Makes the checks fail for as long as a fault that a transaction has met is still there. */
@@ -48,12 +45,11 @@ export class StoreCheck {
   async run(connection: Connection, { isResuming }: { readonly isResuming: boolean }): Promise<boolean> {
     const { client } = connection;
     // Behind a pooler, the same connection can lead to another host at any time.
-    const [identity] = await query<IdentityRow>(client, this.#identity.sql, undefined, TIMEOUT_MS);
-    this.#identity.checkHost(identity as IdentityRow);
-    const [state] = await query<StateRow>(client, stateSql(this.#schema), undefined, TIMEOUT_MS);
+    const [identity] = await query<IdentityRow>(client, this.#params.identity.sql, undefined, TIMEOUT_MS);
+    this.#params.identity.checkHost(identity as IdentityRow);
+    const [state] = await query<StateRow>(client, stateSql(this.#params.schema), undefined, TIMEOUT_MS);
     const [tablesId, format, unloggedTable, hasStandbys] = state as StateRow;
-    this.#identity.checkTables(tablesId);
-    checkOwnFormat(format);
+    this.#params.identity.checkTables(tablesId, format);
     if (unloggedTable !== null)
       throw new Outage(
         `a crash would empty the unlogged table ${unloggedTable}: run ALTER TABLE on it with SET LOGGED`,
@@ -70,7 +66,7 @@ export class StoreCheck {
       SELECT FROM pg_stat_activity
       WHERE datname = current_database() AND wait_event = 'SyncRep'
         AND query_start < now() - interval '${STANDBY_WAIT_SECONDS} seconds'
-        AND pid IN (${serverTransactionsSql(this.#schema)})`;
+        AND pid IN (${serverTransactionsSql(this.#params.schema)})`;
     try {
       return (await query(client, sql, undefined, TIMEOUT_MS)).length > 0;
     } catch (error) {
@@ -87,10 +83,9 @@ export class StoreCheck {
     // The extra second lets the next check find this commit, instead of adding another.
     const timer = setTimeout(() => destroy(connection.client, STANDBY_AWAY), (STANDBY_WAIT_SECONDS + 1) * SECOND);
     try {
-      const params = { schema: this.#schema, identity: this.#identity, ownTime: undefined };
-      const tx = new OpenTransaction(connection, params);
-      await Promise.all([tx.rows(transactionSettings("transaction")), writeToStandbys(tx)]);
-      await tx.commit();
+      await new OpenTransaction(connection, this.#params).run((session) =>
+        Promise.all([session.rows(transactionSettings("transaction")), writeToStandbys(session)]),
+      );
     } finally {
       clearTimeout(timer);
     }
@@ -118,7 +113,7 @@ export async function writeToStandbys({ schema, rows }: Session): Promise<void> 
 /** The tables are found through `pg_depend`, because `pg_class` has no index on the schema. */
 function stateSql(schema: string): string {
   return `
-    SELECT ${tablesIdSql(schema)}, ${formatSql(schema)},
+    SELECT ${tablesSql(schema)},
       (SELECT min(oid::regclass::text) FROM pg_depend JOIN pg_class ON oid = objid AND classid = 'pg_class'::regclass
        WHERE refclassid = 'pg_namespace'::regclass AND refobjid = '${schema}'::regnamespace
          AND relkind = 'r' AND relpersistence = 'u'),

@@ -264,7 +264,11 @@ async function open(
     await client.connect();
     checkAuthentication(true);
     await identity.chooseSql(client);
-    return await inspect(client, identity.sql);
+    const sql = `SELECT pg_backend_pid(), current_setting('transaction_read_only')::boolean, * FROM (${identity.sql}) AS host`;
+    const [[backend, isReadOnly, ...row]] = (await query(client, sql)) as [[number, boolean, ...IdentityRow]];
+    // A pooler gives its client an invented process id, which differs from the backend's.
+    const isPooled = backend !== (client as unknown as { processID: number }).processID;
+    return { client, isPooled, identity: row, isReadOnly };
   } catch (error) {
     destroy(client, "the connection is not usable");
     throw error;
@@ -272,13 +276,6 @@ async function open(
     clearTimeout(timer);
     signal?.removeEventListener("abort", abort);
   }
-}
-
-async function inspect(client: pg.Client, identitySql: string): Promise<Candidate> {
-  const sql = `SELECT pg_backend_pid(), current_setting('transaction_read_only')::boolean, * FROM (${identitySql}) AS host`;
-  const [[backend, isReadOnly, ...identity]] = (await query(client, sql)) as [[number, boolean, ...IdentityRow]];
-  // A pooler gives its client an invented process id, which differs from the backend's.
-  return { client, isPooled: backend !== (client as unknown as { processID: number }).processID, identity, isReadOnly };
 }
 
 /** Closes a connection, and waits a short time for the server to free its slot. */

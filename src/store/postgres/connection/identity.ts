@@ -1,4 +1,5 @@
 import type pg from "pg";
+import { MIGRATIONS } from "../schema/migrations.js";
 import { Outage, query, StoreFault } from "../session.js";
 
 /**
@@ -19,9 +20,13 @@ const IDENTITY_QUERIES = [
 
 export type IdentityRow = [isStandby: boolean, database: string, timeline: number];
 
-/** Returns the SQL for a number that changes when the store's tables are created again. `schema` is quoted. */
-export function tablesIdSql(schema: string): string {
-  return `'${schema}.format'::regclass::oid`;
+/**
+ * Returns the SQL for a number that changes when the store's tables are created again, and for the store's format.
+ * Every transaction and every heartbeat reads them first. A migration locks the table `format`, so it runs between
+ * transactions, and those that come after it see the new format. `schema` is quoted.
+ */
+export function tablesSql(schema: string): string {
+  return `'${schema}.format'::regclass::oid, (SELECT version FROM ${schema}.format)`;
 }
 
 const RESTART = "If that was intended, as after a restore, restart this server";
@@ -93,10 +98,13 @@ export class DatabaseIdentity {
     this.#database = database;
   }
 
-  /** Throws if the value of `tablesIdSql` is not the first that was checked. */
-  checkTables(id: number): void {
+  /** Throws unless the values of `tablesSql` show the tables that were first checked, in this server's format. */
+  checkTables(id: number, format: number): void {
     this.#tablesId ??= id;
     if (id !== this.#tablesId)
       throw new StoreFault(`the store's tables have been dropped and created again. ${RESTART}`);
+    if (format === MIGRATIONS.length) return;
+    const remedy = format > MIGRATIONS.length ? "a newer Leasehold has upgraded this store: upgrade" : "restart";
+    throw new StoreFault(`the store has format ${format}, not ${MIGRATIONS.length}; ${remedy} this server`);
   }
 }

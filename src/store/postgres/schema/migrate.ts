@@ -1,5 +1,5 @@
 import type pg from "pg";
-import { checkFormat } from "../../format.js";
+import { checkFormat } from "../../store.js";
 import type { PostgresAddress } from "../connection/address.js";
 import { beginWithoutTimeouts, Conflict, query } from "../session.js";
 import { MIGRATIONS } from "./migrations.js";

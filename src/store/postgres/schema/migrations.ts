@@ -239,7 +239,7 @@ export const MIGRATIONS: readonly string[] = [
 
   UPDATE task_queues SET tag_work = replace(tag_work, '"countedTo":', '"backfillCursor":') WHERE tag_work IS NOT NULL;
 
-  -- From this format on, each transaction checks the format: see servers.ts. Earlier servers do not, so their
+  -- From this format on, each transaction checks the format: see identity.ts. Earlier servers do not, so their
   -- heartbeats and writes are refused here, with an error that they report as TRANSIENT_ERROR. The lock tells their
   -- transactions from an administrator's. A transaction that writes to any other table writes to one of these too.
   CREATE FUNCTION refuse_older_server() RETURNS trigger LANGUAGE plpgsql AS $$

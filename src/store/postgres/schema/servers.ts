@@ -1,13 +1,12 @@
 import type pg from "pg";
 import { SetupError } from "../../../core/errors.js";
-import { unfinishedCopy } from "../../format.js";
+import { unfinishedCopy } from "../../store.js";
 import type { PostgresAddress } from "../connection/address.js";
-import { query, StoreFault } from "../session.js";
+import { query } from "../session.js";
 import { MIGRATIONS } from "./migrations.js";
 
 // The table `servers` stops servers and `leasehold copy` from using a store at the same time. A running server keeps a
-// row with a recent heartbeat in the table, and a running copy keeps the table locked. The table `format` stops a server
-// from using a store that a newer one has upgraded.
+// row with a recent heartbeat in the table, and a running copy keeps the table locked.
 
 export const HEARTBEAT_MS = 2000;
 const SILENT_SECONDS_UNTIL_DEAD = 10;
@@ -26,21 +25,6 @@ export function heartbeatSql({ schema }: PostgresAddress): string {
 /** Returns the SQL that removes the heartbeat of the server `$1`. It waits for neither the disk nor a standby. */
 export function leaveSql({ schema }: PostgresAddress): string {
   return `DELETE FROM ${schema}.servers WHERE id = $1 RETURNING set_config('synchronous_commit', 'off', true)`;
-}
-
-/**
- * Returns the SQL for the store's format, which every transaction and every heartbeat reads first. A migration locks
- * that table, so it runs between transactions, and those that come after it see the new format.
- */
-export function formatSql(schema: string): string {
-  return `(SELECT version FROM ${schema}.format)`;
-}
-
-/** Throws unless the value of `formatSql` is this server's format. */
-export function checkOwnFormat(format: number): void {
-  if (format === MIGRATIONS.length) return;
-  const remedy = format > MIGRATIONS.length ? "a newer Leasehold has upgraded this store: upgrade" : "restart";
-  throw new StoreFault(`the store has format ${format}, not ${MIGRATIONS.length}; ${remedy} this server`);
 }
 
 /** Records a starting server. Throws if a copy is using the store or has left it unfinished. */

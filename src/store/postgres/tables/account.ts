@@ -1,5 +1,5 @@
 import { IDS_PER_MS } from "../../../core/tasks/task-name.js";
-import type { Account, AccountChange, AccountTable, SigningKeyTable } from "../../store.js";
+import type { Account, AccountChange, AccountTable } from "../../store.js";
 import { Conflict, nowSql, type Session } from "../session.js";
 
 // If every enqueue and delete updated the one row of `account`, they would all wait for each other's commits. So they
@@ -11,6 +11,7 @@ import { Conflict, nowSql, type Session } from "../session.js";
 // total is above a lowered limit, deletes cannot make room that does not exist.
 
 type AccountRow = [limitBytes: number, usedBytes: number, failedBytes: number, nextTaskId: number, room: number | null];
+type KeyRow = [id: string, issuer: string, privateKey: string];
 
 export function accountTable({ schema, ownTime, isRerun, preparedRows, write }: Session): AccountTable {
   const shares = `${schema}.account_shares`;
@@ -88,21 +89,15 @@ export function accountTable({ schema, ownTime, isRerun, preparedRows, write }: 
       write(`UPDATE ${schema}.account SET limit_bytes = $1`, [limitBytes]);
       write(`UPDATE ${shares} SET room = NULL`, []);
     },
-  };
-}
 
-export function signingKeyTable({ schema, preparedRows: rows }: Session): SigningKeyTable {
-  return {
-    async get() {
-      const [row] = (await rows(`SELECT id, issuer, private_key FROM ${schema}.signing_keys`)) as [
-        [id: string, issuer: string, privateKey: string]?,
-      ];
+    async signingKey() {
+      const [row] = await preparedRows<KeyRow>(`SELECT id, issuer, private_key FROM ${schema}.signing_keys`);
       return row && { id: row[0], issuer: row[1], privateKey: row[2] };
     },
 
-    async add({ id, issuer, privateKey }) {
+    async addSigningKey({ id, issuer, privateKey }) {
       const sql = `INSERT INTO ${schema}.signing_keys (id, issuer, private_key) VALUES ($1, $2, $3)`;
-      await rows(sql, [id, issuer, privateKey]);
+      await preparedRows(sql, [id, issuer, privateKey]);
     },
   };
 }

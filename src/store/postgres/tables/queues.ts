@@ -19,8 +19,7 @@ import {
 } from "../../rows.js";
 import type { QueueTable } from "../../store.js";
 import { Conflict, nowSql, type Session } from "../session.js";
-import { lockQueuesSql } from "../transaction/advisory-locks.js";
-import type { QueueCache } from "./queue-cache.js";
+import { lockSql } from "../transaction/advisory-locks.js";
 
 // If every writer of a queue updated the queue's row, they would all wait for each other's commits. So each adds to any
 // free row that the queue has in `queue_counts`, or makes a new one. A count is the queue's own plus those of these
@@ -56,7 +55,7 @@ export function queueTable(session: Session, cache: QueueCache): QueueTable {
     names: readonly string[],
     read: () => Promise<T>,
   ): Promise<T> {
-    return (await Promise.all([preparedRows(lockQueuesSql(schema, mode), [names]), read()]))[1];
+    return (await Promise.all([preparedRows(lockSql(schema, "queues", mode), [names]), read()]))[1];
   }
 
   /** The results of `lockShared`, by its names. They hold until this transaction changes a queue. */
@@ -245,4 +244,29 @@ export function queueTable(session: Session, cache: QueueCache): QueueTable {
 
 function hasFlowControl({ settings }: Queue): boolean {
   return settings.flowControl !== undefined;
+}
+
+/**
+ * Remembers the queues' definitions, so that a transaction can ask for a queue's tasks without first waiting to learn
+ * the queue's id. It is only a guess: each transaction still reads the definitions, and runs again if they differ.
+ */
+export class QueueCache {
+  readonly #entries = new Map<string, { readonly row: DefinitionRow; readonly queue: Queue }>();
+
+  /** Returns the queues, or `undefined` if any of them is not known. */
+  get(names: readonly string[]): Queue[] | undefined {
+    const queues = names.flatMap((name) => this.#entries.get(name)?.queue ?? []);
+    return queues.length === names.length ? queues : undefined;
+  }
+
+  /** Takes in the rows that were found for `names`, and returns their queues. An unchanged queue is the same object. */
+  update(names: readonly string[], rows: readonly DefinitionRow[]): Queue[] {
+    const entries = rows.map((row) => {
+      const known = this.#entries.get(row[2]);
+      return known?.row.every((value, index) => value === row[index]) ? known : { row, queue: definitionOf(row) };
+    });
+    if (entries.length < names.length) for (const name of names) this.#entries.delete(name);
+    for (const entry of entries) this.#entries.set(entry.queue.name, entry);
+    return entries.map(({ queue }) => queue);
+  }
 }

@@ -23,7 +23,7 @@ import {
 } from "../../rows.js";
 import type { ListQuery, TaskRef, TaskTable } from "../../task-table.js";
 import { nowSql, type Session } from "../session.js";
-import { lockKeysSql } from "../transaction/advisory-locks.js";
+import { lockSql } from "../transaction/advisory-locks.js";
 import { forEachCode, IN_QUEUE, tagValue, waitingTaskQueries, withTag } from "./waiting-tasks.js";
 
 const SUMMARY_ARRAYS = arrayParameters(SUMMARY, 6);
@@ -137,7 +137,7 @@ export function taskTable(session: Session, onDeadRows: (count: number) => void)
       // Under the keys' locks no task can become a holder, so the last statement finds only tasks that are locked.
       const lockHolders = `SELECT FROM ${tasks} WHERE id = ANY(array(SELECT id ${holders})) ORDER BY id FOR UPDATE`;
       const [, , found] = await Promise.all([
-        preparedRows(lockKeysSql(schema), [refs.map((ref) => ref.dedupKey)]),
+        preparedRows(lockSql(schema, "keys", "exclusive"), [refs.map((ref) => ref.dedupKey)]),
         locks && preparedRows(lockHolders, values),
         preparedRows<[...HeadRow, place: number]>(`SELECT holder.*, place ${holders}`, values),
       ]);

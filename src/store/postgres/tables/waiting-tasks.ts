@@ -1,6 +1,6 @@
 import type { Generation } from "../../../core/queues/queue.js";
 import type { Stage } from "../../../core/tasks/task.js";
-import { hasStageAndTag, priorityOfCode, stageCodes, TASK_COLUMNS, type TaskRow, taskOf, WAITING } from "../../rows.js";
+import { hasStageAndTag, priorityOfCode, stageCodes, TASK_COLUMNS, type TaskRow, taskOf } from "../../rows.js";
 import type { TaskPlace, TaskTable } from "../../task-table.js";
 import { nowSql, type Session } from "../session.js";
 
@@ -85,7 +85,7 @@ export function waitingTaskQueries({ schema, ownTime, preparedRows }: Session): 
 
 export const IN_QUEUE = "queue_id = $1 AND generation = $2";
 
-export function withTag(stage: Stage, tag: string | undefined, parameter: string, code = String(WAITING)): string {
+export function withTag(stage: Stage, tag: string | undefined, parameter: string, code: string): string {
   return hasStageAndTag(stage, tag === undefined ? undefined : parameter, code);
 }
 

@@ -1,6 +1,5 @@
 import type { Connection } from "../connection/connector.js";
-import { type DatabaseIdentity, type IdentityRow, tablesIdSql } from "../connection/identity.js";
-import { checkOwnFormat, formatSql } from "../schema/servers.js";
+import { type DatabaseIdentity, type IdentityRow, tablesSql } from "../connection/identity.js";
 import { type Session, StatementOutage, TRANSACTION_TIME } from "../session.js";
 import { lockSpace, SERVER_TRANSACTION_LOCK } from "./advisory-locks.js";
 import { DURABLE_COMMIT, transactionSettings } from "./settings.js";
@@ -55,7 +54,7 @@ export class OpenTransaction implements Session {
     this.ownTime = ownTime?.();
     this.isRerun = isRerun;
     const markAndReadTime = `
-      SELECT ${TRANSACTION_TIME}, ${tablesIdSql(schema)}, ${formatSql(schema)}, ${DURABLE_COMMIT},
+      SELECT ${TRANSACTION_TIME}, ${tablesSql(schema)}, ${DURABLE_COMMIT},
         pg_advisory_xact_lock_shared(${lockSpace(schema)}, ${SERVER_TRANSACTION_LOCK})`;
     const results = Promise.all([
       this.#send("BEGIN ISOLATION LEVEL READ COMMITTED", [], true),
@@ -67,8 +66,7 @@ export class OpenTransaction implements Session {
       results.then(([, , hosts, [row]]) => {
         const [now, tablesId, format] = row as [number, number, number];
         if (hosts) identity.checkHost(hosts[0] as IdentityRow);
-        identity.checkTables(tablesId);
-        checkOwnFormat(format);
+        identity.checkTables(tablesId, format);
         this.#now = this.ownTime ?? now;
       }),
     );
@@ -103,15 +101,16 @@ export class OpenTransaction implements Session {
 
   readonly check = (check: Promise<unknown>): void => void this.#checks.push(handled(check));
 
-  /**
-   * Waits for the statements that the work did not await, and throws the first of their errors. After a statement
-   * fails, every later one fails too, so only the first error gives the cause.
-   */
-  async settle(): Promise<void> {
-    await Promise.all([this.begun, ...this.#checks, ...this.#writes]);
-  }
-
-  async commit(): Promise<void> {
+  /** Runs `work`, and commits. After a statement fails, every later one fails too, so only the first error is thrown. */
+  async run<T>(work: (session: Session) => Promise<T>): Promise<T> {
+    let result: T;
+    try {
+      result = await work(this);
+    } catch (error) {
+      // The work may have failed only because a statement that it did not await did, or a cached queue was out of date.
+      await Promise.all([this.begun, ...this.#checks, ...this.#writes]);
+      throw error;
+    }
     await Promise.all([this.begun, ...this.#checks]);
     this.#mayHaveCommitted = true;
     const committed = handled(this.#end("COMMIT"));
@@ -122,6 +121,7 @@ export class OpenTransaction implements Session {
       throw error;
     }
     await committed;
+    return result;
   }
 
   /** Returns false if the connection is broken. */

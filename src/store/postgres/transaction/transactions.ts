@@ -54,7 +54,7 @@ async function runOnce<T>(
     await applySessionSettings(connection, SESSION_SETTINGS, QUERY_TIMEOUT_MS);
     tx = new OpenTransaction(connection, params, isRerun);
     if (!options.startsWithRead) await tx.begun;
-    return await runAndCommit(tx, work);
+    return await tx.run(work);
   } catch (error) {
     if (error instanceof Outage || !(await tx?.rollBack())) params.pool.discard(connection, messageOf(error));
     if (!(error instanceof Outage)) throw error;
@@ -64,17 +64,4 @@ async function runOnce<T>(
     if (!tx.mayHaveCommitted || options.access === "read") throw error;
     throw new ServiceError("OUTCOME_UNKNOWN", `the database did not confirm the commit: ${error.message}`);
   }
-}
-
-async function runAndCommit<T>(tx: OpenTransaction, work: Work<T>): Promise<T> {
-  let result: T;
-  try {
-    result = await work(tx);
-  } catch (error) {
-    // The work may have failed only because an earlier statement did, or because a cached queue was out of date.
-    await tx.settle();
-    throw error;
-  }
-  await tx.commit();
-  return result;
 }
