@@ -16,22 +16,17 @@ export class FailureLog {
   readonly #drops: LimitedLog;
 
   constructor(log: Log, clock: Clock) {
-    this.#tasks = new LimitedLog(log, clock, {
-      each: "a task failed for good",
-      summary: "more tasks failed for good",
-    });
-    this.#requests = new LimitedLog(log, clock, {
-      each: "a push request failed",
-      summary: "more push requests failed",
-    });
-    this.#crashes = new LimitedLog(log, clock, {
-      each: "a task's lease ran out while it ran alone, so it may be crashing its workers",
-      summary: "more leases ran out while their tasks ran alone",
-    });
-    this.#drops = new LimitedLog(log, clock, {
-      each: "a failed task was dropped, because of failed_storage_limit",
-      summary: "more failed tasks were dropped",
-    });
+    const limited = (each: string, summary: string): LimitedLog => new LimitedLog(log, clock, { each, summary });
+    this.#tasks = limited("a task failed for good", "more tasks failed for good");
+    this.#requests = limited("a push request failed", "more push requests failed");
+    this.#crashes = limited(
+      "a task's lease ran out while it ran alone, so it may be crashing its workers",
+      "more leases ran out while their tasks ran alone",
+    );
+    this.#drops = limited(
+      "a failed task was dropped, because of failed_storage_limit",
+      "more failed tasks were dropped",
+    );
   }
 
   /** Call it only after the transaction that failed the task has committed. */
@@ -52,10 +47,7 @@ export class FailureLog {
   }
 
   flush(): void {
-    this.#tasks.flush();
-    this.#requests.flush();
-    this.#crashes.flush();
-    this.#drops.flush();
+    for (const log of [this.#tasks, this.#requests, this.#crashes, this.#drops]) log.flush();
   }
 }
 

@@ -107,18 +107,15 @@ export class Signer {
 async function signingKey(store: Store, ownUrl: () => string): Promise<SigningKey> {
   const stored = await store.read((tx) => tx.account.signingKey());
   if (stored !== undefined) return stored;
-  const made = await newKey(ownUrl());
+  const { privateKey } = await promisify(generateKeyPair)("rsa", { modulusLength: 2048 });
+  const pem = privateKey.export({ type: "pkcs8", format: "pem" }).toString();
+  const made = { id: randomUUID(), issuer: ownUrl(), privateKey: pem };
   return store.write(async (tx) => {
     await tx.account.lock();
     const existing = await tx.account.signingKey();
     if (existing === undefined) await tx.account.addSigningKey(made);
     return existing ?? made;
   });
-}
-
-async function newKey(issuer: string): Promise<SigningKey> {
-  const { privateKey } = await promisify(generateKeyPair)("rsa", { modulusLength: 2048 });
-  return { id: randomUUID(), issuer, privateKey: privateKey.export({ type: "pkcs8", format: "pem" }).toString() };
 }
 
 function sign(claims: JWTPayload, lifeMs: number, { issuer, kid, key }: Identity): Promise<string> {

@@ -82,7 +82,7 @@ test("imports run one way", () => {
 });
 
 test("an import the wrong way is seen", () => {
-  expect(isAllowed(join(ROOT, "src/core/tasks/task.ts"), "../engine/ledger.js")).toBe(false);
+  expect(isAllowed(join(ROOT, "src/core/tasks/task.ts"), "../../engine/context.js")).toBe(false);
   expect(isAllowed(join(ROOT, "src/engine/ledger.ts"), "pg")).toBe(false);
 });
 

@@ -8,10 +8,12 @@ import { type AddressInfo, createServer } from "node:net";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { HttpMethod } from "../../gen/leasehold/v1/task_pb.js";
+import { as, PRINCIPALS } from "../access/cast.js";
 import { makeCertificates } from "../support/certificates.js";
+import { queuePath, rest, taskPath } from "../support/cloud-tasks.js";
 import { startHandler } from "../support/handler.js";
 import { scratchDirectory, spawnProgram, spawnServe, startServerProcess } from "../support/process.js";
-import { pushQueues, QUEUE, type Spec } from "../support/push.js";
+import { pushQueues, QUEUE, type Spec, startPush } from "../support/push.js";
 import { bytes, verdict } from "../support/rpc.js";
 
 const PASSWORD = "se-cret";
@@ -48,7 +50,10 @@ async function start(password: string) {
 
   /** Gives the outcome of the task's first attempt, or "delivered". */
   async function send(task: Spec): Promise<string> {
-    const { name } = await server.tasks.enqueueTask({ queue: QUEUE, task });
+    return outcomeOf((await server.tasks.enqueueTask({ queue: QUEUE, task })).name);
+  }
+
+  async function outcomeOf(name: string): Promise<string> {
     for (;;) {
       const found = server.tasks.getTask({ queue: QUEUE, name });
       if ((await verdict(found)) === "UNKNOWN_TASK") return "delivered";
@@ -56,7 +61,13 @@ async function start(password: string) {
       if (attempt) return attempt.outcome;
     }
   }
-  return { proxy, handler, server, http, https, tlsPort, send, configure };
+  return { proxy, handler, server, http, https, tlsPort, send, outcomeOf, configure };
+}
+
+/** Only a task from Cloud Tasks follows redirects. */
+function createTask(server: Parameters<typeof rest>[0], queue: string, name: string, url: string, headers = {}) {
+  const task = { name: taskPath(queue, name), httpRequest: { url, body: btoa("whole") } };
+  return rest(server, "POST", `/v2/${queuePath(queue)}/tasks`, { task }, headers);
 }
 
 describe.skipIf(spawnSync("tinyproxy", ["-v"]).status !== 0)("with push_proxy", () => {
@@ -83,6 +94,48 @@ describe.skipIf(spawnSync("tinyproxy", ["-v"]).status !== 0)("with push_proxy", 
 
     expect(await send({ httpUrl: `https://localhost:${tlsPort}` })).toMatch(/does not match certificate's altnames/);
     expect(await verdict(send({ httpUrl: `http://0.0.0.0:${tlsPort}` }))).toBe("INVALID_URL");
+  });
+
+  test("redirects go through the proxy, without its password, and never on to loopback", async () => {
+    const { handler, server, http, https, outcomeOf } = await start(PASSWORD);
+    const locations: Record<string, string> = { "/a": "/b", "/b": `${https}/c`, "/inward": handler.url };
+    handler.behaviour = ({ url, respond }) => respond(307, { Location: locations[url] });
+    await createTask(server, QUEUE, "onward", `${http}/a`);
+    expect(await outcomeOf("onward")).toBe("delivered");
+    const { url, body, headers } = await handler.nth(2);
+    expect([url, String(body), headers.via]).toEqual(["/b", "whole", expect.stringContaining("tinyproxy")]);
+    expect(headers).not.toHaveProperty("proxy-authorization");
+    await createTask(server, QUEUE, "inward", `${http}/inward`);
+    expect(await outcomeOf("inward")).toMatch(/from another host to loopback$/);
+  });
+
+  test("a protected service is reached only by its writers, also by way of a redirect", async () => {
+    const [proxy, billing] = [await startProxy(), await startHandler()];
+    const billingUrl = `http://0.0.0.0:${billing.port}`;
+    const front = await startHandler(({ respond }) => respond(307, { Location: `${billingUrl}/charge` }));
+    const frontUrl = `http://0.0.0.0:${front.port}`;
+    const { server } = await startPush({
+      server: () => ({
+        principals: PRINCIPALS,
+        queues: pushQueues({
+          default: {},
+          billing: { target: "billing", acl: [{ writer_email: "writer@example.com" }] },
+        }),
+        services: { billing: billingUrl },
+        allowUrls: [billingUrl, frontUrl],
+        pushProxy: proxy.url(PASSWORD),
+      }),
+    });
+    const send = (sender: string, task: Spec) => as(sender, server).tasks.enqueueTask({ queue: "default", task });
+    expect(await verdict(send("other", { target: "billing" }))).toBe("PERMISSION_DENIED");
+    expect(await verdict(send("other", { httpUrl: billingUrl }))).toBe("PERMISSION_DENIED");
+    const name = "refused";
+    await createTask(server, "default", name, frontUrl, { authorization: "Bearer other-secret" });
+    const outcome = async () => (await server.tasks.getTask({ queue: "default", name })).task?.lastAttempt?.outcome;
+    await expect.poll(outcome).toMatch(/only the writers of its queues may send to the service billing/);
+    expect(billing.deliveries).toEqual([]);
+    await createTask(server, "default", "allowed", frontUrl, { authorization: "Bearer writer-secret" });
+    expect((await billing.nth(1)).headers.via).toContain("tinyproxy");
   });
 
   test("a wrong password fails the attempts until a reload mends it, and is never shown", async () => {

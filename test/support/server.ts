@@ -44,6 +44,7 @@ export interface TestOptions extends FileTexts {
   tls?: Tls & { ca?: string; client?: { cert: string; key: string } };
   /** URLs by target. */
   services?: Record<string, string>;
+  pushProxy?: string;
   appDomain?: string;
   allowUrls?: string[];
   allowHosts?: string[];
@@ -93,10 +94,14 @@ async function freshStore(): Promise<{ location: string; remove(): Promise<void>
   return { location: join(directory, "leasehold.db"), remove: () => rm(directory, { recursive: true, force: true }) };
 }
 
-function destinationsOf({ services = {}, appDomain, allowUrls = [] }: TestOptions) {
+function destinationsOf({ services = {}, appDomain, allowUrls = [], pushProxy }: TestOptions) {
   const urls = new Map(Object.entries(services).map(([target, url]) => [target, new URL(url)]));
   return {
-    addresses: { services: urls, appDomain: appDomain ? new URL(appDomain) : undefined },
+    addresses: {
+      services: urls,
+      appDomain: appDomain ? new URL(appDomain) : undefined,
+      proxy: pushProxy ? new URL(pushProxy) : undefined,
+    },
     allowUrls: allowUrls.map((url) => new URL(url)),
   };
 }

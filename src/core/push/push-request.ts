@@ -1,6 +1,6 @@
 import { ServiceError } from "../errors.js";
 import { DEFAULT_DISPATCH_DEADLINE_MS, LIMITS } from "../limits.js";
-import type { Caller } from "../queues/principal.js";
+import { type Caller, isEmail } from "../queues/principal.js";
 import type { Queue } from "../queues/queue.js";
 import { checkedTarget, checkPositiveDuration, invalidRequest } from "../tasks/checks.js";
 import { type HttpMethod, isHttpTask, type OidcClaims, type PushRequest, urlOfRequest } from "../tasks/task.js";
@@ -152,7 +152,7 @@ function checkSpelling(given: string): void {
 }
 
 export function checkedClaims({ email, audience }: OidcClaims): OidcClaims {
-  if (email.length > LIMITS.emailLength || !/^[^\s@]+@[^\s@]+$/.test(email)) {
+  if (email.length > LIMITS.emailLength || !isEmail(email)) {
     throw invalidRequest(`oidc_token.service_account_email ${quote(email)} must be an e-mail address`);
   }
   if (audience.length > LIMITS.urlLength) {

@@ -13,7 +13,7 @@ import { ROWS_PER_STEP } from "./steps.js";
  */
 export async function dropFailedTasks(context: Context): Promise<boolean> {
   const { failedRetentionMs, failedStorageLimitBytes: limitBytes } = context.policy;
-  const { old = [], excess = [] } = await changeTasks(context, async (tx, ledger): Promise<Dropped> => {
+  const { old = [], excess = [] } = await changeTasks(context, async (tx, ledger) => {
     const { failedBytes } = await tx.account.get();
     if (failedBytes === 0) return {};
     const failedBy = tx.now - failedRetentionMs;
@@ -29,11 +29,6 @@ export async function dropFailedTasks(context: Context): Promise<boolean> {
     context.failureLog.taskDropped(queue, name);
   }
   return old.length + excess.length > 0;
-}
-
-interface Dropped {
-  readonly old?: readonly FailedTask[];
-  readonly excess?: readonly FailedTask[];
 }
 
 /** Takes the oldest of the queues that hold most, so that a flood of failures does not wipe out other queues' tasks. */

@@ -3,10 +3,9 @@ import { deflateSync, inflateSync } from "node:zlib";
 import { type Reason, type Result, ServiceError, succeeded } from "../../core/errors.js";
 import { LIMITS } from "../../core/limits.js";
 import { type Caller, foldedEmail } from "../../core/queues/principal.js";
-import { invalidRequest } from "../../core/tasks/checks.js";
+import { checkText, invalidRequest } from "../../core/tasks/checks.js";
 import { generatedName } from "../../core/tasks/task-name.js";
-import type { TaskSpec } from "../../core/tasks/task-spec.js";
-import { etaOf } from "../../core/tasks/task-spec.js";
+import { etaOf, type TaskSpec } from "../../core/tasks/task-spec.js";
 import { quote } from "../../core/text.js";
 import type { RequestRecord, Transaction } from "../../store/store.js";
 import type { Ledger } from "../transaction/ledger.js";
@@ -62,11 +61,7 @@ export function identityOf(
 
 /** The id comes first, so that the ids of all principals are appended to the index if they grow with time. */
 function keyOf(field: string, id: string, caller: Caller | undefined): string {
-  const bytes = Buffer.byteLength(id);
-  if (bytes > LIMITS.requestIdBytes) {
-    throw invalidRequest(`${field} is ${bytes} bytes; the limit is ${LIMITS.requestIdBytes}`);
-  }
-  if (id.includes("\0")) throw invalidRequest(`${field} must not contain a NUL character`);
+  checkText(field, id, LIMITS.requestIdBytes);
   return `${id} ${foldedEmail(caller?.email ?? "")}`;
 }
 
