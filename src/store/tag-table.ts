@@ -10,13 +10,13 @@ export interface StoredTag extends Tag {
 /** The epoch of a tag that has no tasks. Its `readyAt` is its `fullAt`, the time from which it may be forgotten. */
 export const NO_EPOCH = 0;
 
-/** A place in the line of a queue's tags. */
+/** A place in the rotation of a queue's tags. */
 export interface TagPlace {
   readonly readyAt: number;
   readonly turn: number;
 }
 
-export const FRONT_OF_LINE: TagPlace = { readyAt: -1, turn: 0 };
+export const FRONT_OF_ROTATION: TagPlace = { readyAt: -1, turn: 0 };
 
 /** The records of the fair queues' tags. Only a transaction that uses a queue may write its tags. */
 export interface TagTable {
@@ -24,8 +24,8 @@ export interface TagTable {
   get(queue: Generation, names: readonly string[]): Promise<StoredTag[]>;
   /** Returns the first records whose names are not below `name` in byte order, whatever their epoch. */
   from(queue: Generation, name: string, limit: number): Promise<StoredTag[]>;
-  /** Returns the first tags of the current epoch that stand behind `after` in the line, and are ready by `readyBy`. */
-  inLine(queue: CountedQueue, after: TagPlace, readyBy: number, limit: number): Promise<StoredTag[]>;
+  /** Returns the first tags of the current epoch that stand behind `after` in the rotation, and are ready by `readyBy`. */
+  inRotation(queue: CountedQueue, after: TagPlace, readyBy: number, limit: number): Promise<StoredTag[]>;
   /** Returns the tags of the current epoch that have the most tasks. */
   largest(queue: CountedQueue, limit: number): Promise<StoredTag[]>;
   put(queue: Generation, tags: readonly StoredTag[]): Promise<void>;

@@ -102,7 +102,7 @@ test.each(
     "tasks in order": () => tasks.getFirst([4001, 4002], 1000),
     "key holders": () => tasks.findByKeys([{ queue, namespace: "", dedupKey: "key" }], true),
     "tags by name": () => tags.get(queue, ["tag4001", "none"]),
-    "tags in line": () => tags.inLine(queue, { readyAt: -1, turn: 0 }, 10_000, 2),
+    "tags in line": () => tags.inRotation(queue, { readyAt: -1, turn: 0 }, 10_000, 2),
     "tags to forget": () => tags.forget(2),
     expiry: () => tasks.lockExpired(queue, 2),
     "failed by id": () => tasks.lockFailed(queue, [1, 2]),

@@ -9,8 +9,13 @@ import type { ActionFields, AdminAction } from "./admin-actions.js";
 const LONGEST_TEXT = 500;
 const LONGEST_LIST = 20;
 
+export interface AdminLog {
+  unary(handler: UnaryHandler, caller: Caller): UnaryHandler;
+  stream(handler: StreamHandler, caller: Caller): StreamHandler;
+}
+
 /** Writes a line for each call of one method that is an admin action, whichever API or transport the call came by. */
-export function adminLog(log: Log, method: DescMethod, action: AdminAction) {
+export function adminLog(log: Log, method: DescMethod, action: AdminAction): AdminLog {
   function logSuccess(caller: Caller, request: unknown, result?: ActionFields): void {
     log.info(fieldsOf(caller, request, result), "an admin action was done");
   }

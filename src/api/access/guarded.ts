@@ -17,7 +17,7 @@ import {
 import { msOf } from "../time.js";
 import type { Authenticator } from "./access.js";
 import type { Acls } from "./acls.js";
-import { adminLog } from "./admin-log.js";
+import { type AdminLog, adminLog } from "./admin-log.js";
 import { type QueueRule, type Rule, ruleOf } from "./rules.js";
 
 type Request = Parameters<UnaryHandler>[0];
@@ -47,7 +47,7 @@ class Guard {
   readonly #rule: Rule;
   readonly #access: Authenticator;
   readonly #acls: Acls;
-  readonly #adminLog: ReturnType<typeof adminLog> | undefined;
+  readonly #adminLog: AdminLog | undefined;
 
   constructor(method: DescMethod, access: Authenticator, acls: Acls, log: Log) {
     this.#method = method;

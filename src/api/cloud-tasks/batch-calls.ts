@@ -18,8 +18,12 @@ import type { GivenTask } from "./task-spec.js";
 // Each of these calls returns an operation that is already done. The server keeps no record of it.
 
 type Operation = Promise<MessageInitShape<typeof OperationSchema>>;
-type Batch = Pick<v2.BatchCreateTasksRequest, "parent" | "requestId">;
 type Create<Given> = Pick<v2.CreateTaskRequest, "parent" | "responseView"> & { readonly task?: Given };
+
+interface BatchCalls<Given> {
+  batchCreateTasks(request: { parent: string; requests: Create<Given>[]; requestId: string }, call: Call): Operation;
+  batchDeleteTasks(request: { parent: string; names: string[]; requestId: string }): Operation;
+}
 
 const MOST_CREATES = 100;
 const REQUEST_ID = /^[\w-]{0,100}$/;
@@ -29,12 +33,9 @@ export function batchCalls<Given extends { name: string }>(
   parts: CloudTasksParts,
   { pathField, read, write }: TaskDialect<Given, unknown>,
   pb: typeof v2 | typeof v2beta3,
-) {
+): BatchCalls<Given> {
   return {
-    async batchCreateTasks(
-      { parent, requests, requestId }: Batch & { requests: Create<Given>[] },
-      call: Call,
-    ): Operation {
+    async batchCreateTasks({ parent, requests, requestId }, call) {
       const startTime = timestampNow();
       const path = readQueuePath("parent", parent);
       const name = operationName(path, requestId);
@@ -60,7 +61,7 @@ export function batchCalls<Given extends { name: string }>(
       };
     },
 
-    async batchDeleteTasks({ parent, names, requestId }: Batch & { names: string[] }): Operation {
+    async batchDeleteTasks({ parent, names, requestId }) {
       const startTime = timestampNow();
       const name = operationName(readQueuePath("parent", parent), requestId);
       checkCount("names", names.length, LIMITS.batchItems);

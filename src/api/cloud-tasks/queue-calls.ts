@@ -30,11 +30,27 @@ interface Masked {
   readonly readMask?: FieldMask;
 }
 
+interface QueueCalls<Queue> {
+  listQueues(
+    request: PageRequest & Masked & { parent: string; filter: string },
+    call: Call,
+  ): Promise<{ queues: Queue[]; nextPageToken: string }>;
+  getQueue(request: Named & Masked, call: Call): Promise<Queue>;
+  createQueue(request: { parent: string; queue?: Queue & Named }): Promise<Queue>;
+  updateQueue(request: { queue?: Queue & Named; updateMask?: FieldMask }): Promise<Queue>;
+  deleteQueue(request: Named): Promise<Record<string, never>>;
+  purgeQueue(request: Named): Promise<Queue>;
+  pauseQueue(request: Named): Promise<Queue>;
+  resumeQueue(request: Named): Promise<Queue>;
+  getIamPolicy(): Promise<never>;
+  setIamPolicy(): Promise<never>;
+  testIamPermissions(): Promise<never>;
+}
+
 export function queueCalls<Schema extends DescMessage>(
   context: Context,
   { schema, read, write }: QueueDialect<Schema>,
-) {
-  type GivenMessage = MessageShape<Schema> & Named;
+): QueueCalls<MessageShape<Schema>> {
   const wholeQueue = new Mask("", schema);
 
   function message(location: string, report: QueueReport, mask: Mask<Schema>): MessageShape<Schema> {
@@ -70,7 +86,7 @@ export function queueCalls<Schema extends DescMessage>(
   }
 
   return {
-    async listQueues(request: PageRequest & Masked & { parent: string; filter: string }, call: Call) {
+    async listQueues(request, call) {
       const location = readLocation("parent", request.parent);
       const mask = new Mask("read_mask", schema, request.readMask);
       const messageOf = (report: QueueReport): MessageShape<Schema> => message(location, report, wholeQueue);
@@ -79,13 +95,13 @@ export function queueCalls<Schema extends DescMessage>(
       return { queues: reports.map((report) => message(location, report, mask)), nextPageToken };
     },
 
-    async getQueue({ name, readMask }: Named & Masked, call: Call) {
+    async getQueue({ name, readMask }, call) {
       const { location, queue } = readQueuePath("name", name);
       const mask = new Mask("read_mask", schema, readMask);
       return message(location, shownTo(call, await getQueue(context, queue)), mask);
     },
 
-    async createQueue({ parent, queue }: { parent: string; queue?: GivenMessage }) {
+    async createQueue({ parent, queue }) {
       readLocation("parent", parent);
       if (queue === undefined) throw invalidRequest("queue is required");
       const path = readQueuePath("queue.name", queue.name);
@@ -94,7 +110,7 @@ export function queueCalls<Schema extends DescMessage>(
       return define(path, () => createQueue(context, path.queue, settings));
     },
 
-    async updateQueue({ queue, updateMask }: { queue?: GivenMessage; updateMask?: FieldMask }) {
+    async updateQueue({ queue, updateMask }) {
       if (queue === undefined) throw invalidRequest("queue is required");
       const path = readQueuePath("queue.name", queue.name);
       const mask = new Mask("update_mask", schema, updateMask);
@@ -102,14 +118,14 @@ export function queueCalls<Schema extends DescMessage>(
       return define(path, () => reviseQueue(context, path.queue, (current) => revisedSettings(current, given, mask)));
     },
 
-    async deleteQueue({ name }: Named) {
+    async deleteQueue({ name }) {
       await deleteQueue(context, readQueuePath("name", name).queue);
       return {};
     },
 
-    purgeQueue: ({ name }: Named) => change(name, (queue) => purgeQueue(context, queue)),
-    pauseQueue: ({ name }: Named) => change(name, (queue) => setPaused(context, queue, true)),
-    resumeQueue: ({ name }: Named) => change(name, (queue) => setPaused(context, queue, false)),
+    purgeQueue: ({ name }) => change(name, (queue) => purgeQueue(context, queue)),
+    pauseQueue: ({ name }) => change(name, (queue) => setPaused(context, queue, true)),
+    resumeQueue: ({ name }) => change(name, (queue) => setPaused(context, queue, false)),
 
     getIamPolicy: refuseIam,
     setIamPolicy: refuseIam,

@@ -9,7 +9,7 @@ import type { HttpMethod, OidcClaims } from "../../core/tasks/task.js";
 
 // This file converts the fields that a task's request shares with a queue's `http_target`.
 
-type OidcMessage = { case: "oidcToken"; value: { serviceAccountEmail: string; audience: string } };
+export type OidcMessage = { case: "oidcToken"; value: { serviceAccountEmail: string; audience: string } };
 export type GivenToken = OidcMessage | { case: "oauthToken" | undefined };
 
 /** If Host were kept, it would choose the target, as it does in Leasehold's own API. */
@@ -38,6 +38,8 @@ export function tokenMessage(oidc: OidcClaims | undefined): OidcMessage | undefi
 /** An AppEngineRouting message. It holds the three parts of a Leasehold target, `instance.version.service`. */
 export type Routing = Pick<AppEngineRouting, "service" | "version" | "instance">;
 
+export type RoutingView = Routing & { host: string };
+
 export function readRouting(field: string, routing: Routing | undefined): string | null {
   if (!routing?.service && !routing?.version && !routing?.instance) return null;
   const { service, version, instance } = routing;
@@ -54,7 +56,7 @@ export function routingOf(target: string | null): Routing {
 }
 
 /** Cloud Tasks reports a host with dots between its parts, and leaves out the default service. */
-export function routingView(target: string | null, appHostname: string | undefined): Routing & { host: string } {
+export function routingView(target: string | null, appHostname: string | undefined): RoutingView {
   const { service, version, instance } = routingOf(target);
   const parts = [instance, version, service === DEFAULT_TARGET ? "" : service, appHostname];
   return { service, version, instance, host: appHostname === undefined ? "" : parts.filter(Boolean).join(".") };

@@ -18,6 +18,14 @@ const NANOS_PER_SECOND = 1e9;
 /** The fields of a RetryConfig that all API versions share. */
 export type GivenRetry = Pick<RetryConfig, "maxRetryDuration" | "minBackoff" | "maxBackoff" | "maxDoublings">;
 
+export interface RetryView {
+  readonly maxAttempts: number;
+  readonly maxRetryDuration?: WireTime;
+  readonly minBackoff?: WireTime;
+  readonly maxBackoff?: WireTime;
+  readonly maxDoublings?: number;
+}
+
 export const DEFAULT_RETRY: RetrySettings = retrySettings({ taskRetryLimit: DEFAULT_ATTEMPTS - 1 });
 
 /** Changes the retry limit. Cloud Tasks counts the first attempt in its limit, and Leasehold does not. */
@@ -64,7 +72,7 @@ function revisedDoublings(before: number, given: number | undefined, mask: Mask)
   return doublings === 0 && !mask.names(path) ? undefined : doublings;
 }
 
-export function retryView(retry: RetrySettings) {
+export function retryView(retry: RetrySettings): RetryView {
   return {
     maxAttempts: retry.taskRetryLimit === null ? UNLIMITED : Math.min(retry.taskRetryLimit + 1, MAX_INT32),
     maxRetryDuration: duration(retry.taskAgeLimitSeconds),

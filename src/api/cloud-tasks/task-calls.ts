@@ -25,14 +25,24 @@ interface Viewed {
   readonly responseView: Task_View;
 }
 
+interface TaskCalls<Given, TaskMessage> {
+  listTasks(
+    request: PageRequest & Viewed & { parent: string },
+  ): Promise<{ tasks: TaskMessage[]; nextPageToken: string }>;
+  getTask(request: Viewed & { name: string }): Promise<TaskMessage>;
+  createTask(request: Viewed & { parent: string; task?: Given }, call: Call): Promise<TaskMessage>;
+  deleteTask(request: { name: string }): Promise<Record<string, never>>;
+  runTask(request: Viewed & { name: string }): Promise<TaskMessage>;
+}
+
 export function taskCalls<Given, TaskMessage>(
   parts: CloudTasksParts,
   { pathField, read, write }: TaskDialect<Given, TaskMessage>,
-) {
+): TaskCalls<Given, TaskMessage> {
   const { context, dispatcher } = parts;
   const { appHostname } = context;
   return {
-    async listTasks({ parent, responseView, pageSize, pageToken }: PageRequest & Viewed & { parent: string }) {
+    async listTasks({ parent, responseView, pageSize, pageToken }) {
       const viewOptions = readViewOptions(readQueuePath("parent", parent), responseView, appHostname);
       const { tasks, nextPageToken } = await listTasks(context, {
         queue: viewOptions.path.queue,
@@ -45,23 +55,23 @@ export function taskCalls<Given, TaskMessage>(
       return { tasks: tasks.map((report) => write(taskView(report, viewOptions))), nextPageToken };
     },
 
-    async getTask({ name, responseView }: Viewed & { name: string }) {
+    async getTask({ name, responseView }) {
       const path = readTaskPath("name", name);
       const viewOptions = readViewOptions(path, responseView, appHostname);
       return write(taskView(await getLiveTask(context, path), viewOptions));
     },
 
-    async createTask({ parent, task, responseView }: Viewed & { parent: string; task?: Given }, call: Call) {
+    async createTask({ parent, task, responseView }, call) {
       const request = { task: task && read(task), responseView };
       return write(only(await createTasks(parts, readQueuePath("parent", parent), [request], { pathField, call })));
     },
 
-    async deleteTask({ name }: { name: string }) {
+    async deleteTask({ name }) {
       only(await deleteTasks(context, [{ ...readTaskPath("name", name), token: undefined, ignoresFailed: true }]));
       return {};
     },
 
-    async runTask({ name, responseView }: Viewed & { name: string }) {
+    async runTask({ name, responseView }) {
       const path = readTaskPath("name", name);
       const viewOptions = readViewOptions(path, responseView, appHostname);
       // The task is read before it is sent, because a successful delivery may delete it at any moment.

@@ -29,9 +29,16 @@ interface FileFormat<Key extends string, Content> {
   read(file: Fields<Key | "application">, findings: Findings, text: string): Content;
 }
 
+type FileParser<Content> = (content: Uint8Array, fileName: string, options?: ReadOptions) => Parsed<Content>;
+
 /** Returns the parser of one kind of file. The parser throws a `ConfigError` that lists all of a file's errors. */
-export function fileParser<Key extends string, Content>({ kind, keys, whenEmpty, read }: FileFormat<Key, Content>) {
-  return (content: Uint8Array, fileName: string, { strict }: ReadOptions = {}): Parsed<Content> => {
+export function fileParser<Key extends string, Content>({
+  kind,
+  keys,
+  whenEmpty,
+  read,
+}: FileFormat<Key, Content>): FileParser<Content> {
+  return (content, fileName, { strict } = {}) => {
     const findings = new Findings(fileName, strict);
     const text = decode(content, findings);
     const tree = readTree(text, findings, kind);

@@ -3,7 +3,7 @@ import { allowanceOf, dueBy, type Tag } from "../../core/queues/tag.js";
 import type { Task } from "../../core/tasks/task.js";
 import { END_OF_TIME } from "../../core/time.js";
 import type { Transaction } from "../../store/store.js";
-import { FRONT_OF_LINE, type TagPlace } from "../../store/tag-table.js";
+import { FRONT_OF_ROTATION, type TagPlace } from "../../store/tag-table.js";
 import { byPosition, type DueQuery, type TaskPlace } from "../../store/task-table.js";
 import type { Ledger } from "../transaction/ledger.js";
 import type { TagLedger } from "../transaction/tag-ledger.js";
@@ -45,7 +45,7 @@ export async function nextTaskTime(
 ): Promise<number | undefined> {
   const tags = ledger.tagsOf(queue);
   if (tags === undefined) return tx.tasks.nextDue(queue, wantedTags === undefined ? 0 : tx.now);
-  const found = await (wantedTags ? tags.get(wantedTags) : tags.inLine(FRONT_OF_LINE, 1, END_OF_TIME));
+  const found = await (wantedTags ? tags.get(wantedTags) : tags.inRotation(FRONT_OF_ROTATION, 1, END_OF_TIME));
   const earliest = found.reduce((time, { readyAt }) => Math.min(time, readyAt ?? Infinity), Infinity);
   return earliest === Infinity ? undefined : earliest;
 }
@@ -80,10 +80,10 @@ function canLease({ settings, now }: TagLedger, tag: Tag): boolean {
 
 async function firstInRotation(tags: TagLedger, count: number): Promise<Tag[]> {
   const found: Tag[] = [];
-  let after = FRONT_OF_LINE;
+  let after = FRONT_OF_ROTATION;
   for (let pages = 0; pages <= STALE_TAGS.pages && found.length < count; pages++) {
     const limit = pages === 0 ? count : Math.max(count, STALE_TAGS.perPage);
-    const page = await tags.inLine(after, limit);
+    const page = await tags.inRotation(after, limit);
     found.push(...page.filter((tag) => canLease(tags, tag)));
     if (page.length < limit) break;
     after = page.at(-1) as TagPlace;

@@ -110,9 +110,9 @@ export class TagLedger {
   }
 
   /** Returns the first tags that stand behind `after` in the rotation, and are ready by `readyBy`, or else by now. */
-  async inLine(after: TagPlace, limit: number, readyBy?: number): Promise<Tag[]> {
+  async inRotation(after: TagPlace, limit: number, readyBy?: number): Promise<Tag[]> {
     const queue = await this.open();
-    return this.#remember(await this.#tx.tags.inLine(queue, after, readyBy ?? this.now, limit));
+    return this.#remember(await this.#tx.tags.inRotation(queue, after, readyBy ?? this.now, limit));
   }
 
   record(change: RecordedChange): void {

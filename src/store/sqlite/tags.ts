@@ -7,7 +7,7 @@ export function tagTable(db: Database, now: () => number): TagTable {
     db.prepare<unknown[], TagRow>(`SELECT ${TAG_COLUMNS} FROM task_tags ${rest}`).raw();
   const byName = select("WHERE queue_id = ? AND tag = ?");
   const from = select("WHERE queue_id = ? AND tag >= ? ORDER BY tag LIMIT +?");
-  const inLine = select(`
+  const inRotation = select(`
     INDEXED BY tags_in_line WHERE queue_id = ? AND epoch = ? AND (ready_at, turn) > (?, ?) AND ready_at <= ?
     ORDER BY ready_at, turn LIMIT +?`);
   // The plus sign makes SQLite read the table in its own order, which is quicker than going through the index.
@@ -27,8 +27,8 @@ export function tagTable(db: Database, now: () => number): TagTable {
 
     from: async (queue, name, limit) => from.all(queue.id, name, limit).map(tagOf),
 
-    inLine: async ({ id, tagRotation }, after, readyBy, limit) =>
-      inLine.all(id, tagRotation.epoch, after.readyAt, after.turn, readyBy, limit).map(tagOf),
+    inRotation: async ({ id, tagRotation }, after, readyBy, limit) =>
+      inRotation.all(id, tagRotation.epoch, after.readyAt, after.turn, readyBy, limit).map(tagOf),
 
     largest: async ({ id, tagRotation }, limit) => largest.all(id, tagRotation.epoch, limit).map(tagOf),
 

@@ -42,7 +42,7 @@ export function tagTable(session: Session, onDeadRows: (count: number) => void):
     from: (queue, name, limit) =>
       select(`${tags} WHERE queue_id = $1 AND tag >= $2 ORDER BY tag LIMIT $3`, [queue.id, name, limit]),
 
-    inLine: ({ id, tagRotation }, after, readyBy, limit) =>
+    inRotation: ({ id, tagRotation }, after, readyBy, limit) =>
       select(
         `${tags} WHERE queue_id = $1 AND epoch = $2 AND (ready_at, turn) > ($3, $4) AND ready_at <= $5
          ORDER BY ready_at, turn LIMIT $6`,
