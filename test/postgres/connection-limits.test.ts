@@ -9,7 +9,7 @@ import { launchPostgres } from "../support/postgres-instance.js";
 import { times } from "../support/queue.js";
 import { verdict } from "../support/rpc.js";
 import { PGBOUNCER, startPgBouncer } from "./pgbouncer.js";
-import { databaseWithRole } from "./roles.js";
+import { databaseWithRole, watchPid } from "./roles.js";
 
 const SLOWLY = { interval: 50, timeout: 30_000 };
 
@@ -125,8 +125,7 @@ test.for([
   await expect.poll(() => load.running).toBeGreaterThan(2);
 
   await admin.query(`ALTER ROLE ${role} ${change}`);
-  const endWatch = `SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = $1 AND query LIKE '%xmin%'`;
-  await expect.poll(async () => (await admin.query(endWatch, [role])).rowCount).toBe(1);
+  await admin.query("SELECT pg_terminate_backend($1)", [await watchPid(admin, role)]);
   const payload = JSON.stringify({ from: "another server", wakeups: [{ queue: "jobs", mode: "pull", inMs: 0 }] });
   await admin.query("UPDATE leasehold.servers SET seen_at = '2000-01-01'");
   await expect

@@ -12,7 +12,7 @@ import { loadPostgres } from "../compatibility/stores/postgres-text.js";
 import { poolOf } from "../support/postgres.js";
 import { scratchDirectory } from "../support/process.js";
 import { verdict } from "../support/rpc.js";
-import { databaseWithRole } from "./roles.js";
+import { databaseWithRole, watchPid } from "./roles.js";
 
 type RoleDatabase = Awaited<ReturnType<typeof databaseWithRole>>;
 
@@ -217,10 +217,7 @@ test("idle_session_timeout fails no call, even if it closes a connection just as
   onTestFinished(() => store.close());
   const outages: unknown[] = [];
   store.onOutage((cause) => outages.push(cause));
-  const watchPids = async () =>
-    (await admin.query("SELECT pid FROM pg_stat_activity WHERE usename = $1 AND query LIKE '%xmin%'", [role])).rows;
-  await expect.poll(watchPids).toHaveLength(1);
-  const before = await watchPids();
+  const before = await watchPid(admin, role);
 
   for (let round = 0; round < 2; round++) {
     await store.write((tx) => tx.account.lock());
@@ -228,7 +225,7 @@ test("idle_session_timeout fails no call, even if it closes a connection just as
     Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1300);
   }
   await store.write((tx) => tx.account.lock());
-  await expect.poll(watchPids).toEqual(before);
+  expect(await watchPid(admin, role)).toBe(before);
   expect(outages).toEqual([]);
 });
 

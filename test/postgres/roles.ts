@@ -1,4 +1,5 @@
 import { randomUUID } from "node:crypto";
+import type pg from "pg";
 import { inject, onTestFinished } from "vitest";
 import { freshDatabase, poolOf } from "../support/postgres.js";
 
@@ -14,4 +15,10 @@ export async function databaseWithRole(password = "secret") {
   url.username = role;
   url.password = encodeURIComponent(password);
   return { role, url, database: url.pathname.slice(1), adminUrl, admin: poolOf(adminUrl) };
+}
+
+/** Returns the process of a role's oldest session. A store keeps its first connection for the watch. */
+export async function watchPid(admin: Pick<pg.Pool, "query">, role: string): Promise<number> {
+  const sql = "SELECT pid FROM pg_stat_activity WHERE usename = $1 ORDER BY backend_start LIMIT 1";
+  return (await admin.query(sql, [role])).rows[0].pid;
 }
