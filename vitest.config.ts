@@ -16,8 +16,9 @@ const BROWSER = ["test/browser/*.test.ts"];
 const SLOW = [
   "test/{slow,docs,packaging}/*.test.ts",
   "test/postgres/{opening,copy,urls,tls,connection-limits,roles}.test.ts",
-  "test/process/{start-up,cloud-tasks-crash}.test.ts",
-  "test/client/{deferred-types,worker-process}.test.ts",
+  "test/process/{start-up,crash,cloud-tasks-crash}.test.ts",
+  "test/cli/commands.test.ts",
+  "test/client/{deferred-types,worker-process,worker-isolation,outbox,fan-out}.test.ts",
   "test/cluster/{outage,frozen-server,database-work,races,maintenance,flow}.test.ts",
   "test/compatibility/release/*.test.ts",
 ];

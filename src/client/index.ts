@@ -2,8 +2,9 @@ export { type DeferOptions, Deferred, type DeferredOptions } from "./deferred/de
 export { LeaseholdError } from "./error.js";
 export type { Jsonified } from "./json.js";
 export { Leasehold } from "./leasehold.js";
-export type { OutboxTaskSpec, RefusedTask, Relay, RelayOptions } from "./outbox/outbox.js";
 export { openPostgresOutbox, type PostgresOutbox } from "./outbox/postgres.js";
+export type { Relay, RelayOptions } from "./outbox/relay.js";
+export type { OutboxTaskSpec, RefusedTask } from "./outbox/row.js";
 export { openSqliteOutbox, type SqliteOutbox } from "./outbox/sqlite.js";
 export { readTaskHeaders, type TaskHeaders } from "./push/task-headers.js";
 export { type VerifyOptions, verifyTaskHeaders } from "./push/verify.js";

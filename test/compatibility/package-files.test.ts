@@ -4,18 +4,22 @@ import { expect, test } from "vitest";
 import manifest from "../../package.json" with { type: "json" };
 import { ROOT, run } from "../packaging/project.js";
 
-test("the package holds the build, the protos and the manual, and nothing else", async () => {
+test("the package holds the build, the protos, the manual and what it links to, and nothing else", async () => {
   const [{ files }] = JSON.parse(await run("npm", ["pack", "--dry-run", "--json", "--ignore-scripts"], ROOT));
   const paths: string[] = files.map(({ path }: { path: string }) => path);
 
   expect([...new Set(paths.map((path) => /^(dist\/)?[^/]+/.exec(path)?.[0]))].sort()).toEqual([
+    "CHANGELOG.md",
+    "CONTRIBUTING.md",
     "README.md",
     "dist/client",
+    "dist/commonjs",
     "dist/console",
     "dist/gen",
     "dist/gen-google",
     "dist/src",
     "docs",
+    "examples",
     "package.json",
     "proto",
   ]);

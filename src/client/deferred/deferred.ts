@@ -1,4 +1,3 @@
-import type { IncomingMessage, ServerResponse } from "node:http";
 import * as is from "../arguments.js";
 import { clientError, type LeaseholdError } from "../error.js";
 import type { Leasehold } from "../leasehold.js";
@@ -8,13 +7,14 @@ import { TASK_SPEC } from "../task-spec.js";
 import type { CallOptions, EnqueuedTask, TaskSpec } from "../types.js";
 import { encodeCall } from "./call.js";
 import { quoteName } from "./failure.js";
-import { handlerOf, type Registry, runningTask, SECRET_HEADER } from "./handler.js";
-
-/**
- * A function that can be deferred. The result type is `void` so that TypeScript does not infer it, which lets a
- * function refer to the `Deferred` object that holds it.
- */
-export type DeferredFunction = (...args: never[]) => void;
+import {
+  type DeferredFunction,
+  type DeferredHandler,
+  handlerOf,
+  type Registry,
+  runningTask,
+  SECRET_HEADER,
+} from "./handler.js";
 
 export interface DeferredOptions {
   /**
@@ -39,12 +39,6 @@ export type DeferredTaskOptions = Omit<TaskSpec, "payload" | "json" | "params" |
 
 export interface DeferOptions extends DeferredTaskOptions, CallOptions {
   readonly queue?: string;
-}
-
-/** Works both as a listener for `node:http` and Express, and as the `fetch` function of a Fetch-style server. */
-export interface DeferredHandler {
-  (request: IncomingMessage, response: ServerResponse): Promise<void>;
-  (request: Request): Promise<Response>;
 }
 
 const PATH = "/_ah/queue/__deferred__";

@@ -16,8 +16,19 @@ import { PermanentTaskFailure, printError } from "../thrown.js";
 import { processWide } from "../worker/process-state.js";
 import { bodyOf } from "./body.js";
 import { type Call, decodeCall } from "./call.js";
-import type { DeferredFunction, DeferredHandler, DeferredOptions } from "./deferred.js";
 import { explain, Failure, quoteName } from "./failure.js";
+
+/**
+ * A function that can be deferred. The result type is `void` so that TypeScript does not infer it, which lets a
+ * function refer to the `Deferred` object that holds it.
+ */
+export type DeferredFunction = (...args: never[]) => void;
+
+/** Works both as a listener for `node:http` and Express, and as the `fetch` function of a Fetch-style server. */
+export interface DeferredHandler {
+  (request: IncomingMessage, response: ServerResponse): Promise<void>;
+  (request: Request): Promise<Response>;
+}
 
 export interface Registry {
   readonly client: Leasehold;
@@ -26,7 +37,7 @@ export interface Registry {
   /** The accepted secrets. Empty if requests need no secret. */
   readonly secrets: readonly string[];
   readonly verify: VerifyOptions | undefined;
-  readonly onError: DeferredOptions["onError"];
+  readonly onError: ((error: LeaseholdError, task: TaskHeaders | undefined) => void) | undefined;
 }
 
 /**

@@ -1,35 +1,8 @@
 import * as is from "../arguments.js";
-import type { LeaseholdError } from "../error.js";
 import type { Leasehold } from "../leasehold.js";
-import type { TaskSpec } from "../types.js";
-import { OutboxRelay } from "./relay.js";
-import { refusedTaskOf } from "./row.js";
+import { OutboxRelay, type Relay, type RelayOptions } from "./relay.js";
+import { type RefusedTask, refusedTaskOf } from "./row.js";
 import { OutboxTable, type Sql } from "./table.js";
-
-/** A task to add to the outbox. It has no `name`, because the outbox generates one. */
-export type OutboxTaskSpec = Omit<TaskSpec, "name">;
-
-/** A task that the server refused for good. It stays in the outbox until it is retried or discarded. */
-export interface RefusedTask {
-  readonly name: string;
-  readonly queue: string;
-  /** The task as it was added, with any countdown converted to an `eta`. `undefined` if the row cannot be read. */
-  readonly spec: OutboxTaskSpec | undefined;
-  readonly reason: string;
-  readonly message: string;
-}
-
-export interface RelayOptions {
-  /** How long to wait after finding nothing to send. Default: 0.2. */
-  readonly pollSeconds?: number;
-  /** Called on each failure. `refused` is set if the relay has given up on a task. Default: prints to stderr. */
-  readonly onError?: (error: LeaseholdError, refused?: RefusedTask) => void;
-}
-
-export interface Relay {
-  /** Stops the relay, and resolves once it no longer uses the database. Remaining rows wait for the next relay. */
-  stop(): Promise<void>;
-}
 
 export interface Outbox {
   /** Starts a relay, which sends committed tasks through `client` until it is stopped. Several may run at once. */

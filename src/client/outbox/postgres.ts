@@ -1,7 +1,6 @@
 import * as is from "../arguments.js";
-import type { Outbox, OutboxTaskSpec } from "./outbox.js";
-import { hasMethods, outboxOn } from "./outbox.js";
-import { newRow, noTransaction } from "./row.js";
+import { hasMethods, type Outbox, outboxOn } from "./outbox.js";
+import { newRow, noTransaction, type OutboxTaskSpec } from "./row.js";
 import { databaseError, schema } from "./table.js";
 
 /** The part of a `pg` client that the outbox uses. */

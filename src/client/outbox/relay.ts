@@ -5,9 +5,20 @@ import { hasReason, LeaseholdError } from "../error.js";
 import type { Leasehold } from "../leasehold.js";
 import { printError } from "../thrown.js";
 import { jitteredBackoffMs, MS_PER_SECOND } from "../time.js";
-import type { RefusedTask, Relay, RelayOptions } from "./outbox.js";
-import { readTask, refusalOf, refusedTaskOf } from "./row.js";
+import { type RefusedTask, readTask, refusalOf, refusedTaskOf } from "./row.js";
 import { databaseError, type OutboxTable, type Row } from "./table.js";
+
+export interface RelayOptions {
+  /** How long to wait after finding nothing to send. Default: 0.2. */
+  readonly pollSeconds?: number;
+  /** Called on each failure. `refused` is set if the relay has given up on a task. Default: prints to stderr. */
+  readonly onError?: (error: LeaseholdError, refused?: RefusedTask) => void;
+}
+
+export interface Relay {
+  /** Stops the relay, and resolves once it no longer uses the database. Remaining rows wait for the next relay. */
+  stop(): Promise<void>;
+}
 
 const ROWS_PER_ROUND = 100;
 const DEFAULT_POLL_SECONDS = 0.2;

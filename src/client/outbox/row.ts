@@ -4,8 +4,22 @@ import { clientError, LeaseholdError } from "../error.js";
 import { specMessage } from "../task-spec.js";
 import { MS_PER_SECOND } from "../time.js";
 import type { TaskSpec } from "../types.js";
-import type { OutboxTaskSpec, RefusedTask } from "./outbox.js";
-import type { RefusedRow } from "./table.js";
+
+/** A task to add to the outbox. It has no `name`, because the outbox generates one. */
+export type OutboxTaskSpec = Omit<TaskSpec, "name">;
+
+/** A task that the server refused for good. It stays in the outbox until it is retried or discarded. */
+export interface RefusedTask {
+  readonly name: string;
+  readonly queue: string;
+  /** The task as it was added, with any countdown converted to an `eta`. `undefined` if the row cannot be read. */
+  readonly spec: OutboxTaskSpec | undefined;
+  readonly reason: string;
+  readonly message: string;
+}
+
+/** `refusal` is the error that the task was refused with, as JSON with `reason` and `message`. */
+export type RefusedRow = Readonly<Record<"name" | "task" | "refusal", string>>;
 
 /**
  * The format version of the `task` column. A relay skips the rows of a later format, so any change to `StoredTask` needs

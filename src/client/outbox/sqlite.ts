@@ -1,8 +1,7 @@
 import * as is from "../arguments.js";
 import { clientError } from "../error.js";
-import type { Outbox, OutboxTaskSpec } from "./outbox.js";
-import { hasMethods, outboxOn } from "./outbox.js";
-import { newRow, noTransaction } from "./row.js";
+import { hasMethods, type Outbox, outboxOn } from "./outbox.js";
+import { newRow, noTransaction, type OutboxTaskSpec } from "./row.js";
 import { schema } from "./table.js";
 
 /** The part of a better-sqlite3 `Database` that the outbox uses. */

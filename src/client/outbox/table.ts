@@ -1,6 +1,6 @@
 import { clientError, LeaseholdError } from "../error.js";
 import { messageOf } from "../thrown.js";
-import { FORMAT } from "./row.js";
+import { FORMAT, type RefusedRow } from "./row.js";
 
 /** The operations that differ between SQLite and PostgreSQL. */
 export interface Sql {
@@ -15,9 +15,6 @@ export interface Row {
   readonly task: string;
   readonly failures: number | bigint;
 }
-
-/** `refusal` is the error that the task was refused with, as JSON with `reason` and `message`. */
-export type RefusedRow = Readonly<Record<"name" | "task" | "refusal", string>>;
 
 export function schema(serialKey: string): string {
   return `
