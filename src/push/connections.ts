@@ -58,7 +58,7 @@ export class Connections extends Agent {
 
   /**
    * Prepares a request, which emits "socket" once it is connected. Nothing is sent until the caller ends it with its
-   * body. `connecting` cancels the making of a connection. With `isFresh`, the connection serves this request only.
+   * body. `connecting` cancels the making of a connection. With `isFresh`, the idle connections are closed first.
    */
   prepare(request: HttpRequest, connecting: AbortController, isFresh = false): ClientRequest {
     const { destination, method, body } = request;
@@ -73,10 +73,12 @@ export class Connections extends Agent {
     const headerList = ["Host", host ?? origin.replace(/^https?:\/\//, "")];
     for (const [name, value] of Object.entries(headers)) headerList.push(name, value);
     if (hasBody(method)) headerList.push("Content-Length", String(body.length));
+    // The Host header is part of the name, because the certificate is verified for it.
+    const poolName = `${peer.origin} ${host} ${proxy?.host}`;
+    if (isFresh) for (const idle of this.freeSockets[poolName] ?? []) idle.destroy();
     const options: ConnectOptions = {
       agent: this,
-      // The Host header is part of the name, because the certificate is verified for it.
-      poolName: `${peer.origin} ${host} ${proxy?.host} ${isFresh}`,
+      poolName,
       peer,
       tunnelThrough: isForwarded ? undefined : proxy,
       connecting,
@@ -89,9 +91,7 @@ export class Connections extends Agent {
       // from here.
       insecureHTTPParser: true,
     };
-    const prepared = httpsRequest(options);
-    if (isFresh) prepared.shouldKeepAlive = false;
-    return prepared;
+    return httpsRequest(options);
   }
 
   override getName({ poolName }: ConnectOptions): string {

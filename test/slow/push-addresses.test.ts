@@ -3,13 +3,13 @@ import { connect } from "node:net";
 import { Worker } from "node:worker_threads";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { SECOND } from "../../src/core/time.js";
-import { lookupHost } from "../../src/push/host-lookup.js";
+import * as hostLookup from "../../src/push/host-lookup.js";
 import { QUEUE, startPush } from "../support/push.js";
 
-vi.mock("../../src/push/host-lookup.js");
-
 function resolveTo(...addresses: string[]): void {
-  vi.mocked(lookupHost).mockResolvedValue(addresses.map((address) => ({ address, family: 4 })));
+  const lookup = vi.spyOn(hostLookup, "lookupHost");
+  lookup.mockResolvedValue(addresses.map((address) => ({ address, family: 4 })));
+  onTestFinished(() => lookup.mockRestore());
 }
 
 /** Starts an app on 127.0.0.2 whose backlog is full, so that the kernel drops new connections until it is woken. */

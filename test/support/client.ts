@@ -1,7 +1,6 @@
-import { once } from "node:events";
-import { type AddressInfo, createServer } from "node:net";
 import { expect, onTestFinished, vi } from "vitest";
 import { type ClientOptions, Leasehold, LeaseholdError } from "../../src/client/index.js";
+import { freePort } from "./postgres-instance.js";
 import { openProxy, type TcpProxy } from "./proxy.js";
 
 /** A client that is closed when the test ends. */
@@ -29,11 +28,7 @@ export function keepStreamsFresh(): void {
 
 /** An address on loopback where nothing listens. */
 export async function deadAddress(): Promise<string> {
-  const server = createServer().listen(0, "127.0.0.1");
-  await once(server, "listening");
-  const { port } = server.address() as AddressInfo;
-  await once(server.close(), "close");
-  return `127.0.0.1:${port}`;
+  return `127.0.0.1:${await freePort()}`;
 }
 
 /** A proxy that is closed when the test ends. */
