@@ -67,6 +67,17 @@ describe("files as people save them", () => {
     expect(errorsOf(content)).toEqual([expect.stringContaining(`this value ${UNDECODABLE}`)]);
   });
 
+  const written = (character: string): string => `${YAML}  acl:\n  - user_email: "${character}@x"`;
+
+  it.each([
+    ["UTF-8", written("\ufffd")],
+    ["UTF-16", Buffer.from(`\ufeff${written("\ufffd")}`, "utf16le").swap16()],
+    ["a YAML escape", written("\\uFFFD")],
+    ["an XML reference", declared("ISO-8859-2", acl.replace("\xe9", "&#xFFFD;"))],
+  ])("accepts a replacement character that is written in %s", (_, content) => {
+    expect(emailsOf(content)).toEqual(["\ufffd@x"]);
+  });
+
   it("refuses a key that cannot be decoded, and a file that does not say that it is UTF-16", () => {
     expect(errorsOf(bytes(YAML.replace("rate", "rat\xe9")))).toContain(`f:3:3: this key ${UNDECODABLE}`);
     expect(errorsOf(Buffer.from(YAML, "utf16le"))).toEqual(["f:1:2: this is not UTF-8 text; save the file as UTF-8"]);

@@ -27,6 +27,8 @@ export class Findings {
    * that is too plain to be one.
    */
   mayHoldSecrets = false;
+  /** Whether the decoder has replaced any of the file's bytes. `decode` sets this field. */
+  hasUndecodableBytes = false;
   readonly fileName: string;
   readonly #strict: boolean;
   readonly #errors: Finding[] = [];

@@ -1,7 +1,7 @@
 import { createReadStream } from "node:fs";
 import { buffer } from "node:stream/consumers";
 import { getSystemErrorMap } from "node:util";
-import { decodeBuffer } from "encoding-sniffer";
+import { decodeBuffer, getEncoding } from "encoding-sniffer";
 import { messageOf, SetupError } from "../../core/errors.js";
 import { LIMITS, MIB } from "../../core/limits.js";
 import { printable } from "../../core/text.js";
@@ -25,15 +25,26 @@ export function unreadable(path: string, error: unknown): SetupError {
   return new SetupError(printable(`cannot read ${path}: ${cause}`), { cause: error });
 }
 
-/** The library would otherwise look further, for an HTML `<meta>` tag. An XML declaration fits in this many bytes. */
-const DECLARATION_BYTES = 100;
+/** An XML declaration fits in `maxBytes`. The library would otherwise look further, for an HTML `<meta>` tag. */
+const SNIFFING = { defaultEncoding: "utf-8", maxBytes: 100 } as const;
 
 /** Matches U+FFFD, which the decoder writes in place of bytes that it cannot decode. */
 const UNDECODABLE = /\ufffd/;
 
 /** Returns a file's text, in the encoding that its byte order mark or XML declaration names, or else in UTF-8. */
 export function textOf(content: Uint8Array): string {
-  return decodeBuffer(Buffer.from(content), { defaultEncoding: "utf-8", maxBytes: DECLARATION_BYTES });
+  return decodeBuffer(Buffer.from(content), SNIFFING);
+}
+
+/** Whether the file is valid UTF-8 or UTF-16, so that any U+FFFD in its text is one that its author wrote. */
+function isValidUnicode(content: Uint8Array): boolean {
+  const encoding = getEncoding(content, SNIFFING);
+  try {
+    new TextDecoder(encoding, { fatal: true }).decode(content);
+    return encoding.startsWith("UTF-");
+  } catch {
+    return false;
+  }
 }
 
 /** Returns a configuration file's text, with `\n` for every line ending. */
@@ -49,11 +60,13 @@ export function decode(content: Uint8Array, findings: Findings): string {
   }
   const nul = text.indexOf("\0");
   if (nul !== -1) findings.fatal(positionsIn(text)(nul), "this is not UTF-8 text; save the file as UTF-8");
+  findings.hasUndecodableBytes = UNDECODABLE.test(text) && !isValidUnicode(content);
   return text;
 }
 
 /** Reports each key and value that has undecodable bytes. A description is only shown to people, so it may have them. */
 export function reportUndecodable(tree: Tree, findings: Findings, key = ""): void {
+  if (!findings.hasUndecodableBytes) return;
   const cause = "has bytes that cannot be decoded; save the file as UTF-8";
   if (tree.kind === "scalar" && UNDECODABLE.test(tree.text)) {
     if (key.toLowerCase() === "description") findings.tolerate(tree.at, `this description ${cause}`);
