@@ -1,8 +1,10 @@
 import * as fs from "node:fs";
 import { dirname, join } from "node:path";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
 import { KIB, MIB } from "../../src/core/limits.js";
+import { openDatabase } from "../../src/store/sqlite/database.js";
 import { Database } from "../../src/store/sqlite/driver.js";
+import { readHeader, withFile } from "../../src/store/sqlite/files.js";
 import { MIGRATIONS } from "../../src/store/sqlite/migrations.js";
 import { commandLine } from "../cli/terminal.js";
 import { launchOn } from "../support/launch.js";
@@ -199,52 +201,80 @@ test.for([fs.rmSync, fs.truncateSync])("no new store is created beside the log o
   expect(fs.statSync(rig.log).size).toBeGreaterThan(0);
 });
 
-test.for([
-  [1, 1],
-  [1, 2],
-  [2, 2],
-])("the log of an earlier release (format %i, then %i) fits its own file, and not a backup", async ([from, to]) => {
-  const [old, crashed, restored] = ["old", "crashed", "restored"].map((name) => join(scratchDirectory(), name));
-  const db = new Database(old);
-  db.exec(`${MIGRATIONS.slice(0, from).join("")}; PRAGMA application_id = 0x4c734864; PRAGMA user_version = ${from}`);
-  db.pragma("journal_mode = WAL");
-  await db.backup(restored);
-  db.exec(`BEGIN; ${MIGRATIONS.slice(from, to).join("")}; PRAGMA user_version = ${to}`);
-  db.exec("UPDATE account SET limit_bytes = 123456; COMMIT");
-  fs.copyFileSync(old, crashed);
-  for (const path of [crashed, restored]) fs.copyFileSync(`${old}-wal`, `${path}-wal`);
-  db.close();
+/** Returns the path of a store that an earlier release has made and closed. */
+function earlierStore(format: number): string {
+  const db = new Database(join(scratchDirectory(), "store.db"));
+  db.exec(
+    `${MIGRATIONS.slice(0, format).join("")}; PRAGMA application_id = 0x4c734864; PRAGMA user_version = ${format}`,
+  );
+  db.exec("UPDATE account SET limit_bytes = 123456; PRAGMA journal_mode = WAL").close();
+  return db.name;
+}
 
-  await expect(launchOn(restored, undefined, {})).rejects.toThrow("was written for another file");
-  const server = await launchOn(crashed, undefined, {});
+/** Closes a database, and leaves its files as a crash would have left them. */
+function crashDatabase(db: Database) {
+  const contents = [db.name, `${db.name}-wal`].map((path) => [path, fs.readFileSync(path)] as const);
+  db.close();
+  for (const [path, content] of contents) fs.writeFileSync(path, content);
+}
+
+async function expectEarlierStoreServed(store: string) {
+  const server = await launchOn(store, undefined, {});
   const { queues, close } = connect(server.address);
   onTestFinished(() => server.stop().finally(close));
   expect(Object.values(await queues.getStorage())).toContain(123456n);
+}
+
+test.for([
+  ["has no header", "UPDATE account SET limit_bytes = 1"],
+  ["has the file's own header", "UPDATE account SET limit_bytes = 1; PRAGMA user_version = 2"],
+])("an earlier release's log that %s undoes no restore, and is left as it is", async ([, change]) => {
+  const store = earlierStore(2);
+  const [copy, backup, log] = [`${store}.copy`, `${store}.backup`, `${store}-wal`];
+  fs.copyFileSync(store, copy);
+  const db = new Database(store);
+  await db.backup(backup);
+  crashDatabase(db.exec(change));
+  const logged = fs.readFileSync(log);
+
+  for (const restored of [copy, backup]) {
+    fs.copyFileSync(restored, store);
+    await expect(launchOn(store, undefined, {})).rejects.toThrow(/start and stop that release once.*delete .*-wal$/);
+    expect([fs.readFileSync(store), fs.readFileSync(log)]).toEqual([fs.readFileSync(restored), logged]);
+  }
+  fs.copyFileSync((await startWithBackup()).backup, store);
+  await expect(launchOn(store, undefined, {})).rejects.toThrow("was written for another file");
+  fs.copyFileSync(backup, store);
+  fs.rmSync(log);
+  await expectEarlierStoreServed(store);
 });
 
-test("an earlier release's log that has no header fits neither a backup nor a copy of another size", async () => {
-  const { server, jobs, store, log, backup } = await startWithBackup();
-  await server.stop();
-  const [smaller, crashed] = [`${backup}.smaller`, `${backup}.crashed`];
-  fs.copyFileSync(store, smaller);
-  await server.restart();
-  await jobs.enqueue({ payload: new Uint8Array(100 * KIB) });
-  await server.stop();
-  const db = new Database(store);
-  await db.backup(`${backup}.latest`);
-  db.exec("UPDATE account SET limit_bytes = 123456");
-  fs.copyFileSync(store, crashed);
-  const logged = fs.readFileSync(log);
-  db.close();
+test.for([1, 2])("a store of format %i opens after a crash that left its upgrade in the log", async (format) => {
+  const store = earlierStore(format);
+  crashDatabase(openDatabase(store));
+  expect(withFile(store, readHeader).format).toBe(format);
+  await expectEarlierStoreServed(store);
+});
 
-  fs.writeFileSync(log, logged);
-  for (const other of [`${backup}.latest`, smaller]) {
-    fs.copyFileSync(other, store);
-    await expect(server.restart()).rejects.toThrow("was written for another file");
-  }
-  fs.copyFileSync(crashed, store);
-  await server.restart();
-  expect(await jobs.names()).toHaveLength(3);
+test("a crash is recovered from if the write that starts a log has failed", async () => {
+  const rig = await startWithBackup();
+  const { pragma } = Database.prototype;
+  let last = "";
+  const failing = vi.spyOn(Database.prototype, "pragma").mockImplementation(function (this: Database, sql, options) {
+    const startsLog = last === "schema_version" && sql.startsWith("application_id");
+    last = sql;
+    if (!startsLog) return pragma.call(this, sql, options);
+    failing.mockRestore();
+    this.pragma("wal_checkpoint(TRUNCATE)");
+    throw new Database.SqliteError("database or disk is full", "SQLITE_FULL");
+  });
+  onTestFinished(() => failing.mockRestore());
+  await rig.server.restart();
+  expect(Database.prototype.pragma).toBe(pragma);
+  await rig.jobs.add("later");
+  await crash(rig);
+  await rig.server.restart();
+  expect(await rig.jobs.names()).toEqual(["early", "late", "later"]);
 });
 
 test("a backup is refused beside the journal of an interrupted copy", async () => {

@@ -33,7 +33,7 @@ export function openDatabase(path: string): Database {
   let db: Database | undefined;
   try {
     if (path !== IN_MEMORY) {
-      checkLogs(path, checkHeader(path));
+      checkFiles(path);
       checkWritable(path);
       // Only the owner may read the file, because it will hold payloads and the signing key. SQLite gives the
       // write-ahead log the same mode.
@@ -56,6 +56,17 @@ export function openDatabase(path: string): Database {
   } catch (error) {
     db?.close();
     throw openingError(path, error);
+  }
+}
+
+function checkFiles(path: string): void {
+  const header = checkHeader(path);
+  try {
+    checkLogs(path, header);
+  } catch (error) {
+    // The log may be that of a running server, and then nobody must be told to delete it.
+    if (header !== undefined) checkNotInUse(path);
+    throw error;
   }
 }
 
@@ -113,22 +124,29 @@ export function checkHeader(path: string): Header | undefined {
   return header;
 }
 
-/** Writes the database's header, unchanged, to the write-ahead log. `checkLogs` knows the log's file by that copy. */
-export function logHeader(db: Database): void {
-  db.pragma(`application_id = ${APPLICATION_ID}`);
+/** The stamp is SQLite's schema cookie. Setting it only makes SQLite read the schema again. */
+export function setStamp(db: Database, stamp: number): void {
+  db.unsafeMode(true);
+  try {
+    db.pragma(`schema_version = ${stamp}`);
+  } finally {
+    db.unsafeMode(false);
+  }
 }
 
 function migrate(db: Database, path: string): void {
   const formatVersion = (): number => db.pragma("user_version", { simple: true }) as number;
   // The auto-vacuum mode can be chosen only before the first table exists.
   if (formatVersion() === 0) db.pragma("auto_vacuum = INCREMENTAL");
-  else if (formatVersion() < FORMAT_VERSION) logHeader(db);
   db.transaction(() => {
     const version = formatVersion();
     // The format is checked again, because after a crash the write-ahead log may hold a newer format than the header.
     checkFormat(path, version, FORMAT_VERSION);
     if (version === FORMAT_VERSION) return;
+    const stamp = db.pragma("schema_version", { simple: true }) as number;
     for (const migration of MIGRATIONS.slice(version)) db.exec(migration);
+    // An upgrade keeps the stamp, so that after a crash its log fits the file that is not yet upgraded.
+    if (version > 0) setStamp(db, stamp);
     db.pragma(`application_id = ${APPLICATION_ID}`);
     db.pragma(`user_version = ${FORMAT_VERSION}`);
   }).exclusive();

@@ -15,9 +15,9 @@ import { messageOf, ServiceError } from "../../core/errors.js";
 import type { Clock } from "../../core/runtime/clock.js";
 import { SECOND } from "../../core/time.js";
 import { damageMessage, findDamage, isDamage } from "./damage.js";
-import { logHeader } from "./database.js";
+import { setStamp } from "./database.js";
 import { Database } from "./driver.js";
-import { hasFrames, isFrameWritten, readHeader, realPathOf, withFile } from "./files.js";
+import { APPLICATION_ID, hasFrames, isFrameWritten, readHeader, realPathOf, withFile } from "./files.js";
 
 /**
  * Checkpoints are rarer than SQLite's default, because a page that is rewritten many times between two checkpoints is
@@ -65,6 +65,8 @@ export class FileGuard {
   #frames = 0;
   #searchedAt = -Infinity;
   #hasNewStamp = false;
+  /** True if a checkpoint could not start the log with a copy of the header. A restart would refuse that log. */
+  #lacksHeader = false;
   #ioErrorAt: number | undefined;
   #fault: { readonly kind: FaultKind; readonly cause: string } | undefined;
 
@@ -101,6 +103,9 @@ export class FileGuard {
   afterCommit(): void {
     if (Math.abs(this.#clock.now() - this.#searchedAt) >= LOG_SEARCH_MS || !this.#looksUntouched()) this.#inspect();
     if (this.#fault !== undefined) throw new ServiceError("OUTCOME_UNKNOWN", this.#fault.cause);
+    if (!this.#lacksHeader || this.#frames === 0) return;
+    this.#lacksHeader = !this.#attempt(() => logHeader(this.#db));
+    if (this.#lacksHeader) throw new ServiceError("OUTCOME_UNKNOWN", `cannot write to the log ${this.#logPath}`);
   }
 
   /** Throws unless a backup would be true to the store. A moved store is still whole, so a backup rescues it. */
@@ -230,6 +235,7 @@ export class FileGuard {
       }
     }
     this.#countFrames();
+    this.#lacksHeader ||= this.#frames === 0;
   }
 
   #countFrames(): void {
@@ -255,16 +261,15 @@ export class FileGuard {
   }
 }
 
-/** The stamp is SQLite's schema cookie. A new value only makes SQLite read the schema again. */
+/** Writes the database's header, unchanged, to the write-ahead log. `checkLogs` knows the log's file by that copy. */
+function logHeader(db: Database): void {
+  db.pragma(`application_id = ${APPLICATION_ID}`);
+}
+
 function changeStamp(db: Database): void {
   // The log must have the old stamp too, and writing it at the log's start may have failed.
   logHeader(db);
-  db.unsafeMode(true);
-  try {
-    db.pragma(`schema_version = ${randomInt(2 ** 20, 2 ** 30)}`);
-  } finally {
-    db.unsafeMode(false);
-  }
+  setStamp(db, randomInt(2 ** 20, 2 ** 30));
 }
 
 function isSameFile(one: Stats | undefined, other: Stats): boolean {
