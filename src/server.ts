@@ -45,6 +45,7 @@ import { SendRights } from "./engine/queues/send-rights.js";
 import { Dispatcher } from "./push/dispatcher.js";
 import { Router } from "./push/routing.js";
 import { Signer, type SigningOptions } from "./push/signer.js";
+import { withFullDiskLog } from "./store/full-disk-log.js";
 import { describeStore, openStore } from "./store/open.js";
 import { IN_MEMORY, type Store } from "./store/store.js";
 
@@ -106,8 +107,9 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
   const access = new Access(options);
   if (options.appEngine) checkAppEngineOptions(options.appEngine, access, options.allowUnauthenticated);
   const { diskReserveBytes } = policy;
-  const store =
+  const opened =
     typeof options.store === "string" ? await openStore(options.store, { clock, diskReserveBytes }) : options.store;
+  const store = withFullDiskLog(opened, log, clock);
   const urlGuard = new UrlGuard(host, options.allowUrls, () => access.isOpen);
   const failureLog = new FailureLog(log, clock);
   const router = new Router(addresses, dispatchRules);

@@ -29,13 +29,14 @@ export const storedNames = (url: string) => psql(url, "SELECT name FROM leasehol
 /** A server with the pull queue `jobs`, and what an operator sees of it: its readiness and its log. */
 export async function startOperated(store: string) {
   const causes: string[] = [];
+  const warnings: string[] = [];
   const ignore = () => {};
   const server = await launchOn(store, undefined, {
     app: { queues: readQueueFile(bytes("queue: [{ name: jobs, mode: pull }]"), "queue.yaml").config },
     log: {
       debug: ignore,
       info: ignore,
-      warn: ignore,
+      warn: ({ cause }, message) => void warnings.push(`${message}: ${cause}`),
       error: (fields: object) => void ("cause" in fields && causes.push(String(fields.cause))),
     },
   });
@@ -47,6 +48,7 @@ export async function startOperated(store: string) {
   return {
     address: server.address,
     jobs,
+    warnings,
     stop: server.stop,
     expectLogged,
     expectReady: () => expect.poll(readiness, { interval: 50 }).toBe(200),

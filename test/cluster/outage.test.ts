@@ -3,6 +3,7 @@ import { poolOf } from "../support/postgres.js";
 import { failureOf, verdict } from "../support/rpc.js";
 import { schemaOf, sharedStore, startMember } from "./cluster.js";
 import { startLink } from "./link.js";
+import { startOperated } from "./operated.js";
 
 async function startLinked() {
   const link = await startLink(sharedStore());
@@ -87,4 +88,19 @@ test("a link cut while a write waits is OUTCOME_UNKNOWN, because the COMMIT has 
   const reason = await result;
   await unblock();
   expect(reason).toBe("OUTCOME_UNKNOWN");
+});
+
+test("a full disk is logged at a limited rate, and workers can still drain the store", async () => {
+  const store = sharedStore();
+  const { jobs, warnings, expectReady } = await startOperated(store);
+  await jobs.add("before");
+  const schema = schemaOf(store);
+  await poolOf(store).query(`
+    CREATE FUNCTION ${schema}.no_room() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE disk_full; END $$;
+    CREATE TRIGGER no_room BEFORE INSERT ON ${schema}.tasks EXECUTE FUNCTION ${schema}.no_room()`);
+  for (let call = 0; call < 3; call++) expect(await verdict(jobs.enqueue({}))).toBe("DISK_FULL");
+  expect(warnings).toEqual(["the store's disk is full: DISK_FULL: the database's disk has no room left"]);
+  await expectReady();
+  await jobs.finish(await jobs.leaseOne());
+  expect(await jobs.names()).toEqual([]);
 });

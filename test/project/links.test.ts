@@ -50,3 +50,8 @@ test("a missing file or heading counts as broken", () => {
 test("the README links to every page of the manual", () => {
   expect(relativeLinksOf("README.md")).toEqual(expect.arrayContaining(pagesIn("docs")));
 });
+
+test("no page gives a command with docker kill, which turns off a container's restart policy", () => {
+  const hasCommand = (page) => /^ *docker (compose |container )?kill /m.test(readFileSync(join(ROOT, page), "utf8"));
+  expect(PAGES.filter(hasCommand)).toEqual([]);
+});

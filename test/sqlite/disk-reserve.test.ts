@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
 import { KIB } from "../../src/core/limits.js";
+import { MINUTE, SECOND } from "../../src/core/time.js";
 import { startPush } from "../support/push.js";
 import { LEASE_MS, startWithQueues, times, verdictsOf } from "../support/queue.js";
 import { failureOf } from "../support/rpc.js";
@@ -19,6 +20,17 @@ test("a disk with less than the reserve free refuses enqueues, and lets workers 
 
   await server.restart({ policy: {} });
   expect(await jobs.add("c")).toEqual(["c"]);
+});
+
+test("a full disk is logged at a limited rate, and leaves the server ready for its workers", async () => {
+  const { server, jobs } = await startWithQueues({ policy: { diskReserveBytes: Number.MAX_SAFE_INTEGER } });
+  for (const step of [0, SECOND, MINUTE]) {
+    await server.advance(step);
+    await failureOf(jobs.enqueue({}));
+  }
+  const warning = { message: "the store's disk is full", fields: { cause: expect.stringContaining("bytes free") } };
+  expect(server.logs.filter(({ level }) => level === "warn")).toMatchObject([warning, warning]);
+  expect((await fetch(`${server.httpUrl}/readyz`)).status).toBe(200);
 });
 
 test("below the reserve each lease gets a few tasks, in order, and leases that run out together all end", async () => {

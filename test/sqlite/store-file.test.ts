@@ -4,10 +4,12 @@ import { join } from "node:path";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { settingsOf } from "../../src/config/options.js";
 import { loadSettings } from "../../src/config/settings.js";
+import { DEFAULT_POLICY } from "../../src/core/limits.js";
 import { freeSpaceMeter } from "../../src/store/sqlite/disk-space.js";
 import { Database } from "../../src/store/sqlite/driver.js";
 import { launchOn } from "../support/launch.js";
 import { scratchDirectory } from "../support/process.js";
+import { connect, verdict } from "../support/rpc.js";
 
 test("a new store and its log can be read by their owner alone", async () => {
   const file = join(scratchDirectory(), "leasehold.db");
@@ -22,6 +24,14 @@ test("white space around the store's name is no part of it", async () => {
   expect([readdirSync(folder), statSync(file).mode & 0o777]).toEqual([["leasehold.db"], 0o600]);
   new Database(other).exec("CREATE TABLE t (a)").close();
   await expect(launchOn(`${other}\r\n`, undefined, {})).rejects.toThrow("is not a Leasehold store");
+});
+
+test("the disk reserve holds for a store whose name ends in a line break", async () => {
+  const policy = { ...DEFAULT_POLICY, diskReserveBytes: Number.MAX_SAFE_INTEGER };
+  const server = await launchOn(`${join(scratchDirectory(), "leasehold.db")}\n`, undefined, { policy });
+  const { tasks, close } = connect(server.address);
+  onTestFinished(() => server.stop().finally(close));
+  expect(await verdict(tasks.enqueueTask({ queue: "default" }))).toBe("DISK_FULL");
 });
 
 test("flags, variables and options are all trimmed", async () => {
