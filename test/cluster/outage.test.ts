@@ -90,7 +90,7 @@ test("a link cut while a write waits is OUTCOME_UNKNOWN, because the COMMIT has 
   expect(reason).toBe("OUTCOME_UNKNOWN");
 });
 
-test("a full disk is logged at a limited rate, and workers can still drain the store", async () => {
+test("a full disk is logged at a limited rate, and the calls that find room are still served", async () => {
   const store = sharedStore();
   const { jobs, warnings, expectReady } = await startOperated(store);
   await jobs.add("before");
