@@ -1,5 +1,6 @@
 import * as fs from "node:fs";
 import { dirname, join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { KIB, MIB } from "../../src/core/limits.js";
 import { openDatabase } from "../../src/store/sqlite/database.js";
@@ -236,10 +237,12 @@ test.for([
   await db.backup(backup);
   crashDatabase(db.exec(change));
   const logged = fs.readFileSync(log);
+  // The files' times are the system's own, so a restore has to come really later.
+  await sleep(1100);
 
   for (const restored of [copy, backup]) {
     fs.copyFileSync(restored, store);
-    await expect(launchOn(store, undefined, {})).rejects.toThrow(/start and stop that release once.*delete .*-wal$/);
+    await expect(launchOn(store, undefined, {})).rejects.toThrow(/delete .*-wal.*start and stop that release once$/);
     expect([fs.readFileSync(store), fs.readFileSync(log)]).toEqual([fs.readFileSync(restored), logged]);
   }
   fs.copyFileSync((await startWithBackup()).backup, store);
@@ -247,6 +250,54 @@ test.for([
   fs.copyFileSync(backup, store);
   fs.rmSync(log);
   await expectEarlierStoreServed(store);
+});
+
+test.for([
+  [1, 1],
+  [1, 2],
+  [2, 2],
+])("the log of an earlier release (format %i, then %i) fits its own file, and not a backup", async ([from, to]) => {
+  const [old, crashed, restored] = ["old", "crashed", "restored"].map((name) => join(scratchDirectory(), name));
+  const db = new Database(old);
+  db.exec(`${MIGRATIONS.slice(0, from).join("")}; PRAGMA application_id = 0x4c734864; PRAGMA user_version = ${from}`);
+  db.pragma("journal_mode = WAL");
+  await db.backup(restored);
+  db.exec(`BEGIN; ${MIGRATIONS.slice(from, to).join("")}; PRAGMA user_version = ${to}`);
+  db.exec("UPDATE account SET limit_bytes = 123456; COMMIT");
+  fs.copyFileSync(old, crashed);
+  for (const path of [crashed, restored]) fs.copyFileSync(`${old}-wal`, `${path}-wal`);
+  db.close();
+
+  await expect(launchOn(restored, undefined, {})).rejects.toThrow("was written for another file");
+  const server = await launchOn(crashed, undefined, {});
+  const { queues, close } = connect(server.address);
+  onTestFinished(() => server.stop().finally(close));
+  expect(Object.values(await queues.getStorage())).toContain(123456n);
+});
+
+test("an earlier release's log that has no header fits neither a backup nor a copy of another size", async () => {
+  const { server, jobs, store, log, backup } = await startWithBackup();
+  await server.stop();
+  const [smaller, crashed] = [`${backup}.smaller`, `${backup}.crashed`];
+  fs.copyFileSync(store, smaller);
+  await server.restart();
+  await jobs.enqueue({ payload: new Uint8Array(100 * KIB) });
+  await server.stop();
+  const db = new Database(store);
+  await db.backup(`${backup}.latest`);
+  db.exec("UPDATE account SET limit_bytes = 123456");
+  fs.copyFileSync(store, crashed);
+  const logged = fs.readFileSync(log);
+  db.close();
+
+  fs.writeFileSync(log, logged);
+  for (const other of [`${backup}.latest`, smaller]) {
+    fs.copyFileSync(other, store);
+    await expect(server.restart()).rejects.toThrow("was written for another file");
+  }
+  fs.copyFileSync(crashed, store);
+  await server.restart();
+  expect(await jobs.names()).toHaveLength(3);
 });
 
 test.for([1, 2])("a store of format %i opens after a crash that left its upgrade in the log", async (format) => {

@@ -1,7 +1,17 @@
 // Reads a store's files directly, because SQLite would replay or delete a log before it could be asked about it.
 // https://www.sqlite.org/fileformat2.html describes the layouts.
 
-import { accessSync, closeSync, constants, existsSync, openSync, readSync, realpathSync, statSync } from "node:fs";
+import {
+  accessSync,
+  closeSync,
+  constants,
+  existsSync,
+  fstatSync,
+  openSync,
+  readSync,
+  realpathSync,
+  statSync,
+} from "node:fs";
 import { dirname } from "node:path";
 import { SetupError } from "../../core/errors.js";
 
@@ -13,8 +23,12 @@ const LOG = { headerBytes: 32, pageBytesAt: 8, saltAt: 16, saltBytes: 8 } as con
 const FRAME = { headerBytes: 24, pageNumberAt: 0, commitAt: 4, saltAt: 8 } as const;
 const JOURNAL = { magic: 0xd9d505f9, pagesAt: 16, headerBytes: 28 } as const;
 
-/** Releases of earlier formats wrote logs that do not show which file they continue. */
 const FIRST_STAMPED_FORMAT = 3;
+/** A crash during a checkpoint leaves a file that was changed after its log, but seldom by more than this. */
+const CHECKPOINT_MS = 1000;
+
+/** The upgrade from format 1 to format 2 adds this much to the schema cookie. */
+const SCHEMA_CHANGES_OF_FORMAT_2 = 21;
 
 export interface Header {
   readonly isSqlite: boolean;
@@ -24,6 +38,8 @@ export interface Header {
   readonly format: number;
   /** SQLite's schema cookie. A server sets it to a new random number at each checkpoint, and a backup has 1. */
   readonly stamp: number;
+  /** True for a backup whose header nothing has changed since it was made. */
+  readonly isBackup: boolean;
 }
 
 export function sizeOf(path: string): number {
@@ -61,6 +77,7 @@ export function readHeader(file: number, position = 0): Header {
     pages: bytes.readUInt32BE(28),
     format: bytes.readInt32BE(60),
     stamp: bytes.readInt32BE(40),
+    isBackup: bytes.readInt32BE(40) === 1 && bytes.readUInt32BE(24) === 1,
   };
 }
 
@@ -87,22 +104,39 @@ export function hasFrames(log: number, frames: readonly number[], pageBytes: num
   return salt.some(Boolean) && frames.every(isPresent);
 }
 
-/** Returns the versions of the database's header that are committed in a write-ahead log, if the log has a commit. */
-function committedHeaders(log: number): Header[] | undefined {
+/**
+ * Returns the versions of the database's header that are committed in a write-ahead log, and the database's size in
+ * pages after the log's first commit. That size is 0 if there is no commit.
+ */
+function readLog(log: number): { headers: Header[]; pages: number } {
   const pageBytes = bytesAt(log, LOG.pageBytesAt, 4).readUInt32BE();
   const headers: Header[] = [];
-  let committed: number | undefined;
+  let committed = 0;
+  let pages = 0;
   for (let frame = 1; hasFrames(log, [frame], pageBytes); frame++) {
     const at = frameAt(frame, pageBytes);
     const start = bytesAt(log, at, FRAME.headerBytes);
     if (start.readUInt32BE(FRAME.pageNumberAt) === 1) headers.push(readHeader(log, at + FRAME.headerBytes));
-    if (start.readUInt32BE(FRAME.commitAt) !== 0) committed = headers.length;
+    const pagesAfterCommit = start.readUInt32BE(FRAME.commitAt);
+    if (pagesAfterCommit !== 0) committed = headers.length;
+    pages ||= pagesAfterCommit;
   }
-  return committed === undefined ? undefined : headers.slice(0, committed);
+  return { headers: headers.slice(0, committed), pages };
 }
 
-function isStamped({ format }: Header): boolean {
-  return format >= FIRST_STAMPED_FORMAT;
+/** A log starts with a copy of the header of the file that it continues, so that file's stamp is among the log's. */
+function isOwnLog(log: number, file: Header, path: string): boolean {
+  const { headers, pages } = readLog(log);
+  if (pages === 0) return true;
+  // Releases before 0.3.0 wrote no such copy, and their stamp never changed. A store on which one has crashed must still
+  // open, so its log is taken unless something speaks against it. One sign is a file that is newer than the log.
+  const isUnstamped = [file, ...headers].every(({ format }) => format < FIRST_STAMPED_FORMAT);
+  if (isUnstamped && statSync(path).ctimeMs > fstatSync(log).ctimeMs + CHECKPOINT_MS) return false;
+  // Such a log may have no header, or only that of the upgraded store.
+  if (headers.length === 0) return pages === file.pages && !file.isBackup;
+  const isUpgraded = (logged: Header): boolean =>
+    file.format === 1 && logged.format === 2 && logged.stamp === file.stamp + SCHEMA_CHANGES_OF_FORMAT_2;
+  return headers.some((logged) => logged.stamp === file.stamp || isUpgraded(logged));
 }
 
 /** A store in write-ahead mode has a rollback journal only while it enters or leaves that mode, which adds no page. */
@@ -112,7 +146,7 @@ function isOwnJournal(journal: number, { usesLog, pages }: Header): boolean {
 }
 
 /**
- * Throws unless the logs beside the store are its own. SQLite would apply another file's all the same, and so undo a
+ * Throws if a log beside the store was written for another file. SQLite would apply it all the same, and so undo a
  * restore or corrupt the store. `header` is `undefined` if the store is missing or empty.
  */
 export function checkLogs(path: string, header: Header | undefined): void {
@@ -124,25 +158,14 @@ export function checkLogs(path: string, header: Header | undefined): void {
         "run leasehold restore, or delete the log to start with a new store",
     );
   }
-  const logged = sizeOf(log) === 0 ? undefined : withFile(log, committedHeaders)?.filter(isStamped);
-  // Such a log may fit the file perfectly and still undo a restore, if the file is a copy from before the log began.
-  if (logged?.length === 0 && !isStamped(header)) {
+  for (const [name, isOwn] of [[log, isOwnLog] as const, [journal, isOwnJournal] as const]) {
+    if (sizeOf(name) === 0 || withFile(name, (file) => isOwn(file, header, path))) continue;
     throw new SetupError(
-      `${log} was left by a release before 0.3.0, and does not show whether it belongs to ${path}. If that release ` +
-        "crashed or was killed on this very file, the log has the latest tasks: start and stop that release once, " +
-        `and then upgrade. If the file is a restored backup or copy, delete ${log}`,
+      `${name} was written for another file than the present ${path}: to serve that file as it is, such as a ` +
+        `restored backup, delete ${name}; otherwise put the earlier file back. If a release before 0.3.0 ` +
+        "crashed on this very file, start and stop that release once",
     );
   }
-  // A log starts with a copy of the header of the file that it continues, so that file's stamp is among the log's.
-  if (logged !== undefined && !logged.some(({ stamp }) => stamp === header.stamp)) throw foreignLog(log, path);
-  if (sizeOf(journal) > 0 && !withFile(journal, (file) => isOwnJournal(file, header))) throw foreignLog(journal, path);
-}
-
-function foreignLog(log: string, path: string): SetupError {
-  return new SetupError(
-    `${log} was written for another file than the present ${path}: to serve that file as it is, such as a ` +
-      `restored backup, delete ${log}; otherwise put the earlier file back`,
-  );
 }
 
 /** Throws unless the store and its write-ahead log can be written, or else created. */

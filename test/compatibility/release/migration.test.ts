@@ -222,20 +222,14 @@ test.for(VERSIONS)("a SQLite store of %s opens whole after a crash that follows 
   expect(await (await startMember(args[1])).jobs.names()).toEqual(["before", "after"]);
 });
 
-test.for(VERSIONS)(
-  "a SQLite store on which %s has crashed opens whole after the step that is asked for",
-  async (version) => {
-    const args = ["--store", EMPTY_STORE.SQLite()];
-    const released = await startServerProcess(args, buildOf(version));
-    await released.queues.putQueue({ queue: JOBS });
-    await released.tasks.enqueueTask({ queue: "jobs", task: { name: "before" } });
-    await released.stop("SIGKILL");
-    const refusal = { status: 1, stderr: expect.stringContaining("start and stop that release once") };
-    expect(await spawnServe(args).exited).toMatchObject(refusal);
-    await (await startServerProcess(args, buildOf(version))).stop();
-    expect(await (await startMember(args[1])).jobs.names()).toEqual(["before"]);
-  },
-);
+test.for(VERSIONS)("a SQLite store on which %s has crashed opens whole", async (version) => {
+  const args = ["--store", EMPTY_STORE.SQLite()];
+  const released = await startServerProcess(args, buildOf(version));
+  await released.queues.putQueue({ queue: JOBS });
+  await released.tasks.enqueueTask({ queue: "jobs", task: { name: "before" } });
+  await released.stop("SIGKILL");
+  expect(await (await startMember(args[1])).jobs.names()).toEqual(["before"]);
+});
 
 test("a role that owns nothing cannot upgrade a store, and leaves it to its released servers", async () => {
   const { url } = await releasedStore("owns nothing");
