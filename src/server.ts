@@ -42,6 +42,7 @@ import { postponedTasksScan } from "./engine/push/push-leases.js";
 import { applyConfig } from "./engine/queues/apply-config.js";
 import { ensureDefaultQueue } from "./engine/queues/queues.js";
 import { SendRights } from "./engine/queues/send-rights.js";
+import { TaskWaiters } from "./engine/tasks/task-waiters.js";
 import { Dispatcher } from "./push/dispatcher.js";
 import { Router } from "./push/routing.js";
 import { Signer, type SigningOptions } from "./push/signer.js";
@@ -95,7 +96,7 @@ export interface RunningServer {
   replaceTls(tls: Tls): void;
   /** Resolves when the background work that is due has been done. It does not wait for push handlers. */
   settled(): Promise<void>;
-  load(): { waitingLeases: number; pushRequests: number };
+  load(): { waitingLeases: number; taskWaits: number; pushRequests: number };
   stop(): Promise<void>;
 }
 
@@ -132,6 +133,7 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
   });
   const background = new Background(clock, log);
   const leaseWaiters = new LeaseWaiters(context, background);
+  const taskWaiters = new TaskWaiters(context, background);
   let httpUrl: string;
   const signer = new Signer(store, options.signing, () => httpUrl);
   const dispatcher = new Dispatcher({ context, router, signer, background, log });
@@ -150,7 +152,7 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
   };
   const protect = (service: ServedService): ServedService =>
     guarded(withBackpressure(service, shared.responseBudget, clock), access, acls, log);
-  const engine = { context, leaseWaiters, dispatcher };
+  const engine = { context, leaseWaiters, taskWaiters, dispatcher };
   const cloudTasks = cloudTasksServices(engine, protect, options);
   const services = [
     protect(served(TaskService, taskHandlers(engine))),
@@ -166,6 +168,7 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
     stopped ??= (async () => {
       health.enter("stopping");
       leaseWaiters.stopWaiting();
+      await taskWaiters.stop();
       // The ports close after the dispatcher stops, because a push handler that is finishing may still enqueue.
       await dispatcher.stop(policy.shutdownGraceMs);
       await Promise.all(started.map((stopPart) => stopPart()));
@@ -252,7 +255,11 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
         for (const listener of [http, grpc]) listener.replaceTls(renewed);
       },
       settled: () => background.settled(),
-      load: () => ({ waitingLeases: leaseWaiters.waiting, pushRequests: dispatcher.requests }),
+      load: () => ({
+        waitingLeases: leaseWaiters.waiting,
+        taskWaits: taskWaiters.waiting,
+        pushRequests: dispatcher.requests,
+      }),
       stop,
     };
   } catch (error) {

@@ -7,7 +7,12 @@ import {
   type MessageShape,
   toBinary,
 } from "@bufbuild/protobuf";
-import { FailTaskRequestSchema, FailTasksRequestSchema } from "../../gen/leasehold/v1/task_service_pb.js";
+import {
+  DeleteTaskRequestSchema,
+  DeleteTasksRequestSchema,
+  FailTaskRequestSchema,
+  FailTasksRequestSchema,
+} from "../../gen/leasehold/v1/task_service_pb.js";
 import { messageOf, ServiceError } from "../core/errors.js";
 import { LIMITS } from "../core/limits.js";
 import { invalidRequest } from "../core/tasks/checks.js";
@@ -87,14 +92,23 @@ function checkJsonFieldCount(bytes: Uint8Array): void {
 /** Matches one escape of a JSON string, or the two escapes of a surrogate pair. It captures a lone surrogate. */
 const JSON_ESCAPE = /\\ud[89ab]\w\w\\ud[c-f]\w\w|\\(ud[89a-f]\w\w)|\\./gi;
 
-/** Makes the binary decoder replace invalid UTF-8 in a FailTask's `error`. Call it before any request is decoded. */
+const REPORTS_OF_ATTEMPTS: readonly DescMessage[] = [
+  FailTaskRequestSchema,
+  FailTasksRequestSchema,
+  DeleteTaskRequestSchema,
+  DeleteTasksRequestSchema,
+];
+
+/** Makes the binary decoder replace invalid UTF-8 in a worker's errors. Call it before any request is decoded. */
 function acceptAnyErrorBytes(): void {
-  Object.assign(FailTaskRequestSchema.field.error, { utf8Validation: false });
+  for (const field of [FailTaskRequestSchema.field.error, DeleteTaskRequestSchema.field.resultError]) {
+    Object.assign(field, { utf8Validation: false });
+  }
 }
 
-/** Returns the text of a JSON request. It throws on invalid UTF-8, unless the request reports a failure. */
+/** Returns the text of a JSON request. It throws on invalid UTF-8, unless the request reports how an attempt ended. */
 function jsonTextOf(schema: DescMessage, bytes: Uint8Array): string {
-  const reportsFailure = schema === FailTaskRequestSchema || schema === FailTasksRequestSchema;
+  const reportsFailure = REPORTS_OF_ATTEMPTS.includes(schema);
   const text = new TextDecoder("utf-8", { fatal: !reportsFailure }).decode(bytes);
   return reportsFailure ? text.replace(JSON_ESCAPE, (found, surrogate) => (surrogate ? "\ufffd" : found)) : text;
 }

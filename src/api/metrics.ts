@@ -3,7 +3,7 @@ import type { CronJob } from "../../gen/leasehold/v1/cron_service_pb.js";
 import { type GetStorageResponse, type Queue, QueueMode, QueueState } from "../../gen/leasehold/v1/queue_service_pb.js";
 import { isSuccess } from "../core/tasks/task.js";
 import { SECOND } from "../core/time.js";
-import { LATENCY_BOUNDS_MS, type Metrics, PUSH_OUTCOMES, type QueueMetrics } from "../engine/metrics.js";
+import { type Histogram, type Metrics, PUSH_OUTCOMES, QueueMetrics } from "../engine/metrics.js";
 
 /** The data for one scrape: a snapshot that has only the queues that the caller may read. */
 interface Scrape {
@@ -29,10 +29,16 @@ interface Family {
   readonly values: readonly Sample[];
 }
 
-const LATENCY = "leasehold_push_duration_seconds";
+const NOTHING_YET = new QueueMetrics();
 
 export function familiesOf(scrape: Scrape): Family[] {
-  return [...queueFamilies(scrape), ...pushFamilies(scrape), ...cronFamilies(scrape), ...storageFamilies(scrape)];
+  return [
+    ...queueFamilies(scrape),
+    pushOutcomes(scrape),
+    ...histograms(scrape),
+    ...cronFamilies(scrape),
+    ...storageFamilies(scrape),
+  ];
 }
 
 function queueFamilies({ queues, metrics, now }: Scrape): Family[] {
@@ -43,7 +49,7 @@ function queueFamilies({ queues, metrics, now }: Scrape): Family[] {
     values: queues.map((queue) => ({ labels: { queue: queue.name }, value: Number(read(queue) ?? 0) })),
   });
   const counter = (name: string, help: string, read: (counts: QueueMetrics) => number): Family => ({
-    ...gauge(name, help, (queue) => read(metrics.read(queue.name))),
+    ...gauge(name, help, (queue) => read(metrics.find(queue.name) ?? NOTHING_YET)),
     type: "counter",
   });
   const overdueSeconds = ({ stats }: Queue): number => secondsSince(stats?.oldestEta, now);
@@ -58,52 +64,73 @@ function queueFamilies({ queues, metrics, now }: Scrape): Family[] {
       ({ stats }) => stats?.errorsLastMinute,
     ),
     gauge("queue_bytes", "The size of the live tasks.", ({ stats }) => stats?.bytes),
+    gauge("queue_finished_bytes", "The size of the finished tasks that are kept.", ({ stats }) => stats?.finishedBytes),
     gauge("queue_oldest_due_age_seconds", "How long the oldest due task has been due.", overdueSeconds),
     gauge("queue_running", "1, or 0 if paused or disabled.", ({ state }) => Number(state === QueueState.RUNNING)),
     counter("tasks_enqueued_total", "Tasks added.", ({ enqueued }) => enqueued),
-    counter("tasks_completed_total", "Live tasks delivered or deleted.", ({ completed }) => completed),
+    counter("tasks_completed_total", "Tasks completed by a worker or a handler.", ({ completed }) => completed),
+    counter("tasks_cancelled_total", "Live tasks cancelled, replaced or purged.", ({ cancelled }) => cancelled),
     counter("attempts_failed_total", "Attempts that failed, push and pull.", ({ failedAttempts }) => failedAttempts),
     counter("leases_expired_total", "Leases that ran out.", ({ expired }) => expired),
-    counter(
-      "failed_tasks_dropped_total",
-      "Failed tasks dropped for lack of room.",
-      ({ droppedFailed }) => droppedFailed,
+    counter("failed_tasks_dropped_total", "Failed tasks dropped for lack of room.", ({ dropped }) => dropped.failed),
+    counter("finished_tasks_dropped_total", "Kept tasks dropped for lack of room.", ({ dropped }) => dropped.finished),
+  ];
+}
+
+function isPush({ mode }: Queue): boolean {
+  return mode === QueueMode.PUSH;
+}
+
+function pushOutcomes({ queues, metrics }: Scrape): Family {
+  const samples = ({ name: queue }: Queue): Sample[] => {
+    const { pushes } = metrics.find(queue) ?? NOTHING_YET;
+    return PUSH_OUTCOMES.map((outcome) => ({ labels: { queue, outcome }, value: pushes[outcome] }));
+  };
+  return {
+    name: "leasehold_push_requests_total",
+    type: "counter",
+    help: "Push requests that have ended, by outcome.",
+    values: queues.filter(isPush).flatMap(samples),
+  };
+}
+
+/** A histogram has many samples, so only the queues that have had a task get any. */
+function histograms({ queues, metrics }: Scrape): Family[] {
+  const used = queues.filter(({ name, stats }) => metrics.find(name) !== undefined || stats?.tasks);
+  const family = (
+    name: string,
+    help: string,
+    of: readonly Queue[],
+    read: (all: QueueMetrics) => Histogram,
+  ): Family => ({
+    name,
+    type: "histogram",
+    help,
+    values: of.flatMap((queue) => histogramSamples(name, queue.name, read(metrics.find(queue.name) ?? NOTHING_YET))),
+  });
+  return [
+    family("leasehold_task_wait_seconds", "How long tasks took from due to leased.", used, (all) => all.waitTimes),
+    family("leasehold_task_run_seconds", "How long tasks took from leased to completed.", used, (all) => all.runTimes),
+    family(
+      "leasehold_push_duration_seconds",
+      "How long push requests took.",
+      used.filter(isPush),
+      (all) => all.pushTimes,
     ),
   ];
 }
 
-function pushFamilies({ queues, metrics }: Scrape): Family[] {
-  const names = queues.filter(({ mode }) => mode === QueueMode.PUSH).map(({ name }) => name);
-  const outcomes = (queue: string): Sample[] =>
-    PUSH_OUTCOMES.map((outcome) => ({ labels: { queue, outcome }, value: metrics.read(queue).pushes[outcome] }));
-  return [
-    {
-      name: "leasehold_push_requests_total",
-      type: "counter",
-      help: "Push requests that have ended, by outcome.",
-      values: names.flatMap(outcomes),
-    },
-    {
-      name: LATENCY,
-      type: "histogram",
-      help: "How long push requests took.",
-      values: names.flatMap((queue) => latencies(queue, metrics.read(queue))),
-    },
-  ];
-}
-
-function latencies(queue: string, { pushes, pushesWithin, pushMs }: QueueMetrics): Sample[] {
-  const count = Object.values(pushes).reduce((sum, each) => sum + each);
-  const bucket = (le: number | string, value = 0): Sample => ({
-    metricName: `${LATENCY}_bucket`,
-    labels: { queue, le },
-    value,
+function histogramSamples(name: string, queue: string, { boundsMs, counts, sumMs }: Histogram): Sample[] {
+  let total = 0;
+  const buckets = counts.map((count, index): Sample => {
+    const boundMs = boundsMs[index];
+    total += count;
+    return { metricName: `${name}_bucket`, labels: { queue, le: boundMs ? boundMs / SECOND : "+Inf" }, value: total };
   });
   return [
-    ...LATENCY_BOUNDS_MS.map((bound, index) => bucket(bound / SECOND, pushesWithin[index])),
-    bucket("+Inf", count),
-    { metricName: `${LATENCY}_sum`, labels: { queue }, value: pushMs / SECOND },
-    { metricName: `${LATENCY}_count`, labels: { queue }, value: count },
+    ...buckets,
+    { metricName: `${name}_sum`, labels: { queue }, value: sumMs / SECOND },
+    { metricName: `${name}_count`, labels: { queue }, value: total },
   ];
 }
 
@@ -147,5 +174,7 @@ function storageFamilies({ storage }: Scrape): Family[] {
     gauge("limit", "The total storage limit, past which enqueues are refused.", storage.limitBytes),
     gauge("failed", "The size of all failed tasks.", storage.failedBytes),
     gauge("failed_limit", "The cap on failed tasks, past which some are dropped.", storage.failedLimitBytes),
+    gauge("finished", "The size of all finished tasks that are kept.", storage.finishedBytes),
+    gauge("finished_limit", "The cap on kept tasks, past which some are dropped.", storage.finishedLimitBytes),
   ];
 }

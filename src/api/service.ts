@@ -12,10 +12,12 @@ export interface Call {
   readonly signal: CancelSignal;
   /** The `authorization` header, as the caller sent it. */
   readonly authorization: string | undefined;
-  /** The size of the encoded request. A transport must give it for a lease, because a large one may not wait. */
+  /** The size of the encoded request. A transport must give it for a long poll, because a large one may not wait. */
   readonly requestBytes?: number;
   /** Who is calling. The access guard adds it to every unary call. */
   readonly caller?: Caller;
+  /** The caller's e-mail address, if it may act only on its own tasks. The access guard adds it. */
+  readonly owner?: string;
   /** Why each item of a rule's `itemsOf` is denied, if it is. The access guard adds it, except for an admin. */
   readonly itemErrors?: readonly (ServiceError | undefined)[];
   /** The unread responses of the call's `Pipeline` stream, if it came on one. A lease is parked while this is full. */

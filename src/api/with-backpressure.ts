@@ -13,8 +13,9 @@ export function withBackpressure(service: ServedService, budget: ResponseBudget,
   for (const name of ["leaseTasks", "queryAndOwnTasks"]) {
     if (handlers[name]) handlers[name] = parkedWhileFull(handlers[name], budget, clock);
   }
-  if (handlers.getTask) handlers.getTask = refusedWhileFull(handlers.getTask, budget);
-  if (handlers.listTasks) handlers.listTasks = refusedWhileFull(handlers.listTasks, budget);
+  for (const name of ["getTask", "listTasks", "waitTask"]) {
+    if (handlers[name]) handlers[name] = refusedWhileFull(handlers[name], budget);
+  }
   return { ...service, handlers };
 }
 
@@ -27,7 +28,7 @@ function refusedWhileFull(read: UnaryHandler, budget: ResponseBudget): UnaryHand
 }
 
 /**
- * Whether a lease request of this size may wait for a task. A request stays in memory until it has its response, so
+ * Whether a long poll of this size may wait. A request stays in memory until it has its response, so
  * one that is padded, with unknown fields for example, would keep room from other requests for the whole wait.
  */
 export function mayWait(requestBytes: number): boolean {

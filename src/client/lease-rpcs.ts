@@ -36,6 +36,6 @@ export const FAIL: BatchRpc<pb.FailTaskRequest, FailTaskResult> = {
   succeededEarlier: (_, reason) => reason === "TASK_LEASE_EXPIRED",
 };
 
-function taskKeySizeBound({ queue, name, leaseToken }: Omit<pb.DeleteTaskRequest, "$typeName">): number {
+function taskKeySizeBound({ queue, name, leaseToken }: Pick<pb.DeleteTaskRequest, "queue" | "name" | "leaseToken">): number {
   return 3 * (queue.length + name.length + (leaseToken?.length ?? 0)) + 64;
 }

@@ -1,3 +1,4 @@
+import { LIMITS } from "../core/limits.js";
 import { type FlowControl, flowControl } from "../core/queues/flow-control.js";
 import { type Acl, isEmail } from "../core/queues/principal.js";
 import {
@@ -25,7 +26,7 @@ import {
 } from "./syntax/values.js";
 
 const PUSH_KEYS = ["rate", "bucket_size", "max_concurrent_requests", "target"] as const;
-const QUEUE_KEYS = ["name", "mode", ...PUSH_KEYS, "retry_parameters", "acl", "flow_control"] as const;
+const QUEUE_KEYS = ["name", "mode", ...PUSH_KEYS, "retry_parameters", "acl", "flow_control", "keep_finished"] as const;
 export const BACKOFF_KEYS = ["min_backoff_seconds", "max_backoff_seconds", "max_doublings"] as const;
 const RETRY_KEYS = ["task_retry_limit", "task_age_limit", ...BACKOFF_KEYS] as const;
 
@@ -60,12 +61,14 @@ export function readQueueEntry(tree: Tree, findings: Findings): QueueEntry | und
     retry: readRetry(retry, "task_retry_limit", "task_age_limit", findings),
     acl: readAcl(queue, findings),
     flowControl: readFlowControl(queue, queue.entry("mode") ? mode : "push", findings),
+    keepFinishedMs: readKeepFinished(queue, findings),
   });
 
   if (mode === "pull") {
     reportPushKeys(queue, retry, findings);
-    const { acl, flowControl } = settings;
-    settings = queueSettings({ mode, retry: { ...settings.retry, taskAgeLimitSeconds: null }, acl, flowControl });
+    const { acl, flowControl, keepFinishedMs } = settings;
+    const pullRetry = { ...settings.retry, taskAgeLimitSeconds: null };
+    settings = queueSettings({ mode, retry: pullRetry, acl, flowControl, keepFinishedMs });
   } else if (queue.isMapping && (mode === "push" || !queue.entry("mode"))) {
     reportLikelyMistakes(queue, retry, settings, findings);
     compareWithAppEngine(queue, settings, findings);
@@ -80,6 +83,12 @@ function readLimit(queue: QueueFields, key: (typeof PUSH_KEYS)[number], findings
   const cause = `${findings.spell(key)} 0 stands for the default, as on App Engine; to stop a queue, set its rate to 0`;
   findings.warn(queue.positionOf(key), cause);
   return undefined;
+}
+
+function readKeepFinished(queue: QueueFields, findings: Findings): number | undefined {
+  const entry = queue.entry("keep_finished");
+  if (entry) findings.beyondAppEngine(entry.at, `App Engine has no ${entry.key}`);
+  return queue.optional("keep_finished", duration(0, LIMITS.keepMs, "1d"));
 }
 
 /** An `acl` with no value, as when its last entry is commented out, lists nobody. It must not open the queue. */

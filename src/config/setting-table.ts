@@ -219,6 +219,11 @@ export const SETTINGS = {
   queueTombstoneMs: { key: "queue_tombstone", type: duration(0), default: DEFAULT_POLICY.queueTombstoneMs },
   failedRetentionMs: { key: "failed_retention", type: duration(0), default: DEFAULT_POLICY.failedRetentionMs },
   failedStorageLimitBytes: { key: "failed_storage_limit", type: size, default: DEFAULT_POLICY.failedStorageLimitBytes },
+  finishedStorageLimitBytes: {
+    key: "finished_storage_limit",
+    type: size,
+    default: DEFAULT_POLICY.finishedStorageLimitBytes,
+  },
   diskReserveBytes: { key: "disk_reserve", type: size, default: DEFAULT_POLICY.diskReserveBytes },
   shutdownGraceMs: { key: "shutdown_grace", type: duration(0), default: DEFAULT_POLICY.shutdownGraceMs },
 } as const satisfies Record<string, Setting>;

@@ -17,6 +17,11 @@ export const LIMITS = {
   emailLength: 254,
   headerBytes: 16 * KIB,
   payloadBytes: MIB,
+  resultBytes: MIB,
+  progressBytes: 4 * KIB,
+  metadataEntries: 32,
+  metadataBytes: 8 * KIB,
+  keepMs: 365 * DAY,
   batchItems: 1000,
   requestBytes: 32 * MIB,
   /** This is the largest message that gRPC clients accept by default. */
@@ -30,6 +35,7 @@ export const LIMITS = {
   /** The most fields that one request may have, counting each list item and map entry. */
   requestFields: 250_000,
   waitingLeases: 10_000,
+  taskWaits: 20_000,
   /** A request up to this size is cheap to hold and to decode, whatever is in it. */
   smallRequestBytes: 64 * KIB,
 } as const;
@@ -48,6 +54,8 @@ export interface Policy {
   readonly failedRetentionMs: number;
   /** The limit on the total size of all failed tasks. */
   readonly failedStorageLimitBytes: number;
+  /** The limit on the total size of the completed and cancelled tasks that are kept. */
+  readonly finishedStorageLimitBytes: number;
   /** The free space that enqueues leave on a SQLite store's disk. */
   readonly diskReserveBytes: number;
   /** How long running push requests get to finish when the server stops. */
@@ -60,6 +68,7 @@ export const DEFAULT_POLICY: Policy = {
   queueTombstoneMs: 7 * DAY,
   failedRetentionMs: 7 * DAY,
   failedStorageLimitBytes: 100 * MIB,
+  finishedStorageLimitBytes: 1024 * MIB,
   diskReserveBytes: 64 * MIB,
   shutdownGraceMs: 5 * SECOND,
 };

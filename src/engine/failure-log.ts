@@ -1,6 +1,6 @@
 import type { Clock } from "../core/runtime/clock.js";
 import { LimitedLog, type Log } from "../core/runtime/log.js";
-import { summaryOfOutcome } from "../core/tasks/history.js";
+import { outcomeWithoutResponse, summaryOfOutcome } from "../core/tasks/history.js";
 import type { Attempt, TaskHead } from "../core/tasks/task.js";
 
 type Failure = Pick<Attempt, "status" | "outcome">;
@@ -13,7 +13,7 @@ export class FailureLog {
   readonly #tasks: LimitedLog;
   readonly #requests: LimitedLog;
   readonly #crashes: LimitedLog;
-  readonly #drops: LimitedLog;
+  readonly #drops: Record<"failed" | "finished", LimitedLog>;
 
   constructor(log: Log, clock: Clock) {
     const limited = (each: string, summary: string): LimitedLog => new LimitedLog(log, clock, { each, summary });
@@ -23,10 +23,9 @@ export class FailureLog {
       "a task's lease ran out while it ran alone, so it may be crashing its workers",
       "more leases ran out while their tasks ran alone",
     );
-    this.#drops = limited(
-      "a failed task was dropped, because of failed_storage_limit",
-      "more failed tasks were dropped",
-    );
+    const drops = (kind: string): LimitedLog =>
+      limited(`a ${kind} task was dropped, because of ${kind}_storage_limit`, `more ${kind} tasks were dropped`);
+    this.#drops = { failed: drops("failed"), finished: drops("finished") };
   }
 
   /** Call it only after the transaction that failed the task has committed. */
@@ -42,16 +41,16 @@ export class FailureLog {
     this.#requests.warn(queue, { task, cause: causeOf(failure) });
   }
 
-  taskDropped(queue: string, task: string): void {
-    this.#drops.warn(queue, { task });
+  taskDropped(kind: "failed" | "finished", queue: string, task: string): void {
+    this.#drops[kind].warn(queue, { task });
   }
 
   flush(): void {
-    for (const log of [this.#tasks, this.#requests, this.#crashes, this.#drops]) log.flush();
+    for (const log of [this.#tasks, this.#requests, this.#crashes, ...Object.values(this.#drops)]) log.flush();
   }
 }
 
-function causeOf({ status, outcome }: Failure): string {
-  // An outcome with a status also has the start of the response's body, which must stay out of the log.
-  return status === 0 ? summaryOfOutcome(outcome.trimStart()) : `HTTP ${status}`;
+/** A handler's response must stay out of the log. */
+function causeOf(failure: Failure): string {
+  return summaryOfOutcome(outcomeWithoutResponse(failure).trimStart());
 }

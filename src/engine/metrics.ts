@@ -1,71 +1,65 @@
-/** The upper bounds of the buckets in the histogram of push request durations. */
-export const LATENCY_BOUNDS_MS = [5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000, 30_000, 60_000, 600_000];
+import { HOUR, MINUTE, SECOND } from "../core/time.js";
+
+const PUSH_BOUNDS_MS = [5, 10, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000, 30_000, 60_000, 600_000];
+/** A task may wait or run for hours, so these buckets are wider. */
+const TASK_BOUNDS_MS = [10, 50, 250, SECOND, 5 * SECOND, 15 * SECOND, MINUTE, 5 * MINUTE, 15 * MINUTE, HOUR, 6 * HOUR];
 
 export const PUSH_OUTCOMES = ["delivered", "rejected", "unanswered"] as const;
 
-export type PushOutcome = (typeof PUSH_OUTCOMES)[number];
+export class Histogram {
+  /** The upper bounds of the buckets. */
+  readonly boundsMs: readonly number[];
+  /** The number of durations in each bucket alone. The last bucket has those above every bound. */
+  readonly counts: number[];
+  sumMs = 0;
 
-interface TaskEvents {
-  enqueued: number;
-  completed: number;
-  expired: number;
-  failedAttempts: number;
-}
+  constructor(boundsMs: readonly number[]) {
+    this.boundsMs = boundsMs;
+    this.counts = [...boundsMs.map(() => 0), 0];
+  }
 
-/** What this server has done for one queue since it started. */
-export interface QueueMetrics extends TaskEvents {
-  readonly pushes: Record<PushOutcome, number>;
-  /** For each bound in `LATENCY_BOUNDS_MS`, the number of push requests that took no longer than that bound. */
-  readonly pushesWithin: number[];
-  pushMs: number;
-  /** The failed tasks that were dropped to keep within their storage limit. */
-  droppedFailed: number;
+  add(ms: number): void {
+    let bucket = 0;
+    while (ms > (this.boundsMs[bucket] ?? Infinity)) bucket++;
+    (this.counts[bucket] as number)++;
+    this.sumMs += Math.max(0, ms);
+  }
 }
 
 /**
- * Counts work after it is committed. The counters are plain numbers to keep them cheap, because every transaction that
- * changes tasks updates them.
+ * What this server has done for one queue since it started. Work is counted after it is committed. The counters are
+ * plain numbers to keep them cheap, because every transaction that changes tasks updates them.
  */
+export class QueueMetrics {
+  enqueued = 0;
+  completed = 0;
+  cancelled = 0;
+  expired = 0;
+  failedAttempts = 0;
+  /** The tasks that were dropped to keep within a storage limit. */
+  readonly dropped = { failed: 0, finished: 0 };
+  readonly pushes: Record<(typeof PUSH_OUTCOMES)[number], number> = { delivered: 0, rejected: 0, unanswered: 0 };
+  readonly pushTimes = new Histogram(PUSH_BOUNDS_MS);
+  /** From due to leased. */
+  readonly waitTimes = new Histogram(TASK_BOUNDS_MS);
+  /** From leased to completed. */
+  readonly runTimes = new Histogram(TASK_BOUNDS_MS);
+}
+
 export class Metrics {
   readonly #byQueue = new Map<string, QueueMetrics>();
 
-  read(queue: string): Readonly<QueueMetrics> {
-    return this.#byQueue.get(queue) ?? emptyMetrics();
+  /** Returns `undefined` if this server has not yet handled any of the queue's tasks. */
+  find(queue: string): QueueMetrics | undefined {
+    return this.#byQueue.get(queue);
   }
 
-  countTasks(queue: string, { enqueued, completed, expired, failedAttempts }: TaskEvents): void {
-    const metrics = this.#metricsOf(queue);
-    metrics.enqueued += enqueued;
-    metrics.completed += completed;
-    metrics.expired += expired;
-    metrics.failedAttempts += failedAttempts;
-  }
-
-  countPush(queue: string, outcome: PushOutcome, tookMs: number): void {
-    const metrics = this.#metricsOf(queue);
-    metrics.pushes[outcome]++;
-    metrics.pushMs += tookMs;
-    LATENCY_BOUNDS_MS.forEach((bound, index) => {
-      if (tookMs <= bound) (metrics.pushesWithin[index] as number)++;
-    });
-  }
-
-  countDropped(queue: string): void {
-    this.#metricsOf(queue).droppedFailed++;
+  of(queue: string): QueueMetrics {
+    if (!this.#byQueue.has(queue)) this.#byQueue.set(queue, new QueueMetrics());
+    return this.#byQueue.get(queue) as QueueMetrics;
   }
 
   forget(queue: string): void {
     this.#byQueue.delete(queue);
   }
-
-  #metricsOf(queue: string): QueueMetrics {
-    if (!this.#byQueue.has(queue)) this.#byQueue.set(queue, emptyMetrics());
-    return this.#byQueue.get(queue) as QueueMetrics;
-  }
-}
-
-function emptyMetrics(): QueueMetrics {
-  const pushes = { delivered: 0, rejected: 0, unanswered: 0 };
-  const events = { enqueued: 0, completed: 0, expired: 0, failedAttempts: 0 };
-  return { ...events, pushes, pushesWithin: LATENCY_BOUNDS_MS.map(() => 0), pushMs: 0, droppedFailed: 0 };
 }

@@ -40,6 +40,10 @@ export function startAttempt(parts: AttemptParts, leased: PushLease, router: Rou
     followsRedirects: isHttpTask(request) && !request.refusesRedirects,
     redirectRefusal: ({ origin, pathname }) => sendRights.refusal(queue, { ...request, origin, url: pathname }),
     checkLease: () => inFlightRequests.checkLease(inFlight),
+    resultBody: inFlight.resultBody,
+    onStart(abort) {
+      inFlight.abort = abort;
+    },
   };
   const send = (outgoing: OutgoingRequest): void =>
     sender.send(outgoing, (result) => {

@@ -5,6 +5,7 @@ import { isSuccess, NO_RESPONSE_IN_TIME } from "../core/tasks/task.js";
 import { describeDuration, SECOND } from "../core/time.js";
 import type { Connections, HttpRequest } from "./connections.js";
 import type { SendResult } from "./outcome.js";
+import type { ResultBody } from "./result-body.js";
 
 export interface OutgoingRequest extends HttpRequest {
   /** When the attempt began. The requests that follow redirects share its deadline. */
@@ -13,6 +14,10 @@ export interface OutgoingRequest extends HttpRequest {
   readonly followsRedirects: boolean;
   /** Returns whether the request may be sent at this moment. If not, it has given the task back with no attempt lost. */
   checkLease(): boolean;
+  /** Receives the body of a 2xx response, if that is to be the task's result. */
+  readonly resultBody: ResultBody | undefined;
+  /** Gets the function that breaks off the request which is now being made. */
+  onStart(abort: (cause: string) => void): void;
   /** Returns why the task's sender may not have the request redirected to this URL, or `undefined` if it may. */
   redirectRefusal(to: URL): string | undefined;
 }
@@ -35,7 +40,7 @@ const FREEZE_MS = SECOND;
 const CONNECTION_CLOSED = "the connection closed";
 
 /**
- * One request and its response. The response is read to its end and discarded, because many web servers stop a
+ * One request and its response. The response is read to its end even if it is not needed, because many web servers stop a
  * handler when its client hangs up, and because a handler that has sent its status can still crash.
  *
  * The exchange ends when the request has been written and the response read, when the connection closes, or when it is
@@ -128,6 +133,7 @@ export class Exchange {
       const wanted = KEPT_BODY_BYTES - this.#bodyBytes;
       if (wanted > 0) this.#bodyStart = Buffer.concat([this.#bodyStart, chunk.subarray(0, wanted)]);
       this.#bodyBytes += chunk.length;
+      if (isSuccess(response.statusCode ?? 0)) this.#outgoing.resultBody?.add(chunk);
       this.#limitSize(this.#bodyBytes);
     });
     response.on("end", () => {

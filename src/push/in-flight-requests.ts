@@ -1,5 +1,7 @@
+import { firstWithin, MIB } from "../core/limits.js";
 import type { Background, Loop } from "../core/runtime/background.js";
 import { type Stopwatch, startStopwatch } from "../core/runtime/clock.js";
+import { isKept } from "../core/tasks/ending.js";
 import { SECOND } from "../core/time.js";
 import type { Context } from "../engine/context.js";
 import {
@@ -9,6 +11,7 @@ import {
   type RequestStage,
 } from "../engine/push/push-leases.js";
 import { recordDispatches } from "../engine/push/push-reports.js";
+import { ResultBody, type ResultMemory } from "./result-body.js";
 
 /** A push request, from when its task is leased until its outcome is stored. */
 export interface InFlightRequest extends DispatchReport {
@@ -17,6 +20,10 @@ export interface InFlightRequest extends DispatchReport {
   progress: RequestStage;
   /** Runs from when the lease, or its latest confirmed renewal, was asked for. */
   leaseAge: Stopwatch;
+  /** Only a kept task has this. */
+  readonly resultBody: ResultBody | undefined;
+  /** Breaks off the request, once it has been started. */
+  abort: ((cause: string) => void) | undefined;
 }
 
 /**
@@ -28,10 +35,12 @@ const RENEW_EVERY_MS = DISPATCH_LEASE_MS - 13 * SECOND;
 /** Nothing is sent under a lease that is older than this. The rest of the lease is for the request to arrive. */
 const OLDEST_USABLE_LEASE_MS = DISPATCH_LEASE_MS - 5 * SECOND;
 
+const KEPT_BYTES_PER_TRANSACTION = 8 * MIB;
+
 /**
  * Tracks the dispatcher's push requests. It renews their tasks' leases while they run, and stores their outcomes, many
  * in one transaction. Each request passes through three states:
- * - running, after `begin`: its lease is renewed regularly;
+ * - running, after `begin`: its lease is renewed regularly, and it is broken off if its task turns out to be gone;
  * - ended, after `end`: its outcome waits to be stored, and a write that fails is tried again;
  * - settled: its outcome is stored, the request is removed, and `onSettled` is called.
  */
@@ -42,6 +51,7 @@ export class InFlightRequests {
   readonly #ended = new Set<InFlightRequest>();
   readonly #renewing: Loop;
   readonly #recording: Loop;
+  readonly #resultMemory: ResultMemory = { bytes: 0 };
   #onEmpty: (() => void) | undefined;
 
   constructor(context: Context, background: Background, onSettled: (request: InFlightRequest) => void) {
@@ -55,7 +65,8 @@ export class InFlightRequests {
     return this.#all.size;
   }
 
-  begin({ queue, task: { id, name, size, token }, age }: PushLease): InFlightRequest {
+  begin({ queue, task, age }: PushLease): InFlightRequest {
+    const { id, name, size, token } = task;
     const request: InFlightRequest = {
       queue: queue.name,
       holdsCronJobs: queue.holdsCronJobs,
@@ -65,6 +76,8 @@ export class InFlightRequests {
       token,
       progress: { kind: "running" },
       leaseAge: age,
+      resultBody: isKept(task, queue) ? new ResultBody(this.#resultMemory) : undefined,
+      abort: undefined,
     };
     this.#renewing.wake(RENEW_EVERY_MS - Math.floor(age()));
     this.#all.add(request);
@@ -83,7 +96,8 @@ export class InFlightRequests {
   /** Sets a request's outcome, to be stored shortly. If the request has already ended, the call is ignored. */
   end(request: InFlightRequest, progress: RequestStage): void {
     if (request.progress.kind !== "running") return;
-    request.progress = progress;
+    const result = progress.kind === "delivered" ? request.resultBody?.take() : undefined;
+    request.progress = progress.kind === "delivered" && result ? { result, ...progress } : progress;
     this.#ended.add(request);
     this.#recording.wake();
   }
@@ -102,7 +116,7 @@ export class InFlightRequests {
     await Promise.all([this.#renewing.stop(), this.#recording.stop()]);
     for (const request of this.#all) this.end(request, { kind: "interrupted" });
     hangUp();
-    await this.#record();
+    while (this.#ended.size > 0) await this.#record();
   }
 
   /** Each queue has its own transaction, so that a wait for one queue's lock costs the others no lease. */
@@ -123,17 +137,29 @@ export class InFlightRequests {
     // its outcome, and `#record` would store it a second time.
     const reports = new Map(requests.map((request) => [{ ...request }, request]));
     const renewed = await recordDispatches(this.#context, [...reports.keys()]);
-    for (const [report, request] of reports) if (renewed.has(report)) request.leaseAge = age;
+    for (const [report, request] of reports) {
+      if (renewed.has(report)) request.leaseAge = age;
+      else if (request.progress.kind === "running" && !request.holdsCronJobs) {
+        this.end(request, { kind: "interrupted" });
+        request.abort?.("the task was cancelled, or another server has leased it");
+      }
+    }
   }
 
-  async #record(): Promise<undefined> {
-    const ended = [...this.#ended];
+  async #record(): Promise<number | undefined> {
+    const ended = firstWithin([...this.#ended], KEPT_BYTES_PER_TRANSACTION, bytesToKeep);
     if (ended.length > 0) await recordDispatches(this.#context, ended);
     for (const request of ended) {
       this.#ended.delete(request);
       this.#all.delete(request);
+      request.resultBody?.release();
       this.#onSettled(request);
     }
     if (this.#all.size === 0) this.#onEmpty?.();
+    return this.#ended.size > 0 ? 0 : undefined;
   }
+}
+
+function bytesToKeep({ progress, size }: InFlightRequest): number {
+  return progress.kind === "delivered" && progress.result ? size + progress.result.bytes.length : 0;
 }

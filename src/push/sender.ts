@@ -52,6 +52,7 @@ export class Sender {
       else this.#exchange(next, redirects + 1, onResult);
     });
     this.#running.add(exchange);
+    request.onStart((cause) => exchange.abort(cause));
     if (this.#isClosed) exchange.abort(STOPPED);
     else exchange.send();
   }

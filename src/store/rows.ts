@@ -5,11 +5,21 @@ import type {
   Generation,
   PendingTagBackfill,
   Queue,
+  QueueCounts,
   QueueOrigin,
   QueueSettings,
 } from "../core/queues/queue.js";
 import type { RetrySettings } from "../core/tasks/retry.js";
-import type { History, PushRequest, Stage, Task, TaskHead, TaskSummary } from "../core/tasks/task.js";
+import type {
+  History,
+  Progress,
+  PushRequest,
+  Stage,
+  Task,
+  TaskExtras,
+  TaskHead,
+  TaskSummary,
+} from "../core/tasks/task.js";
 import { columnList, type RowOf } from "./columns.js";
 import type { QueueDefinition, RequestRecord } from "./store.js";
 
@@ -19,15 +29,28 @@ import type { QueueDefinition, RequestRecord } from "./store.js";
 export const WAITING = 0;
 export const LEASED = 1;
 export const FAILED = 2;
+export const COMPLETED = 3;
+export const CANCELLED = 4;
 const PRIORITY_OFFSET = 10;
+
+const STAGE_CODES: Readonly<Record<Stage, number>> = {
+  waiting: WAITING,
+  leased: LEASED,
+  failed: FAILED,
+  completed: COMPLETED,
+  cancelled: CANCELLED,
+};
+const STAGES = new Map(Object.entries(STAGE_CODES).map(([stage, code]) => [code, stage as Stage]));
+
+/** Stands for no time in `started_at`. It takes as many bytes as a time, so a lease can rewrite the row in place. */
+const NOT_STARTED = 2 ** 40;
 
 /**
  * Returns the value of the column `stage`. A waiting task whose priority is not 0 gets a negative code of its own. So
  * the indexes group waiting tasks by priority, while leased and failed tasks stay in one order.
  */
 export function stageCode(stage: Stage, priority: number): number {
-  if (stage !== "waiting") return stage === "leased" ? LEASED : FAILED;
-  return priority === 0 ? WAITING : priority - PRIORITY_OFFSET;
+  return stage === "waiting" && priority !== 0 ? priority - PRIORITY_OFFSET : STAGE_CODES[stage];
 }
 
 export function priorityOfCode(waitingCode: number): number {
@@ -40,8 +63,9 @@ export function stageCodes({ priorities }: Generation, stage: Stage): number[] {
 }
 
 function stageOfCode(code: number): Stage {
-  if (code <= WAITING) return "waiting";
-  return code === LEASED ? "leased" : "failed";
+  const stage = STAGES.get(Math.max(code, WAITING));
+  if (stage === undefined) throw new Error(`a stored task has the unknown stage ${code}`);
+  return stage;
 }
 
 export function toJson(value: object | null): string | null {
@@ -52,23 +76,37 @@ function fromJson<T>(text: string | null): T | null {
   return text === null ? null : (JSON.parse(text) as T);
 }
 
+/** Progress is stored as text, so that it is read and written with the rest of a task's status. */
+function progressText(progress: Progress | null): string | null {
+  return progress && `${progress.count} ${Buffer.from(progress.bytes).toString("base64")}`;
+}
+
+function progressOf(text: string | null): Progress | null {
+  if (text === null) return null;
+  const [count, base64 = ""] = text.split(" ");
+  return { count: Number(count), bytes: Buffer.from(base64, "base64") };
+}
+
 /** The columns that change during a task's life. */
-export const PROGRESS = [
+export const STATUS = [
   ["stage", "smallint"],
   ["due", "bigint"],
   ["eta", "bigint"],
   ["token", "bigint"],
   ["attempts", "integer"],
   ["history", "text", "null"],
+  ["started_at", "bigint"],
+  ["progress", "text", "null"],
 ] as const;
 const HEAD = [
   ["id", "bigint"],
   ["name", "text"],
   ["size", "integer"],
   ["retry", "text", "null"],
-  ...PROGRESS,
+  ...STATUS,
   ["tag", "text", "null"],
   ["priority", "smallint"],
+  ["extras", "text", "null"],
 ] as const;
 export const SUMMARY = [
   ...HEAD,
@@ -79,7 +117,7 @@ export const SUMMARY = [
 ] as const;
 export const TASK = [...SUMMARY, ["payload", "bytea"]] as const;
 
-export const PROGRESS_COLUMNS = columnList(PROGRESS);
+export const STATUS_COLUMNS = columnList(STATUS);
 export const HEAD_COLUMNS = columnList(HEAD);
 export const SUMMARY_COLUMNS = columnList(SUMMARY);
 export const TASK_COLUMNS = columnList(TASK);
@@ -99,18 +137,21 @@ export function headOf(row: HeadRow | SummaryRow | TaskRow): TaskHead {
     token: row[7],
     attempts: row[8],
     history: fromJson<History>(row[9]),
-    tag: row[10] ?? "",
-    priority: row[11],
+    startedAt: row[10] === NOT_STARTED ? null : row[10],
+    progress: progressOf(row[11]),
+    tag: row[12] ?? "",
+    priority: row[13],
+    extras: fromJson<TaskExtras>(row[14]),
   };
 }
 
 export function summaryOf(row: SummaryRow | TaskRow): TaskSummary {
-  const request = fromJson<PushRequest>(row[14]);
-  return Object.assign(headOf(row), { namespace: row[12], createdAt: row[13], request, dedupKey: row[15] ?? "" });
+  const request = fromJson<PushRequest>(row[17]);
+  return Object.assign(headOf(row), { namespace: row[15], createdAt: row[16], request, dedupKey: row[18] ?? "" });
 }
 
 export function taskOf(row: TaskRow): Task {
-  return Object.assign(summaryOf(row), { payload: row[16] });
+  return Object.assign(summaryOf(row), { payload: row[19] });
 }
 
 /**
@@ -123,8 +164,10 @@ function requestJson(request: PushRequest | null): string | null {
   return toJson(request?.origin === undefined ? request : { origin: request.origin, ...request });
 }
 
-export function progressOf(task: TaskHead): RowOf<typeof PROGRESS> {
-  return [stageCode(task.stage, task.priority), task.due, task.eta, task.token, task.attempts, toJson(task.history)];
+export function statusOf(task: TaskHead): RowOf<typeof STATUS> {
+  const { stage, priority, due, eta, token, attempts, history, startedAt, progress } = task;
+  const code = stageCode(stage, priority);
+  return [code, due, eta, token, attempts, toJson(history), startedAt ?? NOT_STARTED, progressText(progress)];
 }
 
 export function rowOf(task: Task): TaskRow {
@@ -133,10 +176,11 @@ export function rowOf(task: Task): TaskRow {
     task.name,
     task.size,
     toJson(task.retry),
-    ...progressOf(task),
+    ...statusOf(task),
     // An untagged push task has NULL, which keeps it out of the tag index.
     task.request === null || task.tag !== "" ? task.tag : null,
     task.priority,
+    toJson(task.extras),
     task.namespace,
     task.createdAt,
     requestJson(task.request),
@@ -155,8 +199,15 @@ export const IS_RETRYING = `stage < ${FAILED} AND history IS NOT NULL`;
 export function hasStageAndTag(stage: Stage, tagParameter: string | undefined, waitingCode: string): string {
   const inStage = `stage = ${stage === "waiting" ? waitingCode : stageCode(stage, 0)}`;
   if (tagParameter === undefined) return inStage;
-  if (stage === "failed") return `${inStage} AND coalesce(tag, '') = ${tagParameter}`;
-  return `${inStage} AND tag = ${tagParameter}${stage === "waiting" ? ` AND stage <= ${WAITING}` : ""}`;
+  const hasTag = `tag = ${tagParameter}`;
+  const conditions: Record<Stage, string> = {
+    waiting: `${hasTag} AND stage <= ${WAITING}`,
+    leased: hasTag,
+    failed: `coalesce(tag, '') = ${tagParameter}`,
+    completed: `${hasTag} AND tag <> ''`,
+    cancelled: `${hasTag} AND tag <> ''`,
+  };
+  return `${inStage} AND ${conditions[stage]}`;
 }
 
 const DEFINITION = [
@@ -178,6 +229,7 @@ const COUNTS = [
   ["done", "bigint"],
   ["retrying", "bigint"],
   ["errors", "bigint"],
+  ["finished_bytes", "bigint"],
 ] as const;
 const FLOW = [
   ["bucket_tokens", "float8"],
@@ -236,11 +288,23 @@ export function definitionOf(row: DefinitionRow | QueueRow): Queue {
   };
 }
 
+/** Returns counts in the order of `COUNT_COLUMNS`. */
+export function countsRowOf(counts: QueueCounts): RowOf<typeof COUNTS> {
+  const { tasks, bytes, leased, failed, failedBytes, done, retrying, errors, finishedBytes } = counts;
+  return [tasks, bytes, leased, failed, failedBytes, done, retrying, errors, finishedBytes];
+}
+
+/** The assignments that start a queue's next generation. They work in both databases. */
+export const START_GENERATION = `
+  generation = generation + 1, tasks = 0, bytes = 0, leased = 0, failed = 0, failed_bytes = 0, retrying = 0,
+  finished_bytes = 0, priorities = 0, tag_epoch = tag_epoch + 1, tag_work = NULL`;
+
 export function queueOf(row: QueueRow): CountedQueue {
-  const [, , , , , , , , tasks, bytes, leased, failed, failedBytes, done, retrying, errors, ...flow] = row;
+  const [, , , , , , , , tasks, bytes, leased, failed, failedBytes, done, retrying, errors, finishedBytes, ...flow] =
+    row;
   const [tokens, at, epoch, turn, time, work] = flow;
   return Object.assign(definitionOf(row), {
-    counts: { tasks, bytes, leased, failed, failedBytes, done, retrying, errors },
+    counts: { tasks, bytes, leased, failed, failedBytes, done, retrying, errors, finishedBytes },
     bucket: at === null ? null : { tokens, at },
     tagRotation: { epoch, turn, time, pending: fromJson<PendingTagBackfill>(work) },
   });

@@ -2,6 +2,7 @@ import { SetupError } from "../core/errors.js";
 import type { CountedQueue, Generation, Queue, QueueCounts, QueueMode, TagRotation } from "../core/queues/queue.js";
 import type { Bucket } from "../core/queues/token-bucket.js";
 import type { Clock } from "../core/runtime/clock.js";
+import type { FinishedTable } from "./finished-table.js";
 import type { TagTable } from "./tag-table.js";
 import type { NewTask, TaskRef, TaskTable } from "./task-table.js";
 
@@ -10,8 +11,8 @@ import type { NewTask, TaskRef, TaskTable } from "./task-table.js";
  * tables, most of which work on a batch of rows.
  *
  * Where transactions run concurrently, they take locks in this order: `AccountTable.lock`, queues, the rows of queues
- * with flow control, the rows of other queues, dedup keys, tasks, the account's totals, new task names, request ids, and
- * last the queues' counts. Several rows of queues, or of tasks, are locked in the order of their ids.
+ * with flow control, the rows of other queues, dedup keys, tasks, finished tasks, the account's totals, new task names,
+ * request ids, and last the queues' counts. Several rows of queues, or of tasks, are locked in the order of their ids.
  */
 export interface Store {
   /**
@@ -26,6 +27,10 @@ export interface Store {
    * merged into one, and a wakeup may arrive when there is no work.
    */
   onWakeup(listener: (wakeup: Wakeup) => void): void;
+  /** Calls `listener` with the notices of committed transactions. Only a store that `isShared` may lose some. */
+  onNotice(listener: (notice: Notice) => void): void;
+  /** Whether other servers may use the store too. */
+  readonly isShared: boolean;
   /** Calls `listener` with the cause when the database becomes unavailable, and with `undefined` when it is back. */
   onOutage(listener: (cause: string | undefined) => void): void;
   /** Returns a message if the disk is too full to add tasks of this total size, or `undefined` if they fit. */
@@ -72,6 +77,13 @@ export interface Wakeup {
   readonly inMs: number;
 }
 
+/** A signal to those who wait for kept tasks, that some of a queue's tasks have ended or have made progress. */
+export interface Notice {
+  readonly queue: string;
+  /** The names of the tasks. If this is absent, any of the queue's tasks may have changed. */
+  readonly names?: readonly string[];
+}
+
 /** A transaction runs its operations in the order of the calls. A failed write may be reported only at the commit. */
 export interface Transaction {
   /** The store's time. It stands still, except that it catches up after a slow read, such as a wait for a lock. */
@@ -79,11 +91,14 @@ export interface Transaction {
   readonly account: AccountTable;
   readonly queues: QueueTable;
   readonly tasks: TaskTable;
+  readonly finished: FinishedTable;
   readonly tags: TagTable;
   readonly names: NameTable;
   readonly requests: RequestTable;
   /** Adds a wakeup, which is delivered to the listeners only if the transaction commits. */
   addWakeup(wakeup: Wakeup): void;
+  /** Does the same for a notice. */
+  addNotice(notice: Notice): void;
 }
 
 /** The totals that all queues share. */

@@ -64,11 +64,22 @@ export interface FailedTask {
   readonly name: string;
 }
 
-/** Within a queue and a stage, tasks are ordered by `due` and then by `id`. */
-export interface TaskTable {
-  /** A task that has a dedup key holds it from now until it first leaves the stage "waiting". */
+/** The ways to read a table of tasks. Within a queue and a stage, tasks are ordered by `due` and then by `id`. */
+export interface TaskLists<Listed extends TaskSummary> {
+  /** Returns one result for each ref, in order. */
+  find(refs: readonly TaskRef[]): Promise<(Listed | undefined)[]>;
+  list(query: ListQuery): Promise<Listed[]>;
+  /** Returns how many tasks `list` would return. */
+  count(query: ListQuery): Promise<number>;
+  /** Returns the first `maxBytes` of each task's payload, by the task's id. A task that has gone is left out. */
+  payloads(ids: readonly number[], maxBytes: number): Promise<Map<number, Uint8Array>>;
+}
+
+/** The live and the failed tasks. */
+export interface TaskTable extends TaskLists<TaskSummary> {
+  /** A waiting task that has a dedup key holds it from now until it first leaves that stage. */
   insert(tasks: readonly NewTask[]): Promise<void>;
-  /** Stores the progress of tasks that this transaction has locked. Each task may appear only once. */
+  /** Stores the status of tasks that this transaction has locked. Each task may appear only once. */
   update(tasks: readonly TaskHead[]): Promise<void>;
   delete(ids: readonly number[]): Promise<void>;
   /** Locks the tasks, and returns one result for each ref, in order. Waits if another transaction has locked one. */
@@ -94,15 +105,10 @@ export interface TaskTable {
   /** Locks and returns the first tasks whose leases have expired. Skips tasks that another transaction has locked. */
   lockExpired(queue: Generation, limit: number): Promise<TaskHead[]>;
   get(ref: TaskRef): Promise<Task | undefined>;
-  list(query: ListQuery): Promise<TaskSummary[]>;
-  /** Returns how many tasks `list` would return. */
-  count(query: ListQuery): Promise<number>;
   /** Returns the ids of the queue's latest failed tasks, or of its latest live tasks that have had a failed attempt. */
   idsWithErrors(queue: Generation, kind: "failed" | "retrying", limit: number): Promise<number[]>;
   /** Returns the tasks that still exist, in any order. */
   getByIds(ids: readonly number[]): Promise<TaskSummary[]>;
-  /** Returns the first `maxBytes` of each task's payload, by the task's id. A task that has gone is left out. */
-  payloads(ids: readonly number[], maxBytes: number): Promise<Map<number, Uint8Array>>;
   /** Returns the earliest `due` that is later than `after`, among the queue's waiting tasks. */
   nextDue(queue: Generation, after: number): Promise<number | undefined>;
   /** Returns whether any of the queue's tasks, at any stage, has a full URL as its target. */
@@ -112,8 +118,8 @@ export interface TaskTable {
   /** Returns the tasks of all queues that failed at or before `failedBy`, oldest failure first. */
   oldestFailed(failedBy: number, limit: number): Promise<FailedTask[]>;
   /**
-   * Deletes up to `limit` task rows that a purge left behind, and records that their names ended at the time of the
-   * purge. Resolves to true if there may be more rows to delete.
+   * Deletes up to `limit` rows of live or finished tasks that a purge left behind, and records that the names of the live
+   * ones ended at the time of the purge. Resolves to true if there may be more rows to delete.
    */
   reclaim(limit: number): Promise<boolean>;
 }

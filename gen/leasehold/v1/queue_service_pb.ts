@@ -4,8 +4,8 @@
 
 import type { GenEnum, GenFile, GenMessage, GenService } from "@bufbuild/protobuf/codegenv2";
 import { enumDesc, fileDesc, messageDesc, serviceDesc } from "@bufbuild/protobuf/codegenv2";
-import type { Timestamp } from "@bufbuild/protobuf/wkt";
-import { file_google_protobuf_timestamp } from "@bufbuild/protobuf/wkt";
+import type { Duration, Timestamp } from "@bufbuild/protobuf/wkt";
+import { file_google_protobuf_duration, file_google_protobuf_timestamp } from "@bufbuild/protobuf/wkt";
 import type { RetryParameters } from "./task_pb.js";
 import { file_leasehold_v1_task } from "./task_pb.js";
 import type { Message } from "@bufbuild/protobuf";
@@ -14,7 +14,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file leasehold/v1/queue_service.proto.
  */
 export const file_leasehold_v1_queue_service: GenFile = /*@__PURE__*/
-  fileDesc("CiBsZWFzZWhvbGQvdjEvcXVldWVfc2VydmljZS5wcm90bxIMbGVhc2Vob2xkLnYxIrIDCgVRdWV1ZRIMCgRuYW1lGAEgASgJEiUKBG1vZGUYAiABKA4yFy5sZWFzZWhvbGQudjEuUXVldWVNb2RlEhwKD3JhdGVfcGVyX3NlY29uZBgDIAEoAUgAiAEBEhMKC2J1Y2tldF9zaXplGAQgASgFEh8KF21heF9jb25jdXJyZW50X3JlcXVlc3RzGAUgASgFEg4KBnRhcmdldBgGIAEoCRIsCgVyZXRyeRgHIAEoCzIdLmxlYXNlaG9sZC52MS5SZXRyeVBhcmFtZXRlcnMSHgoDYWNsGAggASgLMhEubGVhc2Vob2xkLnYxLkFjbBInCgVzdGF0ZRgJIAEoDjIYLmxlYXNlaG9sZC52MS5RdWV1ZVN0YXRlEicKBXN0YXRzGAogASgLMhgubGVhc2Vob2xkLnYxLlF1ZXVlU3RhdHMSFgoObGlzdGVkX2luX2ZpbGUYCyABKAgSLwoMZmxvd19jb250cm9sGAwgASgLMhkubGVhc2Vob2xkLnYxLkZsb3dDb250cm9sEhMKC29wZW5fdG9fYWxsGA0gASgIQhIKEF9yYXRlX3Blcl9zZWNvbmQioAIKC0Zsb3dDb250cm9sEiIKFWxlYXNlX3JhdGVfcGVyX3NlY29uZBgBIAEoAUgAiAEBEh0KEG1heF9sZWFzZWRfdGFza3MYAiABKAVIAYgBARIMCgRmYWlyGAMgASgIEiMKFm1heF9jb25jdXJyZW50X3Blcl90YWcYBCABKAVIAogBARIkChdyYXRlX3Blcl90YWdfcGVyX3NlY29uZBgFIAEoAUgDiAEBEg8KB29yZGVyZWQYBiABKAhCGAoWX2xlYXNlX3JhdGVfcGVyX3NlY29uZEITChFfbWF4X2xlYXNlZF90YXNrc0IZChdfbWF4X2NvbmN1cnJlbnRfcGVyX3RhZ0IaChhfcmF0ZV9wZXJfdGFnX3Blcl9zZWNvbmQiMQoDQWNsEhMKC3VzZXJfZW1haWxzGAEgAygJEhUKDXdyaXRlcl9lbWFpbHMYAiADKAki8QEKClF1ZXVlU3RhdHMSDQoFdGFza3MYASABKAMSDgoGbGVhc2VkGAIgASgDEg4KBmZhaWxlZBgDIAEoAxINCgVieXRlcxgEIAEoAxIuCgpvbGRlc3RfZXRhGAUgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIYChBkb25lX2xhc3RfbWludXRlGAYgASgDEhYKDmRvbmVfbGFzdF9ob3VyGAcgASgDEhUKDWVuZm9yY2VkX3JhdGUYCCABKAESEAoIcmV0cnlpbmcYCSABKAMSGgoSZXJyb3JzX2xhc3RfbWludXRlGAogASgDIkUKEkFwcGx5Q29uZmlnUmVxdWVzdBIPCgdjb250ZW50GAEgASgMEg8KB2RyeV9ydW4YAiABKAgSDQoFZm9yY2UYAyABKAgiVAoTQXBwbHlDb25maWdSZXNwb25zZRIrCgdjaGFuZ2VzGAEgAygLMhoubGVhc2Vob2xkLnYxLkNvbmZpZ0NoYW5nZRIQCgh3YXJuaW5ncxgCIAMoCSJaCgxDb25maWdDaGFuZ2USDQoFcXVldWUYASABKAkSJgoEa2luZBgCIAEoDjIYLmxlYXNlaG9sZC52MS5DaGFuZ2VLaW5kEhMKC2Rlc2NyaXB0aW9uGAMgASgJIkQKD1B1dFF1ZXVlUmVxdWVzdBIiCgVxdWV1ZRgBIAEoCzITLmxlYXNlaG9sZC52MS5RdWV1ZRINCgVmb3JjZRgCIAEoCCI2ChBQdXRRdWV1ZVJlc3BvbnNlEiIKBXF1ZXVlGAEgASgLMhMubGVhc2Vob2xkLnYxLlF1ZXVlIhMKEUxpc3RRdWV1ZXNSZXF1ZXN0IjkKEkxpc3RRdWV1ZXNSZXNwb25zZRIjCgZxdWV1ZXMYASADKAsyEy5sZWFzZWhvbGQudjEuUXVldWUiHwoPR2V0UXVldWVSZXF1ZXN0EgwKBG5hbWUYASABKAkiNgoQR2V0UXVldWVSZXNwb25zZRIiCgVxdWV1ZRgBIAEoCzITLmxlYXNlaG9sZC52MS5RdWV1ZSIhChFQYXVzZVF1ZXVlUmVxdWVzdBIMCgRuYW1lGAEgASgJIjgKElBhdXNlUXVldWVSZXNwb25zZRIiCgVxdWV1ZRgBIAEoCzITLmxlYXNlaG9sZC52MS5RdWV1ZSIiChJSZXN1bWVRdWV1ZVJlcXVlc3QSDAoEbmFtZRgBIAEoCSI5ChNSZXN1bWVRdWV1ZVJlc3BvbnNlEiIKBXF1ZXVlGAEgASgLMhMubGVhc2Vob2xkLnYxLlF1ZXVlIiEKEVB1cmdlUXVldWVSZXF1ZXN0EgwKBG5hbWUYASABKAkiJAoSUHVyZ2VRdWV1ZVJlc3BvbnNlEg4KBnB1cmdlZBgBIAEoAyIiChJEZWxldGVRdWV1ZVJlcXVlc3QSDAoEbmFtZRgBIAEoCSIVChNEZWxldGVRdWV1ZVJlc3BvbnNlIhMKEUdldFN0b3JhZ2VSZXF1ZXN0Im8KEkdldFN0b3JhZ2VSZXNwb25zZRISCgp1c2VkX2J5dGVzGAEgASgDEhMKC2xpbWl0X2J5dGVzGAIgASgDEhQKDGZhaWxlZF9ieXRlcxgDIAEoAxIaChJmYWlsZWRfbGltaXRfYnl0ZXMYBCABKAMiFgoUR2V0U2VydmVySW5mb1JlcXVlc3QiOgoVR2V0U2VydmVySW5mb1Jlc3BvbnNlEg8KB3ZlcnNpb24YASABKAkSEAoIZmVhdHVyZXMYAiADKAkqUQoJUXVldWVNb2RlEhoKFlFVRVVFX01PREVfVU5TUEVDSUZJRUQQABITCg9RVUVVRV9NT0RFX1BVU0gQARITCg9RVUVVRV9NT0RFX1BVTEwQAip0CgpRdWV1ZVN0YXRlEhsKF1FVRVVFX1NUQVRFX1VOU1BFQ0lGSUVEEAASFwoTUVVFVUVfU1RBVEVfUlVOTklORxABEhYKElFVRVVFX1NUQVRFX1BBVVNFRBACEhgKFFFVRVVFX1NUQVRFX0RJU0FCTEVEEAMqqAEKCkNoYW5nZUtpbmQSGwoXQ0hBTkdFX0tJTkRfVU5TUEVDSUZJRUQQABIXChNDSEFOR0VfS0lORF9DUkVBVEVEEAESFwoTQ0hBTkdFX0tJTkRfVVBEQVRFRBACEhgKFENIQU5HRV9LSU5EX0RJU0FCTEVEEAMSGAoUQ0hBTkdFX0tJTkRfUkVTVE9SRUQQBBIXChNDSEFOR0VfS0lORF9SRVNVTUVEEAUyvgYKDFF1ZXVlU2VydmljZRJSCgtBcHBseUNvbmZpZxIgLmxlYXNlaG9sZC52MS5BcHBseUNvbmZpZ1JlcXVlc3QaIS5sZWFzZWhvbGQudjEuQXBwbHlDb25maWdSZXNwb25zZRJJCghQdXRRdWV1ZRIdLmxlYXNlaG9sZC52MS5QdXRRdWV1ZVJlcXVlc3QaHi5sZWFzZWhvbGQudjEuUHV0UXVldWVSZXNwb25zZRJPCgpMaXN0UXVldWVzEh8ubGVhc2Vob2xkLnYxLkxpc3RRdWV1ZXNSZXF1ZXN0GiAubGVhc2Vob2xkLnYxLkxpc3RRdWV1ZXNSZXNwb25zZRJJCghHZXRRdWV1ZRIdLmxlYXNlaG9sZC52MS5HZXRRdWV1ZVJlcXVlc3QaHi5sZWFzZWhvbGQudjEuR2V0UXVldWVSZXNwb25zZRJPCgpQYXVzZVF1ZXVlEh8ubGVhc2Vob2xkLnYxLlBhdXNlUXVldWVSZXF1ZXN0GiAubGVhc2Vob2xkLnYxLlBhdXNlUXVldWVSZXNwb25zZRJSCgtSZXN1bWVRdWV1ZRIgLmxlYXNlaG9sZC52MS5SZXN1bWVRdWV1ZVJlcXVlc3QaIS5sZWFzZWhvbGQudjEuUmVzdW1lUXVldWVSZXNwb25zZRJPCgpQdXJnZVF1ZXVlEh8ubGVhc2Vob2xkLnYxLlB1cmdlUXVldWVSZXF1ZXN0GiAubGVhc2Vob2xkLnYxLlB1cmdlUXVldWVSZXNwb25zZRJSCgtEZWxldGVRdWV1ZRIgLmxlYXNlaG9sZC52MS5EZWxldGVRdWV1ZVJlcXVlc3QaIS5sZWFzZWhvbGQudjEuRGVsZXRlUXVldWVSZXNwb25zZRJPCgpHZXRTdG9yYWdlEh8ubGVhc2Vob2xkLnYxLkdldFN0b3JhZ2VSZXF1ZXN0GiAubGVhc2Vob2xkLnYxLkdldFN0b3JhZ2VSZXNwb25zZRJYCg1HZXRTZXJ2ZXJJbmZvEiIubGVhc2Vob2xkLnYxLkdldFNlcnZlckluZm9SZXF1ZXN0GiMubGVhc2Vob2xkLnYxLkdldFNlcnZlckluZm9SZXNwb25zZWIGcHJvdG8z", [file_google_protobuf_timestamp, file_leasehold_v1_task]);
+  fileDesc("CiBsZWFzZWhvbGQvdjEvcXVldWVfc2VydmljZS5wcm90bxIMbGVhc2Vob2xkLnYxIuQDCgVRdWV1ZRIMCgRuYW1lGAEgASgJEiUKBG1vZGUYAiABKA4yFy5sZWFzZWhvbGQudjEuUXVldWVNb2RlEhwKD3JhdGVfcGVyX3NlY29uZBgDIAEoAUgAiAEBEhMKC2J1Y2tldF9zaXplGAQgASgFEh8KF21heF9jb25jdXJyZW50X3JlcXVlc3RzGAUgASgFEg4KBnRhcmdldBgGIAEoCRIsCgVyZXRyeRgHIAEoCzIdLmxlYXNlaG9sZC52MS5SZXRyeVBhcmFtZXRlcnMSHgoDYWNsGAggASgLMhEubGVhc2Vob2xkLnYxLkFjbBInCgVzdGF0ZRgJIAEoDjIYLmxlYXNlaG9sZC52MS5RdWV1ZVN0YXRlEicKBXN0YXRzGAogASgLMhgubGVhc2Vob2xkLnYxLlF1ZXVlU3RhdHMSFgoObGlzdGVkX2luX2ZpbGUYCyABKAgSLwoMZmxvd19jb250cm9sGAwgASgLMhkubGVhc2Vob2xkLnYxLkZsb3dDb250cm9sEhMKC29wZW5fdG9fYWxsGA0gASgIEjAKDWtlZXBfZmluaXNoZWQYDiABKAsyGS5nb29nbGUucHJvdG9idWYuRHVyYXRpb25CEgoQX3JhdGVfcGVyX3NlY29uZCKgAgoLRmxvd0NvbnRyb2wSIgoVbGVhc2VfcmF0ZV9wZXJfc2Vjb25kGAEgASgBSACIAQESHQoQbWF4X2xlYXNlZF90YXNrcxgCIAEoBUgBiAEBEgwKBGZhaXIYAyABKAgSIwoWbWF4X2NvbmN1cnJlbnRfcGVyX3RhZxgEIAEoBUgCiAEBEiQKF3JhdGVfcGVyX3RhZ19wZXJfc2Vjb25kGAUgASgBSAOIAQESDwoHb3JkZXJlZBgGIAEoCEIYChZfbGVhc2VfcmF0ZV9wZXJfc2Vjb25kQhMKEV9tYXhfbGVhc2VkX3Rhc2tzQhkKF19tYXhfY29uY3VycmVudF9wZXJfdGFnQhoKGF9yYXRlX3Blcl90YWdfcGVyX3NlY29uZCIxCgNBY2wSEwoLdXNlcl9lbWFpbHMYASADKAkSFQoNd3JpdGVyX2VtYWlscxgCIAMoCSKJAgoKUXVldWVTdGF0cxINCgV0YXNrcxgBIAEoAxIOCgZsZWFzZWQYAiABKAMSDgoGZmFpbGVkGAMgASgDEg0KBWJ5dGVzGAQgASgDEi4KCm9sZGVzdF9ldGEYBSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhgKEGRvbmVfbGFzdF9taW51dGUYBiABKAMSFgoOZG9uZV9sYXN0X2hvdXIYByABKAMSFQoNZW5mb3JjZWRfcmF0ZRgIIAEoARIQCghyZXRyeWluZxgJIAEoAxIaChJlcnJvcnNfbGFzdF9taW51dGUYCiABKAMSFgoOZmluaXNoZWRfYnl0ZXMYCyABKAMiRQoSQXBwbHlDb25maWdSZXF1ZXN0Eg8KB2NvbnRlbnQYASABKAwSDwoHZHJ5X3J1bhgCIAEoCBINCgVmb3JjZRgDIAEoCCJUChNBcHBseUNvbmZpZ1Jlc3BvbnNlEisKB2NoYW5nZXMYASADKAsyGi5sZWFzZWhvbGQudjEuQ29uZmlnQ2hhbmdlEhAKCHdhcm5pbmdzGAIgAygJIloKDENvbmZpZ0NoYW5nZRINCgVxdWV1ZRgBIAEoCRImCgRraW5kGAIgASgOMhgubGVhc2Vob2xkLnYxLkNoYW5nZUtpbmQSEwoLZGVzY3JpcHRpb24YAyABKAkiRAoPUHV0UXVldWVSZXF1ZXN0EiIKBXF1ZXVlGAEgASgLMhMubGVhc2Vob2xkLnYxLlF1ZXVlEg0KBWZvcmNlGAIgASgIIjYKEFB1dFF1ZXVlUmVzcG9uc2USIgoFcXVldWUYASABKAsyEy5sZWFzZWhvbGQudjEuUXVldWUiEwoRTGlzdFF1ZXVlc1JlcXVlc3QiOQoSTGlzdFF1ZXVlc1Jlc3BvbnNlEiMKBnF1ZXVlcxgBIAMoCzITLmxlYXNlaG9sZC52MS5RdWV1ZSIfCg9HZXRRdWV1ZVJlcXVlc3QSDAoEbmFtZRgBIAEoCSI2ChBHZXRRdWV1ZVJlc3BvbnNlEiIKBXF1ZXVlGAEgASgLMhMubGVhc2Vob2xkLnYxLlF1ZXVlIiEKEVBhdXNlUXVldWVSZXF1ZXN0EgwKBG5hbWUYASABKAkiOAoSUGF1c2VRdWV1ZVJlc3BvbnNlEiIKBXF1ZXVlGAEgASgLMhMubGVhc2Vob2xkLnYxLlF1ZXVlIiIKElJlc3VtZVF1ZXVlUmVxdWVzdBIMCgRuYW1lGAEgASgJIjkKE1Jlc3VtZVF1ZXVlUmVzcG9uc2USIgoFcXVldWUYASABKAsyEy5sZWFzZWhvbGQudjEuUXVldWUiIQoRUHVyZ2VRdWV1ZVJlcXVlc3QSDAoEbmFtZRgBIAEoCSIkChJQdXJnZVF1ZXVlUmVzcG9uc2USDgoGcHVyZ2VkGAEgASgDIiIKEkRlbGV0ZVF1ZXVlUmVxdWVzdBIMCgRuYW1lGAEgASgJIhUKE0RlbGV0ZVF1ZXVlUmVzcG9uc2UiEwoRR2V0U3RvcmFnZVJlcXVlc3QipQEKEkdldFN0b3JhZ2VSZXNwb25zZRISCgp1c2VkX2J5dGVzGAEgASgDEhMKC2xpbWl0X2J5dGVzGAIgASgDEhQKDGZhaWxlZF9ieXRlcxgDIAEoAxIaChJmYWlsZWRfbGltaXRfYnl0ZXMYBCABKAMSFgoOZmluaXNoZWRfYnl0ZXMYBSABKAMSHAoUZmluaXNoZWRfbGltaXRfYnl0ZXMYBiABKAMiFgoUR2V0U2VydmVySW5mb1JlcXVlc3QiOgoVR2V0U2VydmVySW5mb1Jlc3BvbnNlEg8KB3ZlcnNpb24YASABKAkSEAoIZmVhdHVyZXMYAiADKAkqUQoJUXVldWVNb2RlEhoKFlFVRVVFX01PREVfVU5TUEVDSUZJRUQQABITCg9RVUVVRV9NT0RFX1BVU0gQARITCg9RVUVVRV9NT0RFX1BVTEwQAip0CgpRdWV1ZVN0YXRlEhsKF1FVRVVFX1NUQVRFX1VOU1BFQ0lGSUVEEAASFwoTUVVFVUVfU1RBVEVfUlVOTklORxABEhYKElFVRVVFX1NUQVRFX1BBVVNFRBACEhgKFFFVRVVFX1NUQVRFX0RJU0FCTEVEEAMqqAEKCkNoYW5nZUtpbmQSGwoXQ0hBTkdFX0tJTkRfVU5TUEVDSUZJRUQQABIXChNDSEFOR0VfS0lORF9DUkVBVEVEEAESFwoTQ0hBTkdFX0tJTkRfVVBEQVRFRBACEhgKFENIQU5HRV9LSU5EX0RJU0FCTEVEEAMSGAoUQ0hBTkdFX0tJTkRfUkVTVE9SRUQQBBIXChNDSEFOR0VfS0lORF9SRVNVTUVEEAUyvgYKDFF1ZXVlU2VydmljZRJSCgtBcHBseUNvbmZpZxIgLmxlYXNlaG9sZC52MS5BcHBseUNvbmZpZ1JlcXVlc3QaIS5sZWFzZWhvbGQudjEuQXBwbHlDb25maWdSZXNwb25zZRJJCghQdXRRdWV1ZRIdLmxlYXNlaG9sZC52MS5QdXRRdWV1ZVJlcXVlc3QaHi5sZWFzZWhvbGQudjEuUHV0UXVldWVSZXNwb25zZRJPCgpMaXN0UXVldWVzEh8ubGVhc2Vob2xkLnYxLkxpc3RRdWV1ZXNSZXF1ZXN0GiAubGVhc2Vob2xkLnYxLkxpc3RRdWV1ZXNSZXNwb25zZRJJCghHZXRRdWV1ZRIdLmxlYXNlaG9sZC52MS5HZXRRdWV1ZVJlcXVlc3QaHi5sZWFzZWhvbGQudjEuR2V0UXVldWVSZXNwb25zZRJPCgpQYXVzZVF1ZXVlEh8ubGVhc2Vob2xkLnYxLlBhdXNlUXVldWVSZXF1ZXN0GiAubGVhc2Vob2xkLnYxLlBhdXNlUXVldWVSZXNwb25zZRJSCgtSZXN1bWVRdWV1ZRIgLmxlYXNlaG9sZC52MS5SZXN1bWVRdWV1ZVJlcXVlc3QaIS5sZWFzZWhvbGQudjEuUmVzdW1lUXVldWVSZXNwb25zZRJPCgpQdXJnZVF1ZXVlEh8ubGVhc2Vob2xkLnYxLlB1cmdlUXVldWVSZXF1ZXN0GiAubGVhc2Vob2xkLnYxLlB1cmdlUXVldWVSZXNwb25zZRJSCgtEZWxldGVRdWV1ZRIgLmxlYXNlaG9sZC52MS5EZWxldGVRdWV1ZVJlcXVlc3QaIS5sZWFzZWhvbGQudjEuRGVsZXRlUXVldWVSZXNwb25zZRJPCgpHZXRTdG9yYWdlEh8ubGVhc2Vob2xkLnYxLkdldFN0b3JhZ2VSZXF1ZXN0GiAubGVhc2Vob2xkLnYxLkdldFN0b3JhZ2VSZXNwb25zZRJYCg1HZXRTZXJ2ZXJJbmZvEiIubGVhc2Vob2xkLnYxLkdldFNlcnZlckluZm9SZXF1ZXN0GiMubGVhc2Vob2xkLnYxLkdldFNlcnZlckluZm9SZXNwb25zZWIGcHJvdG8z", [file_google_protobuf_duration, file_google_protobuf_timestamp, file_leasehold_v1_task]);
 
 /**
  * A queue. A field marked "push" is absent from a pull queue, and giving it is INVALID_QUEUE_MODE.
@@ -114,6 +114,14 @@ export type Queue = Message<"leasehold.v1.Queue"> & {
    * @generated from field: bool open_to_all = 13;
    */
   openToAll: boolean;
+
+  /**
+   * How long a task is kept after it is COMPLETED or CANCELLED, up to a year. A change applies to the tasks that end
+   * after it. In PutQueue, leaving it out keeps what the queue has, and 0 clears it. Default: no task is kept.
+   *
+   * @generated from field: google.protobuf.Duration keep_finished = 14;
+   */
+  keepFinished?: Duration | undefined;
 };
 
 /**
@@ -255,7 +263,7 @@ export type QueueStats = Message<"leasehold.v1.QueueStats"> & {
   oldestEta?: Timestamp | undefined;
 
   /**
-   * Live tasks that were delivered or deleted in the last 60 seconds.
+   * Tasks that were completed in the last 60 seconds.
    *
    * @generated from field: int64 done_last_minute = 6;
    */
@@ -289,6 +297,14 @@ export type QueueStats = Message<"leasehold.v1.QueueStats"> & {
    * @generated from field: int64 errors_last_minute = 10;
    */
   errorsLastMinute: bigint;
+
+  /**
+   * What the kept tasks that are COMPLETED or CANCELLED count against `finished_storage_limit`: their `size_bytes`, and
+   * their results, progress and attempts' outcomes.
+   *
+   * @generated from field: int64 finished_bytes = 11;
+   */
+  finishedBytes: bigint;
 };
 
 /**
@@ -607,7 +623,7 @@ export const PurgeQueueRequestSchema: GenMessage<PurgeQueueRequest> = /*@__PURE_
  */
 export type PurgeQueueResponse = Message<"leasehold.v1.PurgeQueueResponse"> & {
   /**
-   * How many tasks were removed, failed ones included.
+   * How many live and FAILED tasks were removed.
    *
    * @generated from field: int64 purged = 1;
    */
@@ -697,6 +713,20 @@ export type GetStorageResponse = Message<"leasehold.v1.GetStorageResponse"> & {
    * @generated from field: int64 failed_limit_bytes = 4;
    */
   failedLimitBytes: bigint;
+
+  /**
+   * The sum of `finished_bytes` over all queues.
+   *
+   * @generated from field: int64 finished_bytes = 5;
+   */
+  finishedBytes: bigint;
+
+  /**
+   * The cap on that sum, above which the oldest tasks of the queue that holds most are dropped.
+   *
+   * @generated from field: int64 finished_limit_bytes = 6;
+   */
+  finishedLimitBytes: bigint;
 };
 
 /**
@@ -903,9 +933,9 @@ export const QueueService: GenService<{
     output: typeof ApplyConfigResponseSchema;
   },
   /**
-   * Creates a queue or replaces all its settings, except an `acl` or a `flow_control` that is left out. A queue that
-   * the file lists gets the file's settings back when the file is next applied. Errors: QUEUE_IN_USE for a change of
-   * mode on a queue that holds tasks; TOMBSTONED_QUEUE; those of Queue's fields.
+   * Creates a queue or replaces all its settings, except an `acl`, a `flow_control` or a `keep_finished` that is left
+   * out. A queue that the file lists gets the file's settings back when the file is next applied. Errors: QUEUE_IN_USE
+   * for a change of mode on a queue that holds live or FAILED tasks; TOMBSTONED_QUEUE; those of Queue's fields.
    * Access: an admin.
    *
    * @generated from rpc leasehold.v1.QueueService.PutQueue
@@ -960,7 +990,7 @@ export const QueueService: GenService<{
     output: typeof ResumeQueueResponseSchema;
   },
   /**
-   * Removes, at one instant, every task acknowledged before the call, leased and failed ones too.
+   * Removes, at one instant, every task acknowledged before the call, leased, failed and kept ones too.
    * Names that callers chose stay refused for 9 days.
    * Access: an admin.
    *

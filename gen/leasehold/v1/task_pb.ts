@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file leasehold/v1/task.proto.
  */
 export const file_leasehold_v1_task: GenFile = /*@__PURE__*/
-  fileDesc("ChdsZWFzZWhvbGQvdjEvdGFzay5wcm90bxIMbGVhc2Vob2xkLnYxIoEFCghUYXNrU3BlYxIMCgRuYW1lGAEgASgJEg8KB3BheWxvYWQYAiABKAwSIwoGcGFyYW1zGAMgAygLMhMubGVhc2Vob2xkLnYxLlBhcmFtEicKA2V0YRgEIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASLAoJY291bnRkb3duGAUgASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uEhEKCW5hbWVzcGFjZRgGIAEoCRIsCgVyZXRyeRgHIAEoCzIdLmxlYXNlaG9sZC52MS5SZXRyeVBhcmFtZXRlcnMSCwoDdGFnGAggASgJEigKBm1ldGhvZBgJIAEoDjIYLmxlYXNlaG9sZC52MS5IdHRwTWV0aG9kEgsKA3VybBgKIAEoCRI0CgdoZWFkZXJzGAsgAygLMiMubGVhc2Vob2xkLnYxLlRhc2tTcGVjLkhlYWRlcnNFbnRyeRIOCgZ0YXJnZXQYDCABKAkSDgoGc291cmNlGA0gASgJEjQKEWRpc3BhdGNoX2RlYWRsaW5lGA4gASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uEjEKDXB1c2hfZGVmYXVsdHMYDyABKAsyGi5sZWFzZWhvbGQudjEuUHVzaERlZmF1bHRzEhAKCHByaW9yaXR5GBAgASgFEhEKCWRlZHVwX2tleRgRIAEoCRIvCgxvbl9kdXBsaWNhdGUYEiABKA4yGS5sZWFzZWhvbGQudjEuT25EdXBsaWNhdGUSEAoIaHR0cF91cmwYEyABKAkaLgoMSGVhZGVyc0VudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCToCOAEiNAoMUHVzaERlZmF1bHRzEg4KBnNvdXJjZRgBIAEoCRIUCgxjb250ZW50X3R5cGUYAiABKAkiIwoFUGFyYW0SCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgJIrICCg9SZXRyeVBhcmFtZXRlcnMSHQoQdGFza19yZXRyeV9saW1pdBgBIAEoBUgAiAEBEjYKDnRhc2tfYWdlX2xpbWl0GAIgASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uSAGIAQESIAoTbWluX2JhY2tvZmZfc2Vjb25kcxgDIAEoAUgCiAEBEiAKE21heF9iYWNrb2ZmX3NlY29uZHMYBCABKAFIA4gBARIaCg1tYXhfZG91YmxpbmdzGAUgASgFSASIAQFCEwoRX3Rhc2tfcmV0cnlfbGltaXRCEQoPX3Rhc2tfYWdlX2xpbWl0QhYKFF9taW5fYmFja29mZl9zZWNvbmRzQhYKFF9tYXhfYmFja29mZl9zZWNvbmRzQhAKDl9tYXhfZG91YmxpbmdzIrQDCgRUYXNrEiQKBHNwZWMYASABKAsyFi5sZWFzZWhvbGQudjEuVGFza1NwZWMSDAoEbmFtZRgCIAEoCRINCgVxdWV1ZRgDIAEoCRImCgVzdGF0ZRgEIAEoDjIXLmxlYXNlaG9sZC52MS5UYXNrU3RhdGUSEgoKc2l6ZV9ieXRlcxgFIAEoAxIQCghhdHRlbXB0cxgGIAEoBRIrCgxsYXN0X2F0dGVtcHQYByABKAsyFS5sZWFzZWhvbGQudjEuQXR0ZW1wdBIrCgdjcmVhdGVkGAggASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIxCg1sZWFzZV9leHBpcmVzGAkgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBItCglmYWlsZWRfYXQYCiABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhYKDndhaXRpbmdfcmVhc29uGAsgASgJEi4KD2F0dGVtcHRfaGlzdG9yeRgMIAMoCzIVLmxlYXNlaG9sZC52MS5BdHRlbXB0EhcKD3BheWxvYWRfcHJldmlldxgNIAEoDCKHAQoHQXR0ZW1wdBIrCgdzdGFydGVkGAEgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIpCgVlbmRlZBgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASEwoLaHR0cF9zdGF0dXMYAyABKAUSDwoHb3V0Y29tZRgEIAEoCSLiAQoKTGVhc2VkVGFzaxIMCgRuYW1lGAEgASgJEg8KB3BheWxvYWQYAiABKAwSCwoDdGFnGAMgASgJEhEKCW5hbWVzcGFjZRgEIAEoCRIPCgdhdHRlbXB0GAUgASgFEhMKC2xlYXNlX3Rva2VuGAYgASgJEjEKDWxlYXNlX2V4cGlyZXMYByABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhAKCHByaW9yaXR5GAggASgFEhEKCXJ1bl9hbG9uZRgJIAEoCBIXCg9pc19sYXN0X2F0dGVtcHQYCiABKAgqXAoLT25EdXBsaWNhdGUSHAoYT05fRFVQTElDQVRFX1VOU1BFQ0lGSUVEEAASFQoRT05fRFVQTElDQVRFX0tFRVAQARIYChRPTl9EVVBMSUNBVEVfUkVQTEFDRRACKscBCgpIdHRwTWV0aG9kEhsKF0hUVFBfTUVUSE9EX1VOU1BFQ0lGSUVEEAASFAoQSFRUUF9NRVRIT0RfUE9TVBABEhMKD0hUVFBfTUVUSE9EX0dFVBACEhQKEEhUVFBfTUVUSE9EX0hFQUQQAxITCg9IVFRQX01FVEhPRF9QVVQQBBIWChJIVFRQX01FVEhPRF9ERUxFVEUQBRIVChFIVFRQX01FVEhPRF9QQVRDSBAGEhcKE0hUVFBfTUVUSE9EX09QVElPTlMQByqDAQoJVGFza1N0YXRlEhoKFlRBU0tfU1RBVEVfVU5TUEVDSUZJRUQQABIYChRUQVNLX1NUQVRFX1NDSEVEVUxFRBABEhIKDlRBU0tfU1RBVEVfRFVFEAISFQoRVEFTS19TVEFURV9MRUFTRUQQAxIVChFUQVNLX1NUQVRFX0ZBSUxFRBAEYgZwcm90bzM", [file_google_protobuf_duration, file_google_protobuf_timestamp]);
+  fileDesc("ChdsZWFzZWhvbGQvdjEvdGFzay5wcm90bxIMbGVhc2Vob2xkLnYxIpMGCghUYXNrU3BlYxIMCgRuYW1lGAEgASgJEg8KB3BheWxvYWQYAiABKAwSIwoGcGFyYW1zGAMgAygLMhMubGVhc2Vob2xkLnYxLlBhcmFtEicKA2V0YRgEIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASLAoJY291bnRkb3duGAUgASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uEhEKCW5hbWVzcGFjZRgGIAEoCRIsCgVyZXRyeRgHIAEoCzIdLmxlYXNlaG9sZC52MS5SZXRyeVBhcmFtZXRlcnMSCwoDdGFnGAggASgJEigKBm1ldGhvZBgJIAEoDjIYLmxlYXNlaG9sZC52MS5IdHRwTWV0aG9kEgsKA3VybBgKIAEoCRI0CgdoZWFkZXJzGAsgAygLMiMubGVhc2Vob2xkLnYxLlRhc2tTcGVjLkhlYWRlcnNFbnRyeRIOCgZ0YXJnZXQYDCABKAkSDgoGc291cmNlGA0gASgJEjQKEWRpc3BhdGNoX2RlYWRsaW5lGA4gASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uEjEKDXB1c2hfZGVmYXVsdHMYDyABKAsyGi5sZWFzZWhvbGQudjEuUHVzaERlZmF1bHRzEhAKCHByaW9yaXR5GBAgASgFEhEKCWRlZHVwX2tleRgRIAEoCRIvCgxvbl9kdXBsaWNhdGUYEiABKA4yGS5sZWFzZWhvbGQudjEuT25EdXBsaWNhdGUSEAoIaHR0cF91cmwYEyABKAkSJwoEa2VlcBgUIAEoCzIZLmdvb2dsZS5wcm90b2J1Zi5EdXJhdGlvbhI2CghtZXRhZGF0YRgVIAMoCzIkLmxlYXNlaG9sZC52MS5UYXNrU3BlYy5NZXRhZGF0YUVudHJ5Gi4KDEhlYWRlcnNFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBGi8KDU1ldGFkYXRhRW50cnkSCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgJOgI4ASI0CgxQdXNoRGVmYXVsdHMSDgoGc291cmNlGAEgASgJEhQKDGNvbnRlbnRfdHlwZRgCIAEoCSIjCgVQYXJhbRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAkisgIKD1JldHJ5UGFyYW1ldGVycxIdChB0YXNrX3JldHJ5X2xpbWl0GAEgASgFSACIAQESNgoOdGFza19hZ2VfbGltaXQYAiABKAsyGS5nb29nbGUucHJvdG9idWYuRHVyYXRpb25IAYgBARIgChNtaW5fYmFja29mZl9zZWNvbmRzGAMgASgBSAKIAQESIAoTbWF4X2JhY2tvZmZfc2Vjb25kcxgEIAEoAUgDiAEBEhoKDW1heF9kb3VibGluZ3MYBSABKAVIBIgBAUITChFfdGFza19yZXRyeV9saW1pdEIRCg9fdGFza19hZ2VfbGltaXRCFgoUX21pbl9iYWNrb2ZmX3NlY29uZHNCFgoUX21heF9iYWNrb2ZmX3NlY29uZHNCEAoOX21heF9kb3VibGluZ3Mi9wQKBFRhc2sSJAoEc3BlYxgBIAEoCzIWLmxlYXNlaG9sZC52MS5UYXNrU3BlYxIMCgRuYW1lGAIgASgJEg0KBXF1ZXVlGAMgASgJEiYKBXN0YXRlGAQgASgOMhcubGVhc2Vob2xkLnYxLlRhc2tTdGF0ZRISCgpzaXplX2J5dGVzGAUgASgDEhAKCGF0dGVtcHRzGAYgASgFEisKDGxhc3RfYXR0ZW1wdBgHIAEoCzIVLmxlYXNlaG9sZC52MS5BdHRlbXB0EisKB2NyZWF0ZWQYCCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEjEKDWxlYXNlX2V4cGlyZXMYCSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEi0KCWZhaWxlZF9hdBgKIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASFgoOd2FpdGluZ19yZWFzb24YCyABKAkSLgoPYXR0ZW1wdF9oaXN0b3J5GAwgAygLMhUubGVhc2Vob2xkLnYxLkF0dGVtcHQSFwoPcGF5bG9hZF9wcmV2aWV3GA0gASgMEi8KC2ZpbmlzaGVkX2F0GA4gASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIOCgZyZXN1bHQYDyABKAwSFAoMcmVzdWx0X2Vycm9yGBAgASgJEhAKCHByb2dyZXNzGBEgASgMEhYKDnByb2dyZXNzX2NvdW50GBIgASgFEisKB3N0YXJ0ZWQYEyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhMKC3Jlc3VsdF9zaXplGBQgASgFIocBCgdBdHRlbXB0EisKB3N0YXJ0ZWQYASABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEikKBWVuZGVkGAIgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBITCgtodHRwX3N0YXR1cxgDIAEoBRIPCgdvdXRjb21lGAQgASgJIvACCgpMZWFzZWRUYXNrEgwKBG5hbWUYASABKAkSDwoHcGF5bG9hZBgCIAEoDBILCgN0YWcYAyABKAkSEQoJbmFtZXNwYWNlGAQgASgJEg8KB2F0dGVtcHQYBSABKAUSEwoLbGVhc2VfdG9rZW4YBiABKAkSMQoNbGVhc2VfZXhwaXJlcxgHIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASEAoIcHJpb3JpdHkYCCABKAUSEQoJcnVuX2Fsb25lGAkgASgIEhcKD2lzX2xhc3RfYXR0ZW1wdBgKIAEoCBI4CghtZXRhZGF0YRgLIAMoCzImLmxlYXNlaG9sZC52MS5MZWFzZWRUYXNrLk1ldGFkYXRhRW50cnkSEAoIcHJvZ3Jlc3MYDCABKAwSDwoHaXNfa2VwdBgNIAEoCBovCg1NZXRhZGF0YUVudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCToCOAEqXAoLT25EdXBsaWNhdGUSHAoYT05fRFVQTElDQVRFX1VOU1BFQ0lGSUVEEAASFQoRT05fRFVQTElDQVRFX0tFRVAQARIYChRPTl9EVVBMSUNBVEVfUkVQTEFDRRACKscBCgpIdHRwTWV0aG9kEhsKF0hUVFBfTUVUSE9EX1VOU1BFQ0lGSUVEEAASFAoQSFRUUF9NRVRIT0RfUE9TVBABEhMKD0hUVFBfTUVUSE9EX0dFVBACEhQKEEhUVFBfTUVUSE9EX0hFQUQQAxITCg9IVFRQX01FVEhPRF9QVVQQBBIWChJIVFRQX01FVEhPRF9ERUxFVEUQBRIVChFIVFRQX01FVEhPRF9QQVRDSBAGEhcKE0hUVFBfTUVUSE9EX09QVElPTlMQByq3AQoJVGFza1N0YXRlEhoKFlRBU0tfU1RBVEVfVU5TUEVDSUZJRUQQABIYChRUQVNLX1NUQVRFX1NDSEVEVUxFRBABEhIKDlRBU0tfU1RBVEVfRFVFEAISFQoRVEFTS19TVEFURV9MRUFTRUQQAxIVChFUQVNLX1NUQVRFX0ZBSUxFRBAEEhgKFFRBU0tfU1RBVEVfQ09NUExFVEVEEAUSGAoUVEFTS19TVEFURV9DQU5DRUxMRUQQBmIGcHJvdG8z", [file_google_protobuf_duration, file_google_protobuf_timestamp]);
 
 /**
  * A task as its producer describes it. Every field is optional.
@@ -184,6 +184,22 @@ export type TaskSpec = Message<"leasehold.v1.TaskSpec"> & {
    * @generated from field: string http_url = 19;
    */
   httpUrl: string;
+
+  /**
+   * How long the task is kept after it is COMPLETED or CANCELLED: up to a year (INVALID_REQUEST). 0 keeps nothing.
+   * Default: the `keep_finished` that its queue has when the task ends.
+   *
+   * @generated from field: google.protobuf.Duration keep = 20;
+   */
+  keep?: Duration | undefined;
+
+  /**
+   * Handed to the worker beside the payload. A push request has only "traceparent" and "tracestate" from it, as headers.
+   * At most 32 entries (INVALID_REQUEST), and 8 KiB of keys and values together (TASK_TOO_LARGE).
+   *
+   * @generated from field: map<string, string> metadata = 21;
+   */
+  metadata: { [key: string]: string };
 };
 
 /**
@@ -339,7 +355,7 @@ export type Task = Message<"leasehold.v1.Task"> & {
 
   /**
    * What it counts against the storage limit: the bytes of its payload, name, tag, dedup key, namespace, URL, header
-   * names and header values, and of an OIDC token's e-mail address and audience, plus 64.
+   * names, header values and metadata, and of an OIDC token's e-mail address and audience, plus 64.
    *
    * @generated from field: int64 size_bytes = 5;
    */
@@ -403,6 +419,55 @@ export type Task = Message<"leasehold.v1.Task"> & {
    * @generated from field: bytes payload_preview = 13;
    */
   payloadPreview: Uint8Array;
+
+  /**
+   * When it ended. Only while COMPLETED, CANCELLED or FAILED.
+   *
+   * @generated from field: google.protobuf.Timestamp finished_at = 14;
+   */
+  finishedAt?: Timestamp | undefined;
+
+  /**
+   * What its worker gave to DeleteTask, or the body of its handler's 2xx response. ListTasks leaves it out.
+   *
+   * @generated from field: bytes result = 15;
+   */
+  result: Uint8Array;
+
+  /**
+   * Why it has no `result`, although it was COMPLETED with one. Empty if nothing was lost.
+   *
+   * @generated from field: string result_error = 16;
+   */
+  resultError: string;
+
+  /**
+   * What a worker last gave to ModifyLease, in any attempt.
+   *
+   * @generated from field: bytes progress = 17;
+   */
+  progress: Uint8Array;
+
+  /**
+   * How often `progress` has been given.
+   *
+   * @generated from field: int32 progress_count = 18;
+   */
+  progressCount: number;
+
+  /**
+   * When its latest lease or request began. Absent if it has had none.
+   *
+   * @generated from field: google.protobuf.Timestamp started = 19;
+   */
+  started?: Timestamp | undefined;
+
+  /**
+   * The size of `result`, also in a listing.
+   *
+   * @generated from field: int32 result_size = 20;
+   */
+  resultSize: number;
 };
 
 /**
@@ -532,6 +597,27 @@ export type LeasedTask = Message<"leasehold.v1.LeasedTask"> & {
    * @generated from field: bool is_last_attempt = 10;
    */
   isLastAttempt: boolean;
+
+  /**
+   * As it was enqueued.
+   *
+   * @generated from field: map<string, string> metadata = 11;
+   */
+  metadata: { [key: string]: string };
+
+  /**
+   * What an earlier attempt last gave to ModifyLease. Empty if none did.
+   *
+   * @generated from field: bytes progress = 12;
+   */
+  progress: Uint8Array;
+
+  /**
+   * The task will be kept when it ends, so a result is worth sending.
+   *
+   * @generated from field: bool is_kept = 13;
+   */
+  isKept: boolean;
 };
 
 /**
@@ -651,7 +737,7 @@ export const HttpMethodSchema: GenEnum<HttpMethod> = /*@__PURE__*/
  */
 export enum TaskState {
   /**
-   * In a filter: any state.
+   * In a filter: any state but COMPLETED and CANCELLED.
    *
    * @generated from enum value: TASK_STATE_UNSPECIFIED = 0;
    */
@@ -684,6 +770,20 @@ export enum TaskState {
    * @generated from enum value: TASK_STATE_FAILED = 4;
    */
   FAILED = 4,
+
+  /**
+   * Deleted with a lease token, or answered with 2xx. Only a kept task is ever seen in this state or the next.
+   *
+   * @generated from enum value: TASK_STATE_COMPLETED = 5;
+   */
+  COMPLETED = 5,
+
+  /**
+   * Cancelled, deleted without a lease token, or replaced by a duplicate, while it was live.
+   *
+   * @generated from enum value: TASK_STATE_CANCELLED = 6;
+   */
+  CANCELLED = 6,
 }
 
 /**

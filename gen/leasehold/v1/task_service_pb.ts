@@ -14,7 +14,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file leasehold/v1/task_service.proto.
  */
 export const file_leasehold_v1_task_service: GenFile = /*@__PURE__*/
-  fileDesc("Ch9sZWFzZWhvbGQvdjEvdGFza19zZXJ2aWNlLnByb3RvEgxsZWFzZWhvbGQudjEiOgoJSXRlbUVycm9yEgwKBGNvZGUYASABKAUSDgoGcmVhc29uGAIgASgJEg8KB21lc3NhZ2UYAyABKAkiXQoSRW5xdWV1ZVRhc2tSZXF1ZXN0Eg0KBXF1ZXVlGAEgASgJEiQKBHRhc2sYAiABKAsyFi5sZWFzZWhvbGQudjEuVGFza1NwZWMSEgoKcmVxdWVzdF9pZBgDIAEoCSJiChNFbnF1ZXVlVGFza1Jlc3BvbnNlEgwKBG5hbWUYASABKAkSJwoDZXRhGAIgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIUCgxkZWR1cGxpY2F0ZWQYAyABKAgimgEKE0VucXVldWVUYXNrc1JlcXVlc3QSMgoIcmVxdWVzdHMYASADKAsyIC5sZWFzZWhvbGQudjEuRW5xdWV1ZVRhc2tSZXF1ZXN0Eg4KBmF0b21pYxgCIAEoCBISCgpyZXF1ZXN0X2lkGAMgASgJEhgKEGFmdGVyX3JlcXVlc3RfaWQYBCABKAkSEQoJaXNfcmVwZWF0GAUgASgIIkQKFEVucXVldWVUYXNrc1Jlc3BvbnNlEiwKB3Jlc3VsdHMYASADKAsyGy5sZWFzZWhvbGQudjEuRW5xdWV1ZVJlc3VsdCKEAQoNRW5xdWV1ZVJlc3VsdBIMCgRuYW1lGAEgASgJEicKA2V0YRgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASJgoFZXJyb3IYAyABKAsyFy5sZWFzZWhvbGQudjEuSXRlbUVycm9yEhQKDGRlZHVwbGljYXRlZBgEIAEoCCL+AQoRTGVhc2VUYXNrc1JlcXVlc3QSDQoFcXVldWUYASABKAkSEQoJbWF4X3Rhc2tzGAIgASgFEjEKDmxlYXNlX2R1cmF0aW9uGAMgASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uEgsKA3RhZxgEIAEoCRIUCgxncm91cF9ieV90YWcYBSABKAgSJwoEd2FpdBgGIAEoCzIZLmdvb2dsZS5wcm90b2J1Zi5EdXJhdGlvbhIvCgZkZWxldGUYByADKAsyHy5sZWFzZWhvbGQudjEuRGVsZXRlVGFza1JlcXVlc3QSFwoPYW5ub3VuY2VzX3N0YXJ0GAggASgIInEKEkxlYXNlVGFza3NSZXNwb25zZRInCgV0YXNrcxgBIAMoCzIYLmxlYXNlaG9sZC52MS5MZWFzZWRUYXNrEjIKDmRlbGV0ZV9yZXN1bHRzGAIgAygLMhoubGVhc2Vob2xkLnYxLkRlbGV0ZVJlc3VsdCKYAQoSTW9kaWZ5TGVhc2VSZXF1ZXN0Eg0KBXF1ZXVlGAEgASgJEgwKBG5hbWUYAiABKAkSEwoLbGVhc2VfdG9rZW4YAyABKAkSMQoObGVhc2VfZHVyYXRpb24YBCABKAsyGS5nb29nbGUucHJvdG9idWYuRHVyYXRpb24SDgoGdW51c2VkGAUgASgIEg0KBXN0YXJ0GAYgASgIIkgKE01vZGlmeUxlYXNlUmVzcG9uc2USMQoNbGVhc2VfZXhwaXJlcxgBIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXAiSQoTTW9kaWZ5TGVhc2VzUmVxdWVzdBIyCghyZXF1ZXN0cxgBIAMoCzIgLmxlYXNlaG9sZC52MS5Nb2RpZnlMZWFzZVJlcXVlc3QiSAoUTW9kaWZ5TGVhc2VzUmVzcG9uc2USMAoHcmVzdWx0cxgBIAMoCzIfLmxlYXNlaG9sZC52MS5Nb2RpZnlMZWFzZVJlc3VsdCJuChFNb2RpZnlMZWFzZVJlc3VsdBIxCg1sZWFzZV9leHBpcmVzGAEgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBImCgVlcnJvchgCIAEoCzIXLmxlYXNlaG9sZC52MS5JdGVtRXJyb3IiWgoRRGVsZXRlVGFza1JlcXVlc3QSDQoFcXVldWUYASABKAkSDAoEbmFtZRgCIAEoCRIYCgtsZWFzZV90b2tlbhgDIAEoCUgAiAEBQg4KDF9sZWFzZV90b2tlbiIUChJEZWxldGVUYXNrUmVzcG9uc2UiRwoSRGVsZXRlVGFza3NSZXF1ZXN0EjEKCHJlcXVlc3RzGAEgAygLMh8ubGVhc2Vob2xkLnYxLkRlbGV0ZVRhc2tSZXF1ZXN0IkIKE0RlbGV0ZVRhc2tzUmVzcG9uc2USKwoHcmVzdWx0cxgBIAMoCzIaLmxlYXNlaG9sZC52MS5EZWxldGVSZXN1bHQiNgoMRGVsZXRlUmVzdWx0EiYKBWVycm9yGAEgASgLMhcubGVhc2Vob2xkLnYxLkl0ZW1FcnJvciKVAQoPRmFpbFRhc2tSZXF1ZXN0Eg0KBXF1ZXVlGAEgASgJEgwKBG5hbWUYAiABKAkSEwoLbGVhc2VfdG9rZW4YAyABKAkSDQoFZXJyb3IYBCABKAkSLgoLcmV0cnlfYWZ0ZXIYBSABKAsyGS5nb29nbGUucHJvdG9idWYuRHVyYXRpb24SEQoJcGVybWFuZW50GAYgASgIImMKEEZhaWxUYXNrUmVzcG9uc2USJgoFc3RhdGUYASABKA4yFy5sZWFzZWhvbGQudjEuVGFza1N0YXRlEicKA2V0YRgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXAiQwoQRmFpbFRhc2tzUmVxdWVzdBIvCghyZXF1ZXN0cxgBIAMoCzIdLmxlYXNlaG9sZC52MS5GYWlsVGFza1JlcXVlc3QiQgoRRmFpbFRhc2tzUmVzcG9uc2USLQoHcmVzdWx0cxgBIAMoCzIcLmxlYXNlaG9sZC52MS5GYWlsVGFza1Jlc3VsdCKJAQoORmFpbFRhc2tSZXN1bHQSJgoFc3RhdGUYASABKA4yFy5sZWFzZWhvbGQudjEuVGFza1N0YXRlEicKA2V0YRgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASJgoFZXJyb3IYAyABKAsyFy5sZWFzZWhvbGQudjEuSXRlbUVycm9yIrUBChVSZXNjaGVkdWxlVGFza1JlcXVlc3QSDQoFcXVldWUYASABKAkSDAoEbmFtZRgCIAEoCRInCgNldGEYAyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEiwKCWNvdW50ZG93bhgEIAEoCzIZLmdvb2dsZS5wcm90b2J1Zi5EdXJhdGlvbhIYCgtsZWFzZV90b2tlbhgFIAEoCUgAiAEBQg4KDF9sZWFzZV90b2tlbiJBChZSZXNjaGVkdWxlVGFza1Jlc3BvbnNlEicKA2V0YRgBIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXAihwMKD1BpcGVsaW5lUmVxdWVzdBIKCgJpZBgBIAEoBBI6Cg1lbnF1ZXVlX3Rhc2tzGAIgASgLMiEubGVhc2Vob2xkLnYxLkVucXVldWVUYXNrc1JlcXVlc3RIABI2CgtsZWFzZV90YXNrcxgDIAEoCzIfLmxlYXNlaG9sZC52MS5MZWFzZVRhc2tzUmVxdWVzdEgAEjoKDW1vZGlmeV9sZWFzZXMYBCABKAsyIS5sZWFzZWhvbGQudjEuTW9kaWZ5TGVhc2VzUmVxdWVzdEgAEjgKDGRlbGV0ZV90YXNrcxgFIAEoCzIgLmxlYXNlaG9sZC52MS5EZWxldGVUYXNrc1JlcXVlc3RIABI2CgZjYW5jZWwYBiABKAsyJC5sZWFzZWhvbGQudjEuUGlwZWxpbmVSZXF1ZXN0LkNhbmNlbEgAEjQKCmZhaWxfdGFza3MYByABKAsyHi5sZWFzZWhvbGQudjEuRmFpbFRhc2tzUmVxdWVzdEgAGggKBkNhbmNlbEIGCgRjYWxsIvcCChBQaXBlbGluZVJlc3BvbnNlEgoKAmlkGAEgASgEEjsKDWVucXVldWVfdGFza3MYAiABKAsyIi5sZWFzZWhvbGQudjEuRW5xdWV1ZVRhc2tzUmVzcG9uc2VIABI3CgtsZWFzZV90YXNrcxgDIAEoCzIgLmxlYXNlaG9sZC52MS5MZWFzZVRhc2tzUmVzcG9uc2VIABI7Cg1tb2RpZnlfbGVhc2VzGAQgASgLMiIubGVhc2Vob2xkLnYxLk1vZGlmeUxlYXNlc1Jlc3BvbnNlSAASOQoMZGVsZXRlX3Rhc2tzGAUgASgLMiEubGVhc2Vob2xkLnYxLkRlbGV0ZVRhc2tzUmVzcG9uc2VIABIoCgVlcnJvchgGIAEoCzIXLmxlYXNlaG9sZC52MS5JdGVtRXJyb3JIABI1CgpmYWlsX3Rhc2tzGAcgASgLMh8ubGVhc2Vob2xkLnYxLkZhaWxUYXNrc1Jlc3BvbnNlSABCCAoGcmVzdWx0Ii0KDkdldFRhc2tSZXF1ZXN0Eg0KBXF1ZXVlGAEgASgJEgwKBG5hbWUYAiABKAkiMwoPR2V0VGFza1Jlc3BvbnNlEiAKBHRhc2sYASABKAsyEi5sZWFzZWhvbGQudjEuVGFzayKtAQoQTGlzdFRhc2tzUmVxdWVzdBINCgVxdWV1ZRgBIAEoCRImCgVzdGF0ZRgCIAEoDjIXLmxlYXNlaG9sZC52MS5UYXNrU3RhdGUSCwoDdGFnGAMgASgJEhEKCXBhZ2Vfc2l6ZRgEIAEoBRISCgpwYWdlX3Rva2VuGAUgASgJEhQKDG5ld2VzdF9maXJzdBgGIAEoCBIYChBwYXlsb2FkX3ByZXZpZXdzGAcgASgIIk8KEUxpc3RUYXNrc1Jlc3BvbnNlEiEKBXRhc2tzGAEgAygLMhIubGVhc2Vob2xkLnYxLlRhc2sSFwoPbmV4dF9wYWdlX3Rva2VuGAIgASgJIi0KDlJ1blRhc2tSZXF1ZXN0Eg0KBXF1ZXVlGAEgASgJEgwKBG5hbWUYAiABKAkiEQoPUnVuVGFza1Jlc3BvbnNlIlEKF1JldHJ5RmFpbGVkVGFza3NSZXF1ZXN0Eg0KBXF1ZXVlGAEgASgJEg0KBW5hbWVzGAIgAygJEhAKA3RhZxgDIAEoCUgAiAEBQgYKBF90YWciKwoYUmV0cnlGYWlsZWRUYXNrc1Jlc3BvbnNlEg8KB3JldHJpZWQYASABKAUiQwoYRGVsZXRlRmFpbGVkVGFza3NSZXF1ZXN0Eg0KBXF1ZXVlGAEgASgJEhAKA3RhZxgCIAEoCUgAiAEBQgYKBF90YWciLAoZRGVsZXRlRmFpbGVkVGFza3NSZXNwb25zZRIPCgdkZWxldGVkGAEgASgFIjMKFVN1bW1hcml6ZVRhc2tzUmVxdWVzdBINCgVxdWV1ZRgBIAEoCRILCgN0YWcYAiABKAki/gEKFlN1bW1hcml6ZVRhc2tzUmVzcG9uc2USKgoJc2NoZWR1bGVkGAEgASgLMhcubGVhc2Vob2xkLnYxLlRhc2tDb3VudBIkCgNkdWUYAiABKAsyFy5sZWFzZWhvbGQudjEuVGFza0NvdW50EicKBmxlYXNlZBgDIAEoCzIXLmxlYXNlaG9sZC52MS5UYXNrQ291bnQSJwoGZmFpbGVkGAQgASgLMhcubGVhc2Vob2xkLnYxLlRhc2tDb3VudBIoCgZlcnJvcnMYBSADKAsyGC5sZWFzZWhvbGQudjEuRXJyb3JHcm91cBIWCg5lcnJvcnNfc2FtcGxlZBgGIAEoCCIqCglUYXNrQ291bnQSDQoFdGFza3MYASABKAMSDgoGY2FwcGVkGAIgASgIIpABCgpFcnJvckdyb3VwEg0KBWVycm9yGAEgASgJEg4KBmZhaWxlZBgCIAEoBRIQCghyZXRyeWluZxgDIAEoBRITCgtsYXRlc3RfdGFzaxgEIAEoCRIvCgtsYXRlc3RfdGltZRgFIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASCwoDdGFnGAYgASgJIi8KD0xpc3RUYWdzUmVxdWVzdBINCgVxdWV1ZRgBIAEoCRINCgVsaW1pdBgCIAEoBSJKChBMaXN0VGFnc1Jlc3BvbnNlEiQKBHRhZ3MYASADKAsyFi5sZWFzZWhvbGQudjEuVGFnU3RhdHMSEAoIY291bnRpbmcYAiABKAgiUAoIVGFnU3RhdHMSCwoDdGFnGAEgASgJEg8KB3dhaXRpbmcYAiABKAMSDgoGbGVhc2VkGAMgASgDEhYKDndhaXRpbmdfcmVhc29uGAQgASgJItsBChlDb25maXJtUHVzaFJlcXVlc3RSZXF1ZXN0Eg0KBXF1ZXVlGAEgASgJEgwKBG5hbWUYAiABKAkSRQoHaGVhZGVycxgDIAMoCzI0LmxlYXNlaG9sZC52MS5Db25maXJtUHVzaFJlcXVlc3RSZXF1ZXN0LkhlYWRlcnNFbnRyeRITCgtib2R5X3NoYTI1NhgEIAEoDBIVCg10cnVzdGVkX3F1ZXVlGAUgASgJGi4KDEhlYWRlcnNFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBIhwKGkNvbmZpcm1QdXNoUmVxdWVzdFJlc3BvbnNlMtYMCgtUYXNrU2VydmljZRJSCgtFbnF1ZXVlVGFzaxIgLmxlYXNlaG9sZC52MS5FbnF1ZXVlVGFza1JlcXVlc3QaIS5sZWFzZWhvbGQudjEuRW5xdWV1ZVRhc2tSZXNwb25zZRJVCgxFbnF1ZXVlVGFza3MSIS5sZWFzZWhvbGQudjEuRW5xdWV1ZVRhc2tzUmVxdWVzdBoiLmxlYXNlaG9sZC52MS5FbnF1ZXVlVGFza3NSZXNwb25zZRJPCgpMZWFzZVRhc2tzEh8ubGVhc2Vob2xkLnYxLkxlYXNlVGFza3NSZXF1ZXN0GiAubGVhc2Vob2xkLnYxLkxlYXNlVGFza3NSZXNwb25zZRJSCgtNb2RpZnlMZWFzZRIgLmxlYXNlaG9sZC52MS5Nb2RpZnlMZWFzZVJlcXVlc3QaIS5sZWFzZWhvbGQudjEuTW9kaWZ5TGVhc2VSZXNwb25zZRJVCgxNb2RpZnlMZWFzZXMSIS5sZWFzZWhvbGQudjEuTW9kaWZ5TGVhc2VzUmVxdWVzdBoiLmxlYXNlaG9sZC52MS5Nb2RpZnlMZWFzZXNSZXNwb25zZRJPCgpEZWxldGVUYXNrEh8ubGVhc2Vob2xkLnYxLkRlbGV0ZVRhc2tSZXF1ZXN0GiAubGVhc2Vob2xkLnYxLkRlbGV0ZVRhc2tSZXNwb25zZRJSCgtEZWxldGVUYXNrcxIgLmxlYXNlaG9sZC52MS5EZWxldGVUYXNrc1JlcXVlc3QaIS5sZWFzZWhvbGQudjEuRGVsZXRlVGFza3NSZXNwb25zZRJJCghGYWlsVGFzaxIdLmxlYXNlaG9sZC52MS5GYWlsVGFza1JlcXVlc3QaHi5sZWFzZWhvbGQudjEuRmFpbFRhc2tSZXNwb25zZRJMCglGYWlsVGFza3MSHi5sZWFzZWhvbGQudjEuRmFpbFRhc2tzUmVxdWVzdBofLmxlYXNlaG9sZC52MS5GYWlsVGFza3NSZXNwb25zZRJbCg5SZXNjaGVkdWxlVGFzaxIjLmxlYXNlaG9sZC52MS5SZXNjaGVkdWxlVGFza1JlcXVlc3QaJC5sZWFzZWhvbGQudjEuUmVzY2hlZHVsZVRhc2tSZXNwb25zZRJNCghQaXBlbGluZRIdLmxlYXNlaG9sZC52MS5QaXBlbGluZVJlcXVlc3QaHi5sZWFzZWhvbGQudjEuUGlwZWxpbmVSZXNwb25zZSgBMAESRgoHR2V0VGFzaxIcLmxlYXNlaG9sZC52MS5HZXRUYXNrUmVxdWVzdBodLmxlYXNlaG9sZC52MS5HZXRUYXNrUmVzcG9uc2USTAoJTGlzdFRhc2tzEh4ubGVhc2Vob2xkLnYxLkxpc3RUYXNrc1JlcXVlc3QaHy5sZWFzZWhvbGQudjEuTGlzdFRhc2tzUmVzcG9uc2USRgoHUnVuVGFzaxIcLmxlYXNlaG9sZC52MS5SdW5UYXNrUmVxdWVzdBodLmxlYXNlaG9sZC52MS5SdW5UYXNrUmVzcG9uc2USYQoQUmV0cnlGYWlsZWRUYXNrcxIlLmxlYXNlaG9sZC52MS5SZXRyeUZhaWxlZFRhc2tzUmVxdWVzdBomLmxlYXNlaG9sZC52MS5SZXRyeUZhaWxlZFRhc2tzUmVzcG9uc2USZAoRRGVsZXRlRmFpbGVkVGFza3MSJi5sZWFzZWhvbGQudjEuRGVsZXRlRmFpbGVkVGFza3NSZXF1ZXN0GicubGVhc2Vob2xkLnYxLkRlbGV0ZUZhaWxlZFRhc2tzUmVzcG9uc2USWwoOU3VtbWFyaXplVGFza3MSIy5sZWFzZWhvbGQudjEuU3VtbWFyaXplVGFza3NSZXF1ZXN0GiQubGVhc2Vob2xkLnYxLlN1bW1hcml6ZVRhc2tzUmVzcG9uc2USSQoITGlzdFRhZ3MSHS5sZWFzZWhvbGQudjEuTGlzdFRhZ3NSZXF1ZXN0Gh4ubGVhc2Vob2xkLnYxLkxpc3RUYWdzUmVzcG9uc2USZwoSQ29uZmlybVB1c2hSZXF1ZXN0EicubGVhc2Vob2xkLnYxLkNvbmZpcm1QdXNoUmVxdWVzdFJlcXVlc3QaKC5sZWFzZWhvbGQudjEuQ29uZmlybVB1c2hSZXF1ZXN0UmVzcG9uc2ViBnByb3RvMw", [file_google_protobuf_duration, file_google_protobuf_timestamp, file_leasehold_v1_task]);
+  fileDesc("Ch9sZWFzZWhvbGQvdjEvdGFza19zZXJ2aWNlLnByb3RvEgxsZWFzZWhvbGQudjEiOgoJSXRlbUVycm9yEgwKBGNvZGUYASABKAUSDgoGcmVhc29uGAIgASgJEg8KB21lc3NhZ2UYAyABKAkiXQoSRW5xdWV1ZVRhc2tSZXF1ZXN0Eg0KBXF1ZXVlGAEgASgJEiQKBHRhc2sYAiABKAsyFi5sZWFzZWhvbGQudjEuVGFza1NwZWMSEgoKcmVxdWVzdF9pZBgDIAEoCSJiChNFbnF1ZXVlVGFza1Jlc3BvbnNlEgwKBG5hbWUYASABKAkSJwoDZXRhGAIgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIUCgxkZWR1cGxpY2F0ZWQYAyABKAgimgEKE0VucXVldWVUYXNrc1JlcXVlc3QSMgoIcmVxdWVzdHMYASADKAsyIC5sZWFzZWhvbGQudjEuRW5xdWV1ZVRhc2tSZXF1ZXN0Eg4KBmF0b21pYxgCIAEoCBISCgpyZXF1ZXN0X2lkGAMgASgJEhgKEGFmdGVyX3JlcXVlc3RfaWQYBCABKAkSEQoJaXNfcmVwZWF0GAUgASgIIkQKFEVucXVldWVUYXNrc1Jlc3BvbnNlEiwKB3Jlc3VsdHMYASADKAsyGy5sZWFzZWhvbGQudjEuRW5xdWV1ZVJlc3VsdCKEAQoNRW5xdWV1ZVJlc3VsdBIMCgRuYW1lGAEgASgJEicKA2V0YRgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASJgoFZXJyb3IYAyABKAsyFy5sZWFzZWhvbGQudjEuSXRlbUVycm9yEhQKDGRlZHVwbGljYXRlZBgEIAEoCCL+AQoRTGVhc2VUYXNrc1JlcXVlc3QSDQoFcXVldWUYASABKAkSEQoJbWF4X3Rhc2tzGAIgASgFEjEKDmxlYXNlX2R1cmF0aW9uGAMgASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uEgsKA3RhZxgEIAEoCRIUCgxncm91cF9ieV90YWcYBSABKAgSJwoEd2FpdBgGIAEoCzIZLmdvb2dsZS5wcm90b2J1Zi5EdXJhdGlvbhIvCgZkZWxldGUYByADKAsyHy5sZWFzZWhvbGQudjEuRGVsZXRlVGFza1JlcXVlc3QSFwoPYW5ub3VuY2VzX3N0YXJ0GAggASgIInEKEkxlYXNlVGFza3NSZXNwb25zZRInCgV0YXNrcxgBIAMoCzIYLmxlYXNlaG9sZC52MS5MZWFzZWRUYXNrEjIKDmRlbGV0ZV9yZXN1bHRzGAIgAygLMhoubGVhc2Vob2xkLnYxLkRlbGV0ZVJlc3VsdCK8AQoSTW9kaWZ5TGVhc2VSZXF1ZXN0Eg0KBXF1ZXVlGAEgASgJEgwKBG5hbWUYAiABKAkSEwoLbGVhc2VfdG9rZW4YAyABKAkSMQoObGVhc2VfZHVyYXRpb24YBCABKAsyGS5nb29nbGUucHJvdG9idWYuRHVyYXRpb24SDgoGdW51c2VkGAUgASgIEg0KBXN0YXJ0GAYgASgIEhUKCHByb2dyZXNzGAcgASgMSACIAQFCCwoJX3Byb2dyZXNzIkgKE01vZGlmeUxlYXNlUmVzcG9uc2USMQoNbGVhc2VfZXhwaXJlcxgBIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXAiSQoTTW9kaWZ5TGVhc2VzUmVxdWVzdBIyCghyZXF1ZXN0cxgBIAMoCzIgLmxlYXNlaG9sZC52MS5Nb2RpZnlMZWFzZVJlcXVlc3QiSAoUTW9kaWZ5TGVhc2VzUmVzcG9uc2USMAoHcmVzdWx0cxgBIAMoCzIfLmxlYXNlaG9sZC52MS5Nb2RpZnlMZWFzZVJlc3VsdCJuChFNb2RpZnlMZWFzZVJlc3VsdBIxCg1sZWFzZV9leHBpcmVzGAEgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBImCgVlcnJvchgCIAEoCzIXLmxlYXNlaG9sZC52MS5JdGVtRXJyb3IigAEKEURlbGV0ZVRhc2tSZXF1ZXN0Eg0KBXF1ZXVlGAEgASgJEgwKBG5hbWUYAiABKAkSGAoLbGVhc2VfdG9rZW4YAyABKAlIAIgBARIOCgZyZXN1bHQYBCABKAwSFAoMcmVzdWx0X2Vycm9yGAUgASgJQg4KDF9sZWFzZV90b2tlbiIUChJEZWxldGVUYXNrUmVzcG9uc2UiRwoSRGVsZXRlVGFza3NSZXF1ZXN0EjEKCHJlcXVlc3RzGAEgAygLMh8ubGVhc2Vob2xkLnYxLkRlbGV0ZVRhc2tSZXF1ZXN0IkIKE0RlbGV0ZVRhc2tzUmVzcG9uc2USKwoHcmVzdWx0cxgBIAMoCzIaLmxlYXNlaG9sZC52MS5EZWxldGVSZXN1bHQiNgoMRGVsZXRlUmVzdWx0EiYKBWVycm9yGAEgASgLMhcubGVhc2Vob2xkLnYxLkl0ZW1FcnJvciKVAQoPRmFpbFRhc2tSZXF1ZXN0Eg0KBXF1ZXVlGAEgASgJEgwKBG5hbWUYAiABKAkSEwoLbGVhc2VfdG9rZW4YAyABKAkSDQoFZXJyb3IYBCABKAkSLgoLcmV0cnlfYWZ0ZXIYBSABKAsyGS5nb29nbGUucHJvdG9idWYuRHVyYXRpb24SEQoJcGVybWFuZW50GAYgASgIImMKEEZhaWxUYXNrUmVzcG9uc2USJgoFc3RhdGUYASABKA4yFy5sZWFzZWhvbGQudjEuVGFza1N0YXRlEicKA2V0YRgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXAiQwoQRmFpbFRhc2tzUmVxdWVzdBIvCghyZXF1ZXN0cxgBIAMoCzIdLmxlYXNlaG9sZC52MS5GYWlsVGFza1JlcXVlc3QiQgoRRmFpbFRhc2tzUmVzcG9uc2USLQoHcmVzdWx0cxgBIAMoCzIcLmxlYXNlaG9sZC52MS5GYWlsVGFza1Jlc3VsdCKJAQoORmFpbFRhc2tSZXN1bHQSJgoFc3RhdGUYASABKA4yFy5sZWFzZWhvbGQudjEuVGFza1N0YXRlEicKA2V0YRgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASJgoFZXJyb3IYAyABKAsyFy5sZWFzZWhvbGQudjEuSXRlbUVycm9yIrUBChVSZXNjaGVkdWxlVGFza1JlcXVlc3QSDQoFcXVldWUYASABKAkSDAoEbmFtZRgCIAEoCRInCgNldGEYAyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEiwKCWNvdW50ZG93bhgEIAEoCzIZLmdvb2dsZS5wcm90b2J1Zi5EdXJhdGlvbhIYCgtsZWFzZV90b2tlbhgFIAEoCUgAiAEBQg4KDF9sZWFzZV90b2tlbiJBChZSZXNjaGVkdWxlVGFza1Jlc3BvbnNlEicKA2V0YRgBIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXAiMAoRQ2FuY2VsVGFza1JlcXVlc3QSDQoFcXVldWUYASABKAkSDAoEbmFtZRgCIAEoCSIUChJDYW5jZWxUYXNrUmVzcG9uc2UiPQoSQ2FuY2VsVGFza3NSZXF1ZXN0Eg0KBXF1ZXVlGAEgASgJEhAKA3RhZxgCIAEoCUgAiAEBQgYKBF90YWciKAoTQ2FuY2VsVGFza3NSZXNwb25zZRIRCgljYW5jZWxsZWQYASABKAUihQEKD1dhaXRUYXNrUmVxdWVzdBINCgVxdWV1ZRgBIAEoCRIMCgRuYW1lGAIgASgJEicKBHdhaXQYAyABKAsyGS5nb29nbGUucHJvdG9idWYuRHVyYXRpb24SGgoNc2Vlbl9wcm9ncmVzcxgEIAEoBUgAiAEBQhAKDl9zZWVuX3Byb2dyZXNzIpkBChBXYWl0VGFza1Jlc3BvbnNlEiYKBXN0YXRlGAEgASgOMhcubGVhc2Vob2xkLnYxLlRhc2tTdGF0ZRIOCgZyZXN1bHQYAiABKAwSFAoMcmVzdWx0X2Vycm9yGAMgASgJEg0KBWVycm9yGAQgASgJEhAKCHByb2dyZXNzGAUgASgMEhYKDnByb2dyZXNzX2NvdW50GAYgASgFIrsDCg9QaXBlbGluZVJlcXVlc3QSCgoCaWQYASABKAQSOgoNZW5xdWV1ZV90YXNrcxgCIAEoCzIhLmxlYXNlaG9sZC52MS5FbnF1ZXVlVGFza3NSZXF1ZXN0SAASNgoLbGVhc2VfdGFza3MYAyABKAsyHy5sZWFzZWhvbGQudjEuTGVhc2VUYXNrc1JlcXVlc3RIABI6Cg1tb2RpZnlfbGVhc2VzGAQgASgLMiEubGVhc2Vob2xkLnYxLk1vZGlmeUxlYXNlc1JlcXVlc3RIABI4CgxkZWxldGVfdGFza3MYBSABKAsyIC5sZWFzZWhvbGQudjEuRGVsZXRlVGFza3NSZXF1ZXN0SAASNgoGY2FuY2VsGAYgASgLMiQubGVhc2Vob2xkLnYxLlBpcGVsaW5lUmVxdWVzdC5DYW5jZWxIABI0CgpmYWlsX3Rhc2tzGAcgASgLMh4ubGVhc2Vob2xkLnYxLkZhaWxUYXNrc1JlcXVlc3RIABIyCgl3YWl0X3Rhc2sYCCABKAsyHS5sZWFzZWhvbGQudjEuV2FpdFRhc2tSZXF1ZXN0SAAaCAoGQ2FuY2VsQgYKBGNhbGwirAMKEFBpcGVsaW5lUmVzcG9uc2USCgoCaWQYASABKAQSOwoNZW5xdWV1ZV90YXNrcxgCIAEoCzIiLmxlYXNlaG9sZC52MS5FbnF1ZXVlVGFza3NSZXNwb25zZUgAEjcKC2xlYXNlX3Rhc2tzGAMgASgLMiAubGVhc2Vob2xkLnYxLkxlYXNlVGFza3NSZXNwb25zZUgAEjsKDW1vZGlmeV9sZWFzZXMYBCABKAsyIi5sZWFzZWhvbGQudjEuTW9kaWZ5TGVhc2VzUmVzcG9uc2VIABI5CgxkZWxldGVfdGFza3MYBSABKAsyIS5sZWFzZWhvbGQudjEuRGVsZXRlVGFza3NSZXNwb25zZUgAEigKBWVycm9yGAYgASgLMhcubGVhc2Vob2xkLnYxLkl0ZW1FcnJvckgAEjUKCmZhaWxfdGFza3MYByABKAsyHy5sZWFzZWhvbGQudjEuRmFpbFRhc2tzUmVzcG9uc2VIABIzCgl3YWl0X3Rhc2sYCCABKAsyHi5sZWFzZWhvbGQudjEuV2FpdFRhc2tSZXNwb25zZUgAQggKBnJlc3VsdCItCg5HZXRUYXNrUmVxdWVzdBINCgVxdWV1ZRgBIAEoCRIMCgRuYW1lGAIgASgJIjMKD0dldFRhc2tSZXNwb25zZRIgCgR0YXNrGAEgASgLMhIubGVhc2Vob2xkLnYxLlRhc2sirQEKEExpc3RUYXNrc1JlcXVlc3QSDQoFcXVldWUYASABKAkSJgoFc3RhdGUYAiABKA4yFy5sZWFzZWhvbGQudjEuVGFza1N0YXRlEgsKA3RhZxgDIAEoCRIRCglwYWdlX3NpemUYBCABKAUSEgoKcGFnZV90b2tlbhgFIAEoCRIUCgxuZXdlc3RfZmlyc3QYBiABKAgSGAoQcGF5bG9hZF9wcmV2aWV3cxgHIAEoCCJPChFMaXN0VGFza3NSZXNwb25zZRIhCgV0YXNrcxgBIAMoCzISLmxlYXNlaG9sZC52MS5UYXNrEhcKD25leHRfcGFnZV90b2tlbhgCIAEoCSItCg5SdW5UYXNrUmVxdWVzdBINCgVxdWV1ZRgBIAEoCRIMCgRuYW1lGAIgASgJIhEKD1J1blRhc2tSZXNwb25zZSJRChdSZXRyeUZhaWxlZFRhc2tzUmVxdWVzdBINCgVxdWV1ZRgBIAEoCRINCgVuYW1lcxgCIAMoCRIQCgN0YWcYAyABKAlIAIgBAUIGCgRfdGFnIisKGFJldHJ5RmFpbGVkVGFza3NSZXNwb25zZRIPCgdyZXRyaWVkGAEgASgFIkMKGERlbGV0ZUZhaWxlZFRhc2tzUmVxdWVzdBINCgVxdWV1ZRgBIAEoCRIQCgN0YWcYAiABKAlIAIgBAUIGCgRfdGFnIiwKGURlbGV0ZUZhaWxlZFRhc2tzUmVzcG9uc2USDwoHZGVsZXRlZBgBIAEoBSIzChVTdW1tYXJpemVUYXNrc1JlcXVlc3QSDQoFcXVldWUYASABKAkSCwoDdGFnGAIgASgJItYCChZTdW1tYXJpemVUYXNrc1Jlc3BvbnNlEioKCXNjaGVkdWxlZBgBIAEoCzIXLmxlYXNlaG9sZC52MS5UYXNrQ291bnQSJAoDZHVlGAIgASgLMhcubGVhc2Vob2xkLnYxLlRhc2tDb3VudBInCgZsZWFzZWQYAyABKAsyFy5sZWFzZWhvbGQudjEuVGFza0NvdW50EicKBmZhaWxlZBgEIAEoCzIXLmxlYXNlaG9sZC52MS5UYXNrQ291bnQSKAoGZXJyb3JzGAUgAygLMhgubGVhc2Vob2xkLnYxLkVycm9yR3JvdXASFgoOZXJyb3JzX3NhbXBsZWQYBiABKAgSKgoJY29tcGxldGVkGAcgASgLMhcubGVhc2Vob2xkLnYxLlRhc2tDb3VudBIqCgljYW5jZWxsZWQYCCABKAsyFy5sZWFzZWhvbGQudjEuVGFza0NvdW50IioKCVRhc2tDb3VudBINCgV0YXNrcxgBIAEoAxIOCgZjYXBwZWQYAiABKAgikAEKCkVycm9yR3JvdXASDQoFZXJyb3IYASABKAkSDgoGZmFpbGVkGAIgASgFEhAKCHJldHJ5aW5nGAMgASgFEhMKC2xhdGVzdF90YXNrGAQgASgJEi8KC2xhdGVzdF90aW1lGAUgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBILCgN0YWcYBiABKAkiLwoPTGlzdFRhZ3NSZXF1ZXN0Eg0KBXF1ZXVlGAEgASgJEg0KBWxpbWl0GAIgASgFIkoKEExpc3RUYWdzUmVzcG9uc2USJAoEdGFncxgBIAMoCzIWLmxlYXNlaG9sZC52MS5UYWdTdGF0cxIQCghjb3VudGluZxgCIAEoCCJQCghUYWdTdGF0cxILCgN0YWcYASABKAkSDwoHd2FpdGluZxgCIAEoAxIOCgZsZWFzZWQYAyABKAMSFgoOd2FpdGluZ19yZWFzb24YBCABKAki2wEKGUNvbmZpcm1QdXNoUmVxdWVzdFJlcXVlc3QSDQoFcXVldWUYASABKAkSDAoEbmFtZRgCIAEoCRJFCgdoZWFkZXJzGAMgAygLMjQubGVhc2Vob2xkLnYxLkNvbmZpcm1QdXNoUmVxdWVzdFJlcXVlc3QuSGVhZGVyc0VudHJ5EhMKC2JvZHlfc2hhMjU2GAQgASgMEhUKDXRydXN0ZWRfcXVldWUYBSABKAkaLgoMSGVhZGVyc0VudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCToCOAEiHAoaQ29uZmlybVB1c2hSZXF1ZXN0UmVzcG9uc2Uyxg4KC1Rhc2tTZXJ2aWNlElIKC0VucXVldWVUYXNrEiAubGVhc2Vob2xkLnYxLkVucXVldWVUYXNrUmVxdWVzdBohLmxlYXNlaG9sZC52MS5FbnF1ZXVlVGFza1Jlc3BvbnNlElUKDEVucXVldWVUYXNrcxIhLmxlYXNlaG9sZC52MS5FbnF1ZXVlVGFza3NSZXF1ZXN0GiIubGVhc2Vob2xkLnYxLkVucXVldWVUYXNrc1Jlc3BvbnNlEk8KCkxlYXNlVGFza3MSHy5sZWFzZWhvbGQudjEuTGVhc2VUYXNrc1JlcXVlc3QaIC5sZWFzZWhvbGQudjEuTGVhc2VUYXNrc1Jlc3BvbnNlElIKC01vZGlmeUxlYXNlEiAubGVhc2Vob2xkLnYxLk1vZGlmeUxlYXNlUmVxdWVzdBohLmxlYXNlaG9sZC52MS5Nb2RpZnlMZWFzZVJlc3BvbnNlElUKDE1vZGlmeUxlYXNlcxIhLmxlYXNlaG9sZC52MS5Nb2RpZnlMZWFzZXNSZXF1ZXN0GiIubGVhc2Vob2xkLnYxLk1vZGlmeUxlYXNlc1Jlc3BvbnNlEk8KCkRlbGV0ZVRhc2sSHy5sZWFzZWhvbGQudjEuRGVsZXRlVGFza1JlcXVlc3QaIC5sZWFzZWhvbGQudjEuRGVsZXRlVGFza1Jlc3BvbnNlElIKC0RlbGV0ZVRhc2tzEiAubGVhc2Vob2xkLnYxLkRlbGV0ZVRhc2tzUmVxdWVzdBohLmxlYXNlaG9sZC52MS5EZWxldGVUYXNrc1Jlc3BvbnNlEkkKCEZhaWxUYXNrEh0ubGVhc2Vob2xkLnYxLkZhaWxUYXNrUmVxdWVzdBoeLmxlYXNlaG9sZC52MS5GYWlsVGFza1Jlc3BvbnNlEkwKCUZhaWxUYXNrcxIeLmxlYXNlaG9sZC52MS5GYWlsVGFza3NSZXF1ZXN0Gh8ubGVhc2Vob2xkLnYxLkZhaWxUYXNrc1Jlc3BvbnNlElsKDlJlc2NoZWR1bGVUYXNrEiMubGVhc2Vob2xkLnYxLlJlc2NoZWR1bGVUYXNrUmVxdWVzdBokLmxlYXNlaG9sZC52MS5SZXNjaGVkdWxlVGFza1Jlc3BvbnNlEk8KCkNhbmNlbFRhc2sSHy5sZWFzZWhvbGQudjEuQ2FuY2VsVGFza1JlcXVlc3QaIC5sZWFzZWhvbGQudjEuQ2FuY2VsVGFza1Jlc3BvbnNlElIKC0NhbmNlbFRhc2tzEiAubGVhc2Vob2xkLnYxLkNhbmNlbFRhc2tzUmVxdWVzdBohLmxlYXNlaG9sZC52MS5DYW5jZWxUYXNrc1Jlc3BvbnNlEkkKCFdhaXRUYXNrEh0ubGVhc2Vob2xkLnYxLldhaXRUYXNrUmVxdWVzdBoeLmxlYXNlaG9sZC52MS5XYWl0VGFza1Jlc3BvbnNlEk0KCFBpcGVsaW5lEh0ubGVhc2Vob2xkLnYxLlBpcGVsaW5lUmVxdWVzdBoeLmxlYXNlaG9sZC52MS5QaXBlbGluZVJlc3BvbnNlKAEwARJGCgdHZXRUYXNrEhwubGVhc2Vob2xkLnYxLkdldFRhc2tSZXF1ZXN0Gh0ubGVhc2Vob2xkLnYxLkdldFRhc2tSZXNwb25zZRJMCglMaXN0VGFza3MSHi5sZWFzZWhvbGQudjEuTGlzdFRhc2tzUmVxdWVzdBofLmxlYXNlaG9sZC52MS5MaXN0VGFza3NSZXNwb25zZRJGCgdSdW5UYXNrEhwubGVhc2Vob2xkLnYxLlJ1blRhc2tSZXF1ZXN0Gh0ubGVhc2Vob2xkLnYxLlJ1blRhc2tSZXNwb25zZRJhChBSZXRyeUZhaWxlZFRhc2tzEiUubGVhc2Vob2xkLnYxLlJldHJ5RmFpbGVkVGFza3NSZXF1ZXN0GiYubGVhc2Vob2xkLnYxLlJldHJ5RmFpbGVkVGFza3NSZXNwb25zZRJkChFEZWxldGVGYWlsZWRUYXNrcxImLmxlYXNlaG9sZC52MS5EZWxldGVGYWlsZWRUYXNrc1JlcXVlc3QaJy5sZWFzZWhvbGQudjEuRGVsZXRlRmFpbGVkVGFza3NSZXNwb25zZRJbCg5TdW1tYXJpemVUYXNrcxIjLmxlYXNlaG9sZC52MS5TdW1tYXJpemVUYXNrc1JlcXVlc3QaJC5sZWFzZWhvbGQudjEuU3VtbWFyaXplVGFza3NSZXNwb25zZRJJCghMaXN0VGFncxIdLmxlYXNlaG9sZC52MS5MaXN0VGFnc1JlcXVlc3QaHi5sZWFzZWhvbGQudjEuTGlzdFRhZ3NSZXNwb25zZRJnChJDb25maXJtUHVzaFJlcXVlc3QSJy5sZWFzZWhvbGQudjEuQ29uZmlybVB1c2hSZXF1ZXN0UmVxdWVzdBooLmxlYXNlaG9sZC52MS5Db25maXJtUHVzaFJlcXVlc3RSZXNwb25zZWIGcHJvdG8z", [file_google_protobuf_duration, file_google_protobuf_timestamp, file_leasehold_v1_task]);
 
 /**
  * Why one item of a batch failed: what the single call would have failed with.
@@ -379,6 +379,13 @@ export type ModifyLeaseRequest = Message<"leasehold.v1.ModifyLeaseRequest"> & {
    * @generated from field: bool start = 6;
    */
   start: boolean;
+
+  /**
+   * Replaces the task's progress, which lasts across attempts. At most 4 KiB (INVALID_REQUEST). Default: no change.
+   *
+   * @generated from field: optional bytes progress = 7;
+   */
+  progress?: Uint8Array | undefined;
 };
 
 /**
@@ -496,6 +503,21 @@ export type DeleteTaskRequest = Message<"leasehold.v1.DeleteTaskRequest"> & {
    * @generated from field: optional string lease_token = 3;
    */
   leaseToken?: string | undefined;
+
+  /**
+   * Stored if the task is kept. It needs a token (INVALID_REQUEST). A result never stops a task from completing: if it
+   * is above 1 MiB or finds no room, the task gets a `result_error` instead.
+   *
+   * @generated from field: bytes result = 4;
+   */
+  result: Uint8Array;
+
+  /**
+   * Why the worker cannot send its result, which it then takes the place of. It is cut as FailTask's `error` is.
+   *
+   * @generated from field: string result_error = 5;
+   */
+  resultError: string;
 };
 
 /**
@@ -799,6 +821,185 @@ export const RescheduleTaskResponseSchema: GenMessage<RescheduleTaskResponse> = 
   messageDesc(file_leasehold_v1_task_service, 24);
 
 /**
+ * @generated from message leasehold.v1.CancelTaskRequest
+ */
+export type CancelTaskRequest = Message<"leasehold.v1.CancelTaskRequest"> & {
+  /**
+   * Default: "default".
+   *
+   * @generated from field: string queue = 1;
+   */
+  queue: string;
+
+  /**
+   * Required (INVALID_TASK_NAME).
+   *
+   * @generated from field: string name = 2;
+   */
+  name: string;
+};
+
+/**
+ * Describes the message leasehold.v1.CancelTaskRequest.
+ * Use `create(CancelTaskRequestSchema)` to create a new message.
+ */
+export const CancelTaskRequestSchema: GenMessage<CancelTaskRequest> = /*@__PURE__*/
+  messageDesc(file_leasehold_v1_task_service, 25);
+
+/**
+ * @generated from message leasehold.v1.CancelTaskResponse
+ */
+export type CancelTaskResponse = Message<"leasehold.v1.CancelTaskResponse"> & {
+};
+
+/**
+ * Describes the message leasehold.v1.CancelTaskResponse.
+ * Use `create(CancelTaskResponseSchema)` to create a new message.
+ */
+export const CancelTaskResponseSchema: GenMessage<CancelTaskResponse> = /*@__PURE__*/
+  messageDesc(file_leasehold_v1_task_service, 26);
+
+/**
+ * @generated from message leasehold.v1.CancelTasksRequest
+ */
+export type CancelTasksRequest = Message<"leasehold.v1.CancelTasksRequest"> & {
+  /**
+   * Default: "default".
+   *
+   * @generated from field: string queue = 1;
+   */
+  queue: string;
+
+  /**
+   * Required (INVALID_REQUEST). An empty tag stands for the untagged tasks. At most 500 bytes (INVALID_TAG).
+   *
+   * @generated from field: optional string tag = 2;
+   */
+  tag?: string | undefined;
+};
+
+/**
+ * Describes the message leasehold.v1.CancelTasksRequest.
+ * Use `create(CancelTasksRequestSchema)` to create a new message.
+ */
+export const CancelTasksRequestSchema: GenMessage<CancelTasksRequest> = /*@__PURE__*/
+  messageDesc(file_leasehold_v1_task_service, 27);
+
+/**
+ * @generated from message leasehold.v1.CancelTasksResponse
+ */
+export type CancelTasksResponse = Message<"leasehold.v1.CancelTasksResponse"> & {
+  /**
+   * How many tasks were cancelled.
+   *
+   * @generated from field: int32 cancelled = 1;
+   */
+  cancelled: number;
+};
+
+/**
+ * Describes the message leasehold.v1.CancelTasksResponse.
+ * Use `create(CancelTasksResponseSchema)` to create a new message.
+ */
+export const CancelTasksResponseSchema: GenMessage<CancelTasksResponse> = /*@__PURE__*/
+  messageDesc(file_leasehold_v1_task_service, 28);
+
+/**
+ * @generated from message leasehold.v1.WaitTaskRequest
+ */
+export type WaitTaskRequest = Message<"leasehold.v1.WaitTaskRequest"> & {
+  /**
+   * Default: "default".
+   *
+   * @generated from field: string queue = 1;
+   */
+  queue: string;
+
+  /**
+   * Required (INVALID_TASK_NAME).
+   *
+   * @generated from field: string name = 2;
+   */
+  name: string;
+
+  /**
+   * The longest time to wait: up to 60 seconds (INVALID_REQUEST). Give the call a longer deadline than this. A server
+   * holds 20,000 such calls (OVERLOADED). A request of more than 4 KiB does not wait. Default: no wait.
+   *
+   * @generated from field: google.protobuf.Duration wait = 3;
+   */
+  wait?: Duration | undefined;
+
+  /**
+   * Respond also when `progress_count` is above this. Default: progress does not end the wait.
+   *
+   * @generated from field: optional int32 seen_progress = 4;
+   */
+  seenProgress?: number | undefined;
+};
+
+/**
+ * Describes the message leasehold.v1.WaitTaskRequest.
+ * Use `create(WaitTaskRequestSchema)` to create a new message.
+ */
+export const WaitTaskRequestSchema: GenMessage<WaitTaskRequest> = /*@__PURE__*/
+  messageDesc(file_leasehold_v1_task_service, 29);
+
+/**
+ * @generated from message leasehold.v1.WaitTaskResponse
+ */
+export type WaitTaskResponse = Message<"leasehold.v1.WaitTaskResponse"> & {
+  /**
+   * A live state means that the task goes on.
+   *
+   * @generated from field: leasehold.v1.TaskState state = 1;
+   */
+  state: TaskState;
+
+  /**
+   * As in Task.
+   *
+   * @generated from field: bytes result = 2;
+   */
+  result: Uint8Array;
+
+  /**
+   * As in Task.
+   *
+   * @generated from field: string result_error = 3;
+   */
+  resultError: string;
+
+  /**
+   * The outcome of the latest attempt that failed. Empty if none has, or if the task is COMPLETED.
+   *
+   * @generated from field: string error = 4;
+   */
+  error: string;
+
+  /**
+   * As in Task.
+   *
+   * @generated from field: bytes progress = 5;
+   */
+  progress: Uint8Array;
+
+  /**
+   * As in Task.
+   *
+   * @generated from field: int32 progress_count = 6;
+   */
+  progressCount: number;
+};
+
+/**
+ * Describes the message leasehold.v1.WaitTaskResponse.
+ * Use `create(WaitTaskResponseSchema)` to create a new message.
+ */
+export const WaitTaskResponseSchema: GenMessage<WaitTaskResponse> = /*@__PURE__*/
+  messageDesc(file_leasehold_v1_task_service, 30);
+
+/**
  * @generated from message leasehold.v1.PipelineRequest
  */
 export type PipelineRequest = Message<"leasehold.v1.PipelineRequest"> & {
@@ -849,7 +1050,8 @@ export type PipelineRequest = Message<"leasehold.v1.PipelineRequest"> & {
   } | {
     /**
      * Makes the lease with this id return at once, with no tasks. If its response is already on the way, release those
-     * tasks as `unused`. Any other request, or an id that is not in use, is left alone. The lease's deletes still run.
+     * tasks as `unused`. The lease's deletes still run. A WaitTask returns as if its `wait` were over. Any other
+     * request, or an id that is not in use, is left alone.
      *
      * @generated from field: leasehold.v1.PipelineRequest.Cancel cancel = 6;
      */
@@ -863,6 +1065,14 @@ export type PipelineRequest = Message<"leasehold.v1.PipelineRequest"> & {
      */
     value: FailTasksRequest;
     case: "failTasks";
+  } | {
+    /**
+     * As the RPC of that name.
+     *
+     * @generated from field: leasehold.v1.WaitTaskRequest wait_task = 8;
+     */
+    value: WaitTaskRequest;
+    case: "waitTask";
   } | { case: undefined; value?: undefined };
 };
 
@@ -871,7 +1081,7 @@ export type PipelineRequest = Message<"leasehold.v1.PipelineRequest"> & {
  * Use `create(PipelineRequestSchema)` to create a new message.
  */
 export const PipelineRequestSchema: GenMessage<PipelineRequest> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 25);
+  messageDesc(file_leasehold_v1_task_service, 31);
 
 /**
  * @generated from message leasehold.v1.PipelineRequest.Cancel
@@ -884,7 +1094,7 @@ export type PipelineRequest_Cancel = Message<"leasehold.v1.PipelineRequest.Cance
  * Use `create(PipelineRequest_CancelSchema)` to create a new message.
  */
 export const PipelineRequest_CancelSchema: GenMessage<PipelineRequest_Cancel> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 25, 0);
+  messageDesc(file_leasehold_v1_task_service, 31, 0);
 
 /**
  * @generated from message leasehold.v1.PipelineResponse
@@ -950,6 +1160,14 @@ export type PipelineResponse = Message<"leasehold.v1.PipelineResponse"> & {
      */
     value: FailTasksResponse;
     case: "failTasks";
+  } | {
+    /**
+     * As from the RPC of that name.
+     *
+     * @generated from field: leasehold.v1.WaitTaskResponse wait_task = 8;
+     */
+    value: WaitTaskResponse;
+    case: "waitTask";
   } | { case: undefined; value?: undefined };
 };
 
@@ -958,7 +1176,7 @@ export type PipelineResponse = Message<"leasehold.v1.PipelineResponse"> & {
  * Use `create(PipelineResponseSchema)` to create a new message.
  */
 export const PipelineResponseSchema: GenMessage<PipelineResponse> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 26);
+  messageDesc(file_leasehold_v1_task_service, 32);
 
 /**
  * @generated from message leasehold.v1.GetTaskRequest
@@ -984,7 +1202,7 @@ export type GetTaskRequest = Message<"leasehold.v1.GetTaskRequest"> & {
  * Use `create(GetTaskRequestSchema)` to create a new message.
  */
 export const GetTaskRequestSchema: GenMessage<GetTaskRequest> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 27);
+  messageDesc(file_leasehold_v1_task_service, 33);
 
 /**
  * @generated from message leasehold.v1.GetTaskResponse
@@ -1003,7 +1221,7 @@ export type GetTaskResponse = Message<"leasehold.v1.GetTaskResponse"> & {
  * Use `create(GetTaskResponseSchema)` to create a new message.
  */
 export const GetTaskResponseSchema: GenMessage<GetTaskResponse> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 28);
+  messageDesc(file_leasehold_v1_task_service, 34);
 
 /**
  * @generated from message leasehold.v1.ListTasksRequest
@@ -1017,7 +1235,7 @@ export type ListTasksRequest = Message<"leasehold.v1.ListTasksRequest"> & {
   queue: string;
 
   /**
-   * Default: every state.
+   * Default: every state but COMPLETED and CANCELLED.
    *
    * @generated from field: leasehold.v1.TaskState state = 2;
    */
@@ -1065,14 +1283,14 @@ export type ListTasksRequest = Message<"leasehold.v1.ListTasksRequest"> & {
  * Use `create(ListTasksRequestSchema)` to create a new message.
  */
 export const ListTasksRequestSchema: GenMessage<ListTasksRequest> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 29);
+  messageDesc(file_leasehold_v1_task_service, 35);
 
 /**
  * @generated from message leasehold.v1.ListTasksResponse
  */
 export type ListTasksResponse = Message<"leasehold.v1.ListTasksResponse"> & {
   /**
-   * Without their payloads and their `attempt_history`.
+   * Without their payloads, their results and their `attempt_history`.
    *
    * @generated from field: repeated leasehold.v1.Task tasks = 1;
    */
@@ -1091,7 +1309,7 @@ export type ListTasksResponse = Message<"leasehold.v1.ListTasksResponse"> & {
  * Use `create(ListTasksResponseSchema)` to create a new message.
  */
 export const ListTasksResponseSchema: GenMessage<ListTasksResponse> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 30);
+  messageDesc(file_leasehold_v1_task_service, 36);
 
 /**
  * @generated from message leasehold.v1.RunTaskRequest
@@ -1117,7 +1335,7 @@ export type RunTaskRequest = Message<"leasehold.v1.RunTaskRequest"> & {
  * Use `create(RunTaskRequestSchema)` to create a new message.
  */
 export const RunTaskRequestSchema: GenMessage<RunTaskRequest> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 31);
+  messageDesc(file_leasehold_v1_task_service, 37);
 
 /**
  * @generated from message leasehold.v1.RunTaskResponse
@@ -1130,7 +1348,7 @@ export type RunTaskResponse = Message<"leasehold.v1.RunTaskResponse"> & {
  * Use `create(RunTaskResponseSchema)` to create a new message.
  */
 export const RunTaskResponseSchema: GenMessage<RunTaskResponse> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 32);
+  messageDesc(file_leasehold_v1_task_service, 38);
 
 /**
  * @generated from message leasehold.v1.RetryFailedTasksRequest
@@ -1166,7 +1384,7 @@ export type RetryFailedTasksRequest = Message<"leasehold.v1.RetryFailedTasksRequ
  * Use `create(RetryFailedTasksRequestSchema)` to create a new message.
  */
 export const RetryFailedTasksRequestSchema: GenMessage<RetryFailedTasksRequest> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 33);
+  messageDesc(file_leasehold_v1_task_service, 39);
 
 /**
  * @generated from message leasehold.v1.RetryFailedTasksResponse
@@ -1185,7 +1403,7 @@ export type RetryFailedTasksResponse = Message<"leasehold.v1.RetryFailedTasksRes
  * Use `create(RetryFailedTasksResponseSchema)` to create a new message.
  */
 export const RetryFailedTasksResponseSchema: GenMessage<RetryFailedTasksResponse> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 34);
+  messageDesc(file_leasehold_v1_task_service, 40);
 
 /**
  * @generated from message leasehold.v1.DeleteFailedTasksRequest
@@ -1212,7 +1430,7 @@ export type DeleteFailedTasksRequest = Message<"leasehold.v1.DeleteFailedTasksRe
  * Use `create(DeleteFailedTasksRequestSchema)` to create a new message.
  */
 export const DeleteFailedTasksRequestSchema: GenMessage<DeleteFailedTasksRequest> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 35);
+  messageDesc(file_leasehold_v1_task_service, 41);
 
 /**
  * @generated from message leasehold.v1.DeleteFailedTasksResponse
@@ -1231,7 +1449,7 @@ export type DeleteFailedTasksResponse = Message<"leasehold.v1.DeleteFailedTasksR
  * Use `create(DeleteFailedTasksResponseSchema)` to create a new message.
  */
 export const DeleteFailedTasksResponseSchema: GenMessage<DeleteFailedTasksResponse> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 36);
+  messageDesc(file_leasehold_v1_task_service, 42);
 
 /**
  * @generated from message leasehold.v1.SummarizeTasksRequest
@@ -1257,7 +1475,7 @@ export type SummarizeTasksRequest = Message<"leasehold.v1.SummarizeTasksRequest"
  * Use `create(SummarizeTasksRequestSchema)` to create a new message.
  */
 export const SummarizeTasksRequestSchema: GenMessage<SummarizeTasksRequest> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 37);
+  messageDesc(file_leasehold_v1_task_service, 43);
 
 /**
  * @generated from message leasehold.v1.SummarizeTasksResponse
@@ -1305,6 +1523,20 @@ export type SummarizeTasksResponse = Message<"leasehold.v1.SummarizeTasksRespons
    * @generated from field: bool errors_sampled = 6;
    */
   errorsSampled: boolean;
+
+  /**
+   * The kept tasks that are COMPLETED.
+   *
+   * @generated from field: leasehold.v1.TaskCount completed = 7;
+   */
+  completed?: TaskCount | undefined;
+
+  /**
+   * The kept tasks that are CANCELLED.
+   *
+   * @generated from field: leasehold.v1.TaskCount cancelled = 8;
+   */
+  cancelled?: TaskCount | undefined;
 };
 
 /**
@@ -1312,7 +1544,7 @@ export type SummarizeTasksResponse = Message<"leasehold.v1.SummarizeTasksRespons
  * Use `create(SummarizeTasksResponseSchema)` to create a new message.
  */
 export const SummarizeTasksResponseSchema: GenMessage<SummarizeTasksResponse> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 38);
+  messageDesc(file_leasehold_v1_task_service, 44);
 
 /**
  * A number of tasks.
@@ -1340,7 +1572,7 @@ export type TaskCount = Message<"leasehold.v1.TaskCount"> & {
  * Use `create(TaskCountSchema)` to create a new message.
  */
 export const TaskCountSchema: GenMessage<TaskCount> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 39);
+  messageDesc(file_leasehold_v1_task_service, 45);
 
 /**
  * Tasks whose last attempts failed in the same way.
@@ -1397,7 +1629,7 @@ export type ErrorGroup = Message<"leasehold.v1.ErrorGroup"> & {
  * Use `create(ErrorGroupSchema)` to create a new message.
  */
 export const ErrorGroupSchema: GenMessage<ErrorGroup> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 40);
+  messageDesc(file_leasehold_v1_task_service, 46);
 
 /**
  * @generated from message leasehold.v1.ListTagsRequest
@@ -1423,7 +1655,7 @@ export type ListTagsRequest = Message<"leasehold.v1.ListTagsRequest"> & {
  * Use `create(ListTagsRequestSchema)` to create a new message.
  */
 export const ListTagsRequestSchema: GenMessage<ListTagsRequest> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 41);
+  messageDesc(file_leasehold_v1_task_service, 47);
 
 /**
  * @generated from message leasehold.v1.ListTagsResponse
@@ -1449,7 +1681,7 @@ export type ListTagsResponse = Message<"leasehold.v1.ListTagsResponse"> & {
  * Use `create(ListTagsResponseSchema)` to create a new message.
  */
 export const ListTagsResponseSchema: GenMessage<ListTagsResponse> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 42);
+  messageDesc(file_leasehold_v1_task_service, 48);
 
 /**
  * The live tasks of one tag.
@@ -1491,7 +1723,7 @@ export type TagStats = Message<"leasehold.v1.TagStats"> & {
  * Use `create(TagStatsSchema)` to create a new message.
  */
 export const TagStatsSchema: GenMessage<TagStats> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 43);
+  messageDesc(file_leasehold_v1_task_service, 49);
 
 /**
  * @generated from message leasehold.v1.ConfirmPushRequestRequest
@@ -1539,7 +1771,7 @@ export type ConfirmPushRequestRequest = Message<"leasehold.v1.ConfirmPushRequest
  * Use `create(ConfirmPushRequestRequestSchema)` to create a new message.
  */
 export const ConfirmPushRequestRequestSchema: GenMessage<ConfirmPushRequestRequest> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 44);
+  messageDesc(file_leasehold_v1_task_service, 50);
 
 /**
  * @generated from message leasehold.v1.ConfirmPushRequestResponse
@@ -1552,7 +1784,7 @@ export type ConfirmPushRequestResponse = Message<"leasehold.v1.ConfirmPushReques
  * Use `create(ConfirmPushRequestResponseSchema)` to create a new message.
  */
 export const ConfirmPushRequestResponseSchema: GenMessage<ConfirmPushRequestResponse> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_task_service, 45);
+  messageDesc(file_leasehold_v1_task_service, 51);
 
 /**
  * Adds, leases and finishes tasks. A call that returns OK has been synced to disk; one that is refused stored nothing.
@@ -1562,8 +1794,8 @@ export const ConfirmPushRequestResponseSchema: GenMessage<ConfirmPushRequestResp
  *
  *   NOT_FOUND            UNKNOWN_QUEUE, UNKNOWN_TASK
  *   ALREADY_EXISTS       TASK_ALREADY_EXISTS, TOMBSTONED_TASK
- *   FAILED_PRECONDITION  INVALID_QUEUE_MODE, TASK_LEASE_EXPIRED, TASK_NOT_WAITING, TOMBSTONED_QUEUE, QUEUE_IN_USE,
- *                        NO_ADDRESS
+ *   FAILED_PRECONDITION  INVALID_QUEUE_MODE, TASK_LEASE_EXPIRED, TASK_NOT_WAITING, TASK_NOT_KEPT, TOMBSTONED_QUEUE,
+ *                        QUEUE_IN_USE, NO_ADDRESS
  *   RESOURCE_EXHAUSTED   STORAGE_LIMIT_EXCEEDED, DISK_FULL, OVERLOADED
  *   INVALID_ARGUMENT     INVALID_TASK_NAME, INVALID_QUEUE_NAME, INVALID_URL, INVALID_ETA, INVALID_TAG,
  *                        INVALID_CONFIG, INVALID_REQUEST, TASK_TOO_LARGE, TOO_MANY_TASKS
@@ -1647,7 +1879,8 @@ export const TaskService: GenService<{
     output: typeof ModifyLeasesResponseSchema;
   },
   /**
-   * Removes a task: this is how a worker says that it is done. Errors: UNKNOWN_TASK and those of the fields.
+   * With a lease token, completes a task: this is how a worker says that it is done. Without one, it cancels a live
+   * task, or removes a FAILED one. Errors: UNKNOWN_TASK, also for a kept task that has finished, and those of the fields.
    * Access: a user of the queue.
    *
    * @generated from rpc leasehold.v1.TaskService.DeleteTask
@@ -1704,10 +1937,47 @@ export const TaskService: GenService<{
     output: typeof RescheduleTaskResponseSchema;
   },
   /**
-   * Carries EnqueueTasks, LeaseTasks, ModifyLeases, DeleteTasks and FailTasks on one long-lived stream, which costs far
-   * less than a call each.
+   * Ends a live task at once, as CANCELLED. Its lease token then gets UNKNOWN_TASK, and a push request that is running
+   * is broken off within seconds. Errors: TASK_NOT_WAITING for a task that has ended and is still stored; UNKNOWN_TASK.
+   * Access: a user of the queue, or a writer for a kept task that it has enqueued.
+   *
+   * @generated from rpc leasehold.v1.TaskService.CancelTask
+   */
+  cancelTask: {
+    methodKind: "unary";
+    input: typeof CancelTaskRequestSchema;
+    output: typeof CancelTaskResponseSchema;
+  },
+  /**
+   * Cancels the live tasks of one tag, in steps. Tasks that are enqueued during the call are left alone.
+   * Access: a user of the queue.
+   *
+   * @generated from rpc leasehold.v1.TaskService.CancelTasks
+   */
+  cancelTasks: {
+    methodKind: "unary";
+    input: typeof CancelTasksRequestSchema;
+    output: typeof CancelTasksResponseSchema;
+  },
+  /**
+   * Responds when a task is COMPLETED, CANCELLED or FAILED, or when `wait` is over, with the task's stored state. It
+   * makes no difference whether the task ended before the call, or on another server.
+   * Errors: TASK_NOT_KEPT for a live task that would not be kept; UNKNOWN_TASK, also when the task is purged.
+   * Access: a user of the queue, or a writer for a kept task that it has enqueued. A writer is not shown a push
+   * handler's response, in `result` or in `error`. A wait ends with the error as soon as the caller loses its right.
+   *
+   * @generated from rpc leasehold.v1.TaskService.WaitTask
+   */
+  waitTask: {
+    methodKind: "unary";
+    input: typeof WaitTaskRequestSchema;
+    output: typeof WaitTaskResponseSchema;
+  },
+  /**
+   * Carries EnqueueTasks, LeaseTasks, ModifyLeases, DeleteTasks, FailTasks and WaitTask on one long-lived stream, which
+   * costs far less than a call each.
    * Every request but a cancel gets exactly one response, in any order; a request that fails ends
-   * nothing else, and a waiting lease holds nothing up.
+   * nothing else, and a request that waits holds nothing up.
    *
    * The server stops reading while 16 MiB or 2000 requests are being carried out or have responses that the caller has
    * not read, and leases no tasks while 16 MiB of responses are unread. Once the caller closes its side, the stream
@@ -1726,7 +1996,8 @@ export const TaskService: GenService<{
     output: typeof PipelineResponseSchema;
   },
   /**
-   * Reads one task, with its payload. Errors: INVALID_TASK_NAME, UNKNOWN_TASK.
+   * Reads one task, with its payload, and with its result if it has been kept. Errors: INVALID_TASK_NAME; UNKNOWN_TASK,
+   * which says when the task ended if its name still has a tombstone.
    * Access: a user of the queue.
    *
    * @generated from rpc leasehold.v1.TaskService.GetTask
@@ -1738,7 +2009,8 @@ export const TaskService: GenService<{
   },
   /**
    * Lists a queue's tasks without their payloads: the waiting ones in the order they go out, then the leased, then
-   * the failed. A task that changes state between two pages may be listed twice or not at all.
+   * the failed. Kept tasks are listed only by their state, in the order in which they finished.
+   * A task that changes state between two pages may be listed twice or not at all.
    * Access: a user of the queue.
    *
    * @generated from rpc leasehold.v1.TaskService.ListTasks
@@ -1763,7 +2035,8 @@ export const TaskService: GenService<{
     output: typeof RunTaskResponseSchema;
   },
   /**
-   * Makes FAILED tasks due now, with their attempts, age and history afresh. No earlier lease token fits them.
+   * Makes FAILED tasks due now, with their attempts, age and history afresh. They keep their progress. No earlier lease
+   * token fits them.
    * Errors: STORAGE_LIMIT_EXCEEDED and those of `names`.
    * Access: a user of the queue.
    *

@@ -63,6 +63,12 @@ export const DELETE_FAILED_TASKS: AdminAction = {
   worksInSteps: true,
 };
 
+export const CANCEL_TASKS: AdminAction = {
+  target: ({ queue, tag }: tasks.CancelTasksRequest) => ({ queue: queueName(queue), tag }),
+  result: ({ cancelled }: tasks.CancelTasksResponse) => ({ cancelled }),
+  worksInSteps: true,
+};
+
 // Cloud Tasks names a queue or a task by a path. The log has the plain names, as it has for the other APIs.
 
 const queueAt = (path = ""): ActionFields => ({ queue: readQueuePath("name", path).queue });

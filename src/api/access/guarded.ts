@@ -1,6 +1,6 @@
 import type { DescMethod } from "@bufbuild/protobuf";
 import type { Duration } from "@bufbuild/protobuf/wkt";
-import { only, type Result, ServiceError } from "../../core/errors.js";
+import { type Result, ServiceError } from "../../core/errors.js";
 import { type Caller, hasRole, isSameEmail, type Role } from "../../core/queues/principal.js";
 import { Cancellation } from "../../core/runtime/cancellation.js";
 import type { Log } from "../../core/runtime/log.js";
@@ -75,10 +75,12 @@ class Guard {
         return handler(request, { itemErrors, ...call });
       }
       case "queue": {
-        if (!caller.admin) await checkQueueRule(this.#acls, caller, rule, request);
+        const owner = caller.admin ? undefined : await checkQueueRule(this.#acls, caller, rule, request);
         const items = rule.itemsOf?.(request) ?? [];
         // A lease request that has items does not wait, whatever its `wait`.
-        if (items.length === 0 && isLongPoll(request)) return this.#longPoll(handler, request, call, rule);
+        if (items.length === 0 && isLongPoll(request))
+          return this.#longPoll(handler, request, { owner, ...call }, rule);
+        if (owner !== undefined) return handler(request, { owner, ...call });
         if (items.length === 0 || caller.admin) return handler(request, call);
         return handler(request, { ...call, itemErrors: await this.#checkItems(caller, rule.role, "delete", items) });
       }
@@ -135,7 +137,9 @@ class Guard {
     let accessError: ServiceError | undefined;
     const review = async (): Promise<void> => {
       try {
-        await checkQueueRule(this.#acls, this.#checkCaller(call), rule, request);
+        // A call that began with a user's rights must not go on with those of a mere writer.
+        const needed = call.owner === undefined && rule.allowsOwner ? { ...rule, allowsOwner: false } : rule;
+        await checkQueueRule(this.#acls, this.#checkCaller(call), needed, request);
       } catch (error) {
         // Any other error comes from the store. It is ignored here, because the handler gets the same error.
         if (!(error instanceof ServiceError && ["UNAUTHENTICATED", "PERMISSION_DENIED"].includes(error.reason))) return;
@@ -150,7 +154,7 @@ class Guard {
       const response = await handler(request, { ...call, signal: ended });
       // Tasks that were leased before the caller lost access are still returned. Otherwise nobody could work on them
       // until their leases expired.
-      if (accessError !== undefined && (response as { tasks: unknown[] }).tasks.length === 0) throw accessError;
+      if (accessError !== undefined && !(response as { tasks?: unknown[] }).tasks?.length) throw accessError;
       return response;
     } finally {
       unwatch();
@@ -177,13 +181,23 @@ async function checkRoles(
   });
 }
 
-async function checkQueueRule(acls: Acls, caller: Caller, rule: QueueRule, request: unknown): Promise<void> {
-  if (caller.admin) return;
-  only(await checkRoles(acls, caller, rule.role, [rule.queueOf(request)]));
+/** Throws unless the rule allows the call. Returns the caller's address if it is allowed only on its own tasks. */
+async function checkQueueRule(
+  acls: Acls,
+  caller: Caller,
+  rule: QueueRule,
+  request: unknown,
+): Promise<string | undefined> {
+  if (caller.admin) return undefined;
+  const queues = [rule.queueOf(request)];
+  const [denial] = await checkRoles(acls, caller, rule.role, queues);
+  if (denial && rule.allowsOwner && !(await checkRoles(acls, caller, "writer", queues))[0]) return caller.email;
+  if (denial) throw denial;
   const signed = rule.signsFor?.(request).find((email) => !isSameEmail(email, caller.email));
   if (signed !== undefined) {
     throw denied(`only an admin may have a request signed for ${quote(signed)}; this is ${quote(caller.email)}`);
   }
+  return undefined;
 }
 
 function denied(detail: string): ServiceError {

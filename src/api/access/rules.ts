@@ -14,6 +14,8 @@ export interface QueueRule {
   readonly kind: "queue";
   readonly role: Role;
   queueOf(request: unknown): string;
+  /** If true, a writer of the queue may call the method too. The handler then finds it in `call.owner`. */
+  readonly allowsOwner?: boolean;
   /** Returns items of the request that name queues of their own. Each needs the role there, and is denied by itself. */
   itemsOf?(request: unknown): readonly { readonly queue: string }[];
   /** Returns the e-mail addresses that the request wants its tasks' push requests to be signed for. */
@@ -96,6 +98,9 @@ const RULES: Record<string, Record<string, Rule>> = {
     FailTask: user(inQueue),
     FailTasks: batch("user"),
     RescheduleTask: user(inQueue),
+    CancelTask: { ...user(inQueue), allowsOwner: true },
+    CancelTasks: { ...user(inQueue), action: actions.CANCEL_TASKS },
+    WaitTask: { ...user(inQueue), allowsOwner: true },
     // Each request on the stream goes to one of the methods above, and is checked against that method's rule.
     Pipeline: PRINCIPAL,
     GetTask: user(inQueue),

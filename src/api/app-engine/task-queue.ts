@@ -89,7 +89,12 @@ export function taskQueueService({ context, leaseWaiters, addresses }: TaskQueue
     },
 
     async delete({ queue, names }) {
-      const deletions = names.map((name) => ({ queue: queueName(queue), name, token: undefined }));
+      const deletions = names.map((name) => ({
+        queue: queueName(queue),
+        name,
+        token: undefined,
+        completesIfLeased: true,
+      }));
       return { results: (await deleteTasks(context, deletions)).map(resultOf) };
     },
 

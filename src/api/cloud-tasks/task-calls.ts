@@ -1,6 +1,6 @@
 import type { Task_View } from "../../../gen-google/google/cloud/tasks/v2/task_pb.js";
 import { only } from "../../core/errors.js";
-import type { Task } from "../../core/tasks/task.js";
+import { isLive, type Task } from "../../core/tasks/task.js";
 import type { Context } from "../../engine/context.js";
 import { deleteTasks } from "../../engine/tasks/delete-tasks.js";
 import { getTask, type TaskReport } from "../../engine/tasks/inspect.js";
@@ -83,11 +83,10 @@ export function taskCalls<Given, TaskMessage>(
 }
 
 /**
- * Returns the task. A failed task is reported as unknown, because Cloud Tasks deletes a task that has run out of
- * attempts.
+ * Returns the task. One that has ended is reported as unknown, because Cloud Tasks keeps no such task.
  */
 export async function getLiveTask(context: Context, key: TaskKey): Promise<TaskReport<Task>> {
   const report = await getTask(context, key);
-  if (report.task.stage === "failed") throw unknownTask(key);
+  if (!isLive(report.task)) throw unknownTask(key);
   return report;
 }

@@ -47,8 +47,8 @@ export class Pipeline {
   readonly #server: Server;
   readonly #budget: StreamBudget;
   readonly #authorization: string | undefined;
-  /** The id of each lease request that has no response yet. */
-  readonly #leaseRequests = new Map<Cancellation, bigint>();
+  /** The id of each lease or wait that has no response yet. */
+  readonly #longPolls = new Map<Cancellation, bigint>();
   #runningRequests = 0;
   #hasSentHeaders = false;
   /** Ends the stream once no request is running. It also shows the state: it is `undefined` only while open. */
@@ -67,19 +67,19 @@ export class Pipeline {
     stream.on("cancelled", () => {
       // The client has gone, so new requests are ignored and there is no status to send.
       this.#endStream = () => {};
-      this.#cancelLeaseRequests();
+      this.#cancelLongPolls();
       this.#budget.close();
     });
   }
 
   /**
-   * Stops accepting requests, ends the wait of lease requests, responds to every running request, and then ends the
+   * Stops accepting requests, ends the long polls, responds to every running request, and then ends the
    * stream with `error`. A request that is still owed a response when that error arrives was therefore not carried
    * out. If the pipeline is already draining, the stream ends as it was going to, and `error` is not sent.
    */
   close(error: ServiceError): void {
     this.#drainThen(() => this.#stream.emit("error", statusOf(error)));
-    this.#cancelLeaseRequests();
+    this.#cancelLongPolls();
   }
 
   #drainThen(endStream: () => void): void {
@@ -104,11 +104,11 @@ export class Pipeline {
     if (--this.#runningRequests === 0) this.#endStream?.();
   }
 
-  /** Returns `undefined` for a cancel request: the lease request that it cancels gets the response. */
+  /** Returns `undefined` for a cancel request: the request that it cancels gets the response. */
   async #handle({ id, call }: PipelineRequest, size: number): Promise<Result> {
     this.#server.health.checkStarted();
     if (call.case === undefined) throw invalidRequest("call is required");
-    if (call.case === "cancel") return void this.#cancelLeaseRequests(id);
+    if (call.case === "cancel") return void this.#cancelLongPolls(id);
     const handler = this.#handlers[call.case] as UnaryHandler;
     const signal = new Cancellation();
     // The handler is told how much this client has left unread, so that it leases no tasks to a stalled client.
@@ -119,21 +119,21 @@ export class Pipeline {
       requestBytes: size,
     };
     const start = (): ReturnType<UnaryHandler> => handler(call.value, context);
-    const isLease = call.case === "leaseTasks";
-    if (isLease) this.#leaseRequests.set(signal, id);
+    const isLongPoll = call.case === "leaseTasks" || call.case === "waitTask";
+    if (isLongPoll) this.#longPolls.set(signal, id);
     try {
-      // A lease request that may wait for a minute is not counted in the stream's budget. If waiting requests filled
+      // A request that may wait for a minute is not counted in the stream's budget. If waiting requests filled
       // the budget, the stream would be paused and could not read the requests that add tasks or cancel the wait.
-      const value = await (isLease && mayWait(size) ? start() : this.#budget.whileHolding(size, start));
+      const value = await (isLongPoll && mayWait(size) ? start() : this.#budget.whileHolding(size, start));
       return { case: call.case, value } as Result;
     } finally {
-      if (isLease) this.#leaseRequests.delete(signal);
+      if (isLongPoll) this.#longPolls.delete(signal);
     }
   }
 
-  /** Cancels the lease requests that have this id, or all of them. */
-  #cancelLeaseRequests(id?: bigint): void {
-    for (const [cancellation, each] of this.#leaseRequests) if (id === undefined || each === id) cancellation.abort();
+  /** Cancels the long polls that have this id, or all of them. */
+  #cancelLongPolls(id?: bigint): void {
+    for (const [cancellation, each] of this.#longPolls) if (id === undefined || each === id) cancellation.abort();
   }
 
   #write(response: Buffer): void {

@@ -17,10 +17,11 @@ import {
   invalidRequest,
   pushOnlyRetryField,
 } from "../../core/tasks/checks.js";
+import { checkKeep } from "../../core/tasks/ending.js";
 import { retrySettings } from "../../core/tasks/retry.js";
 import type { ChangeKind, ConfigChange } from "../../engine/queues/apply-config.js";
 import type { QueueReport } from "../../engine/tasks/inspect.js";
-import { wireTime } from "../time.js";
+import { msOf, wireTime } from "../time.js";
 import { enumKey, readRetry, retryMessage } from "./task-messages.js";
 
 const MODES: Readonly<Record<QueueMode, pb.QueueMode>> = { push: pb.QueueMode.PUSH, pull: pb.QueueMode.PULL };
@@ -56,7 +57,9 @@ export function readQueueSettings(queue: pb.Queue): QueueSettings {
     retry: retrySettings(readRetry(queue.retry)),
     acl: acl === undefined ? null : { userEmails: acl.userEmails, writerEmails: acl.writerEmails },
     flowControl: readFlowControl(queue.flowControl, mode ?? "push"),
+    keepFinishedMs: msOf(queue.keepFinished),
   });
+  checkKeep("keep_finished", settings.keepFinishedMs);
   checkAtLeast("rate_per_second", settings.ratePerSecond, 0);
   checkAtLeast("bucket_size", settings.bucketSize, 1);
   checkAtLeast("max_concurrent_requests", settings.maxConcurrentRequests, 1);
@@ -83,6 +86,7 @@ export function queueMessage(report: QueueReport): MessageInitShape<typeof pb.Qu
     retry: retryMessage(retry, isPush),
     acl: acl === null ? undefined : { userEmails: [...acl.userEmails], writerEmails: [...acl.writerEmails] },
     flowControl: flowControl && flowControlMessage(flowControl),
+    keepFinished: wireTime(queue.settings.keepFinishedMs),
     state: STATES[stateOfQueue(queue)],
     listedInFile: queue.origin === "file",
     stats: {
@@ -96,6 +100,7 @@ export function queueMessage(report: QueueReport): MessageInitShape<typeof pb.Qu
       enforcedRate: enforcedRate(queue),
       retrying: BigInt(queue.counts.retrying),
       errorsLastMinute: BigInt(report.errorsLastMinute),
+      finishedBytes: BigInt(queue.counts.finishedBytes),
     },
   };
 }

@@ -7,7 +7,7 @@ import { invalidRequest } from "../../core/tasks/checks.js";
 import type { Context } from "../../engine/context.js";
 import { applyConfig } from "../../engine/queues/apply-config.js";
 import { deleteQueue, purgeQueue, putQueue, setPaused } from "../../engine/queues/queues.js";
-import { getAccount, getQueue, listQueues } from "../../engine/tasks/inspect.js";
+import { getQueue, getStorage, listQueues } from "../../engine/tasks/inspect.js";
 import { type Handlers, queueName, readableBy, type StreamHandlers } from "../service.js";
 import { changeMessage, queueMessage, readQueueSettings } from "./queue-messages.js";
 
@@ -28,7 +28,12 @@ export function queueHandlers(context: Context): Handlers<typeof pb.QueueService
 
     async putQueue({ queue, force }) {
       if (queue === undefined) throw invalidRequest("queue is required");
-      const options = { force, keepsFlowControl: queue.flowControl === undefined, opensToAll: queue.openToAll };
+      const options = {
+        force,
+        keepsFlowControl: queue.flowControl === undefined,
+        keepsKeepFinished: queue.keepFinished === undefined,
+        opensToAll: queue.openToAll,
+      };
       await putQueue(context, queueName(queue.name), readQueueSettings(queue), options);
       return describe(queue.name);
     },
@@ -57,12 +62,14 @@ export function queueHandlers(context: Context): Handlers<typeof pb.QueueService
     getServerInfo: async () => ({ version: VERSION, features: FEATURES }),
 
     async getStorage() {
-      const { usedBytes, limitBytes, failedBytes } = await getAccount(context);
+      const { usedBytes, limitBytes, failedBytes, finishedBytes } = await getStorage(context);
       return {
         usedBytes: BigInt(usedBytes),
         limitBytes: BigInt(limitBytes),
         failedBytes: BigInt(failedBytes),
         failedLimitBytes: BigInt(context.policy.failedStorageLimitBytes),
+        finishedBytes: BigInt(finishedBytes),
+        finishedLimitBytes: BigInt(context.policy.finishedStorageLimitBytes),
       };
     },
   };

@@ -3,24 +3,27 @@ import * as pb from "../../../gen/leasehold/v1/task_pb.js";
 import type {
   ListTagsResponseSchema,
   SummarizeTasksResponseSchema,
+  WaitTaskResponseSchema,
 } from "../../../gen/leasehold/v1/task_service_pb.js";
 import { invalidRequest } from "../../core/tasks/checks.js";
-import { attemptHistory } from "../../core/tasks/history.js";
+import type { AnyTask } from "../../core/tasks/ending.js";
+import { attemptHistory, outcomeWithoutResponse } from "../../core/tasks/history.js";
 import { formatToken, type LeasedTask } from "../../core/tasks/lease.js";
 import { changedBackoff, type RetrySettings } from "../../core/tasks/retry.js";
 import {
   type Attempt,
   type HttpMethod,
+  isLive,
   stateOfTask,
-  type Task,
   type TaskState,
   urlOfRequest,
 } from "../../core/tasks/task.js";
 import type { OnDuplicate, TaskSpec } from "../../core/tasks/task-spec.js";
 import { SECOND } from "../../core/time.js";
 import type { RecordedFailure } from "../../engine/pull/fail-tasks.js";
-import type { TagsReport, TaskReport } from "../../engine/tasks/inspect.js";
+import type { TagsReport, TaskReport, WholeTask } from "../../engine/tasks/inspect.js";
 import type { QueueSummary, TaskCount } from "../../engine/tasks/summarize-tasks.js";
+import type { AwaitedTask } from "../../engine/tasks/task-waiters.js";
 import { msOf, type WireTime, wireTime } from "../time.js";
 
 const METHODS: Readonly<Record<HttpMethod, pb.HttpMethod>> = {
@@ -37,6 +40,8 @@ export const TASK_STATES: Readonly<Record<TaskState, pb.TaskState>> = {
   scheduled: pb.TaskState.SCHEDULED,
   due: pb.TaskState.DUE,
   leased: pb.TaskState.LEASED,
+  completed: pb.TaskState.COMPLETED,
+  cancelled: pb.TaskState.CANCELLED,
   failed: pb.TaskState.FAILED,
 };
 
@@ -85,6 +90,8 @@ export function readTaskSpec(spec: pb.TaskSpec = create(pb.TaskSpecSchema)): Tas
     priority: spec.priority,
     dedupKey: spec.dedupKey,
     onDuplicate: enumKey("on_duplicate", ON_DUPLICATE, spec.onDuplicate),
+    keepMs: msOf(spec.keep),
+    metadata: Object.keys(spec.metadata).length === 0 ? undefined : spec.metadata,
     http: spec.httpUrl === "" ? undefined : { field: "http_url", url: spec.httpUrl, refusesRedirects: true },
     method: enumKey("method", METHODS, spec.method),
     url: spec.url,
@@ -96,10 +103,13 @@ export function readTaskSpec(spec: pb.TaskSpec = create(pb.TaskSpecSchema)): Tas
   };
 }
 
+const NO_METADATA = {};
+const NO_BYTES = new Uint8Array();
+
 /** Returns a complete message, which the encoder need not copy first. */
 export function leasedTaskMessage(leased: LeasedTask): pb.LeasedTask {
-  const { name, payload, tag, priority, namespace, attempts, token, due } = leased.task;
-  const { runAlone, isLastAttempt } = leased;
+  const { name, payload, tag, priority, namespace, attempts, token, due, extras, progress } = leased.task;
+  const { runAlone, isLastAttempt, isKept } = leased;
   const { seconds, nanos } = wireTime(due);
   return {
     $typeName: "leasehold.v1.LeasedTask",
@@ -113,6 +123,9 @@ export function leasedTaskMessage(leased: LeasedTask): pb.LeasedTask {
     leaseExpires: { $typeName: "google.protobuf.Timestamp", seconds, nanos },
     runAlone,
     isLastAttempt,
+    metadata: extras?.metadata ?? NO_METADATA,
+    progress: progress?.bytes ?? NO_BYTES,
+    isKept,
   };
 }
 
@@ -125,8 +138,8 @@ export function attemptMessage(attempt: Attempt | undefined): MessageInitShape<t
 type TaskMessage = Exclude<MessageInitShape<typeof pb.TaskSchema>, pb.Task>;
 
 /** Returns a task as a listing shows it, without its payload and its history. */
-export function taskMessage({ queue, task, now }: TaskReport, waitingReason: string): TaskMessage {
-  const { name, tag, priority, dedupKey, namespace, request, retry } = task;
+export function taskMessage({ queue, task, now }: TaskReport<AnyTask>, waitingReason: string): TaskMessage {
+  const { name, tag, priority, dedupKey, namespace, request, retry, extras, progress } = task;
   const push = request && {
     method: METHODS[request.method],
     url: urlOfRequest(request),
@@ -145,6 +158,8 @@ export function taskMessage({ queue, task, now }: TaskReport, waitingReason: str
       namespace,
       eta: wireTime(task.eta),
       retry: retry === null ? undefined : retryMessage(retry, request !== null),
+      keep: wireTime(extras?.keepMs),
+      metadata: extras?.metadata,
       ...push,
     },
     name,
@@ -156,14 +171,36 @@ export function taskMessage({ queue, task, now }: TaskReport, waitingReason: str
     created: wireTime(task.createdAt),
     leaseExpires: task.stage === "leased" ? wireTime(task.due) : undefined,
     failedAt: task.stage === "failed" ? wireTime(task.due) : undefined,
+    finishedAt: isLive(task) ? undefined : wireTime(task.due),
+    started: wireTime(task.startedAt),
+    resultSize: task.resultSize,
+    resultError: task.resultError,
+    progress: progress?.bytes,
+    progressCount: progress?.count,
     waitingReason,
   };
 }
 
-/** Adds what only GetTask shows of a task: its payload and its history. */
-export function withDetails(message: TaskMessage, { payload, history }: Task): TaskMessage {
+/** Adds what only GetTask shows of a task: its payload, its history and its result. */
+export function withDetails(message: TaskMessage, { payload, history, result }: WholeTask): TaskMessage {
   const attempts = attemptHistory(history).flatMap((attempt) => attemptMessage(attempt) ?? []);
-  return { ...message, spec: { ...message.spec, payload } as TaskMessage["spec"], attemptHistory: attempts };
+  return { ...message, spec: { ...message.spec, payload } as TaskMessage["spec"], attemptHistory: attempts, result };
+}
+
+/** A writer must not learn what a push handler responds, because it may not be able to reach that handler itself. */
+export function waitMessage(
+  { task, result, now }: AwaitedTask,
+  isForWriter: boolean,
+): MessageInitShape<typeof WaitTaskResponseSchema> {
+  const { history, progress, resultError } = task;
+  const last = task.stage === "completed" ? undefined : history?.last;
+  const state = {
+    state: TASK_STATES[stateOfTask(task, now)],
+    progress: progress?.bytes,
+    progressCount: progress?.count,
+  };
+  if (isForWriter && task.request !== null) return { error: last && outcomeWithoutResponse(last), ...state };
+  return { result, resultError, error: last?.outcome, ...state };
 }
 
 export function failureMessage({ state, eta }: RecordedFailure): { state: pb.TaskState; eta: WireTime | undefined } {
@@ -175,12 +212,14 @@ export function summaryMessage(summary: QueueSummary): MessageInitShape<typeof S
     tasks: BigInt(tasks),
     capped,
   });
-  const { scheduled, due, leased, failed } = summary.counts;
+  const { scheduled, due, leased, failed, completed, cancelled } = summary.counts;
   return {
     scheduled: count(scheduled),
     due: count(due),
     leased: count(leased),
     failed: count(failed),
+    completed: count(completed),
+    cancelled: count(cancelled),
     errors: summary.errors.map((group) => ({ ...group, latestTime: wireTime(group.latestTime) })),
     errorsSampled: summary.errorsSampled,
   };

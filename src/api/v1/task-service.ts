@@ -4,11 +4,14 @@ import { only, type Result, type ServiceError, succeeded, toResult } from "../..
 import { KIB } from "../../core/limits.js";
 import type { Caller } from "../../core/queues/principal.js";
 import { checkBatchSize, invalidRequest } from "../../core/tasks/checks.js";
+import { lostResult, type TaskResult } from "../../core/tasks/ending.js";
+import { storableError } from "../../core/tasks/history.js";
 import type { Context } from "../../engine/context.js";
 import { type FailureReport, failTasks } from "../../engine/pull/fail-tasks.js";
 import type { LeaseRequest, LeaseWaiters } from "../../engine/pull/lease-waiters.js";
 import { type ChangedLease, type LeaseChange, modifyLeases } from "../../engine/pull/modify-leases.js";
 import type { EnqueueRequest } from "../../engine/tasks/admission.js";
+import { cancelTask, cancelTasks } from "../../engine/tasks/cancel-tasks.js";
 import { type Deletion, deleteTasks } from "../../engine/tasks/delete-tasks.js";
 import { enqueueOnce } from "../../engine/tasks/enqueue.js";
 import { deleteFailedTasks, retryFailedTasks } from "../../engine/tasks/failed-tasks.js";
@@ -17,11 +20,13 @@ import { listTasks } from "../../engine/tasks/list-tasks.js";
 import { identityOf, type Receipt } from "../../engine/tasks/request-ids.js";
 import { rescheduleTask } from "../../engine/tasks/reschedule.js";
 import { summarizeTasks } from "../../engine/tasks/summarize-tasks.js";
+import type { TaskWaiters } from "../../engine/tasks/task-waiters.js";
 import { confirmRequest } from "../../push/confirmation.js";
 import type { Dispatcher } from "../../push/dispatcher.js";
 import { waitingReason } from "../../push/waiting-reason.js";
 import { type Call, type Handlers, queueName } from "../service.js";
 import { msOf, type WireTime, wireTime } from "../time.js";
+import { mayWait } from "../with-backpressure.js";
 import {
   enumKey,
   failureMessage,
@@ -31,16 +36,19 @@ import {
   TASK_STATES,
   tagsMessage,
   taskMessage,
+  waitMessage,
   withDetails,
 } from "./task-messages.js";
 
 export interface TaskServiceParts {
   readonly context: Context;
   readonly leaseWaiters: LeaseWaiters;
+  readonly taskWaiters: TaskWaiters;
   readonly dispatcher: Dispatcher;
 }
 
-export function taskHandlers({ context, leaseWaiters, dispatcher }: TaskServiceParts): Handlers<typeof pb.TaskService> {
+export function taskHandlers(parts: TaskServiceParts): Handlers<typeof pb.TaskService> {
+  const { context, leaseWaiters, taskWaiters, dispatcher } = parts;
   const describe = (report: TaskReport): ReturnType<typeof taskMessage> =>
     taskMessage(report, waitingReason(report, dispatcher.blockedReason(report.queue, report.task)));
 
@@ -87,6 +95,22 @@ export function taskHandlers({ context, leaseWaiters, dispatcher }: TaskServiceP
     async rescheduleTask({ queue, name, eta, countdown, leaseToken }) {
       const request = { queue: queueName(queue), name, eta: msOf(eta), countdownMs: msOf(countdown) };
       return { eta: wireTime(await rescheduleTask(context, { ...request, token: leaseToken })) };
+    },
+
+    async cancelTask({ queue, name }, { owner }) {
+      await cancelTask(context, { queue: queueName(queue), name, owner });
+      return {};
+    },
+
+    async cancelTasks({ queue, tag }) {
+      if (tag === undefined) throw invalidRequest("tag is required; an empty one stands for the untagged tasks");
+      return { cancelled: await cancelTasks(context, queueName(queue), tag) };
+    },
+
+    async waitTask({ queue, name, wait, seenProgress }, { owner, signal, requestBytes = 0 }) {
+      const waitMs = mayWait(requestBytes) ? (msOf(wait) ?? 0) : 0;
+      const request = { queue: queueName(queue), name, owner, waitMs, seenProgress };
+      return waitMessage(await taskWaiters.wait(request, signal), owner !== undefined);
     },
 
     async getTask({ queue, name }) {
@@ -179,12 +203,23 @@ function readEnqueue({ queue, task }: pb.EnqueueTaskRequest, { caller }: Call): 
 }
 
 function readLeaseChange(request: pb.ModifyLeaseRequest): LeaseChange {
-  const { queue, name, leaseToken, leaseDuration, unused, start } = request;
-  return { queue: queueName(queue), name, token: leaseToken, leaseMs: readLeaseDuration(leaseDuration), unused, start };
+  const { queue, name, leaseToken, leaseDuration, unused, start, progress } = request;
+  const leaseMs = readLeaseDuration(leaseDuration);
+  return { queue: queueName(queue), name, token: leaseToken, leaseMs, unused, start, progress };
 }
 
-function readDeletion({ queue, name, leaseToken }: pb.DeleteTaskRequest): Deletion {
-  return { queue: queueName(queue), name, token: leaseToken };
+function readDeletion(request: pb.DeleteTaskRequest): Deletion {
+  return {
+    queue: queueName(request.queue),
+    name: request.name,
+    token: request.leaseToken,
+    result: readResult(request),
+  };
+}
+
+function readResult({ result, resultError }: pb.DeleteTaskRequest): TaskResult | undefined {
+  if (resultError !== "") return lostResult(storableError(resultError));
+  return result.length === 0 ? undefined : { bytes: result, error: "" };
 }
 
 function readLeaseRequest(request: pb.LeaseTasksRequest, deniedDeletes: Call["itemErrors"]): LeaseRequest {

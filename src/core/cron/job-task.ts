@@ -2,7 +2,7 @@ import type { Queue } from "../queues/queue.js";
 import { afterFailedRequest, type RetryAdvice } from "../tasks/lease.js";
 import {
   type Attempt,
-  freshProgress,
+  freshStatus,
   type History,
   isSuccess,
   type PushRequest,
@@ -44,7 +44,13 @@ function requestFor(job: CronJob, keptRun: number | null): JobRequest {
 /** Creates the task for a cron job. Its size is 0, so that the storage limit never blocks it. */
 export function newJobTask(job: CronJob, id: number, name: string, now: number): JobTask {
   const identity = { id, name, size: 0, tag: "", priority: 0, dedupKey: "", namespace: "", createdAt: now };
-  return { ...identity, ...freshProgress(nextRun(job, now)), retry: job.retry, request: requestFor(job, null) };
+  return {
+    ...identity,
+    ...freshStatus(nextRun(job, now)),
+    retry: job.retry,
+    extras: null,
+    request: requestFor(job, null),
+  };
 }
 
 function hasSameTimes(a: CronJob, b: CronJob): boolean {
@@ -122,7 +128,7 @@ function countsFromEnd(job: CronJob): boolean {
 function waitingFor(task: JobTask, run: number, last: Attempt | undefined): JobTask {
   const history = last === undefined ? null : { last, firstStarted: null, answered: 0 };
   const request = { ...task.request, keptRun: null };
-  return { ...task, ...freshProgress(run), history: withLastSuccess(history, task), request };
+  return { ...task, ...freshStatus(run), history: withLastSuccess(history, task), request };
 }
 
 /** Returns when a job's latest successful run ended, or `undefined` if it has had none. */

@@ -182,9 +182,13 @@ function headersOf(spec: TaskSpec, method: HttpMethod): Headers {
   return withoutReservedHeaders(Object.fromEntries(given));
 }
 
+export function isHeaderValue(text: string): boolean {
+  return HEADER_VALUE.test(text);
+}
+
 export function checkHeader(field: string, name: string, value: string): void {
   if (!HEADER_NAME.test(name)) throw invalidRequest(`${field}: ${quote(name)} is not a valid header name`);
-  if (!HEADER_VALUE.test(value)) {
+  if (!isHeaderValue(value)) {
     throw invalidRequest(
       `${field}: the value of ${quote(name)} must be Latin-1 with no line break or control character`,
     );

@@ -12,7 +12,7 @@ export const DEFAULT_QUEUE = "default";
 export type QueueMode = "push" | "pull";
 export type QueueState = "running" | "paused" | "disabled";
 
-/** The settings of one queue, as in a queue file. A pull queue uses only `retry`, `acl` and `flowControl`. */
+/** The settings of one queue, as in a queue file. A pull queue has no rate, bucket, concurrency or target. */
 export interface QueueSettings {
   readonly mode: QueueMode;
   readonly ratePerSecond: number;
@@ -23,6 +23,8 @@ export interface QueueSettings {
   readonly retry: RetrySettings;
   readonly acl: Acl | null;
   readonly flowControl?: FlowControl;
+  /** How long the queue keeps a task that has finished. It is absent if it keeps none. */
+  readonly keepFinishedMs?: number;
   /** Only Cloud Tasks can set this. */
   readonly httpTarget?: HttpTarget;
   /** Cloud Tasks' `stackdriver_logging_config`. It has no effect, and is kept only so that it reads back. */
@@ -40,6 +42,7 @@ export function queueSettings(given: Partial<QueueSettings> = {}): QueueSettings
     retry: given.retry ?? retrySettings(),
     acl: given.acl ?? null,
     flowControl: given.flowControl,
+    keepFinishedMs: given.keepFinishedMs || undefined,
     httpTarget: given.httpTarget,
     logSamplingRatio: given.logSamplingRatio,
   };
@@ -61,12 +64,14 @@ export interface QueueCounts {
   readonly leased: number;
   readonly failed: number;
   readonly failedBytes: number;
-  /** The number of tasks ever finished, or deleted individually. A purge does not change it. */
+  /** The number of tasks ever completed. A purge does not change it. */
   readonly done: number;
   /** The live tasks that have had a failed attempt. */
   readonly retrying: number;
   /** The attempts that have ever failed. A purge does not change it. */
   readonly errors: number;
+  /** The size of the completed and cancelled tasks that are kept, with their results. */
+  readonly finishedBytes: number;
 }
 
 export const NO_COUNTS: QueueCounts = {
@@ -78,6 +83,7 @@ export const NO_COUNTS: QueueCounts = {
   done: 0,
   retrying: 0,
   errors: 0,
+  finishedBytes: 0,
 };
 
 /** Identifies the set of tasks that a queue has received since its last purge. */

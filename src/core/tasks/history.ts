@@ -27,9 +27,13 @@ export function summaryOfOutcome(outcome: string): string {
   return line.length <= SUMMARY_CHARACTERS ? line : [...line].slice(0, SUMMARY_CHARACTERS).join("");
 }
 
-/** Turns any text that a worker reports into an outcome that both stores can hold. It never cuts a character in two. */
-export function outcomeOfError(error: string): string {
-  if (error === "") return "the worker reported a failure";
+/** Returns an outcome without the start of the response's body, which it has if the attempt got a status. */
+export function outcomeWithoutResponse({ status, outcome }: Pick<Attempt, "status" | "outcome">): string {
+  return status === 0 ? outcome : `HTTP ${status}`;
+}
+
+/** Turns any error that a worker reports into a text that both stores can hold. It never cuts a character in two. */
+export function storableError(error: string): string {
   const text = error.slice(0, OUTCOME_BYTES).replaceAll("\0", "\ufffd");
   const bytes = Buffer.allocUnsafe(OUTCOME_BYTES);
   return bytes.toString("utf8", 0, bytes.write(text));

@@ -4,9 +4,10 @@ import type { Queue } from "../queues/queue.js";
 import { quote } from "../text.js";
 import { MICROS_PER_MS } from "../time.js";
 import { invalidRequest } from "./checks.js";
+import { isKept } from "./ending.js";
 import { attemptHistory, withAttempt } from "./history.js";
 import { backoffMs, isOutOfRetries, type RetrySettings } from "./retry.js";
-import { type Attempt, type History, NO_TOKEN, type Task, type TaskHead, type TaskProgress } from "./task.js";
+import { type Attempt, type History, isLive, NO_TOKEN, type Task, type TaskHead, type TaskStatus } from "./task.js";
 
 // These functions move a task between its stages. Workers and the push dispatcher hold the same kind of lease.
 
@@ -36,7 +37,7 @@ function tokenAfter(previous: number): number {
  * Identifies a task's latest lease by a timestamp, for an API that has no lease token. The stamp is the lease's end in
  * microseconds. Leases end on whole milliseconds, so the last three digits are free to hold those of the token.
  */
-export function leaseStamp(task: TaskProgress): number | undefined {
+export function leaseStamp(task: TaskStatus): number | undefined {
   const end = task.stage === "leased" ? task.due : task.history?.last.ended;
   return task.token === NO_TOKEN || end === undefined ? undefined : end * MICROS_PER_MS + (task.token % MICROS_PER_MS);
 }
@@ -84,19 +85,27 @@ export interface LeasedTask {
   readonly task: Task;
   readonly runAlone: boolean;
   readonly isLastAttempt: boolean;
+  readonly isKept: boolean;
 }
 
 /**
  * Leases a task to a worker. The attempt is counted at once, when the lease starts. `announcesStart` says that the
  * worker will tell the server before it starts a task that must run alone.
  */
-export function leasedToWorker(task: Task, queue: Queue, until: number, announcesStart: boolean): LeasedTask {
+export function leasedToWorker(
+  task: Task,
+  queue: Queue,
+  now: number,
+  leaseMs: number,
+  announcesStart: boolean,
+): LeasedTask {
   const attempts = task.attempts + 1;
   const isLastAttempt = isOutOfRetries(retryOf(task, queue), attempts, 0);
   const runAlone = mustRunAlone(task.history, isLastAttempt);
   const history = withStart(task.history, runAlone && announcesStart ? "awaited" : undefined);
   const token = tokenAfter(task.token);
-  return { task: { ...task, stage: "leased", due: until, token, attempts, history }, runAlone, isLastAttempt };
+  const leased: Task = { ...task, stage: "leased", due: now + leaseMs, token, attempts, history, startedAt: now };
+  return { task: leased, runAlone, isLastAttempt, isKept: isKept(task, queue) };
 }
 
 /**
@@ -131,11 +140,11 @@ export function isRunningAlone(task: TaskHead, queue: Queue): boolean {
  * Leases a task to the dispatcher. The attempt is counted only when its request ends, so a request that is interrupted
  * by a server crash does not count against any retry limit.
  */
-export function leasedToDispatcher<T extends TaskProgress>(task: T, until: number, now: number): T {
-  return { ...task, stage: "leased", due: until, token: newToken(), eta: Math.min(task.eta, now) };
+export function leasedToDispatcher<T extends TaskStatus>(task: T, until: number, now: number): T {
+  return { ...task, stage: "leased", due: until, token: newToken(), eta: Math.min(task.eta, now), startedAt: now };
 }
 
-export function heldUntil<T extends TaskProgress>(task: T, until: number): T {
+export function heldUntil<T extends TaskStatus>(task: T, until: number): T {
   return { ...task, stage: "leased", due: until };
 }
 
@@ -170,7 +179,7 @@ export function afterExpiry(task: TaskHead, queue: Queue): TaskHead {
   const start = task.history?.start;
   if (start === "awaited" && queue.settings.mode === "pull") return releasedUnused(task);
   const after = afterLease(task, queue, task.due, LEASE_EXPIRED);
-  if (after.stage === "failed" || !isRunningAlone(task, queue)) return after;
+  if (!isLive(after) || !isRunningAlone(task, queue)) return after;
   return waitingUntil(after, task.due + (start === "announced" ? backoffMs(retryOf(task, queue), task.attempts) : 0));
 }
 

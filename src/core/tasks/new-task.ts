@@ -6,8 +6,9 @@ import type { Caller } from "../queues/principal.js";
 import { checkMode, type Queue } from "../queues/queue.js";
 import { quote } from "../text.js";
 import { checkRetry, checkTag, checkText, invalidRequest, pushOnlyRetryField } from "./checks.js";
+import { checkKeep } from "./ending.js";
 import { retrySettings } from "./retry.js";
-import { NO_TOKEN, type PushRequest, type Task, urlOfRequest } from "./task.js";
+import { NO_TOKEN, type PushRequest, type Task, type TaskExtras, urlOfRequest } from "./task.js";
 import { checkChosenName, generatedName } from "./task-name.js";
 import { etaOf, formEncode, type TaskSpec } from "./task-spec.js";
 
@@ -42,7 +43,8 @@ export function newTask(spec: TaskSpec, context: NewTaskContext): Task {
   const eta = etaOf(spec, now, context.etaHorizonMs);
   const request = queue.settings.mode === "push" ? pushRequest(spec, queue, context) : null;
   const payload = payloadOf(spec, request);
-  const size = payload.length + sizeWithoutPayload({ name, tag, dedupKey, namespace, request });
+  const extras = extrasOf(spec, context.sender);
+  const size = payload.length + sizeWithoutPayload({ name, tag, dedupKey, namespace, request, extras });
   return {
     id,
     name,
@@ -54,8 +56,11 @@ export function newTask(spec: TaskSpec, context: NewTaskContext): Task {
     token: NO_TOKEN,
     attempts: 0,
     history: null,
+    startedAt: null,
+    progress: null,
     tag,
     priority,
+    extras,
     dedupKey,
     namespace,
     createdAt: now,
@@ -65,10 +70,37 @@ export function newTask(spec: TaskSpec, context: NewTaskContext): Task {
 }
 
 /** Returns the part of a task's size that is not its payload. */
-export function sizeWithoutPayload(task: Pick<Task, "name" | "tag" | "dedupKey" | "namespace" | "request">): number {
-  const { name, tag, dedupKey, namespace, request } = task;
+export function sizeWithoutPayload(
+  task: Pick<Task, "name" | "tag" | "dedupKey" | "namespace" | "request" | "extras">,
+): number {
+  const { name, tag, dedupKey, namespace, request, extras } = task;
   const labelBytes = name.length + Buffer.byteLength(tag) + Buffer.byteLength(dedupKey) + namespace.length;
-  return labelBytes + sizeOf(request) + TASK_OVERHEAD_BYTES;
+  return labelBytes + sizeOf(request) + metadataBytes(extras?.metadata) + TASK_OVERHEAD_BYTES;
+}
+
+function extrasOf({ keepMs, metadata }: TaskSpec, sender: Caller | undefined): TaskExtras | null {
+  const owner = sender === undefined || sender.admin ? undefined : sender.email;
+  if (keepMs === undefined && metadata === undefined && owner === undefined) return null;
+  checkKeep("keep", keepMs);
+  if (metadata !== undefined) checkMetadata(metadata);
+  return { keepMs, metadata, owner };
+}
+
+function checkMetadata(metadata: Readonly<Record<string, string>>): void {
+  const [entries, bytes] = [Object.keys(metadata).length, metadataBytes(metadata)];
+  if (entries > LIMITS.metadataEntries) {
+    throw invalidRequest(`metadata has ${entries} entries; the limit is ${LIMITS.metadataEntries}`);
+  }
+  if (bytes > LIMITS.metadataBytes) {
+    throw new ServiceError(
+      "TASK_TOO_LARGE",
+      `metadata is ${bytes} bytes; the limit is ${LIMITS.metadataBytes} (8 KiB)`,
+    );
+  }
+}
+
+function metadataBytes(metadata: TaskExtras["metadata"]): number {
+  return metadata === undefined ? 0 : Buffer.byteLength(Object.entries(metadata).flat().join(""));
 }
 
 /** Checks the two fields that decide whether a task is a duplicate, and returns them. */

@@ -22,6 +22,9 @@ export interface TaskSpec extends Schedule {
   readonly dedupKey: string;
   /** What to do if a waiting task holds `dedupKey`. The default is to keep that task. */
   readonly onDuplicate: OnDuplicate | undefined;
+  readonly keepMs?: number;
+  /** It is left out if it has no entries. */
+  readonly metadata?: Readonly<Record<string, string>>;
   readonly method: HttpMethod | undefined;
   readonly url: string;
   readonly headers: Readonly<Record<string, string>>;

@@ -2,9 +2,23 @@ import type { Caller } from "../queues/principal.js";
 import { MICROS_PER_MS } from "../time.js";
 import type { RetrySettings } from "./retry.js";
 
+/** The stages in which a task has ended. Only a failed task can come back from its end. */
+export type EndStage = "completed" | "cancelled" | "failed";
 /** The stage that is stored for a task. A "waiting" task is shown as scheduled or due, depending on the time. */
-export type Stage = "waiting" | "leased" | "failed";
-export type TaskState = "scheduled" | "due" | "leased" | "failed";
+export type Stage = "waiting" | "leased" | EndStage;
+export type TaskState = "scheduled" | "due" | "leased" | EndStage;
+
+const IS_LIVE: Readonly<Record<Stage, boolean>> = {
+  waiting: true,
+  leased: true,
+  completed: false,
+  cancelled: false,
+  failed: false,
+};
+
+export function isLive({ stage }: Pick<TaskStatus, "stage">): boolean {
+  return IS_LIVE[stage];
+}
 
 export type HttpMethod = "POST" | "GET" | "HEAD" | "PUT" | "DELETE" | "PATCH" | "OPTIONS";
 
@@ -95,10 +109,17 @@ export interface History {
  */
 export const NO_TOKEN = 2 ** 40;
 
+/** What a task's workers have reported of their work. */
+export interface Progress {
+  readonly bytes: Uint8Array;
+  /** The number of reports so far. */
+  readonly count: number;
+}
+
 /** The part of a task that changes. */
-export interface TaskProgress {
+export interface TaskStatus {
   readonly stage: Stage;
-  /** When a waiting task may be delivered, when a leased task's lease ends, or when a failed task failed. */
+  /** When a waiting task may be delivered, when a leased task's lease ends, or when the task ended. */
   readonly due: number;
   /** When the current attempt became due. When a lease ends, the task returns to this position in the queue's order. */
   readonly eta: number;
@@ -109,10 +130,22 @@ export interface TaskProgress {
   readonly token: number;
   readonly attempts: number;
   readonly history: History | null;
+  /** When the latest lease began, or `null` if there has been none. */
+  readonly startedAt: number | null;
+  readonly progress: Progress | null;
+}
+
+/** The fields that most tasks do not have. They share one column, so that a task without them pays for a single NULL. */
+export interface TaskExtras {
+  /** How long the task is kept once it has finished, if its queue is not to decide that. */
+  readonly keepMs?: number;
+  readonly metadata?: Readonly<Record<string, string>>;
+  /** The e-mail address of the principal that enqueued the task, unless that was an admin. */
+  readonly owner?: string;
 }
 
 /** The fields that are needed to decide what happens to a task next. */
-export interface TaskHead extends TaskProgress {
+export interface TaskHead extends TaskStatus {
   /** Ids increase in the order that tasks are enqueued, and are never reused. */
   readonly id: number;
   readonly name: string;
@@ -121,6 +154,7 @@ export interface TaskHead extends TaskProgress {
   readonly retry: RetrySettings | null;
   readonly tag: string;
   readonly priority: number;
+  readonly extras: TaskExtras | null;
 }
 
 export interface TaskSummary extends TaskHead {
@@ -136,16 +170,26 @@ export interface Task extends TaskSummary {
   readonly payload: Uint8Array;
 }
 
-export function stateOfTask(task: TaskProgress, now: number): TaskState {
+/** The most that a message needs to frame one entry of a map, or one field of bytes. */
+const FRAMING_BYTES = 10;
+
+/** Returns what a task's progress and metadata add to a response, besides what its `size` counts. */
+export function bytesBeyondSize({ progress, extras }: TaskHead): number {
+  const progressBytes = progress === null ? 0 : progress.bytes.length + FRAMING_BYTES;
+  return progressBytes + (extras?.metadata === undefined ? 0 : Object.keys(extras.metadata).length * FRAMING_BYTES);
+}
+
+export function stateOfTask(task: TaskStatus, now: number): TaskState {
   if (task.stage !== "waiting") return task.stage;
   return task.due <= now ? "due" : "scheduled";
 }
 
 /** A task that waits for its ETA or for a backoff is due at its `eta`. Only one that has no address is due later. */
-export function isPostponed({ stage, due, eta }: TaskProgress): boolean {
+export function isPostponed({ stage, due, eta }: TaskStatus): boolean {
   return stage === "waiting" && due > eta;
 }
 
-export function freshProgress(eta: number): TaskProgress {
-  return { stage: "waiting", due: eta, eta, token: NO_TOKEN, attempts: 0, history: null };
+/** Returns the status of a task that has had no attempt. A failed task that starts afresh keeps its `progress`. */
+export function freshStatus(eta: number, progress: Progress | null = null): TaskStatus {
+  return { stage: "waiting", due: eta, eta, token: NO_TOKEN, attempts: 0, history: null, startedAt: null, progress };
 }

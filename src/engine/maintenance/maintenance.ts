@@ -4,7 +4,7 @@ import { MINUTE, SECOND } from "../../core/time.js";
 import type { Context } from "../context.js";
 import { stepTagBackfill } from "../flow/tag-backfill.js";
 import { followClock } from "./clock-steps.js";
-import { dropFailedTasks } from "./failed-task-retention.js";
+import { dropFailedTasks, dropFinishedTasks } from "./retention.js";
 import { ROWS_PER_STEP } from "./steps.js";
 
 export function startMaintenance(context: Context, background: Background): Loop[] {
@@ -18,6 +18,7 @@ export function startMaintenance(context: Context, background: Background): Loop
   return [
     startJob("ending expired leases", SECOND / 4, () => expiry.step()),
     startJob("dropping failed tasks", SECOND, dropFailedTasks),
+    startJob("dropping finished tasks", SECOND, dropFinishedTasks),
     startJob("reclaiming space", SECOND, reclaimSpace),
     startJob("dropping tombstones", MINUTE, dropTombstones),
     startJob("forgetting request ids", MINUTE, forgetRequestIds),

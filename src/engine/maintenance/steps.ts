@@ -1,3 +1,4 @@
+import { MIB } from "../../core/limits.js";
 import type { Queue } from "../../core/queues/queue.js";
 import type { TaskHead, TaskSummary } from "../../core/tasks/task.js";
 import type { Transaction } from "../../store/store.js";
@@ -7,6 +8,9 @@ import { changeTasks } from "../transaction/ledger.js";
 
 /** The rows that a maintenance job handles in one transaction. It is small, so that API calls can run in between. */
 export const ROWS_PER_STEP = 500;
+
+/** A step that may have to write its tasks' payloads again is limited in bytes as well as in tasks. */
+export const BYTES_PER_STEP = 4 * MIB;
 
 /** Says which tasks a scan looks for, and what becomes of them. */
 interface Correction {

@@ -1,9 +1,9 @@
 import type { Result } from "../../core/errors.js";
 import { checkMode } from "../../core/queues/queue.js";
 import { checkBatchSize, invalidRequest } from "../../core/tasks/checks.js";
-import { outcomeOfError } from "../../core/tasks/history.js";
+import { storableError } from "../../core/tasks/history.js";
 import { afterWorkerFailure, checkLeaseRuns, checkTokenGiven } from "../../core/tasks/lease.js";
-import { stateOfTask, type TaskState } from "../../core/tasks/task.js";
+import { isLive, stateOfTask, type TaskState } from "../../core/tasks/task.js";
 import type { Context } from "../context.js";
 import type { TaskKey } from "../transaction/lookup.js";
 import { truncateErrorWhenDiskIsLow } from "../transaction/room.js";
@@ -40,12 +40,12 @@ export function failTasks(
     apply({ queue, task, now, update }, { token, error, retryAfterMs, permanent }) {
       checkLeaseRuns(task, token, now);
       const after = afterWorkerFailure(task, queue, now, {
-        outcome: fitOutcome(outcomeOfError(error)),
+        outcome: fitOutcome(storableError(error || "the worker reported a failure")),
         retryAfterMs: retryAfterMs && Math.min(retryAfterMs, context.policy.etaHorizonMs),
         permanent,
       });
       update(after);
-      return { state: stateOfTask(after, now), eta: after.stage === "failed" ? undefined : after.eta };
+      return { state: stateOfTask(after, now), eta: isLive(after) ? after.eta : undefined };
     },
   });
 }

@@ -1,7 +1,7 @@
 import { firstWithin, KIB, LIMITS, MIB } from "../../core/limits.js";
 import type { Queue } from "../../core/queues/queue.js";
 import { type LeasedTask, leasedToWorker } from "../../core/tasks/lease.js";
-import type { Task } from "../../core/tasks/task.js";
+import { bytesBeyondSize, type Task } from "../../core/tasks/task.js";
 import type { Transaction } from "../../store/store.js";
 import { lockNextTasks } from "../flow/next-tasks.js";
 import type { Ledger } from "../transaction/ledger.js";
@@ -25,8 +25,8 @@ export interface LeaseParams {
  */
 const RESPONSE_BYTES = LIMITS.responseBytes - KIB;
 
-/** No task is larger than this: its payload, and room for its name, its tag, its dedup key and its namespace. */
-const LARGEST_TASK_BYTES = LIMITS.payloadBytes + 2 * KIB;
+/** No task is larger than this: its payload and its metadata, and room for its name, its tag and the like. */
+const LARGEST_TASK_BYTES = LIMITS.payloadBytes + LIMITS.metadataBytes + 2 * KIB;
 
 /** A transaction serves no further requests once it has leased this many tasks or bytes, or run this many rounds. */
 const TRANSACTION_LIMIT = { tasks: LIMITS.batchItems, bytes: 8 * MIB, rounds: 4 } as const;
@@ -184,7 +184,7 @@ export class LeaseRounds<Params extends LeaseParams> {
 
   #lease(request: Params, tasks: readonly Task[]): void {
     const leased = tasks.map((task) => {
-      const after = leasedToWorker(task, this.#queue, this.#tx.now + request.leaseMs, request.announcesStart ?? false);
+      const after = leasedToWorker(task, this.#queue, this.#tx.now, request.leaseMs, request.announcesStart ?? false);
       this.#ledger.lease(this.#queue, task, after.task);
       this.#leasedBytes += task.size;
       return after;
@@ -212,8 +212,9 @@ function responseBytesOf({ reservedBytes }: LeaseParams): number {
   return RESPONSE_BYTES - reservedBytes;
 }
 
-function sizeOf({ size }: Task): number {
-  return size;
+/** Returns the room that a task takes in a response. */
+function sizeOf(task: Task): number {
+  return task.size + bytesBeyondSize(task);
 }
 
 function sum(numbers: readonly number[]): number {

@@ -2,6 +2,7 @@ import type { Result } from "../../core/errors.js";
 import { LIMITS } from "../../core/limits.js";
 import { checkMode } from "../../core/queues/queue.js";
 import { checkBatchSize, checkDuration, invalidRequest } from "../../core/tasks/checks.js";
+import { checkProgress, withProgress } from "../../core/tasks/ending.js";
 import {
   afterLease,
   checkLeaseRuns,
@@ -24,6 +25,7 @@ export interface LeaseChange extends TaskKey {
   readonly unused: boolean;
   /** The worker announces that it starts the task. */
   readonly start?: boolean;
+  readonly progress?: Uint8Array;
 }
 
 export interface ChangedLease {
@@ -37,14 +39,16 @@ export function modifyLeases(
 ): Promise<Result<ChangedLease>[]> {
   checkBatchSize("requests", changes.length);
   return commitTaskUpdates(context, changes, {
-    check({ token, leaseMs, unused }, queue) {
+    check({ token, leaseMs, unused, progress }, queue) {
       checkMode(queue, "pull", "ModifyLease");
       checkTokenGiven(token);
       checkDuration("lease_duration", leaseMs, LIMITS.leaseMs);
+      checkProgress(progress);
       if (unused && leaseMs > 0) throw invalidRequest("unused releases a task, so lease_duration must be 0");
     },
-    apply({ queue, task, now, update }, { token, leaseMs, unused, start }) {
-      checkLeaseRuns(task, token, now);
+    apply({ queue, task: before, now, update }, { token, leaseMs, unused, start, progress }) {
+      checkLeaseRuns(before, token, now);
+      const task = withProgress(before, progress);
       const leaseEnd = now + leaseMs;
       let after: TaskHead;
       if (leaseMs > 0) after = heldUntil(start ? started(task) : task, leaseEnd);

@@ -55,7 +55,7 @@ export function applyCronJobs(context: Context, jobs: readonly CronJob[]): Promi
     const named = nameJobs(jobs, new Map([...stored].map(([name, task]) => [name, task.request.job])));
     for (const [name, task] of stored) {
       const job = named.get(name);
-      if (job === undefined) ledger.remove(queue, task);
+      if (job === undefined) ledger.drop(queue, task);
       else await save(ledger, queue, task, withJob(task, job, tx.now));
     }
     let id = (await tx.account.reserve(jobs.length)).nextTaskId;
@@ -158,7 +158,7 @@ function changeJobs<T>(context: Context, work: (tx: Transaction, ledger: Ledger)
 async function save(ledger: Ledger, queue: Queue, before: JobTask, after: JobTask): Promise<void> {
   if (isDeepStrictEqual(before, after)) return;
   if (isDeepStrictEqual(before.request, after.request)) return ledger.update(queue, before, after);
-  ledger.remove(queue, before);
+  ledger.drop(queue, before);
   await ledger.flush();
   ledger.add(queue, { ...after, payload: NO_PAYLOAD });
 }

@@ -1,9 +1,10 @@
 import { only, ServiceError } from "../../core/errors.js";
 import { type CountedQueue, checkMode, enforcedRate, type Queue } from "../../core/queues/queue.js";
 import type { Stopwatch } from "../../core/runtime/clock.js";
+import type { TaskResult } from "../../core/tasks/ending.js";
 import { backToWaiting, heldUntil, leasedToDispatcher, type RetryAdvice } from "../../core/tasks/lease.js";
 import {
-  freshProgress,
+  freshStatus,
   isHttpTask,
   isPostponed,
   NO_TOKEN,
@@ -70,7 +71,7 @@ export interface PushLease extends QueuedTask {
  */
 export type RequestStage =
   | { readonly kind: "running" }
-  | { readonly kind: "delivered"; readonly tookMs: number; readonly status: number }
+  | { readonly kind: "delivered"; readonly tookMs: number; readonly status: number; readonly result?: TaskResult }
   | { readonly kind: "interrupted" }
   | (RetryAdvice & {
       readonly kind: "failed";
@@ -213,7 +214,7 @@ async function lockPastTagLimits(tx: Transaction, queue: Queue, tag: string, max
   return tx.tasks.lockDue({ queue, tag, limit: TASKS_PER_LEASE, maxBytes });
 }
 
-/** A request keeps running after its task is purged or deleted, so there can be more requests than leases. */
+/** A request runs on for a moment after its task is cancelled, so there can be more requests than leases. */
 function allowanceOf(queue: CountedQueue, leased: number, now: number, capacity: Capacity): LeaseAllowance {
   return new LeaseAllowance(queue, Math.max(leased, capacity.sending.size), now, capacity.isRateLimited);
 }
@@ -263,7 +264,7 @@ export function leaseTaskToRun(context: Context, key: TaskKey, capacity: Capacit
     const tags = ledger.tagsOf(queue);
     const flowLimit = tags && (await limitOnRun(tx, queue, tags, task));
     if (flowLimit !== undefined) throw new ServiceError("OVERLOADED", flowLimit);
-    const alive = stage === "failed" ? { ...task, ...freshProgress(tx.now) } : task;
+    const alive = stage === "failed" ? { ...task, ...freshStatus(tx.now, task.progress) } : task;
     const leased = leasedToDispatcher(alive, tx.now + DISPATCH_LEASE_MS, tx.now);
     ledger.update(queue, task, leased);
     // Cloud Tasks tells the handler of an HTTP task the ETA that the task had before it was run.

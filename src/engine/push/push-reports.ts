@@ -25,9 +25,9 @@ export async function recordDispatches(
 async function recordTasks(context: Context, reports: readonly DispatchReport[]): Promise<DispatchReport[]> {
   const fitOutcome = truncateErrorWhenDiskIsLow(context.store, reports.length);
   const results = await commitTaskUpdates(context, reports, {
-    apply({ queue, task, now, update, remove }, { token, progress }) {
+    apply({ queue, task, now, update, finish }, { token, progress }) {
       if (task.token !== token) return false;
-      if (progress.kind === "delivered") remove();
+      if (progress.kind === "delivered") finish("completed", progress.result);
       else if (progress.kind === "running") update(heldUntil(task, now + DISPATCH_LEASE_MS));
       else if (progress.kind === "interrupted") update(afterInterruption(task));
       else {
@@ -42,11 +42,11 @@ async function recordTasks(context: Context, reports: readonly DispatchReport[])
   for (const result of results) {
     if (result instanceof ServiceError && !["UNKNOWN_TASK", "UNKNOWN_QUEUE"].includes(result.reason)) throw result;
   }
-  const { metrics } = context;
   for (const { queue, progress } of reports) {
-    if (progress.kind === "delivered") metrics.countPush(queue, "delivered", progress.tookMs);
-    if (progress.kind === "failed")
-      metrics.countPush(queue, progress.status ? "rejected" : "unanswered", progress.tookMs);
+    if (progress.kind !== "delivered" && progress.kind !== "failed") continue;
+    const { pushes, pushTimes } = context.metrics.of(queue);
+    pushes[progress.kind === "delivered" ? "delivered" : progress.status ? "rejected" : "unanswered"]++;
+    pushTimes.add(progress.tookMs);
   }
   return reports.filter((_, index) => results[index] === true);
 }

@@ -100,6 +100,7 @@ const KEY_IN_FILE: Readonly<Record<keyof QueueSettings, string>> = {
   retry: "retry_parameters",
   acl: "acl",
   flowControl: "flow_control",
+  keepFinishedMs: "keep_finished",
   httpTarget: "http_target",
   logSamplingRatio: "stackdriver_logging_config",
 };

@@ -28,10 +28,13 @@ export function changeQueues<T>({ store, sendRights }: Context, work: (tx: Trans
   return written.finally(() => sendRights.queuesChanged());
 }
 
-/** Stores queue definitions, and wakes the workers and dispatchers that wait on those queues. */
+/** Stores queue definitions, and wakes all who wait on those queues or for their tasks. */
 export async function define(tx: Transaction, definitions: readonly QueueDefinition[]): Promise<void> {
   if (definitions.length > 0) await tx.queues.put(definitions);
-  for (const { name, settings } of definitions) tx.addWakeup({ queue: name, mode: settings.mode, inMs: 0 });
+  for (const { name, settings } of definitions) {
+    tx.addWakeup({ queue: name, mode: settings.mode, inMs: 0 });
+    tx.addNotice({ queue: name });
+  }
 }
 
 /**
@@ -83,6 +86,8 @@ interface PutOptions {
   readonly force: boolean;
   /** If true, the queue keeps the flow control that it has, as far as its new mode allows. */
   readonly keepsFlowControl: boolean;
+  /** If true, the queue goes on keeping finished tasks for as long as it does now. */
+  readonly keepsKeepFinished: boolean;
   /** If true, the queue loses its ACL. Otherwise it keeps it, unless the settings have another. */
   readonly opensToAll: boolean;
 }
@@ -100,6 +105,7 @@ export async function putQueue(
       ...settings,
       acl: options.opensToAll ? null : (settings.acl ?? current?.acl ?? null),
       flowControl: options.keepsFlowControl ? keptFlowControl : settings.flowControl,
+      keepFinishedMs: options.keepsKeepFinished ? current?.keepFinishedMs : settings.keepFinishedMs,
       // The caller has no way to give these two, so they stay. But a queue with a target has no overrides.
       httpTarget: isPull || settings.target !== null ? undefined : current?.httpTarget,
       logSamplingRatio: current?.logSamplingRatio,
@@ -141,13 +147,16 @@ export function setPaused(context: Context, name: string, paused: boolean): Prom
   return changeQueues(context, async (tx) => define(tx, [{ ...(await lockQueue(tx, name)), paused }]));
 }
 
-/** Removes all of a queue's tasks, and returns how many there were. */
-export function purgeQueue(context: Context, name: string): Promise<number> {
-  return changeQueues(context, async (tx) => {
+/** Removes all of a queue's tasks, and returns how many of them were live or failed. */
+export async function purgeQueue(context: Context, name: string): Promise<number> {
+  const { tasks, failed } = await changeQueues(context, async (tx) => {
     const queue = await lockQueue(tx, name);
     await tx.queues.put([{ ...queue, purgedAt: tx.now }]);
-    return purge(tx, queue);
+    await purge(tx, queue);
+    return queue.counts;
   });
+  if (tasks > 0) context.metrics.of(name).cancelled += tasks;
+  return tasks + failed;
 }
 
 export async function deleteQueue(context: Context, name: string): Promise<void> {
@@ -167,9 +176,9 @@ export async function deleteQueue(context: Context, name: string): Promise<void>
 }
 
 /** A purge takes the same time for any number of tasks, because a maintenance job deletes their rows later. */
-async function purge(tx: Transaction, queue: CountedQueue): Promise<number> {
-  const { tasks, bytes, failed, failedBytes } = queue.counts;
+async function purge(tx: Transaction, queue: CountedQueue): Promise<void> {
+  const { bytes, failedBytes } = queue.counts;
   await tx.account.add({ usedBytes: -bytes, failedBytes: -failedBytes, nextTaskId: 0 });
   await tx.queues.purge(queue);
-  return tasks + failed;
+  tx.addNotice({ queue: queue.name });
 }

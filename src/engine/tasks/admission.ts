@@ -35,11 +35,12 @@ export interface QueuedTask {
 export interface EnqueuedTask extends QueuedTask {
   /** The task that held the dedup key. If it is kept, `task` has not been stored. Otherwise `task` has replaced it. */
   readonly duplicate?: { readonly task: TaskHead; readonly isKept: boolean };
+  /** The finished task that had the same name. It is dropped. */
+  readonly namesake?: TaskHead;
 }
 
 /** The parts of the engine's context that a transaction needs to accept tasks. */
 export interface AdmissionContext extends LedgerContext, AddressRules {
-  readonly policy: Policy;
   readonly sendRights: SendRights;
 }
 
@@ -66,11 +67,12 @@ export async function admissionOf(
   // If a task may be replaced, the tasks that hold the keys are locked, so that none goes out meanwhile.
   const mayReplace = keyed.some(({ spec }) => spec.onDuplicate === "replace");
   // `admit` adds to the two maps, because an earlier item of the batch may have taken a key or a name.
-  const [, holders, account, nameUses] = await Promise.all([
+  const [, holders, account, nameUses, namesakes] = await Promise.all([
     lockForNewPriorities(tx, requests, queueNamed),
     readIntoMap(keyRefs.filter(succeeded), dedupEntry, (refs) => tx.tasks.findByKeys(refs, mayReplace)),
     tx.account.reserve(idCount),
     readIntoMap(nameRefs.filter(succeeded), nameEntry, (refs) => tx.names.find(refs)),
+    readIntoMap(nameRefs.filter(succeeded), nameEntry, (refs) => tx.finished.find(refs)),
   ]);
   const needsRights = ({ queue, sender }: EnqueueRequest): boolean =>
     !sender?.admin && queueNamed(queue).settings.mode === "push";
@@ -94,11 +96,12 @@ export async function admissionOf(
     const { name, namespace, dedupKey } = task;
     const nameUse = spec.name === "" ? undefined : nameUses.get(nameEntry({ queue, name }));
     if (nameUse !== undefined) checkNameFree({ queue, task }, nameUse.endedAt, now, policy);
+    const namesake = spec.name === "" ? undefined : namesakes.get(nameEntry({ queue, name }));
     const key = dedupKey === "" ? undefined : dedupEntry({ queue, namespace, dedupKey });
     const holder = key === undefined ? undefined : holders.get(key);
     if (holder !== undefined && spec.onDuplicate !== "replace") {
       useName(queue, task, Infinity);
-      return { queue, task, duplicate: { task: holder, isKept: true } };
+      return { queue, task, namesake, duplicate: { task: holder, isKept: true } };
     }
     const diskShortage = store.diskShortage(admittedBytes + task.size);
     if (diskShortage !== undefined) throw new ServiceError("DISK_FULL", diskShortage);
@@ -106,9 +109,9 @@ export async function admissionOf(
     admittedBytes += task.size;
     useName(queue, task, null);
     if (key !== undefined) holders.set(key, task);
-    if (holder === undefined) return { queue, task };
+    if (holder === undefined) return { queue, task, namesake };
     useName(queue, holder, Infinity);
-    return { queue, task, duplicate: { task: holder, isKept: false } };
+    return { queue, task, namesake, duplicate: { task: holder, isKept: false } };
   }
 
   return { firstTaskId: account.nextTaskId, admit };
@@ -160,13 +163,15 @@ function lockForNewPriorities(
 }
 
 /** Adds the tasks that were admitted to the ledger. */
-export function record(ledger: Ledger, accepted: readonly EnqueuedTask[]): void {
+export async function record(ledger: Ledger, accepted: readonly EnqueuedTask[]): Promise<void> {
   const replaced = new Map<TaskHead, Queue>();
   for (const { queue, duplicate } of accepted) if (duplicate?.isKept === false) replaced.set(duplicate.task, queue);
   for (const { queue, task, duplicate } of accepted) {
-    // A task that a later item of the same batch replaces is never stored.
-    if (replaced.delete(task) || duplicate?.isKept) ledger.discard(queue, task);
+    if (duplicate?.isKept) ledger.discard(queue, task);
+    else if (replaced.delete(task)) ledger.supersede(queue, task);
     else ledger.add(queue, task);
   }
-  for (const [task, queue] of replaced) ledger.removeReplaced(queue, task);
+  for (const [task, queue] of replaced) ledger.finish(queue, task, "cancelled");
+  const namesakes = accepted.flatMap(({ namesake }) => namesake ?? []);
+  if (namesakes.length > 0) await ledger.dropFinished([...new Set(accepted.map(({ queue }) => queue))], namesakes);
 }

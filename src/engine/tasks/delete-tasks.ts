@@ -1,7 +1,9 @@
 import type { Result } from "../../core/errors.js";
 import { checkMode } from "../../core/queues/queue.js";
-import { checkBatchSize } from "../../core/tasks/checks.js";
+import { checkBatchSize, invalidRequest } from "../../core/tasks/checks.js";
+import type { TaskResult } from "../../core/tasks/ending.js";
 import { checkTokenFits, checkTokenGiven, fieldOf, type LeaseToken } from "../../core/tasks/lease.js";
+import { isLive } from "../../core/tasks/task.js";
 import type { Transaction } from "../../store/store.js";
 import type { Ledger, LedgerContext } from "../transaction/ledger.js";
 import { type TaskKey, unknownTask } from "../transaction/lookup.js";
@@ -9,8 +11,14 @@ import { updateTasks } from "../transaction/update-tasks.js";
 import { WriteBatcher, type WriteCall } from "../transaction/write-batcher.js";
 
 export interface Deletion extends TaskKey {
-  /** If given, it must be that of the task's latest lease. If `undefined`, the task is deleted in any state. */
+  /**
+   * If given, it must be that of the task's latest lease, and the task is completed. If `undefined`, a live task is
+   * cancelled, and a failed one is dropped.
+   */
   readonly token: LeaseToken | undefined;
+  readonly result?: TaskResult;
+  /** If true, a pull task that has been leased is completed without a token, for an API whose deletes have none. */
+  readonly completesIfLeased?: boolean;
   /** If true, a failed task is kept and reported as unknown, for an API that has no failed tasks. */
   readonly ignoresFailed?: boolean;
 }
@@ -40,15 +48,22 @@ export function applyDeletions(
   deletions: readonly Result<Deletion>[],
 ): Promise<Result<void>[]> {
   return updateTasks(tx, ledger, deletions, {
-    check({ token }, queue) {
+    check({ token, result }, queue) {
+      if (token === undefined && result !== undefined) {
+        throw invalidRequest("a result needs a lease_token, because a delete without one cancels the task");
+      }
       if (token === undefined) return;
       checkTokenGiven(token);
       checkMode(queue, "pull", fieldOf(token));
     },
-    apply({ task, remove }, deletion) {
-      if (deletion.ignoresFailed && task.stage === "failed") throw unknownTask(deletion);
-      if (deletion.token !== undefined) checkTokenFits(task, deletion.token);
-      remove();
+    apply({ queue, task, finish, drop }, deletion) {
+      const { token, result, completesIfLeased, ignoresFailed } = deletion;
+      if (ignoresFailed && !isLive(task)) throw unknownTask(deletion);
+      if (token !== undefined) checkTokenFits(task, token);
+      const isDone = token !== undefined || (completesIfLeased && queue.settings.mode === "pull" && task.attempts > 0);
+      if (isDone) finish("completed", result);
+      else if (isLive(task)) finish("cancelled");
+      else drop();
     },
   });
 }

@@ -82,7 +82,7 @@ export function createEnqueueBatcher(context: AdmissionContext): EnqueueBatcher 
       }
       return itemResults;
     });
-    record(ledger, accepted);
+    await record(ledger, accepted);
     return results;
   });
 }

@@ -1,21 +1,18 @@
 import { only, ServiceError, succeeded, toResult } from "../../core/errors.js";
-import { firstWithin, MIB } from "../../core/limits.js";
+import { firstWithin } from "../../core/limits.js";
 import type { Queue } from "../../core/queues/queue.js";
 import { checkBatchSize, checkTag, invalidRequest } from "../../core/tasks/checks.js";
-import { freshProgress, type TaskHead } from "../../core/tasks/task.js";
+import { freshStatus, type TaskHead } from "../../core/tasks/task.js";
 import { checkTaskName } from "../../core/tasks/task-name.js";
 import type { Transaction } from "../../store/store.js";
 import { FIRST_POSITION, type Position } from "../../store/task-table.js";
 import type { Context } from "../context.js";
-import { ROWS_PER_STEP } from "../maintenance/steps.js";
+import { BYTES_PER_STEP, ROWS_PER_STEP } from "../maintenance/steps.js";
 import { changeTasks, type Ledger } from "../transaction/ledger.js";
 import { findQueue, lockQueueShared, unknownTask } from "../transaction/lookup.js";
 import { StorageQuota } from "../transaction/room.js";
 
 const TASKS_PER_STEP = 200;
-
-/** SQLite rewrites a task's payload when its row changes size, so a step is limited in bytes as well as in tasks. */
-const BYTES_PER_STEP = 4 * MIB;
 
 /** The failed tasks of a queue that a bulk operation applies to. */
 export interface FailedTaskFilter {
@@ -43,7 +40,7 @@ export async function retryFailedTasks(
 /** Removes the failed tasks that match the filter, and returns how many. */
 export function deleteFailedTasks(context: Context, filter: FailedTaskFilter): Promise<number> {
   return inSteps(context, filter, "deleted", async (_tx, ledger, queue, failed) => {
-    for (const task of failed) ledger.remove(queue, task);
+    for (const task of failed) ledger.drop(queue, task);
     return { handled: failed.length };
   });
 }
@@ -127,7 +124,7 @@ async function requeue(
   for (const [handled, task] of failed.entries()) {
     const taken = toResult(() => room.take(task.size));
     if (!succeeded(taken)) return { handled, error: taken };
-    ledger.update(queue, task, { ...task, ...freshProgress(tx.now) });
+    ledger.update(queue, task, { ...task, ...freshStatus(tx.now, task.progress) });
   }
   return { handled: failed.length };
 }

@@ -3,13 +3,15 @@ import { LIMITS } from "../../core/limits.js";
 import type { CountedQueue } from "../../core/queues/queue.js";
 import { limitOnTag, type Tag } from "../../core/queues/tag.js";
 import { invalidRequest } from "../../core/tasks/checks.js";
+import type { AnyTask } from "../../core/tasks/ending.js";
 import type { Task, TaskSummary } from "../../core/tasks/task.js";
 import { checkTaskName } from "../../core/tasks/task-name.js";
 import { type Account, type QueueActivity, STARTS_WITH_READ, type Transaction } from "../../store/store.js";
+import type { TaskRef } from "../../store/task-table.js";
 import type { Context } from "../context.js";
 import { limitsOnTasks } from "../flow/holding-limits.js";
 import { LeaseAllowance } from "../flow/lease-allowance.js";
-import { findQueue, type TaskKey, unknownTask } from "../transaction/lookup.js";
+import { findQueue, type TaskKey, unknownTasks } from "../transaction/lookup.js";
 
 export interface QueueReport extends QueueActivity {
   readonly queue: CountedQueue;
@@ -54,19 +56,35 @@ export function listQueues(context: Context): Promise<QueueReport[]> {
   });
 }
 
-export function getAccount(context: Context): Promise<Account> {
-  return readCurrent(context, undefined, (tx) => tx.account.get());
+export function getStorage(context: Context): Promise<Account & { readonly finishedBytes: number }> {
+  return readCurrent(context, undefined, async (tx) => {
+    const [account, finishedBytes] = await Promise.all([tx.account.get(), tx.finished.totalBytes()]);
+    return { ...account, finishedBytes };
+  });
 }
 
-export function getTask(context: Context, key: TaskKey): Promise<TaskReport<Task>> {
+/** A task in any stage, with all that is stored of it. */
+export type WholeTask = Task & AnyTask & { readonly result?: Uint8Array };
+
+export function getTask(context: Context, key: TaskKey): Promise<TaskReport<WholeTask>> {
   return readCurrent(context, key.queue, async (tx) => {
     const queue = await findQueue(tx, key.queue);
     checkTaskName(key.name);
-    const task = await tx.tasks.get({ queue, name: key.name });
-    if (task === undefined) throw unknownTask(key);
+    const ref = { queue, name: key.name };
+    const task = (await tx.tasks.get(ref)) ?? (await getFinished(tx, ref));
+    if (task === undefined) throw (await unknownTasks(tx, [ref]))[0];
     const [limit] = await limitsOnTasks(tx, queue, [task]);
     return { queue, task, now: tx.now, limit };
   });
+}
+
+async function getFinished({ finished }: Transaction, ref: TaskRef): Promise<WholeTask | undefined> {
+  const [task] = await finished.find([ref]);
+  if (task === undefined) return undefined;
+  const ids = [task.id];
+  const [payloads, results] = await Promise.all([finished.payloads(ids, LIMITS.payloadBytes), finished.results(ids)]);
+  const [payload, result] = [payloads.get(task.id), results.get(task.id)];
+  return payload && result && { ...task, payload, result };
 }
 
 const DEFAULT_TAGS = 10;

@@ -2,9 +2,24 @@ import { firstWithin, KIB, LIMITS, MIB } from "../../core/limits.js";
 import { headerBytes } from "../../core/push/push-request.js";
 import type { Queue } from "../../core/queues/queue.js";
 import { checkTag, invalidRequest } from "../../core/tasks/checks.js";
-import { isHttpTask, type Stage, type Task, type TaskState, type TaskSummary } from "../../core/tasks/task.js";
+import { type AnyTask, hasFinished } from "../../core/tasks/ending.js";
+import {
+  bytesBeyondSize,
+  isHttpTask,
+  isLive,
+  type Stage,
+  type Task,
+  type TaskState,
+  type TaskSummary,
+} from "../../core/tasks/task.js";
 import type { Transaction } from "../../store/store.js";
-import { FIRST_POSITION, LAST_POSITION, type ListQuery, type Position } from "../../store/task-table.js";
+import {
+  FIRST_POSITION,
+  LAST_POSITION,
+  type ListQuery,
+  type Position,
+  type TaskLists,
+} from "../../store/task-table.js";
 import type { Context } from "../context.js";
 import { limitsOnTasks } from "../flow/holding-limits.js";
 import { findQueue } from "../transaction/lookup.js";
@@ -12,7 +27,7 @@ import { readCurrent, type TaskReport } from "./inspect.js";
 
 interface TaskFilter {
   readonly queue: string;
-  /** The state to list. "live" matches every state except "failed", and `undefined` matches all. */
+  /** The state to list. "live" matches the live tasks, and `undefined` the failed ones too. */
   readonly state: TaskState | "live" | undefined;
   /** An empty string matches every tag. */
   readonly tag: string;
@@ -25,7 +40,7 @@ interface TaskFilter {
 }
 
 /** It has as much of its payload as the filter asked for. */
-type ListedTask = TaskSummary & Partial<Pick<Task, "payload">>;
+type ListedTask = AnyTask & Partial<Pick<Task, "payload">>;
 
 export interface TaskPage {
   readonly tasks: readonly TaskReport<ListedTask>[];
@@ -34,7 +49,8 @@ export interface TaskPage {
 }
 
 const DEFAULT_PAGE_SIZE = 100;
-const LISTING_ORDER: readonly Stage[] = ["waiting", "leased", "failed"];
+const LISTED_BY_DEFAULT: readonly Stage[] = ["waiting", "leased", "failed"];
+const LISTING_ORDER: readonly Stage[] = [...LISTED_BY_DEFAULT, "completed", "cancelled"];
 
 /** SQLite reads a whole payload to return its start, so a page of previews is also limited by its tasks' sizes. */
 const PREVIEW = { bytes: 256, readBytesPerPage: 16 * MIB } as const;
@@ -57,7 +73,7 @@ export function listTasks(context: Context, filter: TaskFilter): Promise<TaskPag
     const found: TaskSummary[] = [];
     for (const range of remainingRanges(filter, cursor, tx.now)) {
       const limit = pageSize + 1 - found.length;
-      if (limit > 0) found.push(...(await tx.tasks.list({ ...range, queue, tag, limit })));
+      if (limit > 0) found.push(...(await tableOf(tx, range.stage).list({ ...range, queue, tag, limit })));
     }
     const page = fitResponse(queue, found.slice(0, pageSize), filter);
     const last = page.at(-1);
@@ -68,6 +84,10 @@ export function listTasks(context: Context, filter: TaskFilter): Promise<TaskPag
       nextPageToken: last !== undefined && page.length < found.length ? pageTokenAfter(last, filter) : "",
     };
   });
+}
+
+export function tableOf(tx: Transaction, stage: Stage): TaskLists<TaskSummary> {
+  return hasFinished({ stage }) ? tx.finished : tx.tasks;
 }
 
 type Range = Pick<ListQuery, "stage" | "after" | "before" | "descending">;
@@ -84,10 +104,11 @@ export function rangeOfState(state: TaskState | Stage, now: number): Range {
 function remainingRanges({ state, newestFirst }: TaskFilter, cursor: Cursor | undefined, now: number): Range[] {
   const order = newestFirst ? LISTING_ORDER.toReversed() : LISTING_ORDER;
   const stages = order.slice(cursor === undefined ? 0 : order.indexOf(cursor.stage));
-  const states = state === undefined || state === "live" ? order : [state];
+  const states =
+    state === undefined || state === "live" ? order.filter((stage) => LISTED_BY_DEFAULT.includes(stage)) : [state];
   return states
     .map((each) => ({ ...rangeOfState(each, now), descending: newestFirst }))
-    .filter(({ stage }) => stages.includes(stage) && !(state === "live" && stage === "failed"))
+    .filter(({ stage }) => stages.includes(stage) && (state !== "live" || isLive({ stage })))
     .map((range) => {
       if (range.stage !== cursor?.stage) return range;
       if (newestFirst) return cursor.due < range.before.due ? { ...range, before: cursor } : range;
@@ -101,9 +122,10 @@ async function withPayloads(
   listed: readonly TaskSummary[],
   filter: TaskFilter,
 ): Promise<readonly ListedTask[]> {
-  if (filter.payloads === undefined) return listed;
+  if (filter.payloads === undefined || listed[0] === undefined) return listed;
   const ids = listed.map(({ id }) => id);
-  const payloads = await tx.tasks.payloads(ids, filter.payloads === "whole" ? LIMITS.payloadBytes : PREVIEW.bytes);
+  const maxBytes = filter.payloads === "whole" ? LIMITS.payloadBytes : PREVIEW.bytes;
+  const payloads = await tableOf(tx, listed[0].stage).payloads(ids, maxBytes);
   return listed.filter(({ id }) => payloads.has(id)).map((task) => ({ ...task, payload: payloads.get(task.id) }));
 }
 
@@ -118,12 +140,13 @@ function fitResponse({ settings }: Queue, tasks: readonly TaskSummary[], { paylo
 }
 
 /**
- * Returns at least the size of a listed task in a response. Only its dedup key, its push request and its last attempt's
- * outcome can be large, so the rest gets a fixed allowance. Each header gets extra bytes, because its framing can be
- * larger than its content.
+ * Returns at least the size of a listed task in a response. Its short fields get a fixed allowance. Each header gets
+ * extra bytes, because its framing can be larger than its content.
  */
-function bytesWithoutPayload({ dedupKey, request, history }: TaskSummary): number {
-  let bytes = 3 * KIB + Buffer.byteLength(dedupKey) + Buffer.byteLength(history?.last.outcome ?? "");
+function bytesWithoutPayload(task: ListedTask): number {
+  const { dedupKey, request, history, extras, resultError = "" } = task;
+  const texts = [dedupKey, history?.last.outcome, resultError, ...Object.entries(extras?.metadata ?? {}).flat()];
+  let bytes = 3 * KIB + Buffer.byteLength(texts.join("")) + bytesBeyondSize(task);
   if (request && isHttpTask(request)) {
     bytes += 2 * Buffer.byteLength(JSON.stringify([request.origin, request.url, request.oidc]));
   }
@@ -143,8 +166,8 @@ function pageTokenAfter({ stage, due, id }: TaskSummary, filter: TaskFilter): st
 function readPageToken(filter: TaskFilter): Cursor | undefined {
   if (filter.pageToken === "") return undefined;
   const token = Buffer.from(filter.pageToken, "base64url").toString();
-  const parts = /^(waiting|leased|failed)\.(\d{1,16})\.(\d{1,16})\.(.*)$/.exec(token);
-  if (parts?.[4] !== listingOf(filter)) {
+  const parts = /^(\w+)\.(\d{1,16})\.(\d{1,16})\.(.*)$/.exec(token);
+  if (parts?.[4] !== listingOf(filter) || !LISTING_ORDER.includes(parts[1] as Stage)) {
     throw invalidRequest("page_token is not one that this server gave out for this queue and this order");
   }
   return { stage: parts[1] as Stage, due: Number(parts[2]), id: Number(parts[3]) };

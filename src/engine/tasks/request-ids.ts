@@ -83,7 +83,7 @@ function fingerprintOf(items: readonly Item[], atomic: boolean): Uint8Array {
     for (const field in spec) {
       const value = spec[field as keyof TaskSpec];
       if (value === undefined || value === "" || value === spec.payload) continue;
-      const given = value === spec.headers ? Object.entries(value).sort() : value;
+      const given = value === spec.headers || value === spec.metadata ? Object.entries(value).sort() : value;
       const isDefault = Array.isArray(given) ? given.length === 0 : field === "priority" && given === 0;
       if (!isDefault) text += `,${field}${JSON.stringify(given)}`;
     }

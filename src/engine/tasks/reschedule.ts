@@ -38,6 +38,6 @@ export async function rescheduleTask(context: Context, request: RescheduleReques
 
 function checkWaiting({ name, stage }: TaskHead): void {
   if (stage === "waiting") return;
-  const cause = stage === "failed" ? "has failed: retry it first" : "is leased: only its holder can reschedule it";
+  const cause = stage === "leased" ? "is leased: only its holder can reschedule it" : "has failed: retry it first";
   throw new ServiceError("TASK_NOT_WAITING", `task ${quote(name)} ${cause}`);
 }

@@ -1,12 +1,13 @@
 import type { CountedQueue, Queue } from "../../core/queues/queue.js";
 import { checkTag } from "../../core/tasks/checks.js";
+import type { FinishedStage } from "../../core/tasks/ending.js";
 import { type ErrorGroup, groupErrors } from "../../core/tasks/history.js";
 import type { TaskState } from "../../core/tasks/task.js";
 import type { Transaction } from "../../store/store.js";
 import type { Context } from "../context.js";
 import { findQueue } from "../transaction/lookup.js";
 import { readCurrent } from "./inspect.js";
-import { rangeOfState } from "./list-tasks.js";
+import { rangeOfState, tableOf } from "./list-tasks.js";
 
 // A summary is polled by the console, so its cost is bounded by these limits instead of growing with the queue.
 const MAX_COUNTED = 10_000;
@@ -57,11 +58,11 @@ function spreadSample(ids: readonly number[]): readonly number[] {
   });
 }
 
-async function countTag(tx: Transaction, queue: Queue, tag: string): Promise<QueueSummary["counts"]> {
+async function countTag(tx: Transaction, queue: CountedQueue, tag: string): Promise<QueueSummary["counts"]> {
   const count = (state: TaskState): Promise<TaskCount> => countState(tx, queue, state, tag);
   const counts = [count("scheduled"), count("due"), count("leased"), count("failed")] as const;
-  const [scheduled, due, leased, failed] = await Promise.all(counts);
-  return { scheduled, due, leased, failed };
+  const [scheduled, due, leased, failed, finished] = await Promise.all([...counts, countFinished(tx, queue, tag)]);
+  return { scheduled, due, leased, failed, ...finished };
 }
 
 /**
@@ -76,11 +77,24 @@ async function countAll(tx: Transaction, queue: CountedQueue): Promise<QueueSumm
     due: due.capped && !scheduled.capped ? restOfWaiting(scheduled) : due,
     leased: exactly(leased),
     failed: exactly(failed),
+    ...(await countFinished(tx, queue)),
   };
 }
 
+async function countFinished(
+  tx: Transaction,
+  queue: CountedQueue,
+  tag?: string,
+): Promise<Record<FinishedStage, TaskCount>> {
+  if (queue.counts.finishedBytes === 0) return { completed: exactly(0), cancelled: exactly(0) };
+  const count = (stage: FinishedStage): Promise<TaskCount> => countState(tx, queue, stage, tag);
+  const [completed, cancelled] = await Promise.all([count("completed"), count("cancelled")]);
+  return { completed, cancelled };
+}
+
 async function countState(tx: Transaction, queue: Queue, state: TaskState, tag?: string): Promise<TaskCount> {
-  const found = await tx.tasks.count({ ...rangeOfState(state, tx.now), queue, tag, limit: MAX_COUNTED + 1 });
+  const range = rangeOfState(state, tx.now);
+  const found = await tableOf(tx, range.stage).count({ ...range, queue, tag, limit: MAX_COUNTED + 1 });
   return { tasks: Math.min(found, MAX_COUNTED), capped: found > MAX_COUNTED };
 }
 

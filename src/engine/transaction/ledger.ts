@@ -1,13 +1,17 @@
+import { ServiceError } from "../../core/errors.js";
+import type { Policy } from "../../core/limits.js";
 import { withPriority } from "../../core/queues/flow-control.js";
 import { type CountedQueue, NO_COUNTS, type Queue, type QueueCounts } from "../../core/queues/queue.js";
+import { type FinishedStage, isKept, NO_RESULT, type TaskResult } from "../../core/tasks/ending.js";
 import { isRunningAlone } from "../../core/tasks/lease.js";
-import type { Task, TaskHead } from "../../core/tasks/task.js";
+import { isLive, type Task, type TaskHead } from "../../core/tasks/task.js";
 import { isGeneratedName } from "../../core/tasks/task-name.js";
+import type { TaskToKeep } from "../../store/finished-table.js";
 import type { RequestRecord, Store, Transaction, TransactionOptions } from "../../store/store.js";
 import type { NewTask, TaskRef } from "../../store/task-table.js";
-import type { FailureLog } from "../failure-log.js";
-import type { Metrics } from "../metrics.js";
-import { DiskWriteBudget } from "./room.js";
+import type { TaskKey } from "./lookup.js";
+import { type EventListeners, QueueEvents } from "./queue-events.js";
+import { DiskWriteBudget, FinishedRoom } from "./room.js";
 import { TagLedger } from "./tag-ledger.js";
 
 type MutableCounts = { -readonly [Count in keyof QueueCounts]: number };
@@ -15,8 +19,9 @@ type MutableCounts = { -readonly [Count in keyof QueueCounts]: number };
 interface QueueEntry {
   readonly queue: Queue;
   readonly by: MutableCounts;
-  enqueued: number;
-  expired: number;
+  readonly events: QueueEvents;
+  /** The names of the kept tasks that have ended or made progress, which someone may be waiting for. */
+  readonly noticed: string[];
   /** When the queue may next have a task to send, because of these changes. */
   wakeAt: number;
   /** The queue's priorities, with those of the added tasks. */
@@ -30,12 +35,9 @@ interface QueueEntry {
  * counts, the storage account, the task names in use, the tags' records and the wakeups always agree with the tasks.
  */
 export class Ledger {
-  /** The tasks that have failed for good in this transaction. */
-  readonly #failed: [queue: string, task: TaskHead][] = [];
-  /** The tasks whose leases ran out although they were run alone. */
-  readonly #expiredAlone: [queue: string, task: TaskHead][] = [];
   /** Work that updates many tasks asks this how many it may. */
   readonly room: DiskWriteBudget;
+  readonly #finishedRoom: FinishedRoom;
   readonly #tx: Transaction;
   readonly #entries = new Map<number, QueueEntry>();
   readonly #updated = new Map<number, TaskHead>();
@@ -43,14 +45,23 @@ export class Ledger {
   #added: NewTask[] = [];
   /** The tasks that were accepted and not stored. Only their names are recorded. */
   #discarded: NewTask[] = [];
+  /** Those of them that are kept as cancelled tasks. They are stored only to be moved with the other finished tasks. */
+  #superseded: NewTask[] = [];
   #removed: number[] = [];
+  #kept: TaskToKeep[] = [];
   #endedNames: (TaskRef & { endedAt: number })[] = [];
   #nextTaskId = 0;
   #hasRemovedDueTask = false;
 
-  constructor(tx: Transaction, store: Store) {
+  /** `isDiskFull` says that an earlier run of the transaction has failed for lack of room. */
+  constructor(tx: Transaction, { store, policy }: LedgerContext, isDiskFull: boolean) {
     this.#tx = tx;
     this.room = new DiskWriteBudget(store);
+    this.#finishedRoom = new FinishedRoom(store, this.room, policy, isDiskFull);
+  }
+
+  get hasKeptTask(): boolean {
+    return [...this.#entries.values()].some(({ by }) => by.finishedBytes > 0);
   }
 
   /** True if a task has been removed that a search for due tasks, or for expired leases, could have found. */
@@ -72,7 +83,7 @@ export class Ledger {
     this.#added.push({ queue, task });
     this.#nextTaskId = Math.max(this.#nextTaskId, task.id + 1);
     const entry = this.#count(queue, task, +1);
-    entry.enqueued++;
+    entry.events.enqueued++;
     entry.priorities = withPriority(entry.priorities, task.priority);
     entry.tags?.record({ kind: "change", before: undefined, after: task });
   }
@@ -82,6 +93,13 @@ export class Ledger {
     this.#entryOf(queue);
     this.#nextTaskId = Math.max(this.#nextTaskId, task.id + 1);
     if (!isGeneratedName(task.name)) this.#discarded.push({ queue, task });
+  }
+
+  /** Records a task that a later one of the same transaction replaces. It is cancelled without ever having been live. */
+  supersede(queue: Queue, task: Task): void {
+    this.discard(queue, task);
+    const cancelled: Task = { ...task, stage: "cancelled", due: this.#tx.now };
+    if (this.#end(this.#entryOf(queue), cancelled, NO_RESULT)) this.#superseded.push({ queue, task: cancelled });
   }
 
   /** Records that a request with an id has been carried out. */
@@ -105,31 +123,71 @@ export class Ledger {
     const entry = this.#count(queue, after, +1);
     // A task's history gains an attempt exactly when an attempt fails, whichever operation ended it.
     if (after.history !== null && after.history.last !== before.history?.last) entry.by.errors++;
-    if (after.stage === "failed" && before.stage !== "failed") this.#failed.push([queue.name, after]);
+    if (isLive(before) && !isLive(after)) this.#end(entry, after, NO_RESULT);
+    else if (after.progress !== before.progress && isKept(after, queue)) entry.noticed.push(after.name);
+    if (after.stage === "leased" && before.stage === "waiting" && after.token !== before.token) {
+      // A task whose lease has ended keeps its ETA, but has been due again only since then.
+      entry.events.waitedMs.push(this.#tx.now - Math.max(before.eta, before.history?.last.ended ?? 0));
+    }
     return entry;
   }
 
   /** Records an update that was caused by the expiry of the task's lease. */
   expire(queue: Queue, before: TaskHead, after: TaskHead): void {
     this.update(queue, before, after);
-    this.#entryOf(queue).expired++;
-    if (isRunningAlone(before, queue)) this.#expiredAlone.push([queue.name, after]);
+    const { events } = this.#entryOf(queue);
+    events.expired++;
+    if (isRunningAlone(before, queue)) events.expiredAlone.push(after);
   }
 
-  /** Removes a task. If the client chose the task's name, the name gets a tombstone that starts at `endedAt`. */
-  remove(queue: Queue, task: TaskHead, endedAt: number = this.#tx.now): void {
-    const { by } = this.#remove(queue, task, endedAt);
-    if (task.stage !== "failed") by.done++;
+  /** Completes or cancels a task. It is moved to the finished tasks if it is to be kept, and is otherwise deleted. */
+  finish(queue: Queue, task: TaskHead, stage: FinishedStage, result: TaskResult = NO_RESULT): void {
+    const entry = this.#takeOut(queue, task, this.#tx.now);
+    // A push task's attempt is counted when its request ends.
+    const attempts = task.attempts + Number(stage === "completed" && queue.settings.mode === "push");
+    if (!this.#end(entry, { ...task, stage, due: this.#tx.now, attempts }, result)) this.#removed.push(task.id);
   }
 
-  /** Removes a task whose place a duplicate takes. It does not count as done. */
-  removeReplaced(queue: Queue, task: TaskHead): void {
-    this.#remove(queue, task, this.#tx.now);
-  }
-
-  #remove(queue: Queue, task: TaskHead, endedAt: number): QueueEntry {
-    this.#updated.delete(task.id);
+  /** Deletes a failed task or a cron job, which leaves no record. A chosen name's tombstone starts at `endedAt`. */
+  drop(queue: Queue, task: TaskHead, endedAt: number = this.#tx.now): void {
+    this.#takeOut(queue, task, endedAt);
     this.#removed.push(task.id);
+  }
+
+  /** Deletes finished tasks of these queues, and returns those that still counted. A purge has uncounted the others. */
+  async dropFinished(queues: readonly Queue[], tasks: readonly { readonly id: number }[]): Promise<TaskKey[]> {
+    const byId = new Map(queues.map((queue) => [queue.id, queue]));
+    const deleted = await this.#tx.finished.delete(tasks.map(({ id }) => id));
+    return deleted.flatMap(({ queueId, generation, name, keptSize }) => {
+      const queue = byId.get(queueId);
+      if (queue?.generation !== generation) return [];
+      this.#entryOf(queue).by.finishedBytes -= keptSize;
+      return { queue: queue.name, name };
+    });
+  }
+
+  /**
+   * Every task that is completed, cancelled or failed passes through here, in the stage in which it has ended. Returns
+   * true if it will be moved to the finished tasks. A failed task stays where it is, because it may be retried.
+   */
+  #end({ queue, by, events, noticed }: QueueEntry, task: TaskHead, result: TaskResult): boolean {
+    if (task.stage === "failed") events.failed.push(task);
+    if (task.stage === "cancelled") events.cancelled++;
+    if (task.stage === "completed") {
+      by.done++;
+      if (task.startedAt !== null) events.ranMs.push(task.due - task.startedAt);
+    }
+    if (!isKept(task, queue)) return false;
+    noticed.push(task.name);
+    if (task.stage === "failed") return false;
+    const kept = this.#finishedRoom.fit(task, queue, result);
+    this.#kept.push(kept);
+    by.finishedBytes += kept.keptSize;
+    return true;
+  }
+
+  #takeOut(queue: Queue, task: TaskHead, endedAt: number): QueueEntry {
+    this.#updated.delete(task.id);
     this.#hasRemovedDueTask ||= task.due <= this.#tx.now;
     if (!isGeneratedName(task.name)) this.#endedNames.push({ queue, name: task.name, endedAt });
     const entry = this.#count(queue, task, -1);
@@ -144,17 +202,21 @@ export class Ledger {
 
   /** Writes all that `flush` does except for the names of the added tasks, and returns those tasks. */
   async #writeTasks(): Promise<readonly NewTask[]> {
-    const { tasks, names } = this.#tx;
+    const { tasks, finished, names } = this.#tx;
     for (const { tags } of this.#entries.values()) if (tags) this.#changeEtas(await tags.beforeTasksAreWritten());
     const added = this.#added;
+    if (this.#superseded.length > 0) await tasks.insert(this.#superseded);
     // Removals go first, because an added task may take the dedup key of a removed one.
     if (this.#removed.length > 0) await tasks.delete(this.#removed);
+    if (this.#kept.length > 0) await finished.add(this.#kept);
     if (added.length > 0) await tasks.insert(added);
     if (this.#updated.size > 0) await tasks.update([...this.#updated.values()]);
     if (this.#endedNames.length > 0) await names.end(this.#endedNames);
     this.#added = [];
     this.#updated.clear();
+    this.#superseded = [];
     this.#removed = [];
+    this.#kept = [];
     this.#endedNames = [];
     for (const entry of this.#entries.values()) {
       const { queue, priorities, tags } = entry;
@@ -206,7 +268,8 @@ export class Ledger {
     if (this.#requests.length > 0) await tx.requests.add(this.#requests);
     const changed = entries.filter(({ by }) => Object.values(by).some((change) => change !== 0));
     if (changed.length > 0) await tx.queues.count(changed);
-    for (const { queue, by, wakeAt } of entries) {
+    for (const { queue, by, wakeAt, noticed } of entries) {
+      if (noticed.length > 0) tx.addNotice({ queue: queue.name, names: noticed });
       const { mode, flowControl } = queue.settings;
       const hasFreedSlot = by.leased < 0 && typeof flowControl?.maxLeasedTasks === "number";
       if (hasFreedSlot || wakeAt !== Infinity) {
@@ -216,12 +279,8 @@ export class Ledger {
   }
 
   /** Adds this ledger's changes to the metrics and the log. Call it only after the transaction has committed. */
-  reportTo({ metrics, failureLog }: LedgerContext): void {
-    for (const { queue, by, enqueued, expired } of this.#entries.values()) {
-      metrics.countTasks(queue.name, { enqueued, completed: by.done, expired, failedAttempts: by.errors });
-    }
-    for (const [queue, task] of this.#expiredAlone) failureLog.expiredAlone(queue, task);
-    for (const [queue, task] of this.#failed) failureLog.taskFailed(queue, task);
+  reportTo(listeners: EventListeners): void {
+    for (const { queue, by, events } of this.#entries.values()) events.reportTo(listeners, queue.name, by);
   }
 
   #entryOf(queue: Queue): QueueEntry {
@@ -229,7 +288,15 @@ export class Ledger {
     if (entry === undefined) {
       const { priorities, settings } = queue;
       const tags = settings.flowControl?.fair ? new TagLedger(this.#tx, queue, settings.flowControl) : undefined;
-      entry = { queue, by: { ...NO_COUNTS }, enqueued: 0, expired: 0, wakeAt: Infinity, priorities, tags };
+      entry = {
+        queue,
+        by: { ...NO_COUNTS },
+        events: new QueueEvents(),
+        noticed: [],
+        wakeAt: Infinity,
+        priorities,
+        tags,
+      };
       this.#entries.set(queue.id, entry);
     }
     return entry;
@@ -238,13 +305,14 @@ export class Ledger {
   #count(queue: Queue, task: TaskHead, sign: 1 | -1): QueueEntry {
     const entry = this.#entryOf(queue);
     const { by } = entry;
-    if (task.stage === "failed") {
-      by.failed += sign;
-      by.failedBytes += sign * task.size;
-    } else {
+    entry.events.hasTasks = true;
+    if (isLive(task)) {
       by.tasks += sign;
       by.bytes += sign * task.size;
       if (task.history !== null) by.retrying += sign;
+    } else {
+      by.failed += sign;
+      by.failedBytes += sign * task.size;
     }
     if (task.stage === "leased") by.leased += sign;
     // On a fair queue, the tags say when a task may go.
@@ -254,24 +322,34 @@ export class Ledger {
 }
 
 /** The parts of the engine's context that `changeTasks` needs. */
-export interface LedgerContext {
+export interface LedgerContext extends EventListeners {
   readonly store: Store;
-  readonly metrics: Metrics;
-  readonly failureLog: FailureLog;
+  readonly policy: Policy;
 }
 
-/** Runs `work` in a write transaction with a new ledger, and tells the metrics and the log after the commit. */
+/**
+ * Runs `work` in a write transaction with a new ledger, and tells the metrics and the log after the commit. What is
+ * kept of finished tasks must not stop them from finishing. So if the disk is full, the work runs again, and keeps less.
+ */
 export async function changeTasks<T>(
   context: LedgerContext,
   work: (tx: Transaction, ledger: Ledger) => Promise<T>,
   options?: TransactionOptions,
+  isDiskFull = false,
 ): Promise<T> {
-  const committed = await context.store.write(async (tx) => {
-    const ledger = new Ledger(tx, context.store);
-    const result = await work(tx, ledger);
-    await ledger.close();
-    return { ledger, result };
-  }, options);
-  committed.ledger.reportTo(context);
-  return committed.result;
+  let ledger: Ledger | undefined;
+  try {
+    const result = await context.store.write(async (tx) => {
+      ledger = new Ledger(tx, context, isDiskFull);
+      const value = await work(tx, ledger);
+      await ledger.close();
+      return value;
+    }, options);
+    ledger?.reportTo(context);
+    return result;
+  } catch (error) {
+    const mayFit = error instanceof ServiceError && error.reason === "DISK_FULL" && !isDiskFull && ledger?.hasKeptTask;
+    if (mayFit) return changeTasks(context, work, options, true);
+    throw error;
+  }
 }

@@ -1,7 +1,10 @@
 import { ServiceError } from "../../core/errors.js";
-import { KIB } from "../../core/limits.js";
+import { KIB, LIMITS, type Policy } from "../../core/limits.js";
+import type { Queue } from "../../core/queues/queue.js";
+import { finishedSize, keepMsOf, lostResult, oversizedResult, type TaskResult } from "../../core/tasks/ending.js";
 import { HISTORY_BYTES, summaryOfOutcome } from "../../core/tasks/history.js";
 import type { TaskHead } from "../../core/tasks/task.js";
+import type { TaskToKeep } from "../../store/finished-table.js";
 import type { Account, Store } from "../../store/store.js";
 
 /** A transaction may always rewrite this much, because it fits in the smallest disk reserve. */
@@ -42,6 +45,13 @@ export class DiskWriteBudget {
     });
   }
 
+  /** Takes room for a copy of a task, and returns false if there is none. A transaction may always copy one task. */
+  takeIfItFits({ size }: TaskHead): boolean {
+    const fits = this.#usedBytes === 0 || this.#holds(this.#usedBytes + size);
+    if (fits) this.#usedBytes += size;
+    return fits;
+  }
+
   #holds(bytes: number): boolean {
     return bytes <= BYTES_BELOW_RESERVE || this.#store.diskShortage(bytes) === undefined;
   }
@@ -49,6 +59,45 @@ export class DiskWriteBudget {
 
 function bytesToRewrite({ size }: TaskHead): number {
   return size + PAGE_BYTES;
+}
+
+/** Decides how much of one transaction's finished tasks can be kept. What does not fit is left out, and never refused. */
+export class FinishedRoom {
+  readonly #store: Store;
+  readonly #writes: DiskWriteBudget;
+  readonly #limitBytes: number;
+  readonly #isDiskFull: boolean;
+  #resultBytes = 0;
+
+  constructor(store: Store, writes: DiskWriteBudget, policy: Policy, isDiskFull: boolean) {
+    this.#store = store;
+    this.#writes = writes;
+    this.#limitBytes = policy.finishedStorageLimitBytes;
+    this.#isDiskFull = isDiskFull;
+  }
+
+  fit(task: TaskHead, queue: Queue, given: TaskResult): TaskToKeep {
+    const size = finishedSize(task);
+    const result = given.bytes.length === 0 ? given : this.#fitResult(given, size);
+    return {
+      task,
+      result,
+      keepsPayload: !this.#isDiskFull && this.#writes.takeIfItFits(task),
+      expiresAt: task.due + keepMsOf(task, queue),
+      keptSize: size + result.bytes.length + result.error.length,
+    };
+  }
+
+  #fitResult(result: TaskResult, taskBytes: number): TaskResult {
+    const bytes = result.bytes.length;
+    if (bytes > LIMITS.resultBytes) return oversizedResult(bytes);
+    const noRoom = (cause: string): TaskResult =>
+      lostResult(`there was no room for a result of ${bytes} bytes: ${cause}`);
+    if (taskBytes + bytes > this.#limitBytes) return noRoom(`finished_storage_limit is ${this.#limitBytes}`);
+    if (this.#isDiskFull || this.#store.diskShortage(this.#resultBytes + bytes)) return noRoom("the disk was too full");
+    this.#resultBytes += bytes;
+    return result;
+  }
 }
 
 /**

@@ -1,19 +1,21 @@
 import { mapResults, type Result, ServiceError, succeeded } from "../../core/errors.js";
 import type { Queue } from "../../core/queues/queue.js";
+import type { FinishedStage, TaskResult } from "../../core/tasks/ending.js";
 import type { TaskHead } from "../../core/tasks/task.js";
 import { checkTaskName } from "../../core/tasks/task-name.js";
 import { STARTS_WITH_READ, type Transaction } from "../../store/store.js";
 import { changeTasks, type Ledger, type LedgerContext } from "./ledger.js";
-import { lockQueuesShared, type TaskKey, unknownTask } from "./lookup.js";
+import { lockQueuesShared, type TaskKey, unknownTask, unknownTasks } from "./lookup.js";
 
-/** A locked task, with the functions that change or remove it. */
+/** A locked task, with the functions that change or remove it. `Ledger` explains them. */
 export interface LockedTask {
   readonly queue: Queue;
   readonly task: TaskHead;
   /** The transaction's time. */
   readonly now: number;
   update(after: TaskHead): void;
-  remove(endedAt?: number): void;
+  finish(stage: FinishedStage, result?: TaskResult): void;
+  drop(endedAt?: number): void;
 }
 
 export interface TaskUpdate<Key extends TaskKey, Value> {
@@ -40,14 +42,18 @@ export async function updateTasks<Key extends TaskKey, Value>(
     operation.check?.(key, queue);
     return { queue, name: key.name, key };
   });
-  const stored = await tx.tasks.lock(refs.filter(succeeded));
+  const asked = refs.filter(succeeded);
+  const stored = await tx.tasks.lock(asked);
+  const missing = asked.filter((_, index) => stored[index] === undefined);
+  const errors = missing.length === 0 ? [] : await unknownTasks(tx, missing);
 
   // A batch may name a task twice; the second item sees what the first did.
   const changed = new Map<number, TaskHead | undefined>();
   let next = 0;
   return mapResults(refs, ({ queue, key }) => {
     const found = stored[next++];
-    const task = found !== undefined && changed.has(found.id) ? changed.get(found.id) : found;
+    if (found === undefined) return errors.shift() as ServiceError;
+    const task = changed.has(found.id) ? changed.get(found.id) : found;
     if (task === undefined) return unknownTask(key);
     const locked: LockedTask = {
       queue,
@@ -57,8 +63,12 @@ export async function updateTasks<Key extends TaskKey, Value>(
         ledger.update(queue, task, after);
         changed.set(task.id, after);
       },
-      remove(endedAt) {
-        ledger.remove(queue, task, endedAt);
+      finish(stage, result) {
+        ledger.finish(queue, task, stage, result);
+        changed.set(task.id, undefined);
+      },
+      drop(endedAt) {
+        ledger.drop(queue, task, endedAt);
         changed.set(task.id, undefined);
       },
     };

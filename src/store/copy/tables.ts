@@ -1,4 +1,5 @@
 import type { Columns } from "../columns.js";
+import { WHOLE_FINISHED } from "../finished-table.js";
 import { QUEUE, REQUEST, TASK } from "../rows.js";
 import { TAG } from "../tag-table.js";
 
@@ -27,6 +28,7 @@ export const TABLES: readonly Table[] = [
   },
   { name: "task_queues", key: ["id"], columns: QUEUE },
   { name: "tasks", key: ["id"], columns: [...TASK, ...bigints("queue_id", "generation"), ["holds_key", "boolean"]] },
+  { name: "finished_tasks", key: ["id"], columns: WHOLE_FINISHED },
   { name: "task_tags", key: ["queue_id", "tag"], columns: [...bigints("queue_id"), ...TAG] },
   {
     name: "task_names",

@@ -3,7 +3,7 @@ import { EventEmitter } from "node:events";
 import type pg from "pg";
 import { ServiceError } from "../../core/errors.js";
 import { systemClock } from "../../core/runtime/clock.js";
-import type { Store, StoreOptions, Transaction, Wakeup } from "../store.js";
+import type { Notice, Store, StoreOptions, Transaction, Wakeup } from "../store.js";
 import { StoreCheck, writeToStandbys } from "./background/store-check.js";
 import { Vacuum } from "./background/vacuum.js";
 import { Watch } from "./background/watch.js";
@@ -13,6 +13,7 @@ import { openFirstConnection } from "./connection/first-connection.js";
 import { ConnectionPool } from "./connection/pool.js";
 import { migrate } from "./schema/migrate.js";
 import { accountTable } from "./tables/account.js";
+import { finishedTable } from "./tables/finished.js";
 import { nameTable, requestTable } from "./tables/names.js";
 import { QueueCache, queueTable } from "./tables/queues.js";
 import { tagTable } from "./tables/tags.js";
@@ -54,6 +55,7 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
 
   const watch: Watch = new Watch(address, pool, serverId, {
     wakeup: (wakeup) => events.emit("wakeup", wakeup),
+    notice: (notice) => events.emit("notice", notice),
     outage: (cause) => events.emit("outage", cause),
     async check(connection) {
       const hasStandbys = await storeCheck.run(connection, { isResuming: watch.outage !== undefined });
@@ -70,10 +72,12 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
 
   async function transact<T>(work: (tx: Transaction) => Promise<T>, options: RunOptions): Promise<T> {
     let wakeups: Wakeup[] = [];
+    let notices: Notice[] = [];
     const result = await runTransaction(
       transactions,
       (session) => {
         wakeups = [];
+        notices = [];
         return work({
           get now() {
             return session.now;
@@ -81,18 +85,19 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
           account: accountTable(session),
           queues: queueTable(session, queueCache),
           tasks: taskTable(session, taskVacuum.addDeadRows),
+          finished: finishedTable(session, taskVacuum.addDeadRows),
           tags: tagTable(session, tagVacuum.addDeadRows),
           names: nameTable(session),
           requests: requestTable(session),
           addWakeup: (wakeup) => void wakeups.push(wakeup),
+          addNotice: (notice) => void notices.push(notice),
         });
       },
       options,
     );
-    for (const wakeup of wakeups) {
-      events.emit("wakeup", wakeup);
-      watch.notifications.publish(wakeup);
-    }
+    for (const wakeup of wakeups) events.emit("wakeup", wakeup);
+    for (const notice of notices) events.emit("notice", notice);
+    watch.notifications.publish(wakeups, notices);
     return result;
   }
 
@@ -100,6 +105,8 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
     write: (work, options) => transact(work, { access: "write", ...options }),
     read: (work, options) => transact(work, { access: "read", ...options }),
     onWakeup: (listener) => void events.on("wakeup", listener),
+    onNotice: (listener) => void events.on("notice", listener),
+    isShared: true,
     onOutage: (listener) => void events.on("outage", listener),
     // PostgreSQL manages its own disk space.
     diskShortage: () => undefined,

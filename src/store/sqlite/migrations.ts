@@ -160,5 +160,46 @@ export const MIGRATIONS: readonly string[] = [
     first_task_id INTEGER NOT NULL,
     exceptions    BLOB
   ) STRICT, WITHOUT ROWID;
+
+  -- rows.ts explains these columns.
+  ALTER TABLE tasks ADD COLUMN started_at INTEGER NOT NULL DEFAULT 1099511627776;
+  ALTER TABLE tasks ADD COLUMN progress TEXT;
+  ALTER TABLE tasks ADD COLUMN extras TEXT;
+  ALTER TABLE task_queues ADD COLUMN finished_bytes INTEGER NOT NULL DEFAULT 0;
+
+  -- The completed and cancelled tasks that are kept. due is when a task finished.
+  CREATE TABLE finished_tasks (
+    id           INTEGER PRIMARY KEY,
+    queue_id     INTEGER NOT NULL,
+    generation   INTEGER NOT NULL,
+    expires_at   INTEGER NOT NULL,
+    kept_size    INTEGER NOT NULL,
+    name         TEXT NOT NULL,
+    size         INTEGER NOT NULL,
+    stage        INTEGER NOT NULL, -- 3 completed, 4 cancelled
+    due          INTEGER NOT NULL,
+    tag          TEXT,
+    retry        TEXT,
+    eta          INTEGER NOT NULL,
+    token        INTEGER NOT NULL,
+    attempts     INTEGER NOT NULL,
+    history      TEXT,
+    started_at   INTEGER NOT NULL,
+    progress     TEXT,
+    priority     INTEGER NOT NULL,
+    extras       TEXT,
+    namespace    TEXT NOT NULL,
+    created_at   INTEGER NOT NULL,
+    request      TEXT,
+    dedup_key    TEXT,
+    result_size  INTEGER NOT NULL,
+    result_error TEXT NOT NULL,
+    result       BLOB NOT NULL,
+    payload      BLOB NOT NULL
+  ) STRICT;
+  CREATE INDEX finished_in_order ON finished_tasks (queue_id, generation, stage, due);
+  CREATE INDEX finished_by_expiry ON finished_tasks (expires_at);
+  CREATE INDEX finished_by_tag ON finished_tasks (queue_id, generation, tag, stage, due) WHERE tag <> '';
+  CREATE INDEX finished_by_name ON finished_tasks (queue_id, name) WHERE substr(name, 1, 6) <> 'auto--';
   `,
 ];

@@ -3,6 +3,8 @@ import type { CountedQueue, Queue, QueueCounts } from "../../core/queues/queue.j
 import { SET_ASIDE } from "../../core/queues/tag-changes.js";
 import { HOUR, MINUTE, wholeSeconds } from "../../core/time.js";
 import {
+  COUNT_COLUMNS,
+  countsRowOf,
   definitionOf,
   definitionRowOf,
   LEASED,
@@ -11,6 +13,7 @@ import {
   type QueueRow,
   queueOf,
   REPLACE_DEFINITION,
+  START_GENERATION,
   stageCodes,
   toJson,
 } from "../rows.js";
@@ -25,11 +28,9 @@ export function queueTable(db: Database, now: () => number, inUse: Map<string, Q
   const put = db.prepare(`
     INSERT INTO task_queues (name, settings, origin, paused, deleted_at) VALUES (?, ?, ?, ?, ?) ${REPLACE_DEFINITION}`);
   const mark = db.prepare("INSERT OR IGNORE INTO done_marks SELECT id, ?, done, errors FROM task_queues WHERE id = ?");
-  const count = db.prepare(`
-    UPDATE task_queues
-    SET tasks = tasks + ?, bytes = bytes + ?, leased = leased + ?, failed = failed + ?, failed_bytes = failed_bytes + ?,
-        done = done + ?, retrying = retrying + ?, errors = errors + ?
-    WHERE id = ?`);
+  const count = db.prepare(
+    `UPDATE task_queues SET ${COUNT_COLUMNS.map((column) => `${column} = ${column} + ?`).join(", ")} WHERE id = ?`,
+  );
   const setBucket = db.prepare("UPDATE task_queues SET bucket_tokens = ?, bucket_at = ? WHERE id = ?");
   const addPriorities = db.prepare("UPDATE task_queues SET priorities = priorities | ? WHERE id = ?");
   const setTagRotation = db.prepare(
@@ -39,11 +40,7 @@ export function queueTable(db: Database, now: () => number, inUse: Map<string, Q
     .prepare<[number], string>("SELECT name FROM task_queues WHERE tag_work IS NOT NULL OR tag_time >= ?")
     .pluck();
   const notePurge = db.prepare("INSERT INTO pending_purges VALUES (?, ?, ?)");
-  const startGeneration = db.prepare(`
-    UPDATE task_queues
-    SET generation = generation + 1, tasks = 0, bytes = 0, leased = 0, failed = 0, failed_bytes = 0, retrying = 0,
-        priorities = 0, tag_epoch = tag_epoch + 1, tag_work = NULL
-    WHERE id = ?`);
+  const startGeneration = db.prepare(`UPDATE task_queues SET ${START_GENERATION} WHERE id = ?`);
   const firstEta = db
     .prepare<[number, number, number, number], number>(
       `SELECT eta FROM tasks INDEXED BY tasks_in_order
@@ -109,7 +106,7 @@ export function queueTable(db: Database, now: () => number, inUse: Map<string, Q
     async count(changes) {
       for (const { queue, by } of changes) {
         if (by.done > 0 || by.errors > 0) mark.run(wholeSeconds(now()), queue.id);
-        count.run(by.tasks, by.bytes, by.leased, by.failed, by.failedBytes, by.done, by.retrying, by.errors, queue.id);
+        count.run(...countsRowOf(by), queue.id);
       }
     },
 

@@ -2,13 +2,14 @@ import { EventEmitter } from "node:events";
 import { SetupError, serverStopping } from "../../core/errors.js";
 import { MIB } from "../../core/limits.js";
 import type { Queue } from "../../core/queues/queue.js";
-import type { Store, StoreOptions, Transaction, Wakeup } from "../store.js";
+import type { Notice, Store, StoreOptions, Transaction, Wakeup } from "../store.js";
 import { accountTable } from "./account.js";
 import { Backups } from "./backup.js";
 import { damageMessage, findDamage } from "./damage.js";
 import { openCompleteDatabase, openingError } from "./database.js";
 import { DiskSpace } from "./disk-space.js";
 import type { Database } from "./driver.js";
+import { finishedTable } from "./finished.js";
 import { GroupCommit } from "./group-commit.js";
 import { FileGuard } from "./guard.js";
 import { nameTable, requestTable } from "./names.js";
@@ -54,6 +55,7 @@ function storeIn(db: Database, { clock, diskReserveBytes }: StoreOptions): Store
     account: accountTable(db, () => now),
     queues: queueTable(db, () => now, queuesInUse),
     tasks: taskTable(db, () => now),
+    finished: finishedTable(db, () => now),
     tags: tagTable(db, () => now),
     names: nameTable(db),
     requests: requestTable(db),
@@ -62,11 +64,18 @@ function storeIn(db: Database, { clock, diskReserveBytes }: StoreOptions): Store
   async function transact<T>(work: (tx: Transaction) => Promise<T>): Promise<T> {
     if (closed) throw serverStopping();
     const wakeups: Wakeup[] = [];
+    const notices: Notice[] = [];
     const result = await commits.run(() => {
       now = clock.now();
-      return work({ now, ...tables, addWakeup: (wakeup) => void wakeups.push(wakeup) });
+      return work({
+        now,
+        addWakeup: (wakeup) => void wakeups.push(wakeup),
+        addNotice: (notice) => void notices.push(notice),
+        ...tables,
+      });
     });
     for (const wakeup of wakeups) events.emit("wakeup", wakeup);
+    for (const notice of notices) events.emit("notice", notice);
     return result;
   }
 
@@ -74,6 +83,8 @@ function storeIn(db: Database, { clock, diskReserveBytes }: StoreOptions): Store
     write: transact,
     read: transact,
     onWakeup: (listener) => void events.on("wakeup", listener),
+    onNotice: (listener) => void events.on("notice", listener),
+    isShared: false,
 
     onOutage(listener: (cause: string | undefined) => void): void {
       events.on("outage", listener);

@@ -1,6 +1,6 @@
 import type { Database, Statement } from "better-sqlite3";
 import { firstWithin, MIB } from "../../core/limits.js";
-import type { Stage, Task } from "../../core/tasks/task.js";
+import type { Task } from "../../core/tasks/task.js";
 import { idOfGeneratedName, isGeneratedName } from "../../core/tasks/task-name.js";
 import { rowParameters } from "../columns.js";
 import {
@@ -12,35 +12,24 @@ import {
   IS_HTTP_TASK,
   IS_RETRYING,
   LEASED,
-  PROGRESS,
-  PROGRESS_COLUMNS,
   priorityOfCode,
-  progressOf,
   rowOf,
+  STATUS,
+  STATUS_COLUMNS,
   SUMMARY_COLUMNS,
   type SummaryRow,
   stageCodes,
+  statusOf,
   summaryOf,
   TASK,
   TASK_COLUMNS,
   type TaskRow,
   taskOf,
 } from "../rows.js";
-import {
-  byPosition,
-  type DueQuery,
-  type FailedTask,
-  type ListQuery,
-  type TaskRef,
-  type TaskTable,
-} from "../task-table.js";
+import type { DueQuery, FailedTask, TaskRef, TaskTable } from "../task-table.js";
+import { IN_IDS, IN_QUEUE, listQueries } from "./task-lists.js";
 
-// The statements use "LIMIT +?" instead of "LIMIT ?". When the limit is a bare parameter, SQLite compiles the statement
-// again each time that the parameter is bound.
-
-const IN_QUEUE = "queue_id = ? AND generation = ?";
 const WAITS_WITH_TAG = hasStageAndTag("waiting", "?", "?");
-const IN_RANGE = "(due, id) > (@afterDue, @afterId) AND (due, id) < (@beforeDue, @beforeId)";
 
 /** Deleting a row reads all its overflow pages, so one call of `reclaim` is limited in bytes as well as in rows. */
 const RECLAIM_BYTES = 16 * MIB;
@@ -53,15 +42,17 @@ export function taskTable(db: Database, now: () => number): TaskTable {
     INSERT INTO tasks (queue_id, generation, holds_key, ${TASK_COLUMNS})
     VALUES (?, ?, ?, ${rowParameters(TASK)})`);
   const update = db.prepare(`
-    UPDATE tasks SET (${PROGRESS_COLUMNS}) = (${rowParameters(PROGRESS)}), holds_key = holds_key AND ? WHERE id = ?`);
+    UPDATE tasks SET (${STATUS_COLUMNS}) = (${rowParameters(STATUS)}), holds_key = holds_key AND ? WHERE id = ?`);
   const indexAsUntagged = db.prepare("UPDATE tasks SET tag = '' WHERE id = ? AND tag IS NULL");
-  const remove = db.prepare("DELETE FROM tasks WHERE id IN (SELECT value FROM json_each(?))");
+  const remove = db.prepare(`DELETE FROM tasks WHERE ${IN_IDS}`);
   const idOfChosenName = value<number>("SELECT task_id FROM task_names WHERE queue_id = ? AND name = ?");
   // One JSON text for all the rows is faster than the driver, which converts each value by itself.
   const headsByIds = value<string>(`
     SELECT json_group_array(json_array(queue_id, generation, json_array(${HEAD_COLUMNS})))
-    FROM tasks WHERE id IN (SELECT value FROM json_each(?))`);
-  const taskById = rows<TaskRow>(`SELECT ${TASK_COLUMNS} FROM tasks WHERE id = ? AND ${IN_QUEUE}`);
+    FROM tasks WHERE ${IN_IDS}`);
+  const isAsked = `id = ? AND ${IN_QUEUE} AND name = ?`;
+  const taskById = rows<TaskRow>(`SELECT ${TASK_COLUMNS} FROM tasks WHERE ${isAsked}`);
+  const summaryById = rows<SummaryRow>(`SELECT ${SUMMARY_COLUMNS} FROM tasks WHERE ${isAsked}`);
   const due = rows<TaskRow>(`
     SELECT ${TASK_COLUMNS} FROM tasks INDEXED BY tasks_in_order
     WHERE ${IN_QUEUE} AND stage = ? AND due <= ? ORDER BY due, id`);
@@ -80,15 +71,7 @@ export function taskTable(db: Database, now: () => number): TaskTable {
     WHERE ${IN_QUEUE} AND stage = ${LEASED} AND due <= ? ORDER BY due, id LIMIT +?`);
   const failedByIds = rows<HeadRow>(`
     SELECT ${HEAD_COLUMNS} FROM tasks NOT INDEXED
-    WHERE id IN (SELECT value FROM json_each(?)) AND ${IN_QUEUE} AND stage = ${FAILED} ORDER BY id`);
-  const list = (order: string): Selections<Statement<unknown[], SummaryRow>> =>
-    forEachSelection((from) =>
-      rows<SummaryRow>(`SELECT ${SUMMARY_COLUMNS} ${from} AND ${IN_RANGE} ORDER BY ${order} LIMIT +@limit`),
-    );
-  const [listAscending, listDescending] = [list("due, id"), list("due DESC, id DESC")];
-  const count = forEachSelection((from) =>
-    value<number>(`SELECT count(*) FROM (SELECT 1 ${from} AND ${IN_RANGE} LIMIT +@limit)`),
-  );
+    WHERE ${IN_IDS} AND ${IN_QUEUE} AND stage = ${FAILED} ORDER BY id`);
   const idsWithErrors = {
     failed: value<number>(`
       SELECT id FROM tasks INDEXED BY tasks_in_order
@@ -96,10 +79,7 @@ export function taskTable(db: Database, now: () => number): TaskTable {
     retrying: value<number>(`
       SELECT id FROM tasks INDEXED BY retrying_tasks WHERE ${IN_QUEUE} AND ${IS_RETRYING} ORDER BY id DESC LIMIT +?`),
   };
-  const byIds = rows<SummaryRow>(`SELECT ${SUMMARY_COLUMNS} FROM tasks WHERE id IN (SELECT value FROM json_each(?))`);
-  const payloads = rows<[id: number, payload: Uint8Array | null]>(
-    "SELECT id, substr(payload, 1, ?) FROM tasks WHERE id IN (SELECT value FROM json_each(?))",
-  );
+  const byIds = rows<SummaryRow>(`SELECT ${SUMMARY_COLUMNS} FROM tasks WHERE ${IN_IDS}`);
   const nextDue = value<number | null>(
     `SELECT min(due) FROM tasks INDEXED BY tasks_in_order WHERE ${IN_QUEUE} AND stage = ? AND due > ?`,
   );
@@ -121,6 +101,10 @@ export function taskTable(db: Database, now: () => number): TaskTable {
   const purgedTasks = rows<[id: number, name: string, size: number]>(
     `SELECT id, name, size FROM tasks WHERE ${IN_QUEUE} LIMIT +?`,
   );
+  const purgedFinished = rows<[id: number, size: number]>(
+    `SELECT id, kept_size FROM finished_tasks WHERE ${IN_QUEUE} LIMIT +?`,
+  );
+  const removeFinished = db.prepare(`DELETE FROM finished_tasks WHERE ${IN_IDS}`);
   const endPurgedName = db.prepare(
     "UPDATE task_names SET ended_at = ? WHERE queue_id = ? AND name = ? AND task_id = ?",
   );
@@ -142,14 +126,28 @@ export function taskTable(db: Database, now: () => number): TaskTable {
   }
 
   return {
+    ...listQueries(db, now, {
+      table: "tasks",
+      columns: SUMMARY_COLUMNS,
+      read: summaryOf,
+      condition: "true",
+      inOrder: "tasks_in_order",
+      byTag: { waiting: "tasks_by_tag", leased: "tasks_in_order", failed: "failed_tasks_by_tag" },
+    }),
+
     async insert(tasks) {
       for (const { queue, task } of tasks) {
-        insert.run(queue.id, queue.generation, Number(task.dedupKey !== ""), ...rowOf(task));
+        insert.run(
+          queue.id,
+          queue.generation,
+          Number(task.dedupKey !== "" && task.stage === "waiting"),
+          ...rowOf(task),
+        );
       }
     },
 
     async update(tasks) {
-      for (const task of tasks) update.run(...progressOf(task), Number(task.stage === "waiting"), task.id);
+      for (const task of tasks) update.run(...statusOf(task), Number(task.stage === "waiting"), task.id);
     },
 
     delete: async (ids) => void remove.run(JSON.stringify(ids)),
@@ -198,33 +196,20 @@ export function taskTable(db: Database, now: () => number): TaskTable {
     lockExpired: async (queue, limit) => expired.all(queue.id, queue.generation, now(), limit).map(headOf),
 
     async get(ref) {
-      const row = taskById.get(idOf(ref), ref.queue.id, ref.queue.generation);
-      const task = row && taskOf(row);
-      return task?.name === ref.name ? task : undefined;
+      const row = taskById.get(idOf(ref), ref.queue.id, ref.queue.generation, ref.name);
+      return row && taskOf(row);
     },
 
-    async list(query) {
-      const statement = (query.descending ? listDescending : listAscending)(query.stage, query.tag);
-      const found = rangeValues(query).flatMap((values) => statement.all(...values).map(summaryOf));
-      const direction = query.descending ? -1 : 1;
-      return found.sort((a, b) => direction * byPosition(a, b)).slice(0, query.limit);
-    },
-
-    async count(query) {
-      const statement = count(query.stage, query.tag);
-      const total = rangeValues(query).reduce((sum, values) => sum + (statement.get(...values) as number), 0);
-      return Math.min(total, query.limit);
+    async find(refs) {
+      return refs.map((ref) => {
+        const row = summaryById.get(idOf(ref), ref.queue.id, ref.queue.generation, ref.name);
+        return row && summaryOf(row);
+      });
     },
 
     idsWithErrors: async (queue, kind, limit) => idsWithErrors[kind].all(queue.id, queue.generation, limit),
 
     getByIds: async (ids) => byIds.all(JSON.stringify(ids)).map(summaryOf),
-
-    async payloads(ids, maxBytes) {
-      // SQLite's substr returns NULL for an empty blob.
-      const found = payloads.all(maxBytes, JSON.stringify(ids));
-      return new Map(found.map(([id, payload]) => [id, payload ?? new Uint8Array()]));
-    },
 
     async nextDue(queue, after) {
       const codes = stageCodes(queue, "waiting");
@@ -246,32 +231,18 @@ export function taskTable(db: Database, now: () => number): TaskTable {
       if (purge === undefined) return false;
       const [queueId, generation, purgedAt] = purge;
       const tasks = purgedTasks.all(queueId, generation, limit);
-      if (tasks.length === 0) finishPurge.run(queueId, generation);
+      if (tasks.length === 0) {
+        const finished = firstWithin(purgedFinished.all(queueId, generation, limit), RECLAIM_BYTES, ([, size]) => size);
+        if (finished.length === 0) finishPurge.run(queueId, generation);
+        else removeFinished.run(JSON.stringify(finished.map(([id]) => id)));
+        return true;
+      }
       const reclaimed = firstWithin(tasks, RECLAIM_BYTES, ([, , size]) => size);
       remove.run(JSON.stringify(reclaimed.map(([id]) => id)));
       for (const [id, name] of reclaimed) if (!isGeneratedName(name)) endPurgedName.run(purgedAt, queueId, name, id);
       return true;
     },
   };
-}
-
-/** Returns the statement that selects a stage's tasks, by tag if one is given. */
-type Selections<Prepared> = (stage: Stage, tag: string | undefined) => Prepared;
-
-/** Prepares a statement once for each stage, with and without a tag, because each of those needs its own index. */
-function forEachSelection<Prepared>(prepare: (fromAndWhere: string) => Prepared): Selections<Prepared> {
-  const from = (index: string, condition: string): Prepared =>
-    prepare(`FROM tasks INDEXED BY ${index} WHERE ${IN_QUEUE} AND ${condition}`);
-  const pair = (stage: Stage, tagIndex: string): Record<"any" | "tagged", Prepared> => ({
-    any: from("tasks_in_order", hasStageAndTag(stage, undefined, "@code")),
-    tagged: from(tagIndex, hasStageAndTag(stage, "@tag", "@code")),
-  });
-  const statements = {
-    waiting: pair("waiting", "tasks_by_tag"),
-    leased: pair("leased", "tasks_in_order"),
-    failed: pair("failed", "failed_tasks_by_tag"),
-  };
-  return (stage, tag) => statements[stage][tag === undefined ? "any" : "tagged"];
 }
 
 /** Returns the first tasks whose sizes fit in `maxBytes`, and reads no more rows than that takes. */
@@ -285,10 +256,4 @@ function firstTasks(rows: Iterable<TaskRow>, limit: number, maxBytes: number): T
     if (tasks.push(task) === limit) break;
   }
   return tasks;
-}
-
-/** Returns the values of a listing's statement, once for each of the stage's codes. */
-function rangeValues({ queue, stage, tag, after, before, limit }: ListQuery): unknown[][] {
-  const range = { afterDue: after.due, afterId: after.id, beforeDue: before.due, beforeId: before.id };
-  return stageCodes(queue, stage).map((code) => [queue.id, queue.generation, { ...range, code, tag, limit }]);
 }

@@ -1,19 +1,17 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { messageOf } from "../../../core/errors.js";
 import { SECOND } from "../../../core/time.js";
-import type { Wakeup } from "../../store.js";
 import type { PostgresAddress } from "../connection/address.js";
 import type { Connection } from "../connection/connector.js";
 import type { ConnectionPool, Work } from "../connection/pool.js";
 import { HEARTBEAT_MS, heartbeatSql, leaveSql } from "../schema/servers.js";
 import { query, type Session } from "../session.js";
 import { applySessionSettings } from "../transaction/settings.js";
-import { Notifications } from "./notifications.js";
+import { Notifications, type SignalListener } from "./notifications.js";
 import { QueuePoll } from "./queue-poll.js";
 import { endFrozenTransactionsSql } from "./store-check.js";
 
-export interface WatchListener {
-  wakeup(wakeup: Wakeup): void;
+export interface WatchListener extends SignalListener {
   /** Receives each new cause of an outage, and `undefined` when the outage has ended. */
   outage(cause: string | undefined): void;
   /** Throws if the database cannot serve as the store. It is called before each heartbeat. */
@@ -120,9 +118,7 @@ export class Watch {
     return this.#pool.useReserved(async (connection) => {
       await applySessionSettings(connection, `${SESSION_SETTINGS}; LISTEN ${this.#address.schema}`, POLL_TIMEOUT_MS);
       if (connection !== this.#connection)
-        connection.client.on("notification", ({ payload = "" }) =>
-          this.notifications.receive(payload, this.#listener.wakeup),
-        );
+        connection.client.on("notification", ({ payload = "" }) => this.notifications.receive(payload, this.#listener));
       this.#connection = connection;
       return work(connection);
     });

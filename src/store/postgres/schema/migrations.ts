@@ -275,5 +275,47 @@ export const MIGRATIONS: readonly string[] = [
     exceptions    bytea
   ) WITH (vacuum_truncate = false);
   CREATE INDEX request_ids_by_age ON request_ids (made_at);
+
+  ALTER TABLE tasks
+    ADD COLUMN started_at bigint NOT NULL DEFAULT 1099511627776,
+    ADD COLUMN progress text,
+    ADD COLUMN extras text;
+  ALTER TABLE task_queues ADD COLUMN finished_bytes bigint NOT NULL DEFAULT 0;
+  ALTER TABLE queue_counts ADD COLUMN finished_bytes bigint NOT NULL DEFAULT 0;
+
+  CREATE TABLE finished_tasks (
+    id           bigint PRIMARY KEY,
+    queue_id     bigint NOT NULL,
+    generation   bigint NOT NULL,
+    expires_at   bigint NOT NULL,
+    due          bigint NOT NULL,
+    eta          bigint NOT NULL,
+    token        bigint NOT NULL,
+    started_at   bigint NOT NULL,
+    created_at   bigint NOT NULL,
+    kept_size    integer NOT NULL,
+    size         integer NOT NULL,
+    result_size  integer NOT NULL,
+    attempts     integer NOT NULL,
+    stage        smallint NOT NULL,
+    priority     smallint NOT NULL,
+    name         text COLLATE "C" NOT NULL,
+    tag          text COLLATE "C",
+    retry        text,
+    history      text,
+    progress     text,
+    extras       text,
+    namespace    text NOT NULL,
+    request      text,
+    dedup_key    text,
+    result_error text NOT NULL,
+    result       bytea NOT NULL,
+    payload      bytea NOT NULL
+  ) WITH (autovacuum_vacuum_scale_factor = 0.05, autovacuum_vacuum_cost_delay = 0, vacuum_truncate = false);
+  ALTER TABLE finished_tasks ALTER payload SET STORAGE EXTERNAL, ALTER result SET STORAGE EXTERNAL;
+  CREATE INDEX finished_in_order ON finished_tasks (queue_id, generation, stage, due, id);
+  CREATE INDEX finished_by_expiry ON finished_tasks (expires_at);
+  CREATE INDEX finished_by_tag ON finished_tasks (tag, queue_id, generation, stage, due, id) WHERE tag <> '';
+  CREATE INDEX finished_by_name ON finished_tasks (name, queue_id) WHERE substr(name, 1, 6) <> 'auto--';
   `,
 ];

@@ -4,6 +4,7 @@ import { HOUR, MINUTE, wholeSeconds } from "../../../core/time.js";
 import { arraysOf } from "../../columns.js";
 import {
   COUNT_COLUMNS,
+  countsRowOf,
   DEFINITION_COLUMNS,
   type DefinitionRow,
   definitionOf,
@@ -14,6 +15,7 @@ import {
   type QueueRow,
   queueOf,
   REPLACE_DEFINITION,
+  START_GENERATION,
   stageCodes,
   toJson,
 } from "../../rows.js";
@@ -31,8 +33,6 @@ const SUMS = eachCount((column) => `coalesce(sum(${column}), 0)::bigint AS ${col
 const TOTALS = eachCount((column) => `q.${column} + added.${column}`);
 const INCREMENTS = eachCount((column) => `${column} = c.${column} + excluded.${column}`);
 const COUNT_ARRAYS = COUNT_COLUMNS.map((_, index) => `$${index + 3}::bigint[]`).join(", ");
-/** The counts, in the order of `COUNT_COLUMNS`. */
-const COUNTS = ["tasks", "bytes", "leased", "failed", "failedBytes", "done", "retrying", "errors"] as const;
 const COUNT_NAMES = COUNT_COLUMNS.join(", ");
 
 export function queueTable(session: Session, cache: QueueCache): QueueTable {
@@ -128,7 +128,7 @@ export function queueTable(session: Session, cache: QueueCache): QueueTable {
     async count(changes) {
       // Two transactions that make the same marks wait for each other, so they must make them in the same order.
       const inOrder = changes.toSorted((a, b) => a.queue.id - b.queue.id);
-      const counted = inOrder.map(({ queue, by }) => [queue.id, ...COUNTS.map((count) => by[count])]);
+      const counted = inOrder.map(({ queue, by }) => [queue.id, ...countsRowOf(by)]);
       // A new row is numbered by the connection's process, so that two transactions do not try to make the same one.
       write(
         `WITH changes AS (SELECT * FROM unnest($2::bigint[], ${COUNT_ARRAYS}) AS changes (id, ${COUNT_NAMES})),
@@ -147,7 +147,7 @@ export function queueTable(session: Session, cache: QueueCache): QueueTable {
                 ${COUNT_NAMES}
          FROM changes
          ON CONFLICT (queue_id, slot) DO UPDATE SET ${INCREMENTS}`,
-        [wholeSeconds(session.now), ...arraysOf(1 + COUNTS.length, counted)],
+        [wholeSeconds(session.now), ...arraysOf(1 + COUNT_COLUMNS.length, counted)],
       );
     },
 
@@ -175,9 +175,7 @@ export function queueTable(session: Session, cache: QueueCache): QueueTable {
         `WITH noted AS (INSERT INTO ${schema}.pending_purges VALUES ($1, $2, $3)),
          removed AS (DELETE FROM ${counts} WHERE queue_id = $1 RETURNING *)
          UPDATE ${queues} q
-         SET generation = generation + 1, tasks = 0, bytes = 0, leased = 0, failed = 0, failed_bytes = 0, retrying = 0,
-             priorities = 0, tag_epoch = tag_epoch + 1, tag_work = NULL,
-             done = q.done + added.done, errors = q.errors + added.errors
+         SET ${START_GENERATION}, done = q.done + added.done, errors = q.errors + added.errors
          FROM (SELECT ${SUMS} FROM removed) AS added WHERE id = $1`,
         [queue.id, queue.generation, session.now],
       );

@@ -1,4 +1,3 @@
-import { idOfGeneratedName } from "../../../core/tasks/task-name.js";
 import { arrayParameters, arraysOf } from "../../columns.js";
 import {
   FAILED,
@@ -8,23 +7,24 @@ import {
   IS_HTTP_TASK,
   IS_RETRYING,
   LEASED,
-  PROGRESS,
-  PROGRESS_COLUMNS,
-  progressOf,
   rowOf,
+  STATUS,
+  STATUS_COLUMNS,
   SUMMARY,
   SUMMARY_COLUMNS,
   type SummaryRow,
+  statusOf,
   summaryOf,
   TASK_COLUMNS,
   type TaskRow,
   taskOf,
   WAITING,
 } from "../../rows.js";
-import type { ListQuery, TaskRef, TaskTable } from "../../task-table.js";
+import type { TaskRef, TaskTable } from "../../task-table.js";
 import { nowSql, type Session } from "../session.js";
 import { lockSql } from "../transaction/advisory-locks.js";
-import { forEachCode, IN_QUEUE, tagValue, waitingTaskQueries, withTag } from "./waiting-tasks.js";
+import { joinedBytes, listQueries, refValues, rowsOfRefs } from "./task-lists.js";
+import { IN_QUEUE, waitingTaskQueries } from "./waiting-tasks.js";
 
 const SUMMARY_ARRAYS = arrayParameters(SUMMARY, 6);
 
@@ -32,7 +32,7 @@ const SUMMARY_ARRAYS = arrayParameters(SUMMARY, 6);
  * Picks a task's new values from the parameters of `update`. Texts are sent as a JSON array, because PostgreSQL finds
  * an element of a text array only by going through all those before it.
  */
-const PROGRESS_AT_PLACE = PROGRESS.map(([, type], at) =>
+const STATUS_AT_PLACE = STATUS.map(([, type], at) =>
   type === "text" ? `$${at + 2}::jsonb ->> (place - 1)` : `($${at + 2}::${type}[])[place]`,
 ).join(", ");
 
@@ -41,60 +41,40 @@ export function taskTable(session: Session, onDeadRows: (count: number) => void)
   const { schema, ownTime, rows, preparedRows, write } = session;
   const tasks = `${schema}.tasks`;
 
-  /** Returns the row of each ref's task, in order. The last two columns of a row are its queue id and generation. */
-  async function find<Row extends HeadRow | TaskRow>(
+  async function find<Row extends HeadRow | SummaryRow | TaskRow>(
     columnList: string,
     refs: readonly TaskRef[],
     lock: string,
   ): Promise<(Row | undefined)[]> {
-    const ids = refs.flatMap(({ name }) => idOfGeneratedName(name) ?? []);
-    const chosen = refs
-      .filter(({ name }) => idOfGeneratedName(name) === undefined)
-      .map(({ queue, name }) => [queue.id, name]);
     const found = await preparedRows<Row>(
       `SELECT ${columnList}, queue_id, generation FROM ${tasks}
        WHERE id = ANY($1::bigint[] || array(
          SELECT (SELECT task_id FROM ${schema}.task_names WHERE queue_id = asked.queue_id AND name = asked.name)
          FROM unnest($2::bigint[], $3::text[]) AS asked (queue_id, name)))
        ORDER BY id ${lock}`,
-      [ids, ...arraysOf(2, chosen)],
+      refValues(refs),
     );
-    const byKey = new Map(found.map((row) => [`${row.at(-2)}/${row.at(-1)}/${row[1]}`, row]));
-    return refs.map(({ queue, name }) => byKey.get(`${queue.id}/${queue.generation}/${name}`));
-  }
-
-  /**
-   * Returns a query for the tasks of a listing, and its values. With several priorities it needs sorting and cutting.
-   */
-  function rangeOf(query: ListQuery, columnList: string): [string, unknown[]] {
-    const { queue, stage, tag, after, before, limit } = query;
-    const withCode = (code: string): string => `
-      SELECT ${columnList} FROM ${tasks}
-      WHERE ${IN_QUEUE} AND ${withTag(stage, tag, "$8", code)} AND (due, id) > ($3, $4) AND (due, id) < ($5, $6)
-      ORDER BY ${orderOf(query)} LIMIT $7`;
-    const values = [queue.id, queue.generation, after.due, after.id, before.due, before.id, limit, ...tagValue(tag)];
-    return [forEachCode(queue, stage, withCode), values];
+    return rowsOfRefs(refs, found);
   }
 
   return {
     ...waitingTaskQueries(session),
+    ...listQueries(session, { table: tasks, columns: SUMMARY_COLUMNS, read: summaryOf, condition: () => "true" }),
 
     async insert(added) {
       const taskRows = added.map(({ task }) => rowOf(task));
-      // The payloads are sent as one binary value, because the driver would encode an array of them as hex text.
-      const payloads = added.map(({ task }) => task.payload);
-      let end = 1;
-      const places = added.map(({ queue, task: { payload } }) => {
-        end += payload.length;
-        return [end - payload.length, payload.length, queue.id, queue.generation];
-      });
+      const queues = added.map(({ queue }) => [queue.id, queue.generation]);
       write(
         `INSERT INTO ${tasks} (queue_id, generation, holds_key, ${TASK_COLUMNS})
-         SELECT queue_id, generation, dedup_key IS NOT NULL, ${SUMMARY_COLUMNS},
+         SELECT queue_id, generation, dedup_key IS NOT NULL AND stage <= ${WAITING}, ${SUMMARY_COLUMNS},
                 substring($1::bytea FROM start FOR length)
          FROM unnest($2::integer[], $3::integer[], $4::bigint[], $5::bigint[], ${SUMMARY_ARRAYS})
            AS added (start, length, queue_id, generation, ${SUMMARY_COLUMNS})`,
-        [Buffer.concat(payloads), ...arraysOf(4, places), ...arraysOf(SUMMARY.length, taskRows)],
+        [
+          ...joinedBytes(added.map(({ task }) => task.payload)),
+          ...arraysOf(2, queues),
+          ...arraysOf(SUMMARY.length, taskRows),
+        ],
       );
     },
 
@@ -103,15 +83,15 @@ export function taskTable(session: Session, onDeadRows: (count: number) => void)
       // A join with the arrays would compare every task with every other when the table's statistics are out of date.
       // Instead, each row finds its place in the sorted ids by a binary search.
       const inOrder = changed.toSorted((a, b) => a.id - b.id);
-      const arrays = arraysOf(PROGRESS.length, inOrder.map(progressOf));
+      const arrays = arraysOf(STATUS.length, inOrder.map(statusOf));
       write(
-        `UPDATE ${tasks} SET (${PROGRESS_COLUMNS}, holds_key) = (
-           SELECT ${PROGRESS_AT_PLACE}, holds_key AND ($2::smallint[])[place] <= ${WAITING}
+        `UPDATE ${tasks} SET (${STATUS_COLUMNS}, holds_key) = (
+           SELECT ${STATUS_AT_PLACE}, holds_key AND ($2::smallint[])[place] <= ${WAITING}
            FROM width_bucket(id, $1::bigint[]) AS place)
          WHERE id = ANY($1)`,
         [
           inOrder.map((task) => task.id),
-          ...PROGRESS.map(([, type], at) => (type === "text" ? JSON.stringify(arrays[at]) : arrays[at])),
+          ...STATUS.map(([, type], at) => (type === "text" ? JSON.stringify(arrays[at]) : arrays[at])),
         ],
       );
     },
@@ -176,18 +156,7 @@ export function taskTable(session: Session, onDeadRows: (count: number) => void)
       return row && taskOf(row);
     },
 
-    async list(query) {
-      const [range, values] = rangeOf(query, SUMMARY_COLUMNS);
-      const sql = `SELECT * FROM (${range}) AS listed ORDER BY ${orderOf(query)} LIMIT $7`;
-      return (await rows<SummaryRow>(sql, values)).map(summaryOf);
-    },
-
-    async count(query) {
-      const [range, values] = rangeOf(query, "id");
-      const sql = `SELECT least(count(*), $7) FROM (${range}) AS counted`;
-      const [[count]] = (await rows(sql, values)) as [[number]];
-      return count;
-    },
+    find: async (refs) => (await find<SummaryRow>(SUMMARY_COLUMNS, refs, "")).map((row) => row && summaryOf(row)),
 
     async idsWithErrors(queue, kind, limit) {
       const latest =
@@ -200,11 +169,6 @@ export function taskTable(session: Session, onDeadRows: (count: number) => void)
     async getByIds(ids) {
       const sql = `SELECT ${SUMMARY_COLUMNS} FROM ${tasks} WHERE id = ANY($1::bigint[])`;
       return (await rows<SummaryRow>(sql, [ids])).map(summaryOf);
-    },
-
-    async payloads(ids, maxBytes) {
-      const sql = `SELECT id, substring(payload FROM 1 FOR $2) FROM ${tasks} WHERE id = ANY($1::bigint[])`;
-      return new Map(await rows<[number, Uint8Array]>(sql, [ids, maxBytes]));
     },
 
     async hasHttpTask(queue) {
@@ -229,23 +193,22 @@ export function taskTable(session: Session, onDeadRows: (count: number) => void)
          ORDER BY 1, 2 LIMIT 1 FOR UPDATE SKIP LOCKED`,
       );
       if (purge === undefined) return false;
+      const deleteFrom = (table: string): string => `
+        DELETE FROM ${table}
+        WHERE id = ANY(array(SELECT id FROM ${table} WHERE ${IN_QUEUE} ORDER BY stage, due, id LIMIT $4))
+        RETURNING id, name`;
       await rows(
-        `WITH gone AS (
-           DELETE FROM ${tasks}
-           WHERE id = ANY(array(SELECT id FROM ${tasks} WHERE ${IN_QUEUE} ORDER BY stage, due, id LIMIT $4))
-           RETURNING id, name),
+        `WITH gone AS (${deleteFrom(tasks)}),
+         gone_finished AS (${deleteFrom(`${schema}.finished_tasks`)}),
          ended AS (
            UPDATE ${schema}.task_names n SET ended_at = $3 FROM gone
            WHERE n.queue_id = $1 AND n.name = ANY(array(SELECT name FROM gone))
              AND n.name = gone.name AND task_id = gone.id)
-         DELETE FROM ${schema}.pending_purges WHERE ${IN_QUEUE} AND NOT EXISTS (SELECT 1 FROM gone)`,
+         DELETE FROM ${schema}.pending_purges
+         WHERE ${IN_QUEUE} AND NOT EXISTS (SELECT FROM gone) AND NOT EXISTS (SELECT FROM gone_finished)`,
         [...purge, limit],
       );
       return true;
     },
   };
-}
-
-function orderOf({ descending }: ListQuery): string {
-  return descending ? "due DESC, id DESC" : "due, id";
 }

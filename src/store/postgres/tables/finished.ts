@@ -1,0 +1,113 @@
+import { arrayParameters, arraysOf } from "../../columns.js";
+import {
+  ENDING,
+  ENDING_COLUMNS,
+  endingRowOf,
+  FINISHED_COLUMNS,
+  type FinishedRow,
+  type FinishedTable,
+  finishedOf,
+  HAS_CHOSEN_NAME,
+  KEPT_COLUMNS,
+  type KeptRow,
+  keptOf,
+  UNCHANGED_COLUMNS,
+} from "../../finished-table.js";
+import { CANCELLED, COMPLETED } from "../../rows.js";
+import { nowSql, type Session } from "../session.js";
+import { joinedBytes, listQueries, refValues, rowsOfRefs } from "./task-lists.js";
+import { IN_QUEUE } from "./waiting-tasks.js";
+
+const ENDING_ARRAYS = arrayParameters(ENDING, 6);
+
+/** `onDeadRows` is told how many rows of live tasks are left for a vacuum to remove. */
+export function finishedTable(session: Session, onDeadRows: (count: number) => void): FinishedTable {
+  const { schema, ownTime, rows, preparedRows, write } = session;
+  const finished = `${schema}.finished_tasks`;
+
+  return {
+    ...listQueries(session, {
+      table: finished,
+      columns: FINISHED_COLUMNS,
+      read: finishedOf,
+      condition: () => `expires_at > ${session.now}`,
+    }),
+
+    async add(tasks) {
+      onDeadRows(tasks.length);
+      const ids = tasks.map(({ task }) => task.id);
+      // The LIMIT makes each row be found by its id. A plain join may read the whole table if its statistics are old.
+      write(
+        `INSERT INTO ${finished} (${ENDING_COLUMNS}, ${UNCHANGED_COLUMNS}, payload, result)
+         SELECT ${ENDING_COLUMNS}, live.*, substring($1::bytea FROM start FOR length)
+         FROM unnest($2::integer[], $3::integer[], $4::bigint[], $5::boolean[], ${ENDING_ARRAYS})
+           AS ended (start, length, task_id, keeps_payload, ${ENDING_COLUMNS}),
+         LATERAL (
+           SELECT ${UNCHANGED_COLUMNS}, CASE WHEN keeps_payload THEN payload ELSE '' END
+           FROM ${schema}.tasks WHERE id = task_id LIMIT 1) AS live`,
+        [
+          ...joinedBytes(tasks.map(({ result }) => result.bytes)),
+          ids,
+          tasks.map(({ keepsPayload }) => keepsPayload),
+          ...arraysOf(ENDING.length, tasks.map(endingRowOf)),
+        ],
+      );
+      write(`DELETE FROM ${schema}.tasks WHERE id = ANY($1::bigint[])`, [ids]);
+    },
+
+    async find(refs) {
+      const found = await preparedRows<FinishedRow>(
+        `SELECT ${FINISHED_COLUMNS}, queue_id, generation FROM (
+           SELECT * FROM ${finished}
+           WHERE id = ANY($1::bigint[] || array(
+             SELECT (SELECT id FROM ${finished} WHERE ${HAS_CHOSEN_NAME} AND name = asked.name AND queue_id = asked.queue_id
+                     ORDER BY id + 0 DESC LIMIT 1)
+             FROM unnest($2::bigint[], $3::text[]) AS asked (queue_id, name)))
+           OFFSET 0) AS by_id
+         WHERE expires_at > ${nowSql("$4")}`,
+        [...refValues(refs), ownTime],
+      );
+      return rowsOfRefs(refs, found).map((row) => row && finishedOf(row));
+    },
+
+    async results(ids) {
+      const sql = `SELECT id, result FROM ${finished} WHERE id = ANY($1::bigint[])`;
+      return new Map(await preparedRows<[number, Uint8Array]>(sql, [ids]));
+    },
+
+    async expired(limit) {
+      const expired = await preparedRows<[...KeptRow, queue: string]>(
+        `SELECT ${KEPT_COLUMNS}, (SELECT name FROM ${schema}.task_queues WHERE id = queue_id) FROM ${finished}
+         WHERE expires_at <= ${nowSql("$1")} ORDER BY expires_at LIMIT $2`,
+        [ownTime, limit],
+      );
+      return expired.map((row) => ({ queue: row[5], ...keptOf(row) }));
+    },
+
+    async oldest({ id, generation }, limit) {
+      const inStage = (code: number): string =>
+        `(SELECT ${KEPT_COLUMNS}, due FROM ${finished} WHERE ${IN_QUEUE} AND stage = ${code} ORDER BY due, id LIMIT $3)`;
+      const sql = `${inStage(COMPLETED)} UNION ALL ${inStage(CANCELLED)} ORDER BY due, id LIMIT $3`;
+      return (await rows<KeptRow>(sql, [id, generation, limit])).map(keptOf);
+    },
+
+    async delete(ids) {
+      const deleted = await preparedRows<KeptRow>(
+        `DELETE FROM ${finished}
+         WHERE id = ANY(array(SELECT id FROM ${finished} WHERE id = ANY($1::bigint[]) ORDER BY id FOR UPDATE))
+         RETURNING ${KEPT_COLUMNS}`,
+        [ids],
+      );
+      return deleted.map(keptOf);
+    },
+
+    async totalBytes() {
+      const sumIn = (table: string): string => `(SELECT coalesce(sum(finished_bytes), 0) FROM ${schema}.${table})`;
+      const [[bytes]] = (await preparedRows(
+        `SELECT CASE WHEN (SELECT max(id) FROM ${finished}) IS NULL THEN 0
+                ELSE ${sumIn("task_queues")} + ${sumIn("queue_counts")} END::bigint`,
+      )) as [[number]];
+      return bytes;
+    },
+  };
+}

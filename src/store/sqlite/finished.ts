@@ -1,0 +1,74 @@
+import type { Database, Statement } from "better-sqlite3";
+import { idOfGeneratedName } from "../../core/tasks/task-name.js";
+import { rowParameters } from "../columns.js";
+import {
+  ENDING,
+  ENDING_COLUMNS,
+  endingRowOf,
+  FINISHED_COLUMNS,
+  type FinishedRow,
+  type FinishedTable,
+  finishedOf,
+  HAS_CHOSEN_NAME,
+  KEPT_COLUMNS,
+  type KeptRow,
+  keptOf,
+  UNCHANGED_COLUMNS,
+} from "../finished-table.js";
+import { CANCELLED, COMPLETED } from "../rows.js";
+import type { TaskRef } from "../task-table.js";
+import { IN_IDS, IN_QUEUE, listQueries } from "./task-lists.js";
+
+export function finishedTable(db: Database, now: () => number): FinishedTable {
+  const rows = <Row>(sql: string): Statement<unknown[], Row> => db.prepare<unknown[], Row>(sql).raw();
+
+  const copy = db.prepare(`
+    INSERT INTO finished_tasks (${UNCHANGED_COLUMNS}, ${ENDING_COLUMNS}, payload, result)
+    SELECT ${UNCHANGED_COLUMNS}, ${rowParameters(ENDING)}, iif(?, payload, x''), ? FROM tasks WHERE id = ?`);
+  const deleteLive = db.prepare(`DELETE FROM tasks WHERE ${IN_IDS}`);
+  const isAsked = `${IN_QUEUE} AND name = ? AND expires_at > ?`;
+  const byId = rows<FinishedRow>(`SELECT ${FINISHED_COLUMNS} FROM finished_tasks WHERE id = ? AND ${isAsked}`);
+  const byName = rows<FinishedRow>(`
+    SELECT ${FINISHED_COLUMNS} FROM finished_tasks INDEXED BY finished_by_name
+    WHERE ${HAS_CHOSEN_NAME} AND ${isAsked} ORDER BY id DESC`);
+  const results = rows<[number, Uint8Array]>(`SELECT id, result FROM finished_tasks WHERE ${IN_IDS}`);
+  const expired = rows<[...KeptRow, queue: string]>(`
+    SELECT ${KEPT_COLUMNS}, (SELECT name FROM task_queues WHERE id = queue_id)
+    FROM finished_tasks INDEXED BY finished_by_expiry WHERE expires_at <= ? ORDER BY expires_at LIMIT +?`);
+  const inStage = (code: number): string =>
+    `SELECT ${KEPT_COLUMNS}, due FROM finished_tasks INDEXED BY finished_in_order WHERE ${IN_QUEUE} AND stage = ${code}`;
+  const oldest = rows<KeptRow>(`${inStage(COMPLETED)} UNION ALL ${inStage(CANCELLED)} ORDER BY due, id LIMIT +?`);
+  const remove = rows<KeptRow>(`DELETE FROM finished_tasks WHERE ${IN_IDS} RETURNING ${KEPT_COLUMNS}`);
+  const totalBytes = rows<[number]>(`
+    SELECT iif(EXISTS (SELECT 1 FROM finished_tasks), (SELECT sum(finished_bytes) FROM task_queues), 0)`);
+
+  function rowOf({ queue, name }: TaskRef): FinishedRow | undefined {
+    const [id, values] = [idOfGeneratedName(name), [queue.id, queue.generation, name, now()]];
+    return id === undefined ? byName.get(...values) : byId.get(id, ...values);
+  }
+
+  return {
+    ...listQueries(db, now, {
+      table: "finished_tasks",
+      columns: FINISHED_COLUMNS,
+      read: finishedOf,
+      condition: "expires_at > @now",
+      inOrder: "finished_in_order",
+      byTag: { completed: "finished_by_tag", cancelled: "finished_by_tag" },
+    }),
+
+    async add(tasks) {
+      for (const kept of tasks) {
+        copy.run(...endingRowOf(kept), Number(kept.keepsPayload), kept.result.bytes, kept.task.id);
+      }
+      deleteLive.run(JSON.stringify(tasks.map(({ task }) => task.id)));
+    },
+
+    find: async (refs) => refs.map(rowOf).map((row) => row && finishedOf(row)),
+    results: async (ids) => new Map(results.all(JSON.stringify(ids))),
+    expired: async (limit) => expired.all(now(), limit).map((row) => ({ queue: row[5], ...keptOf(row) })),
+    oldest: async ({ id, generation }, limit) => oldest.all(id, generation, id, generation, limit).map(keptOf),
+    delete: async (ids) => remove.all(JSON.stringify(ids)).map(keptOf),
+    totalBytes: async () => (totalBytes.get() as [number])[0],
+  };
+}

@@ -1,0 +1,74 @@
+import type { Database, Statement } from "better-sqlite3";
+import type { Stage, TaskSummary } from "../../core/tasks/task.js";
+import { hasStageAndTag, type SummaryRow, stageCodes } from "../rows.js";
+import { byPosition, type ListQuery, type TaskLists } from "../task-table.js";
+
+// The statements on tasks use "LIMIT +?" instead of "LIMIT ?". When the limit is a bare parameter, SQLite compiles the
+// statement again each time that the parameter is bound.
+
+export const IN_QUEUE = "queue_id = ? AND generation = ?";
+export const IN_IDS = "id IN (SELECT value FROM json_each(?))";
+const IN_RANGE = "(due, id) > (@afterDue, @afterId) AND (due, id) < (@beforeDue, @beforeId)";
+
+/** Describes a table of tasks, live or finished. */
+interface ListedTable<Listed> {
+  readonly table: string;
+  readonly columns: string;
+  read(row: SummaryRow): Listed;
+  /** What a row must also satisfy. It may use the parameter `@now`. */
+  readonly condition: string;
+  /** The index that has the tasks of each stage in order. */
+  readonly inOrder: string;
+  /** For each stage that the table holds, the index that finds its tasks by tag. */
+  readonly byTag: Partial<Record<Stage, string>>;
+}
+
+/** Returns the queries by which both tables of tasks are listed. */
+export function listQueries<Listed extends TaskSummary>(
+  db: Database,
+  now: () => number,
+  { table, columns, read, condition, inOrder, byTag }: ListedTable<Listed>,
+): Omit<TaskLists<Listed>, "find"> {
+  const statements = new Map<string, Statement<unknown[], unknown>>();
+  const payloads = db
+    .prepare<unknown[], [number, Uint8Array | null]>(`SELECT id, substr(payload, 1, ?) FROM ${table} WHERE ${IN_IDS}`)
+    .raw();
+
+  /** Runs a statement once for each of the stage's codes. It is prepared for each stage and index when first used. */
+  function rowsOf<Row>(query: ListQuery, sqlOf: (fromAndWhere: string) => string): Row[] {
+    const { queue, stage, tag, after, before, limit } = query;
+    const selection = hasStageAndTag(stage, tag === undefined ? undefined : "@tag", "@code");
+    const sql = sqlOf(`
+      FROM ${table} INDEXED BY ${tag === undefined ? inOrder : byTag[stage]}
+      WHERE ${IN_QUEUE} AND ${selection} AND ${IN_RANGE} AND ${condition}`);
+    const statement = statements.get(sql) ?? db.prepare(sql).raw();
+    statements.set(sql, statement);
+    const range = { afterDue: after.due, afterId: after.id, beforeDue: before.due, beforeId: before.id };
+    return stageCodes(queue, stage).flatMap(
+      (code) => statement.all(queue.id, queue.generation, { ...range, code, tag, limit, now: now() }) as Row[],
+    );
+  }
+
+  return {
+    async list(query) {
+      const [order, direction] = query.descending ? ["due DESC, id DESC", -1] : ["due, id", 1];
+      const found = rowsOf<SummaryRow>(query, (from) => `SELECT ${columns} ${from} ORDER BY ${order} LIMIT +@limit`);
+      return found
+        .map(read)
+        .sort((a, b) => direction * byPosition(a, b))
+        .slice(0, query.limit);
+    },
+
+    async count(query) {
+      const counts = rowsOf<[number]>(query, (from) => `SELECT count(*) FROM (SELECT 1 ${from} LIMIT +@limit)`);
+      const total = counts.reduce((sum, [count]) => sum + count, 0);
+      return Math.min(total, query.limit);
+    },
+
+    async payloads(ids, maxBytes) {
+      // SQLite's substr returns NULL for an empty blob.
+      const found = payloads.all(maxBytes, JSON.stringify(ids));
+      return new Map(found.map(([id, payload]) => [id, payload ?? new Uint8Array()]));
+    },
+  };
+}
