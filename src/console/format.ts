@@ -1,7 +1,8 @@
 import { type Duration, type Timestamp, timestampMs } from "@bufbuild/protobuf/wkt";
 import { type Queue, QueueMode, QueueState } from "../../gen/leasehold/v1/queue_service_pb.js";
-import type { RetryParameters } from "../../gen/leasehold/v1/task_pb.js";
+import { type RetryParameters, type Task, TaskState } from "../../gen/leasehold/v1/task_pb.js";
 import { type Condition, queueCondition } from "../core/queues/queue-condition.js";
+import { type Timing, timingOf } from "../core/tasks/timing.js";
 import { counted, printable } from "../core/text.js";
 import { DAY, HOUR, MINUTE, SECOND } from "../core/time.js";
 
@@ -37,6 +38,22 @@ export function duration({ seconds, nanos }: Duration): string {
   const ms = Number(seconds) * SECOND + nanos / 1e6;
   const [unit, name] = TIME_UNITS.find(([length]) => ms > 0 && ms % length === 0) ?? [SECOND, "s"];
   return `${ms / unit} ${name}`;
+}
+
+export function taskTiming({ state, created, spec, started, lastAttempt, finishedAt }: Task): Timing {
+  const ms = (time: Timestamp | undefined): number | undefined => time && timestampMs(time);
+  return timingOf(TaskState[state].toLowerCase(), {
+    created: ms(created),
+    eta: ms(spec?.eta),
+    started: ms(started),
+    lastFailure: ms(lastAttempt?.ended),
+    finished: ms(finishedAt),
+  });
+}
+
+/** Says how long finished tasks are kept, for a `keep` or a `keep_finished`. */
+export function keeping(keep: Duration | undefined): string {
+  return keep?.seconds || keep?.nanos ? `kept for ${duration(keep)}` : "not kept";
 }
 
 export function isPush(queue: Queue): boolean {

@@ -24,7 +24,7 @@ async function retryExisting(queue: string, names: string[]): Promise<number> {
   }
 }
 
-function exists(queue: string, name: string): Promise<boolean> {
+export function exists(queue: string, name: string): Promise<boolean> {
   return call(tasks.getTask, { queue, name }).then(
     () => true,
     (error: unknown) => !hasCode(error, "not_found"),
@@ -39,8 +39,13 @@ export function rescheduleTasks(queue: string, names: readonly string[], countdo
   });
 }
 
-export function deleteTasks(queue: string, names: readonly string[]): Promise<string> {
-  return changeInBatches("Deleted", names, LIMITS.batchItems, async (batch) => {
+/** A delete cancels a live task and removes a failed one. `pastTense` says which kind the tasks were when listed. */
+export function deleteTasks(
+  queue: string,
+  names: readonly string[],
+  pastTense: "Cancelled" | "Deleted",
+): Promise<string> {
+  return changeInBatches(pastTense, names, LIMITS.batchItems, async (batch) => {
     const { results } = await call(tasks.deleteTasks, { requests: batch.map((name) => ({ queue, name })) });
     const refusal = results.find(({ error }) => error && error.reason !== "UNKNOWN_TASK")?.error;
     if (refusal) throw new Error(refusal.message);

@@ -8,11 +8,16 @@ export const STATES = {
   Scheduled: TaskState.SCHEDULED,
   Leased: TaskState.LEASED,
   Failed: TaskState.FAILED,
+  Completed: TaskState.COMPLETED,
+  Cancelled: TaskState.CANCELLED,
 } as const;
 
 export type StateTab = keyof typeof STATES;
 
 export const STATE_TABS = Object.keys(STATES) as StateTab[];
+
+/** The tabs of the tasks that are kept after they have finished. "All" leaves these out, as the server does. */
+export const FINISHED_TABS: readonly StateTab[] = ["Completed", "Cancelled"];
 
 /** Says which of a queue's tasks are shown. */
 export interface TaskFilter {
@@ -24,13 +29,17 @@ export interface TaskFilter {
 
 export type Count = Pick<TaskCount, "tasks" | "capped">;
 
-export function countOf({ due, scheduled, leased, failed }: SummarizeTasksResponse, state: StateTab): Count {
+export function countOf(summary: SummarizeTasksResponse, state: StateTab | "Live"): Count {
+  const { due, scheduled, leased, failed, completed, cancelled } = summary;
   const parts = {
     All: [due, scheduled, leased, failed],
+    Live: [due, scheduled, leased],
     Due: [due],
     Scheduled: [scheduled],
     Leased: [leased],
     Failed: [failed],
+    Completed: [completed],
+    Cancelled: [cancelled],
   }[state];
   return {
     tasks: parts.reduce((sum, part) => sum + (part?.tasks ?? 0n), 0n),
@@ -55,6 +64,10 @@ export function describeTasks({ state, tag }: TaskFilter, count: Count): string 
 
 export function isWaiting({ state }: Task): boolean {
   return state === TaskState.DUE || state === TaskState.SCHEDULED;
+}
+
+export function isLive(task: Task): boolean {
+  return isWaiting(task) || task.state === TaskState.LEASED;
 }
 
 export function isInBackoff({ state, lastAttempt }: Task): boolean {

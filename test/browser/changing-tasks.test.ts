@@ -27,18 +27,18 @@ async function startMixed() {
 }
 
 test.each([
-  ["state=Failed", "3 failed tasks", ["failed-a", "failed-b", "failed-"]],
-  ["state=Failed&tag=a", '1 failed task with the tag "a"', ["failed-a"]],
-  ["state=Scheduled", "3 scheduled tasks", ["later-a", "later-b", "later-"]],
-  ["state=Due&tag=b", '1 due task with the tag "b"', ["due-b"]],
-  ["tag=a", '3 tasks with the tag "a"', ["failed-a", "due-a", "later-a"]],
-])("Delete all under %s deletes %s, and no others", async (filter, description, deleted) => {
+  ["Delete", "state=Failed", "3 failed tasks", ["failed-a", "failed-b", "failed-"]],
+  ["Delete", "state=Failed&tag=a", '1 failed task with the tag "a"', ["failed-a"]],
+  ["Cancel", "state=Scheduled", "3 scheduled tasks", ["later-a", "later-b", "later-"]],
+  ["Cancel", "state=Due&tag=b", '1 due task with the tag "b"', ["due-b"]],
+  ["Cancel", "tag=a", '2 tasks with the tag "a"', ["due-a", "later-a"]],
+])("%s all under %s ends %s, and no others", async (verb, filter, description, deleted) => {
   const { server, jobs } = await startMixed();
   const before = await jobs.names();
   const page = await open(server, `queue=jobs&${filter}`);
-  await button(page, "Delete all").click();
-  await confirm(page, `Delete ${description}?`);
-  await noticeOf(page).toContain(`Deleted ${deleted.length} task`);
+  await button(page, `${verb} all`).click();
+  await confirm(page, `${verb} ${description}?`);
+  await noticeOf(page).toContain(`${verb === "Delete" ? "Deleted" : "Cancelled"} ${deleted.length} task`);
   expect(await jobs.names()).toEqual(before.filter((name) => !deleted.includes(name)));
 });
 
@@ -64,17 +64,17 @@ test("Reschedule all moves the tasks that its question counted, and not one that
   expect(await jobs.names({ state: TaskState.SCHEDULED })).toEqual(["later-b", "later-", "newcomer"]);
 });
 
-test("a count that would need a scan is capped, and Delete all says where it stops", async () => {
+test("a count that would need a scan is capped, and Cancel all says where it stops", async () => {
   const { server, jobs } = await startWithQueues();
   for (const count of [...times(10, () => 1000), 5]) await jobs.add(...times(count, () => ({ tag: "a" })));
   const page = await open(server, "queue=jobs&state=Due&tag=a");
   await textOf(button(page, "Due")).toBe("Due 10,000+");
-  await button(page, "Delete all").click();
-  await confirm(page, 'Delete the first 10,000 due tasks with the tag "a"?');
+  await button(page, "Cancel all").click();
+  await confirm(page, 'Cancel the first 10,000 due tasks with the tag "a"?');
   await textOf(button(page, "Due")).toBe("Due 5");
 });
 
-test("selected rows are retried, rescheduled and deleted", async () => {
+test("selected rows are retried, rescheduled, cancelled and deleted", async () => {
   const { server, jobs } = await startMixed();
   const page = await open(server, "queue=jobs");
   await select(page, "failed-a", "failed-", "later-a");
@@ -92,8 +92,12 @@ test("selected rows are retried, rescheduled and deleted", async () => {
 
   await page.getByLabel("Select this page").check();
   await page.getByLabel("Select due-b").uncheck();
-  await button(page, "Delete 8").click();
-  await confirm(page, "Delete 8 tasks?");
+  await button(page, "Cancel 7").click();
+  await confirm(page, "Cancel 7 tasks?");
+  await rowNames(page).toEqual(["due-b", "failed-b"]);
+  await page.getByLabel("Select this page").check();
+  await button(page, "Delete 1").click();
+  await confirm(page, "Delete 1 failed task?");
   await rowNames(page).toEqual(["due-b"]);
 });
 
@@ -151,7 +155,7 @@ test("a task is found by name whatever the filter, and rescheduled", async () =>
     await page.keyboard.press("Enter");
   }
   await find("nobody");
-  await noticeOf(page).toContain('jobs has no task named "nobody".');
+  await noticeOf(page).toContain('Queue "jobs" has no task "nobody".');
   await find(" later-b ");
   await button(page, "Reschedule").click();
   await page.getByLabel("Due in").fill("99999");

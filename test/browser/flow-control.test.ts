@@ -88,7 +88,7 @@ test("markup in a tag and a dedup key stays text, and the tag's link still finds
   expect(await page.locator("main img, main b").count()).toBe(0);
 });
 
-test("a push queue's tasks are shown, filtered, retried and deleted by tag", async () => {
+test("a push queue's tasks are shown, filtered, retried and cancelled by tag", async () => {
   const rig = await startPush({ behaviour: 500, queue: { retry_parameters: { task_retry_limit: 0 } } });
   for (const tag of ["a", "b"]) {
     await rig.enqueue({ name: `failed-${tag}`, tag });
@@ -104,8 +104,8 @@ test("a push queue's tasks are shown, filtered, retried and deleted by tag", asy
   await button(page, "Retry failed").click();
   await confirm(page, 'Retry 1 failed task with the tag "a"?');
   await rowNames(page).toEqual(["later-a"]);
-  await button(page, "Delete all").click();
-  await confirm(page, 'Delete 1 task with the tag "a"?');
+  await button(page, "Cancel all").click();
+  await confirm(page, 'Cancel 1 task with the tag "a"?');
   await link(page, "Show all tasks").click();
   await rowNames(page).toEqual(["later-b", "failed-b"]);
 });

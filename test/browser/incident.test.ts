@@ -112,9 +112,9 @@ test("a task in backoff does not look like a scheduled one, and the tabs count b
   const tabs = () => expect.poll(() => page.getByRole("group", { name: "State" }).getByRole("button").allInnerTexts());
   await cellsOf(panel(page, "Tasks"), "State").toEqual(["retrying", "scheduled"]);
   await cellsOf(page, "Why").toEqual(["timed out", "its ETA has not come"]);
-  await tabs().toEqual(["All 6", "Due 2", "Scheduled 2", "Leased 1", "Failed 1"]);
+  await tabs().toEqual(["All 6", "Due 2", "Scheduled 2", "Leased 1", "Failed 1", "Completed 0", "Cancelled 0"]);
   await link(panel(page, "Tasks"), "a").click();
-  await tabs().toEqual(["All 2", "Due 0", "Scheduled 1", "Leased 0", "Failed 1"]);
+  await tabs().toEqual(["All 2", "Due 0", "Scheduled 1", "Leased 0", "Failed 1", "Completed 0", "Cancelled 0"]);
 });
 
 test("failed tasks come newest first, with the time of failure and the start of the payload", async () => {

@@ -71,12 +71,13 @@ test("a task says why it waits, and is run now", async () => {
   await textOf(page.getByRole("main")).toContain("This task is gone");
 });
 
-test("a task is deleted after a question", async () => {
+test("a task is cancelled after a question", async () => {
   const { rig, page } = await openWaiting(bytes("unwanted"));
-  await button(page, "Delete").click();
+  await button(page, "Cancel").click();
   await page.getByRole("dialog").waitFor();
   expect(await rig.isStored("a")).toBe(true);
-  await button(page.getByRole("dialog"), "Delete").click();
+  await button(page.getByRole("dialog"), "Cancel").click();
+  await textOf(page.getByRole("status")).toContain("Cancelled the task. It was not kept.");
   await textOf(page.getByRole("main")).toContain("This queue is empty");
   expect(await rig.isStored("a")).toBe(false);
 });

@@ -47,6 +47,8 @@ export function QuestionDialog({ question, label, destructive, onClose }: Dialog
     refresh();
   }
 
+  // "Cancel" must not stand for both answers to a question about cancelling.
+  const closeLabel = isRunning || label.startsWith("Cancel") ? "Close" : "Cancel";
   return (
     <dialog ref={dialog} aria-labelledby={id} onClose={onClose}>
       <form onSubmit={submit}>
@@ -60,7 +62,7 @@ export function QuestionDialog({ question, label, destructive, onClose }: Dialog
         )}
         <div class="actions">
           <button type="button" onClick={() => dialog.current?.close()}>
-            {isRunning ? "Close" : "Cancel"}
+            {closeLabel}
           </button>
           <button type="submit" class={destructive ? "danger solid" : "solid"} aria-disabled={isRunning}>
             {isRunning ? "Working…" : label}

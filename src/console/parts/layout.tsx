@@ -79,12 +79,20 @@ export function Panel({ title, tools, children }: Parent & { title: string; tool
   );
 }
 
-export function Figure({ label, value, children }: Parent & { label: string; value: ComponentChildren }): JSX.Element {
+interface FigureProps extends Parent {
+  readonly label: string;
+  readonly value: ComponentChildren;
+  /** A second line of small print. */
+  readonly note?: string;
+}
+
+export function Figure({ label, value, note, children }: FigureProps): JSX.Element {
   return (
     <div class="figure">
       <span>{label}</span>
       <strong>{value}</strong>
       <small>{children}</small>
+      {note && <small>{note}</small>}
     </div>
   );
 }
@@ -96,7 +104,7 @@ export function Facts({ of }: { of: readonly (readonly [name: string, value: Com
     <dl>
       {known.map(([name, value]) => (
         <div key={name}>
-          <dt>{name}</dt>
+          <dt>{printable(name)}</dt>
           <dd>{typeof value === "string" ? printable(value) : value}</dd>
         </div>
       ))}

@@ -7,13 +7,15 @@ import { call, tasks } from "../api.js";
 import { Action, AskingAction } from "../parts/action.js";
 import { DelayField, delayIn, type Question } from "../parts/dialog.js";
 import { deleteTasks, rescheduleTasks, retryTasks } from "../task-changes.js";
-import { countOf, describeTasks, isWaiting, STATES, type TaskFilter } from "../task-filter.js";
+import { countOf, describeTasks, FINISHED_TABS, isLive, isWaiting, STATES, type TaskFilter } from "../task-filter.js";
 
-/** The server has bulk calls only for failed tasks. The page lists any others itself, and stops at this many. */
+/** The server has bulk calls only for failed tasks and for a whole tag. The page lists any others itself, and stops at this many. */
 const MAX_LISTED = 10_000;
 
 const NOTHING_MATCHES = "No task matches the filter any more.";
 const LATER_FAILURES = "Any that fail before you confirm are included.";
+const CANCELLING = "They will not run again, and any that are being worked on are told to stop.";
+const CANCELLING_LISTED = `${CANCELLING} Any that fail before you confirm are deleted.`;
 
 /** A bulk call on a million tasks can take minutes. */
 const NO_DEADLINE = { hasDeadline: false };
@@ -29,14 +31,18 @@ export function FilterActions({
   const { state, tag } = filter;
   const showsFailed = (state === "All" || state === "Failed") && countOf(summary, "Failed").tasks > 0;
   const showsWaiting = state === "Due" || state === "Scheduled";
-  // With no filter at all, deleting everything is the queue's Purge action.
-  const isFiltered = state !== "All" || tag !== "";
-  const askToDelete = state === "Failed" ? askToDeleteFailed : askToDeleteListed;
+  // With no filter at all, ending everything is the queue's Purge action.
+  const showsLive =
+    state === "All"
+      ? tag !== "" && countOf(summary, "Live").tasks > 0
+      : state !== "Failed" && !FINISHED_TABS.includes(state);
+  const askToCancel = state === "All" ? askToCancelTag : askToCancelListed;
   return (
     <>
       {showsFailed && <AskingAction label="Retry failed" ask={() => askToRetryFailed(filter)} />}
       {showsWaiting && <AskingAction label="Reschedule all" ask={() => askToRescheduleListed(filter)} />}
-      {isFiltered && <AskingAction label="Delete all" destructive ask={() => askToDelete(filter)} />}
+      {showsLive && <AskingAction label="Cancel all" destructive ask={() => askToCancel(filter)} />}
+      {state === "Failed" && <AskingAction label="Delete all" destructive ask={() => askToDeleteFailed(filter)} />}
     </>
   );
 }
@@ -46,16 +52,16 @@ function bulkRequest({ queue, tag }: TaskFilter): { queue: string; tag: string |
   return { queue, tag: tag === "" ? undefined : tag };
 }
 
-/** Counts the failed tasks again, because the number on the tab can be seconds old. */
-async function describeFailed(filter: TaskFilter): Promise<string> {
-  const count = countOf(await call(tasks.summarizeTasks, { queue: filter.queue, tag: filter.tag }), "Failed");
+/** Counts the tasks again, because the number on the tab can be seconds old. */
+async function describeAfresh(filter: TaskFilter, kind: "Failed" | "Live"): Promise<string> {
+  const count = countOf(await call(tasks.summarizeTasks, { queue: filter.queue, tag: filter.tag }), kind);
   if (count.tasks === 0n) throw new Error(NOTHING_MATCHES);
-  return describeTasks({ ...filter, state: "Failed" }, count);
+  return describeTasks({ ...filter, state: kind === "Live" ? "All" : kind }, count);
 }
 
 async function askToRetryFailed(filter: TaskFilter): Promise<Question> {
   return {
-    title: `Retry ${await describeFailed(filter)}?`,
+    title: `Retry ${await describeAfresh(filter, "Failed")}?`,
     consequence: `They become due now, with their attempts and errors cleared. ${LATER_FAILURES}`,
     async run() {
       const { retried } = await call(tasks.retryFailedTasks, bulkRequest(filter), NO_DEADLINE);
@@ -66,7 +72,7 @@ async function askToRetryFailed(filter: TaskFilter): Promise<Question> {
 
 async function askToDeleteFailed(filter: TaskFilter): Promise<Question> {
   return {
-    title: `Delete ${await describeFailed(filter)}?`,
+    title: `Delete ${await describeAfresh(filter, "Failed")}?`,
     consequence: `This removes them and their payloads for good. ${LATER_FAILURES}`,
     async run() {
       const { deleted } = await call(tasks.deleteFailedTasks, bulkRequest(filter), NO_DEADLINE);
@@ -75,12 +81,23 @@ async function askToDeleteFailed(filter: TaskFilter): Promise<Question> {
   };
 }
 
-async function askToDeleteListed(filter: TaskFilter): Promise<Question> {
+async function askToCancelTag(filter: TaskFilter): Promise<Question> {
+  return {
+    title: `Cancel ${await describeAfresh(filter, "Live")}?`,
+    consequence: `${CANCELLING} Any that are added before you confirm are included. Failed tasks stay as they are.`,
+    async run() {
+      const { cancelled } = await call(tasks.cancelTasks, bulkRequest(filter), NO_DEADLINE);
+      return `Cancelled ${counted(cancelled, "task")}.`;
+    },
+  };
+}
+
+async function askToCancelListed(filter: TaskFilter): Promise<Question> {
   const { names, description } = await listAll(filter);
   return {
-    title: `Delete ${description}?`,
-    consequence: "This removes them and their payloads for good, even those that are being worked on.",
-    run: () => deleteTasks(filter.queue, names),
+    title: `Cancel ${description}?`,
+    consequence: CANCELLING_LISTED,
+    run: () => deleteTasks(filter.queue, names, "Cancelled"),
   };
 }
 
@@ -124,7 +141,7 @@ interface SelectionProps {
 
 /** The actions on the selected rows. Each button says how many of them it applies to. */
 export function SelectionActions({ queue, selected, onDone }: SelectionProps): JSX.Element {
-  const all = namesOf(selected);
+  const live = namesOf(selected.filter(isLive));
   const failed = namesOf(selected.filter(({ state }) => state === TaskState.FAILED));
   const waiting = namesOf(selected.filter(isWaiting));
 
@@ -139,10 +156,16 @@ export function SelectionActions({ queue, selected, onDone }: SelectionProps): J
     run: (form) => rescheduleTasks(queue, waiting, delayIn(form)).then(finish),
   });
 
+  const askToCancel = (): Question => ({
+    title: `Cancel ${counted(live.length, "task")}?`,
+    consequence: CANCELLING_LISTED,
+    run: () => deleteTasks(queue, live, "Cancelled").then(finish),
+  });
+
   const askToDelete = (): Question => ({
-    title: `Delete ${counted(all.length, "task")}?`,
-    consequence: "This removes the selected tasks and their payloads for good.",
-    run: () => deleteTasks(queue, all).then(finish),
+    title: `Delete ${counted(failed.length, "failed task")}?`,
+    consequence: "This removes them and their payloads for good.",
+    run: () => deleteTasks(queue, failed, "Deleted").then(finish),
   });
 
   return (
@@ -151,7 +174,8 @@ export function SelectionActions({ queue, selected, onDone }: SelectionProps): J
         <Action label={`Retry ${failed.length}`} run={() => retryTasks(queue, failed).then(finish)} />
       )}
       {waiting.length > 0 && <AskingAction label={`Reschedule ${waiting.length}`} ask={askToReschedule} />}
-      <AskingAction label={`Delete ${all.length}`} destructive ask={askToDelete} />
+      {live.length > 0 && <AskingAction label={`Cancel ${live.length}`} destructive ask={askToCancel} />}
+      {failed.length > 0 && <AskingAction label={`Delete ${failed.length}`} destructive ask={askToDelete} />}
     </>
   );
 }

@@ -6,7 +6,7 @@ import { describeRate } from "../../core/queues/flow-control.js";
 import type { Condition } from "../../core/queues/queue-condition.js";
 import { counted, number, size } from "../../core/text.js";
 import { call, hasCode, queues, tasks } from "../api.js";
-import { conditionOf, isFailing, isPush, retries } from "../format.js";
+import { conditionOf, isFailing, isPush, keeping, retries } from "../format.js";
 import { go, href } from "../page-state.js";
 import { Action, AskingAction } from "../parts/action.js";
 import { Empty, Facts, Figure, Heading, Panel, Progress } from "../parts/layout.js";
@@ -58,7 +58,8 @@ function QueueActions({ queue }: { queue: Queue }): JSX.Element {
   const { name, state, stats, listedInFile } = queue;
   const isPaused = state === QueueState.PAUSED;
   const held = counted((stats?.tasks ?? 0n) + (stats?.failed ?? 0n), "task");
-  const loss = `This removes ${held} for good: all that the queue holds, whatever the filter shows.`;
+  const kept = stats?.finishedBytes ? `, and ${size(stats.finishedBytes)} of finished ones,` : "";
+  const loss = `This removes ${held}${kept} for good: all that the queue holds, whatever the filter shows.`;
   const nameLoss = "The queue's name then stays taken for as long as the server's queue_tombstone setting says.";
 
   async function pauseOrResume(): Promise<string> {
@@ -100,6 +101,7 @@ function QueueActions({ queue }: { queue: Queue }): JSX.Element {
 function Figures({ queue }: { queue: Queue }): JSX.Element | null {
   const { name, stats } = queue;
   if (!stats) return null;
+  const kept = stats.finishedBytes ? `${size(stats.finishedBytes)} kept` : undefined;
   const isAhead = stats.oldestEta !== undefined && timestampMs(stats.oldestEta) > Date.now();
   return (
     <div class="figures">
@@ -118,7 +120,7 @@ function Figures({ queue }: { queue: Queue }): JSX.Element | null {
       <Figure label={isAhead ? "Next task" : "Oldest task"} value={<When time={stats.oldestEta} />}>
         {stats.oldestEta ? "by its ETA" : "none is waiting"}
       </Figure>
-      <Figure label="Depth" value={<DepthChart queue={name} />}>
+      <Figure label="Depth" value={<DepthChart queue={name} />} note={kept}>
         {size(stats.bytes)} stored
       </Figure>
     </div>
@@ -139,6 +141,7 @@ function Settings({ queue }: { queue: Queue }): JSX.Element {
           ["Concurrent requests", push && `at most ${number(queue.maxConcurrentRequests)}`],
           ["Target", push && (queue.target || "each task's own")],
           ["Retries", retries(queue.retry)],
+          ["Finished tasks", keeping(queue.keepFinished)],
           ["May enqueue", writerEmails.join(", ") || nobodyListed],
           ["May lease and read", userEmails.join(", ") || nobodyListed],
           ["In the queue file", queue.listedInFile ? "yes" : "no"],

@@ -125,8 +125,9 @@ function StorageGauge(): JSX.Element {
   const { data } = usePoll(() => call(queues.getStorage, {}));
   if (!data) return <Figure label="Storage" value="–" />;
   const share = data.limitBytes ? Number(data.usedBytes) / Number(data.limitBytes) : 1;
+  const kept = data.finishedBytes ? `${size(data.finishedBytes)} of ${size(data.finishedLimitBytes)} kept` : undefined;
   return (
-    <Figure label="Storage" value={size(data.usedBytes)}>
+    <Figure label="Storage" value={size(data.usedBytes)} note={kept}>
       <meter aria-label="Storage used" value={share} high={NEARLY_FULL} optimum={0} />
       of {size(data.limitBytes)}
     </Figure>

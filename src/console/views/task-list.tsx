@@ -2,9 +2,8 @@ import type { JSX } from "preact";
 import { useEffect, useRef, useState } from "preact/hooks";
 import type { Queue } from "../../../gen/leasehold/v1/queue_service_pb.js";
 import type { ErrorGroup, SummarizeTasksResponse } from "../../../gen/leasehold/v1/task_service_pb.js";
-import { printable, quote } from "../../core/text.js";
+import { printable } from "../../core/text.js";
 import { call, hasCode, tasks } from "../api.js";
-import { isPush } from "../format.js";
 import { go, href } from "../page-state.js";
 import { Choice, Panel, reportFailure } from "../parts/layout.js";
 import { type Column, Table } from "../parts/table.js";
@@ -39,7 +38,7 @@ export function TaskList({ queue, state, tag }: { queue: Queue; state: string; t
     <>
       {data && data.summary.errors.length > 0 && <CommonErrors queue={queue.name} summary={data.summary} />}
       <Panel title="Tasks" tools={tools}>
-        <TaskPages key={`${filter.state}/${tag}`} filter={filter} isPush={isPush(queue)} summary={counts} />
+        <TaskPages key={`${filter.state}/${tag}`} filter={filter} queue={queue} summary={counts} />
       </Panel>
     </>
   );
@@ -52,7 +51,7 @@ function FindByName({ queue }: { queue: string }): JSX.Element {
       await call(tasks.getTask, { queue, name });
       go({ queue, task: name });
     } catch (error) {
-      const missing = `${queue} has no task named ${quote(name)}. A finished task is not kept.`;
+      const missing = `${(error as Error).message} A finished task is found only while it is kept.`;
       reportFailure(hasCode(error, "not_found") ? new Error(missing) : (error as Error));
     }
   }

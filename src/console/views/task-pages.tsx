@@ -1,13 +1,15 @@
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
+import type { Queue } from "../../../gen/leasehold/v1/queue_service_pb.js";
 import type { Task } from "../../../gen/leasehold/v1/task_pb.js";
 import type { ListTasksResponse, SummarizeTasksResponse } from "../../../gen/leasehold/v1/task_service_pb.js";
 import { call, hasCode, tasks } from "../api.js";
+import { isPush, keeping } from "../format.js";
 import { href } from "../page-state.js";
 import { Empty, Progress } from "../parts/layout.js";
 import { type Column, Table } from "../parts/table.js";
 import { usePoll } from "../poll.js";
-import { countOf, describeTasks, STATES, type TaskFilter } from "../task-filter.js";
+import { countOf, describeTasks, FINISHED_TABS, STATES, type TaskFilter } from "../task-filter.js";
 import { FilterActions, SelectionActions } from "./bulk-actions.js";
 import { taskColumns } from "./task-columns.js";
 
@@ -15,7 +17,7 @@ const PAGE_SIZE = 25;
 
 interface PagesProps {
   readonly filter: TaskFilter;
-  readonly isPush: boolean;
+  readonly queue: Queue;
   /** The counts under the filter's tag, once they have arrived. */
   readonly summary: SummarizeTasksResponse | undefined;
 }
@@ -26,15 +28,16 @@ interface Selection {
   readonly tasks: readonly Task[];
 }
 
-export function TaskPages({ filter, isPush, summary }: PagesProps): JSX.Element {
-  const { queue, state, tag } = filter;
+export function TaskPages({ filter, queue, summary }: PagesProps): JSX.Element {
+  const { state, tag } = filter;
+  const isFinished = FINISHED_TABS.includes(state);
   // The server only pages forwards, so the tokens of the visited pages are kept for the Previous button.
   const [tokens, setTokens] = useState<readonly string[]>([]);
   const [selection, setSelection] = useState<Selection>();
   const pageToken = tokens.at(-1);
-  const request = { queue, state: STATES[state], tag, pageSize: PAGE_SIZE, pageToken };
+  const request = { queue: queue.name, state: STATES[state], tag, pageSize: PAGE_SIZE, pageToken };
   const polled = usePoll(
-    () => call(tasks.listTasks, { ...request, newestFirst: state === "Failed", payloadPreviews: true }),
+    () => call(tasks.listTasks, { ...request, newestFirst: isFinished || state === "Failed", payloadPreviews: true }),
     [pageToken],
   );
   const page = selection?.page ?? polled.data;
@@ -67,28 +70,30 @@ export function TaskPages({ filter, isPush, summary }: PagesProps): JSX.Element 
       {page.tasks.length > 0 && (
         <>
           <div class={selection ? "toolbar selecting" : "toolbar"}>
-            <input
-              type="checkbox"
-              aria-label="Select this page"
-              checked={selected.length === page.tasks.length}
-              indeterminate={selected.length > 0 && selected.length < page.tasks.length}
-              onChange={() => select(selection ? [] : page.tasks)}
-            />
+            {!isFinished && (
+              <input
+                type="checkbox"
+                aria-label="Select this page"
+                checked={selected.length === page.tasks.length}
+                indeterminate={selected.length > 0 && selected.length < page.tasks.length}
+                onChange={() => select(selection ? [] : page.tasks)}
+              />
+            )}
             {selection && <span>{selected.length} selected. The list is not refreshed meanwhile.</span>}
             {!selection && <span>{summary && describeTasks(filter, countOf(summary, state))}</span>}
             <div class="actions">
-              {selection && <SelectionActions queue={queue} selected={selected} onDone={() => select([])} />}
+              {selection && <SelectionActions queue={queue.name} selected={selected} onDone={() => select([])} />}
               {!selection && summary && <FilterActions filter={filter} summary={summary} />}
             </div>
           </div>
           <Table
-            columns={[checkbox, ...taskColumns(filter, isPush, page.tasks)]}
+            columns={[...(isFinished ? [] : [checkbox]), ...taskColumns(filter, isPush(queue), page.tasks)]}
             rows={page.tasks}
             keyOf={({ name }) => name}
           />
         </>
       )}
-      {page.tasks.length === 0 && isFirst && <NoTasks {...filter} />}
+      {page.tasks.length === 0 && isFirst && <NoTasks filter={filter} queue={queue} summary={summary} />}
       {page.tasks.length === 0 && !isFirst && <Empty title="No more tasks">Go back to the previous page.</Empty>}
       {(next || !isFirst) && (
         <footer>
@@ -105,17 +110,36 @@ export function TaskPages({ filter, isPush, summary }: PagesProps): JSX.Element 
   );
 }
 
-function NoTasks({ queue, state, tag }: TaskFilter): JSX.Element {
+function NoTasks({ filter: { state, tag }, queue: { name, keepFinished }, summary }: PagesProps): JSX.Element {
+  const finishedTab = FINISHED_TABS.find((tab) => summary && countOf(summary, tab).tasks > 0);
+  if (FINISHED_TABS.includes(state) && !keepFinished && !finishedTab) {
+    return (
+      <Empty title="This queue does not keep finished tasks">
+        To see them here with their results, give it <code>keep_finished: 1d</code> in the queue file, or give a task
+        its own <code>keep</code>.
+      </Empty>
+    );
+  }
+  if (FINISHED_TABS.includes(state) && keepFinished && !tag) {
+    return <Empty title={`No ${state.toLowerCase()} tasks`}>Finished tasks are {keeping(keepFinished)}.</Empty>;
+  }
+  if (state === "All" && finishedTab) {
+    return (
+      <Empty title="No task is waiting, leased or failed">
+        <a href={href({ queue: name, state: finishedTab, tag })}>Show the {finishedTab.toLowerCase()} tasks</a>.
+      </Empty>
+    );
+  }
   if (state === "All" && !tag) {
     return (
       <Empty title="This queue is empty">
-        Add a task here, from your app, or with <code>leasehold tasks add {queue}</code>.
+        Add a task here, from your app, or with <code>leasehold tasks add {name}</code>.
       </Empty>
     );
   }
   return (
     <Empty title="No task matches">
-      <a href={href({ queue })}>Show all tasks</a> of this queue.
+      <a href={href({ queue: name })}>Show all tasks</a> of this queue.
     </Empty>
   );
 }

@@ -2,21 +2,28 @@ import { timestampMs } from "@bufbuild/protobuf/wkt";
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
 import { type Attempt, HttpMethod, type Task, TaskState } from "../../../gen/leasehold/v1/task_pb.js";
+import { elapsed } from "../../core/tasks/timing.js";
 import { number, printable, size } from "../../core/text.js";
-import { SECOND } from "../../core/time.js";
 import { call, hasCode, tasks } from "../api.js";
-import { duration, printableLines, retries, roughDuration } from "../format.js";
+import { duration, keeping, printableLines, retries, taskTiming } from "../format.js";
 import { go, href } from "../page-state.js";
 import { Action, AskingAction } from "../parts/action.js";
+import { BytesPanel } from "../parts/bytes.js";
 import { DelayField, delayIn, type Question } from "../parts/dialog.js";
 import { Empty, Facts, Heading, Panel, Progress } from "../parts/layout.js";
-import { Payload } from "../parts/payload.js";
 import { TaskBadge, When } from "../parts/values.js";
 import { usePoll } from "../poll.js";
-import { isInBackoff, isWaiting } from "../task-filter.js";
+import { exists } from "../task-changes.js";
+import { isInBackoff, isLive, isWaiting } from "../task-filter.js";
 
-/** Matches the names of headers that usually hold a credential, which should not show on a shared screen. */
-const SECRET_HEADER = /authorization|cookie|token|secret|api[-_]?key/i;
+/** Matches the names of headers and metadata that usually hold a credential, which should not show on a shared screen. */
+const SECRET_NAME = /authorization|cookie|token|secret|api[-_]?key/i;
+
+const ENDINGS: Partial<Record<TaskState, string>> = {
+  [TaskState.COMPLETED]: "Completed",
+  [TaskState.CANCELLED]: "Cancelled",
+  [TaskState.FAILED]: "Failed",
+};
 
 export function TaskView({ queue, name }: { queue: string; name: string }): JSX.Element {
   const polled = usePoll(() => call(tasks.getTask, { queue, name }));
@@ -35,12 +42,13 @@ export function TaskView({ queue, name }: { queue: string; name: string }): JSX.
       </Heading>
       {hasCode(polled.error, "not_found") ? (
         <Empty title="This task is gone">
-          It was finished or deleted. <a href={href({ queue })}>Go back to its queue.</a>
+          {printable(polled.error?.message ?? "")} A finished task is shown only while it is kept.{" "}
+          <a href={href({ queue })}>Go back to its queue.</a>
         </Empty>
       ) : (
         <Progress of={polled} />
       )}
-      {task && <Details task={task} />}
+      {task && <Details key={task.created && timestampMs(task.created)} task={task} />}
     </>
   );
 }
@@ -63,6 +71,13 @@ function TaskActions({ task }: { task: Task }): JSX.Element {
     return "Rescheduled the task.";
   }
 
+  async function cancel(): Promise<string> {
+    await call(tasks.cancelTask, { queue, name });
+    if (await exists(queue, name)) return "Cancelled the task.";
+    go({ queue });
+    return "Cancelled the task. It was not kept.";
+  }
+
   async function remove(): Promise<string> {
     await call(tasks.deleteTask, { queue, name });
     go({ queue });
@@ -70,6 +85,11 @@ function TaskActions({ task }: { task: Task }): JSX.Element {
   }
 
   const askToReschedule = (): Question => ({ title: "Reschedule this task?", fields: <DelayField />, run: reschedule });
+  const askToCancel = (): Question => ({
+    title: "Cancel this task?",
+    consequence: `${name} will not run again. If it is being worked on, that work is told to stop.`,
+    run: cancel,
+  });
   const askToDelete = (): Question => ({
     title: "Delete this task?",
     consequence: `This removes ${name} and its payload for good.`,
@@ -81,7 +101,8 @@ function TaskActions({ task }: { task: Task }): JSX.Element {
       {state === TaskState.FAILED && <Action label="Retry" run={retry} />}
       {isWaiting(task) && spec?.url && <Action label="Run now" run={run} />}
       {isWaiting(task) && <AskingAction label="Reschedule" ask={askToReschedule} />}
-      <AskingAction label="Delete" destructive ask={askToDelete} />
+      {isLive(task) && <AskingAction label="Cancel" destructive ask={askToCancel} />}
+      {state === TaskState.FAILED && <AskingAction label="Delete" destructive ask={askToDelete} />}
     </>
   );
 }
@@ -89,7 +110,7 @@ function TaskActions({ task }: { task: Task }): JSX.Element {
 function Details({ task }: { task: Task }): JSX.Element | null {
   const { spec } = task;
   if (!spec) return null;
-  const headers = Object.entries(spec.headers);
+  const { waited, ran, total } = taskTiming(task);
   const isOnSchedule = task.state === TaskState.SCHEDULED && !isInBackoff(task);
   return (
     <>
@@ -98,7 +119,7 @@ function Details({ task }: { task: Task }): JSX.Element | null {
       )}
       {task.attemptHistory.length > 0 && <Attempts task={task} />}
       <div class="columns">
-        <Payload key={task.created?.seconds} name={task.name} bytes={spec.payload} />
+        <Contents task={task} payload={spec.payload} />
         <Panel title="Details">
           <Facts
             of={[
@@ -112,27 +133,60 @@ function Details({ task }: { task: Task }): JSX.Element | null {
               ["Attempts", task.attempts],
               ["Created", task.created && <When time={task.created} exact />],
               [isInBackoff(task) ? "Next attempt" : "ETA", spec.eta && <When time={spec.eta} exact />],
+              ["Started", task.started && <When time={task.started} exact />],
               ["Lease ends", task.leaseExpires && <When time={task.leaseExpires} exact />],
-              ["Failed", task.failedAt && <When time={task.failedAt} exact />],
+              [ENDINGS[task.state] ?? "", task.finishedAt && <When time={task.finishedAt} exact />],
+              ["Waited", waited],
+              ["Ran", ran],
+              ["In all", total],
               ["Deadline", spec.dispatchDeadline && duration(spec.dispatchDeadline)],
               ["Retries", spec.retry ? retries(spec.retry) : "as the queue says"],
+              ["Once finished", spec.keep && keeping(spec.keep)],
               ["Size", size(task.sizeBytes)],
             ]}
           />
         </Panel>
       </div>
-      {headers.length > 0 && <Headers headers={headers} />}
+      <NamedValues title="Headers" values={spec.headers} />
+      <NamedValues title="Metadata" values={spec.metadata} />
     </>
   );
 }
 
-function Headers({ headers }: { headers: readonly (readonly [name: string, value: string])[] }): JSX.Element {
-  const facts = headers.map(
-    ([name, value]) =>
-      [name, SECRET_HEADER.test(name) ? <Secret key={name} name={name} value={value} /> : value] as const,
-  );
+/** Shows what a task has returned, how far it has got and what it was given. */
+function Contents({ task, payload }: { task: Task; payload: Uint8Array }): JSX.Element {
+  const { name, state, result, resultError, progress, progressCount } = task;
   return (
-    <Panel title="Headers">
+    <div class="stack">
+      {result.length > 0 && <BytesPanel title="Result" fileName={`${name}-result`} bytes={result} />}
+      {result.length === 0 && state === TaskState.COMPLETED && (
+        <Panel title="Result">
+          <Empty title={resultError ? "The result was lost" : "No result"}>
+            {resultError ? printable(resultError) : "This task was completed without one."}
+          </Empty>
+        </Panel>
+      )}
+      {progress.length > 0 && (
+        <BytesPanel title="Progress" fileName={`${name}-progress`} bytes={progress} version={progressCount} />
+      )}
+      {payload.length > 0 && <BytesPanel title="Payload" fileName={name} bytes={payload} />}
+      {payload.length === 0 && (
+        <Panel title="Payload">
+          <Empty title="No payload">This task was added without one.</Empty>
+        </Panel>
+      )}
+    </div>
+  );
+}
+
+function NamedValues({ title, values }: { title: string; values: Record<string, string> }): JSX.Element | null {
+  const facts = Object.entries(values).map(
+    ([name, value]) =>
+      [name, SECRET_NAME.test(name) ? <Secret key={name} name={name} value={value} /> : value] as const,
+  );
+  if (facts.length === 0) return null;
+  return (
+    <Panel title={title}>
       <Facts of={facts} />
     </Panel>
   );
@@ -184,6 +238,5 @@ function Outcome({ text }: { text: string }): JSX.Element {
 
 function timeTaken({ started, ended }: Attempt): string {
   if (!started || !ended) return "";
-  const ms = timestampMs(ended) - timestampMs(started);
-  return `took ${ms < SECOND ? `${ms} ms` : roughDuration(ms)}`;
+  return `took ${elapsed(timestampMs(ended) - timestampMs(started))}`;
 }
