@@ -7,6 +7,10 @@ const CLIENT_ERROR_CODES = {
   INVALID_TASK_NAME: status.INVALID_ARGUMENT,
   INVALID_ETA: status.INVALID_ARGUMENT,
   TASK_LEASE_EXPIRED: status.FAILED_PRECONDITION,
+  TASK_NOT_KEPT: status.FAILED_PRECONDITION,
+  TASK_FAILED: status.ABORTED,
+  TASK_CANCELLED: status.ABORTED,
+  RESULT_LOST: status.DATA_LOSS,
   CANCELLED: status.CANCELLED,
   DEADLINE_EXCEEDED: status.DEADLINE_EXCEEDED,
   TRANSIENT_ERROR: status.UNAVAILABLE,
@@ -68,12 +72,19 @@ export class LeaseholdError extends Error {
   readonly code: number;
   /** Set only by a call on many tasks. Holds each task's result or its own `LeaseholdError`, in order. */
   readonly results: readonly unknown[] | undefined;
+  /** The task that was waited for, or whose result was read. Other errors do not have this. */
+  declare readonly taskName?: string;
 
   constructor(message: string, { reason, code, cause, results }: LeaseholdErrorDetails) {
     super(message, { cause });
     this.reason = reason;
     this.code = code;
     this.results = results;
+  }
+
+  /** @internal Returns a copy that has a `taskName`. Calls that fail together may share the original. */
+  ofTask(taskName: string): LeaseholdError {
+    return Object.assign(new LeaseholdError(this.message, this), { taskName });
   }
 }
 shareAcrossCopies(LeaseholdError, "LeaseholdError");

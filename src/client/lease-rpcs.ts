@@ -9,7 +9,7 @@ import type { FailTaskResult } from "./types.js";
 export const MODIFY_LEASE: BatchRpc<pb.ModifyLeaseRequest, Date> = {
   mergeKey: "modify",
   repeatable: true,
-  sizeBound: taskKeySizeBound,
+  sizeBound: (request) => taskKeySizeBound(request) + (request.progress?.length ?? 0),
   message: (requests) => ({ case: "modifyLeases", value: { requests } }),
   result: ({ leaseExpires }: pb.ModifyLeaseResult) => optionalDateOf(leaseExpires) ?? new Date(),
   succeededEarlier: ({ leaseDuration }, reason) => reason === "TASK_LEASE_EXPIRED" && secondsOf(leaseDuration) === 0,
@@ -18,7 +18,7 @@ export const MODIFY_LEASE: BatchRpc<pb.ModifyLeaseRequest, Date> = {
 export const DELETE: BatchRpc<pb.DeleteTaskRequest, void> = {
   mergeKey: "delete",
   repeatable: true,
-  sizeBound: taskKeySizeBound,
+  sizeBound: (request) => taskKeySizeBound(request) + request.result.length + 3 * request.resultError.length,
   message: (requests) => ({ case: "deleteTasks", value: { requests } }),
   result: () => {},
   succeededEarlier: (_, reason) => reason === "UNKNOWN_TASK",
@@ -36,6 +36,10 @@ export const FAIL: BatchRpc<pb.FailTaskRequest, FailTaskResult> = {
   succeededEarlier: (_, reason) => reason === "TASK_LEASE_EXPIRED",
 };
 
-function taskKeySizeBound({ queue, name, leaseToken }: Pick<pb.DeleteTaskRequest, "queue" | "name" | "leaseToken">): number {
+function taskKeySizeBound({
+  queue,
+  name,
+  leaseToken,
+}: Pick<pb.DeleteTaskRequest, "queue" | "name" | "leaseToken">): number {
   return 3 * (queue.length + name.length + (leaseToken?.length ?? 0)) + 64;
 }

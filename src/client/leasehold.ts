@@ -56,8 +56,11 @@ export class Leasehold {
     };
   }
 
-  /** `Json` is the type of the tasks' `json`, which is read back as `Jsonified<Json>`. It is not checked at run time. */
-  queue<Json = unknown>(name: string = DEFAULT_QUEUE): Queue<Json> {
+  /**
+   * `Json` is the type of the tasks' `json`, and `Result` that of what their handlers return. Both are read back as
+   * `Jsonified`, and neither is checked at run time.
+   */
+  queue<Json = unknown, Result = unknown>(name: string = DEFAULT_QUEUE): Queue<Json, Result> {
     is.text(name, "name");
     return new Queue(name || DEFAULT_QUEUE, this.#context);
   }
@@ -123,6 +126,8 @@ export class Leasehold {
       limitBytes: Number(storage.limitBytes),
       failedBytes: Number(storage.failedBytes),
       failedLimitBytes: Number(storage.failedLimitBytes),
+      finishedBytes: Number(storage.finishedBytes),
+      finishedLimitBytes: Number(storage.finishedLimitBytes),
     };
   }
 

@@ -3,13 +3,15 @@ import { timestampFromDate } from "@bufbuild/protobuf/wkt";
 import * as pb from "../../gen/leasehold/v1/task_service_pb.js";
 import type { LeaseholdError } from "./error.js";
 import { DELETE, FAIL, FINISH, MODIFY_LEASE } from "./lease-rpcs.js";
-import { leasedTaskOf } from "./responses.js";
+import { LeasedTask } from "./responses.js";
+import { type EncodedResult, encodeProgress } from "./results.js";
 import { errorText } from "./thrown.js";
 import { durationOf, MS_PER_SECOND, optionalDateOf } from "./time.js";
 import { type CallRules, NOT_REPEATABLE } from "./transport/call.js";
 import type { LeaseCalls } from "./transport/lease-calls.js";
 import type { Transport } from "./transport/transport.js";
 import type * as t from "./types.js";
+import { setProgress } from "./worker/handled-tasks.js";
 
 const RESCHEDULE_LEASED: CallRules = { repeatable: true, doneOnRepeat: "TASK_LEASE_EXPIRED" };
 
@@ -38,7 +40,8 @@ export class Leases {
   async lease(options: t.LeaseOptions): Promise<t.LeasedTask[]> {
     const { maxTasks = 1, leaseSeconds = 60, waitSeconds = 0, tag = "", groupByTag = false } = options;
     const params = { queue: this.queue, maxTasks, leaseSeconds, waitSeconds, tag, groupByTag };
-    return (await this.#transport.lease(params, options, this.#polls)).map((task) => leasedTaskOf(this.queue, task));
+    const tasks = await this.#transport.lease(params, options, this.#polls);
+    return tasks.map((task) => new LeasedTask(this.queue, task, this.#polls && setProgress));
   }
 
   /** Works like `LeaseCalls.settle`, for the polls of a worker. */
@@ -48,17 +51,20 @@ export class Leases {
 
   /** `start` tells the server that the handler of a task that must run alone is about to start. */
   modify(tasks: readonly t.Lease[], seconds: number, options: t.ModifyLeaseOptions = {}, start = false): Results<Date> {
-    const change = { queue: this.queue, leaseDuration: durationOf(seconds), unused: options.unused, start };
+    const progress = options.progress === undefined ? undefined : encodeProgress(options.progress);
+    const change = { queue: this.queue, leaseDuration: durationOf(seconds), unused: options.unused, start, progress };
     const requests = tasks.map(({ name, leaseToken }) =>
       create(pb.ModifyLeaseRequestSchema, { ...change, name, leaseToken }),
     );
     return this.#transport.batch(MODIFY_LEASE, requests, options);
   }
 
-  delete(tasks: readonly TaskKey[], options: t.CallOptions = {}): Results<void> {
-    const requests = tasks.map(({ name, leaseToken }) =>
-      create(pb.DeleteTaskRequestSchema, { queue: this.queue, name, leaseToken }),
-    );
+  /** `results` is in the order of `tasks`. */
+  delete(tasks: readonly TaskKey[], options: t.CallOptions, results?: readonly EncodedResult[]): Results<void> {
+    const requests = tasks.map(({ name, leaseToken }, index) => {
+      const request = create(pb.DeleteTaskRequestSchema, { queue: this.queue, name, leaseToken });
+      return results === undefined ? request : Object.assign(request, results[index]);
+    });
     return this.#transport.batch(this.#polls ? FINISH : DELETE, requests, options);
   }
 

@@ -3,6 +3,7 @@ import * as is from "./arguments.js";
 import { queueInfoOf } from "./responses.js";
 import * as check from "./shapes.js";
 import { retryMessage } from "./task-spec.js";
+import { durationOf } from "./time.js";
 import { NOT_REPEATABLE, READ_ONLY, REPEATABLE } from "./transport/call.js";
 import type { Transport } from "./transport/transport.js";
 import type * as t from "./types.js";
@@ -25,7 +26,7 @@ export class QueueAdmin {
     return this.#queueInfoCall("getQueue", options);
   }
 
-  /** Creates the queue, or replaces all its settings except an `acl` or a `flowControl` that is left out. */
+  /** Creates the queue, or replaces all its settings but for `acl`, `flowControl` and `keepFinishedSeconds` if left out. */
   async put(settings: t.QueueSettings = {}, options: t.ForceOptions = {}): Promise<t.QueueInfo> {
     check.queueSettings(settings, "settings");
     check.force(options, "options");
@@ -34,6 +35,7 @@ export class QueueAdmin {
       ...settings,
       name: this.name,
       mode: mode === "pull" ? QueueMode.PULL : QueueMode.PUSH,
+      keepFinished: durationOf(settings.keepFinishedSeconds),
       retry: retry && retryMessage(retry),
       acl: acl && { userEmails: acl.userEmails?.slice(), writerEmails: acl.writerEmails?.slice() },
     };

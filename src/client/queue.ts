@@ -1,17 +1,20 @@
-import { type Task as TaskMessage, TaskState } from "../../gen/leasehold/v1/task_pb.js";
+import { type TaskSpec as SpecMessage, type Task as TaskMessage, TaskState } from "../../gen/leasehold/v1/task_pb.js";
 import { TaskService } from "../../gen/leasehold/v1/task_service_pb.js";
 import * as is from "./arguments.js";
 import { ENQUEUE, enqueueAll, enqueueRequest } from "./enqueue.js";
-import { resultOrThrow, resultsOrThrow } from "./error.js";
+import { clientError, resultOrThrow, resultsOrThrow } from "./error.js";
 import { Leases, type TaskKey } from "./leases.js";
 import { QueueAdmin } from "./queue-admin.js";
 import { queueSummaryOf, summaryOf, summaryWithPreviewOf, tagListOf, taskOf } from "./responses.js";
+import { encodeResult } from "./results.js";
 import * as check from "./shapes.js";
 import type { SpecDefaults } from "./task-spec.js";
+import { durationOf } from "./time.js";
 import { NOT_REPEATABLE, READ_ONLY } from "./transport/call.js";
 import type { Transport } from "./transport/transport.js";
 import type * as t from "./types.js";
-import { handBack } from "./worker/handed-back.js";
+import { waitForTask } from "./waiting.js";
+import { afterProgress, handBack } from "./worker/handled-tasks.js";
 import { batchSettings, type WorkSettings, workSettings } from "./worker/settings.js";
 import type { BatchHandler, TaskHandler, WorkBatchesOptions, Worker, WorkOptions } from "./worker/types.js";
 import { PollingWorker } from "./worker/worker.js";
@@ -26,11 +29,14 @@ export interface ClientContext {
 
 const TASKS = TaskService.method;
 
+/** How long `run` keeps a task, unless the spec says otherwise. */
+const RUN_KEEP_SECONDS = 3600;
+
 /**
  * One queue of a server. Calls made in the same turn of the event loop are sent together, but each succeeds or fails by
  * itself. A call on many tasks tries them all, and throws if any failed: the error's `results` says which.
  */
-export class Queue<Json = unknown> extends QueueAdmin {
+export class Queue<Json = unknown, Result = unknown> extends QueueAdmin {
   readonly #context: ClientContext;
   readonly #transport: Transport;
   readonly #leases: Leases;
@@ -58,6 +64,46 @@ export class Queue<Json = unknown> extends QueueAdmin {
     return enqueueAll(this.#transport, requests, options);
   }
 
+  /**
+   * Enqueues a task, and waits for it as `wait` does. The task is kept for an hour, unless the spec has a `keepSeconds`.
+   * An error has a `taskName` if the task was enqueued.
+   */
+  async run(spec: t.TaskSpec<Json> = {}, options: t.WaitOptions = {}): Promise<t.TaskResult<Result>> {
+    const startedAt = performance.now();
+    check.wait(options, "options");
+    const request = enqueueRequest(this.name, spec, "spec", this.#context.defaults);
+    if (spec.keepSeconds === 0)
+      throw clientError("TASK_NOT_KEPT", "spec.keepSeconds must be above 0 to wait for a task");
+    (request.task as SpecMessage).keep ??= durationOf(RUN_KEEP_SECONDS);
+    const { name } = resultOrThrow(await this.#transport.batch(ENQUEUE, [request], options));
+    return waitForTask(this.#transport, { queue: this.name, name }, options, startedAt);
+  }
+
+  /**
+   * Resolves with the result of a kept task once it has completed, even if that was before the call or the server
+   * restarts meanwhile. Rejects with `TASK_FAILED`, `TASK_CANCELLED`, `RESULT_LOST` or `DEADLINE_EXCEEDED` otherwise.
+   */
+  async wait(name: string, options: t.WaitOptions = {}): Promise<t.TaskResult<Result>> {
+    is.text(name, "name");
+    check.wait(options, "options");
+    return waitForTask(this.#transport, { queue: this.name, name }, options, performance.now());
+  }
+
+  /** Ends a live task at once. If a worker is running it, the handler's signal is aborted within about 2 seconds. */
+  async cancelTask(name: string, options: t.CallOptions = {}): Promise<void> {
+    is.text(name, "name");
+    is.callOptions(options, "options");
+    await this.#transport.unary(TASKS.cancelTask, { queue: this.name, name }, NOT_REPEATABLE, options);
+  }
+
+  /** Cancels the live tasks of one tag, and resolves with their number. */
+  async cancelTasks(options: t.CancelTasksOptions): Promise<number> {
+    check.withTag(options, "options");
+    is.text(options.tag, "options.tag");
+    const request = { queue: this.name, tag: options.tag };
+    return (await this.#transport.unary(TASKS.cancelTasks, request, NOT_REPEATABLE, options)).cancelled;
+  }
+
   /** Leases due tasks. Resolves with an empty list if no task became due within `waitSeconds`. */
   async leaseTasks(options: t.LeaseOptions = {}): Promise<t.LeasedTask<Json>[]> {
     check.lease(options, "options");
@@ -75,14 +121,20 @@ export class Queue<Json = unknown> extends QueueAdmin {
     return resultsOrThrow(await this.#modify(tasks, seconds, options));
   }
 
-  async deleteTask(task: t.TaskOrName, options: t.CallOptions = {}): Promise<void> {
+  /** Completes a leased task. Given only a name, it cancels a live task or removes a failed one. */
+  async deleteTask(task: t.TaskOrName, options: t.DeleteTaskOptions<Result> = {}): Promise<void> {
     check.taskOrName(task, "task");
-    resultOrThrow(await this.#delete([task], options));
+    check.deleteTask(options, "options");
+    const keys = [keyOf(task)];
+    const results = options.result === undefined ? undefined : [encodeResult(options.result)];
+    resultOrThrow(await handBack(keys, () => this.#leases.delete(keys, options, results)));
   }
 
   async deleteTasks(tasks: readonly t.TaskOrName[], options: t.CallOptions = {}): Promise<void> {
     is.listOf(check.taskOrName)(tasks, "tasks");
-    resultsOrThrow(await this.#delete(tasks, options));
+    is.callOptions(options, "options");
+    const keys = tasks.map(keyOf);
+    resultsOrThrow(await handBack(keys, () => this.#leases.delete(keys, options)));
   }
 
   /**
@@ -107,27 +159,27 @@ export class Queue<Json = unknown> extends QueueAdmin {
     check.taskOrName(task, "task");
     check.reschedule(options, "options");
     const key = keyOf(task);
-    return resultOrThrow(await handBack([key], Promise.all([this.#leases.reschedule(key, options)])));
+    return resultOrThrow(await handBack([key], () => Promise.all([this.#leases.reschedule(key, options)])));
   }
 
   /** Runs `handler` on each task of a pull queue, until the worker is stopped or the client closed. */
-  work(handler: TaskHandler<Json>, options: WorkOptions = {}): Worker {
+  work(handler: TaskHandler<Json, Result>, options: WorkOptions = {}): Worker {
     is.callback(handler, "handler");
     const handleOne: BatchHandler = ([task], signal) => handler(task as t.LeasedTask<Json>, signal);
     return this.#startWorker(handleOne, workSettings(options));
   }
 
   /** Works like `work`, but passes due tasks with the same tag together. It does not wait for a batch to fill. */
-  workBatches(handler: BatchHandler<Json>, options: WorkBatchesOptions = {}): Worker {
+  workBatches(handler: BatchHandler<Json, Result>, options: WorkBatchesOptions = {}): Worker {
     is.callback(handler, "handler");
     return this.#startWorker(handler as BatchHandler, batchSettings(options));
   }
 
-  async getTask(name: string, options: t.CallOptions = {}): Promise<t.Task<Json>> {
+  async getTask(name: string, options: t.CallOptions = {}): Promise<t.Task<Json, Result>> {
     is.text(name, "name");
     is.callOptions(options, "options");
     const { task } = await this.#transport.unary(TASKS.getTask, { queue: this.name, name }, READ_ONLY, options);
-    return taskOf(task as TaskMessage);
+    return taskOf(task as TaskMessage) as t.Task<Json, Result>;
   }
 
   /** Returns one page of tasks, without their payloads. */
@@ -197,17 +249,12 @@ export class Queue<Json = unknown> extends QueueAdmin {
   #modify(tasks: readonly t.Lease[], seconds: number, options: t.ModifyLeaseOptions): ReturnType<Leases["modify"]> {
     is.amount(seconds, "seconds");
     check.modifyLease(options, "options");
-    return this.#leases.modify(tasks, seconds, options);
+    return afterProgress(tasks, () => this.#leases.modify(tasks, seconds, options));
   }
 
   #fail(tasks: readonly t.Lease[], options: t.FailTaskOptions): ReturnType<Leases["fail"]> {
     check.failTask(options, "options");
-    return handBack(tasks, this.#leases.fail(tasks, options));
-  }
-
-  #delete(tasks: readonly t.TaskOrName[], options: t.CallOptions): ReturnType<Leases["delete"]> {
-    is.callOptions(options, "options");
-    return this.#leases.delete(tasks.map(keyOf), options);
+    return handBack(tasks, () => this.#leases.fail(tasks, options));
   }
 }
 

@@ -4,6 +4,7 @@ import { ChangeKind, QueueMode, QueueState } from "../../gen/leasehold/v1/queue_
 import * as pb from "../../gen/leasehold/v1/task_pb.js";
 import type * as servicePb from "../../gen/leasehold/v1/task_service_pb.js";
 import { clientError } from "./error.js";
+import { decodeProgress, type EncodedResult, encodeProgress, StoredResult, textOf } from "./results.js";
 import { dateOf, optionalDateOf, secondsOf } from "./time.js";
 import type * as t from "./types.js";
 
@@ -19,7 +20,7 @@ class WithPayload implements t.Payload {
   }
 
   text(): string {
-    return Buffer.from(this.payload.buffer, this.payload.byteOffset, this.payload.length).toString();
+    return textOf(this.payload);
   }
 
   json<T = unknown>(): T {
@@ -36,20 +37,67 @@ function lowerCaseKey<Key extends string>(enumKey: string | undefined): Key {
   return enumKey?.toLowerCase() as Key;
 }
 
-export function leasedTaskOf(queue: string, task: pb.LeasedTask): t.LeasedTask {
-  const { tag, priority, namespace, attempt, leaseToken, runAlone, isLastAttempt } = task;
-  const leaseExpires = dateOf(task.leaseExpires);
-  return Object.assign(new WithPayload(task.name, task.payload), {
-    queue,
-    tag,
-    priority,
-    namespace,
-    attempt,
-    leaseToken,
-    leaseExpires,
-    runAlone,
-    isLastAttempt,
-  });
+/** Takes the progress of a task that a worker has leased. */
+type ProgressListener = (task: t.Lease, progress: Uint8Array) => void;
+
+export class LeasedTask extends WithPayload implements t.LeasedTask {
+  readonly queue: string;
+  readonly tag: string;
+  readonly priority: number;
+  readonly namespace: string;
+  readonly attempt: number;
+  readonly leaseToken: string;
+  readonly leaseExpires: Date;
+  readonly runAlone: boolean;
+  readonly isLastAttempt: boolean;
+  readonly isKept: boolean;
+  readonly metadata: Readonly<Record<string, string>>;
+  readonly progress: unknown;
+  readonly progressBytes: Uint8Array;
+  readonly #onProgress: ProgressListener | undefined;
+
+  constructor(queue: string, task: pb.LeasedTask, onProgress: ProgressListener | undefined) {
+    super(task.name, task.payload);
+    this.queue = queue;
+    this.tag = task.tag;
+    this.priority = task.priority;
+    this.namespace = task.namespace;
+    this.attempt = task.attempt;
+    this.leaseToken = task.leaseToken;
+    this.leaseExpires = dateOf(task.leaseExpires);
+    this.runAlone = task.runAlone;
+    this.isLastAttempt = task.isLastAttempt;
+    this.isKept = task.isKept;
+    this.metadata = task.metadata;
+    this.progress = decodeProgress(task.progress);
+    this.progressBytes = task.progress;
+    this.#onProgress = onProgress;
+  }
+
+  setProgress(progress: unknown): void {
+    if (this.#onProgress === undefined) {
+      throw clientError("INVALID_REQUEST", "setProgress is for a worker's handler; give the progress to modifyLease");
+    }
+    this.#onProgress(this, encodeProgress(progress));
+  }
+}
+
+/** The result is read through a getter, so that a task whose result was lost can still be copied and printed. */
+class WithResult extends WithPayload {
+  readonly #stored: Required<EncodedResult>;
+
+  constructor({ name, spec, result, resultError }: pb.Task) {
+    super(name, (spec as pb.TaskSpec).payload);
+    this.#stored = { result, resultError };
+  }
+
+  get result(): Uint8Array {
+    return new StoredResult(this.name, this.#stored).result;
+  }
+
+  resultJson(): unknown {
+    return new StoredResult(this.name, this.#stored).json();
+  }
 }
 
 export function summaryOf(task: pb.Task): t.TaskSummary {
@@ -69,6 +117,14 @@ export function summaryOf(task: pb.Task): t.TaskSummary {
     lastAttempt: task.lastAttempt && attemptOf(task.lastAttempt),
     leaseExpires: optionalDateOf(task.leaseExpires),
     failedAt: optionalDateOf(task.failedAt),
+    started: optionalDateOf(task.started),
+    finishedAt: optionalDateOf(task.finishedAt),
+    resultSize: task.resultSize,
+    resultError: task.resultError,
+    progress: decodeProgress(task.progress),
+    progressBytes: task.progress,
+    keepSeconds: secondsOf(spec.keep),
+    metadata: spec.metadata,
     waitingReason: task.waitingReason,
     retry: spec.retry && retryOf(spec.retry),
     method: spec.method === pb.HttpMethod.UNSPECIFIED ? undefined : pb.HttpMethod[spec.method],
@@ -82,8 +138,7 @@ export function summaryOf(task: pb.Task): t.TaskSummary {
 }
 
 export function taskOf(task: pb.Task): t.Task {
-  const payload = new WithPayload(task.name, (task.spec as pb.TaskSpec).payload);
-  return Object.assign(payload, summaryOf(task), { attemptHistory: task.attemptHistory.map(attemptOf) });
+  return Object.assign(new WithResult(task), summaryOf(task), { attemptHistory: task.attemptHistory.map(attemptOf) });
 }
 
 export function summaryWithPreviewOf(task: pb.Task): t.TaskSummary {
@@ -108,6 +163,8 @@ export function queueSummaryOf(summary: servicePb.SummarizeTasksResponse): t.Que
     due: countOf(summary.due),
     leased: countOf(summary.leased),
     failed: countOf(summary.failed),
+    completed: countOf(summary.completed),
+    cancelled: countOf(summary.cancelled),
     errors: summary.errors.map(({ error, failed, retrying, latestTask, latestTime, tag }) => ({
       error,
       failed,
@@ -148,7 +205,7 @@ function flowControlOf(flowControl: queuePb.FlowControl): t.FlowControl {
 }
 
 export function queueInfoOf(queue: queuePb.Queue): t.QueueInfo {
-  const { acl, retry, flowControl } = queue;
+  const { acl, retry, flowControl, keepFinished } = queue;
   const stats = queue.stats as queuePb.QueueStats;
   return {
     name: queue.name,
@@ -163,12 +220,14 @@ export function queueInfoOf(queue: queuePb.Queue): t.QueueInfo {
       retry: retry && retryOf(retry),
       acl: acl && { userEmails: acl.userEmails, writerEmails: acl.writerEmails },
       ...(flowControl && { flowControl: flowControlOf(flowControl) }),
+      ...(keepFinished && { keepFinishedSeconds: secondsOf(keepFinished) }),
     },
     stats: {
       tasks: Number(stats.tasks),
       leased: Number(stats.leased),
       failed: Number(stats.failed),
       bytes: Number(stats.bytes),
+      finishedBytes: Number(stats.finishedBytes),
       oldestEta: optionalDateOf(stats.oldestEta),
       doneLastMinute: Number(stats.doneLastMinute),
       doneLastHour: Number(stats.doneLastHour),

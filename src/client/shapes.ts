@@ -41,11 +41,19 @@ export const lease = is.shaped<t.LeaseOptions>({
   groupByTag: is.flag,
 });
 
-export const modifyLease = is.shaped<t.ModifyLeaseOptions>({ ...is.CALL_OPTIONS, unused: is.flag });
+export const modifyLease = is.shaped<t.ModifyLeaseOptions>({
+  ...is.CALL_OPTIONS,
+  unused: is.flag,
+  progress: is.anything,
+});
+
+export const deleteTask = is.shaped<t.DeleteTaskOptions>({ ...is.CALL_OPTIONS, result: is.anything });
+
+export const wait = is.shaped<t.WaitOptions>({ ...is.CALL_OPTIONS, onProgress: is.callback });
 
 export const listTasks = is.shaped<t.ListTasksOptions>({
   ...is.CALL_OPTIONS,
-  state: is.oneOf("scheduled", "due", "leased", "failed"),
+  state: is.oneOf("scheduled", "due", "leased", "failed", "completed", "cancelled"),
   tag: is.text,
   pageSize: is.wholeNumber(1),
   pageToken: is.text,
@@ -83,6 +91,7 @@ export const queueSettings = is.shaped<t.QueueSettings>({
   retry: retryParameters,
   acl: is.shaped<t.Acl>({ userEmails: is.listOf(is.text), writerEmails: is.listOf(is.text) }),
   openToAll: is.flag,
+  keepFinishedSeconds: is.amount,
   flowControl: is.shaped<t.FlowControl>({
     leaseRatePerSecond: is.positiveAmount,
     maxLeasedTasks: is.wholeNumber(1),

@@ -32,6 +32,8 @@ export const TASK_SPEC: is.Shape<TaskSpec> = {
   priority: is.signedWholeNumber,
   dedupKey: is.text,
   onDuplicate: is.oneOf("keep", "replace"),
+  keepSeconds: is.amount,
+  metadata: is.recordOf(is.text),
   method: is.oneOf("POST", "GET", "HEAD", "PUT", "DELETE", "PATCH", "OPTIONS"),
   url: is.text,
   httpUrl: is.text,
@@ -66,6 +68,8 @@ export function specMessage(spec: TaskSpec, name: string, defaults: SpecDefaults
     priority: spec.priority,
     dedupKey: spec.dedupKey,
     onDuplicate: spec.onDuplicate && ON_DUPLICATE[spec.onDuplicate],
+    keep: durationOf(spec.keepSeconds),
+    metadata: spec.metadata && { ...spec.metadata },
     method: spec.method && pb.HttpMethod[spec.method],
     url: spec.url,
     httpUrl: spec.httpUrl,
@@ -100,17 +104,18 @@ function paramsOf(params: NonNullable<TaskSpec["params"]>): { key: string; value
 }
 
 /**
- * The size added for each parameter or header. It is more than the real framing, so that a batch within the limit on
+ * The size added for each parameter, header or entry of metadata. It is more than the real framing, so that a batch within the limit on
  * bytes is also within the server's limit on the number of fields.
  */
 const PAIR_OVERHEAD = 16;
 
 /** Returns an upper bound on the spec's encoded size, which is much cheaper to compute than the exact size. */
 export function sizeBound(spec: pb.TaskSpec): number {
-  const { name, namespace, tag, dedupKey, url, httpUrl, target, source, params, headers } = spec;
+  const { name, namespace, tag, dedupKey, url, httpUrl, target, source, params, headers, metadata } = spec;
   let characters = name.length + namespace.length + tag.length + dedupKey.length;
   characters += url.length + httpUrl.length + target.length + source.length;
   for (const { key, value } of params) characters += key.length + value.length + PAIR_OVERHEAD;
   for (const key in headers) characters += key.length + (headers[key] as string).length + PAIR_OVERHEAD;
+  for (const key in metadata) characters += key.length + (metadata[key] as string).length + PAIR_OVERHEAD;
   return spec.payload.length + 3 * characters + 512;
 }

@@ -1,4 +1,5 @@
 import type { Jsonified } from "./json.js";
+import type { SavedProgress } from "./result-types.js";
 
 // The types of the client's options, and of the calls on tasks.
 
@@ -100,6 +101,10 @@ export interface TaskSpec<Json = unknown> {
   readonly dedupKey?: string;
   /** If a waiting task holds `dedupKey`, `keep` stores nothing and `replace` removes that task. Default: `keep`. */
   readonly onDuplicate?: "keep" | "replace";
+  /** How long the task is kept once it is completed or cancelled, up to a year. Default: as its queue says. */
+  readonly keepSeconds?: number;
+  /** Text that the worker gets beside the payload. At most 32 entries and 8 KiB. */
+  readonly metadata?: Readonly<Record<string, string>>;
   /** Push queues only. The HTTP method of the request. Default: `POST`. */
   readonly method?: HttpMethod;
   /** Push queues only. A path with an optional query. Default: `/_ah/queue/` followed by the queue's name. */
@@ -141,6 +146,18 @@ export interface LeaseOptions extends CallOptions {
 export interface ModifyLeaseOptions extends CallOptions {
   /** Set this when you release a task (with 0 seconds) that you never started, so that no attempt is counted. */
   readonly unused?: boolean;
+  /** Replaces the task's progress: a value to be sent as JSON, or a `Uint8Array`. At most 4 KiB. */
+  readonly progress?: unknown;
+}
+
+export interface DeleteTaskOptions<Result = unknown> extends CallOptions {
+  /** The result of a leased task: a value to be sent as JSON, or a `Uint8Array`. It is stored if the task is kept. */
+  readonly result?: Result;
+}
+
+export interface CancelTasksOptions extends CallOptions {
+  /** Selects the live tasks with this tag, or those with no tag if it is empty. */
+  readonly tag: string;
 }
 
 /** Identifies a lease. These two fields are enough to change the lease or delete its task, even in another process. */
@@ -166,7 +183,7 @@ export interface FailTaskOptions extends CallOptions {
 
 /** What became of a task after a failure. Both fields are `undefined` if the server's response was lost. */
 export interface FailTaskResult {
-  readonly state: Exclude<TaskState, "leased"> | undefined;
+  readonly state: "scheduled" | "due" | "failed" | undefined;
   /** When the task is due again. `undefined` if it has failed for good. */
   readonly eta: Date | undefined;
 }
@@ -186,7 +203,7 @@ export interface Payload<Json = unknown> {
   json<T extends Jsonified<Json> = Jsonified<Json>>(): T;
 }
 
-export interface LeasedTask<Json = unknown> extends Lease, Payload<Json> {
+export interface LeasedTask<Json = unknown> extends Lease, Payload<Json>, SavedProgress {
   readonly queue: string;
   readonly tag: string;
   readonly priority: number;
@@ -202,9 +219,17 @@ export interface LeasedTask<Json = unknown> extends Lease, Payload<Json> {
   readonly runAlone: boolean;
   /** When the lease ends. This field is not updated: `modifyLease` returns the new time. */
   readonly leaseExpires: Date;
+  readonly metadata: Readonly<Record<string, string>>;
+  /** Whether the task will be kept when it ends, so that its result is stored. */
+  readonly isKept: boolean;
+  /**
+   * In a worker's handler, saves progress for those who wait and for later attempts: a value to be sent as JSON, or a
+   * `Uint8Array`. It is sent at once, then at most once a second, and before the attempt ends. Throws above 4 KiB.
+   */
+  setProgress(progress: unknown): void;
 }
 
-export type TaskState = "scheduled" | "due" | "leased" | "failed";
+export type TaskState = "scheduled" | "due" | "leased" | "failed" | "completed" | "cancelled";
 
 /** An attempt that did not finish its task. */
 export interface Attempt {
@@ -220,7 +245,7 @@ export interface Attempt {
  * A stored task, without its payload. For a pull task, `method`, `url`, `httpUrl`, `headers`, `target`, `source` and
  * `dispatchDeadlineSeconds` are empty or `undefined`.
  */
-export interface TaskSummary {
+export interface TaskSummary extends SavedProgress {
   readonly queue: string;
   readonly name: string;
   readonly state: TaskState;
@@ -238,6 +263,15 @@ export interface TaskSummary {
   readonly payloadPreview?: Uint8Array;
   readonly leaseExpires: Date | undefined;
   readonly failedAt: Date | undefined;
+  /** When its latest lease or request began. */
+  readonly started: Date | undefined;
+  /** When it was completed or cancelled, or failed for good. */
+  readonly finishedAt: Date | undefined;
+  readonly resultSize: number;
+  /** Why its result was lost. Empty if it was not. */
+  readonly resultError: string;
+  readonly keepSeconds: number | undefined;
+  readonly metadata: Readonly<Record<string, string>>;
   /** Why the task cannot be sent or leased, such as a paused queue. Empty if nothing blocks it. */
   readonly waitingReason: string;
   readonly retry: RetryParameters | undefined;
@@ -251,12 +285,17 @@ export interface TaskSummary {
   readonly dispatchDeadlineSeconds: number | undefined;
 }
 
-export interface Task<Json = unknown> extends TaskSummary, Payload<Json> {
+export interface Task<Json = unknown, Result = unknown> extends TaskSummary, Payload<Json> {
   /** The latest 10 attempts that failed, oldest first. All but the last have only the first line of their outcome. */
   readonly attemptHistory: Attempt[];
+  /** The bytes of its result, which are empty if it has none. Reading this throws if there is a `resultError`. */
+  readonly result: Uint8Array;
+  /** Returns `result` parsed as JSON, or `undefined` if it is empty. It is not checked against the type. */
+  resultJson(): Jsonified<Result> | undefined;
 }
 
 export interface ListTasksOptions extends CallOptions {
+  /** Default: every state but `completed` and `cancelled`. */
   readonly state?: TaskState;
   readonly tag?: string;
   /** The largest number of tasks on a page. At most 1000. Default: 100. */
@@ -298,6 +337,9 @@ export interface QueueSummary {
   readonly due: TaskCount;
   readonly leased: TaskCount;
   readonly failed: TaskCount;
+  /** This and `cancelled` count only the tasks that are kept. */
+  readonly completed: TaskCount;
+  readonly cancelled: TaskCount;
   /** The 10 commonest errors, commonest first. */
   readonly errors: ErrorGroup[];
   /** Whether the errors come from a sample, of up to 500 failed tasks and 500 that are retrying. */

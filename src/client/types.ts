@@ -1,5 +1,6 @@
 import type { Attempt, CallOptions, RetryParameters } from "./task-types.js";
 
+export type * from "./result-types.js";
 export type * from "./task-types.js";
 
 // The types of the calls on queues, cron jobs and the server as a whole.
@@ -63,6 +64,11 @@ export interface QueueSettings {
   readonly openToAll?: boolean;
   /** If this is left out, `put` keeps the flow control that the queue has. `{}` clears it. */
   readonly flowControl?: FlowControl;
+  /**
+   * How long a task is kept after it is completed or cancelled, up to a year. If this is left out, `put` keeps what the
+   * queue has. 0 clears it.
+   */
+  readonly keepFinishedSeconds?: number;
 }
 
 export interface QueueStats {
@@ -71,6 +77,8 @@ export interface QueueStats {
   readonly leased: number;
   readonly failed: number;
   readonly bytes: number;
+  /** The size of the completed and cancelled tasks that are kept, with their results. */
+  readonly finishedBytes: number;
   readonly oldestEta: Date | undefined;
   readonly doneLastMinute: number;
   readonly doneLastHour: number;
@@ -123,6 +131,8 @@ export interface StorageUsage {
   readonly limitBytes: number;
   readonly failedBytes: number;
   readonly failedLimitBytes: number;
+  readonly finishedBytes: number;
+  readonly finishedLimitBytes: number;
 }
 
 /** One entry of the server's cron file, with its current state. */

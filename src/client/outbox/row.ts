@@ -23,9 +23,12 @@ export type RefusedRow = Readonly<Record<"name" | "task" | "refusal", string>>;
 
 /**
  * The format version of the `task` column. A relay skips the rows of a later format, so any change to `StoredTask` needs
- * a new number. Format 1 has some of this one's fields, and is read in the same way.
+ * a new number. The earlier formats have some of this one's fields, and are read in the same way.
  */
-export const FORMAT = 2;
+export const FORMAT = 3;
+
+/** A row with no `keepSeconds` and no `metadata` has this format, so that the relays of a rolling deploy all send it. */
+const PLAIN_FORMAT = 2;
 
 interface StoredTask extends Omit<OutboxTaskSpec, "payload" | "params" | "eta" | "countdownSeconds"> {
   readonly queue: string;
@@ -55,7 +58,8 @@ export function newRow(queue: string, spec: OutboxTaskSpec): { name: string; for
     params: params && checked.params.map(({ key, value }) => [key, value]),
     eta: countdownSeconds === undefined ? eta?.getTime() : Date.now() + Math.round(countdownSeconds * MS_PER_SECOND),
   };
-  return { name: `outbox-${randomUUID()}`, format: FORMAT, task: JSON.stringify(stored) };
+  const format = spec.keepSeconds === undefined && spec.metadata === undefined ? PLAIN_FORMAT : FORMAT;
+  return { name: `outbox-${randomUUID()}`, format, task: JSON.stringify(stored) };
 }
 
 export function readTask(task: string): { queue: string; spec: OutboxTaskSpec } | LeaseholdError {

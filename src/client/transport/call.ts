@@ -31,6 +31,8 @@ export interface CallRules {
   readonly readOnly?: boolean;
   /** For a long poll, how long the server may wait before it responds. */
   readonly waitSeconds?: number;
+  /** Whether `OVERLOADED` is retried, as an outage is. */
+  readonly outlastsOverload?: boolean;
   /** The error reason that, on a repeat of a unary call, most likely means that the earlier attempt succeeded. */
   readonly doneOnRepeat?: string;
 }
@@ -127,9 +129,9 @@ export class Call<Result> {
     this.isInDoubt ||= isUnknown;
     // The refusal of a repeat says nothing about an earlier attempt, unless the request itself is at fault.
     const canEndDoubt = this.isInDoubt && this.rules.hasRequestId && error.code !== status.INVALID_ARGUMENT;
-    if (!(canEndDoubt || error.reason === "TRANSIENT_ERROR" || (isUnknown && this.rules.repeatable))) {
-      return void this.abandon(error);
-    }
+    const isPassing =
+      error.reason === "TRANSIENT_ERROR" || (error.reason === "OVERLOADED" && this.rules.outlastsOverload);
+    if (!(canEndDoubt || isPassing || (isUnknown && this.rules.repeatable))) return void this.abandon(error);
     this.#scope.lastError = error;
     // A client that is closing tries only once more, which is enough to get past a connection that was already dead.
     if (this.#scope.closing && this.#failures > 0 && !canEndDoubt) return void this.giveUp("the client was closed");

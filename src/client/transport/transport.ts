@@ -1,8 +1,10 @@
 import type { DescMessage, DescMethodUnary, MessageInitShape, MessageShape } from "@bufbuild/protobuf";
 import type { LeasedTask } from "../../../gen/leasehold/v1/task_pb.js";
+import type { WaitTaskRequestSchema, WaitTaskResponse } from "../../../gen/leasehold/v1/task_service_pb.js";
 import { clientError, type LeaseholdError } from "../error.js";
 import type { CallOptions } from "../types.js";
 import { type BatchRpc, sendList } from "./batch-rpc.js";
+import type { BatchStrategy, PendingCall } from "./batcher.js";
 import { Call, type CallRules, type CallScope } from "./call.js";
 import { encode } from "./channel.js";
 import type { Connection } from "./connection.js";
@@ -11,6 +13,21 @@ import { LeaseBatcher } from "./lease-batcher.js";
 import { LeaseCalls, type LeaseParams } from "./lease-calls.js";
 import { UnarySender } from "./unary.js";
 
+interface PendingWait extends PendingCall {
+  readonly call: Call<WaitTaskResponse>;
+  readonly request: MessageInitShape<typeof WaitTaskRequestSchema>;
+}
+
+/** Each wait is a request of its own. */
+const WAIT: BatchStrategy<PendingWait> = {
+  isLongPoll: true,
+  merge: ([pending]) => pending && { case: "waitTask", value: pending.request },
+  distribute: ([pending], { value }) => pending?.call.resolve(value as WaitTaskResponse),
+};
+
+/** More than the longest wait request that a server accepts. */
+const WAIT_BYTES = 1024;
+
 /** Sends one client's calls: those that `Pipeline` carries in batches, and the rest as unary RPCs. */
 export class Transport {
   readonly #scope: CallScope;
@@ -18,6 +35,8 @@ export class Transport {
   readonly #enqueueBatcher: EnqueueBatcher;
   readonly #leaseBatcher: LeaseBatcher;
   readonly #leaseCalls: LeaseCalls;
+  /** Waits have their own streams, so that no lease is held up behind thousands of them or behind their results. */
+  readonly #waitBatcher: LeaseBatcher;
 
   constructor(connection: Connection, timeoutSeconds: number | undefined) {
     const open = new Set<Call<never>>();
@@ -28,6 +47,7 @@ export class Transport {
     this.#unary = new UnarySender(connection);
     this.#enqueueBatcher = new EnqueueBatcher(this.#scope);
     this.#leaseBatcher = new LeaseBatcher(this.#scope);
+    this.#waitBatcher = new LeaseBatcher(this.#scope);
     this.#leaseCalls = new LeaseCalls(this.#leaseBatcher, { isWorker: false });
   }
 
@@ -61,7 +81,21 @@ export class Transport {
     return Call.run<LeasedTask[]>(this.#scope, rules, options, (call) => leaseCalls.add(call, params));
   }
 
-  /** Cancels the lease calls that are waiting for tasks, lets the other calls finish, and closes the connection. */
+  waitTask(request: PendingWait["request"], rules: CallRules, options: CallOptions): Promise<WaitTaskResponse> {
+    if (this.#scope.closing) throw closedError();
+    return Call.run<WaitTaskResponse>(this.#scope, rules, options, (call) =>
+      this.#waitBatcher.add({
+        call,
+        request,
+        mergeKey: undefined,
+        items: 1,
+        bytes: WAIT_BYTES,
+        strategy: WAIT,
+      } as PendingWait),
+    );
+  }
+
+  /** Cancels the long polls, lets the other calls finish, and closes the connection. */
   async close(): Promise<void> {
     const scope = this.#scope;
     scope.closing = true;

@@ -16,6 +16,9 @@ export interface LeaseRequest {
 const EXTENSIONS_PER_LEASE = 3;
 const RETRIES_PER_LEASE = 10;
 
+/** However long a lease is, it is extended this often, because the response is how a worker learns of a cancel. */
+const CANCEL_CHECK_MS = 2000;
+
 /** After this many slow confirmations in a row, the delay is taken to be the network's or the server's usual one. */
 const MOST_SLOW_CONFIRMATIONS = 2;
 
@@ -64,7 +67,7 @@ export class LeaseKeeper {
     this.#extensionTimer = this.#extendIn(this.#extensionDueInMs);
   }
 
-  /** A signal that is aborted as soon as any of the leases is lost, or by `abort`. */
+  /** A signal that is aborted as soon as any of the tasks is cancelled or its lease is lost, or by `abort`. */
   get signal(): AbortSignal {
     return this.#lost.signal;
   }
@@ -118,7 +121,7 @@ export class LeaseKeeper {
   }
 
   #extendIn(ms: number): NodeJS.Timeout {
-    return setTimeout(() => void this.#extend(), Math.max(ms, 0));
+    return setTimeout(() => void this.#extend(), Math.min(Math.max(ms, 0), CANCEL_CHECK_MS));
   }
 
   async #extend(): Promise<void> {
@@ -174,12 +177,18 @@ export class LeaseKeeper {
   #applyResults(results: readonly unknown[]): boolean {
     const requested = this.held;
     this.held = requested.filter((_, index) => !hasReason(results[index], ...LEASE_LOST_REASONS));
-    const lost = results.findIndex((result) => hasReason(result, ...LEASE_LOST_REASONS));
+    const cancelled = requested.find((_, index) => hasReason(results[index], "UNKNOWN_TASK"));
+    if (cancelled)
+      this.abort(clientError("TASK_CANCELLED", `task ${cancelled.name} was cancelled`).ofTask(cancelled.name));
+    const lost = results.findIndex(
+      (result) => hasReason(result, ...LEASE_LOST_REASONS) && result.reason !== "UNKNOWN_TASK",
+    );
     if (lost >= 0) this.#lose(results[lost], requested[lost]);
     const failed = results.findIndex(
       (result) => result instanceof LeaseholdError && !LEASE_LOST_REASONS.includes(result.reason),
     );
-    if (failed >= 0) this.#report(results[failed], requested[failed]);
+    // An extension that only looked for a cancel puts no lease at risk by failing.
+    if (failed >= 0 && this.#extensionDueInMs < CANCEL_CHECK_MS) this.#report(results[failed], requested[failed]);
     return failed < 0;
   }
 

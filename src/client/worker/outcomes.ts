@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { hasReason, type LeaseholdError } from "../error.js";
+import type { EncodedResult } from "../results.js";
 import { PermanentTaskFailure } from "../thrown.js";
 import { jitteredBackoffMs, MS_PER_SECOND } from "../time.js";
 import type { LeasedTask } from "../types.js";
@@ -16,9 +17,23 @@ const MOST_DOUBLINGS = 64;
 const OUTAGE_REASONS = ["TRANSIENT_ERROR", "OUTCOME_UNKNOWN", "DEADLINE_EXCEEDED"];
 const PAUSE_IN_OUTAGE_MS = 200;
 
-/** Deletes tasks that are done. A delete is accepted even after its lease has run out. */
-export async function finish(context: WorkerContext, tasks: readonly LeasedTask[]): Promise<void> {
-  await sendUntilAnswered(context, tasks, () => context.leases.delete(tasks));
+/** The error reason for a task that has been cancelled, which is no fault of the worker's. */
+const CANCELLED = ["UNKNOWN_TASK"];
+
+/** The results of the kept tasks in one call of a handler. */
+export type Results = ReadonlyMap<LeasedTask, EncodedResult>;
+
+/** Completes tasks. A delete is accepted even after its lease has run out. */
+export async function finish(context: WorkerContext, tasks: readonly LeasedTask[], results?: Results): Promise<void> {
+  const inOrder = results && tasks.map((task) => results.get(task) ?? {});
+  await sendUntilAnswered(context, tasks, () => context.leases.delete(tasks, {}, inOrder));
+}
+
+/** A lost lease is not reported here, because the task's `LeaseKeeper` finds it too. */
+export async function saveProgress(context: WorkerContext, task: LeasedTask, progress: Uint8Array): Promise<void> {
+  const { leases, leaseLength } = context;
+  const send = (): Promise<unknown[]> => leases.modify([task], leaseLength.ms / MS_PER_SECOND, { progress });
+  await sendUntilAnswered(context, [task], send, LEASE_LOST_REASONS);
 }
 
 /** Releases tasks that were not started or were interrupted, so that the lease does not count as an attempt. */
@@ -48,7 +63,7 @@ export async function postpone(context: WorkerContext, tasks: readonly LeasedTas
 }
 
 /**
- * Makes a call that ends the tasks' leases, and resolves with a result or an error for each task. While the server is
+ * Makes a call on the tasks' leases, and resolves with a result or an error for each task. While the server is
  * away, it repeats the call until the worker stops. Otherwise the leases would run out and cost an attempt, and a task
  * could be run alone while they last.
  */
@@ -56,11 +71,11 @@ async function sendUntilAnswered(
   { report, isStopping }: WorkerContext,
   tasks: readonly LeasedTask[],
   send: () => Promise<readonly unknown[]>,
+  harmlessAtFirst: readonly string[] = CANCELLED,
 ): Promise<readonly unknown[]> {
-  for (let isRepeat = false; ; isRepeat = true) {
+  // A repeat may find that an earlier call has ended the lease.
+  for (let harmless = harmlessAtFirst; ; harmless = LEASE_LOST_REASONS) {
     const results = await send().catch((error: LeaseholdError) => tasks.map(() => error));
-    // A repeat may find that an earlier call has ended the lease.
-    const harmless = isRepeat ? LEASE_LOST_REASONS : [];
     const failed = results.findIndex((result) => result instanceof Error && !hasReason(result, ...harmless));
     if (failed >= 0) report(results[failed], tasks[failed]);
     if (isStopping() || !results.some((result) => hasReason(result, ...OUTAGE_REASONS))) return results;

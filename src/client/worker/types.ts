@@ -1,21 +1,32 @@
 import type { LeasedTask } from "../types.js";
 
+// biome-ignore lint/suspicious/noConfusingVoidType: A handler may have no return statement.
+type Returned<Result> = Result | void | PromiseLike<Result | void>;
+
 /**
- * Handles one task. If the handler returns, the task is deleted. If it throws, the error is recorded on the task, and
+ * Handles one task. If the handler returns, the task is completed. If it throws, the error is recorded on the task, and
  * the task is retried. `PermanentTaskFailure` prevents the retry, and `RetryLater` postpones the task without failing
- * it.
+ * it. What the handler returns is the result of a kept task: a value to be sent as JSON, or a `Uint8Array`.
  *
- * `signal` is aborted if the lease is lost, the handler times out or a stopping worker's grace period ends. The task is
- * then not deleted whatever the handler does, so the handler can safely stop early by returning.
+ * `signal` is aborted if the task is cancelled, the lease is lost, the handler times out or a stopping worker's grace
+ * period ends. The task is then not completed whatever the handler does, so it can safely stop early by returning.
  */
-export type TaskHandler<Json = unknown> = (task: LeasedTask<Json>, signal: AbortSignal) => unknown;
+export type TaskHandler<Json = unknown, Result = unknown> = (
+  task: LeasedTask<Json>,
+  signal: AbortSignal,
+) => Returned<Result>;
 
 /**
  * Like `TaskHandler`, but for one or more tasks with the same tag. They succeed or fail together, except that
- * a task leaves its batch if the handler passes it to `failTask` or `rescheduleTask`. A task that has failed before
- * comes by itself on its last attempt, and after five failures.
+ * a task leaves its batch if the handler passes it to `deleteTask`, `failTask` or `rescheduleTask`. A task that has
+ * failed before comes by itself on its last attempt, and after five failures.
+ *
+ * To give kept tasks their results, return an array with one item for each of `tasks`, in the same order.
  */
-export type BatchHandler<Json = unknown> = (tasks: LeasedTask<Json>[], signal: AbortSignal) => unknown;
+export type BatchHandler<Json = unknown, Result = unknown> = (
+  tasks: LeasedTask<Json>[],
+  signal: AbortSignal,
+) => unknown extends Result ? unknown : Returned<readonly (Result | undefined)[]>;
 
 export interface WorkOptions {
   /** How many calls of the handler may run at once. Default: 1. */

@@ -1,0 +1,73 @@
+import { types } from "node:util";
+import { clientError, detailOf, LeaseholdError, orElse } from "./error.js";
+import { jsonText } from "./json.js";
+import { messageOf } from "./thrown.js";
+import type { TaskResult } from "./types.js";
+
+// Encodes and decodes results and progress. Both are JSON, unless the application gives bytes.
+
+const RESULT_LIMIT_BYTES = 1024 * 1024;
+const PROGRESS_LIMIT_BYTES = 4096;
+
+/** A result's bytes, or the reason why it has none. */
+export interface EncodedResult {
+  readonly result?: Uint8Array;
+  readonly resultError?: string;
+}
+
+/** Bytes are copied, so that the application may reuse its buffer at once. */
+function bytesOf(value: unknown, name: string, limit: number): Uint8Array {
+  const content = types.isUint8Array(value) ? value : jsonText(value, name);
+  const size = Buffer.byteLength(content);
+  if (size <= limit) return Buffer.from(content);
+  const rounded = limit < RESULT_LIMIT_BYTES ? `${limit / 1024} KiB` : "1 MiB";
+  throw clientError("INVALID_REQUEST", `${name} is ${size} bytes; the limit is ${limit} (${rounded})`);
+}
+
+/** Never throws, because a result must not stop its task from completing. */
+export function encodeResult(value: unknown): EncodedResult {
+  try {
+    return value === undefined ? {} : { result: bytesOf(value, "the result", RESULT_LIMIT_BYTES) };
+  } catch (error) {
+    return { resultError: error instanceof LeaseholdError ? detailOf(error) : messageOf(error) };
+  }
+}
+
+export function encodeProgress(value: unknown): Uint8Array {
+  return bytesOf(value, "progress", PROGRESS_LIMIT_BYTES);
+}
+
+export function textOf(bytes: Uint8Array): string {
+  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).toString();
+}
+
+/** A worker in another language may have saved any bytes. */
+export function decodeProgress(bytes: Uint8Array): unknown {
+  return bytes.length === 0 ? undefined : orElse(undefined, () => JSON.parse(textOf(bytes)));
+}
+
+export class StoredResult implements TaskResult {
+  readonly name: string;
+  readonly result: Uint8Array;
+
+  /** Throws `RESULT_LOST` if there is a `resultError`. */
+  constructor(name: string, { result, resultError }: Required<EncodedResult>) {
+    if (resultError !== "") {
+      throw clientError("RESULT_LOST", `task ${name} completed, but its result was lost: ${resultError}`).ofTask(name);
+    }
+    this.name = name;
+    this.result = result;
+  }
+
+  text(): string {
+    return textOf(this.result);
+  }
+
+  json<T>(): T {
+    try {
+      return this.result.length === 0 ? (undefined as T) : JSON.parse(this.text());
+    } catch (error) {
+      throw clientError("INVALID_REQUEST", `the result of task ${this.name} is not JSON`, error).ofTask(this.name);
+    }
+  }
+}

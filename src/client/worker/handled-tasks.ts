@@ -1,0 +1,112 @@
+import { LeaseholdError } from "../error.js";
+import type { Lease, LeasedTask } from "../types.js";
+import type { WorkerContext } from "./context.js";
+import type { LeaseKeeper } from "./lease-keeper.js";
+import { processWide } from "./process-state.js";
+import { ProgressSender } from "./progress.js";
+
+// Connects the calls that a handler makes on its own tasks with the worker that runs it.
+
+interface HandledTask {
+  readonly task: LeasedTask;
+  readonly owner: HandledTasks;
+  /** Set once the handler has given progress. */
+  progress?: ProgressSender;
+}
+
+type TaskKey = Pick<Lease, "name"> & Partial<Lease>;
+
+/** The tasks that handlers are working on in this process. A handler may use any client, and a copy of its task. */
+const handledTasks = processWide("handledTasks", new Map<string, HandledTask>());
+
+function keyOf({ name, leaseToken }: TaskKey): string {
+  return `${name} ${leaseToken}`;
+}
+
+/** Does nothing once the task's handler has finished or been given up on. */
+export function setProgress(lease: Lease, progress: Uint8Array): void {
+  const handled = handledTasks.get(keyOf(lease));
+  if (handled === undefined) return;
+  handled.progress ??= handled.owner.newProgressSender(handled.task);
+  handled.progress.set(progress);
+}
+
+/** Makes a call that may end these leases, once the server has the progress that their handlers have given. */
+export function afterProgress<T>(leases: readonly TaskKey[], makeCall: () => Promise<T>): Promise<T> {
+  if (handledTasks.size === 0) return makeCall();
+  const flushes = leases.flatMap((lease) => handledTasks.get(keyOf(lease))?.progress?.flush() ?? []);
+  return flushes.length === 0 ? makeCall() : Promise.all(flushes).then(makeCall);
+}
+
+/**
+ * Makes a call with which the application deletes, fails or reschedules these tasks itself, and tells the workers. The
+ * call resolves with a result or an error for each task.
+ */
+export function handBack<Results extends readonly unknown[]>(
+  leases: readonly TaskKey[],
+  makeCall: () => Promise<Results>,
+): Promise<Results> {
+  const call = afterProgress(leases, makeCall);
+  if (handledTasks.size === 0) return call;
+  for (const [index, lease] of leases.entries()) {
+    const handled = handledTasks.get(keyOf(lease));
+    const resultOf = (results: Results): unknown => results[index];
+    handled?.owner.add(
+      handled.task,
+      call.then(resultOf, (error: unknown) => error),
+    );
+  }
+  return call;
+}
+
+/**
+ * The tasks of one call of a handler. A task that the handler ends itself leaves its keeper as the call is made, so the
+ * worker never completes it, even if the handler does not await the call or ignores its error.
+ */
+export class HandledTasks {
+  readonly #keeper: LeaseKeeper;
+  readonly #context: WorkerContext;
+  readonly #keys: string[] = [];
+  readonly #calls = new Map<LeasedTask, Promise<unknown>[]>();
+  #senders: ProgressSender[] | undefined;
+
+  /** Watches the keeper's tasks until `finish` is called. */
+  constructor(keeper: LeaseKeeper, context: WorkerContext) {
+    this.#keeper = keeper;
+    this.#context = context;
+    for (const task of keeper.held) {
+      const key = keyOf(task);
+      this.#keys.push(key);
+      handledTasks.set(key, { task, owner: this });
+    }
+  }
+
+  add(task: LeasedTask, result: Promise<unknown>): void {
+    this.#keeper.giveUp(task);
+    this.#calls.set(task, [...(this.#calls.get(task) ?? []), result]);
+  }
+
+  newProgressSender(task: LeasedTask): ProgressSender {
+    const sender = new ProgressSender(this.#context, task);
+    this.#senders ??= [];
+    this.#senders.push(sender);
+    return sender;
+  }
+
+  /** Resolves when the server has the latest progress of all the tasks. Returns `undefined` if none was given. */
+  flushProgress(): Promise<unknown> | undefined {
+    return this.#senders && Promise.all(this.#senders.map((sender) => sender.flush()));
+  }
+
+  /** Stops watching, waits for the calls, and resolves with the tasks for which none succeeded. Never rejects. */
+  async finish(): Promise<[LeasedTask, LeaseholdError][]> {
+    for (const key of this.#keys) handledTasks.delete(key);
+    const stillLeased: [LeasedTask, LeaseholdError][] = [];
+    for (const [task, calls] of this.#calls) {
+      const results = await Promise.all(calls);
+      if (results.every((result) => result instanceof LeaseholdError))
+        stillLeased.push([task, results[0] as LeaseholdError]);
+    }
+    return stillLeased;
+  }
+}
