@@ -3,7 +3,7 @@ import { timestampFromDate } from "@bufbuild/protobuf/wkt";
 import * as pb from "../../gen/leasehold/v1/task_service_pb.js";
 import type { LeaseholdError } from "./error.js";
 import { DELETE, FAIL, FINISH, MODIFY_LEASE } from "./lease-rpcs.js";
-import { LeasedTask } from "./responses.js";
+import { LeasedTask, type ProgressListener } from "./responses.js";
 import { type EncodedResult, encodeProgress } from "./results.js";
 import { errorText } from "./thrown.js";
 import { durationOf, MS_PER_SECOND, optionalDateOf } from "./time.js";
@@ -11,7 +11,6 @@ import { type CallRules, NOT_REPEATABLE } from "./transport/call.js";
 import type { LeaseCalls } from "./transport/lease-calls.js";
 import type { Transport } from "./transport/transport.js";
 import type * as t from "./types.js";
-import { setProgress } from "./worker/handled-tasks.js";
 
 const RESCHEDULE_LEASED: CallRules = { repeatable: true, doneOnRepeat: "TASK_LEASE_EXPIRED" };
 
@@ -30,18 +29,21 @@ export class Leases {
   readonly #transport: Transport;
   /** Only a worker has polls of its own. */
   readonly #polls: LeaseCalls | undefined;
+  readonly #onProgress: ProgressListener | undefined;
 
-  constructor(transport: Transport, queue: string, { isWorker = false } = {}) {
+  /** A worker gives `worker`, and no other caller does. */
+  constructor(transport: Transport, queue: string, worker?: { readonly onProgress: ProgressListener }) {
     this.queue = queue;
     this.#transport = transport;
-    this.#polls = isWorker ? transport.newWorkerPolls() : undefined;
+    this.#polls = worker && transport.newWorkerPolls();
+    this.#onProgress = worker?.onProgress;
   }
 
   async lease(options: t.LeaseOptions): Promise<t.LeasedTask[]> {
     const { maxTasks = 1, leaseSeconds = 60, waitSeconds = 0, tag = "", groupByTag = false } = options;
     const params = { queue: this.queue, maxTasks, leaseSeconds, waitSeconds, tag, groupByTag };
     const tasks = await this.#transport.lease(params, options, this.#polls);
-    return tasks.map((task) => new LeasedTask(this.queue, task, this.#polls && setProgress));
+    return tasks.map((task) => new LeasedTask(this.queue, task, this.#onProgress));
   }
 
   /** Works like `LeaseCalls.settle`, for the polls of a worker. */

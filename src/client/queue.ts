@@ -14,7 +14,7 @@ import { NOT_REPEATABLE, READ_ONLY } from "./transport/call.js";
 import type { Transport } from "./transport/transport.js";
 import type * as t from "./types.js";
 import { waitForTask } from "./waiting.js";
-import { afterProgress, handBack } from "./worker/handled-tasks.js";
+import { afterProgress, handBack, setProgress } from "./worker/handled-tasks.js";
 import { batchSettings, type WorkSettings, workSettings } from "./worker/settings.js";
 import type { BatchHandler, TaskHandler, WorkBatchesOptions, Worker, WorkOptions } from "./worker/types.js";
 import { PollingWorker } from "./worker/worker.js";
@@ -242,7 +242,7 @@ export class Queue<Json = unknown, Result = unknown> extends QueueAdmin {
   }
 
   #startWorker(handler: BatchHandler, settings: WorkSettings): Worker {
-    const leases = new Leases(this.#transport, this.name, { isWorker: true });
+    const leases = new Leases(this.#transport, this.name, { onProgress: setProgress });
     return new PollingWorker(leases, handler, settings, this.#context.workers);
   }
 

@@ -38,7 +38,7 @@ function lowerCaseKey<Key extends string>(enumKey: string | undefined): Key {
 }
 
 /** Takes the progress of a task that a worker has leased. */
-type ProgressListener = (task: t.Lease, progress: Uint8Array) => void;
+export type ProgressListener = (task: t.Lease, progress: Uint8Array) => void;
 
 export class LeasedTask extends WithPayload implements t.LeasedTask {
   readonly queue: string;

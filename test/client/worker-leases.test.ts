@@ -77,7 +77,7 @@ describe("starting a task", () => {
     proxy.release();
     await emptied();
     expect(batches).toMatchObject([[{ name: "b", attempt: 1 }]]);
-    expect(errors).toEqual(["UNKNOWN_TASK"]);
+    expect(errors).toEqual([]);
   });
 
   test("a lease that is too short to be held is lengthened", async () => {

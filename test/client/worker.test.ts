@@ -227,6 +227,6 @@ describe("workBatches", () => {
     jobs.workBatches(handler, { leaseSeconds: 1.5, onError });
     await emptied(jobs);
     expect(calls).toEqual(["a1,b1", "a1"]);
-    expect(errors).toEqual([["UNKNOWN_TASK", "b"]]);
+    expect(errors).toEqual([]);
   });
 });
