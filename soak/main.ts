@@ -3,6 +3,8 @@ import { parseArgs } from "node:util";
 import { NGINX } from "../test/support/nginx-command.js";
 import { check } from "./checker.js";
 import { type Cluster, startOnPostgres, startOnSqlite } from "./cluster.js";
+import { checkEndings, type EndingHistory, endingCoverage, rareEndingCases } from "./ending/checker.js";
+import { runEndings } from "./ending/workload.js";
 import { groupBy } from "./group-by.js";
 import { startHandler } from "./handler.js";
 import { emptyHistory, type History, hasReachedLimit } from "./history.js";
@@ -59,6 +61,7 @@ for (const store of stores) {
   const struck: Record<string, number> = {};
   const work = emptyWorkHistory();
   const repeats: RepeatHistory = { made: [], stored: [] };
+  const endings: EndingHistory = { servers: cluster.addresses.length, tasks: [], faults: work.faults };
   const began = performance.now();
   const shared = { seed, addresses: cluster.addresses, drainMs: DRAIN_MS };
   await runWorkload({
@@ -72,12 +75,17 @@ for (const store of stores) {
           runRepeats({
             ...shared,
             history: repeats,
-            async meanwhile() {
-              await strike(cluster, history, struck, work, silenceLink);
-              await waitFor(DRAIN_MS, async () => hasReachedLimit(history));
-              // What follows the faults needs room in the store, which the other producers keep full.
-              stopProducers();
-            },
+            meanwhile: () =>
+              runEndings({
+                ...shared,
+                history: endings,
+                async meanwhile() {
+                  await strike(cluster, history, struck, work, silenceLink);
+                  await waitFor(DRAIN_MS, async () => hasReachedLimit(history));
+                  // What follows the faults needs room in the store, which the other producers keep full.
+                  stopProducers();
+                },
+              }),
           }),
       }),
   });
@@ -85,7 +93,7 @@ for (const store of stores) {
   await cluster.stop();
   handler.close();
 
-  const violations = [...check(history), ...checkWork(work), ...checkRepeats(repeats)];
+  const violations = [...check(history), ...checkWork(work), ...checkRepeats(repeats), ...checkEndings(endings)];
   const repeated = repeatsAfterLoss(repeats);
   console.log(`${store}, seed ${seed}:`, {
     faults: struck,
@@ -96,6 +104,8 @@ for (const store of stores) {
     ...workCoverage(work),
     "enqueues on failing links": byVerdict(repeats.made),
     "of those, repeated after a lost response": repeated,
+    "awaited tasks": endings.tasks.length,
+    ...endingCoverage(endings),
     violations: violations.length,
   });
   for (const [guarantee, found] of groupBy(violations, (violation) => violation.guarantee)) {
@@ -107,6 +117,7 @@ for (const store of stores) {
   for (const [route, count] of Object.entries(repeated)) {
     if (count === 0) gaps.push(`no enqueue was repeated after a lost response (${route}); run with more --faults`);
   }
+  for (const name of rareEndingCases(endings)) gaps.push(`there were too few ${name}; run with more --faults`);
   if (NGINX === undefined) gaps.push("no worker or producer ran behind a proxy; install nginx");
   for (const gap of gaps) console.log(`NOT TESTED: ${gap}`);
   if (violations.length > 0 || gaps.length > 0) process.exitCode = 1;

@@ -11,6 +11,8 @@ export const WORKED = "worked";
 export const STOPPED = "stopped";
 /** The queue of the producers that have to repeat their enqueues. */
 export const REPEATED = "repeated";
+/** The queue of the tasks that are awaited, and that a cancel and a delete race for. */
+export const KEPT = "kept";
 
 /** The rate has the paced queue to itself, because on the limited one it would hide the other limits. */
 export const FLOW_LIMITS = { leasedTasks: 8, concurrentPerTag: 2, ratePerTag: 3 } as const;
@@ -33,6 +35,7 @@ export const QUEUE_FILE = JSON.stringify({
     { name: WORKED, mode: "pull" },
     { name: STOPPED, mode: "pull" },
     { name: REPEATED, mode: "pull" },
+    { name: KEPT, mode: "pull", keep_finished: "1d" },
     { name: PUSH, rate: "500/s", bucket_size: 50, retry_parameters: { max_backoff_seconds: 1 } },
   ],
 });
@@ -57,6 +60,7 @@ const EXPECTED = [
   "TOMBSTONED_TASK",
   "SKIPPED",
   "TASK_LEASE_EXPIRED",
+  "TASK_NOT_WAITING",
   "UNKNOWN_TASK",
 ];
 

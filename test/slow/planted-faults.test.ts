@@ -1,5 +1,7 @@
 import { expect, onTestFinished, test } from "vitest";
 import { check, type Guarantee } from "../../soak/checker.js";
+import { checkEndings, type EndingHistory } from "../../soak/ending/checker.js";
+import { runEndings } from "../../soak/ending/workload.js";
 import { startHandler } from "../../soak/handler.js";
 import { emptyHistory } from "../../soak/history.js";
 import { checkRepeats, type RepeatHistory } from "../../soak/repeat/checker.js";
@@ -16,18 +18,19 @@ import { launchOn } from "../support/launch.js";
 
 /** What a faulty store does differently within a transaction. */
 type Plant = (tx: Transaction) => {
-  [Table in "account" | "tasks" | "names" | "requests"]?: Partial<Transaction[Table]>;
+  [Table in "account" | "tasks" | "finished" | "names" | "requests"]?: Partial<Transaction[Table]>;
 };
 
 /** Starts a real server on a wrapped store. */
 async function launchWith(plant: Plant, handlerUrl?: string) {
   const sound = await openStore(":memory:", { clock: systemClock, diskReserveBytes: 0 });
   const wrapped = (tx: Transaction) => {
-    const { account, tasks, names, requests } = plant(tx);
+    const { account, tasks, finished, names, requests } = plant(tx);
     return {
       ...tx,
       account: { ...tx.account, ...account },
       tasks: { ...tx.tasks, ...tasks },
+      finished: { ...tx.finished, ...finished },
       names: { ...tx.names, ...names },
       requests: { ...tx.requests, ...requests },
     };
@@ -127,4 +130,16 @@ test("the soak catches a store that forgets request ids", async () => {
   const meanwhile = () => expect.poll(broken, { interval: 200, timeout: 40_000 }).toContain("no task is stored twice");
   await runRepeats({ history, seed: 1, addresses: [server.address], meanwhile, drainMs: 0 });
   expect(broken()).toContain("no task is stored twice");
+});
+
+test("the soak catches a store that changes results", async () => {
+  const result = { bytes: Buffer.from("another result"), error: "" };
+  const server = await launchWith(({ finished }) => ({
+    finished: { add: (kept) => finished.add(kept.map((each) => ({ ...each, result }))) },
+  }));
+  const history: EndingHistory = { servers: 1, tasks: [], faults: [] };
+  const meanwhile = () => expect.poll(() => history.tasks.length, { timeout: 30_000 }).toBeGreaterThan(30);
+  await runEndings({ history, seed: 1, addresses: [server.address], meanwhile, drainMs: 0 });
+  const broken = new Set(checkEndings(history).map(({ guarantee }) => guarantee));
+  expect([...broken]).toEqual(["a task ends as its winner asked"]);
 });
