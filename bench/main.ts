@@ -9,6 +9,7 @@ import { measureCycles, SYSTEMS } from "./rows/cycles.js";
 import { measureDatabaseWork } from "./rows/database-work.js";
 import { measureHeldBack } from "./rows/held-back.js";
 import { measureIdle } from "./rows/idle.js";
+import { measureKeeping } from "./rows/keeping.js";
 import { measureLatency } from "./rows/latency.js";
 import { measureBaseline, measureFair } from "./rows/pairs.js";
 import { measurePush } from "./rows/push.js";
@@ -21,6 +22,7 @@ const { values, positionals } = parseArgs({
   options: {
     rounds: { type: "string", default: "5" },
     systems: { type: "string", default: "" },
+    rows: { type: "string", default: "" },
     baseline: { type: "string" },
   },
 });
@@ -41,6 +43,7 @@ const PARTS: Record<string, () => Promise<void>> = {
   backlog: () => measureBacklog(samples, longRounds),
   fair: () => measureFair(samples, longRounds, stores),
   "held-back": () => measureHeldBack(samples, rounds, stores),
+  keeping: () => measureKeeping(samples, rounds, stores, new RegExp(values.rows)),
   baseline: async () => void (values.baseline && (await measureBaseline(samples, rounds, stores, values.baseline))),
   idle: () => measureIdle(samples, longRounds),
 };
@@ -49,6 +52,7 @@ if (!(rounds >= 1 && rounds <= 20) || positionals.some((part) => !Object.hasOwn(
   console.error(
     `usage: npm run bench -- [${Object.keys(PARTS).join("] [")}] [--rounds 1..20] [--systems PATTERN] [--baseline CLONE]`,
   );
+  console.error("       npm run bench -- keeping --rows 'rate|pruning|run|waits'");
   process.exit(2);
 }
 

@@ -5,6 +5,7 @@ import { BATCHES, cyclesName, isMissing, MANY, ONE, SLOW_MANY, SLOW_ONE, SYSTEMS
 import { COSTS, costName } from "./rows/database-work.js";
 import { heldBackNames } from "./rows/held-back.js";
 import { IDLE } from "./rows/idle.js";
+import { keepingNames, keepingRateName } from "./rows/keeping.js";
 import { LATENCY } from "./rows/latency.js";
 import { baselineName, fairName } from "./rows/pairs.js";
 import { PUSH } from "./rows/push.js";
@@ -82,6 +83,7 @@ function targets(samples: Samples, shown: (name: string) => string): string[][] 
   }
 
   const atLeast = (name: string, least: number): string[] => compared(name, samples.of(name), least);
+  const withoutTarget = (name: string): string[] => [name, shown(name), "", ""];
 
   function flowControl(store: StoreName): string[][] {
     const { held, priority, stall, counting, memory } = heldBackNames(store);
@@ -90,9 +92,22 @@ function targets(samples: Samples, shown: (name: string) => string): string[][] 
       under(held, 1.3),
       under(priority, 1.3),
       under(stall, 100),
-      [counting, shown(counting), "", ""],
+      withoutTarget(counting),
       under(memory, 200),
       ...COLUMNS.map((workload) => atLeast(baselineName(store, workload), 0.95)),
+    ];
+  }
+
+  function keeping(store: StoreName): string[][] {
+    const names = keepingNames(store);
+    return [
+      ...COLUMNS.map((workload) => atLeast(keepingRateName(store, workload), 0.7)),
+      atLeast(names.lateRate, 0.9),
+      ...[names.mostKept, names.halfWaySize, names.endSize].map(withoutTarget),
+      under(names.growth, 1.2),
+      under(names.run, 1.5),
+      under(names.waitMemory, 300),
+      under(names.completion, 1.3),
     ];
   }
 
@@ -123,5 +138,6 @@ function targets(samples: Samples, shown: (name: string) => string): string[][] 
     under(BACKLOG.purge, 100),
     under(IDLE, 2),
     ...STORES.flatMap(flowControl),
+    ...STORES.flatMap(keeping),
   ];
 }

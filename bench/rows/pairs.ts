@@ -16,7 +16,8 @@ export const baselineName = (store: StoreName, { name }: Workload): string => `$
 
 export async function measureFair(samples: Samples, rounds: number, stores: readonly StoreName[]): Promise<void> {
   const fair = { flowControl: { fair: true }, tags: 1000 };
-  for (const store of stores) await comparePairs(samples, rounds, store, [fair, {}], [MANY], () => fairName(store));
+  for (const store of stores)
+    await comparePairs(samples, rounds * PAIRS_PER_ROUND, store, [fair, {}], [MANY], () => fairName(store));
 }
 
 /** Compares this build with that of another clone, each with its own client. */
@@ -27,13 +28,15 @@ export async function measureBaseline(
   clone: string,
 ): Promise<void> {
   for (const store of stores) {
-    await comparePairs(samples, rounds, store, [{}, { clone }], WORKLOADS, (workload) => baselineName(store, workload));
+    await comparePairs(samples, rounds * PAIRS_PER_ROUND, store, [{}, { clone }], WORKLOADS, (workload) =>
+      baselineName(store, workload),
+    );
   }
 }
 
-async function comparePairs(
+export async function comparePairs(
   samples: Samples,
-  rounds: number,
+  pairs: number,
   store: StoreName,
   variants: readonly [Variant, Variant],
   workloads: readonly Workload[],
@@ -44,7 +47,7 @@ async function comparePairs(
   try {
     for (const workload of workloads) {
       const rates = [500, 500];
-      for (let pair = -WARM_UP_SECONDS.length; pair < rounds * PAIRS_PER_ROUND; pair++) {
+      for (let pair = -WARM_UP_SECONDS.length; pair < pairs; pair++) {
         const tasks = rates[1] * (pair < 0 ? (WARM_UP_SECONDS.at(pair) as number) : RUN_SECONDS);
         for (const index of pair % 2 === 0 ? [0, 1] : [1, 0]) {
           rates[index] = await cyclesPerSecond(systems[index], running[index], workload, tasks);

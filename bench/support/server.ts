@@ -1,4 +1,4 @@
-import { readFileSync, writeFileSync } from "node:fs";
+import { readFileSync, statSync, writeFileSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { fileURLToPath, pathToFileURL } from "node:url";
 import type { Leasehold } from "../../dist/src/client/index.js";
@@ -14,6 +14,8 @@ export interface Server {
   /** Makes the peak start again from what is resident now. */
   resetPeak(): void;
   cpuSeconds(): number;
+  /** The size of the store on disk, without its write-ahead log. */
+  storeBytes(): Promise<number>;
   stop(): Promise<void>;
 }
 
@@ -58,6 +60,7 @@ export async function startLeasehold(
       const [user, system] = proc("stat").split(" ").slice(13, 15);
       return (Number(user) + Number(system)) / 100;
     },
+    storeBytes: async () => statSync(join(folder, "leasehold.db")).size,
     async stop() {
       await client.close();
       await end(child);

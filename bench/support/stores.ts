@@ -1,4 +1,4 @@
-import { startPostgres } from "./postgres.js";
+import { databaseBytes, startPostgres } from "./postgres.js";
 import { type Server, type ServerOptions, startLeasehold } from "./server.js";
 
 export const STORES = ["SQLite", "PostgreSQL"] as const;
@@ -13,5 +13,5 @@ export async function startOn(
   if (store === "SQLite") return startLeasehold(queues, options);
   const postgres = await startPostgres();
   const server = await startLeasehold(queues, { ...options, flags: ["--store", postgres.url] });
-  return { ...server, stop: () => server.stop().then(postgres.remove) };
+  return { ...server, storeBytes: () => databaseBytes(postgres.url), stop: () => server.stop().then(postgres.remove) };
 }

@@ -1,4 +1,5 @@
 import type { TaskSpec } from "../../dist/src/client/index.js";
+import type { Server } from "../support/server.js";
 import { type StoreName, startOn } from "../support/stores.js";
 import type { RunningSystem, System } from "./system.js";
 
@@ -7,14 +8,20 @@ export const JOBS = { name: "jobs", mode: "pull" } as const;
 export interface Variant {
   /** The queue's `flow_control`, as a queue file has it. */
   readonly flowControl?: object;
+  /** The queue's `keep_finished`, as a queue file has it. */
+  readonly keepFinished?: string;
   /** The tasks take this many tags in turn. */
   readonly tags?: number;
   readonly clone?: string;
 }
 
-async function start(store: StoreName, { flowControl, tags, clone }: Variant): Promise<RunningSystem> {
-  const server = await startOn(store, [{ ...JOBS, flow_control: flowControl }], { clone });
-  const queue = server.client.queue(JOBS.name);
+async function start(store: StoreName, { flowControl, keepFinished, tags, clone }: Variant): Promise<RunningSystem> {
+  const server = await startOn(store, [{ ...JOBS, flow_control: flowControl, keep_finished: keepFinished }], { clone });
+  return runningOn(server, JOBS.name, tags);
+}
+
+export function runningOn(server: Server, queueName: string, tags?: number): RunningSystem {
+  const queue = server.client.queue(queueName);
   let sent = 0;
   const specOf = (payload: string): TaskSpec => (tags ? { payload, tag: `tag-${sent++ % tags}` } : { payload });
   return {
