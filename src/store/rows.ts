@@ -21,7 +21,6 @@ import type {
   TaskSummary,
 } from "../core/tasks/task.js";
 import { columnList, type RowOf } from "./columns.js";
-import type { QueueDefinition, RequestRecord } from "./store.js";
 
 // This file defines how values are laid out in rows, which is the same in every database. Rows are read as arrays,
 // because that is fastest in the drivers. The functions below a list of columns therefore follow its order.
@@ -249,7 +248,8 @@ export type DefinitionRow = RowOf<typeof DEFINITION>;
 export type QueueRow = RowOf<typeof QUEUE>;
 
 /** Returns the columns from `name` to `deleted_at`. The column `settings` also holds the time of the last purge. */
-export function definitionRowOf({ name, settings, purgedAt, origin, paused, deletedAt }: QueueDefinition): unknown[] {
+export function definitionRowOf(queue: Omit<Queue, keyof Generation | "holdsCronJobs">): unknown[] {
+  const { name, settings, purgedAt, origin, paused, deletedAt } = queue;
   return [name, JSON.stringify({ ...settings, purgedAt }), origin, Number(paused), deletedAt];
 }
 
@@ -320,10 +320,19 @@ export const REQUEST = [
 export const REQUEST_COLUMNS = columnList(REQUEST);
 export type RequestRow = RowOf<typeof REQUEST>;
 
-export function requestOf([key, fingerprint, madeAt, firstTaskId, exceptions]: RequestRow): RequestRecord {
+/** A row's values by name. The store's interface imports this file, so its `RequestRecord` cannot be used here. */
+interface RequestFields {
+  readonly key: RequestRow[0];
+  readonly fingerprint: RequestRow[1];
+  readonly madeAt: RequestRow[2];
+  readonly firstTaskId: RequestRow[3];
+  readonly exceptions: RequestRow[4];
+}
+
+export function requestOf([key, fingerprint, madeAt, firstTaskId, exceptions]: RequestRow): RequestFields {
   return { key, fingerprint, madeAt, firstTaskId, exceptions };
 }
 
-export function requestRowOf({ key, fingerprint, madeAt, firstTaskId, exceptions }: RequestRecord): RequestRow {
+export function requestRowOf({ key, fingerprint, madeAt, firstTaskId, exceptions }: RequestFields): RequestRow {
   return [key, fingerprint, madeAt, firstTaskId, exceptions];
 }

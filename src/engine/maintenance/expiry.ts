@@ -1,4 +1,5 @@
-import type { Queue } from "../../core/queues/queue.js";
+import { CRON_QUEUE } from "../../core/cron/job-task.js";
+import { checkQueueName, type Queue } from "../../core/queues/queue.js";
 import { afterExpiry } from "../../core/tasks/lease.js";
 import type { TaskHead } from "../../core/tasks/task.js";
 import { STARTS_WITH_READ } from "../../store/store.js";
@@ -37,6 +38,8 @@ export class LeaseExpiry {
    * mistake an expired lease for a running one.
    */
   async endAll(queue?: string): Promise<void> {
+    // A caller's text must not reach the store unchecked, because PostgreSQL cannot take a NUL.
+    if (queue !== undefined && queue !== CRON_QUEUE) checkQueueName(queue);
     let more = true;
     while (more) more = await (queue === undefined ? this.step() : this.#endSomeOf(queue));
   }

@@ -43,33 +43,40 @@ export async function dropFailedTasks(context: Context): Promise<boolean> {
 /** Drops some of the completed and cancelled tasks that are kept. Returns true if there may be more to drop. */
 export async function dropFinishedTasks(context: Context): Promise<boolean> {
   const limitBytes = context.policy.finishedStorageLimitBytes;
-  const work = async (tx: Transaction, ledger: Ledger): Promise<{ excess?: TaskKey[]; hasMore: boolean }> => {
-    const [expired, bytes] = await Promise.all([
-      tx.finished.expired(FINISHED_PER_STEP.tasks),
-      tx.finished.totalBytes(),
-    ]);
-    const isOverLimit = bytes > limitBytes;
-    const isExcess = expired.length === 0 && isOverLimit;
-    const found = !isExcess
-      ? expired
-      : await findExcess(tx, {
-          limitBytes,
-          mostTasks: FINISHED_PER_STEP.tasks,
-          bytesOf: ({ counts }) => counts.finishedBytes,
-          oldest: tx.finished.oldest,
-          sizeOf: keptSizeOf,
-        });
-    if (found.length === 0) return { hasMore: false };
-    const step = firstWithin(found, FINISHED_PER_STEP.bytes, keptSizeOf);
-    const queues = await tx.queues.lockShared([...new Set(step.map(({ queue }) => queue))]);
-    const dropped = await ledger.dropFinished(queues, step);
-    // Under steady load there is always a little more. That waits, so that it costs few transactions.
-    const hasMore = step.length < found.length || found.length === FINISHED_PER_STEP.tasks;
-    return isExcess ? { excess: dropped, hasMore } : { hasMore: hasMore || isOverLimit };
+  const dropExpired = async (tx: Transaction, ledger: Ledger): Promise<{ hasMore: boolean; bytes: number }> => {
+    const [found, bytes] = await Promise.all([tx.finished.expired(FINISHED_PER_STEP.tasks), tx.finished.totalBytes()]);
+    return { hasMore: (await dropFinished(tx, ledger, found)).hasMore, bytes };
   };
-  const { excess = [], hasMore } = await changeTasks(context, work, STARTS_WITH_READ);
-  reportDropped(context, "finished", excess);
-  return hasMore;
+  const { hasMore, bytes } = await changeTasks(context, dropExpired, STARTS_WITH_READ);
+  if (hasMore || bytes <= limitBytes) return hasMore;
+  // The excess follows at once. On a busy server some tasks have always just expired, so it cannot wait for a step
+  // that finds none.
+  const excess = await changeTasks(context, async (tx, ledger) => {
+    const found = await findExcess(tx, {
+      limitBytes,
+      mostTasks: FINISHED_PER_STEP.tasks,
+      bytesOf: ({ counts }) => counts.finishedBytes,
+      oldest: tx.finished.oldest,
+      sizeOf: keptSizeOf,
+    });
+    return dropFinished(tx, ledger, found);
+  });
+  reportDropped(context, "finished", excess.dropped);
+  return excess.hasMore;
+}
+
+/** Drops as many of the tasks as one step may. */
+async function dropFinished(
+  tx: Transaction,
+  ledger: Ledger,
+  found: readonly (KeptTask & TaskKey)[],
+): Promise<{ dropped: TaskKey[]; hasMore: boolean }> {
+  if (found.length === 0) return { dropped: [], hasMore: false };
+  const step = firstWithin(found, FINISHED_PER_STEP.bytes, keptSizeOf);
+  const queues = await tx.queues.lockShared([...new Set(step.map(({ queue }) => queue))]);
+  const dropped = await ledger.dropFinished(queues, step);
+  // Under steady load there is always a little more. That waits, so that it costs few transactions.
+  return { dropped, hasMore: step.length < found.length || found.length === FINISHED_PER_STEP.tasks };
 }
 
 function keptSizeOf({ keptSize }: KeptTask): number {

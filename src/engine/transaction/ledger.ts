@@ -99,7 +99,9 @@ export class Ledger {
   supersede(queue: Queue, task: Task): void {
     this.discard(queue, task);
     const cancelled: Task = { ...task, stage: "cancelled", due: this.#tx.now };
-    if (this.#end(this.#entryOf(queue), cancelled, NO_RESULT)) this.#superseded.push({ queue, task: cancelled });
+    const entry = this.#entryOf(queue);
+    entry.events.enqueued++;
+    if (this.#end(entry, cancelled, NO_RESULT)) this.#superseded.push({ queue, task: cancelled });
   }
 
   /** Records that a request with an id has been carried out. */

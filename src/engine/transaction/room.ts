@@ -84,7 +84,7 @@ export class FinishedRoom {
       result,
       keepsPayload: !this.#isDiskFull && this.#writes.takeIfItFits(task),
       expiresAt: task.due + keepMsOf(task, queue),
-      keptSize: size + result.bytes.length + result.error.length,
+      keptSize: size + result.bytes.length + Buffer.byteLength(result.error),
     };
   }
 

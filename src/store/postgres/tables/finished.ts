@@ -103,8 +103,9 @@ export function finishedTable(session: Session, onDeadRows: (count: number) => v
 
     async totalBytes() {
       const sumIn = (table: string): string => `(SELECT coalesce(sum(finished_bytes), 0) FROM ${schema}.${table})`;
+      // `max(id)` would read the whole table if its statistics were taken while it was empty.
       const [[bytes]] = (await preparedRows(
-        `SELECT CASE WHEN (SELECT max(id) FROM ${finished}) IS NULL THEN 0
+        `SELECT CASE WHEN (SELECT id FROM ${finished} ORDER BY id DESC LIMIT 1) IS NULL THEN 0
                 ELSE ${sumIn("task_queues")} + ${sumIn("queue_counts")} END::bigint`,
       )) as [[number]];
       return bytes;
