@@ -20,8 +20,10 @@ const ALLOWED = {
     GetCmekConfig ConfirmPushRequest`,
   "writer admin": "EnqueueTask EnqueueTasks CreateTask BatchCreateTasks",
   "user admin": `GetQueue GetTask ListTasks LeaseTasks ModifyLease ModifyLeases DeleteTask DeleteTasks RetryFailedTasks
-    FailTask FailTasks RescheduleTask DeleteFailedTasks SummarizeTasks ListTags
+    FailTask FailTasks RescheduleTask DeleteFailedTasks SummarizeTasks ListTags CancelTasks
     AcknowledgeTask RenewLease CancelLease BatchDeleteTasks`,
+  // A writer may use these only on its own tasks, which test/behaviour/wait-task checks.
+  "writer user admin": "CancelTask WaitTask",
   admin: `ApplyConfig UploadQueueYaml PutQueue CreateQueue UpdateQueue PauseQueue ResumeQueue PurgeQueue DeleteQueue
     RunTask RunCronJob SetIamPolicy BackupStore UpdateCmekConfig`,
 };

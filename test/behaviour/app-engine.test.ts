@@ -174,7 +174,7 @@ test("statistics follow deletes in any state and a purge, and an unknown queue's
   const empty = { tasks: 0, oldestEtaMicros: -1n };
   expect(await sdk.stats("none", "jobs", "default", "none")).toMatchObject([
     { ...empty, activity: { inFlight: 0, enforcedRate: 0 } },
-    { tasks: 2, oldestEtaMicros: micros(START), activity: { doneLastMinute: 2n, doneLastHour: 2n, inFlight: 1 } },
+    { tasks: 2, oldestEtaMicros: micros(START), activity: { doneLastMinute: 1n, doneLastHour: 1n, inFlight: 1 } },
     { ...empty, activity: { enforcedRate: 5 } },
     empty,
   ]);

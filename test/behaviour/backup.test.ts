@@ -2,6 +2,7 @@ import { readdirSync } from "node:fs";
 import { join } from "node:path";
 import { expect, inject, test } from "vitest";
 import { commandLine } from "../cli/terminal.js";
+import { startKeeping } from "../support/kept.js";
 import { scratchDirectory } from "../support/process.js";
 import { startTestServer } from "../support/server.js";
 
@@ -11,4 +12,19 @@ test("SQLite is backed up, and for PostgreSQL the error names pg_dump", async ()
   expect([status, stderr, readdirSync(folder)]).toEqual(
     inject("store") === "sqlite" ? [0, "", ["copy.db"]] : [1, expect.stringMatching(/^UNIMPLEMENTED.*pg_dump/), []],
   );
+});
+
+test.runIf(inject("store") === "sqlite")("a restored backup has kept tasks, progress and metadata", async () => {
+  const { server, jobs } = await startKeeping();
+  await jobs.addCompleted("kept", "result");
+  await jobs.add({ name: "running", metadata: { a: "b" } });
+  await jobs.report(await jobs.leaseOne(), "half");
+  const read = () => Promise.all([jobs.get("kept"), jobs.get("running"), jobs.finishedBytes()]);
+  const [before, leasehold, file] = [await read(), commandLine(server), join(scratchDirectory(), "copy.db")];
+  await leasehold(["backup", file]);
+  await jobs.purge();
+  await server.stop();
+  expect(await leasehold(["restore", file, "--store", server.storeLocation, "--yes"])).toMatchObject({ status: 0 });
+  await server.restart();
+  expect(await read()).toEqual(before);
 });

@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
 import { CRON_QUEUE, type JobTask } from "../../src/core/cron/job-task.js";
+import { DEFAULT_POLICY } from "../../src/core/limits.js";
 import { DAY, HOUR } from "../../src/core/time.js";
 import type { Context } from "../../src/engine/context.js";
 import { Metrics } from "../../src/engine/metrics.js";
@@ -20,11 +21,11 @@ const noonOf = (month: number, day: number) => new Date(Date.UTC(2030, month - 1
 
 async function replaceStoredSchedule({ storeLocation, clock }: TestServer) {
   const store = await openStore(storeLocation, { clock, diskReserveBytes: 0 });
-  await changeTasks({ store, metrics: new Metrics() } as Context, async (tx, ledger) => {
+  await changeTasks({ store, policy: DEFAULT_POLICY, metrics: new Metrics() } as Context, async (tx, ledger) => {
     await tx.account.lock();
     const [queue] = await tx.queues.get([CRON_QUEUE]);
     const task = (await tx.tasks.get({ queue, name: "bill" })) as JobTask;
-    ledger.remove(queue, task);
+    ledger.drop(queue, task);
     await ledger.flush();
     const request = { ...task.request, job: { ...task.request.job, schedule: SCHEDULE } };
     ledger.add(queue, { ...task, request, payload: new Uint8Array() });

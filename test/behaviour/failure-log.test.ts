@@ -1,4 +1,5 @@
 import { expect, test } from "vitest";
+import { DEFAULT_POLICY } from "../../src/core/limits.js";
 import { MINUTE } from "../../src/core/time.js";
 import { FailureLog } from "../../src/engine/failure-log.js";
 import { Metrics } from "../../src/engine/metrics.js";
@@ -100,7 +101,7 @@ test("a failure whose transaction is rolled back is not logged", async () => {
   const write = (_fields: object, message: string) => void lines.push(message);
   const failureLog = new FailureLog({ debug: write, info: write, warn: write, error: write }, server.clock);
   const fail = (beforeCommit: () => void) =>
-    changeTasks({ store, metrics: new Metrics(), failureLog }, async (tx, ledger) => {
+    changeTasks({ store, policy: DEFAULT_POLICY, metrics: new Metrics(), failureLog }, async (tx, ledger) => {
       const [queue] = await tx.queues.get(["jobs"]);
       const [task] = await tx.tasks.lock([{ queue, name: "a" }]);
       if (task !== undefined) ledger.update(queue, task, { ...task, stage: "failed" });

@@ -108,17 +108,17 @@ describe("a queue's statistics", () => {
     expect(await oldestEta()).toBe(START + 5 * SECOND);
   });
 
-  test("count what was done in the last minute and hour, which a purge is not", async () => {
+  test("count what was done in the last minute and hour, which a cancel or a purge is not", async () => {
     const { server, jobs } = await startWithQueues();
     await jobs.add("a", "b", "c", "purged");
     await jobs.finish(await jobs.leaseOne());
     await jobs.remove("b");
     await server.advance(30 * SECOND);
-    expect(await jobs.stats()).toMatchObject({ doneLastMinute: 2n, doneLastHour: 2n });
+    expect(await jobs.stats()).toMatchObject({ doneLastMinute: 1n, doneLastHour: 1n });
     await server.advance(MINUTE);
-    await jobs.remove("c");
+    await jobs.finish(await jobs.leaseOne());
     await jobs.purge();
-    expect(await jobs.stats()).toMatchObject({ doneLastMinute: 1n, doneLastHour: 3n });
+    expect(await jobs.stats()).toMatchObject({ doneLastMinute: 1n, doneLastHour: 2n });
     await server.advance(SECOND);
     await server.advance(62 * MINUTE);
     expect(await jobs.stats()).toMatchObject({ doneLastMinute: 0n, doneLastHour: 0n });

@@ -2,12 +2,20 @@ import fc from "fast-check";
 import { expect, test } from "vitest";
 import { TaskState } from "../../gen/leasehold/v1/task_pb.js";
 import { SECOND } from "../../src/core/time.js";
+import { startKeeping } from "../support/kept.js";
 import { type Lease, PullModel } from "../support/pull-model.js";
-import { startWithQueues, verdictsOf } from "../support/queue.js";
-import { duration, epochMs, verdict } from "../support/rpc.js";
+import { verdictsOf } from "../support/queue.js";
+import { bytes, duration, epochMs, text, verdict } from "../support/rpc.js";
 import { START } from "../support/server.js";
 
-const RULES = { retryLimit: 2, storageLimit: 600, tombstoneMs: 6 * SECOND };
+const RULES = { retryLimit: 2, storageLimit: 600, tombstoneMs: 6 * SECOND, keepMs: 9 * SECOND };
+const QUEUES = `
+total_storage_limit: ${RULES.storageLimit}B
+queue:
+- name: jobs
+  mode: pull
+  keep_finished: ${RULES.keepMs / SECOND}s
+  retry_parameters: { task_retry_limit: ${RULES.retryLimit} }`;
 
 // Few names, tags and instants, so that operations collide often.
 const name = fc.constantFrom(..."abcdefgh");
@@ -16,6 +24,9 @@ const durationMs = (min: number, max: number) => fc.integer({ min, max }).map((c
 /** Counts back from the latest lease. */
 const age = fc.nat(3);
 const optional = <T>(arbitrary: fc.Arbitrary<T>) => fc.option(arbitrary, { nil: undefined, freq: 3 });
+
+const keepMs = fc.constantFrom(undefined, undefined, 0, 2 * SECOND, 100 * SECOND);
+const note = fc.constantFrom("", "half", "all of it");
 
 const kind = <K extends string>(value: K) => fc.constant<K>(value);
 const weighted = <T>(weight: number, arbitrary: fc.Arbitrary<T>) => ({ weight, arbitrary });
@@ -36,19 +47,33 @@ const fail = fc.record({
   permanent: fc.constantFrom(false, false, true),
 });
 
+const finish = fc.record({ kind: kind("finish"), age, result: note });
+
 const operation = fc.oneof(
-  weighted(26, fc.record({ kind: kind("enqueue"), name, tag, size: fc.nat(80), countdownMs: durationMs(0, 1) })),
+  weighted(
+    32,
+    fc.record({ kind: kind("enqueue"), name, tag, size: fc.nat(80), countdownMs: durationMs(0, 1), keepMs }),
+  ),
   weighted(20, lease),
   weighted(
     10,
-    fc.record({ kind: kind("modify"), age, ms: fc.oneof(durationMs(0, 0), durationMs(1, 4)), unused: fc.boolean() }),
+    fc.record({
+      kind: kind("modify"),
+      age,
+      ms: fc.oneof(durationMs(0, 0), durationMs(1, 4)),
+      unused: fc.boolean(),
+      progress: optional(note),
+    }),
   ),
   weighted(6, fail),
   weighted(7, fc.record({ kind: kind("put off"), age, ms: durationMs(0, 2), withToken: fc.boolean() })),
   weighted(2, fc.record({ kind: kind("reschedule"), name, ms: durationMs(0, 2) })),
   weighted(7, fc.record({ kind: kind("retry failed"), tag: optional(tag) })),
   weighted(5, fc.record({ kind: kind("delete failed"), tag: optional(tag) })),
-  weighted(4, fc.record({ kind: kind("finish"), age })),
+  weighted(4, finish),
+  weighted(3, fc.record({ kind: kind("cancel"), name })),
+  weighted(1, fc.record({ kind: kind("cancel tag"), tag })),
+  weighted(8, fc.record({ kind: kind("wait"), name })),
   weighted(3, fc.record({ kind: kind("remove"), name })),
   weighted(4, fc.record({ kind: kind("retry"), name })),
   weighted(14, fc.record({ kind: kind("advance"), ms: durationMs(1, 3) })),
@@ -60,14 +85,16 @@ const operation = fc.oneof(
 );
 type Operation = typeof operation extends fc.Arbitrary<infer T> ? T : never;
 
-/** Few single operations hit a running lease, so a lease is often followed at once by the failure of its last task. */
-const leaseAndFail = fc.tuple(lease, fail).map(([first, second]): Operation[] => [first, { ...second, age: 0 }]);
-const sequence = fc.oneof(weighted(6, fc.tuple(operation)), weighted(1, leaseAndFail));
+/** Few single operations hit a running lease, so a lease is often followed at once by a report on its last task. */
+const leaseAndReport = fc
+  .tuple(lease, fc.oneof(fail, fail, finish))
+  .map(([first, second]): Operation[] => [first, { ...second, age: 0 }]);
+const sequence = fc.oneof(weighted(6, fc.tuple(operation)), weighted(1, leaseAndReport));
 
 /** Runs the operations on a fresh server and on the model, and notes in `seen` what came of them. */
 async function compare(operations: Operation[], seen: Set<string>) {
-  const { server, jobs, usedBytes } = await startWithQueues({
-    ...RULES,
+  const { server, jobs } = await startKeeping({
+    queues: QUEUES,
     policy: { taskTombstoneMs: RULES.tombstoneMs },
   });
   const model = new PullModel(RULES);
@@ -83,9 +110,13 @@ async function compare(operations: Operation[], seen: Set<string>) {
     const held = "age" in step ? leases.at(-1 - step.age) : undefined;
     switch (step.kind) {
       case "enqueue": {
-        const { name, tag, size, countdownMs } = step;
-        const call = jobs.enqueue({ name, tag, payload: new Uint8Array(size), countdown: duration(countdownMs) });
-        return agree(call, model.enqueue(name, tag, size, countdownMs));
+        const { name, tag, size, countdownMs, keepMs } = step;
+        const keep = keepMs === undefined ? undefined : duration(keepMs);
+        const call = jobs.enqueue({ name, tag, payload: new Uint8Array(size), countdown: duration(countdownMs), keep });
+        const wasStored = name in model.snapshot();
+        const expected = model.enqueue(name, tag, size, countdownMs, keepMs);
+        if (wasStored && expected === "OK") seen.add("a kept task's name used again");
+        return agree(call, expected);
       }
       case "lease": {
         const { maxTasks, ms, tag, groupByTag } = step;
@@ -107,7 +138,11 @@ async function compare(operations: Operation[], seen: Set<string>) {
       }
       case "modify": {
         const unused = step.unused && step.ms === 0;
-        return held && agree(jobs.modify(held, step.ms, { unused }), model.modify(held, step.ms, unused));
+        if (!held) return;
+        const progress = step.progress === undefined ? undefined : bytes(step.progress);
+        const change = { name: held.name, leaseToken: held.leaseToken, leaseDuration: duration(step.ms) };
+        const call = server.tasks.modifyLease({ queue: "jobs", ...change, unused, progress });
+        return agree(call, model.modify(held, step.ms, unused, step.progress));
       }
       case "fail": {
         const { error, retryAfterMs, permanent } = step;
@@ -136,7 +171,20 @@ async function compare(operations: Operation[], seen: Set<string>) {
         return expect(deleted).toBe(model.deleteFailed(step.tag));
       }
       case "finish":
-        return held && agree(jobs.finish(held), model.delete(held.name, held.lease));
+        if (!held) return;
+        await agree(jobs.complete(held, step.result), model.delete(held.name, held.lease, step.result));
+        return perform({ kind: "wait", name: held.name });
+      case "cancel":
+        return agree(jobs.cancel(step.name), model.cancel(step.name));
+      case "cancel tag":
+        return expect(await jobs.cancelTag(step.tag)).toBe(model.cancelTag(step.tag));
+      case "wait": {
+        const expected = model.wait(step.name);
+        if (typeof expected === "string") return agree(jobs.wait(step.name), expected);
+        const { result, progress, ...rest } = await jobs.wait(step.name);
+        if (result.length > 0) seen.add("a result");
+        return expect({ ...rest, result: text(result), progress: text(progress) }).toMatchObject(expected);
+      }
       case "remove":
         return agree(jobs.remove(step.name), model.delete(step.name));
       case "retry":
@@ -156,22 +204,36 @@ async function compare(operations: Operation[], seen: Set<string>) {
   }
 
   async function checkState() {
-    const [{ tasks }, stats, used] = await Promise.all([jobs.list(), jobs.stats(), usedBytes()]);
+    const [{ tasks }, completed, cancelled, stats, storage] = await Promise.all([
+      jobs.list(),
+      jobs.list({ state: TaskState.COMPLETED }),
+      jobs.list({ state: TaskState.CANCELLED }),
+      jobs.stats(),
+      server.queues.getStorage(),
+    ]);
+    const listed = [...tasks, ...completed.tasks, ...cancelled.tasks];
     const stored = Object.fromEntries(
-      tasks.map(({ name, state, attempts, spec, lastAttempt }) => [
+      listed.map(({ name, state, attempts, spec, lastAttempt, progress }) => [
         name,
-        { state, attempts, eta: Number(epochMs(spec?.eta)) - START, lastError: lastAttempt?.outcome },
+        {
+          state,
+          attempts,
+          eta: Number(epochMs(spec?.eta)) - START,
+          lastError: lastAttempt?.outcome,
+          progress: text(progress),
+        },
       ]),
     );
     expect(stored).toEqual(model.snapshot());
     const [leased, failed] = [TaskState.LEASED, TaskState.FAILED].map(
       (state) => tasks.filter((task) => task.state === state).length,
     );
-    const { usedBytes: bytes, retrying, errorsLastMinute } = model;
-    const counts = { tasks: tasks.length - failed, leased, failed, bytes, retrying, errorsLastMinute };
+    const { usedBytes, retrying, errorsLastMinute, finishedBytes, completed: doneLastHour } = model;
+    const totals = { bytes: usedBytes, retrying, errorsLastMinute, finishedBytes, doneLastHour };
+    const counts = { tasks: tasks.length - failed, leased, failed, ...totals };
     expect(Object.fromEntries(Object.keys(counts).map((key) => [key, Number(stats[key])]))).toEqual(counts);
-    expect(used).toBe(model.usedBytes);
-    for (const task of tasks) seen.add(TaskState[task.state]);
+    expect([storage.usedBytes, storage.finishedBytes].map(Number)).toEqual([usedBytes, finishedBytes]);
+    for (const task of listed) seen.add(TaskState[task.state]);
   }
 
   async function checkHistories() {
@@ -188,7 +250,7 @@ async function compare(operations: Operation[], seen: Set<string>) {
       // A read may tidy up what an operation would have had to cope with, so not every step is followed by one.
       if (step.kind === "advance" || step.kind === "enqueue") continue;
       // Most operations with a random name or lease are refused, and the next check would still find a change.
-      if (wasRefused) continue;
+      if (wasRefused || step.kind === "wait") continue;
       await checkState();
       if (step.kind === "fail") await checkHistories();
     }
@@ -208,6 +270,8 @@ test("random operations and clock steps leave the server and a plain model in ag
   );
   // The runs prove little unless they reach every state and error, and the rarer effects.
   expect([...seen].sort()).toEqual([
+    "CANCELLED",
+    "COMPLETED",
     "DUE",
     "FAILED",
     "LEASED",
@@ -216,11 +280,14 @@ test("random operations and clock steps leave the server and a plain model in ag
     "STORAGE_LIMIT_EXCEEDED",
     "TASK_ALREADY_EXISTS",
     "TASK_LEASE_EXPIRED",
+    "TASK_NOT_KEPT",
     "TASK_NOT_WAITING",
     "TOMBSTONED_TASK",
     "UNKNOWN_TASK",
     "a delete by tag",
+    "a kept task's name used again",
     "a lease that deletes",
+    "a result",
     "a retry by tag",
     "a shortened error",
   ]);

@@ -11,7 +11,7 @@ leasehold:
   type ServerOptions: app? queues? dispatch? cron? store? host? port? httpPort? allowUnauthenticated? tlsCert? tlsKey?
     tlsClientCa? services? appDomain? allowUrls? allowHosts? signRequests? issuer? logLevel? logFormat? etaHorizon?
     taskTombstone? queueTombstone? failedRetention? failedStorageLimit? diskReserve? shutdownGrace? config?
-    principals? appEnginePort? appEngineHost? appEnginePrincipal? createQueues? pushProxy?
+    principals? appEnginePort? appEngineHost? appEnginePrincipal? createQueues? pushProxy? finishedStorageLimit?
 
 leasehold/client:
   class LeaseholdError: name reason code results
@@ -106,7 +106,7 @@ leasehold/testing:
   type TestServerOptions: queues? now? host? port? httpPort? allowUnauthenticated? services? appDomain? allowUrls?
     createQueues? pushProxy?
     allowHosts? signRequests? issuer? logLevel? logFormat? etaHorizon? taskTombstone? queueTombstone? failedRetention?
-    failedStorageLimit? diskReserve? shutdownGrace? appEnginePort? appEngineHost?
+    failedStorageLimit? finishedStorageLimit? diskReserve? shutdownGrace? appEnginePort? appEngineHost?
 
 commands:
   leasehold: -V --version
@@ -156,7 +156,7 @@ settings:
   leasehold.yaml: app queues dispatch cron store host port http_port allow_unauthenticated tls_cert tls_key
     tls_client_ca service app_domain allow_url allow_host sign_requests issuer log_level log_format eta_horizon
     task_tombstone queue_tombstone failed_retention failed_storage_limit disk_reserve shutdown_grace principals
-    app_engine_port app_engine_host app_engine_principal create_queues push_proxy
+    app_engine_port app_engine_host app_engine_principal create_queues push_proxy finished_storage_limit
   server variables: LEASEHOLD_APP LEASEHOLD_QUEUES LEASEHOLD_DISPATCH LEASEHOLD_CRON LEASEHOLD_STORE LEASEHOLD_HOST
     LEASEHOLD_PORT LEASEHOLD_HTTP_PORT LEASEHOLD_ALLOW_UNAUTHENTICATED LEASEHOLD_TLS_CERT LEASEHOLD_TLS_KEY
     LEASEHOLD_TLS_CLIENT_CA LEASEHOLD_SERVICE LEASEHOLD_APP_DOMAIN LEASEHOLD_ALLOW_URL LEASEHOLD_ALLOW_HOST
@@ -164,7 +164,7 @@ settings:
     LEASEHOLD_TASK_TOMBSTONE LEASEHOLD_QUEUE_TOMBSTONE LEASEHOLD_FAILED_RETENTION LEASEHOLD_FAILED_STORAGE_LIMIT
     LEASEHOLD_DISK_RESERVE LEASEHOLD_SHUTDOWN_GRACE LEASEHOLD_CONFIG
     LEASEHOLD_APP_ENGINE_PORT LEASEHOLD_APP_ENGINE_HOST LEASEHOLD_APP_ENGINE_PRINCIPAL LEASEHOLD_CREATE_QUEUES
-    LEASEHOLD_PUSH_PROXY
+    LEASEHOLD_PUSH_PROXY LEASEHOLD_FINISHED_STORAGE_LIMIT
   client variables: LEASEHOLD_ADDRESS LEASEHOLD_TOKEN LEASEHOLD_CA LEASEHOLD_CLIENT_CERT LEASEHOLD_CLIENT_KEY LEASEHOLD_TLS
 
 routes:
@@ -205,6 +205,9 @@ routes:
   /leasehold.v1.TaskService/SummarizeTasks: POST
   /leasehold.v1.TaskService/ListTags: POST
   /leasehold.v1.TaskService/ConfirmPushRequest: POST
+  /leasehold.v1.TaskService/CancelTask: POST
+  /leasehold.v1.TaskService/CancelTasks: POST
+  /leasehold.v1.TaskService/WaitTask: POST
 
 metrics:
   gauge leasehold_queue_tasks: queue
@@ -213,14 +216,19 @@ metrics:
   gauge leasehold_queue_failed_tasks: queue
   gauge leasehold_queue_errors_last_minute: queue
   gauge leasehold_queue_bytes: queue
+  gauge leasehold_queue_finished_bytes: queue
   gauge leasehold_queue_oldest_due_age_seconds: queue
   gauge leasehold_queue_running: queue
   counter leasehold_tasks_enqueued_total: queue
   counter leasehold_tasks_completed_total: queue
+  counter leasehold_tasks_cancelled_total: queue
   counter leasehold_attempts_failed_total: queue
   counter leasehold_leases_expired_total: queue
   counter leasehold_failed_tasks_dropped_total: queue
+  counter leasehold_finished_tasks_dropped_total: queue
   counter leasehold_push_requests_total: queue outcome="delivered" outcome="rejected" outcome="unanswered"
+  histogram leasehold_task_wait_seconds: queue le
+  histogram leasehold_task_run_seconds: queue le
   histogram leasehold_push_duration_seconds: queue le
   gauge leasehold_cron_last_run_timestamp_seconds: cron_job
   gauge leasehold_cron_last_run_succeeded: cron_job
@@ -230,12 +238,14 @@ metrics:
   gauge leasehold_storage_limit_bytes: ""
   gauge leasehold_storage_failed_bytes: ""
   gauge leasehold_storage_failed_limit_bytes: ""
+  gauge leasehold_storage_finished_bytes: ""
+  gauge leasehold_storage_finished_limit_bytes: ""
 
 reasons:
   server NOT_FOUND: UNKNOWN_QUEUE UNKNOWN_TASK
   server ALREADY_EXISTS: TASK_ALREADY_EXISTS QUEUE_ALREADY_EXISTS TOMBSTONED_TASK
   server FAILED_PRECONDITION: INVALID_QUEUE_MODE TASK_LEASE_EXPIRED TOMBSTONED_QUEUE QUEUE_IN_USE NO_ADDRESS
-    TASK_NOT_WAITING
+    TASK_NOT_WAITING TASK_NOT_KEPT
   server RESOURCE_EXHAUSTED: STORAGE_LIMIT_EXCEEDED DISK_FULL OVERLOADED
   server INVALID_ARGUMENT: INVALID_TASK_NAME INVALID_QUEUE_NAME INVALID_URL INVALID_ETA INVALID_TAG INVALID_CONFIG
     INVALID_REQUEST TASK_TOO_LARGE TOO_MANY_TASKS

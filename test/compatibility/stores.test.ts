@@ -3,11 +3,12 @@ import { readdirSync } from "node:fs";
 import { createLocalJWKSet, jwtVerify } from "jose";
 import { describe, expect, test } from "vitest";
 import { QueueMode } from "../../gen/leasehold/v1/queue_service_pb.js";
+import { TaskState } from "../../gen/leasehold/v1/task_pb.js";
 import { HttpMethod } from "../../gen-google/google/cloud/tasks/v2/target_pb.js";
 import { Task_View } from "../../gen-google/google/cloud/tasks/v2/task_pb.js";
 import { MIGRATIONS as POSTGRES_MIGRATIONS } from "../../src/store/postgres/schema/migrations.js";
 import { MIGRATIONS as SQLITE_MIGRATIONS } from "../../src/store/sqlite/migrations.js";
-import { bytes, epochMs } from "../support/rpc.js";
+import { bytes, epochMs, seconds } from "../support/rpc.js";
 import { REPEATABLE_ENQUEUE } from "./stores/fill.js";
 import { openSample } from "./stores/open.js";
 import { atSecond } from "./stores/serve.js";
@@ -41,6 +42,23 @@ describe.each(SAMPLES)("a store of %s in %s", (format, database) => {
     expect(await tasks.enqueueTask(REPEATABLE_ENQUEUE)).toMatchObject({ name: receipts.generatedName });
   });
 
+  test.runIf(format >= "format-3")("has its kept tasks until their time, with progress and metadata", async () => {
+    const { tasks, queues, advance } = await openSample(format, database);
+    const [queue, metadata] = ["kept", { traceparent: "00-größe" }];
+    expect((await tasks.getTask({ queue, name: "completed" })).task).toMatchObject({
+      state: TaskState.COMPLETED,
+      spec: { tag: "acme", payload: bytes("order"), metadata },
+      result: Uint8Array.of(0, 39, 92, 255),
+    });
+    expect((await tasks.leaseTasks({ queue, maxTasks: 9, leaseDuration: seconds(60) })).tasks).toMatchObject([
+      { name: "resumed", metadata, progress: Uint8Array.of(255, 0), isKept: true },
+    ]);
+    expect((await tasks.waitTask({ queue, name: "cancelled" })).state).toBe(TaskState.CANCELLED);
+    await advance(40);
+    expect(await reasonOf(tasks.waitTask({ queue, name: "cancelled" }))).toBe("UNKNOWN_TASK");
+    expect((await queues.getStorage()).finishedBytes).toBe(107n);
+  });
+
   test("has its queues, its counts and its account", async () => {
     const { client } = await openSample(format, database);
     const queues = await client.listQueues();
@@ -56,6 +74,7 @@ describe.each(SAMPLES)("a store of %s in %s", (format, database) => {
       ...(isFormat1 ? [] : [["events: pull, running, listed", [2, 0, 0, 158, 0]]]),
       ...(isFormat1 ? [] : [["flaky: pull, running, listed", [1, 0, 0, 74, 0]]]),
       ["held: pull, paused, listed", [1, 0, 0, 75, 0]],
+      ...(format >= "format-3" ? [["kept: pull, running, listed", [1, 0, 0, 92, 1]]] : []),
       ["mail: push, running, listed", [1, 0, 1, 104, 0]],
       ["purged: pull, running", [1, 0, 0, 75, 0]],
       ["work: pull, running, listed", [4, 1, 1, 5322, 1]],
@@ -81,7 +100,7 @@ describe.each(SAMPLES)("a store of %s in %s", (format, database) => {
         },
       },
     });
-    const usedBytes = isFormat1 ? 5782 : 6014;
+    const usedBytes = { "format-1": 5782, "format-2": 6014 }[format] ?? 6106;
     expect(await client.getStorage()).toMatchObject({ usedBytes, failedBytes: 163, limitBytes: 52_428_800 });
 
     await client.queue("added").put({ mode: "pull" });
@@ -119,7 +138,7 @@ describe.each(SAMPLES)("a store of %s in %s", (format, database) => {
     expect(await work.retryFailedTasks()).toBe(1);
     await advance(1780);
     expect((await work.leaseTasks({ maxTasks: 9 })).map((task) => task.text())).toEqual(["failed", "later"]);
-    expect((await work.get()).stats).toMatchObject({ doneLastMinute: 0, doneLastHour: 4 });
+    expect((await work.get()).stats).toMatchObject({ doneLastMinute: 0, doneLastHour: 3 });
   });
 
   test("counts its retrying tasks, and has a lone last attempt as a history", async () => {

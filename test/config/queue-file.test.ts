@@ -61,6 +61,37 @@ describe("flow_control", () => {
   });
 });
 
+describe("keep_finished", () => {
+  const xml = (inner) => `<queue-entries><queue><name>a</name><mode>pull</mode>${inner}</queue></queue-entries>`;
+
+  it.each([
+    [push("keep_finished: 1d"), 86_400_000],
+    [queue("mode: pull", "keep_finished: 365d"), 365 * 86_400_000],
+    [push("keep_finished: 0.5s"), 500],
+    [push("keep_finished: 0"), undefined],
+    [push(), undefined],
+    [xml("<keep-finished>2h</keep-finished>"), 7_200_000],
+  ])("reads %j", (text, ms) => {
+    expect([settingsOf(text).keepFinishedMs, read(text).warnings]).toEqual([ms, []]);
+  });
+
+  it.each([
+    ...["366d", "-1d", "86400", "true", "[1d]"].map((value) => [
+      push(`keep_finished: ${value}`),
+      /:4:.*keep_finished must/,
+    ]),
+    [push("keep_finshed: 1d"), /nearest known key is "keep_finished"/],
+    [xml("<keep-finished>a day</keep-finished>"), /keep-finished must be .* to 365 days/],
+    [xml("<keep_finished>1d</keep_finished>"), /nearest known key is "keep-finished"/],
+  ])("refuses %j", (text, cause) => {
+    expect(errorsOf(text)).toEqual([expect.stringMatching(cause)]);
+  });
+
+  it("is refused in strict mode", () => {
+    expect(errorsOf(push("keep_finished: 1d"), { strict: true })).toEqual([expect.stringMatching(/no keep_finished/)]);
+  });
+});
+
 describe("values", () => {
   it.each(["queue:\n", "queue: []", "---\napplication: shop\n"])("%j has no queues", (text) => {
     const config = { totalStorageLimitBytes: 104857600, resumePausedQueues: false, queues: new Map() };

@@ -65,13 +65,15 @@ it("takes a blank variable as unset, and drops a final line break", async () => 
 it("reads durations and sizes", async () => {
   const durations =
     "eta_horizon: 90d, task_tombstone: 0, queue_tombstone: 1h, failed_retention: 2m, shutdown_grace: 0.5s";
-  expect(await load(`{${durations}, failed_storage_limit: 1G, disk_reserve: 2K}`)).toMatchObject({
+  const sizes = "failed_storage_limit: 1G, finished_storage_limit: 3M, disk_reserve: 2K";
+  expect(await load(`{${durations}, ${sizes}}`)).toMatchObject({
     etaHorizonMs: 7_776_000_000,
     taskTombstoneMs: 0,
     queueTombstoneMs: 3_600_000,
     failedRetentionMs: 120_000,
     shutdownGraceMs: 500,
     failedStorageLimitBytes: 2 ** 30,
+    finishedStorageLimitBytes: 3 * 2 ** 20,
     diskReserveBytes: 2048,
   });
 });

@@ -16,9 +16,10 @@ import { Database } from "../../src/store/sqlite/driver.js";
 import { type Member, startMember } from "../cluster/cluster.js";
 import { restoreSample } from "../compatibility/stores/open.js";
 import { atSecond, serve as serveSample } from "../compatibility/stores/serve.js";
+import { KeptDriver } from "../support/kept.js";
 import { createSchema, poolOf } from "../support/postgres.js";
 import { scratchDirectory, spawnLeasehold, spawnServe, startServerProcess } from "../support/process.js";
-import { QueueDriver, sized, standardQueueFile, times } from "../support/queue.js";
+import { sized, standardQueueFile, times } from "../support/queue.js";
 import { seconds, verdict } from "../support/rpc.js";
 import { START } from "../support/server.js";
 
@@ -38,7 +39,7 @@ const failure = (line: RegExp) => ({ status: 1, stdout: "", stderr: expect.strin
 
 async function serve(store: string) {
   const server = await startServerProcess(["--store", store]);
-  const queue = (name: string) => new QueueDriver({ ...server, load: () => expect.unreachable() }, name);
+  const queue = (name: string) => new KeptDriver({ ...server, load: () => expect.unreachable() }, name);
   return { server, jobs: queue("jobs"), gone: queue("gone"), push: queue("default") };
 }
 
@@ -50,7 +51,8 @@ async function smallFile(sizes = [10]) {
   db.exec(`INSERT INTO task_queues (name, settings, origin, paused) VALUES ('q', '{}', 'api', 0);
     UPDATE sqlite_sequence SET seq = 41`);
   const insert = db.prepare(
-    "INSERT INTO tasks VALUES (?, 1, 0, 't', 1, NULL, 0, 0, 0, 0, 0, NULL, '', '', 0, NULL, ?, 0, NULL, 0)",
+    `INSERT INTO tasks (id, queue_id, generation, name, size, stage, due, eta, token, attempts, namespace, created_at, payload)
+     VALUES (?, 1, 0, 't', 1, 0, 0, 0, 0, 0, '', 0, ?)`,
   );
   for (const [id, size] of sizes.entries()) insert.run(id, Buffer.alloc(size));
   db.close();
@@ -74,9 +76,14 @@ test("mixed tasks go to PostgreSQL and back, equal field by field, and can be se
   for (const name of ["jobs", "gone"]) await before.server.queues.putQueue({ queue: { name, mode: QueueMode.PULL } });
   await before.push.pause();
   await before.jobs.addFailed({ name: "failed" });
-  await before.jobs.add("ended", "held");
+  const [keep, metadata, result] = [seconds(3600), { "a\0": "żółć" }, Uint8Array.of(0, 39, 92, 255)];
+  const kept = [await before.jobs.addCompleted({ name: "kept", keep, metadata, payload: result }, result)];
+  for (const queue of [before.jobs, before.push]) await queue.cancel((await queue.add({ keep }))[0]);
+  kept.push(await before.jobs.addCompleted({ keep, tag: "NULL" }, new Uint8Array(MIB + 1)));
+  await before.jobs.add("ended", { name: "held", metadata });
   await before.jobs.remove("ended");
   const held = await before.jobs.leaseOne({ leaseDuration: seconds(3600) });
+  await before.jobs.report(held, result, 3_600_000);
   for (let start = 0; start < TASKS; start += 1000) {
     const spec = (index: number) => ({
       name: index % 3 === 0 ? `t${start + index}` : "",
@@ -93,7 +100,9 @@ test("mixed tasks go to PostgreSQL and back, equal field by field, and can be se
   await before.jobs.leaseOne({ tag: "NULL", leaseDuration: seconds(3600) });
   await before.gone.add("purged");
   await before.server.queues.deleteQueue({ name: "gone" });
-  const counts = await before.jobs.counts();
+  const stateOf = ({ jobs }: typeof before) =>
+    Promise.all([jobs.counts(), jobs.finishedBytes(), ...[...kept, "held"].map((name) => jobs.get(name))]);
+  const state = await stateOf(before);
   await before.server.stop();
   const original = contentsOf(first);
   expect(original.tasks?.length).toBeGreaterThan(TASKS);
@@ -105,7 +114,7 @@ test("mixed tasks go to PostgreSQL and back, equal field by field, and can be se
   expect(contentsOf(first)).toEqual(original);
 
   const after = await serve(middle);
-  expect(await after.jobs.counts()).toEqual(counts);
+  expect(await stateOf(after)).toEqual(state);
   expect(await verdict(after.jobs.enqueue({ name: "ended" }))).toBe("TOMBSTONED_TASK");
   expect((await after.jobs.enqueue({ dedupKey: "key" })).name).toBe("urgent");
   expect(await after.jobs.leaseNames({ tag: "new" })).toEqual(["urgent"]);
@@ -121,14 +130,18 @@ test("the totals and ids of a cluster go to SQLite and back, and its own stay as
     startMember(store, { queues: standardQueueFile({ storageLimit: 10_000 }), clock: new ManualClock(START) });
   const members = await Promise.all(times(3, () => start(first)));
   await members[0].jobs.addFailed(sized("failed", 500));
-  await Promise.all(members.flatMap(({ jobs }, m) => times(3, (n) => jobs.add(sized(`task-${m}-${n}`, 1000)))));
+  await Promise.all(
+    members.flatMap(({ jobs }, m) =>
+      times(3, (n) => jobs.add({ ...sized(`task-${m}-${n}`, 1000), keep: seconds(60) })),
+    ),
+  );
   await Promise.all(members.map(async ({ jobs }) => jobs.finish(await jobs.leaseOne())));
   await members[1].jobs.leaseOne();
   const [generated] = await members[2].jobs.add({});
   await members[2].jobs.remove(generated);
   const totalsOf = async ({ jobs, queues }: Member) => [await jobs.stats(), await queues.getStorage()];
   const totals = await totalsOf(members[0]);
-  expect(totals[1]).toMatchObject({ usedBytes: 6000n, failedBytes: 500n });
+  expect(totals[1]).toMatchObject({ usedBytes: 6000n, failedBytes: 500n, finishedBytes: 3000n });
   await Promise.all(members.map((member) => member.stop()));
 
   await copyStore(first, middle);

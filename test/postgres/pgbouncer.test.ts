@@ -1,6 +1,7 @@
 import { beforeEach, expect, onTestFinished, test } from "vitest";
 import { readQueueFile } from "../../src/config/queue-file.js";
 import { startHandler } from "../support/handler.js";
+import { KeptDriver } from "../support/kept.js";
 import { launchOn } from "../support/launch.js";
 import { freshDatabase } from "../support/postgres.js";
 import { QueueDriver, times } from "../support/queue.js";
@@ -9,7 +10,7 @@ import { PGBOUNCER, startPgBouncer } from "./pgbouncer.js";
 
 const QUEUES = `
 queue:
-- { name: jobs, mode: pull }
+- { name: jobs, mode: pull, keep_finished: 1h }
 - { name: mail, rate: 500/s, bucket_size: 100, retry_parameters: { min_backoff_seconds: 0.01 } }
 `;
 
@@ -24,7 +25,7 @@ async function startServer(store: string, handlerUrl: string) {
   onTestFinished(() => server.stop().finally(close));
   const driven = { tasks, queues, load: () => server.load() };
   return {
-    jobs: new QueueDriver(driven, "jobs"),
+    jobs: new KeptDriver(driven, "jobs"),
     mail: new QueueDriver(driven, "mail"),
     usedBytes: async () => Number((await queues.getStorage()).usedBytes),
   };
@@ -57,6 +58,17 @@ test("a long poll wakes for a task that is enqueued on the other server", async 
     await jobs.add(`task-${index}`);
     expect(await response).toEqual([`task-${index}`]);
   }
+});
+
+test("a wait ends for progress and for a result that reach the other server", async () => {
+  const { first, second } = await startPair();
+  await first.jobs.add("a");
+  const [forProgress, forEnd] = [await second.jobs.beginWait("a", 0), await second.jobs.beginWait("a")];
+  const held = await first.jobs.leaseOne();
+  await first.jobs.report(held, "half");
+  expect(text((await forProgress.response).progress)).toBe("half");
+  await first.jobs.complete(held, "done");
+  expect(text((await forEnd.response).result)).toBe("done");
 });
 
 test("push tasks are sent once each, and again after a failure", async () => {

@@ -53,6 +53,7 @@ test("closing breaks off a request that was connecting when its host's only othe
     startedAt: systemClock.now(),
     deadlineMs: 30_000,
     checkLease: () => true,
+    onStart() {},
   };
   sender.send(request, () => sender.send(request, () => {}));
   (await handler.nth(1)).respond(200, { connection: "close" });

@@ -3,6 +3,7 @@ import { copyFileSync, rmSync, statfsSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, type TestContext, test } from "vitest";
+import { TaskState } from "../../gen/leasehold/v1/task_pb.js";
 import { KIB, MIB } from "../../src/core/limits.js";
 import { Database } from "../../src/store/sqlite/driver.js";
 import { startHandler } from "../support/handler.js";
@@ -169,6 +170,27 @@ test.for([
   await disk.expectWhole();
   expect(verdictsOf(await tasks.deleteTasks(await leaseAllWith({})))).toEqual(allOk);
   expect(disk.server.output.stderr).not.toMatch(/"level":("error"|50)|ERROR/);
+});
+
+test.for([
+  { reserve: undefined, mebibytes: 96, bytes: 64 * KIB },
+  { reserve: "0", mebibytes: 24, bytes: 64 * KIB },
+  { reserve: "0", mebibytes: 24, bytes: 900 * KIB },
+  { reserve: "0", mebibytes: 6, bytes: 3 * KIB },
+])("kept tasks of $bytes bytes complete on a filled disk, with a reserve of $reserve", async (run, context) => {
+  const queueFile = "total_storage_limit: 1G\nqueue: [{ name: jobs, mode: pull, keep_finished: 1h }]";
+  const payload = new Uint8Array(run.bytes).fill(7);
+  const disk = await startOnSmallDisk(context, run.mebibytes, run.reserve, { queueFile, payload });
+  expect(await disk.fill(4)).toBe("DISK_FULL");
+  const [held, result] = [await disk.leaseAll(), new Uint8Array(run.bytes + 64 * KIB)];
+  for (let start = 0; start < held.length; start += 50) {
+    const requests = held.slice(start, start + 50).map((each) => ({ ...each, result }));
+    expect(verdictsOf(await disk.server.tasks.deleteTasks({ requests }))).toEqual(requests.map(() => "OK"));
+  }
+  const kept = (await disk.jobs.pages({ state: TaskState.COMPLETED, pageSize: 1000 })).flat();
+  expect(kept).toHaveLength(held.length);
+  for (const { resultSize, resultError } of kept) if (resultSize === 0) expect(resultError).toMatch("no room");
+  expect(kept.some(({ resultSize }) => resultSize === 0)).toBe(true);
 });
 
 test("a fast push queue drains a full disk, although each task fails once", async (context) => {

@@ -1,6 +1,8 @@
 import { expect, test } from "vitest";
+import { TaskState } from "../../gen/leasehold/v1/task_pb.js";
 import { KIB } from "../../src/core/limits.js";
 import { MINUTE, SECOND } from "../../src/core/time.js";
+import { startKeeping } from "../support/kept.js";
 import { startPush } from "../support/push.js";
 import { LEASE_MS, startWithQueues, times, verdictsOf } from "../support/queue.js";
 import { failureOf } from "../support/rpc.js";
@@ -61,4 +63,13 @@ test("below the reserve a failed request is still recorded, with only the start 
   await rig.server.restart({ policy: { diskReserveBytes: Number.MAX_SAFE_INTEGER } });
   await rig.expectSentAfter(100);
   expect(await toResult(name)).toBe(whole.slice(0, 200));
+});
+
+test("below the reserve a kept task completes, and says that its result was lost", async () => {
+  const { server, jobs } = await startKeeping();
+  await jobs.add({ name: "a", payload: new Uint8Array(KIB) });
+  await server.restart({ policy: { diskReserveBytes: Number.MAX_SAFE_INTEGER } });
+  await jobs.complete(await jobs.leaseOne(), "result");
+  const { state, spec, resultError } = await jobs.get("a");
+  expect([state, spec?.payload.length, resultError]).toEqual([TaskState.COMPLETED, KIB, expect.stringMatching("disk")]);
 });

@@ -1,8 +1,10 @@
 import { expect, onTestFinished, test } from "vitest";
+import { NO_RESULT } from "../../src/core/tasks/ending.js";
 import { parseAddress } from "../../src/store/postgres/connection/address.js";
 import { openFirstConnection } from "../../src/store/postgres/connection/first-connection.js";
 import { migrate } from "../../src/store/postgres/schema/migrate.js";
 import { query } from "../../src/store/postgres/session.js";
+import * as postgresFinished from "../../src/store/postgres/tables/finished.js";
 import * as postgresNames from "../../src/store/postgres/tables/names.js";
 import * as postgresQueues from "../../src/store/postgres/tables/queues.js";
 import { tagTable } from "../../src/store/postgres/tables/tags.js";
@@ -10,16 +12,28 @@ import * as postgresTasks from "../../src/store/postgres/tables/tasks.js";
 import { transactionSettings } from "../../src/store/postgres/transaction/settings.js";
 import { StatementBatch } from "../../src/store/postgres/transaction/statement-batch.js";
 import { openDatabase } from "../../src/store/sqlite/database.js";
+import { finishedTable } from "../../src/store/sqlite/finished.js";
 import { nameTable } from "../../src/store/sqlite/names.js";
 import { queueTable } from "../../src/store/sqlite/queues.js";
 import { taskTable } from "../../src/store/sqlite/tasks.js";
+import { FIRST_POSITION, LAST_POSITION } from "../../src/store/task-table.js";
 import { createSchema } from "../support/postgres.js";
 
-test("SQLite finds tasks and names by index in every statement, and never sorts them", () => {
+const WHOLE_RANGE = { after: FIRST_POSITION, before: LAST_POSITION, limit: 2 };
+
+test("SQLite finds tasks and names by index in every statement, and never sorts them", async () => {
   const db = openDatabase(":memory:");
   const statements: string[] = [];
   const recording = { prepare: (sql: string) => statements.push(sql) && db.prepare(sql) };
-  for (const table of [taskTable, nameTable, queueTable]) table(recording, () => 0);
+  const [tasks, finished] = [taskTable, finishedTable, nameTable, queueTable].map((table) => table(recording, () => 0));
+  // The statements of listings are prepared when they are first used.
+  const queue = { id: 1, generation: 0, priorities: [0] };
+  const tables = { waiting: tasks, leased: tasks, failed: tasks, completed: finished, cancelled: finished };
+  for (const [stage, table] of Object.entries(tables)) {
+    for (const listing of [undefined, "tag"].map((tag) => ({ ...WHOLE_RANGE, queue, stage, tag }))) {
+      await Promise.all([table.list(listing), table.list({ ...listing, descending: true }), table.count(listing)]);
+    }
+  }
 
   const steps = statements.flatMap((sql) =>
     db
@@ -27,13 +41,20 @@ test("SQLite finds tasks and names by index in every statement, and never sorts 
       .all()
       .map(({ detail }) => detail),
   );
-  expect(steps.filter((step) => /^SCAN (tasks|task_names|done_marks)|TEMP B-TREE/.test(step))).toEqual([]);
+  // The one scan asks whether there is any finished task, and stops at the first.
+  expect(steps.filter((step) => /^SCAN (tasks|finished_tasks|task_names|done_marks)|TEMP B-TREE/.test(step))).toEqual([
+    expect.stringMatching(/^SCAN finished_tasks/),
+  ]);
   expect(steps).toEqual(
     expect.arrayContaining([
       "SEARCH tasks USING INDEX tasks_in_order (queue_id=? AND generation=? AND stage=? AND due<?)",
       "SEARCH tasks USING INDEX tasks_by_tag (queue_id=? AND generation=? AND tag=? AND stage=? AND due<?)",
       "SEARCH tasks USING INDEX failed_tasks_by_tag (queue_id=? AND generation=? AND <expr>=? AND due>? AND due<?)",
       "SEARCH tasks USING INDEX tasks_by_failure (due<?)",
+      "SEARCH finished_tasks USING INDEX finished_in_order (queue_id=? AND generation=? AND stage=? AND due>? AND due<?)",
+      "SEARCH finished_tasks USING INDEX finished_by_tag (queue_id=? AND generation=? AND tag=? AND stage=? AND due>? AND due<?)",
+      "SEARCH finished_tasks USING INDEX finished_by_name (queue_id=? AND name=?)",
+      "SEARCH finished_tasks USING INDEX finished_by_expiry (expires_at<?)",
       "SEARCH task_names USING PRIMARY KEY (queue_id=? AND name=?)",
     ]),
   );
@@ -60,21 +81,21 @@ test.each(
     INSERT INTO ${schema}.tasks SELECT n, 1, 0, 't' || n, 64, NULL, n % 2, n, n, 0, 0, NULL,
       CASE WHEN n = 5000 THEN 'rare' ELSE 'common' END, '', 0, NULL, '' FROM generate_series(1, 5000) n;
     INSERT INTO ${schema}.task_names SELECT 1, 't' || n, 0, n FROM generate_series(1, 5000) n;
+    INSERT INTO ${schema}.finished_tasks (id, queue_id, generation, expires_at, due, eta, token, started_at, created_at,
+        kept_size, size, result_size, attempts, stage, priority, name, tag, namespace, result_error, result, payload)
+      SELECT 10000 + n, 1, 0, 9000 + n * 1000, n, n, 0, 0, 0, 64, 64, 0, 1, 3 + n % 2, 0, 'f' || n,
+        CASE WHEN n = 5000 THEN 'rare' ELSE 'common' END, '', '', '', '' FROM generate_series(1, 5000) n;
     INSERT INTO ${schema}.task_tags
       SELECT 1, 'tag' || n, 1, 1, 0, n, NULL, 0, 0, NULL, 0, 0, n, n FROM generate_series(1, 5000) n`;
-  const analyse = `VACUUM ANALYZE ${schema}.tasks, ${schema}.task_names, ${schema}.task_tags`;
+  const tables = ["tasks", "finished_tasks", "task_names", "task_tags"].map((table) => `${schema}.${table}`);
+  const analyse = `VACUUM ANALYZE ${tables.join()}`;
   const steps = {
     never: [fill],
-    "while empty": [
-      fill,
-      ["tasks", "task_names", "task_tags"].map((table) => `DELETE FROM ${schema}.${table}`).join(";"),
-      analyse,
-      fill,
-    ],
+    "while empty": [fill, tables.map((table) => `DELETE FROM ${table}`).join(";"), analyse, fill],
     "while full": [fill, analyse],
   };
   const rows = (sql, values) => query(client, sql, values);
-  const preparedRows = (sql, values) => {
+  const preparedRows = (sql, values = []) => {
     const batch = new StatementBatch(connection);
     const result = batch.add(sql, values, plans === "kept");
     client.query(batch);
@@ -85,6 +106,7 @@ test.each(
   const session = { schema, now: 10_000, ownTime: 10_000, rows, preparedRows, write };
   const BEGIN = `BEGIN; ${transactionSettings("transaction")}`;
   const tasks = postgresTasks.taskTable(session, () => {});
+  const finished = postgresFinished.finishedTable(session, () => {});
   const names = postgresNames.nameTable(session);
   const queue = { id: 1, generation: 0, priorities: [0], tagRotation: { epoch: 1 }, counts: { done: 0, errors: 0 } };
   const prioritized = { ...queue, priorities: [5, 0, -5] };
@@ -111,6 +133,21 @@ test.each(
     "next due": () => tasks.nextDue(queue, 0),
     stats: () => postgresQueues.queueTable(session, new postgresQueues.QueueCache()).activity([queue]),
     "find names": () => names.find(refs),
+    "find tasks": () => tasks.find(refs),
+    "find finished": () => finished.find(["f4001", "none"].map((name) => ({ queue, name }))),
+    "list finished": () => finished.list({ ...WHOLE_RANGE, queue, stage: "completed", descending: true }),
+    "list finished by tag": () => finished.list({ ...WHOLE_RANGE, queue, stage: "completed", tag: "rare" }),
+    "count finished": () => finished.count({ ...WHOLE_RANGE, queue, stage: "cancelled", tag: "common" }),
+    results: () => finished.results([14_001, 14_002]),
+    expired: () => finished.expired(2),
+    "oldest finished": () => finished.oldest(queue, 2),
+    "finished bytes": () => finished.totalBytes(),
+    "drop finished": () => finished.delete([14_001, 14_002]),
+    async keep() {
+      const ended = (await tasks.lock(["t4003", "t4004"].map((name) => ({ queue, name })))).filter(Boolean);
+      const rest = { result: NO_RESULT, keepsPayload: true, expiresAt: 20_000, keptSize: 64 };
+      await finished.add(ended.map((task) => ({ task: { ...task, stage: "completed" }, ...rest })));
+    },
     update: async () => tasks.update((await tasks.lock(refs)).filter(Boolean)),
     "take names": () => names.take(refs.map(({ name }) => ({ queue, task: { id: 1, name } }))),
     "end names": () => names.end(refs),
@@ -164,6 +201,8 @@ test("PostgreSQL updates 1,000 tasks without comparing them in pairs", async () 
     token: 0,
     attempts: 1,
     history: null,
+    startedAt: null,
+    progress: null,
   });
   await postgresTasks
     .taskTable({ schema, write }, () => {})

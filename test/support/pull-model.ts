@@ -4,6 +4,8 @@ export interface Rules {
   retryLimit: number;
   storageLimit: number;
   tombstoneMs: number;
+  /** The queue's `keep_finished`. */
+  keepMs: number;
 }
 
 interface Task {
@@ -18,6 +20,15 @@ interface Task {
   failedAt?: number;
   /** The outcomes of the attempts that failed. */
   history: string[];
+  readonly keepMs: number;
+  progress: string;
+  progressCount: number;
+}
+
+interface KeptTask extends Task {
+  readonly state: TaskState;
+  readonly result: string;
+  readonly expiresAt: number;
 }
 
 /** A lease on a task. Its number stands for its token. */
@@ -32,6 +43,8 @@ export class PullModel {
   paused = false;
   /** In the order they came. */
   #tasks: Task[] = [];
+  #kept: KeptTask[] = [];
+  #completed = 0;
   readonly #endedAt = new Map<string, number>();
   /** When each failed attempt was recorded. */
   readonly #errorTimes: number[] = [];
@@ -42,6 +55,15 @@ export class PullModel {
 
   get usedBytes() {
     return this.#tasks.filter((task) => task.failedAt === undefined).reduce((sum, task) => sum + task.size, 0);
+  }
+
+  get completed() {
+    return this.#completed;
+  }
+
+  get finishedBytes() {
+    const extraOf = (task: KeptTask) => [task.result, task.progress, ...outcomesOf(task)].join("").length;
+    return this.#kept.reduce((sum, task) => sum + task.size + extraOf(task), 0);
   }
 
   get retrying() {
@@ -55,24 +77,36 @@ export class PullModel {
   /** By name. */
   snapshot() {
     return Object.fromEntries(
-      this.#tasks.map((task) => {
-        const { name, attempts, eta, history } = task;
-        return [name, { state: this.#stateOf(task), attempts, eta, lastError: history.at(-1) }];
+      [...this.#tasks, ...this.#kept].map((task) => {
+        const { name, attempts, eta, history, progress } = task;
+        return [name, { state: this.#stateOf(task), attempts, eta, lastError: history.at(-1), progress }];
       }),
     );
   }
 
   historyOf(name: string) {
-    const kept = this.#find(name)?.history.slice(-10);
-    return kept?.map((outcome, index) => (index === kept.length - 1 ? outcome : outcome.split("\n")[0]));
+    const task = this.#find(name) ?? this.#findKept(name);
+    return task && outcomesOf(task);
   }
 
-  enqueue(name: string, tag: string, payloadBytes: number, countdownMs: number) {
+  /** Gives what a wait of no time finds, or a reason. */
+  wait(name: string) {
+    const task = this.#find(name) ?? this.#findKept(name);
+    if (!task) return "UNKNOWN_TASK";
+    if (task.keepMs === 0 && task.failedAt === undefined) return "TASK_NOT_KEPT";
+    const [state, { progress, progressCount }] = [this.#stateOf(task), task];
+    const error = state === TaskState.COMPLETED ? "" : (task.history.at(-1) ?? "");
+    return { state, result: this.#findKept(name)?.result ?? "", error, progress, progressCount };
+  }
+
+  enqueue(name: string, tag: string, payloadBytes: number, countdownMs: number, keepMs = this.rules.keepMs) {
     const size = name.length + tag.length + payloadBytes + 64;
     if (this.#find(name)) return "TASK_ALREADY_EXISTS";
     if (this.#now < (this.#endedAt.get(name) ?? -Infinity) + this.rules.tombstoneMs) return "TOMBSTONED_TASK";
     if (this.usedBytes + size > this.rules.storageLimit) return "STORAGE_LIMIT_EXCEEDED";
-    this.#tasks.push({ name, tag, size, eta: this.#now + countdownMs, attempts: 0, history: [] });
+    this.#kept = this.#kept.filter((task) => task.name !== name);
+    const eta = this.#now + countdownMs;
+    this.#tasks.push({ name, tag, size, eta, attempts: 0, history: [], keepMs, progress: "", progressCount: 0 });
     return "OK";
   }
 
@@ -88,10 +122,11 @@ export class PullModel {
     });
   }
 
-  modify({ name, lease }: Lease, ms: number, unused: boolean) {
+  modify({ name, lease }: Lease, ms: number, unused: boolean, progress?: string) {
     const task = this.#find(name);
     if (!task) return "UNKNOWN_TASK";
     if (task.lease !== lease || task.leasedUntil === undefined) return "TASK_LEASE_EXPIRED";
+    if (progress !== undefined) Object.assign(task, { progress, progressCount: task.progressCount + 1 });
     if (ms > 0) task.leasedUntil = this.#now + ms;
     else if (unused) Object.assign(task, { leasedUntil: undefined, attempts: task.attempts - 1 });
     else this.#endAttempt(task, this.#now, "the worker released it");
@@ -122,13 +157,28 @@ export class PullModel {
     return "OK";
   }
 
-  delete(name: string, lease?: number) {
+  delete(name: string, lease?: number, result = "") {
     const task = this.#find(name);
     if (!task) return "UNKNOWN_TASK";
     if (lease !== undefined && task.lease !== lease) return "TASK_LEASE_EXPIRED";
     this.#tasks = this.#tasks.filter((other) => other !== task);
     this.#endedAt.set(name, this.#now);
+    if (lease !== undefined) this.#completed++;
+    if (task.keepMs > 0 && (lease !== undefined || task.failedAt === undefined)) {
+      const state = lease === undefined ? TaskState.CANCELLED : TaskState.COMPLETED;
+      this.#kept.push({ ...task, state, result, expiresAt: this.#now + task.keepMs });
+    }
     return "OK";
+  }
+
+  cancel(name: string) {
+    return this.#findKept(name) || this.#find(name)?.failedAt !== undefined ? "TASK_NOT_WAITING" : this.delete(name);
+  }
+
+  /** Gives how many tasks were cancelled. */
+  cancelTag(tag: string) {
+    const live = this.#tasks.filter((task) => task.tag === tag && task.failedAt === undefined);
+    return live.map((task) => this.delete(task.name)).length;
   }
 
   retry(name: string) {
@@ -153,11 +203,14 @@ export class PullModel {
 
   /** Gives how many tasks went. */
   purge() {
-    return this.#tasks.map((task) => this.delete(task.name)).length;
+    const purged = this.#tasks.map((task) => this.delete(task.name)).length;
+    this.#kept = [];
+    return purged;
   }
 
   advance(ms: number) {
     this.#now += ms;
+    this.#kept = this.#kept.filter((task) => task.expiresAt > this.#now);
     for (const task of this.#tasks) {
       if (task.leasedUntil === undefined || task.leasedUntil > this.#now) continue;
       this.#endAttempt(task, task.leasedUntil, "the lease expired");
@@ -182,9 +235,21 @@ export class PullModel {
     return this.#tasks.find((task) => task.name === name);
   }
 
-  #stateOf(task: Task) {
+  #findKept(name: string) {
+    return this.#kept.find((task) => task.name === name);
+  }
+
+  #stateOf(task: Task | KeptTask) {
+    if ("state" in task) return task.state;
     if (task.failedAt !== undefined) return TaskState.FAILED;
     if (task.leasedUntil !== undefined) return TaskState.LEASED;
     return task.eta > this.#now ? TaskState.SCHEDULED : TaskState.DUE;
   }
+}
+
+/** Only the last of a task's latest outcomes has more than its first line. */
+function outcomesOf({ history }: Task) {
+  return history
+    .slice(-10)
+    .map((outcome, index, kept) => (index === kept.length - 1 ? outcome : outcome.split("\n")[0]));
 }

@@ -22,6 +22,7 @@ queue:
   retry_parameters:
     { task_retry_limit: 5, task_age_limit: 2d, min_backoff_seconds: 600, max_backoff_seconds: 7200, max_doublings: 4 }
 - { name: held, mode: pull }
+- { name: kept, mode: pull, keep_finished: 1h }
 - name: flaky
   mode: pull
   retry_parameters: { min_backoff_seconds: 100, max_backoff_seconds: 900, max_doublings: 1 }
@@ -58,6 +59,7 @@ export async function fill(store: string): Promise<Receipts> {
     const receipts = { ...(await addPullTasks(served)), ...(await served.identity()) };
     await addRetryingTask(served);
     await addOrderedTasks(served);
+    await addKeptTasks(served);
     await addPushTasks(served);
     await addHttpTask(served);
     await served.advance(10);
@@ -116,6 +118,19 @@ async function addOrderedTasks({ tasks }: Served) {
   await tasks.enqueueTask({ queue, task: { name: "deleted", tag: "acme", priority: 7, dedupKey: "held" } });
   const [{ name, leaseToken }] = (await tasks.leaseTasks({ queue, maxTasks: 1, leaseDuration: seconds(60) })).tasks;
   await tasks.failTask({ queue, name, leaseToken, retryAfter: seconds(100) });
+}
+
+/** One task is completed, one is cancelled, and one has been handed back with its progress. */
+async function addKeptTasks({ tasks }: Served) {
+  const [queue, metadata] = ["kept", { traceparent: "00-größe" }];
+  await tasks.enqueueTask({ queue, task: { name: "completed", tag: "acme", payload: bytes("order"), metadata } });
+  await tasks.enqueueTask({ queue, task: { name: "resumed", metadata } });
+  await tasks.enqueueTask({ queue, task: { name: "cancelled", keep: seconds(60) } });
+  const leased = await tasks.leaseTasks({ queue, maxTasks: 2, leaseDuration: seconds(60) });
+  const [completed, resumed] = leased.tasks.map(({ name, leaseToken }) => ({ queue, name, leaseToken }));
+  await tasks.deleteTask({ ...completed, result: Uint8Array.of(0, 39, 92, 255) });
+  await tasks.modifyLease({ ...resumed, leaseDuration: seconds(0), unused: true, progress: Uint8Array.of(255, 0) });
+  await tasks.cancelTask({ queue, name: "cancelled" });
 }
 
 async function addPushTasks({ client }: Served) {

@@ -16,8 +16,9 @@ export type Surface = Record<string, Section>;
 
 /** All that today's code makes public, apart from the protos, which `buf breaking` watches. */
 export async function currentSurface(): Promise<Surface> {
-  // A cron job has all of its metrics once it has succeeded.
+  // A cron job has all of its metrics once it has succeeded, and a queue once it has had a task.
   const push = await startPush({ server: () => ({ cron: "cron: [{ url: /tick, schedule: every 1 minutes }]" }) });
+  await push.deliver();
   await push.advance(MINUTE);
   const { httpUrl } = push.server;
   const { exports, bin } = JSON.parse(readFileSync(join(ROOT, "package.json"), "utf8"));
