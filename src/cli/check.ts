@@ -10,7 +10,7 @@ import { DEFAULT_QUEUE, type QueueConfig, type QueueSettings, queueSettings } fr
 import { systemClock } from "../core/runtime/clock.js";
 import { changedBackoff } from "../core/tasks/retry.js";
 import { counted, printable } from "../core/text.js";
-import { SECOND } from "../core/time.js";
+import { describeDuration, SECOND } from "../core/time.js";
 import { flowControlText, time } from "./format.js";
 
 interface CheckOptions {
@@ -96,9 +96,10 @@ function describeQueues({ queues, totalStorageLimitBytes }: QueueConfig): Conten
   const all = new Map([[DEFAULT_QUEUE, queueSettings()], ...queues]);
   return {
     total: counted(queues.size, "queue"),
-    details: [...queues].flatMap(([name, { flowControl }]) =>
-      flowControl ? `  ${name} has flow control: ${flowControlText(flowControl)}` : [],
-    ),
+    details: [...queues].flatMap(([name, { flowControl, keepFinishedMs }]) => [
+      ...(flowControl ? [`  ${name} has flow control: ${flowControlText(flowControl)}`] : []),
+      ...(keepFinishedMs ? [`  ${name} keeps finished tasks for ${describeDuration(keepFinishedMs)}`] : []),
+    ]),
     json: { totalStorageLimitBytes, queues: [...all].map(([name, settings]) => effectiveValues(name, settings)) },
   };
 }
@@ -145,5 +146,6 @@ function effectiveValues(name: string, { mode, retry, target, flowControl, ...li
       maxDoublings: backoff.maxDoublings ?? null,
     },
     ...(flowControl && { flowControl }),
+    ...(limits.keepFinishedMs && { keepFinishedSeconds: limits.keepFinishedMs / SECOND }),
   };
 }

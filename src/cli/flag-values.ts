@@ -1,4 +1,7 @@
 import { InvalidArgumentError } from "commander";
+import { duration } from "../config/syntax/values.js";
+import { LIMITS } from "../core/limits.js";
+import { SECOND } from "../core/time.js";
 
 const TIME_WITH_ZONE = /^(\d{4}-\d\d-\d\d)T\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d)$/;
 
@@ -10,6 +13,14 @@ export function seconds(text: string): number {
 export function positiveSeconds(text: string): number {
   if (seconds(text) === 0) throw new InvalidArgumentError("It must be above 0.");
   return Number(text);
+}
+
+/** Returns seconds. It takes a bare number of them, as the other flags do, or what `keep_finished` takes in a file. */
+export function keepSeconds(text: string): number {
+  const { parse, rule } = duration(0, LIMITS.keepMs, "1d");
+  const ms = parse(/\d$/.test(text) ? `${text}s` : text);
+  if (ms === undefined) throw new InvalidArgumentError(`It must be a number of seconds, or ${rule}.`);
+  return ms / SECOND;
 }
 
 export function wholeNumber(least: number, most = 1_000_000_000): (text: string) => number {

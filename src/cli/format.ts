@@ -1,6 +1,7 @@
 import type { Attempt, FlowControl, RetryParameters } from "../client/types.js";
 import { describeRate } from "../core/queues/flow-control.js";
-import { printable } from "../core/text.js";
+import { printable, quote } from "../core/text.js";
+import { describeDuration, SECOND } from "../core/time.js";
 
 type Cell = string | number | Date | undefined;
 
@@ -37,6 +38,18 @@ export function section(heading: string, lines: readonly string[]): string[] {
   return lines.length === 0 ? [] : [heading, ...lines.map((line) => `  ${line}`)];
 }
 
+export function pairsSection(heading: string, values: Readonly<Record<string, string>>): string[] {
+  return section(
+    heading,
+    Object.entries(values).map(([name, value]) => `${name}: ${value}`),
+  );
+}
+
+/** Says how long finished tasks are kept, for a `keep` or a `keep_finished`. */
+export function keepText(seconds: number | undefined): string {
+  return seconds ? `kept for ${describeDuration(seconds * SECOND)}` : "not kept";
+}
+
 function isEmpty(cell: Cell): boolean {
   return cell === undefined || cell === "";
 }
@@ -48,6 +61,12 @@ function cellText(cell: Cell): string {
 
 export function time(date: Date): string {
   return date.toISOString().replace(/\.\d+Z$/, "Z");
+}
+
+/** Returns the words that follow "tasks" when a `--tag` selects them. */
+export function taggedText(tag: string | undefined): string {
+  if (tag === undefined) return "";
+  return tag === "" ? " with no tag" : ` with the tag ${quote(tag)}`;
 }
 
 /** Splits an attempt's outcome into its lines, of which a worker's stack trace has many. */

@@ -6,7 +6,7 @@ import { describeRate } from "../core/queues/flow-control.js";
 import { queueCondition } from "../core/queues/queue-condition.js";
 import { counted, size } from "../core/text.js";
 import { wholeNumber } from "./flag-values.js";
-import { fields, flowControlText, retryText, section, table } from "./format.js";
+import { fields, flowControlText, keepText, retryText, section, table } from "./format.js";
 import { type Drain, watchDrain } from "./progress.js";
 import { onServer, queueCommand } from "./remote/command.js";
 import type { Remote } from "./remote/connect.js";
@@ -74,6 +74,7 @@ async function show({ client }: Remote, name: string): Promise<CommandOutput> {
     ...(settings.mode === "push" && pushFields),
     Retry: retryText(settings.retry),
     "Flow control": flowControlText(settings.flowControl),
+    "Once finished": keepText(settings.keepFinishedSeconds),
     Users: settings.acl && (settings.acl.userEmails?.join(", ") || "admins only"),
     Writers: settings.acl && (settings.acl.writerEmails?.join(", ") || "admins only"),
     Tasks: stats.tasks,
@@ -81,6 +82,7 @@ async function show({ client }: Remote, name: string): Promise<CommandOutput> {
     Retrying: stats.retrying,
     Failed: stats.failed,
     Size: size(stats.bytes),
+    "Kept size": stats.finishedBytes > 0 ? size(stats.finishedBytes) : undefined,
     "Oldest ETA": stats.oldestEta,
     Done: `${stats.doneLastMinute} in the last minute, ${stats.doneLastHour} in the last hour`,
     Errors: `${stats.errorsLastMinute} in the last minute`,
@@ -116,7 +118,7 @@ function stateOf(queue: QueueInfo): CommandOutput {
 async function purge(remote: Remote, name: string, flags: { yes?: boolean }): Promise<CommandOutput> {
   const queue = remote.client.queue(name);
   const drain = await queueDrain(queue, "Purging");
-  await confirm(remote.terminal, `purge the queue ${queue.name} of ${counted(drain.total, "task")}`, flags);
+  await confirm(remote.terminal, `purge the queue ${queue.name} of ${drain.contents}`, flags);
   const purged = await watchDrain(remote.terminal, drain, queue.purge(remote.longCallOptions));
   return { json: { purged }, lines: [`Purged ${counted(purged, "task")} from ${queue.name}.`] };
 }
@@ -124,17 +126,20 @@ async function purge(remote: Remote, name: string, flags: { yes?: boolean }): Pr
 async function remove(remote: Remote, name: string, flags: { yes?: boolean }): Promise<CommandOutput> {
   const queue = remote.client.queue(name);
   const drain = await queueDrain(queue, "Deleting");
-  await confirm(remote.terminal, `delete the queue ${queue.name} with ${counted(drain.total, "task")}`, flags);
+  await confirm(remote.terminal, `delete the queue ${queue.name} with ${drain.contents}`, flags);
   await watchDrain(remote.terminal, drain, queue.deleteQueue(remote.longCallOptions));
   return { json: { deleted: queue.name }, lines: [`Deleted the queue ${queue.name}.`] };
 }
 
-async function queueDrain(queue: Queue, label: string): Promise<Drain> {
-  async function left(signal?: AbortSignal): Promise<number> {
+async function queueDrain(queue: Queue, label: string): Promise<Drain & { readonly contents: string }> {
+  async function left(signal: AbortSignal): Promise<number> {
     const { stats } = await queue.get({ signal });
     return stats.tasks + stats.failed;
   }
-  return { label, total: await left(), left };
+  const { tasks, failed, finishedBytes } = (await queue.get()).stats;
+  const total = tasks + failed;
+  const kept = finishedBytes > 0 ? ` and ${size(finishedBytes)} of finished ones` : "";
+  return { label, total, left, contents: counted(total, "task") + kept };
 }
 
 async function listTags({ client }: Remote, name: string, { limit }: { limit?: number }): Promise<CommandOutput> {

@@ -4,7 +4,8 @@ import { loadSettings } from "../config/settings.js";
 import type { Signals } from "./server-process.js";
 
 const MORE_HELP = `
-Each flag is also a variable (LEASEHOLD_HTTP_PORT) and a key of leasehold.yaml (http_port).
+Each flag is also a variable (LEASEHOLD_FINISHED_STORAGE_LIMIT) and a key of leasehold.yaml
+(finished_storage_limit).
 A flag beats the variable, which beats the file.
 SIGHUP reloads principals, service, allow_url, push_proxy, the TLS files, and the queue, dispatch and cron files.
 SIGTERM and SIGINT stop the server.`;

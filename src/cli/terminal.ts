@@ -18,6 +18,8 @@ export interface Terminal {
 export interface CommandOutput {
   readonly json: unknown;
   readonly lines: readonly string[];
+  /** If given, a pipe or a file gets exactly these bytes, and only a terminal gets `lines`. */
+  readonly bytes?: Uint8Array;
   /** Remarks for people. They go to stderr, because they are not part of the data. */
   readonly notes?: readonly string[];
 }
@@ -26,9 +28,12 @@ export interface CommandOutput {
  * Prints a command's output with control characters escaped. All command output goes through this function, so that
  * text from a task cannot control the terminal.
  */
-export function print({ stdout, stderr }: Terminal, { json, lines, notes = [] }: CommandOutput, asJson = false): void {
+export function print({ stdout, stderr }: Terminal, output: CommandOutput, asJson = false): void {
+  const { json, lines, bytes, notes = [] } = output;
   // The escapes that `printable` writes are also valid JSON escapes, so the JSON keeps its meaning.
-  writeLines(stdout, asJson ? JSON.stringify(json, absentAsNull, 2).split("\n") : lines);
+  if (asJson) writeLines(stdout, JSON.stringify(json, absentAsNull, 2).split("\n"));
+  else if (bytes && !stdout.isTTY) stdout.write(bytes);
+  else writeLines(stdout, lines);
   if (!asJson) writeLines(stderr, notes);
 }
 

@@ -54,6 +54,7 @@ async function showStorage({ client }: Remote): Promise<CommandOutput> {
   const lines = fields({
     Tasks: share(storage.usedBytes, storage.limitBytes),
     "Failed tasks": share(storage.failedBytes, storage.failedLimitBytes),
+    "Kept tasks": share(storage.finishedBytes, storage.finishedLimitBytes),
   });
   return { json: storage, lines };
 }

@@ -223,6 +223,7 @@ export const SETTINGS = {
     key: "finished_storage_limit",
     type: size,
     default: DEFAULT_POLICY.finishedStorageLimitBytes,
+    flag: { argument: "SIZE", help: "the size that all kept tasks together may reach, such as 10G" },
   },
   diskReserveBytes: { key: "disk_reserve", type: size, default: DEFAULT_POLICY.diskReserveBytes },
   shutdownGraceMs: { key: "shutdown_grace", type: duration(0), default: DEFAULT_POLICY.shutdownGraceMs },

@@ -28,6 +28,14 @@ it("check sums up on stdout and warns on stderr", () => {
   expect(leasehold(["check", "q.yaml"], sloppy)).toEqual({ status: 0, stdout, stderr: `${warning}\n` });
 });
 
+it("check shows what a queue keeps", () => {
+  const files = { "q.yaml": "queue:\n- {name: jobs, mode: pull, keep_finished: 2d}" };
+  expect(leasehold(["check", "q.yaml"], files).stdout).toContain("jobs keeps finished tasks for 2 days");
+  expect(JSON.parse(leasehold(["check", "q.yaml", "--json"], files).stdout).queues[1].keepFinishedSeconds).toBe(
+    172_800,
+  );
+});
+
 it("check --strict fails on a slip", () => {
   expect(leasehold(["check", "q.yaml", "--strict"], sloppy)).toEqual({ status: 1, stdout: "", stderr: `${warning}\n` });
 });

@@ -94,7 +94,12 @@ test("an operator runs a push task, reads why it failed, and retries it", async 
 test("nothing is destroyed without a yes", async () => {
   const { server, leasehold, depth } = await start();
   for (const name of ["a", "b", "c"]) await leasehold(`tasks add jobs --name ${name}`);
-  for (const command of ["queues purge jobs", "queues delete jobs", "tasks delete jobs a"]) {
+  for (const command of [
+    "queues purge jobs",
+    "queues delete jobs",
+    "tasks delete jobs a",
+    "tasks cancel jobs --tag=",
+  ]) {
     expect(await leasehold(command, { input: "y\n" })).toMatchObject({
       status: 2,
       stderr: expect.stringContaining("--yes"),
@@ -106,7 +111,7 @@ test("nothing is destroyed without a yes", async () => {
   const partly = await leasehold("tasks delete jobs a missing --yes");
   expect(partly).toMatchObject({
     status: 1,
-    stderr: expect.stringMatching(/^missing: UNKNOWN_TASK.*\nDeleted 1 of 2/),
+    stderr: expect.stringMatching(/^missing: UNKNOWN_TASK.*\nCancelled the task a\.\n$/),
   });
   expect(await leasehold("queues purge jobs", { input: "y\n", isTTY: true })).toMatchObject({
     stderr: expect.stringContaining("Really purge the queue jobs of 2 tasks? [y/N] "),
@@ -151,6 +156,13 @@ test("wrong usage has status 2, and adds nothing", async () => {
     "tasks add jobs --header bare",
     "tasks add jobs --address http://127.0.0.1",
     "tasks delete jobs one --lease-token=",
+    "tasks delete jobs one --result done --yes",
+    "tasks add jobs --keep soon",
+    "tasks add jobs --keep 366d",
+    "tasks add jobs --keep 0 --wait",
+    "tasks add jobs --metadata a=1 --metadata a=2",
+    "tasks cancel jobs",
+    "tasks cancel jobs one --tag a",
     "tasks lease jobs --max 1001",
     "tasks retry jobs",
     "token nobody",

@@ -3,22 +3,28 @@ import type { HttpMethod, TaskSpec } from "../../client/types.js";
 import { UsageError } from "../../config/settings.js";
 import { PRIORITY } from "../../core/queues/flow-control.js";
 import { quote } from "../../core/text.js";
-import { instant, type Pair, pairs, positiveSeconds, seconds, wholeNumber } from "../flag-values.js";
+import { instant, keepSeconds, type Pair, pairs, positiveSeconds, seconds, wholeNumber } from "../flag-values.js";
 import { onServer, queueCommand } from "../remote/command.js";
 import type { Remote } from "../remote/connect.js";
-import type { CommandOutput, Terminal } from "../terminal.js";
-import { readPayload, STANDARD_INPUT } from "./payload.js";
+import { type CommandOutput, print, type Terminal } from "../terminal.js";
+import { readPayload, STANDARD_INPUT } from "./bytes.js";
+import { type WaitFlags, waitFor } from "./wait.js";
 
 const METHODS: readonly HttpMethod[] = ["POST", "GET", "HEAD", "PUT", "DELETE", "PATCH", "OPTIONS"];
 
+const DEFAULT_KEEP = "1h";
+
 /** Most flags have the name and the type of a task's field. */
-interface AddFlags extends TaskSpec {
+interface AddFlags extends Omit<TaskSpec, "metadata" | "json">, WaitFlags {
   readonly file?: string;
   readonly countdown?: number;
   readonly retryLimit?: number;
   readonly param?: Pair[];
   readonly header?: Pair[];
   readonly deadline?: number;
+  readonly metadata?: Pair[];
+  readonly keep?: number;
+  readonly wait?: boolean;
 }
 
 export function addAddCommand(tasks: Command, terminal: Terminal): void {
@@ -46,6 +52,13 @@ export function addAddCommand(tasks: Command, terminal: Terminal): void {
         "replace",
       ]),
     )
+    .option("--metadata <NAME=VALUE>", "text that the worker gets beside the payload; may be repeated", pairs("="))
+    .addOption(
+      new Option("--keep [DURATION]", "keep the task this long once it has finished, such as 90, 30m or 7d")
+        .argParser(keepSeconds)
+        .preset(DEFAULT_KEEP),
+    )
+    .option("--wait", `wait as tasks wait does, and print the result; implies --keep ${DEFAULT_KEEP}`)
     .option("--url <PATH>", "push: the handler's path")
     .option("--http-url <URL>", "push: a full URL to send it to, which the server must allow")
     .addOption(new Option("--method <METHOD>", "push: the request's method").choices(METHODS))
@@ -55,12 +68,9 @@ export function addAddCommand(tasks: Command, terminal: Terminal): void {
   onServer(command, terminal, add);
 }
 
-async function add(
-  { client, terminal }: Remote,
-  queue: string,
-  text: string | undefined,
-  flags: AddFlags,
-): Promise<CommandOutput> {
+async function add(remote: Remote, queue: string, text: string | undefined, flags: AddFlags): Promise<CommandOutput> {
+  const { client, terminal } = remote;
+  if (flags.wait && flags.keep === 0) throw new UsageError("--wait needs a --keep above 0");
   if (text !== undefined && flags.file !== undefined) throw new UsageError("give PAYLOAD or --file, not both");
   if (flags.onDuplicate && !flags.dedupKey) throw new UsageError("--on-duplicate needs --dedup-key");
   const path = text === STANDARD_INPUT ? text : flags.file;
@@ -80,17 +90,34 @@ async function add(
     payload: path === undefined ? text : await readPayload(path, terminal.stdin),
     params: flags.param && new URLSearchParams(flags.param),
     headers: flags.header && headersOf(flags.header),
+    metadata: flags.metadata && metadataOf(flags.metadata),
+    keepSeconds: flags.keep ?? (flags.wait ? keepSeconds(DEFAULT_KEEP) : undefined),
     countdownSeconds: flags.countdown,
     dispatchDeadlineSeconds: flags.deadline,
     retry: flags.retryLimit === undefined ? undefined : { taskRetryLimit: flags.retryLimit },
   });
   const effect = onDuplicate === "replace" ? "This task has replaced it." : "It was kept, and nothing was added.";
   const notes = task.deduplicated ? [`A waiting task had the same dedup key. ${effect}`] : [];
-  return { json: task, lines: [task.name], notes };
+  if (!flags.wait) return { json: task, lines: [task.name], notes };
+
+  // The name is shown before the wait, so that a user who gives up can still find the task.
+  if (!flags.json) print(terminal, { json: task, lines: [], notes: [...notes, `Waiting for ${task.name}.`] });
+  const ending = await waitFor(remote, queue, task.name, flags);
+  return { ...ending, json: { ...task, ...ending.json } };
+}
+
+function repeatedIn(given: readonly Pair[]): Pair | undefined {
+  return given.find(([name], index) => given.findIndex(([other]) => other === name) < index);
+}
+
+function metadataOf(given: readonly Pair[]): Record<string, string> {
+  const repeated = repeatedIn(given);
+  if (repeated) throw new UsageError(`the metadata ${quote(repeated[0])} is given twice`);
+  return Object.fromEntries(given);
 }
 
 function headersOf(given: readonly Pair[]): Record<string, string> {
-  const repeated = given.find(([name], index) => given.findIndex(([other]) => other === name) < index);
+  const repeated = repeatedIn(given);
   if (repeated) throw new UsageError(`the header ${quote(repeated[0])} is given twice; join its values with a comma`);
   return Object.fromEntries(given.map(([name, value]) => [name, value.trim()]));
 }

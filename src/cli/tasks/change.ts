@@ -1,13 +1,9 @@
 import { type Command, Option } from "commander";
-import type { LeaseholdError } from "../../client/error.js";
-import { UsageError } from "../../config/settings.js";
-import { SetupError } from "../../core/errors.js";
-import { counted, printable } from "../../core/text.js";
 import { instant, seconds } from "../flag-values.js";
 import { time } from "../format.js";
 import { onServer, queueCommand } from "../remote/command.js";
 import type { Remote } from "../remote/connect.js";
-import { type CommandOutput, confirm, type Terminal, YES_FLAG } from "../terminal.js";
+import type { CommandOutput, Terminal } from "../terminal.js";
 
 interface RescheduleFlags {
   readonly countdown?: number;
@@ -15,7 +11,7 @@ interface RescheduleFlags {
   readonly leaseToken?: string;
 }
 
-/** Adds the commands that change the tasks that they name. */
+/** Adds the commands that change when a task runs. */
 export function addChangeCommands(tasks: Command, terminal: Terminal): void {
   const rescheduleCommand = queueCommand(tasks, "reschedule", "change when a task is due")
     .argument("<TASK>")
@@ -25,12 +21,6 @@ export function addChangeCommands(tasks: Command, terminal: Terminal): void {
     )
     .option("--lease-token <TOKEN>", "end this lease on the task, with no attempt counted");
   onServer(rescheduleCommand, terminal, reschedule);
-
-  const deleteCommand = queueCommand(tasks, "delete", "delete tasks in any state, or finish one that you have leased")
-    .argument("<TASK...>")
-    .option("--lease-token <TOKEN>", "delete the task unless it has gone to another worker, and do not ask")
-    .option(...YES_FLAG);
-  onServer(deleteCommand, terminal, remove);
 
   const runCommand = queueCommand(tasks, "run", "send a push task now, past its ETA, a pause and the rate").argument(
     "<TASK>",
@@ -47,40 +37,6 @@ async function reschedule(
   const when = { eta: flags.eta, countdownSeconds: flags.countdown };
   const eta = await client.queue(queue).rescheduleTask({ name, leaseToken: flags.leaseToken }, when);
   return { json: { name, eta }, lines: [`${name} is due at ${time(eta)}.`] };
-}
-
-interface DeleteFlags {
-  readonly leaseToken?: string;
-  readonly yes?: boolean;
-}
-
-async function remove(
-  { client, terminal }: Remote,
-  queueName: string,
-  given: string[],
-  flags: DeleteFlags,
-): Promise<CommandOutput> {
-  const { leaseToken } = flags;
-  const queue = client.queue(queueName);
-  const names = [...new Set(given)];
-  // An empty token, such as an unset variable in a script, would delete the task even if another worker has leased it.
-  if (leaseToken === "") throw new UsageError("--lease-token is empty");
-  if (leaseToken !== undefined && names.length > 1) throw new UsageError("--lease-token goes with one task");
-  const which = names.length === 1 ? `the task ${names[0]}` : counted(names.length, "task");
-  if (leaseToken === undefined) await confirm(terminal, `delete ${which} from ${queue.name}`, flags);
-
-  try {
-    await queue.deleteTasks(names.map((name) => ({ name, leaseToken })));
-  } catch (error) {
-    const { results = [] } = error as LeaseholdError;
-    const failures = results.flatMap((result, at) =>
-      result instanceof Error ? `${names[at]}: ${result.message}` : [],
-    );
-    if (failures.length === 0) throw error;
-    const summary = `Deleted ${names.length - failures.length} of ${counted(names.length, "task")}.`;
-    throw new SetupError([...failures, summary].map(printable).join("\n"));
-  }
-  return { json: { deleted: names }, lines: [`Deleted ${which}.`] };
 }
 
 async function run({ client }: Remote, queue: string, name: string): Promise<CommandOutput> {

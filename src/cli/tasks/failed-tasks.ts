@@ -1,7 +1,8 @@
 import type { Command } from "commander";
 import type { Queue } from "../../client/queue.js";
 import { UsageError } from "../../config/settings.js";
-import { counted, quote } from "../../core/text.js";
+import { counted } from "../../core/text.js";
+import { taggedText } from "../format.js";
 import { type Drain, watchDrain } from "../progress.js";
 import { onServer, queueCommand } from "../remote/command.js";
 import type { Remote } from "../remote/connect.js";
@@ -53,11 +54,6 @@ async function deleteFailed(
   await confirm(terminal, `delete ${amount}${taggedText(tag)} from ${queue.name}`, flags);
   const deleted = await watchDrain(terminal, drain, queue.deleteFailedTasks({ ...longCallOptions, tag }));
   return { json: { deleted }, lines: [`Deleted ${counted(deleted, "failed task")}${taggedText(tag)}.`] };
-}
-
-function taggedText(tag: string | undefined): string {
-  if (tag === undefined) return "";
-  return tag === "" ? " with no tag" : ` with the tag ${quote(tag)}`;
 }
 
 /**

@@ -2,38 +2,65 @@ import { type Command, Option } from "commander";
 import type { Attempt, ListTasksOptions, QueueSummary, TaskPage, TaskState, TaskSummary } from "../../client/types.js";
 import { UsageError } from "../../config/settings.js";
 import { LIMITS } from "../../core/limits.js";
+import { elapsed, type Timing, timingOf } from "../../core/tasks/timing.js";
 import { size } from "../../core/text.js";
 import { wholeNumber } from "../flag-values.js";
-import { attemptText, fields, outcomeLines, retryText, section, table } from "../format.js";
+import {
+  attemptText,
+  fields,
+  keepText,
+  outcomeLines,
+  pairsSection,
+  retryText,
+  section,
+  table,
+  time,
+} from "../format.js";
 import { progressBar } from "../progress.js";
 import { onServer, queueCommand } from "../remote/command.js";
 import type { Remote } from "../remote/connect.js";
 import type { CommandOutput, Terminal } from "../terminal.js";
-import { payloadLines, taskJson } from "./payload.js";
+import { bytesSection, oneLine, resultOf, taskJson } from "./bytes.js";
 
-const STATES: readonly TaskState[] = ["scheduled", "due", "leased", "failed"];
+const STATES: readonly TaskState[] = ["scheduled", "due", "leased", "failed", "completed", "cancelled"];
 const DEFAULT_LIMIT = 100;
 const TAG_OR_URL: Columns = { "TAG OR URL": (task) => task.tag || task.url };
 const TAG_AND_URL: Columns = { TAG: (task) => task.tag, URL: (task) => task.url };
+const FINISHED: Columns = {
+  FINISHED: (task) => task.finishedAt,
+  WAITED: (task) => taskTiming(task).waited,
+  RAN: (task) => taskTiming(task).ran,
+};
+const RESULT: Columns = {
+  RESULT: ({ resultSize, resultError }) => (resultError ? `lost: ${resultError}` : size(resultSize)),
+};
+const PROGRESS: Columns = { PROGRESS: ({ progressBytes }) => shortened(oneLine(progressBytes)) };
+const WHY: Columns = {
+  WHY: ({ lastAttempt, waitingReason }) =>
+    [lastAttempt && outcomeLines(lastAttempt)[0], waitingReason].filter(Boolean).join("; "),
+};
+const PROGRESS_CHARACTERS = 50;
 
 /** The listing is printed as one string, so this limit keeps it below the maximum length of a string. */
 const MAX_TASKS = 100_000;
 
-type Columns = Readonly<Record<string, (task: TaskSummary) => string>>;
+type Columns = Readonly<Record<string, (task: TaskSummary) => string | Date | undefined>>;
 
 type ListFlags = Pick<ListTasksOptions, "state" | "tag" | "pageToken" | "newestFirst"> & { readonly limit: number };
 
 /** Adds the commands that only read tasks. */
 export function addInspectCommands(tasks: Command, terminal: Terminal): void {
   const listCommand = queueCommand(tasks, "list", "list a queue's tasks")
-    .addOption(new Option("--state <STATE>", "only tasks in this state").choices(STATES))
+    .addOption(
+      new Option("--state <STATE>", "only tasks in this state; finished ones are listed only so").choices(STATES),
+    )
     .option("--tag <TAG>", "only tasks with this tag")
-    .option("--newest-first", "list in reverse order, so that the latest failures come first")
+    .option("--newest-first", "list in reverse order, so that the tasks that ended last come first")
     .option("--limit <N>", "list at most N tasks", wholeNumber(1, MAX_TASKS), DEFAULT_LIMIT)
     .option("--page-token <TOKEN>", "go on where an earlier listing ended");
   onServer(listCommand, terminal, list);
 
-  const showCommand = queueCommand(tasks, "show", "show a task, with its payload, its failed attempts and why it waits")
+  const showCommand = queueCommand(tasks, "show", "show a task, with its attempts, times, payload, progress and result")
     .argument("<TASK>")
     .addOption(new Option("--raw", "write only the payload's bytes, to a pipe or a file").conflicts("json"));
   onServer(showCommand, terminal, show);
@@ -49,24 +76,39 @@ export function addInspectCommands(tasks: Command, terminal: Terminal): void {
 async function list(remote: Remote, queue: string, flags: ListFlags): Promise<CommandOutput> {
   const { tasks, nextPageToken } = await fetchPages(remote, queue, flags);
   const hasTagAndUrl = tasks.some((task) => task.tag && task.url);
+  const isCompleted = flags.state === "completed";
   const lines = table(tasks, {
     TASK: (task) => task.name,
     STATE: (task) => task.state,
-    ETA: (task) => task.eta,
+    ...(isCompleted || flags.state === "cancelled" ? FINISHED : { ETA: (task: TaskSummary) => task.eta }),
     ATTEMPTS: (task) => task.attempts,
     SIZE: (task) => size(task.sizeBytes),
     ...(tasks.some((task) => task.priority !== 0) && { PRIORITY: (task: TaskSummary) => task.priority }),
     ...(tasks.some((task) => task.dedupKey !== "") && { "DEDUP KEY": (task: TaskSummary) => task.dedupKey }),
     ...(hasTagAndUrl ? TAG_AND_URL : TAG_OR_URL),
-    WHY: ({ lastAttempt, waitingReason }) =>
-      [lastAttempt && outcomeLines(lastAttempt)[0], waitingReason].filter(Boolean).join("; "),
+    ...(!isCompleted && tasks.some((task) => task.progressBytes.length > 0) && PROGRESS),
+    ...(isCompleted ? RESULT : WHY),
   });
   const more = `There are more: raise --limit, or go on with --page-token ${nextPageToken}`;
   return {
-    json: { tasks, nextPageToken },
+    json: { tasks: tasks.map(taskJson), nextPageToken },
     lines,
     notes: nextPageToken ? [more] : tasks.length > 0 ? [] : ["No tasks."],
   };
+}
+
+function shortened(text: string): string {
+  return text.length > PROGRESS_CHARACTERS ? `${text.slice(0, PROGRESS_CHARACTERS)}...` : text;
+}
+
+function taskTiming({ state, created, eta, started, lastAttempt, finishedAt }: TaskSummary): Timing {
+  return timingOf(state, {
+    created: created.getTime(),
+    eta: eta.getTime(),
+    started: started?.getTime(),
+    lastFailure: lastAttempt?.ended.getTime(),
+    finished: finishedAt?.getTime(),
+  });
 }
 
 async function fetchPages({ client, terminal }: Remote, queue: string, flags: ListFlags): Promise<TaskPage> {
@@ -98,6 +140,7 @@ async function show(
   const task = await client.queue(queue).getTask(name);
   if (raw) return void terminal.stdout.write(task.payload);
 
+  const { waited, ran, total } = taskTiming(task);
   const facts = fields({
     Task: task.name,
     Queue: task.queue,
@@ -109,8 +152,15 @@ async function show(
     Namespace: task.namespace,
     Created: task.created,
     ETA: task.eta,
+    Started: task.started,
     "Lease expires": task.leaseExpires,
     Failed: task.failedAt,
+    Completed: task.state === "completed" ? task.finishedAt : undefined,
+    Cancelled: task.state === "cancelled" ? task.finishedAt : undefined,
+    Waited: waited,
+    Ran: ran,
+    "In all": total,
+    "Result lost": task.resultError,
     Attempts: task.attempts,
     "Last attempt": attemptText(task.lastAttempt),
     Retry: retryText(task.retry),
@@ -118,34 +168,43 @@ async function show(
     Target: task.target,
     Source: task.source,
     Deadline: task.dispatchDeadlineSeconds && `${task.dispatchDeadlineSeconds} s`,
+    "Once finished": task.keepSeconds === undefined ? undefined : keepText(task.keepSeconds),
     Size: size(task.sizeBytes),
   });
-  const headers = Object.entries(task.headers).map(([header, value]) => `${header}: ${value}`);
   return {
     json: taskJson(task),
     lines: [
       ...facts,
-      ...section("Headers", headers),
+      ...pairsSection("Headers", task.headers),
+      ...pairsSection("Metadata", task.metadata),
       ...section("Failed attempts, oldest first", task.attemptHistory.flatMap(attemptLines)),
-      ...payloadLines(task.payload),
+      ...bytesSection("Payload", task.payload),
+      ...bytesSection("Progress", task.progressBytes),
+      ...bytesSection("Result", resultOf(task)),
     ],
   };
 }
 
 /** The further lines of an error are indented more, so that none can be mistaken for an attempt or a field. */
 function attemptLines(attempt: Attempt): string[] {
-  const [, ...rest] = outcomeLines(attempt);
-  return [`${attemptText(attempt)}`, ...rest.map((line) => `  ${line.replaceAll("\t", "    ")}`)];
+  const [first, ...rest] = outcomeLines(attempt);
+  const tookMs = attempt.started ? attempt.ended.getTime() - attempt.started.getTime() : 0;
+  const took = tookMs > 0 ? ` (after ${elapsed(tookMs)})` : "";
+  return [`${time(attempt.ended)} ${first}${took}`, ...rest.map((line) => `  ${line.replaceAll("\t", "    ")}`)];
 }
 
 async function summarize({ client }: Remote, queue: string, { tag }: { tag?: string }): Promise<CommandOutput> {
   const summary = await client.queue(queue).summarizeTasks({ tag });
   const countText = ({ tasks, capped }: QueueSummary["due"]): string => `${tasks}${capped ? "+" : ""}`;
+  // On a queue that keeps nothing, a 0 would wrongly suggest that no task has finished.
+  const keptText = (count: QueueSummary["due"]): string => (count.tasks > 0 ? countText(count) : "");
   const counts = fields({
     Scheduled: countText(summary.scheduled),
     Due: countText(summary.due),
     Leased: countText(summary.leased),
     Failed: countText(summary.failed),
+    Completed: keptText(summary.completed),
+    Cancelled: keptText(summary.cancelled),
   });
   return { json: summary, lines: [...counts, ...errorLines(summary)] };
 }

@@ -3,11 +3,11 @@ import type { LeasedTask } from "../../client/types.js";
 import { LIMITS } from "../../core/limits.js";
 import { SECOND } from "../../core/time.js";
 import { positiveSeconds, seconds, wholeNumber } from "../flag-values.js";
-import { fields, time } from "../format.js";
+import { fields, pairsSection, time } from "../format.js";
 import { onServer, queueCommand } from "../remote/command.js";
 import type { Remote } from "../remote/connect.js";
 import type { CommandOutput, Terminal } from "../terminal.js";
-import { payloadLines, taskJson } from "./payload.js";
+import { bytesSection, taskJson } from "./bytes.js";
 
 interface LeaseFlags {
   readonly max?: number;
@@ -38,7 +38,8 @@ export function addLeaseCommands(tasks: Command, terminal: Terminal): void {
   const extendCommand = queueCommand(tasks, "extend", "move the end of a lease, or give the task back")
     .argument("<TASK>")
     .requiredOption("--lease-token <TOKEN>", "as tasks lease printed it")
-    .option("--seconds <SECONDS>", "when the lease ends, counted from now; 0 gives the task back", seconds, 60);
+    .option("--seconds <SECONDS>", "when the lease ends, counted from now; 0 gives the task back", seconds, 60)
+    .option("--progress <TEXT>", "save how far the work has got, in at most 4 KiB");
   onServer(extendCommand, terminal, extend);
 
   const failCommand = queueCommand(tasks, "fail", "end a lease as a failed attempt, and say what went wrong")
@@ -72,17 +73,26 @@ function linesOf(task: LeasedTask): string[] {
     Tag: task.tag,
     Priority: task.priority || undefined,
     Namespace: task.namespace,
+    Kept: task.isKept ? "yes: its result will be stored" : undefined,
   });
-  return [...facts, ...payloadLines(task.payload)];
+  return [
+    ...facts,
+    ...pairsSection("Metadata", task.metadata),
+    ...bytesSection("Progress", task.progressBytes),
+    ...bytesSection("Payload", task.payload),
+  ];
 }
 
 interface ExtendFlags {
   readonly leaseToken: string;
   readonly seconds: number;
+  readonly progress?: string;
 }
 
 async function extend({ client }: Remote, queue: string, name: string, flags: ExtendFlags): Promise<CommandOutput> {
-  const leaseExpires = await client.queue(queue).modifyLease({ name, leaseToken: flags.leaseToken }, flags.seconds);
+  const { leaseToken } = flags;
+  const progress = flags.progress === undefined ? undefined : Buffer.from(flags.progress);
+  const leaseExpires = await client.queue(queue).modifyLease({ name, leaseToken }, flags.seconds, { progress });
   const line = flags.seconds === 0 ? `Gave ${name} back.` : `The lease on ${name} ends at ${time(leaseExpires)}.`;
   return { json: { name, leaseExpires }, lines: [line] };
 }

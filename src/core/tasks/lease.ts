@@ -157,7 +157,7 @@ export function waitingUntil(task: TaskHead, eta: number): TaskHead {
 }
 
 export function releasedUnused(task: TaskHead): TaskHead {
-  return { ...backToWaiting(task), attempts: task.attempts - 1 };
+  return { ...backToWaiting(task), attempts: task.attempts - 1, startedAt: null };
 }
 
 /** Returns a task's state after its lease ended, at the time `ended`, without the task being finished. */
