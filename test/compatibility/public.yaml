@@ -111,7 +111,7 @@ leasehold/testing:
 commands:
   leasehold: -V --version
   leasehold serve: --app= --queues= --dispatch= --cron= --store= --host= --port= --http-port= --allow-unauthenticated
-    --app-engine-port= --create-queues
+    --app-engine-port= --create-queues --finished-storage-limit=
     --tls-cert= --tls-key= --tls-client-ca= --service= --app-domain= --allow-url= --allow-host= --log-level=
     --log-format= --config=
   leasehold check: <PATH> --json --strict
@@ -126,14 +126,18 @@ commands:
   leasehold queues delete: <QUEUE> -y --yes --json --address= --tls --ca= --cert= --key= --timeout=
   leasehold tasks: ""
   leasehold tasks add: <QUEUE> [PAYLOAD] --file= --param= --name= --countdown= --eta= --namespace= --retry-limit= --tag=
-    --priority= --dedup-key= --on-duplicate= --http-url=
+    --priority= --dedup-key= --on-duplicate= --http-url= --metadata= --keep --wait
     --url= --method= --header= --target= --deadline= --json --address= --tls --ca= --cert= --key= --timeout=
   leasehold tasks list: <QUEUE> --state= --tag= --limit= --page-token= --newest-first
     --json --address= --tls --ca= --cert= --key= --timeout=
   leasehold tasks show: <QUEUE> <TASK> --raw --json --address= --tls --ca= --cert= --key= --timeout=
   leasehold tasks lease: <QUEUE> --max= --seconds= --wait= --tag= --group-by-tag --json --address= --tls --ca= --cert= --key= --timeout=
-  leasehold tasks extend: <QUEUE> <TASK> --lease-token= --seconds= --json --address= --tls --ca= --cert= --key= --timeout=
-  leasehold tasks delete: <QUEUE> <TASK...> --lease-token= -y --yes --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold tasks extend: <QUEUE> <TASK> --lease-token= --seconds= --progress=
+    --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold tasks delete: <QUEUE> <TASK...> --lease-token= --result= --result-file= -y --yes
+    --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold tasks cancel: <QUEUE> [TASK...] --tag= -y --yes --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold tasks wait: <QUEUE> <TASK> --json --address= --tls --ca= --cert= --key= --timeout=
   leasehold tasks run: <QUEUE> <TASK> --json --address= --tls --ca= --cert= --key= --timeout=
   leasehold tasks retry: <QUEUE> [TASK...] --all --tag= --json --address= --tls --ca= --cert= --key= --timeout=
   leasehold tasks summary: <QUEUE> --tag= --json --address= --tls --ca= --cert= --key= --timeout=
