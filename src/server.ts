@@ -37,6 +37,7 @@ import { createContext } from "./engine/context.js";
 import { FailureLog } from "./engine/failure-log.js";
 import { startMaintenance } from "./engine/maintenance/maintenance.js";
 import { LeaseWaiters } from "./engine/pull/lease-waiters.js";
+import { type HeldLease, lengthenLeases } from "./engine/pull/modify-leases.js";
 import { applyCronJobs, correctCronPlans } from "./engine/push/cron.js";
 import { postponedTasksScan } from "./engine/push/push-leases.js";
 import { applyConfig } from "./engine/queues/apply-config.js";
@@ -49,6 +50,8 @@ import { Signer, type SigningOptions } from "./push/signer.js";
 import { withFullDiskLog } from "./store/full-disk-log.js";
 import { describeStore, openStore } from "./store/open.js";
 import { IN_MEMORY, type Store } from "./store/store.js";
+
+export type { HeldLease };
 
 export interface LaunchOptions {
   /** The location of the store, or a store that is already open. */
@@ -96,6 +99,9 @@ export interface RunningServer {
   replaceTls(tls: Tls): void;
   /** Resolves when the background work that is due has been done. It does not wait for push handlers. */
   settled(): Promise<void>;
+  /** This and `lengthenLeases` let a test server move its clock without taking the leases of workers. */
+  onWorkerLease(listener: LeaseWaiters["onWorkerLease"]): void;
+  lengthenLeases(leases: readonly HeldLease[], ms: number, moveClock: () => void): Promise<HeldLease[]>;
   load(): { waitingLeases: number; taskWaits: number; pushRequests: number };
   stop(): Promise<void>;
 }
@@ -254,6 +260,10 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
       replaceTls(renewed): void {
         for (const listener of [http, grpc]) listener.replaceTls(renewed);
       },
+      onWorkerLease(listener): void {
+        leaseWaiters.onWorkerLease = listener;
+      },
+      lengthenLeases: (leases, ms, moveClock) => lengthenLeases(context, leases, ms, moveClock),
       settled: () => background.settled(),
       load: () => ({
         waitingLeases: leaseWaiters.waiting,

@@ -39,6 +39,14 @@ export class Leases {
     this.#onProgress = worker?.onProgress;
   }
 
+  get addresses(): readonly string[] {
+    return this.#transport.addresses;
+  }
+
+  get openPolls(): number {
+    return this.#polls?.requestsInFlight ?? 0;
+  }
+
   async lease(options: t.LeaseOptions): Promise<t.LeasedTask[]> {
     const { maxTasks = 1, leaseSeconds = 60, waitSeconds = 0, tag = "", groupByTag = false } = options;
     const params = { queue: this.queue, maxTasks, leaseSeconds, waitSeconds, tag, groupByTag };

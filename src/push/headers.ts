@@ -1,6 +1,7 @@
 import { headerValue, isHeaderValue, withDefaultHeaders } from "../core/push/push-request.js";
 import { withoutReservedHeaders } from "../core/push/reserved-headers.js";
 import type { Queue } from "../core/queues/queue.js";
+import { isKept } from "../core/tasks/ending.js";
 import { etaMicrosOf, isHttpTask, missedDeadline, type PushRequest, type Task } from "../core/tasks/task.js";
 import { MICROS_PER_MS, SECOND } from "../core/time.js";
 
@@ -17,6 +18,7 @@ export function attemptHeaders(queue: Queue, task: Task, request: PushRequest): 
   const headers = withDefaultHeaders(allowed, request, task.payload.length > 0);
   if (task.extras?.metadata !== undefined) addTraceContext(headers, task.extras.metadata);
   if (task.tag !== "") headers["X-Leasehold-Tag"] = encodeURIComponent(task.tag);
+  if (isKept(task, queue)) headers["X-Leasehold-Kept"] = "true";
   if (isHttpTask(request)) return addAttempt(headers, queue.name, task, true);
   // App Engine's task queue has this address, and the handler of Python's deferred calls refuses any other.
   headers["X-AppEngine-User-IP"] = "0.1.0.2";

@@ -1,9 +1,14 @@
 import type { IncomingHttpHeaders } from "node:http";
+import { unescape as percentDecode } from "node:querystring";
 import { StringDecoder } from "node:string_decoder";
+import { lostResult } from "../core/tasks/ending.js";
 import { isSuccess } from "../core/tasks/task.js";
 import { printable } from "../core/text.js";
 import { SECOND } from "../core/time.js";
 import type { RequestStage } from "../engine/push/push-leases.js";
+
+/** At most 4 KiB once it is encoded, as a worker's reason is. */
+const LONGEST_RESULT_ERROR = 1000;
 
 export interface ReceivedResponse {
   readonly status: number;
@@ -34,8 +39,13 @@ export function progressAfter(result: SendResult, startedAt: number, now: number
   }
   const { status, headers, bodyStart } = response;
   if (isSuccess(status)) {
-    if (fault === undefined) return { kind: "delivered", tookMs, status };
-    return { ...unanswered, outcome: `${printable(fault)} (HTTP ${status} had begun, but did not end)` };
+    if (fault !== undefined) {
+      return { ...unanswered, outcome: `${printable(fault)} (HTTP ${status} had begun, but did not end)` };
+    }
+    const resultError = headers["x-leasehold-result-error"];
+    if (!resultError) return { kind: "delivered", tookMs, status };
+    const reason = printable(percentDecode(String(resultError))).slice(0, LONGEST_RESULT_ERROR);
+    return { kind: "delivered", tookMs, status, result: lostResult(Buffer.from(reason).toString()) };
   }
   // Unlike `toString`, the decoder leaves out a last character that was cut in two.
   const bodyText = new StringDecoder().write(bodyStart).replace(/\s+/g, " ").trim();

@@ -1,10 +1,11 @@
 import { types } from "node:util";
-import { Leasehold, type Task } from "../client/index.js";
+import { Leasehold, type Task, type TaskState } from "../client/index.js";
 import { type ServerOptions, settingsOf } from "../config/options.js";
 import { ManualClock } from "../core/runtime/clock.js";
 import { SECOND } from "../core/time.js";
 import { createLog, launchOptions, readQueues } from "../embedding/launch.js";
 import { launchServer } from "../server.js";
+import { PullWorkers } from "./pull-workers.js";
 import { listAll, type PushOutcome, runDueTasks, unlessGone, withPushHeld } from "./push-tasks.js";
 
 export type { PushOutcome };
@@ -31,15 +32,22 @@ export interface TestServer {
   readonly appEngineAddress?: string;
   readonly client: Leasehold;
   now(): Date;
-  /** Moves the clock forward, so that tasks become due, and leases, backoffs and tombstones expire. */
-  advance(seconds: number): Promise<void>;
-  /** Returns all of a queue's tasks with their payloads: waiting tasks by ETA, then leased, then failed ones. */
-  tasks(queue?: string): Promise<Task[]>;
   /**
-   * Sends the due push tasks, and any due tasks that their handlers add, without rate limiting. Throws if tasks are
-   * still due after `maxRequests` requests, which defaults to 10,000.
+   * Moves the clock forward, so that tasks become due, and leases, backoffs and tombstones expire. The workers of this
+   * process keep their leases.
    */
-  runDueTasks(options?: { readonly maxRequests?: number }): Promise<PushOutcome[]>;
+  advance(seconds: number): Promise<void>;
+  /**
+   * Returns a queue's tasks with their payloads: waiting tasks by ETA, then leased, then failed ones. Kept tasks are
+   * listed only by their `state`.
+   */
+  tasks(queue?: string, state?: TaskState): Promise<Task[]>;
+  /**
+   * Sends the due push tasks, and any due tasks that their handlers add, without rate limiting. Unless `workers` is
+   * false, it also waits until the workers of this process have finished the pull tasks that are due. Throws if tasks are
+   * still due after `maxRequests` requests or leases, which defaults to 10,000.
+   */
+  runDueTasks(options?: { readonly maxRequests?: number; readonly workers?: boolean }): Promise<PushOutcome[]>;
   /** Restores the tasks, used names, queues and clock to their initial state. The address and client stay valid. */
   reset(): Promise<void>;
   stop(): Promise<void>;
@@ -63,6 +71,7 @@ export async function startTestServer(options: TestServerOptions = {}): Promise<
   let clock = new ManualClock(start);
   const first = launchOptions(settings, { queues: withPushHeld(config) }, clock, log);
   let server = await launchServer(first);
+  let workers = new PullWorkers(server);
   const { address, httpUrl, port, httpPort, appEngineAddress, appEnginePort = 0 } = server;
   const appEngine = first.appEngine && { ...first.appEngine, port: appEnginePort };
   const client = new Leasehold({ address });
@@ -78,26 +87,26 @@ export async function startTestServer(options: TestServerOptions = {}): Promise<
     now: () => new Date(clock.now()),
     async advance(seconds: number): Promise<void> {
       if (!Number.isFinite(seconds) || seconds < 0) throw new RangeError("seconds must be a number, 0 or more");
-      await server.settled();
-      clock.advance(seconds * SECOND);
-      await server.settled();
+      await workers.advance(clock, Math.round(seconds * SECOND));
     },
-    async tasks(name?: string): Promise<Task[]> {
+    async tasks(name?: string, state?: TaskState): Promise<Task[]> {
       const queue = client.queue(name);
       const tasks: Task[] = [];
-      for (const summary of await listAll(queue)) {
+      for (const summary of await listAll(queue, state)) {
         const task = await unlessGone(queue.getTask(summary.name));
         if (task !== undefined) tasks.push(task);
       }
       return tasks;
     },
-    runDueTasks: ({ maxRequests = MOST_REQUESTS } = {}) => runDueTasks({ server, client, config, maxRequests }),
+    runDueTasks: ({ maxRequests = MOST_REQUESTS, workers: waits = true } = {}) =>
+      runDueTasks({ server, client, config, maxRequests, workers: waits ? workers : undefined }),
     async reset(): Promise<void> {
       if (stopped) throw new Error("the test server has been stopped");
       const reset = resets.then(async () => {
         await server.stop();
         clock = new ManualClock(start);
         server = await launchServer({ ...first, port, httpPort, appEngine, clock });
+        workers = new PullWorkers(server);
       });
       resets = Promise.allSettled([reset]);
       await reset;

@@ -4,6 +4,10 @@ import type { FlowControl, Leasehold, Queue, QueueInfo, TaskState, TaskSummary }
 import { LIMITS } from "../core/limits.js";
 import { DEFAULT_QUEUE, type QueueConfig, queueSettings } from "../core/queues/queue.js";
 import type { RunningServer } from "../server.js";
+import type { PullWorkers } from "./pull-workers.js";
+
+/** The pause between two looks at workers that are busy. */
+const WORKER_POLL_MS = 5;
 
 /** How one request to a push handler ended. */
 export interface PushOutcome {
@@ -23,6 +27,8 @@ export interface PushRun {
   /** The queues as the test configured them, before `withPushHeld` changed their rates. */
   readonly config: QueueConfig;
   readonly maxRequests: number;
+  /** The workers to wait for, if any. */
+  readonly workers: PullWorkers | undefined;
 }
 
 /** Sets the rate of every push queue to 0, so that a test can inspect a task until `RunTask` sends it. */
@@ -34,27 +40,40 @@ export function withPushHeld(config: QueueConfig): QueueConfig {
   return { ...config, queues };
 }
 
-/** Sends the due push tasks one at a time, so that a test sees the same order on every run. */
+/** Push handlers and workers may add tasks for each other, so this ends only after a round in which neither had work. */
 export async function runDueTasks(run: PushRun): Promise<PushOutcome[]> {
+  const { workers } = run;
   const outcomes: PushOutcome[] = [];
+  const leasedBefore = workers?.leased ?? 0;
+  const started = (): number => outcomes.length + (workers?.leased ?? 0) - leasedBefore;
+  const tooMany = (): Error =>
+    new Error(`tasks are still due after ${run.maxRequests} requests; if that is right, raise maxRequests`);
   for (;;) {
-    const before = outcomes.length;
+    const before = started();
     await waitForPushRequests(run.server);
-    for (const info of await sendingQueues(run)) {
+    const queues = await run.client.listQueues();
+    const pulled = queues.filter(({ settings }) => settings.mode === "pull").map(({ name }) => name);
+    const wereIdle = (await workers?.areIdle(pulled)) ?? true;
+    for (const info of sendingQueues(queues, run.config)) {
       const queue = run.client.queue(info.name);
       for (const { name, url, tag } of inSendingOrder(await listAll(queue, "due"), info.settings.flowControl)) {
-        if (outcomes.length >= run.maxRequests) {
-          throw new Error(`tasks are still due after ${run.maxRequests} requests; if that is right, raise maxRequests`);
-        }
+        if (started() >= run.maxRequests) throw tooMany();
+        // The tasks are sent one at a time, so that a test sees the same order on every run.
         if (!(await tryToSend(queue, name))) continue;
         await waitForPushRequests(run.server);
-        const kept = await unlessGone(queue.getTask(name));
-        const outcome = kept ? { succeeded: false, failure: kept.lastAttempt?.outcome } : { succeeded: true };
+        const outcome = outcomeOf(await unlessGone(queue.getTask(name)));
         outcomes.push({ queue: queue.name, name, url, ...(tag && { tag }), ...outcome });
       }
     }
-    if (outcomes.length === before) return outcomes;
+    if (started() > run.maxRequests) throw tooMany();
+    if (!wereIdle) await sleep(WORKER_POLL_MS);
+    else if (started() === before) return outcomes;
   }
+}
+
+function outcomeOf(stored: TaskSummary | undefined): Pick<PushOutcome, "succeeded" | "failure"> {
+  if (stored === undefined || stored.state === "completed") return { succeeded: true };
+  return { succeeded: false, failure: stored.state === "cancelled" ? "it was cancelled" : stored.lastAttempt?.outcome };
 }
 
 /** Resolves with false if an earlier handler has deleted the task, or if it must wait for another task of its tag. */
@@ -63,13 +82,13 @@ async function tryToSend(queue: Queue, name: string): Promise<boolean> {
     await queue.runTask(name);
     return true;
   } catch (error) {
-    if (hasReason(error, "OVERLOADED", "UNKNOWN_TASK")) return false;
+    if (hasReason(error, "OVERLOADED", "UNKNOWN_TASK", "TASK_NOT_WAITING")) return false;
     throw error;
   }
 }
 
-async function sendingQueues({ client, config }: PushRun): Promise<QueueInfo[]> {
-  return (await client.listQueues())
+function sendingQueues(queues: readonly QueueInfo[], config: QueueConfig): QueueInfo[] {
+  return queues
     .filter(({ state, settings }) => settings.mode === "push" && state === "running")
     .filter(({ name }) => config.queues.get(name)?.ratePerSecond !== 0);
 }

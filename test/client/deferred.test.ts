@@ -45,7 +45,7 @@ const MOUNTS = {
   Fetch: (deferred) => async (request, response) => {
     const init = { method: request.method, headers: request.headers, body: request, duplex: "half" };
     const result = await deferred.handler(new Request(`http://127.0.0.1${request.url}`, init), { env: true });
-    response.writeHead(result.status, Object.fromEntries(result.headers)).end(await result.text());
+    response.writeHead(result.status, [...result.headers]).end(Buffer.from(await result.arrayBuffer()));
   },
 };
 
@@ -245,4 +245,28 @@ test("names a wrong argument at once", async () => {
   for (const secret of [undefined, "", []])
     expect(() => new Deferred(client, {}, { secret })).toThrow("options.secret");
   expect(() => new Deferred(client, { run: 1 })).toThrow('functions["run"]');
+});
+
+test.for(Object.keys(MOUNTS))("a kept call's result is what its function returns, behind %s", async (mount) => {
+  const values = [{ sum: 3 }, undefined, Uint8Array.of(255), { "é\n": 1n }, "x".repeat(2 ** 21)];
+  const { server, deferred, errors } = await start({ give: async (index) => values[index] }, { mount: MOUNTS[mount] });
+  for (const index of values.keys()) await deferred.defer("give", [index], { name: `t${index}`, keepSeconds: 60 });
+  expect((await server.runDueTasks()).map(({ succeeded }) => succeeded)).toEqual(values.map(() => true));
+  const wait = (index) => server.client.queue().wait(`t${index}`);
+  expect([(await wait(0)).json(), (await wait(1)).json(), [...(await wait(2)).result]]).toEqual([
+    { sum: 3 },
+    undefined,
+    [255],
+  ]);
+  expect((await errorOf(wait(3))).message).toMatch(/^RESULT_LOST: .*BigInt/);
+  expect((await errorOf(wait(4))).message).toMatch(/^RESULT_LOST: .*the limit is 1048576/);
+  expect(errors).toEqual([]);
+});
+
+test("what a function returns is not encoded unless its call is kept", async () => {
+  const toJSON = vi.fn();
+  const { server, deferred } = await start({ give: () => ({ toJSON }) });
+  await deferred.defer("give", [], { headers: { "X-Leasehold-Kept": "true" } });
+  expect(await server.runDueTasks()).toMatchObject([{ succeeded: true }]);
+  expect(toJSON).not.toHaveBeenCalled();
 });

@@ -201,10 +201,19 @@ describe.each([
     expect(reports).toEqual([]);
   });
 
+  test("a task keeps its keepSeconds and its metadata", async () => {
+    const { commit, relay, rows, client } = await start();
+    const fields = { keepSeconds: 90, metadata: { trace: "'; --é" } };
+    const name = await commit("jobs", fields);
+    relay();
+    await expect.poll(rows).toBe(0);
+    expect(await client.queue("jobs").getTask(name)).toMatchObject(fields);
+  });
+
   test("format 1 is read, a later format is left alone, and a damaged row is refused", async () => {
     const { sql, relay, rows, client, outbox, reports } = await start();
     await sql(`INSERT INTO leasehold_outbox (name, format, task) VALUES
-      ('later', 3, '?'), ('damaged', 1, '{'), ('old', 1, '{"queue":"jobs","payload":"aGk="}')`);
+      ('later', 4, '?'), ('damaged', 1, '{'), ('old', 1, '{"queue":"jobs","payload":"aGk="}')`);
     relay();
     await expect.poll(() => reports).toEqual(["INVALID_REQUEST damaged"]);
     expect(await rows()).toBe(2);

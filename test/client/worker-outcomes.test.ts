@@ -166,11 +166,11 @@ describe("deletes inside a lease request", () => {
     expect(sent()).toEqual(["poll", "delete a"]);
   });
 
-  test("a delete's own error is reported, and the lease goes on", async () => {
+  test("a delete that finds its task cancelled is not reported, and the lease goes on", async () => {
     const { jobs, remote, sent, errors, onError } = await setUpWithSpy("a", "b");
     remote.work(({ name }) => name === "a" && jobs.deleteTask(name), { onError });
     await expect.poll(sent).toEqual(["poll", "lease a", "lease b", "poll"]);
-    expect(errors).toEqual(["UNKNOWN_TASK"]);
+    expect(errors).toEqual([]);
   });
 
   test("if the lease is refused, the deletes are sent again alone", async () => {

@@ -92,13 +92,15 @@ describe("work", () => {
   test("the signal is aborted when the server has ended the lease", async () => {
     const { jobs, errors, onError } = await setUp();
     await jobs.enqueue({ name: "a" });
-    const worker = jobs.work((_, signal) => jobs.purge().then(() => sleep(30_000, 0, { signal })), {
-      leaseSeconds: 1.5,
-      onError,
-    });
+    async function handler(task: LeasedTask, signal: AbortSignal) {
+      await jobs.pause();
+      await jobs.modifyLease(task, 0);
+      await sleep(30_000, 0, { signal });
+    }
+    const worker = jobs.work(handler, { leaseSeconds: 1.5, onError });
     await expect.poll(() => errors).toHaveLength(1);
     await worker.stop();
-    expect(errors).toEqual([["UNKNOWN_TASK", "a"]]);
+    expect(errors).toEqual([["TASK_LEASE_EXPIRED", "a"]]);
   });
 
   test("the signal is aborted when no extension is confirmed, and giving up does not delete the task", async () => {

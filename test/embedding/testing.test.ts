@@ -2,6 +2,7 @@ import { once } from "node:events";
 import { createServer } from "node:http";
 import type { AddressInfo } from "node:net";
 import { expect, onTestFinished, test } from "vitest";
+import { Leasehold } from "../../src/client/index.js";
 import { startTestServer } from "../../src/testing/index.js";
 
 const QUEUES = `
@@ -123,4 +124,53 @@ test("on an ordered queue, a task that failed holds back its own tag until it su
   await server.advance(1);
   await server.runDueTasks();
   expect(seen).toEqual(["/a1", "/a2"]);
+});
+
+test("runDueTasks waits for workers and push handlers that give each other tasks", async () => {
+  const { server, client, seen } = await start(async (url) => {
+    if (url === "/0") await pulled.enqueue({ json: 1, keepSeconds: 60 });
+    return 200;
+  });
+  const pulled = client.queue<number, string>("pulled");
+  const other = new Leasehold({ address: server.address });
+  onTestFinished(() => other.close());
+  other.queue("pulled").work(async (task) => (await client.queue().run({ url: `/${task.json()}` })).name);
+  other.queue("pulled").work(() => {}, { tag: "unused" });
+  other.queue("missing").work(() => {}, { onError: () => {} });
+  for (let round = 0; round < 3; round++) {
+    await pulled.enqueueAll([0, 2].map((json) => ({ json, keepSeconds: 60, countdownSeconds: json })));
+    expect(await server.runDueTasks()).toMatchObject([0, 1].map((n) => ({ url: `/${n}`, succeeded: true })));
+    expect(await server.tasks("pulled", "completed")).toHaveLength(2);
+    await server.advance(2);
+    await server.runDueTasks();
+    expect([seen.splice(0), await server.tasks("pulled")]).toEqual([["/0", "/1", "/2"], []]);
+    await server.reset();
+  }
+});
+
+test("a worker whose tasks never run out is an error", async () => {
+  const { server, client } = await start();
+  const pulled = client.queue("pulled");
+  pulled.work(() => pulled.enqueue());
+  await pulled.enqueue();
+  await expect(server.runDueTasks({ maxRequests: 5 })).rejects.toThrow("still due after 5");
+});
+
+test("advancing the clock ends a lease that was taken by hand, and not that of a running handler", async () => {
+  const { server, client } = await start();
+  const pulled = client.queue("pulled");
+  await pulled.enqueue({ name: "by-hand", tag: "other" });
+  await pulled.leaseTasks();
+  const finish = new AbortController();
+  onTestFinished(() => finish.abort());
+  pulled.work(({ attempt }) => once(finish.signal, "abort").then(() => attempt), { tag: "t", concurrency: 2 });
+  await pulled.enqueue({ name: "running", tag: "t", keepSeconds: 60 });
+  for (const seconds of [61, 61, 30 * 86_400]) await server.advance(seconds);
+  await expect.poll(() => pulled.getTask("running")).toMatchObject({ state: "leased" });
+  await server.advance(61);
+  expect(await server.runDueTasks({ workers: false })).toEqual([]);
+  expect(await server.tasks("pulled")).toMatchObject([{ state: "due" }, { state: "leased", attempts: 1 }]);
+  finish.abort();
+  await server.runDueTasks();
+  expect((await pulled.wait("running")).json()).toBe(1);
 });

@@ -47,8 +47,8 @@ export class Pipeline {
   readonly #server: Server;
   readonly #budget: StreamBudget;
   readonly #authorization: string | undefined;
-  /** The id of each lease or wait that has no response yet. */
-  readonly #longPolls = new Map<Cancellation, bigint>();
+  /** The leases and waits that have no response yet, by id. A faulty client may use an id twice. */
+  readonly #longPolls = new Map<bigint, Set<Cancellation>>();
   #runningRequests = 0;
   #hasSentHeaders = false;
   /** Ends the stream once no request is running. It also shows the state: it is `undefined` only while open. */
@@ -120,20 +120,22 @@ export class Pipeline {
     };
     const start = (): ReturnType<UnaryHandler> => handler(call.value, context);
     const isLongPoll = call.case === "leaseTasks" || call.case === "waitTask";
-    if (isLongPoll) this.#longPolls.set(signal, id);
+    if (isLongPoll) this.#longPolls.set(id, (this.#longPolls.get(id) ?? new Set<Cancellation>()).add(signal));
     try {
       // A request that may wait for a minute is not counted in the stream's budget. If waiting requests filled
       // the budget, the stream would be paused and could not read the requests that add tasks or cancel the wait.
       const value = await (isLongPoll && mayWait(size) ? start() : this.#budget.whileHolding(size, start));
       return { case: call.case, value } as Result;
     } finally {
-      if (isLongPoll) this.#longPolls.delete(signal);
+      const sameId = isLongPoll ? this.#longPolls.get(id) : undefined;
+      if (sameId?.delete(signal) && sameId.size === 0) this.#longPolls.delete(id);
     }
   }
 
   /** Cancels the long polls that have this id, or all of them. */
   #cancelLongPolls(id?: bigint): void {
-    for (const [cancellation, each] of this.#longPolls) if (id === undefined || each === id) cancellation.abort();
+    const chosen = id === undefined ? this.#longPolls.values() : [this.#longPolls.get(id) ?? []];
+    for (const sameId of chosen) for (const cancellation of sameId) cancellation.abort();
   }
 
   #write(response: Buffer): void {

@@ -12,6 +12,7 @@ import {
   type TaskHeaders,
 } from "../push/task-headers.js";
 import { type VerifyOptions, verifyTaskHeaders } from "../push/verify.js";
+import { type EncodedResult, encodeResult } from "../results.js";
 import { PermanentTaskFailure, printError } from "../thrown.js";
 import { processWide } from "../worker/process-state.js";
 import { bodyOf } from "./body.js";
@@ -46,27 +47,31 @@ export interface Registry {
  */
 export const runningTask = processWide("runningTask", new AsyncLocalStorage<TaskHeaders>());
 
-interface TextResponse {
+interface HttpResponse {
   readonly status: number;
   readonly headers: Record<string, string>;
-  readonly text: string;
+  readonly body: string | Uint8Array;
 }
 
 const PLAIN_TEXT = { "content-type": "text/plain; charset=utf-8" };
 const GIVING_UP = { ...PLAIN_TEXT, "x-leasehold-permanent-failure": "true" };
+const BYTES = { "content-type": "application/octet-stream" };
+
+/** Percent-encoded, this many characters still fit in the 4 KiB that nginx has for a response's headers. */
+const LONGEST_RESULT_ERROR = 300;
 
 export function handlerOf(registry: Registry): DeferredHandler {
   async function handler(request: IncomingMessage | Request, response?: ServerResponse): Promise<Response | undefined> {
-    const { status, headers, text } = await serve(request, registry);
-    if (isFetchRequest(request)) return new Response(text, { status, headers });
+    const { status, headers, body } = await serve(request, registry);
+    if (isFetchRequest(request)) return new Response(body, { status, headers });
     // A timeout in the application may have sent a response already.
-    if (response?.headersSent === false) response.writeHead(status, headers).end(text);
+    if (response?.headersSent === false) response.writeHead(status, headers).end(body);
     return undefined;
   }
   return handler as DeferredHandler;
 }
 
-async function serve(request: IncomingMessage | Request, registry: Registry): Promise<TextResponse> {
+async function serve(request: IncomingMessage | Request, registry: Registry): Promise<HttpResponse> {
   const { secrets, verify } = registry;
   const task = readTaskHeaders(request);
   let isAuthenticated = false;
@@ -81,15 +86,23 @@ async function serve(request: IncomingMessage | Request, registry: Registry): Pr
     if (verify !== undefined) await checkSigned(request, body, verify);
     else if (secrets.length === 0) await askServer(request, body, registry);
     isAuthenticated = true;
-    await run(decodeCall(body), task, registry);
-    return { status: 200, headers: PLAIN_TEXT, text: "OK" };
+    const returned = await run(decodeCall(body), task, registry);
+    if (headerOf(request, "x-leasehold-kept") === "true") return resultResponse(encodeResult(returned));
+    return { status: 200, headers: PLAIN_TEXT, body: "OK" };
   } catch (error) {
     const failure = error instanceof Failure ? error : new Failure("BODY_LOST", "the request cannot be read", error);
     void report(failure, task, registry);
     // An error may hold private data, so an unknown sender gets only the reason.
     const text = isAuthenticated ? explain(failure) : failure.reason;
-    return { status: failure.httpStatus, headers: failure.isPermanent ? GIVING_UP : PLAIN_TEXT, text };
+    return { status: failure.httpStatus, headers: failure.isPermanent ? GIVING_UP : PLAIN_TEXT, body: text };
   }
+}
+
+function resultResponse({ result, resultError }: EncodedResult): HttpResponse {
+  if (resultError === undefined) return { status: 200, headers: BYTES, body: result ?? "" };
+  // The detour through UTF-8 replaces half a surrogate pair, which could not be encoded.
+  const reason = encodeURIComponent(Buffer.from(resultError.slice(0, LONGEST_RESULT_ERROR)).toString());
+  return { status: 200, headers: { ...BYTES, "x-leasehold-result-error": reason }, body: "" };
 }
 
 async function checkSigned(request: PushRequest, body: Uint8Array, options: VerifyOptions): Promise<void> {
@@ -110,12 +123,12 @@ async function askServer(request: PushRequest, body: Uint8Array, { client, queue
   });
 }
 
-async function run({ name, args }: Call, task: TaskHeaders, { functions }: Registry): Promise<void> {
+async function run({ name, args }: Call, task: TaskHeaders, { functions }: Registry): Promise<unknown> {
   const registered = functions.get(name);
   if (registered === undefined)
     throw new Failure("UNKNOWN_FUNCTION", `no function is registered as ${quoteName(name)}`);
   try {
-    await runningTask.run(task, () => registered(...(args as never[])));
+    return await runningTask.run(task, () => registered(...(args as never[])));
   } catch (error) {
     throw error instanceof PermanentTaskFailure
       ? new Failure("PERMANENT_FAILURE", `${quoteName(name)} threw`, error)

@@ -51,6 +51,10 @@ export class LeaseCalls implements BatchStrategy<PendingLease> {
     this.#batcher = batcher;
   }
 
+  get requestsInFlight(): number {
+    return this.#inFlight.size;
+  }
+
   /**
    * Waits for the responses that are still on their way, and for the release of their tasks. Resolves with false if a
    * response did not come in time. Call it when the calls have been aborted, and make no other until it resolves.

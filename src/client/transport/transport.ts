@@ -51,6 +51,10 @@ export class Transport {
     this.#leaseCalls = new LeaseCalls(this.#leaseBatcher, { isWorker: false });
   }
 
+  get addresses(): readonly string[] {
+    return this.#scope.connection.addresses;
+  }
+
   unary<Input extends DescMessage, Output extends DescMessage>(
     method: DescMethodUnary<Input, Output>,
     request: MessageInitShape<Input>,

@@ -1,5 +1,15 @@
 import type { Worker } from "./types.js";
 
+/** What a test server needs to know of a worker. */
+export interface WorkerActivity {
+  readonly addresses: readonly string[];
+  readonly queue: string;
+  /** The lease requests that have been sent and have had no response. */
+  readonly openPolls: number;
+  /** Whether the worker is waiting for tasks, and for nothing else. */
+  readonly isIdle: boolean;
+}
+
 /** What a worker lets the other workers of its process do with it. */
 export interface Neighbour extends Worker {
   /**
@@ -9,6 +19,7 @@ export interface Neighbour extends Worker {
   drain(): Promise<void>;
   /** Polls again after a pause. */
   resume(): void;
+  readonly activity?: WorkerActivity;
 }
 
 /** A client on which `stopOnSignals` was called. */

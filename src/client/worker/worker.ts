@@ -7,7 +7,7 @@ import { reporter, type WorkerContext } from "./context.js";
 import { LeaseKeeper, type LeaseRequest } from "./lease-keeper.js";
 import { LeaseLength } from "./lease-length.js";
 import { releaseUnused } from "./outcomes.js";
-import { type Neighbour, PROCESS } from "./process-state.js";
+import { type Neighbour, PROCESS, type WorkerActivity } from "./process-state.js";
 import { MOST_TASKS_PER_LEASE, stopOptions, type WorkSettings } from "./settings.js";
 import { SlowStart } from "./slow-start.js";
 import { type Delivery, SoloRunner } from "./solo-runner.js";
@@ -129,6 +129,12 @@ export class PollingWorker implements Neighbour {
 
   resume(): void {
     this.#schedulePolls();
+  }
+
+  get activity(): WorkerActivity {
+    const { addresses, queue, openPolls } = this.#context.leases;
+    const onlyPolls = this.#slotsWithTasks === 0 && this.#inFlight.size === this.#polls;
+    return { addresses, queue, openPolls, isIdle: onlyPolls && openPolls > 0 && !this.#isHalted };
   }
 
   get #isHalted(): boolean {

@@ -77,6 +77,8 @@ export class LeaseWaiters {
   readonly #waitQueues = new Map<string, WaitQueue>();
   #longPolls = 0;
   #stopping = false;
+  /** Tells a test server of the tasks that go to a worker, rather than to a caller who leases by hand. */
+  onWorkerLease: ((queue: string, tasks: readonly LeasedTask[]) => void) | undefined;
 
   constructor(context: Context, background: Background) {
     this.#context = context;
@@ -193,6 +195,7 @@ export class LeaseWaiters {
     for (const waiter of batch ?? []) {
       waiter.deleteResults ??= results.deleteResults.splice(0, waiter.deletions.length);
       const tasks = results.tasksFor.get(waiter);
+      if (tasks && waiter.announcesStart) this.onWorkerLease?.(queue, tasks);
       if (!waiter.wantsTasks || !waiters.has(waiter)) {
         undelivered.push(...(tasks ?? []));
         waiter.respond([]);

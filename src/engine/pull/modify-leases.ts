@@ -14,8 +14,9 @@ import {
 } from "../../core/tasks/lease.js";
 import type { TaskHead } from "../../core/tasks/task.js";
 import type { Context } from "../context.js";
+import { changeTasks } from "../transaction/ledger.js";
 import type { TaskKey } from "../transaction/lookup.js";
-import { commitTaskUpdates } from "../transaction/update-tasks.js";
+import { commitTaskUpdates, updateTasks } from "../transaction/update-tasks.js";
 
 // These operations let a worker extend or release the lease on a task that it holds.
 
@@ -70,4 +71,31 @@ export async function releaseUnused(context: Context, queue: string, tasks: read
       },
     });
   }
+}
+
+export interface HeldLease extends TaskKey {
+  readonly token: number;
+}
+
+/**
+ * Adds `ms` to the leases that still run, and returns the others. `moveClock` is called in the same transaction, so that
+ * no renewal or expiry comes between the two. This is for a test server.
+ */
+export function lengthenLeases(
+  context: Context,
+  leases: readonly HeldLease[],
+  ms: number,
+  moveClock: () => void,
+): Promise<HeldLease[]> {
+  return changeTasks(context, async (tx, ledger) => {
+    const results = await updateTasks(tx, ledger, leases, {
+      apply({ task, now, update }, { token }) {
+        const isHeld = task.stage === "leased" && task.token === token && task.due > now;
+        if (isHeld) update(heldUntil(task, task.due + ms));
+        return isHeld;
+      },
+    });
+    moveClock();
+    return leases.filter((_, index) => results[index] !== true);
+  });
 }
