@@ -126,7 +126,7 @@ test.for([
 
   await admin.query(`ALTER ROLE ${role} ${change}`);
   await admin.query("SELECT pg_terminate_backend($1)", [await watchPid(admin, role)]);
-  const payload = JSON.stringify({ from: "another server", wakeups: [{ queue: "jobs", mode: "pull", inMs: 0 }] });
+  const payload = JSON.stringify({ from: "another server", signals: [{ queue: "jobs", mode: "pull", inMs: 0 }] });
   await admin.query("UPDATE leasehold.servers SET seen_at = '2000-01-01'");
   await expect
     .poll(async () => (await admin.query("SELECT FROM leasehold.servers WHERE seen_at > '2001-01-01'")).rowCount)
