@@ -5,6 +5,7 @@ queue:
   # Workers lease these tasks. One that five workers have failed to finish is set aside as failed.
   - name: thumbnails
     mode: pull
+    keep_finished: 1d # Finished tasks can be looked up, with their results, for this long.
     retry_parameters:
       task_retry_limit: 4
 
@@ -15,6 +16,7 @@ queue:
     rate: 10/s
     bucket_size: 20
     max_concurrent_requests: 5
+    keep_finished: 1d
     retry_parameters:
       task_retry_limit: 7
       min_backoff_seconds: 1
