@@ -107,12 +107,14 @@ test("a user's bulk calls are logged with the tag and the number, and its other 
   await tasks.deleteFailedTasks({ queue: "jobs", tag: "" });
   await jobs.retry("t3");
   await call(server, "TaskService/DeleteFailedTasks", { queue: "jobs" }, { authorization: "Bearer user-secret" });
+  await tasks.cancelTasks({ queue: "jobs", tag: "acme" });
   const common = { principal: "user@example.com", service: "leasehold.v1.TaskService", queue: "jobs" };
   expect(takeActions(server)).toStrictEqual([
     { ...common, action: "RetryFailedTasks", tag: "acme", retried: 2 },
     { ...common, action: "DeleteFailedTasks", tag: "", deleted: 1 },
     { ...common, action: "RetryFailedTasks", tasks: ["t3"], retried: 1 },
     { ...common, action: "DeleteFailedTasks", deleted: 1 },
+    { ...common, action: "CancelTasks", tag: "acme", cancelled: 2 },
   ]);
 });
 

@@ -98,7 +98,7 @@ describe("a task's end", () => {
 
     await expectEnded(server, jobs, [], ["same-batch", "stored"]);
     expect(await scrape(server)).toMatchObject({ 'tasks_enqueued_total{queue="jobs"}': 3 });
-    expect(text((await jobs.get("same-batch")).spec?.payload)).toBe("same-batch");
+    expect(await jobs.get("same-batch")).toMatchObject({ spec: { payload: bytes("same-batch") }, waitingReason: "" });
     expect(await verdict(jobs.get("duplicate"))).toBe("UNKNOWN_TASK");
     expect(await verdict(jobs.enqueue({ name: "same-batch" }))).toBe("TOMBSTONED_TASK");
     expect(await jobs.counts()).toMatchObject({ tasks: 1, failed: 0 });
@@ -213,6 +213,7 @@ describe("CancelTasks", () => {
 
     await idle.add("u1", ...tagged("a1 b1"), "u2");
     expect([await idle.cancelTag(""), await idle.cancelTag("b"), await idle.names()]).toEqual([2, 1, ["a1"]]);
+    expect(await idle.get("u1")).toMatchObject({ state: CANCELLED, attempts: 0, waitingReason: "" });
 
     const mistakes = [jobs.cancelTag(undefined), jobs.cancelTag("x".repeat(501)), jobs.cancelTag("a\0")];
     expect(await Promise.all(mistakes.map(verdict))).toEqual(["INVALID_REQUEST", "INVALID_TAG", "INVALID_TAG"]);

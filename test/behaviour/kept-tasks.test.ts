@@ -2,7 +2,7 @@ import { expect, test } from "vitest";
 import { QueueMode } from "../../gen/leasehold/v1/queue_service_pb.js";
 import { TaskState } from "../../gen/leasehold/v1/task_pb.js";
 import { DAY, HOUR, MINUTE, SECOND } from "../../src/core/time.js";
-import { tagged } from "../support/flow.js";
+import { addBacklog, tagged } from "../support/flow.js";
 import { KEEPING_QUEUES, KeptDriver, startKeeping } from "../support/kept.js";
 import { namesOf, sized, times } from "../support/queue.js";
 import { bytes, duration, epochMs, failureOf, seconds, text, verdict } from "../support/rpc.js";
@@ -51,7 +51,7 @@ test("by default a finished task is gone, and the error says when a named one en
   await plain.purge();
 
   for (const name of ["completed", "cancelled", "purged"]) {
-    for (const call of ["get", "wait", "cancel", "remove"] as const) {
+    for (const call of ["get", "wait", "cancel", "remove", "retry"] as const) {
       const message = `UNKNOWN_TASK: queue "plain" has no task "${name}": it ended at 2030-01-01T00:00:01.000Z`;
       expect(await failureOf(plain[call](name))).toMatchObject({ reason: "UNKNOWN_TASK", message });
     }
@@ -206,4 +206,16 @@ test("expired tasks make room before any other is dropped, and do not put off th
   await server.advance(SECOND);
   expect([await jobs.names({ state: COMPLETED }), await jobs.finishedBytes()]).toEqual([["b", "c"], 400]);
   expect(await scrape(server)).toMatchObject({ 'finished_tasks_dropped_total{queue="jobs"}': 1 });
+});
+
+test("more tasks than one step takes are dropped for the limit, and then for their age", async () => {
+  const { server, idle } = await startKeeping();
+  await addBacklog(idle, 4200, () => ({}));
+  await idle.cancelTag("");
+  const half = (await idle.finishedBytes()) / 2;
+  await server.restart({ policy: { finishedStorageLimitBytes: half } });
+  await server.advance(SECOND);
+  expect(await idle.finishedBytes()).toBe(half);
+  await server.advance(HOUR);
+  expect(await idle.finishedBytes()).toBe(0);
 });

@@ -203,15 +203,14 @@ async function compare(operations: Operation[], seen: Set<string>) {
     }
   }
 
-  async function checkState() {
-    const [{ tasks }, completed, cancelled, stats, storage] = await Promise.all([
+  async function checkState(withKept: boolean) {
+    const [{ tasks }, stats, storage, ...kept] = await Promise.all([
       jobs.list(),
-      jobs.list({ state: TaskState.COMPLETED }),
-      jobs.list({ state: TaskState.CANCELLED }),
       jobs.stats(),
       server.queues.getStorage(),
+      ...(withKept ? [TaskState.COMPLETED, TaskState.CANCELLED] : []).map((state) => jobs.list({ state })),
     ]);
-    const listed = [...tasks, ...completed.tasks, ...cancelled.tasks];
+    const listed = [...tasks, ...kept.flatMap((page) => page.tasks)];
     const stored = Object.fromEntries(
       listed.map(({ name, state, attempts, spec, lastAttempt, progress }) => [
         name,
@@ -224,7 +223,7 @@ async function compare(operations: Operation[], seen: Set<string>) {
         },
       ]),
     );
-    expect(stored).toEqual(model.snapshot());
+    expect(stored).toEqual(model.snapshot(withKept));
     const [leased, failed] = [TaskState.LEASED, TaskState.FAILED].map(
       (state) => tasks.filter((task) => task.state === state).length,
     );
@@ -251,10 +250,11 @@ async function compare(operations: Operation[], seen: Set<string>) {
       if (step.kind === "advance" || step.kind === "enqueue") continue;
       // Most operations with a random name or lease are refused, and the next check would still find a change.
       if (wasRefused || step.kind === "wait") continue;
-      await checkState();
+      // The size of the kept tasks is always compared, so listing them each time would add little.
+      await checkState(["cancel", "cancel tag", "remove", "purge", "restart"].includes(step.kind));
       if (step.kind === "fail") await checkHistories();
     }
-    await checkState();
+    await checkState(true);
     await checkHistories();
   } finally {
     await server.stop();

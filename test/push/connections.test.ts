@@ -125,7 +125,7 @@ async function sendTo(scheme: string, onConnection: (socket: Socket) => void, bo
   const sender = new Sender(new ManualClock());
   onTestFinished(() => sender.close());
   return new Promise<SendResult>((resolve) =>
-    sender.send({ ...request, body, deadlineMs: MINUTE, checkLease: () => true }, resolve),
+    sender.send({ ...request, body, deadlineMs: MINUTE, checkLease: () => true, onStart() {} }, resolve),
   );
 }
 

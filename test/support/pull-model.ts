@@ -75,9 +75,9 @@ export class PullModel {
   }
 
   /** By name. */
-  snapshot() {
+  snapshot(withKept = true) {
     return Object.fromEntries(
-      [...this.#tasks, ...this.#kept].map((task) => {
+      [...this.#tasks, ...(withKept ? this.#kept : [])].map((task) => {
         const { name, attempts, eta, history, progress } = task;
         return [name, { state: this.#stateOf(task), attempts, eta, lastError: history.at(-1), progress }];
       }),

@@ -1,4 +1,4 @@
-import { only, ServiceError, succeeded, toResult } from "../../core/errors.js";
+import { ServiceError, succeeded, toResult } from "../../core/errors.js";
 import { firstWithin } from "../../core/limits.js";
 import type { Queue } from "../../core/queues/queue.js";
 import { checkBatchSize, checkTag, invalidRequest } from "../../core/tasks/checks.js";
@@ -9,7 +9,7 @@ import { FIRST_POSITION, type Position } from "../../store/task-table.js";
 import type { Context } from "../context.js";
 import { BYTES_PER_STEP, ROWS_PER_STEP } from "../maintenance/steps.js";
 import { changeTasks, type Ledger } from "../transaction/ledger.js";
-import { findQueue, lockQueueShared, unknownTask } from "../transaction/lookup.js";
+import { findQueue, lockQueueShared, unknownTasks } from "../transaction/lookup.js";
 import { StorageQuota } from "../transaction/room.js";
 
 const TASKS_PER_STEP = 200;
@@ -49,9 +49,11 @@ function retryNamed(context: Context, queueName: string, names: readonly string[
   return changeTasks(context, async (tx, ledger) => {
     const queue = await lockQueueShared(tx, queueName);
     names.forEach(checkTaskName);
-    const found = await tx.tasks.lock(names.map((name) => ({ queue, name })));
-    const tasks = names.map((name, index) => only([found[index] ?? unknownTask({ queue: queueName, name })]));
-    const failed = tasks.filter((task) => task.stage === "failed");
+    const refs = names.map((name) => ({ queue, name }));
+    const found = await tx.tasks.lock(refs);
+    const missing = refs.find((_, index) => found[index] === undefined);
+    if (missing !== undefined) throw (await unknownTasks(tx, [missing]))[0];
+    const failed = found.flatMap((task) => (task?.stage === "failed" ? task : []));
     const { handled, error } = await requeue(tx, ledger, queue, failed);
     if (error !== undefined) throw error;
     return handled;
