@@ -81,11 +81,6 @@ export class LeaseholdError extends Error {
     this.code = code;
     this.results = results;
   }
-
-  /** @internal Returns a copy that has a `taskName`. Calls that fail together may share the original. */
-  ofTask(taskName: string): LeaseholdError {
-    return Object.assign(new LeaseholdError(this.message, this), { taskName });
-  }
 }
 shareAcrossCopies(LeaseholdError, "LeaseholdError");
 
@@ -95,6 +90,11 @@ export function clientError(reason: keyof typeof CLIENT_ERROR_CODES, detail: str
 
 export function itemError(error: Pick<LeaseholdError, "message" | "reason" | "code">): LeaseholdError {
   return new LeaseholdError(error.message, error);
+}
+
+/** Returns a copy of the error, because calls that fail together may share the original. */
+export function withTaskName(taskName: string, error: LeaseholdError): LeaseholdError {
+  return Object.assign(new LeaseholdError(error.message, error), { taskName });
 }
 
 /** Returns an error's message without the reason that it starts with. */

@@ -1,7 +1,7 @@
 import { create } from "@bufbuild/protobuf";
 import { timestampFromDate } from "@bufbuild/protobuf/wkt";
 import * as pb from "../../gen/leasehold/v1/task_service_pb.js";
-import type { LeaseholdError } from "./error.js";
+import { detailOf, hasReason, type LeaseholdError } from "./error.js";
 import { DELETE, FAIL, FINISH, MODIFY_LEASE } from "./lease-rpcs.js";
 import { LeasedTask, type ProgressListener } from "./responses.js";
 import { type EncodedResult, encodeProgress } from "./results.js";
@@ -75,7 +75,17 @@ export class Leases {
       const request = create(pb.DeleteTaskRequestSchema, { queue: this.queue, name, leaseToken });
       return results === undefined ? request : Object.assign(request, results[index]);
     });
-    return this.#transport.batch(this.#polls ? FINISH : DELETE, requests, options);
+    const rpc = this.#polls ? FINISH : DELETE;
+    const call = this.#transport.batch(rpc, requests, options);
+    if (results === undefined) return call;
+    // A proxy or a busy server may refuse a request for its size, and a result must not stop its task from completing.
+    const retryIfRefused = async (response: Awaited<typeof call>[number], index: number): Promise<typeof response> => {
+      const request = requests[index] as pb.DeleteTaskRequest;
+      if (!hasReason(response, "TASK_TOO_LARGE", "OVERLOADED") || request.result.length === 0) return response;
+      const lost = { result: new Uint8Array(), resultError: `the result could not be sent: ${detailOf(response)}` };
+      return (await this.#transport.batch(rpc, [{ ...request, ...lost }], options))[0];
+    };
+    return call.then((responses) => Promise.all(responses.map(retryIfRefused)));
   }
 
   fail(tasks: readonly t.Lease[], options: t.FailTaskOptions): Results<t.FailTaskResult> {

@@ -95,7 +95,7 @@ class WithResult extends WithPayload {
     return new StoredResult(this.name, this.#stored).result;
   }
 
-  resultJson(): unknown {
+  resultJson<T>(): T {
     return new StoredResult(this.name, this.#stored).json();
   }
 }

@@ -1,5 +1,5 @@
 import { types } from "node:util";
-import { clientError, detailOf, LeaseholdError, orElse } from "./error.js";
+import { clientError, detailOf, LeaseholdError, orElse, withTaskName } from "./error.js";
 import { jsonText } from "./json.js";
 import { messageOf } from "./thrown.js";
 import type { TaskResult } from "./types.js";
@@ -53,7 +53,10 @@ export class StoredResult implements TaskResult {
   /** Throws `RESULT_LOST` if there is a `resultError`. */
   constructor(name: string, { result, resultError }: Required<EncodedResult>) {
     if (resultError !== "") {
-      throw clientError("RESULT_LOST", `task ${name} completed, but its result was lost: ${resultError}`).ofTask(name);
+      throw withTaskName(
+        name,
+        clientError("RESULT_LOST", `task ${name} completed, but its result was lost: ${resultError}`),
+      );
     }
     this.name = name;
     this.result = result;
@@ -67,7 +70,10 @@ export class StoredResult implements TaskResult {
     try {
       return this.result.length === 0 ? (undefined as T) : JSON.parse(this.text());
     } catch (error) {
-      throw clientError("INVALID_REQUEST", `the result of task ${this.name} is not JSON`, error).ofTask(this.name);
+      throw withTaskName(
+        this.name,
+        clientError("INVALID_REQUEST", `the result of task ${this.name} is not JSON`, error),
+      );
     }
   }
 }

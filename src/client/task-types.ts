@@ -290,8 +290,8 @@ export interface Task<Json = unknown, Result = unknown> extends TaskSummary, Pay
   readonly attemptHistory: Attempt[];
   /** The bytes of its result, which are empty if it has none. Reading this throws if there is a `resultError`. */
   readonly result: Uint8Array;
-  /** Returns `result` parsed as JSON, or `undefined` if it is empty. It is not checked against the type. */
-  resultJson(): Jsonified<Result> | undefined;
+  /** Returns `result` parsed as JSON, or `undefined` if it is empty. It is not checked against `T`. */
+  resultJson<T extends Jsonified<Result> = Jsonified<Result>>(): T | undefined;
 }
 
 export interface ListTasksOptions extends CallOptions {

@@ -1,6 +1,6 @@
 import { TaskState } from "../../gen/leasehold/v1/task_pb.js";
 import type { WaitTaskResponse } from "../../gen/leasehold/v1/task_service_pb.js";
-import { clientError, detailOf, hasReason, type LeaseholdError } from "./error.js";
+import { clientError, detailOf, hasReason, type LeaseholdError, withTaskName } from "./error.js";
 import { decodeProgress, StoredResult } from "./results.js";
 import { messageOf } from "./thrown.js";
 import { durationOf, MS_PER_SECOND } from "./time.js";
@@ -70,7 +70,7 @@ export function waitForTask(
     return resultIfEnded(name, response);
   };
   return pollUntilEnded(`task ${name}`, options, startedAt, poll).catch((error: LeaseholdError) => {
-    throw error.ofTask(name);
+    throw withTaskName(name, error);
   });
 }
 

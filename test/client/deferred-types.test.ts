@@ -26,8 +26,31 @@ createServer(deferred.handler);
 express().post(deferred.path, deferred.handler);
 export const fetch: (request: Request, env: object) => Promise<Response> = deferred.handler;
 `;
+const RESULTS = `
+import { type BatchHandler, Leasehold, type Queue, type TaskHandler } from "leasehold/client";
 
-test("infers names and arguments, even of a function that defers itself, and the handler fits each server", () => {
+const old = new Leasehold().queue<{ id: number }>();
+declare const anything: () => unknown;
+const handlers: [TaskHandler, BatchHandler] = [anything, anything];
+for (const handler of [anything, () => {}, async () => 1n]) [old.work(handler), old.workBatches(handler)];
+old.work(handlers[0]);
+
+const typed = new Leasehold().queue<{ id: number }, { at: Date }>();
+export const untyped: Queue = typed;
+typed.work(async (task, signal) => (signal.aborted ? undefined : { at: new Date(task.json().id) }));
+typed.work(async () => {});
+typed.workBatches((tasks) => tasks.map(() => ({ at: new Date() })));
+// @ts-expect-error
+typed.work(() => ({ at: 1 }));
+// @ts-expect-error
+typed.workBatches(() => ({ at: new Date() }));
+export const at: Promise<string> = typed.run({ json: { id: 1 } }).then((done) => done.json().at);
+`;
+
+test.for([
+  ["Deferred infers names and arguments, even of a function that defers itself, and fits each server", PROGRAM],
+  ["a result has the type that arrives, and a queue with no result type takes any handler", RESULTS],
+])("%s", ([, program]) => {
   const options = {
     strict: true,
     skipLibCheck: true,
@@ -36,7 +59,7 @@ test("infers names and arguments, even of a function that defers itself, and the
     types: ["node"],
   };
   const host = ts.createCompilerHost(options);
-  host.readFile = (name) => (name === FILE ? PROGRAM : ts.sys.readFile(name));
+  host.readFile = (name) => (name === FILE ? program : ts.sys.readFile(name));
   const diagnostics = ts.getPreEmitDiagnostics(ts.createProgram([FILE], options, host));
   expect(ts.formatDiagnostics(diagnostics, host)).toBe("");
 });

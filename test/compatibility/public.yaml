@@ -14,7 +14,7 @@ leasehold:
     principals? appEnginePort? appEngineHost? appEnginePrincipal? createQueues? pushProxy? finishedStorageLimit?
 
 leasehold/client:
-  class LeaseholdError: name reason code results
+  class LeaseholdError: name reason code results taskName?
   class Leasehold: queue enqueueAll applyConfig listQueues getStorage listCronJobs runCronJob close getServerInfo
     stopOnSignals confirmPushRequest
   value readTaskHeaders: ""
@@ -23,19 +23,20 @@ leasehold/client:
   value verifyTaskHeaders: ""
   type Queue: name enqueue enqueueAll leaseTasks modifyLease modifyLeases deleteTask deleteTasks work workBatches
     getTask listTasks runTask retryFailedTasks get put pause resume purge deleteQueue failTask failTasks rescheduleTask
-    deleteFailedTasks summarizeTasks listTags
+    deleteFailedTasks summarizeTasks listTags run wait cancelTask cancelTasks
   class Deferred: path handler defer taskSpec currentTask
   class PermanentTaskFailure: name
   class RetryLater: name seconds
   type DeferOptions: queue? url? eta? name? countdownSeconds? namespace? retry? headers? target? source?
-    dispatchDeadlineSeconds? timeoutSeconds? signal? tag? priority? dedupKey? onDuplicate? httpUrl?
+    dispatchDeadlineSeconds? timeoutSeconds? signal? tag? priority? dedupKey? onDuplicate? httpUrl? keepSeconds?
+    metadata?
   type DeferredOptions: queue? secret? verify? onError?
   value openPostgresOutbox: ""
   type PostgresOutbox: add relay listRefused retryRefused discardRefused
   value openSqliteOutbox: ""
   type SqliteOutbox: add relay listRefused retryRefused discardRefused
   type OutboxTaskSpec: url? eta? payload? json? params? method? tag? countdownSeconds? namespace? retry? headers?
-    target? source? dispatchDeadlineSeconds? priority? dedupKey? onDuplicate? httpUrl?
+    target? source? dispatchDeadlineSeconds? priority? dedupKey? onDuplicate? httpUrl? keepSeconds? metadata?
   type RefusedTask: name queue spec reason message
   type Relay: stop
   type RelayOptions: pollSeconds? onError?
@@ -46,29 +47,37 @@ leasehold/client:
   type HttpMethod: '"POST" "GET" "HEAD" "PUT" "DELETE" "PATCH" "OPTIONS"'
   type RetryParameters: taskRetryLimit? taskAgeLimitSeconds? minBackoffSeconds? maxBackoffSeconds? maxDoublings?
   type TaskSpec: name? payload? json? params? eta? countdownSeconds? namespace? retry? tag? method? url? headers?
-    target? source? dispatchDeadlineSeconds? priority? dedupKey? onDuplicate? httpUrl?
+    target? source? dispatchDeadlineSeconds? priority? dedupKey? onDuplicate? httpUrl? keepSeconds? metadata?
   type EnqueuedTask: name eta deduplicated?
   type LeaseOptions: maxTasks? leaseSeconds? waitSeconds? tag? groupByTag? timeoutSeconds? signal?
-  type ModifyLeaseOptions: unused? timeoutSeconds? signal?
+  type ModifyLeaseOptions: unused? timeoutSeconds? signal? progress?
   type FailTaskOptions: error? retryAfterSeconds? permanent? timeoutSeconds? signal?
   type FailTaskResult: state eta
   type RescheduleOptions: eta? countdownSeconds? timeoutSeconds? signal?
-  type QueueSummary: scheduled due leased failed errors errorsSampled
+  type QueueSummary: scheduled due leased failed errors errorsSampled completed cancelled
   type ServerInfo: version features
   type Lease: name leaseToken
-  type LeasedTask: queue tag namespace attempt leaseExpires name leaseToken payload text json priority
-    runAlone isLastAttempt
-  type TaskState: '"failed" "scheduled" "due" "leased"'
+  type LeasedTask: queue tag namespace attempt leaseExpires name leaseToken payload text json priority runAlone
+    isLastAttempt metadata isKept setProgress progress progressBytes
+  type TaskState: '"failed" "scheduled" "due" "leased" "completed" "cancelled"'
+  type TaskResult: name result text json
+  type SavedProgress: progress progressBytes
+  type WaitOptions: timeoutSeconds? signal? onProgress?
+  type DeleteTaskOptions: result? timeoutSeconds? signal?
+  type CancelTasksOptions: tag timeoutSeconds? signal?
   type Attempt: started ended httpStatus outcome
   type TaskSummary: queue name state tag namespace eta created sizeBytes attempts lastAttempt leaseExpires failedAt
-    waitingReason retry method url headers target source dispatchDeadlineSeconds payloadPreview? priority dedupKey httpUrl
+    waitingReason retry method url headers target source dispatchDeadlineSeconds payloadPreview? priority dedupKey
+    httpUrl started finishedAt resultSize resultError keepSeconds metadata progress progressBytes
   type Task: queue name state tag namespace eta created sizeBytes attempts lastAttempt leaseExpires failedAt
     waitingReason retry method url headers target source dispatchDeadlineSeconds payload text json attemptHistory
-    payloadPreview? priority dedupKey httpUrl
+    payloadPreview? priority dedupKey httpUrl started finishedAt resultSize resultError keepSeconds metadata progress
+    progressBytes result resultJson
   type ListTasksOptions: state? tag? pageSize? pageToken? newestFirst? payloadPreviews? timeoutSeconds? signal?
   type TaskPage: tasks nextPageToken
   type Acl: userEmails? writerEmails?
-  type QueueSettings: mode? ratePerSecond? bucketSize? maxConcurrentRequests? target? retry? acl? flowControl? openToAll?
+  type QueueSettings: mode? ratePerSecond? bucketSize? maxConcurrentRequests? target? retry? acl? flowControl?
+    openToAll? keepFinishedSeconds?
   type FlowControl: leaseRatePerSecond? maxLeasedTasks? fair? maxConcurrentPerTag? ratePerTagPerSecond? ordered?
   type TagList: tags counting
   type TagStats: tag waiting leased waitingReason
@@ -82,12 +91,12 @@ leasehold/client:
   type Payload: payload text json
   type Jsonified: ""
   type QueueStats: tasks leased failed bytes oldestEta doneLastMinute doneLastHour enforcedRate retrying
-    errorsLastMinute
+    errorsLastMinute finishedBytes
   type QueueInfo: name state listedInFile settings stats
   type ApplyConfigOptions: dryRun? force? timeoutSeconds? signal?
   type ConfigChange: queue kind description
   type AppliedConfig: changes warnings
-  type StorageUsage: usedBytes limitBytes failedBytes failedLimitBytes
+  type StorageUsage: usedBytes limitBytes failedBytes failedLimitBytes finishedBytes finishedLimitBytes
   type CronJob: name url schedule timezone target description retry running nextRun lastRun waitingReason
     attemptDeadlineSeconds? lastSuccess?
   type TaskHandler: ""
@@ -261,14 +270,14 @@ reasons:
   server UNIMPLEMENTED: UNIMPLEMENTED
   server INTERNAL: INTERNAL
   client INVALID_ARGUMENT: INVALID_REQUEST TASK_TOO_LARGE UNREADABLE_PAYLOAD INVALID_TASK_NAME INVALID_ETA
-  client FAILED_PRECONDITION: TASK_LEASE_EXPIRED
+  client FAILED_PRECONDITION: TASK_LEASE_EXPIRED TASK_NOT_KEPT
   client CANCELLED: CANCELLED
   client DEADLINE_EXCEEDED: DEADLINE_EXCEEDED
   client UNAVAILABLE: TRANSIENT_ERROR KEYS_UNAVAILABLE SERVER_UNAVAILABLE
   client UNKNOWN: OUTCOME_UNKNOWN FUNCTION_FAILED
   client PERMISSION_DENIED: NOT_A_TASK WRONG_SECRET NOT_SIGNED NOT_CONFIRMED PERMISSION_DENIED
   client UNAUTHENTICATED: UNAUTHENTICATED TOKEN_REFUSED
-  client DATA_LOSS: BODY_LOST
+  client DATA_LOSS: BODY_LOST RESULT_LOST
   client UNIMPLEMENTED: UNKNOWN_FORMAT UNKNOWN_FUNCTION UNIMPLEMENTED
-  client ABORTED: PERMANENT_FAILURE
+  client ABORTED: PERMANENT_FAILURE TASK_FAILED TASK_CANCELLED
   client RESOURCE_EXHAUSTED: EVENT_LOOP_BLOCKED

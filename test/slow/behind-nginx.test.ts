@@ -60,6 +60,13 @@ describe.runIf(NGINX)("behind nginx with only grpc_pass", () => {
     expect(await storedTags(jobs)).toEqual(["before", "after"]);
   });
 
+  test("a result above nginx's limit does not stop its task from completing", async () => {
+    const { jobs } = await setUp();
+    jobs.work(() => new Uint8Array(MIB), { onError: () => {} });
+    expect((await errorOf(jobs.run({ name: "a" }))).message).toMatch(/^RESULT_LOST: .*client_max_body_size/);
+    expect(await jobs.getTask("a")).toMatchObject({ state: "completed", attempts: 1 });
+  });
+
   test("a long poll outlives the renewal of its stream, and can still be cancelled", async () => {
     const { nginx, client, jobs } = await setUp();
     const other = client.queue("other");

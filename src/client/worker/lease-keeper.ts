@@ -1,4 +1,4 @@
-import { clientError, hasReason, LeaseholdError } from "../error.js";
+import { clientError, hasReason, LeaseholdError, withTaskName } from "../error.js";
 import type { Leases } from "../leases.js";
 import { MS_PER_SECOND, pauseForIo } from "../time.js";
 import type { LeasedTask } from "../types.js";
@@ -179,7 +179,7 @@ export class LeaseKeeper {
     this.held = requested.filter((_, index) => !hasReason(results[index], ...LEASE_LOST_REASONS));
     const cancelled = requested.find((_, index) => hasReason(results[index], "UNKNOWN_TASK"));
     if (cancelled)
-      this.abort(clientError("TASK_CANCELLED", `task ${cancelled.name} was cancelled`).ofTask(cancelled.name));
+      this.abort(withTaskName(cancelled.name, clientError("TASK_CANCELLED", `task ${cancelled.name} was cancelled`)));
     const lost = results.findIndex(
       (result) => hasReason(result, ...LEASE_LOST_REASONS) && result.reason !== "UNKNOWN_TASK",
     );
