@@ -36,14 +36,14 @@ for (const handler of [anything, () => {}, async () => 1n]) [old.work(handler), 
 old.work(handlers[0]);
 
 const typed = new Leasehold().queue<{ id: number }, { at: Date }>();
-export const untyped: Queue = typed;
+export const untyped: Queue[] = [old, typed];
 typed.work(async (task, signal) => (signal.aborted ? undefined : { at: new Date(task.json().id) }));
 typed.work(async () => {});
 typed.workBatches((tasks) => tasks.map(() => ({ at: new Date() })));
 // @ts-expect-error
 typed.work(() => ({ at: 1 }));
 // @ts-expect-error
-typed.workBatches(() => ({ at: new Date() }));
+typed.workBatches(() => [{ at: 1 }]);
 export const at: Promise<string> = typed.run({ json: { id: 1 } }).then((done) => done.json().at);
 `;
 

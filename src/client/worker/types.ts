@@ -23,10 +23,11 @@ export type TaskHandler<Json = unknown, Result = unknown> = (
  *
  * To give kept tasks their results, return an array with one item for each of `tasks`, in the same order.
  */
+// A bare `Result` is allowed so that the type is `unknown` by default. A conditional type would make `Queue` invariant.
 export type BatchHandler<Json = unknown, Result = unknown> = (
   tasks: LeasedTask<Json>[],
   signal: AbortSignal,
-) => unknown extends Result ? unknown : Returned<readonly (Result | undefined)[]>;
+) => Returned<Result | readonly (Result | undefined)[]>;
 
 export interface WorkOptions {
   /** How many calls of the handler may run at once. Default: 1. */
