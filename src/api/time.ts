@@ -25,6 +25,11 @@ export function wireTime(ms: number | null | undefined): WireTime | undefined {
   return { seconds: BigInt(Math.floor(ms / SECOND)), nanos: Math.floor((ms % SECOND) * NANOS_PER_MS) };
 }
 
+export function timestampOf(ms: number): Timestamp {
+  const { seconds, nanos } = wireTime(ms);
+  return { $typeName: "google.protobuf.Timestamp", seconds, nanos };
+}
+
 /** Converts to whole microseconds, rounding down. */
 export function microsOf({ seconds, nanos }: WireTime): number {
   return Number(seconds) * MICROS_PER_SECOND + Math.floor(nanos / NANOS_PER_MICRO);

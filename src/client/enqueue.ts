@@ -1,9 +1,4 @@
-import { create } from "@bufbuild/protobuf";
-import {
-  type EnqueueResult,
-  type EnqueueTaskRequest,
-  EnqueueTaskRequestSchema,
-} from "../../gen/leasehold/v1/task_service_pb.js";
+import type { EnqueueResult, EnqueueTaskRequest } from "../../gen/leasehold/v1/task_service_pb.js";
 import * as is from "./arguments.js";
 import { resultsOrThrow } from "./error.js";
 import { type SpecDefaults, sizeBound, specMessage } from "./task-spec.js";
@@ -35,7 +30,12 @@ export function enqueueRequest(
   name: string,
   defaults: SpecDefaults,
 ): EnqueueTaskRequest {
-  return create(EnqueueTaskRequestSchema, { queue, task: specMessage(spec, name, defaults) });
+  return {
+    $typeName: "leasehold.v1.EnqueueTaskRequest",
+    queue,
+    task: specMessage(spec, name, defaults),
+    requestId: "",
+  };
 }
 
 export async function enqueueAll(

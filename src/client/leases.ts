@@ -12,6 +12,7 @@ import type { LeaseCalls } from "./transport/lease-calls.js";
 import type { Transport } from "./transport/transport.js";
 import type * as t from "./types.js";
 
+const NO_BYTES = new Uint8Array();
 const RESCHEDULE_LEASED: CallRules = { repeatable: true, doneOnRepeat: "TASK_LEASE_EXPIRED" };
 
 /** A task's name, with the token of its lease if the caller holds one. */
@@ -71,9 +72,10 @@ export class Leases {
 
   /** `results` is in the order of `tasks`. */
   delete(tasks: readonly TaskKey[], options: t.CallOptions, results?: readonly EncodedResult[]): Results<void> {
-    const requests = tasks.map(({ name, leaseToken }, index) => {
-      const request = create(pb.DeleteTaskRequestSchema, { queue: this.queue, name, leaseToken });
-      return results === undefined ? request : Object.assign(request, results[index]);
+    // Every task passes here, and a complete message is much cheaper than `create`.
+    const requests = tasks.map(({ name, leaseToken }, index): pb.DeleteTaskRequest => {
+      const { result = NO_BYTES, resultError = "" } = results?.[index] ?? {};
+      return { $typeName: "leasehold.v1.DeleteTaskRequest", queue: this.queue, name, leaseToken, result, resultError };
     });
     const rpc = this.#polls ? FINISH : DELETE;
     const call = this.#transport.batch(rpc, requests, options);
@@ -82,7 +84,7 @@ export class Leases {
     const retryIfRefused = async (response: Awaited<typeof call>[number], index: number): Promise<typeof response> => {
       const request = requests[index] as pb.DeleteTaskRequest;
       if (!hasReason(response, "TASK_TOO_LARGE", "OVERLOADED") || request.result.length === 0) return response;
-      const lost = { result: new Uint8Array(), resultError: `the result could not be sent: ${detailOf(response)}` };
+      const lost = { result: NO_BYTES, resultError: `the result could not be sent: ${detailOf(response)}` };
       return (await this.#transport.batch(rpc, [{ ...request, ...lost }], options))[0];
     };
     return call.then((responses) => Promise.all(responses.map(retryIfRefused)));

@@ -24,7 +24,7 @@ import type { RecordedFailure } from "../../engine/pull/fail-tasks.js";
 import type { TagsReport, TaskReport, WholeTask } from "../../engine/tasks/inspect.js";
 import type { QueueSummary, TaskCount } from "../../engine/tasks/summarize-tasks.js";
 import type { AwaitedTask } from "../../engine/tasks/task-waiters.js";
-import { msOf, type WireTime, wireTime } from "../time.js";
+import { msOf, timestampOf, type WireTime, wireTime } from "../time.js";
 
 const METHODS: Readonly<Record<HttpMethod, pb.HttpMethod>> = {
   POST: pb.HttpMethod.POST,
@@ -110,7 +110,6 @@ const NO_BYTES = new Uint8Array();
 export function leasedTaskMessage(leased: LeasedTask): pb.LeasedTask {
   const { name, payload, tag, priority, namespace, attempts, token, due, extras, progress } = leased.task;
   const { runAlone, isLastAttempt, isKept } = leased;
-  const { seconds, nanos } = wireTime(due);
   return {
     $typeName: "leasehold.v1.LeasedTask",
     name,
@@ -120,7 +119,7 @@ export function leasedTaskMessage(leased: LeasedTask): pb.LeasedTask {
     namespace,
     attempt: attempts,
     leaseToken: formatToken(token),
-    leaseExpires: { $typeName: "google.protobuf.Timestamp", seconds, nanos },
+    leaseExpires: timestampOf(due),
     runAlone,
     isLastAttempt,
     metadata: extras?.metadata ?? NO_METADATA,

@@ -25,7 +25,7 @@ import { confirmRequest } from "../../push/confirmation.js";
 import type { Dispatcher } from "../../push/dispatcher.js";
 import { waitingReason } from "../../push/waiting-reason.js";
 import { type Call, type Handlers, queueName } from "../service.js";
-import { msOf, type WireTime, wireTime } from "../time.js";
+import { msOf, timestampOf, type WireTime, wireTime } from "../time.js";
 import { mayWait } from "../with-backpressure.js";
 import {
   enumKey,
@@ -63,12 +63,12 @@ export function taskHandlers(parts: TaskServiceParts): Handlers<typeof pb.TaskSe
       const items = readBatch(request.requests, (item) => readEnqueueItem(item, call));
       const identity = identityOf(request, items, call.caller);
       const options = { isAllOrNothing: request.atomic, identity, denials: call.itemErrors };
-      return results(await enqueueOnce(context, items, options), enqueued);
+      return results(await enqueueOnce(context, items, options), enqueueResult);
     },
 
     async leaseTasks(request, { signal, itemErrors }) {
       const { tasks, deleteResults } = await leaseWaiters.lease(readLeaseRequest(request, itemErrors), signal);
-      return { tasks: tasks.map(leasedTaskMessage), deleteResults: results(deleteResults, () => ({})).results };
+      return { tasks: tasks.map(leasedTaskMessage), deleteResults: results(deleteResults, () => DELETED).results };
     },
 
     modifyLease: async (request) => modified(only(await modifyLeases(context, [readLeaseChange(request)]))),
@@ -83,7 +83,7 @@ export function taskHandlers(parts: TaskServiceParts): Handlers<typeof pb.TaskSe
     },
 
     async deleteTasks({ requests }, { itemErrors }) {
-      return results(await deleteTasks(context, readBatch(requests, readDeletion, itemErrors)), () => ({}));
+      return results(await deleteTasks(context, readBatch(requests, readDeletion, itemErrors)), () => DELETED);
     },
 
     failTask: async (request) => failureMessage(only(await failTasks(context, [readFailureReport(request)]))),
@@ -159,6 +159,14 @@ export function taskHandlers(parts: TaskServiceParts): Handlers<typeof pb.TaskSe
 
 function enqueued({ name, eta, isDuplicate }: Receipt): { name: string; eta: WireTime; deduplicated: boolean } {
   return { name, eta: wireTime(eta), deduplicated: isDuplicate };
+}
+
+// The results of the busiest batches are complete messages, which the encoder need not copy first.
+
+const DELETED: pb.DeleteResult = { $typeName: "leasehold.v1.DeleteResult" };
+
+function enqueueResult({ name, eta, isDuplicate }: Receipt): pb.EnqueueResult {
+  return { $typeName: "leasehold.v1.EnqueueResult", name, eta: timestampOf(eta), deduplicated: isDuplicate };
 }
 
 function modified({ leaseEnd }: ChangedLease): { leaseExpires: WireTime } {

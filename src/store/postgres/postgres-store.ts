@@ -49,6 +49,7 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
     },
   };
   const queueCache = new QueueCache();
+  const finishedVacuum = new Vacuum(pool, `${address.schema}.finished_tasks`);
   const taskVacuum = new Vacuum(pool, `${address.schema}.tasks`);
   const tagVacuum = new Vacuum(pool, `${address.schema}.task_tags`);
   const events = new EventEmitter();
@@ -85,7 +86,7 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
           account: accountTable(session),
           queues: queueTable(session, queueCache),
           tasks: taskTable(session, taskVacuum.addDeadRows),
-          finished: finishedTable(session, taskVacuum.addDeadRows),
+          finished: finishedTable(session, { live: taskVacuum.addDeadRows, finished: finishedVacuum.addDeadRows }),
           tags: tagTable(session, tagVacuum.addDeadRows),
           names: nameTable(session),
           requests: requestTable(session),
@@ -112,7 +113,7 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
     diskShortage: () => undefined,
 
     async compact(): Promise<boolean> {
-      for (const vacuum of [taskVacuum, tagVacuum]) await vacuum.runIfDue();
+      for (const vacuum of [finishedVacuum, taskVacuum, tagVacuum]) await vacuum.runIfDue();
       return false;
     },
 

@@ -19,6 +19,8 @@ export interface Session {
   write(sql: string, values: unknown[]): void;
   /** Makes the transaction wait for `check` before it commits, and fail with its error instead of any other. */
   check(check: Promise<unknown>): void;
+  /** Calls back once the transaction is known to have committed. */
+  afterCommit(callback: () => void): void;
 }
 
 /** The SQL for the database's time at the start of the transaction, in milliseconds. */

@@ -10,7 +10,7 @@ const DEAD_ROWS = { least: 10_000, shareOfTable: 0.1 } as const;
 const REST_FACTOR = 10;
 
 /**
- * Vacuums the table of tasks, or that of tags, when this server has left many dead rows in it. Their index entries lie
+ * Vacuums a busy table when this server has left many dead rows in it. Their index entries lie
  * just where a lease begins its search, and autovacuum comes at most once a minute, by when a busy queue has left a
  * million of them.
  *

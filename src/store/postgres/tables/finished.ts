@@ -20,8 +20,11 @@ import { IN_QUEUE } from "./waiting-tasks.js";
 
 const ENDING_ARRAYS = arrayParameters(ENDING, 6);
 
-/** `onDeadRows` is told how many rows of live tasks are left for a vacuum to remove. */
-export function finishedTable(session: Session, onDeadRows: (count: number) => void): FinishedTable {
+/** `onDeadRows` is told how many rows of each table are left for a vacuum to remove. */
+export function finishedTable(
+  session: Session,
+  onDeadRows: Record<"live" | "finished", (count: number) => void>,
+): FinishedTable {
   const { schema, ownTime, rows, preparedRows, write } = session;
   const finished = `${schema}.finished_tasks`;
 
@@ -34,7 +37,7 @@ export function finishedTable(session: Session, onDeadRows: (count: number) => v
     }),
 
     async add(tasks) {
-      onDeadRows(tasks.length);
+      onDeadRows.live(tasks.length);
       const ids = tasks.map(({ task }) => task.id);
       // The LIMIT makes each row be found by its id. A plain join may read the whole table if its statistics are old.
       write(
@@ -92,6 +95,7 @@ export function finishedTable(session: Session, onDeadRows: (count: number) => v
     },
 
     async delete(ids) {
+      onDeadRows.finished(ids.length);
       const deleted = await preparedRows<KeptRow>(
         `DELETE FROM ${finished}
          WHERE id = ANY(array(SELECT id FROM ${finished} WHERE id = ANY($1::bigint[]) ORDER BY id FOR UPDATE))

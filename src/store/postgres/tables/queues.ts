@@ -32,7 +32,7 @@ const eachCount = (sql: (column: string) => string): string => COUNT_COLUMNS.map
 const SUMS = eachCount((column) => `coalesce(sum(${column}), 0)::bigint AS ${column}`);
 const TOTALS = eachCount((column) => `q.${column} + added.${column}`);
 const INCREMENTS = eachCount((column) => `${column} = c.${column} + excluded.${column}`);
-const COUNT_ARRAYS = COUNT_COLUMNS.map((_, index) => `$${index + 3}::bigint[]`).join(", ");
+const COUNT_ARRAYS = COUNT_COLUMNS.map((_, index) => `$${index + 2}::bigint[]`).join(", ");
 const COUNT_NAMES = COUNT_COLUMNS.join(", ");
 
 export function queueTable(session: Session, cache: QueueCache): QueueTable {
@@ -87,6 +87,18 @@ export function queueTable(session: Session, cache: QueueCache): QueueTable {
     return cached;
   }
 
+  /** Records what the queues' totals were at the start of a second, unless another transaction has. */
+  function mark(ids: readonly number[], second: number): void {
+    write(
+      `INSERT INTO ${marks}
+       SELECT asked, $1, before.* FROM unnest($2::bigint[]) AS asked, LATERAL (
+         SELECT q.done + added.done, q.errors + added.errors FROM ${withSums} WHERE q.id = asked LIMIT 1) AS before
+       ON CONFLICT DO NOTHING`,
+      [second, ids],
+    );
+    session.afterCommit(() => cache.noteMarked(ids, second));
+  }
+
   const growthSince = (total: "done" | "errors", second: string): string => `greatest(asked.${total} - (
     SELECT ${total}_before FROM ${marks} WHERE queue_id = asked.id AND second > ${second} ORDER BY second LIMIT 1), 0)`;
 
@@ -128,26 +140,21 @@ export function queueTable(session: Session, cache: QueueCache): QueueTable {
     async count(changes) {
       // Two transactions that make the same marks wait for each other, so they must make them in the same order.
       const inOrder = changes.toSorted((a, b) => a.queue.id - b.queue.id);
+      const second = wholeSeconds(session.now);
+      const grown = inOrder.filter(({ by }) => by.done > 0 || by.errors > 0).map(({ queue }) => queue.id);
+      const unmarked = grown.filter((id) => !cache.isMarked(id, second));
+      if (unmarked.length > 0) mark(unmarked, second);
       const counted = inOrder.map(({ queue, by }) => [queue.id, ...countsRowOf(by)]);
       // A new row is numbered by the connection's process, so that two transactions do not try to make the same one.
       write(
-        `WITH changes AS (SELECT * FROM unnest($2::bigint[], ${COUNT_ARRAYS}) AS changes (id, ${COUNT_NAMES})),
-         marked AS (
-           INSERT INTO ${marks}
-           SELECT changes.id, $1, before.* FROM changes, LATERAL (
-             SELECT q.done + added.done, q.errors + added.errors FROM ${withSums}
-             WHERE q.id = changes.id LIMIT 1) AS before
-           WHERE (changes.done > 0 OR changes.errors > 0)
-             AND (SELECT true FROM ${marks} WHERE queue_id = changes.id AND second = $1) IS NULL
-           ON CONFLICT DO NOTHING)
-         INSERT INTO ${counts} AS c
+        `INSERT INTO ${counts} AS c
          SELECT id,
                 coalesce((SELECT slot FROM ${counts} WHERE queue_id = id LIMIT 1 FOR UPDATE SKIP LOCKED),
                          pg_backend_pid()),
                 ${COUNT_NAMES}
-         FROM changes
+         FROM unnest($1::bigint[], ${COUNT_ARRAYS}) AS changes (id, ${COUNT_NAMES})
          ON CONFLICT (queue_id, slot) DO UPDATE SET ${INCREMENTS}`,
-        [wholeSeconds(session.now), ...arraysOf(1 + COUNT_COLUMNS.length, counted)],
+        arraysOf(1 + COUNT_COLUMNS.length, counted),
       );
     },
 
@@ -250,6 +257,17 @@ function hasFlowControl({ settings }: Queue): boolean {
  */
 export class QueueCache {
   readonly #entries = new Map<string, { readonly row: DefinitionRow; readonly queue: Queue }>();
+  /** The queues that are known to have their mark for one second, which saves a statement in most transactions. */
+  #marked = { second: 0, ids: new Set<number>() };
+
+  isMarked(id: number, second: number): boolean {
+    return this.#marked.second === second && this.#marked.ids.has(id);
+  }
+
+  noteMarked(ids: readonly number[], second: number): void {
+    if (this.#marked.second !== second) this.#marked = { second, ids: new Set() };
+    for (const id of ids) this.#marked.ids.add(id);
+  }
 
   /** Returns the queues, or `undefined` if any of them is not known. */
   get(names: readonly string[]): Queue[] | undefined {

@@ -34,6 +34,7 @@ export class OpenTransaction implements Session {
   readonly #connection: Connection;
   readonly #checks: Promise<unknown>[] = [];
   readonly #writes: Promise<unknown>[] = [];
+  readonly #afterCommit: (() => void)[] = [];
   /** The statements that will be sent at the end of this tick. */
   #batch: StatementBatch | undefined;
   readonly #ownClock: TransactionParams["ownTime"];
@@ -101,6 +102,8 @@ export class OpenTransaction implements Session {
 
   readonly check = (check: Promise<unknown>): void => void this.#checks.push(handled(check));
 
+  readonly afterCommit = (callback: () => void): void => void this.#afterCommit.push(callback);
+
   /** Runs `work`, and commits. After a statement fails, every later one fails too, so only the first error is thrown. */
   async run<T>(work: (session: Session) => Promise<T>): Promise<T> {
     let result: T;
@@ -121,6 +124,7 @@ export class OpenTransaction implements Session {
       throw error;
     }
     await committed;
+    for (const callback of this.#afterCommit) callback();
     return result;
   }
 
