@@ -74,7 +74,7 @@ async function show({ client }: Remote, name: string): Promise<CommandOutput> {
     ...(settings.mode === "push" && pushFields),
     Retry: retryText(settings.retry),
     "Flow control": flowControlText(settings.flowControl),
-    "Once finished": keepText(settings.keepFinishedSeconds),
+    "Once finished": settings.keepFinishedSeconds && keepText(settings.keepFinishedSeconds),
     Users: settings.acl && (settings.acl.userEmails?.join(", ") || "admins only"),
     Writers: settings.acl && (settings.acl.writerEmails?.join(", ") || "admins only"),
     Tasks: stats.tasks,

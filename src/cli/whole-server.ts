@@ -54,7 +54,7 @@ async function showStorage({ client }: Remote): Promise<CommandOutput> {
   const lines = fields({
     Tasks: share(storage.usedBytes, storage.limitBytes),
     "Failed tasks": share(storage.failedBytes, storage.failedLimitBytes),
-    "Kept tasks": share(storage.finishedBytes, storage.finishedLimitBytes),
+    "Kept tasks": storage.finishedBytes > 0 ? share(storage.finishedBytes, storage.finishedLimitBytes) : undefined,
   });
   return { json: storage, lines };
 }

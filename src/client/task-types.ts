@@ -233,7 +233,7 @@ export type TaskState = "scheduled" | "due" | "leased" | "failed" | "completed" 
 
 /** An attempt that did not finish its task. */
 export interface Attempt {
-  /** When the request was sent. `undefined` for a pull task. */
+  /** When the request was sent or the lease began. `undefined` for a lease that version 0.2.0 or earlier gave. */
   readonly started: Date | undefined;
   readonly ended: Date;
   /** The HTTP status of the handler's response. It is 0 if there was no response, and for a pull task. */

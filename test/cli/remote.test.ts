@@ -111,7 +111,7 @@ test("nothing is destroyed without a yes", async () => {
   const partly = await leasehold("tasks delete jobs a missing --yes");
   expect(partly).toMatchObject({
     status: 1,
-    stderr: expect.stringMatching(/^missing: UNKNOWN_TASK.*\nCancelled the task a\.\n$/),
+    stderr: expect.stringMatching(/^missing: UNKNOWN_TASK.*\nDeleted 1 of 2/),
   });
   expect(await leasehold("queues purge jobs", { input: "y\n", isTTY: true })).toMatchObject({
     stderr: expect.stringContaining("Really purge the queue jobs of 2 tasks? [y/N] "),

@@ -34,7 +34,7 @@ test("add --wait keeps its task for an hour, and gives the result to a pipe unch
   const done = await leasehold(`tasks delete plain one --lease-token ${task.leaseToken} --result-file -`, {
     input: result,
   });
-  expect(done.stdout).toBe("Completed the task one.\n");
+  expect(done.stdout).toBe("Deleted the task one.\n");
   expect(await waiting).toMatchObject({ status: 0, bytes: result, stderr: "Waiting for one.\nProgress: half\n" });
   expect((await plain.get("one")).spec?.keep?.seconds).toBe(3600n);
 
@@ -96,6 +96,8 @@ test("an endless result completes its task, and progress past its limit changes 
 
 test("show tells a task's whole story, and list finds it by its state", async () => {
   const { server, leasehold, jobs } = await start();
+  for (const command of ["queues show plain", "storage"])
+    expect((await leasehold(command)).stdout).not.toMatch(/kept/i);
   await leasehold("tasks add jobs in --name one --metadata order=1234");
   const first = await jobs.leaseOne();
   server.clock.advance(2500);
@@ -112,7 +114,7 @@ test("show tells a task's whole story, and list finds it by its state", async ()
   expect(story).toContain(
     "Started=2030-01-01T00:00:17Z\nCompleted=2030-01-01T00:01:47Z\nWaited=5 s\nRan=1 min 30 s\nIn all=1 min 47 s\n",
   );
-  expect(story).toContain("00:00:02Z boom\nPayload\n  in\nProgress\n  page-3\nResult\n  out\n");
+  expect(story).toContain("00:00:02Z boom (after 2.5 s)\nPayload\n  in\nProgress\n  page-3\nResult\n  out\n");
   expect((await leasehold("tasks list jobs")).stdout).toBe("");
   expect((await leasehold("tasks list jobs --state completed")).stdout).toMatch(
     /^one +completed .* 1 min 30 s .* 3 B$/m,
@@ -160,7 +162,7 @@ test("terminal escapes in metadata, progress and a result stay text", async () =
   expect(piped.stderr).not.toMatch(OBEYED);
 });
 
-test("cancel ends live tasks by name or by tag, and delete says which it cancelled", async () => {
+test("cancel ends live tasks by name or by tag, and so does delete", async () => {
   const { leasehold, jobs } = await start();
   for (const name of ["failed-1", "failed-2"]) await jobs.addFailed({ name, tag: "a" });
   await jobs.add(
@@ -176,10 +178,10 @@ test("cancel ends live tasks by name or by tag, and delete says which it cancell
     stderr: expect.stringMatching(/^failed-1: TASK_NOT_WAITING.*\nCancelled the task x\.\n$/),
   });
   const mixed = await leasehold("tasks delete jobs y failed-1 --yes");
-  expect(mixed.stdout).toBe("Cancelled the task y.\nDeleted the failed task failed-1.\n");
+  expect(mixed.stdout).toBe("Deleted 2 tasks.\n");
   const asJson = await leasehold("tasks delete jobs z failed-2 --yes --json");
-  expect(asJson.json()).toEqual({ deleted: ["z", "failed-2"], cancelled: ["z"] });
-  expect((await leasehold("tasks delete jobs z --yes")).stderr).toContain("already ended: it is cancelled");
+  expect(asJson.json()).toEqual({ deleted: ["z", "failed-2"] });
+  expect((await leasehold("tasks delete jobs z --yes")).stderr).toMatch(/^z: UNKNOWN_TASK.*\nDeleted 0 of 1 task/);
   expect((await leasehold("tasks list jobs --state cancelled --json")).json().tasks).toHaveLength(6);
   expect(await jobs.names()).toEqual([]);
 

@@ -484,7 +484,7 @@ export const TaskSchema: GenMessage<Task> = /*@__PURE__*/
  */
 export type Attempt = Message<"leasehold.v1.Attempt"> & {
   /**
-   * Push. When the request was sent.
+   * When the request was sent or the lease began.
    *
    * @generated from field: google.protobuf.Timestamp started = 1;
    */

@@ -47,8 +47,8 @@ async function cancel(
   const queue = client.queue(queueName);
   if ((tag !== undefined) === names.length > 0) throw new UsageError("either name the tasks to cancel, or give --tag");
   if (tag === undefined) {
-    const ended = await endEach(names, (name) => queue.cancelTask(name).then(() => "cancelled"));
-    return { json: { cancelled: ended.cancelled.length }, lines: endedLines(ended) };
+    const cancelled = await cancelEach(queue, names);
+    return { json: { cancelled: cancelled.length }, lines: [`Cancelled ${describe(cancelled)}.`] };
   }
   await confirm(terminal, `cancel all the waiting and running tasks${taggedText(tag)} in ${queue.name}`, flags);
   const cancelled = await queue.cancelTasks({ ...longCallOptions, tag });
@@ -67,9 +67,8 @@ async function remove(remote: Remote, queueName: string, given: string[], flags:
   const names = [...new Set(given)];
   if (flags.leaseToken !== undefined) return complete(queue, names, remote.terminal, flags);
   if ((flags.result ?? flags.resultFile) !== undefined) throw new UsageError("a result needs --lease-token");
-  await confirm(remote.terminal, `cancel or delete ${describe(names, "task")} in ${queue.name}`, flags);
-  const ended = await endEach(names, (name) => cancelOrRemove(queue, name));
-  return { json: { deleted: names, cancelled: ended.cancelled }, lines: endedLines(ended) };
+  await confirm(remote.terminal, `delete ${describe(names)} from ${queue.name}`, flags);
+  return deletion(names, queue.deleteTasks(names));
 }
 
 async function complete(
@@ -84,61 +83,48 @@ async function complete(
   if (names.length > 1) throw new UsageError("--lease-token goes with one task");
   const result =
     resultFile === undefined ? Buffer.from(flags.result ?? "") : await readInput(resultFile, stdin, MAX_READ_BYTES);
-  await queue.deleteTask({ name: names[0] as string, leaseToken }, { result });
-  const isLost = result.length > LIMITS.resultBytes;
-  return {
-    json: { deleted: names, cancelled: [] },
-    lines: [`Completed ${describe(names, "task")}.`],
-    notes: isLost ? [`Its result is lost, because it is larger than ${size(LIMITS.resultBytes)}.`] : [],
-  };
+  const output = await deletion(names, queue.deleteTask({ name: names[0] as string, leaseToken }, { result }));
+  if (result.length <= LIMITS.resultBytes) return output;
+  return { ...output, notes: [`Its result is lost, because it is larger than ${size(LIMITS.resultBytes)}.`] };
 }
 
-type Ending = "cancelled" | "removed";
-
-/** A delete alone would have the same effect, but its response does not say which of the two it did. */
-async function cancelOrRemove(queue: Queue, name: string): Promise<Ending> {
-  try {
-    await queue.cancelTask(name);
-    return "cancelled";
-  } catch (refusal) {
-    if ((refusal as LeaseholdError).reason !== "TASK_NOT_WAITING") throw refusal;
-    // A kept task that has finished is unknown to a delete, and the first error says more about it.
-    await queue.deleteTask(name).catch((error: LeaseholdError) => {
-      throw error.reason === "UNKNOWN_TASK" ? refusal : error;
-    });
-    return "removed";
-  }
+/** Waits for a call that deletes these tasks. If it fails for some, the error names them and counts the others. */
+async function deletion(names: readonly string[], call: Promise<void>): Promise<CommandOutput> {
+  await call.catch((error: LeaseholdError) => {
+    const { results = names.map(() => error) } = error;
+    const failures = results.flatMap((result, at) =>
+      result instanceof Error ? `${names[at]}: ${result.message}` : [],
+    );
+    const summary = `Deleted ${names.length - failures.length} of ${counted(names.length, "task")}.`;
+    throw new SetupError([...failures, summary].map(printable).join("\n"));
+  });
+  return { json: { deleted: names }, lines: [`Deleted ${describe(names)}.`] };
 }
 
-/** Returns the names by what became of them. If any could not be ended, it throws an error that also says what was. */
-async function endEach(given: string[], end: (name: string) => Promise<Ending>): Promise<Record<Ending, string[]>> {
+/** Returns the names of the cancelled tasks. If any could not be cancelled, it throws an error that also says what was. */
+async function cancelEach(queue: Queue, given: string[]): Promise<string[]> {
   const remaining = [...new Set(given)];
-  const ended: Record<Ending, string[]> = { cancelled: [], removed: [] };
-  const failures: { name: string; error: LeaseholdError }[] = [];
+  const cancelled: string[] = [];
+  const lines: string[] = [];
   let obstacle: LeaseholdError | undefined;
   while (remaining.length > 0 && !obstacle) {
     const names = remaining.splice(0, CALLS_AT_ONCE);
-    const outcomes = await Promise.all(names.map((name) => end(name).catch((error: LeaseholdError) => error)));
-    for (const [index, outcome] of outcomes.entries()) {
+    const errors = await Promise.all(
+      names.map((name) => queue.cancelTask(name).catch((error: LeaseholdError) => error)),
+    );
+    for (const [index, error] of errors.entries()) {
       const name = names[index] as string;
-      if (typeof outcome === "string") ended[outcome].push(name);
-      else if (ERRORS_OF_ONE_TASK.includes(outcome.reason)) failures.push({ name, error: outcome });
-      else obstacle = outcome;
+      if (!error) cancelled.push(name);
+      else if (ERRORS_OF_ONE_TASK.includes(error.reason)) lines.push(`${name}: ${error.message}`);
+      else obstacle = error;
     }
   }
-  if (failures.length === 0 && !obstacle) return ended;
-  const lines = [...failures.map(({ name, error }) => `${name}: ${error.message}`), ...endedLines(ended)];
+  if (lines.length === 0 && !obstacle) return cancelled;
+  if (cancelled.length > 0) lines.push(`Cancelled ${describe(cancelled)}.`);
   if (lines.length === 0) throw obstacle;
   throw new SetupError([...lines, ...(obstacle ? [obstacle.message] : [])].map(printable).join("\n"));
 }
 
-function endedLines({ cancelled, removed }: Record<Ending, string[]>): string[] {
-  return [
-    ...(cancelled.length > 0 ? [`Cancelled ${describe(cancelled, "task")}.`] : []),
-    ...(removed.length > 0 ? [`Deleted ${describe(removed, "failed task")}.`] : []),
-  ];
-}
-
-function describe(names: readonly string[], noun: string): string {
-  return names.length === 1 ? `the ${noun} ${names[0]}` : counted(names.length, noun);
+function describe(names: readonly string[]): string {
+  return names.length === 1 ? `the task ${names[0]}` : counted(names.length, "task");
 }

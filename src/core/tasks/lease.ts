@@ -203,7 +203,7 @@ export function afterWorkerFailure(task: TaskHead, queue: Queue, now: number, fa
 }
 
 function workerHistory(task: TaskHead, ending: Omit<Attempt, "started" | "status">): History {
-  const attempts = withAttempt(task.history, { started: null, status: 0, ...ending });
+  const attempts = withAttempt(task.history, { started: task.startedAt, status: 0, ...ending });
   return { ...attempts, firstStarted: null, answered: 0 };
 }
 

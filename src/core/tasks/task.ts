@@ -50,7 +50,7 @@ export interface PushRequest {
 
 /** An attempt that did not finish its task, or any run of a cron job. */
 export interface Attempt {
-  /** When the push request started. It is `null` if the attempt was a worker's lease. */
+  /** When the push request or the lease started. It is `null` for a lease that version 0.2.0 or earlier gave. */
   readonly started: number | null;
   readonly ended: number;
   /** The HTTP status of the handler's response, or 0 if there was none or it was a 2xx that did not end. */
