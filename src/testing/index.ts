@@ -43,8 +43,8 @@ export interface TestServer {
    */
   tasks(queue?: string, state?: TaskState): Promise<Task[]>;
   /**
-   * Sends the due push tasks, and any due tasks that their handlers add, without rate limiting. Unless `workers` is
-   * false, it also waits until the workers of this process have finished the pull tasks that are due. Throws if tasks are
+   * Sends the due push tasks, and any due tasks that their handlers add, without rate limiting. If `workers` is
+   * true, it also waits until the workers of this process have finished the pull tasks that are due. Throws if tasks are
    * still due after `maxRequests` requests or leases, which defaults to 10,000.
    */
   runDueTasks(options?: { readonly maxRequests?: number; readonly workers?: boolean }): Promise<PushOutcome[]>;
@@ -98,7 +98,7 @@ export async function startTestServer(options: TestServerOptions = {}): Promise<
       }
       return tasks;
     },
-    runDueTasks: ({ maxRequests = MOST_REQUESTS, workers: waits = true } = {}) =>
+    runDueTasks: ({ maxRequests = MOST_REQUESTS, workers: waits } = {}) =>
       runDueTasks({ server, client, config, maxRequests, workers: waits ? workers : undefined }),
     async reset(): Promise<void> {
       if (stopped) throw new Error("the test server has been stopped");

@@ -139,10 +139,12 @@ test("runDueTasks waits for workers and push handlers that give each other tasks
   other.queue("missing").work(() => {}, { onError: () => {} });
   for (let round = 0; round < 3; round++) {
     await pulled.enqueueAll([0, 2].map((json) => ({ json, keepSeconds: 60, countdownSeconds: json })));
-    expect(await server.runDueTasks()).toMatchObject([0, 1].map((n) => ({ url: `/${n}`, succeeded: true })));
+    expect(await server.runDueTasks({ workers: true })).toMatchObject(
+      [0, 1].map((n) => ({ url: `/${n}`, succeeded: true })),
+    );
     expect(await server.tasks("pulled", "completed")).toHaveLength(2);
     await server.advance(2);
-    await server.runDueTasks();
+    await server.runDueTasks({ workers: true });
     expect([seen.splice(0), await server.tasks("pulled")]).toEqual([["/0", "/1", "/2"], []]);
     await server.reset();
   }
@@ -153,7 +155,7 @@ test("a worker whose tasks never run out is an error", async () => {
   const pulled = client.queue("pulled");
   pulled.work(() => pulled.enqueue());
   await pulled.enqueue();
-  await expect(server.runDueTasks({ maxRequests: 5 })).rejects.toThrow("still due after 5");
+  await expect(server.runDueTasks({ maxRequests: 5, workers: true })).rejects.toThrow("still due after 5");
 });
 
 test("advancing the clock ends a lease that was taken by hand, and not that of a running handler", async () => {
@@ -168,9 +170,9 @@ test("advancing the clock ends a lease that was taken by hand, and not that of a
   for (const seconds of [61, 61, 30 * 86_400]) await server.advance(seconds);
   await expect.poll(() => pulled.getTask("running")).toMatchObject({ state: "leased" });
   await server.advance(61);
-  expect(await server.runDueTasks({ workers: false })).toEqual([]);
+  expect(await server.runDueTasks()).toEqual([]);
   expect(await server.tasks("pulled")).toMatchObject([{ state: "due" }, { state: "leased", attempts: 1 }]);
   finish.abort();
-  await server.runDueTasks();
+  await server.runDueTasks({ workers: true });
   expect((await pulled.wait("running")).json()).toBe(1);
 });
