@@ -29,7 +29,7 @@ export interface WaitOptions {
   readonly signal?: AbortSignal;
   /**
    * Called with the task's latest progress, as in `SavedProgress`, whenever there is new progress. The wait goes on once
-   * a promise that it returns has resolved. If it throws, the call rejects with `CANCELLED`.
+   * a promise that it returns has resolved, but still ends on time. If it throws, the call rejects with `CANCELLED`.
    */
   readonly onProgress?: (progress: unknown, bytes: Uint8Array) => unknown;
 }

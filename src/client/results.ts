@@ -9,6 +9,9 @@ import type { TaskResult } from "./types.js";
 const RESULT_LIMIT_BYTES = 1024 * 1024;
 const PROGRESS_LIMIT_BYTES = 4096;
 
+/** The reason for a lost result may quote the value, and must not make the request too large to complete its task. */
+const LONGEST_REASON = 4096;
+
 /** A result's bytes, or the reason why it has none. */
 export interface EncodedResult {
   readonly result?: Uint8Array;
@@ -29,7 +32,8 @@ export function encodeResult(value: unknown): EncodedResult {
   try {
     return value === undefined ? {} : { result: bytesOf(value, "the result", RESULT_LIMIT_BYTES) };
   } catch (error) {
-    return { resultError: error instanceof LeaseholdError ? detailOf(error) : messageOf(error) };
+    const reason = error instanceof LeaseholdError ? detailOf(error) : messageOf(error);
+    return { resultError: reason.slice(0, LONGEST_REASON) };
   }
 }
 

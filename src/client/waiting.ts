@@ -13,6 +13,8 @@ import type { CallOptions, TaskResult, WaitOptions } from "./types.js";
 const POLL_SECONDS = 30;
 /** How much longer the client waits for the response, before it asks again. */
 const SLACK_SECONDS = 20;
+/** `onProgress` gets this long even if the response came as the time ran out. */
+const LEAST_SECONDS = 0.001;
 
 /** Makes one long poll. Resolves with `undefined` if what is awaited has not happened yet. */
 type Poll<T> = (rules: CallRules, options: CallOptions) => Promise<T | undefined>;
@@ -54,18 +56,22 @@ export function waitForTask(
   options: WaitOptions,
   startedAt: number,
 ): Promise<TaskResult> {
-  const { onProgress } = options;
+  const { onProgress, timeoutSeconds = Number.POSITIVE_INFINITY, signal } = options;
+  async function showProgress({ progress }: WaitTaskResponse): Promise<void> {
+    try {
+      await onProgress?.(decodeProgress(progress), progress);
+    } catch (error) {
+      throw clientError("CANCELLED", `onProgress threw: ${messageOf(error)}`, error);
+    }
+  }
   let seenProgress = onProgress && 0;
   const poll: Poll<TaskResult> = async (rules, callOptions) => {
     const request = { queue, name, seenProgress, wait: durationOf(rules.waitSeconds) };
     const response = await transport.waitTask(request, rules, callOptions);
     if (onProgress && response.progressCount !== seenProgress) {
       seenProgress = response.progressCount;
-      try {
-        await onProgress(decodeProgress(response.progress), response.progress);
-      } catch (error) {
-        throw clientError("CANCELLED", `onProgress threw: ${messageOf(error)}`, error);
-      }
+      const remaining = timeoutSeconds - (performance.now() - startedAt) / MS_PER_SECOND;
+      await transport.waitFor(() => showProgress(response), Math.max(remaining, LEAST_SECONDS), signal);
     }
     return resultIfEnded(name, response);
   };

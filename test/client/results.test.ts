@@ -81,6 +81,7 @@ describe("a result", () => {
   test.for<[string, unknown]>([
     ["circular", circular],
     ["BigInt", { id: 1n }],
+    ["kkk", { ["k".repeat(40 * MIB)]: new Set() }],
     ["of the class Map", new Map([[1, 2]])],
     ["a value that JSON can hold", () => {}],
     ["the limit is 1048576", "x".repeat(2 * MIB)],
@@ -185,6 +186,18 @@ describe("a wait", () => {
     await waiting(0);
   });
 
+  test("ends at its timeout, its signal or a close even if onProgress never resolves", async () => {
+    const { client, jobs } = await setUp();
+    await jobs.enqueue({ name: "a" });
+    await jobs.modifyLease((await jobs.leaseTasks())[0], 60, { progress: 1 });
+    const leaving = new AbortController();
+    const reasonAfter = async (end: () => unknown, options = {}) =>
+      (await errorOf(jobs.wait("a", { onProgress: () => new Promise(() => end()), ...options }))).reason;
+    expect(await reasonAfter(() => {}, { timeoutSeconds: 0.1 })).toBe("DEADLINE_EXCEEDED");
+    expect(await reasonAfter(() => leaving.abort(), { signal: leaving.signal })).toBe("CANCELLED");
+    expect(await reasonAfter(() => client.close())).toBe("CANCELLED");
+  });
+
   test("rejects if onProgress throws", async () => {
     const { jobs } = await setUp();
     jobs.work((task) => task.setProgress(1));
@@ -260,6 +273,21 @@ describe("a cancel", () => {
     await expect.poll(() => reason).toMatchObject({ reason: "TASK_CANCELLED", taskName: "a" });
     await worker.stop();
     expect([errors, (await plain.get()).stats.doneLastMinute]).toEqual([[], 0]);
+  });
+
+  test("is not reported either if the handler ignores its signal and times out", async () => {
+    const { plain, errors, onError } = await setUp();
+    await plain.enqueue({ name: "a" });
+    let stopped: Promise<void> | undefined;
+    async function handler({ name }: LeasedTask, signal: AbortSignal) {
+      await Promise.all([plain.cancelTask(name), once(signal, "abort")]);
+      stopped = worker.stop();
+      await new Promise(() => {});
+    }
+    const worker = plain.work(handler, { leaseSeconds: 0.6, handlerTimeoutSeconds: 0.8, onError });
+    await expect.poll(() => stopped !== undefined).toBe(true);
+    await stopped;
+    expect(errors).toEqual([]);
   });
 
   test("by tag needs a tag, and an empty one stands for the untagged tasks", async () => {

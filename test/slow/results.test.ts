@@ -1,6 +1,7 @@
 import { once } from "node:events";
 import { expect, test } from "vitest";
 import { clientOf, errorOf, startProxy } from "../support/client.js";
+import { failureOf, text } from "../support/rpc.js";
 import { startTestServer } from "../support/server.js";
 
 const PATIENT = { timeout: 30_000 };
@@ -41,6 +42,18 @@ test("a batch whose results are larger than any request is completed", async () 
   jobs.workBatches((batch) => batch.map((task) => new Uint8Array(1024 * 1024).fill(task.json())));
   const done = await Promise.all(tasks.map(({ name }) => jobs.wait(name)));
   expect(done.map(({ result }) => result.at(-1))).toEqual(tasks.map((_, index) => index));
+});
+
+test("a server refuses a wait beyond 20,000, serves other calls meanwhile, and has room again when they end", async () => {
+  const { server, jobs } = await setUp();
+  await jobs.enqueue({ name: "a" });
+  const waits = Promise.all(Array.from({ length: 20_000 }, () => jobs.wait("a")));
+  await expect.poll(() => server.load().taskWaits, PATIENT).toBe(20_000);
+  const oneMore = () => server.tasks.waitTask({ queue: "jobs", name: "a" });
+  expect(await failureOf(oneMore())).toMatchObject({ reason: "OVERLOADED", message: expect.stringContaining("20000") });
+  jobs.work(() => 7);
+  expect(new Set((await waits).map((done) => done.json()))).toEqual(new Set([7]));
+  expect(text((await oneMore()).result)).toBe("7");
 });
 
 test("10,000 waits move to another address, hold up no other call, and each get their own result", async () => {

@@ -99,6 +99,14 @@ export class Transport {
     );
   }
 
+  /** Waits for the application's own `work` as for a long poll, so that the time, `signal` and `close` end the wait. */
+  waitFor(work: () => Promise<void>, waitSeconds: number, signal: AbortSignal | undefined): Promise<void> {
+    return Call.run<void>(this.#scope, { repeatable: false, waitSeconds }, { timeoutSeconds: 0, signal }, (call) => {
+      call.sentTo = "the application";
+      work().then(call.resolve.bind(call), call.abandon.bind(call));
+    });
+  }
+
   /** Cancels the long polls, lets the other calls finish, and closes the connection. */
   async close(): Promise<void> {
     const scope = this.#scope;

@@ -104,7 +104,7 @@ function runWithinLimits(context: WorkerContext, keeper: LeaseKeeper): Promise<O
     function timeOut(): void {
       const error = clientError("DEADLINE_EXCEEDED", `the handler did not finish within ${seconds} s`);
       keeper.abort(error);
-      end({ thrown: error });
+      end({ thrown: error, isInterruption: hasReason(keeper.signal.reason, "TASK_CANCELLED") });
       const ended = Promise.race([handled, sleep(HUNG_AFTER_MS, undefined, { ref: false })]);
       timedOutHandlers.add(ended);
       void ended.then(() => timedOutHandlers.delete(ended));
