@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { create } from "@bufbuild/protobuf";
 import { timestampFromDate } from "@bufbuild/protobuf/wkt";
 import * as pb from "../../gen/leasehold/v1/task_service_pb.js";
@@ -6,12 +7,13 @@ import { DELETE, FAIL, FINISH, MODIFY_LEASE } from "./lease-rpcs.js";
 import { LeasedTask, type ProgressListener } from "./responses.js";
 import { type EncodedResult, encodeProgress } from "./results.js";
 import { errorText } from "./thrown.js";
-import { durationOf, MS_PER_SECOND, optionalDateOf } from "./time.js";
+import { durationOf, jitteredBackoffMs, MS_PER_SECOND, optionalDateOf } from "./time.js";
 import { type CallRules, NOT_REPEATABLE } from "./transport/call.js";
 import type { LeaseCalls } from "./transport/lease-calls.js";
 import type { Transport } from "./transport/transport.js";
 import type * as t from "./types.js";
 
+const OVERLOAD = { resends: 7, firstPauseMs: 100, longestPauseMs: 2000 } as const;
 const NO_BYTES = new Uint8Array();
 const RESCHEDULE_LEASED: CallRules = { repeatable: true, doneOnRepeat: "TASK_LEASE_EXPIRED" };
 
@@ -20,6 +22,8 @@ export type TaskKey = Exclude<t.TaskOrName, string>;
 
 /** A result or an error for each task of a call. */
 type Results<T> = Promise<(T | LeaseholdError)[]>;
+
+type Deleted = Awaited<Results<void>>[number];
 
 /**
  * The calls that take, change and end the leases of one queue, for a `Queue` or for one worker. Their arguments have
@@ -80,14 +84,11 @@ export class Leases {
     const rpc = this.#polls ? FINISH : DELETE;
     const call = this.#transport.batch(rpc, requests, options);
     if (results === undefined) return call;
-    // A proxy or a busy server may refuse a request for its size, and a result must not stop its task from completing.
-    const retryIfRefused = async (response: Awaited<typeof call>[number], index: number): Promise<typeof response> => {
-      const request = requests[index] as pb.DeleteTaskRequest;
-      if (!hasReason(response, "TASK_TOO_LARGE", "OVERLOADED") || request.result.length === 0) return response;
-      const lost = { result: NO_BYTES, resultError: `the result could not be sent: ${detailOf(response)}` };
-      return (await this.#transport.batch(rpc, [{ ...request, ...lost }], options))[0];
-    };
-    return call.then((responses) => Promise.all(responses.map(retryIfRefused)));
+    const send = async (request: pb.DeleteTaskRequest): Promise<Deleted> =>
+      (await this.#transport.batch(rpc, [request], options))[0];
+    return call.then((responses) =>
+      Promise.all(requests.map((request, index) => resendIfRefused(request, responses[index], send))),
+    );
   }
 
   fail(tasks: readonly t.Lease[], options: t.FailTaskOptions): Results<t.FailTaskResult> {
@@ -113,4 +114,22 @@ export class Leases {
     const response = await this.#transport.unary(pb.TaskService.method.rescheduleTask, request, rules, options);
     return optionalDateOf(response.eta) ?? requestedEta;
   }
+}
+
+/**
+ * A proxy or a busy server may refuse a request for its size, and a result must not stop its task from completing. So
+ * the delete goes again without its result, but only after a busy server has had a few seconds to make room.
+ */
+async function resendIfRefused(
+  request: pb.DeleteTaskRequest,
+  firstResponse: Deleted,
+  send: (request: pb.DeleteTaskRequest) => Promise<Deleted>,
+): Promise<Deleted> {
+  let response = firstResponse;
+  for (let refusals = 1; refusals <= OVERLOAD.resends && hasReason(response, "OVERLOADED"); refusals++) {
+    await sleep(jitteredBackoffMs(refusals, OVERLOAD.firstPauseMs, OVERLOAD.longestPauseMs));
+    response = await send(request);
+  }
+  if (!hasReason(response, "TASK_TOO_LARGE", "OVERLOADED") || request.result.length === 0) return response;
+  return send({ ...request, result: NO_BYTES, resultError: `the result could not be sent: ${detailOf(response)}` });
 }

@@ -5,6 +5,7 @@ import { type LeasedTask, PermanentTaskFailure, RetryLater } from "../../src/cli
 import { LIMITS } from "../../src/core/limits.js";
 import { clientOf, errorOf, startProxy } from "../support/client.js";
 import { START, startTestServer } from "../support/server.js";
+import { startWithWatchedStore } from "../support/watched-store.js";
 
 const QUEUES = `queue:
 - { name: jobs, mode: pull, keep_finished: 1d }
@@ -22,6 +23,16 @@ async function setUp() {
 }
 
 describe("a kept task", () => {
+  test("does not lose its result to a server that is overloaded for a moment", async () => {
+    const { server, store } = await startWithWatchedStore();
+    const jobs = clientOf(server.address).queue("jobs");
+    await jobs.enqueue({ name: "a", keepSeconds: 60 });
+    const [task] = await jobs.leaseTasks();
+    store.overloads = 2;
+    await jobs.deleteTask(task, { result: { pages: 3 } });
+    expect([store.overloads, (await jobs.wait("a")).json()]).toEqual([0, { pages: 3 }]);
+  });
+
   test("is read with its result, progress, metadata and times, and is listed and counted by its state", async () => {
     const { server, client, jobs } = await setUp();
     await jobs.enqueueAll([{ name: "a", json: 1, metadata: { by: "ann" } }, { name: "b" }]);

@@ -10,6 +10,8 @@ export interface StoreWatch {
   commits: number;
   /** While it is set, a write transaction does all its work and is then rolled back. */
   refusesCommits: boolean;
+  /** This many more write transactions fail with `OVERLOADED`. */
+  overloads?: number;
   /** Runs after each commit, before the operation that made it goes on. */
   afterCommit?: () => Promise<void>;
 }
@@ -26,6 +28,7 @@ export async function startWithWatchedStore() {
     const result = await write(async (tx) => {
       const done = await work(tx);
       if (store.refusesCommits) throw new ServiceError("TRANSIENT_ERROR", "the test refused the commit");
+      if (store.overloads) throw new ServiceError("OVERLOADED", `${store.overloads--} more`);
       return done;
     });
     store.commits++;
