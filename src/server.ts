@@ -3,6 +3,7 @@ import { AdminService } from "../gen/leasehold/v1/admin_service_pb.js";
 import { CronService } from "../gen/leasehold/v1/cron_service_pb.js";
 import { QueueService } from "../gen/leasehold/v1/queue_service_pb.js";
 import { TaskService } from "../gen/leasehold/v1/task_service_pb.js";
+import { WorkflowService } from "../gen/leasehold/v1/workflow_service_pb.js";
 import { Access } from "./api/access/access.js";
 import { Acls } from "./api/access/acls.js";
 import { guarded } from "./api/access/guarded.js";
@@ -21,6 +22,7 @@ import { type ServedService, served } from "./api/service.js";
 import { cronHandlers } from "./api/v1/cron-service.js";
 import { adminStreams, queueHandlers } from "./api/v1/queue-service.js";
 import { taskHandlers } from "./api/v1/task-service.js";
+import { workflowHandlers } from "./api/v1/workflow-service.js";
 import { withBackpressure } from "./api/with-backpressure.js";
 import { RequestBudget } from "./backpressure/request-budget.js";
 import { ResponseBudget } from "./backpressure/response-budget.js";
@@ -43,7 +45,9 @@ import { postponedTasksScan } from "./engine/push/push-leases.js";
 import { applyConfig } from "./engine/queues/apply-config.js";
 import { ensureDefaultQueue } from "./engine/queues/queues.js";
 import { SendRights } from "./engine/queues/send-rights.js";
-import { TaskWaiters } from "./engine/tasks/task-waiters.js";
+import { readAwaitedTasks } from "./engine/tasks/wait-task.js";
+import { Waiters } from "./engine/waiters.js";
+import { readAwaitedWorkflows } from "./engine/workflows/inspect.js";
 import { Dispatcher } from "./push/dispatcher.js";
 import { Router } from "./push/routing.js";
 import { Signer, type SigningOptions } from "./push/signer.js";
@@ -139,7 +143,8 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
   });
   const background = new Background(clock, log);
   const leaseWaiters = new LeaseWaiters(context, background);
-  const taskWaiters = new TaskWaiters(context, background);
+  const taskWaiters = new Waiters(context, background, readAwaitedTasks);
+  const workflowWaiters = new Waiters(context, background, readAwaitedWorkflows);
   let httpUrl: string;
   const signer = new Signer(store, options.signing, () => httpUrl);
   const dispatcher = new Dispatcher({ context, router, signer, background, log });
@@ -162,6 +167,7 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
   const cloudTasks = cloudTasksServices(engine, protect, options);
   const services = [
     protect(served(TaskService, taskHandlers(engine))),
+    protect(served(WorkflowService, workflowHandlers({ context, workflowWaiters, dispatcher }))),
     protect(served(QueueService, queueHandlers(context))),
     protect(served(CronService, cronHandlers(context, dispatcher))),
     protect(served(AdminService, {}, adminStreams(context))),
@@ -174,7 +180,7 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
     stopped ??= (async () => {
       health.enter("stopping");
       leaseWaiters.stopWaiting();
-      await taskWaiters.stop();
+      await Promise.all([taskWaiters.stop(), workflowWaiters.stop()]);
       // The ports close after the dispatcher stops, because a push handler that is finishing may still enqueue.
       await dispatcher.stop(policy.shutdownGraceMs);
       await Promise.all(started.map((stopPart) => stopPart()));
@@ -267,7 +273,7 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
       settled: () => background.settled(),
       load: () => ({
         waitingLeases: leaseWaiters.waiting,
-        taskWaits: taskWaiters.waiting,
+        taskWaits: taskWaiters.waiting + workflowWaiters.waiting,
         pushRequests: dispatcher.requests,
       }),
       stop,

@@ -1,6 +1,7 @@
 import { type Timestamp, timestampMs } from "@bufbuild/protobuf/wkt";
 import type { CronJob } from "../../gen/leasehold/v1/cron_service_pb.js";
 import { type GetStorageResponse, type Queue, QueueMode, QueueState } from "../../gen/leasehold/v1/queue_service_pb.js";
+import type { SummarizeWorkflowsResponse } from "../../gen/leasehold/v1/workflow_service_pb.js";
 import { isSuccess } from "../core/tasks/task.js";
 import { SECOND } from "../core/time.js";
 import { type Histogram, type Metrics, PUSH_OUTCOMES, QueueMetrics } from "../engine/metrics.js";
@@ -10,6 +11,7 @@ interface Scrape {
   readonly queues: readonly Queue[];
   readonly jobs: readonly CronJob[];
   readonly storage: GetStorageResponse;
+  readonly workflows: SummarizeWorkflowsResponse;
   readonly metrics: Metrics;
   readonly now: number;
 }
@@ -37,6 +39,7 @@ export function familiesOf(scrape: Scrape): Family[] {
     pushOutcomes(scrape),
     ...histograms(scrape),
     ...cronFamilies(scrape),
+    ...workflowFamilies(scrape),
     ...storageFamilies(scrape),
   ];
 }
@@ -54,8 +57,9 @@ function queueFamilies({ queues, metrics, now }: Scrape): Family[] {
   });
   const overdueSeconds = ({ stats }: Queue): number => secondsSince(stats?.oldestEta, now);
   return [
-    gauge("queue_tasks", "Live tasks: scheduled, due or leased.", ({ stats }) => stats?.tasks),
+    gauge("queue_tasks", "Live tasks: blocked, scheduled, due or leased.", ({ stats }) => stats?.tasks),
     gauge("queue_leased_tasks", "Tasks that a worker holds or that are being sent.", ({ stats }) => stats?.leased),
+    gauge("queue_blocked_tasks", "Tasks that wait for others of their workflows.", ({ stats }) => stats?.blocked),
     gauge("queue_retrying_tasks", "Live tasks that have had a failed attempt.", ({ stats }) => stats?.retrying),
     gauge("queue_failed_tasks", "Tasks that have failed for good.", ({ stats }) => stats?.failed),
     gauge(
@@ -154,6 +158,22 @@ function cronFamilies({ jobs, now }: Scrape): Family[] {
     gauge("last_run_succeeded", "1 if the last run succeeded, or 0 if it failed.", succeeded),
     gauge("last_success_timestamp_seconds", "When the last successful run ended.", (job) => seconds(job.lastSuccess)),
     gauge("overdue_seconds", "How long the next run has been due without being sent.", overdueSeconds),
+  ];
+}
+
+function workflowFamilies({ workflows, metrics, now }: Scrape): Family[] {
+  const family = (name: string, help: string, value: number, type: Family["type"] = "gauge"): Family => ({
+    name: `leasehold_workflows_${name}`,
+    type,
+    help,
+    values: [{ labels: {}, value }],
+  });
+  const oldestSeconds = secondsSince(workflows.oldestRunning, now);
+  return [
+    family("running", "Workflows that have not finished.", workflows.running),
+    family("failed", "Failed workflows that are still kept.", workflows.failed),
+    family("oldest_running_age_seconds", "How long ago the oldest running workflow was created.", oldestSeconds),
+    family("dropped_total", "Workflows dropped for lack of room.", metrics.droppedWorkflows, "counter"),
   ];
 }
 

@@ -21,6 +21,9 @@ export const LIMITS = {
   progressBytes: 4 * KIB,
   metadataEntries: 32,
   metadataBytes: 8 * KIB,
+  workflowTasks: 1_000_000,
+  /** The most entries that the `after` lists of one call may have together. */
+  afterEntries: 10_000,
   keepMs: 365 * DAY,
   batchItems: 1000,
   requestBytes: 32 * MIB,

@@ -8,6 +8,7 @@ import { Metrics } from "./metrics.js";
 import type { SendRights } from "./queues/send-rights.js";
 import { createDeleteBatcher, type DeleteBatcher } from "./tasks/delete-tasks.js";
 import { createEnqueueBatcher, type EnqueueBatcher } from "./tasks/enqueue.js";
+import { WorkflowStepper } from "./workflows/stepper.js";
 
 interface ContextOptions extends AddressRules {
   readonly store: Store;
@@ -23,10 +24,12 @@ export interface Context extends ContextOptions {
   readonly enqueues: EnqueueBatcher;
   readonly deletes: DeleteBatcher;
   readonly expiry: LeaseExpiry;
+  readonly workflows: WorkflowStepper;
 }
 
 export function createContext(options: ContextOptions): Context {
-  const parts = { ...options, metrics: new Metrics() };
+  const shared = { ...options, metrics: new Metrics() };
+  const parts = { ...shared, workflows: new WorkflowStepper(shared) };
   return {
     ...parts,
     enqueues: createEnqueueBatcher(parts),

@@ -13,6 +13,7 @@ export class FailureLog {
   readonly #tasks: LimitedLog;
   readonly #requests: LimitedLog;
   readonly #crashes: LimitedLog;
+  readonly #workflows: LimitedLog;
   readonly #drops: Record<"failed" | "finished", LimitedLog>;
 
   constructor(log: Log, clock: Clock) {
@@ -23,6 +24,7 @@ export class FailureLog {
       "a task's lease ran out while it ran alone, so it may be crashing its workers",
       "more leases ran out while their tasks ran alone",
     );
+    this.#workflows = limited("a workflow was dropped for lack of room", "more workflows were dropped");
     const drops = (kind: string): LimitedLog =>
       limited(`a ${kind} task was dropped, because of ${kind}_storage_limit`, `more ${kind} tasks were dropped`);
     this.#drops = { failed: drops("failed"), finished: drops("finished") };
@@ -45,8 +47,13 @@ export class FailureLog {
     this.#drops[kind].warn(queue, { task });
   }
 
+  workflowDropped(kind: "failed" | "finished", workflow: string): void {
+    this.#workflows.warn(undefined, { workflow, limit: `${kind}_storage_limit` });
+  }
+
   flush(): void {
-    for (const log of [this.#tasks, this.#requests, this.#crashes, ...Object.values(this.#drops)]) log.flush();
+    for (const log of [this.#tasks, this.#requests, this.#crashes, this.#workflows, ...Object.values(this.#drops)])
+      log.flush();
   }
 }
 

@@ -47,6 +47,8 @@ export class QueueMetrics {
 }
 
 export class Metrics {
+  /** The workflows that were dropped to keep within a storage limit. */
+  droppedWorkflows = 0;
   readonly #byQueue = new Map<string, QueueMetrics>();
 
   /** Returns `undefined` if this server has not yet handled any of the queue's tasks. */

@@ -92,6 +92,8 @@ async function signedHeaders(
     // The claim has to equal the header, and an HTTP task's request has none for the namespace.
     namespace: isHttpTask(request) ? "" : task.namespace,
     tag: task.tag,
+    workflow: task.extras?.workflow?.name,
+    workflow_key: task.extras?.workflow?.key,
     body_sha256: createHash("sha256").update(task.payload).digest("base64url"),
   });
   const name = headerValue(headers, "authorization") === undefined ? "Authorization" : "X-Leasehold-Authorization";

@@ -17,6 +17,9 @@ export function attemptHeaders(queue: Queue, task: Task, request: PushRequest): 
   const allowed = queue.holdsCronJobs ? request.headers : withoutReservedHeaders(request.headers);
   const headers = withDefaultHeaders(allowed, request, task.payload.length > 0);
   if (task.extras?.metadata !== undefined) addTraceContext(headers, task.extras.metadata);
+  const { workflow } = task.extras ?? {};
+  if (workflow)
+    Object.assign(headers, { "X-Leasehold-Workflow": workflow.name, "X-Leasehold-Workflow-Key": workflow.key });
   if (task.tag !== "") headers["X-Leasehold-Tag"] = encodeURIComponent(task.tag);
   if (isKept(task, queue)) headers["X-Leasehold-Kept"] = "true";
   if (isHttpTask(request)) return addAttempt(headers, queue.name, task, true);

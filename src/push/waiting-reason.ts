@@ -2,7 +2,8 @@ import { withoutQuery } from "../core/push/http-target.js";
 import { DOT_SEGMENT_RULE, hasDotSegment } from "../core/push/url-guard.js";
 import { type Queue, stateOfQueue } from "../core/queues/queue.js";
 import { ON_SCHEDULE } from "../core/queues/queue-condition.js";
-import { type TaskSummary, urlOfRequest } from "../core/tasks/task.js";
+import type { AnyTask } from "../core/tasks/ending.js";
+import { isHeldForFinish, type TaskSummary, urlOfRequest } from "../core/tasks/task.js";
 import { quote } from "../core/text.js";
 import type { Context } from "../engine/context.js";
 import type { TaskReport } from "../engine/tasks/inspect.js";
@@ -34,9 +35,16 @@ export function whyBlocked(context: Context, router: Router, queue: Queue, task?
   return queue.settings.mode === "push" ? router.blockedReason(queue, request) : undefined;
 }
 
+/** Explains why a workflow's task is blocked or was skipped. Returns "" for any other task. */
+export function whyNotReleased(task: AnyTask): string {
+  if (task.stage === "skipped") return task.resultError ?? "";
+  if (task.stage !== "blocked") return "";
+  return isHeldForFinish(task) ? "it waits for its workflow to finish" : "it waits for the tasks that it comes after";
+}
+
 /** Explains, in words for a person, why a waiting task is not being delivered. Returns "" if nothing prevents it. */
 export function waitingReason({ queue, task, now, limit }: TaskReport, blockedReason: string | undefined): string {
-  if (task.stage !== "waiting") return "";
+  if (task.stage !== "waiting") return whyNotReleased(task);
   const state = stateOfQueue(queue);
   if (state === "disabled") return "the queue is disabled: the queue file no longer lists it";
   if (state === "paused") return "the queue is paused";

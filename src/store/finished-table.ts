@@ -1,8 +1,8 @@
 import type { FinishedTask, TaskResult } from "../core/tasks/ending.js";
 import type { TaskHead } from "../core/tasks/task.js";
 import { columnList, type RowOf } from "./columns.js";
-import { STATUS, SUMMARY, statusOf, summaryOf, TASK, type TaskRow } from "./rows.js";
-import type { TaskLists, TaskRef } from "./task-table.js";
+import { IS_IN_WORKFLOW, STATUS, SUMMARY, statusOf, summaryOf, TASK, type TaskRow } from "./rows.js";
+import { byPosition, type ListQuery, type TaskLists, type TaskRef } from "./task-table.js";
 
 /** A task that has just finished, and what is to be kept of it. */
 export interface TaskToKeep {
@@ -25,7 +25,7 @@ export interface KeptTask {
 }
 
 /**
- * The tasks that are kept after they were completed or cancelled. They have a table of their own, so that the indexes
+ * The tasks that are kept after they have finished. They have a table of their own, so that the indexes
  * of live tasks stay small. A task that has expired is no longer found, listed or counted.
  */
 export interface FinishedTable extends TaskLists<FinishedTask> {
@@ -35,7 +35,7 @@ export interface FinishedTable extends TaskLists<FinishedTask> {
   results(ids: readonly number[]): Promise<Map<number, Uint8Array>>;
   /** Returns the tasks of all queues that have expired, the earliest first, each with the name of its queue. */
   expired(limit: number): Promise<(KeptTask & { readonly queue: string })[]>;
-  /** Returns the tasks of a queue that finished first. */
+  /** Returns the tasks of a queue that finished first, without those of workflows. */
   oldest(queue: TaskRef["queue"], limit: number): Promise<KeptTask[]>;
   /** Deletes the tasks, and returns those that another transaction had not deleted already. */
   delete(ids: readonly number[]): Promise<KeptTask[]>;
@@ -44,6 +44,9 @@ export interface FinishedTable extends TaskLists<FinishedTask> {
 }
 
 // The rest of this file defines the table's rows, which are the same in every database.
+
+/** The finished tasks of workflows have this in the place of a generation, so that no purge takes them. */
+export const OF_WORKFLOWS = -1;
 
 const RESULT_SUMMARY = [
   ["result_size", "integer"],
@@ -58,7 +61,9 @@ const UNCHANGED = SUMMARY.filter(([name]) => !isInEnding(name));
 
 export const FINISHED_COLUMNS = columnList(FINISHED);
 export const ENDING_COLUMNS = columnList(ENDING);
-export const UNCHANGED_COLUMNS = `queue_id, generation, ${columnList(UNCHANGED)}`;
+export const UNCHANGED_COLUMNS = `queue_id, ${columnList(UNCHANGED)}`;
+/** The SQL for the generation that a live row gets as it finishes. */
+export const FINISHED_GENERATION = `CASE WHEN ${IS_IN_WORKFLOW} THEN ${OF_WORKFLOWS} ELSE generation END`;
 export const KEPT_COLUMNS = "id, name, queue_id, generation, kept_size";
 export type FinishedRow = RowOf<typeof FINISHED>;
 export type KeptRow = [id: number, name: string, queueId: number, generation: number, keptSize: number];
@@ -82,6 +87,27 @@ export function endingRowOf({ task, result, expiresAt, keptSize }: TaskToKeep): 
 export function finishedOf(row: readonly unknown[]): FinishedTask {
   const [resultSize, resultError] = row.slice(SUMMARY.length) as RowOf<typeof RESULT_SUMMARY>;
   return Object.assign(summaryOf(row as TaskRow), { resultSize, resultError });
+}
+
+/** Makes queries that read one generation of a queue take in the tasks of workflows too. */
+export function withWorkflowTasks<Lists extends Omit<TaskLists<FinishedTask>, "find">>(lists: Lists): Lists {
+  const both = (query: ListQuery): ListQuery[] => [
+    query,
+    { ...query, queue: { ...query.queue, generation: OF_WORKFLOWS } },
+  ];
+  return {
+    ...lists,
+
+    async list(query) {
+      const found = (await Promise.all(both(query).map(lists.list))).flat();
+      return found.sort((a, b) => (query.descending ? byPosition(b, a) : byPosition(a, b))).slice(0, query.limit);
+    },
+
+    async count(query) {
+      const [own = 0, ofWorkflows = 0] = await Promise.all(both(query).map(lists.count));
+      return Math.min(own + ofWorkflows, query.limit);
+    },
+  };
 }
 
 export function keptOf([id, name, queueId, generation, keptSize]: readonly [...KeptRow, ...unknown[]]): KeptTask {

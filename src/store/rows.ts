@@ -20,6 +20,7 @@ import type {
   TaskHead,
   TaskSummary,
 } from "../core/tasks/task.js";
+import { isHeldForFinish } from "../core/tasks/task.js";
 import { columnList, type RowOf } from "./columns.js";
 
 // This file defines how values are laid out in rows, which is the same in every database. Rows are read as arrays,
@@ -30,16 +31,23 @@ export const LEASED = 1;
 export const FAILED = 2;
 export const COMPLETED = 3;
 export const CANCELLED = 4;
+const BLOCKED = 5;
+const SKIPPED = 6;
+/** A blocked `on_finish` has a code of its own, by which a purge finds the tasks that it must carry over. */
+export const HELD_FOR_FINISH = 7;
 const PRIORITY_OFFSET = 10;
 
 const STAGE_CODES: Readonly<Record<Stage, number>> = {
+  blocked: BLOCKED,
   waiting: WAITING,
   leased: LEASED,
   failed: FAILED,
   completed: COMPLETED,
   cancelled: CANCELLED,
+  skipped: SKIPPED,
 };
 const STAGES = new Map(Object.entries(STAGE_CODES).map(([stage, code]) => [code, stage as Stage]));
+STAGES.set(HELD_FOR_FINISH, "blocked");
 
 /** Stands for no time in `started_at`. It takes as many bytes as a time, so a lease can rewrite the row in place. */
 const NOT_STARTED = 2 ** 40;
@@ -58,6 +66,7 @@ export function priorityOfCode(waitingCode: number): number {
 
 /** Returns the codes that a queue's tasks may have at a stage, that of the highest priority first. */
 export function stageCodes({ priorities }: Generation, stage: Stage): number[] {
+  if (stage === "blocked") return [BLOCKED, HELD_FOR_FINISH];
   return stage === "waiting" ? priorities.map((priority) => stageCode(stage, priority)) : [stageCode(stage, 0)];
 }
 
@@ -158,6 +167,10 @@ export function taskOf(row: TaskRow): Task {
  */
 export const IS_HTTP_TASK = `substr(request, 1, 10) = '{"origin":'`;
 
+/** The condition of the index `tasks_of_workflows`, and its opposite. They work in both databases. */
+export const IS_IN_WORKFLOW = `substr(extras, 1, 12) = '{"workflow":'`;
+export const IS_OUTSIDE_WORKFLOWS = `coalesce(substr(extras, 1, 12), '') <> '{"workflow":'`;
+
 /** Writes `origin` as the first key, so that `IS_HTTP_TASK` can find it without parsing the JSON. */
 function requestJson(request: PushRequest | null): string | null {
   return toJson(request?.origin === undefined ? request : { origin: request.origin, ...request });
@@ -165,7 +178,7 @@ function requestJson(request: PushRequest | null): string | null {
 
 export function statusOf(task: TaskHead): RowOf<typeof STATUS> {
   const { stage, priority, due, eta, token, attempts, history, startedAt, progress } = task;
-  const code = stageCode(stage, priority);
+  const code = isHeldForFinish(task) ? HELD_FOR_FINISH : stageCode(stage, priority);
   return [code, due, eta, token, attempts, toJson(history), startedAt ?? NOT_STARTED, progressText(progress)];
 }
 
@@ -193,18 +206,20 @@ export const IS_RETRYING = `stage < ${FAILED} AND history IS NOT NULL`;
 
 /**
  * Returns a condition that selects a stage's tasks with a tag, in the form that the stage's index can serve.
- * `waitingCode` is the SQL for the code of the waiting tasks to select.
+ * `code` is the SQL for the code to select, if the stage has several.
  */
-export function hasStageAndTag(stage: Stage, tagParameter: string | undefined, waitingCode: string): string {
-  const inStage = `stage = ${stage === "waiting" ? waitingCode : stageCode(stage, 0)}`;
+export function hasStageAndTag(stage: Stage, tagParameter: string | undefined, code: string): string {
+  const inStage = `stage = ${stage === "waiting" || stage === "blocked" ? code : stageCode(stage, 0)}`;
   if (tagParameter === undefined) return inStage;
   const hasTag = `tag = ${tagParameter}`;
   const conditions: Record<Stage, string> = {
     waiting: `${hasTag} AND stage <= ${WAITING}`,
     leased: hasTag,
+    blocked: hasTag,
     failed: `coalesce(tag, '') = ${tagParameter}`,
     completed: `${hasTag} AND tag <> ''`,
     cancelled: `${hasTag} AND tag <> ''`,
+    skipped: `${hasTag} AND tag <> ''`,
   };
   return `${inStage} AND ${conditions[stage]}`;
 }
@@ -229,6 +244,7 @@ const COUNTS = [
   ["retrying", "bigint"],
   ["errors", "bigint"],
   ["finished_bytes", "bigint"],
+  ["blocked", "bigint"],
 ] as const;
 const FLOW = [
   ["bucket_tokens", "float8"],
@@ -290,21 +306,40 @@ export function definitionOf(row: DefinitionRow | QueueRow): Queue {
 
 /** Returns counts in the order of `COUNT_COLUMNS`. */
 export function countsRowOf(counts: QueueCounts): RowOf<typeof COUNTS> {
-  const { tasks, bytes, leased, failed, failedBytes, done, retrying, errors, finishedBytes } = counts;
-  return [tasks, bytes, leased, failed, failedBytes, done, retrying, errors, finishedBytes];
+  const { tasks, bytes, leased, failed, failedBytes, done, retrying, errors, finishedBytes, blocked } = counts;
+  return [tasks, bytes, leased, failed, failedBytes, done, retrying, errors, finishedBytes, blocked];
 }
 
 /** The assignments that start a queue's next generation. They work in both databases. */
 export const START_GENERATION = `
   generation = generation + 1, tasks = 0, bytes = 0, leased = 0, failed = 0, failed_bytes = 0, retrying = 0,
-  finished_bytes = 0, priorities = 0, tag_epoch = tag_epoch + 1, tag_work = NULL`;
+  finished_bytes = 0, blocked = 0, priorities = 0, tag_epoch = tag_epoch + 1, tag_work = NULL`;
 
 export function queueOf(row: QueueRow): CountedQueue {
-  const [, , , , , , , , tasks, bytes, leased, failed, failedBytes, done, retrying, errors, finishedBytes, ...flow] =
-    row;
+  const [
+    ,
+    ,
+    ,
+    ,
+    ,
+    ,
+    ,
+    ,
+    tasks,
+    bytes,
+    leased,
+    failed,
+    failedBytes,
+    done,
+    retrying,
+    errors,
+    finishedBytes,
+    blocked,
+    ...flow
+  ] = row;
   const [tokens, at, epoch, turn, time, work] = flow;
   return Object.assign(definitionOf(row), {
-    counts: { tasks, bytes, leased, failed, failedBytes, done, retrying, errors, finishedBytes },
+    counts: { tasks, bytes, leased, failed, failedBytes, done, retrying, errors, finishedBytes, blocked },
     bucket: at === null ? null : { tokens, at },
     tagRotation: { epoch, turn, time, pending: fromJson<PendingTagBackfill>(work) },
   });
@@ -320,19 +355,19 @@ export const REQUEST = [
 export const REQUEST_COLUMNS = columnList(REQUEST);
 export type RequestRow = RowOf<typeof REQUEST>;
 
-/** A row's values by name. The store's interface imports this file, so its `RequestRecord` cannot be used here. */
-interface RequestFields {
-  readonly key: RequestRow[0];
-  readonly fingerprint: RequestRow[1];
-  readonly madeAt: RequestRow[2];
-  readonly firstTaskId: RequestRow[3];
-  readonly exceptions: RequestRow[4];
+/** What is remembered of a request that had an id. `engine/tasks/request-ids` explains the fields. */
+export interface RequestRecord {
+  readonly key: string;
+  readonly fingerprint: Uint8Array;
+  readonly madeAt: number;
+  readonly firstTaskId: number;
+  readonly exceptions: Uint8Array | null;
 }
 
-export function requestOf([key, fingerprint, madeAt, firstTaskId, exceptions]: RequestRow): RequestFields {
+export function requestOf([key, fingerprint, madeAt, firstTaskId, exceptions]: RequestRow): RequestRecord {
   return { key, fingerprint, madeAt, firstTaskId, exceptions };
 }
 
-export function requestRowOf({ key, fingerprint, madeAt, firstTaskId, exceptions }: RequestFields): RequestRow {
+export function requestRowOf({ key, fingerprint, madeAt, firstTaskId, exceptions }: RequestRecord): RequestRow {
   return [key, fingerprint, madeAt, firstTaskId, exceptions];
 }

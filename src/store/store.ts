@@ -3,16 +3,18 @@ import type { CountedQueue, Generation, Queue, QueueCounts, QueueMode, TagRotati
 import type { Bucket } from "../core/queues/token-bucket.js";
 import type { Clock } from "../core/runtime/clock.js";
 import type { FinishedTable } from "./finished-table.js";
+import type { RequestRecord } from "./rows.js";
 import type { TagTable } from "./tag-table.js";
 import type { NewTask, TaskRef, TaskTable } from "./task-table.js";
+import type { MemberTable, WorkflowTable } from "./workflow-tables.js";
 
 /**
  * A store keeps the data and knows none of the queue rules. The engine builds each operation from the methods of the
  * tables, most of which work on a batch of rows.
  *
- * Where transactions run concurrently, they take locks in this order: `AccountTable.lock`, queues, the rows of queues
+ * Where transactions run concurrently, they take locks in this order: `AccountTable.lock`, workflows, queues, the rows of queues
  * with flow control, the rows of other queues, dedup keys, tasks, finished tasks, the account's totals, new task names,
- * request ids, and last the queues' counts. Several rows of queues, or of tasks, are locked in the order of their ids.
+ * request ids, the queues' counts, and last the workflows' totals. Several rows of queues, or of tasks, are locked in the order of their ids.
  */
 export interface Store {
   /**
@@ -95,6 +97,8 @@ export interface Transaction {
   readonly tags: TagTable;
   readonly names: NameTable;
   readonly requests: RequestTable;
+  readonly workflows: WorkflowTable;
+  readonly members: MemberTable;
   /** Adds a wakeup, which is delivered to the listeners only if the transaction commits. */
   addWakeup(wakeup: Wakeup): void;
   /** Does the same for a notice. */
@@ -214,15 +218,6 @@ export interface NameTable {
   end(names: readonly (TaskRef & { readonly endedAt: number })[]): Promise<void>;
   /** Deletes up to `limit` tombstones that ended at or before `endedBy`, and returns how many it deleted. */
   forget(endedBy: number, limit: number): Promise<number>;
-}
-
-/** What is remembered of a request that had an id. `engine/tasks/request-ids` explains the fields. */
-export interface RequestRecord {
-  readonly key: string;
-  readonly fingerprint: Uint8Array;
-  readonly madeAt: number;
-  readonly firstTaskId: number;
-  readonly exceptions: Uint8Array | null;
 }
 
 export interface RequestTable {

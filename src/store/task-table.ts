@@ -45,6 +45,7 @@ export interface ListQuery {
   readonly before: Position;
   /** If true, the tasks are taken from the end of the range, in reverse order. */
   readonly descending?: boolean;
+  readonly withoutWorkflows?: boolean;
   readonly limit: number;
 }
 
@@ -68,6 +69,8 @@ export interface FailedTask {
 export interface TaskLists<Listed extends TaskSummary> {
   /** Returns one result for each ref, in order. */
   find(refs: readonly TaskRef[]): Promise<(Listed | undefined)[]>;
+  /** Returns the tasks that still exist, in any order. */
+  getByIds(ids: readonly number[]): Promise<Listed[]>;
   list(query: ListQuery): Promise<Listed[]>;
   /** Returns how many tasks `list` would return. */
   count(query: ListQuery): Promise<number>;
@@ -102,20 +105,24 @@ export interface TaskTable extends TaskLists<TaskSummary> {
   getFirst(ids: readonly number[], maxBytes: number): Promise<Task[]>;
   /** Locks and returns those of the tasks that are failed tasks of the queue, in ascending order of their ids. */
   lockFailed(queue: Generation, ids: readonly number[]): Promise<TaskHead[]>;
+  /** Locks and returns the tasks that still exist, in ascending order of their ids. */
+  lockByIds(ids: readonly number[]): Promise<TaskHead[]>;
+  /** Returns the newest tasks of workflows in a queue that the transaction has to itself. */
+  newestOfWorkflows(queue: Generation, withHeldForFinish: boolean, limit: number): Promise<TaskHead[]>;
+  /** Moves the blocked `on_finish` tasks of such a queue, with their names, to its next generation. Returns their size. */
+  carryOver(queue: Generation): Promise<number>;
   /** Locks and returns the first tasks whose leases have expired. Skips tasks that another transaction has locked. */
   lockExpired(queue: Generation, limit: number): Promise<TaskHead[]>;
   get(ref: TaskRef): Promise<Task | undefined>;
   /** Returns the ids of the queue's latest failed tasks, or of its latest live tasks that have had a failed attempt. */
   idsWithErrors(queue: Generation, kind: "failed" | "retrying", limit: number): Promise<number[]>;
-  /** Returns the tasks that still exist, in any order. */
-  getByIds(ids: readonly number[]): Promise<TaskSummary[]>;
   /** Returns the earliest `due` that is later than `after`, among the queue's waiting tasks. */
   nextDue(queue: Generation, after: number): Promise<number | undefined>;
   /** Returns whether any of the queue's tasks, at any stage, has a full URL as its target. */
   hasHttpTask(queue: Generation): Promise<boolean>;
   /** Returns the tags in `tags` that have at least one due task. */
   dueTags(queue: Generation, tags: readonly string[]): Promise<string[]>;
-  /** Returns the tasks of all queues that failed at or before `failedBy`, oldest failure first. */
+  /** Returns the tasks of all queues that failed at or before `failedBy`, oldest first, without those of workflows. */
   oldestFailed(failedBy: number, limit: number): Promise<FailedTask[]>;
   /**
    * Deletes up to `limit` rows of live or finished tasks that a purge left behind, and records that the names of the live

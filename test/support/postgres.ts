@@ -39,6 +39,7 @@ export function borrowSchema(): { location: string; remove(): Promise<void> } {
     name === "account" ? `UPDATE ${schema}.account SET ${EMPTY_ACCOUNT}` : `DELETE FROM ${schema}.${name}`,
   );
   statements.push(
+    `INSERT INTO ${schema}.workflow_totals VALUES (true, 0, 0, 0, 0)`,
     `DELETE FROM ${schema}.queue_counts`,
     `UPDATE ${schema}.account_shares SET used_bytes = 0, failed_bytes = 0, room = NULL`,
     `SELECT setval('${schema}.task_ids', 1, false)`,

@@ -20,6 +20,7 @@ import {
 import { Client, credentials, Metadata, type ServiceError } from "@grpc/grpc-js";
 import { QueueService } from "../../gen/leasehold/v1/queue_service_pb.js";
 import { TaskService } from "../../gen/leasehold/v1/task_service_pb.js";
+import { WorkflowService } from "../../gen/leasehold/v1/workflow_service_pb.js";
 
 export interface CallOptions {
   /** Cancels the call, as a caller that goes away does. */
@@ -32,6 +33,7 @@ type Call<M> = M extends { input: infer I extends DescMessage; output: infer O e
 
 export type ClientOf<S extends DescService> = { [Name in keyof S["method"]]: Call<S["method"][Name]> };
 export type Tasks = ClientOf<typeof TaskService>;
+export type Workflows = ClientOf<typeof WorkflowService>;
 export type Queues = ClientOf<typeof QueueService>;
 
 export interface Identity {
@@ -43,6 +45,7 @@ export interface Identity {
 export interface Connection {
   readonly tasks: Tasks;
   readonly queues: Queues;
+  readonly workflows: Workflows;
   close(): void;
 }
 
@@ -85,6 +88,7 @@ export function connect(address: string, { token, tls }: Identity = {}): Connect
   return {
     tasks: clientOf(TaskService, channel, token),
     queues: clientOf(QueueService, channel, token),
+    workflows: clientOf(WorkflowService, channel, token),
     close: () => channel.close(),
   };
 }

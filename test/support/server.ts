@@ -13,7 +13,7 @@ import { ManualClock } from "../../src/core/runtime/clock.js";
 import type { Log, LogFields } from "../../src/core/runtime/log.js";
 import { launchServer, type RunningServer } from "../../src/server.js";
 import { borrowSchema } from "./postgres.js";
-import { bytes, type Connection, connect, type Queues, type Tasks } from "./rpc.js";
+import { bytes, type Connection, connect, type Queues, type Tasks, type Workflows } from "./rpc.js";
 
 declare module "vitest" {
   interface ProvidedContext {
@@ -66,6 +66,7 @@ export interface LogLine {
 export interface TestServer {
   readonly tasks: Tasks;
   readonly queues: Queues;
+  readonly workflows: Workflows;
   readonly clock: ManualClock;
   readonly logs: LogLine[];
   readonly storeLocation: string;
@@ -156,6 +157,7 @@ export async function startTestServer(initial: TestOptions = {}): Promise<TestSe
   return {
     tasks: following(() => connection.tasks),
     queues: following(() => connection.queues),
+    workflows: following(() => connection.workflows),
     clock,
     logs,
     storeLocation: store.location,

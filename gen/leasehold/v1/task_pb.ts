@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file leasehold/v1/task.proto.
  */
 export const file_leasehold_v1_task: GenFile = /*@__PURE__*/
-  fileDesc("ChdsZWFzZWhvbGQvdjEvdGFzay5wcm90bxIMbGVhc2Vob2xkLnYxIpMGCghUYXNrU3BlYxIMCgRuYW1lGAEgASgJEg8KB3BheWxvYWQYAiABKAwSIwoGcGFyYW1zGAMgAygLMhMubGVhc2Vob2xkLnYxLlBhcmFtEicKA2V0YRgEIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASLAoJY291bnRkb3duGAUgASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uEhEKCW5hbWVzcGFjZRgGIAEoCRIsCgVyZXRyeRgHIAEoCzIdLmxlYXNlaG9sZC52MS5SZXRyeVBhcmFtZXRlcnMSCwoDdGFnGAggASgJEigKBm1ldGhvZBgJIAEoDjIYLmxlYXNlaG9sZC52MS5IdHRwTWV0aG9kEgsKA3VybBgKIAEoCRI0CgdoZWFkZXJzGAsgAygLMiMubGVhc2Vob2xkLnYxLlRhc2tTcGVjLkhlYWRlcnNFbnRyeRIOCgZ0YXJnZXQYDCABKAkSDgoGc291cmNlGA0gASgJEjQKEWRpc3BhdGNoX2RlYWRsaW5lGA4gASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uEjEKDXB1c2hfZGVmYXVsdHMYDyABKAsyGi5sZWFzZWhvbGQudjEuUHVzaERlZmF1bHRzEhAKCHByaW9yaXR5GBAgASgFEhEKCWRlZHVwX2tleRgRIAEoCRIvCgxvbl9kdXBsaWNhdGUYEiABKA4yGS5sZWFzZWhvbGQudjEuT25EdXBsaWNhdGUSEAoIaHR0cF91cmwYEyABKAkSJwoEa2VlcBgUIAEoCzIZLmdvb2dsZS5wcm90b2J1Zi5EdXJhdGlvbhI2CghtZXRhZGF0YRgVIAMoCzIkLmxlYXNlaG9sZC52MS5UYXNrU3BlYy5NZXRhZGF0YUVudHJ5Gi4KDEhlYWRlcnNFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBGi8KDU1ldGFkYXRhRW50cnkSCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgJOgI4ASI0CgxQdXNoRGVmYXVsdHMSDgoGc291cmNlGAEgASgJEhQKDGNvbnRlbnRfdHlwZRgCIAEoCSIjCgVQYXJhbRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAkisgIKD1JldHJ5UGFyYW1ldGVycxIdChB0YXNrX3JldHJ5X2xpbWl0GAEgASgFSACIAQESNgoOdGFza19hZ2VfbGltaXQYAiABKAsyGS5nb29nbGUucHJvdG9idWYuRHVyYXRpb25IAYgBARIgChNtaW5fYmFja29mZl9zZWNvbmRzGAMgASgBSAKIAQESIAoTbWF4X2JhY2tvZmZfc2Vjb25kcxgEIAEoAUgDiAEBEhoKDW1heF9kb3VibGluZ3MYBSABKAVIBIgBAUITChFfdGFza19yZXRyeV9saW1pdEIRCg9fdGFza19hZ2VfbGltaXRCFgoUX21pbl9iYWNrb2ZmX3NlY29uZHNCFgoUX21heF9iYWNrb2ZmX3NlY29uZHNCEAoOX21heF9kb3VibGluZ3Mi9wQKBFRhc2sSJAoEc3BlYxgBIAEoCzIWLmxlYXNlaG9sZC52MS5UYXNrU3BlYxIMCgRuYW1lGAIgASgJEg0KBXF1ZXVlGAMgASgJEiYKBXN0YXRlGAQgASgOMhcubGVhc2Vob2xkLnYxLlRhc2tTdGF0ZRISCgpzaXplX2J5dGVzGAUgASgDEhAKCGF0dGVtcHRzGAYgASgFEisKDGxhc3RfYXR0ZW1wdBgHIAEoCzIVLmxlYXNlaG9sZC52MS5BdHRlbXB0EisKB2NyZWF0ZWQYCCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEjEKDWxlYXNlX2V4cGlyZXMYCSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEi0KCWZhaWxlZF9hdBgKIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASFgoOd2FpdGluZ19yZWFzb24YCyABKAkSLgoPYXR0ZW1wdF9oaXN0b3J5GAwgAygLMhUubGVhc2Vob2xkLnYxLkF0dGVtcHQSFwoPcGF5bG9hZF9wcmV2aWV3GA0gASgMEi8KC2ZpbmlzaGVkX2F0GA4gASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIOCgZyZXN1bHQYDyABKAwSFAoMcmVzdWx0X2Vycm9yGBAgASgJEhAKCHByb2dyZXNzGBEgASgMEhYKDnByb2dyZXNzX2NvdW50GBIgASgFEisKB3N0YXJ0ZWQYEyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhMKC3Jlc3VsdF9zaXplGBQgASgFIocBCgdBdHRlbXB0EisKB3N0YXJ0ZWQYASABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEikKBWVuZGVkGAIgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBITCgtodHRwX3N0YXR1cxgDIAEoBRIPCgdvdXRjb21lGAQgASgJIvACCgpMZWFzZWRUYXNrEgwKBG5hbWUYASABKAkSDwoHcGF5bG9hZBgCIAEoDBILCgN0YWcYAyABKAkSEQoJbmFtZXNwYWNlGAQgASgJEg8KB2F0dGVtcHQYBSABKAUSEwoLbGVhc2VfdG9rZW4YBiABKAkSMQoNbGVhc2VfZXhwaXJlcxgHIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASEAoIcHJpb3JpdHkYCCABKAUSEQoJcnVuX2Fsb25lGAkgASgIEhcKD2lzX2xhc3RfYXR0ZW1wdBgKIAEoCBI4CghtZXRhZGF0YRgLIAMoCzImLmxlYXNlaG9sZC52MS5MZWFzZWRUYXNrLk1ldGFkYXRhRW50cnkSEAoIcHJvZ3Jlc3MYDCABKAwSDwoHaXNfa2VwdBgNIAEoCBovCg1NZXRhZGF0YUVudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCToCOAEqXAoLT25EdXBsaWNhdGUSHAoYT05fRFVQTElDQVRFX1VOU1BFQ0lGSUVEEAASFQoRT05fRFVQTElDQVRFX0tFRVAQARIYChRPTl9EVVBMSUNBVEVfUkVQTEFDRRACKscBCgpIdHRwTWV0aG9kEhsKF0hUVFBfTUVUSE9EX1VOU1BFQ0lGSUVEEAASFAoQSFRUUF9NRVRIT0RfUE9TVBABEhMKD0hUVFBfTUVUSE9EX0dFVBACEhQKEEhUVFBfTUVUSE9EX0hFQUQQAxITCg9IVFRQX01FVEhPRF9QVVQQBBIWChJIVFRQX01FVEhPRF9ERUxFVEUQBRIVChFIVFRQX01FVEhPRF9QQVRDSBAGEhcKE0hUVFBfTUVUSE9EX09QVElPTlMQByq3AQoJVGFza1N0YXRlEhoKFlRBU0tfU1RBVEVfVU5TUEVDSUZJRUQQABIYChRUQVNLX1NUQVRFX1NDSEVEVUxFRBABEhIKDlRBU0tfU1RBVEVfRFVFEAISFQoRVEFTS19TVEFURV9MRUFTRUQQAxIVChFUQVNLX1NUQVRFX0ZBSUxFRBAEEhgKFFRBU0tfU1RBVEVfQ09NUExFVEVEEAUSGAoUVEFTS19TVEFURV9DQU5DRUxMRUQQBmIGcHJvdG8z", [file_google_protobuf_duration, file_google_protobuf_timestamp]);
+  fileDesc("ChdsZWFzZWhvbGQvdjEvdGFzay5wcm90bxIMbGVhc2Vob2xkLnYxIpMGCghUYXNrU3BlYxIMCgRuYW1lGAEgASgJEg8KB3BheWxvYWQYAiABKAwSIwoGcGFyYW1zGAMgAygLMhMubGVhc2Vob2xkLnYxLlBhcmFtEicKA2V0YRgEIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASLAoJY291bnRkb3duGAUgASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uEhEKCW5hbWVzcGFjZRgGIAEoCRIsCgVyZXRyeRgHIAEoCzIdLmxlYXNlaG9sZC52MS5SZXRyeVBhcmFtZXRlcnMSCwoDdGFnGAggASgJEigKBm1ldGhvZBgJIAEoDjIYLmxlYXNlaG9sZC52MS5IdHRwTWV0aG9kEgsKA3VybBgKIAEoCRI0CgdoZWFkZXJzGAsgAygLMiMubGVhc2Vob2xkLnYxLlRhc2tTcGVjLkhlYWRlcnNFbnRyeRIOCgZ0YXJnZXQYDCABKAkSDgoGc291cmNlGA0gASgJEjQKEWRpc3BhdGNoX2RlYWRsaW5lGA4gASgLMhkuZ29vZ2xlLnByb3RvYnVmLkR1cmF0aW9uEjEKDXB1c2hfZGVmYXVsdHMYDyABKAsyGi5sZWFzZWhvbGQudjEuUHVzaERlZmF1bHRzEhAKCHByaW9yaXR5GBAgASgFEhEKCWRlZHVwX2tleRgRIAEoCRIvCgxvbl9kdXBsaWNhdGUYEiABKA4yGS5sZWFzZWhvbGQudjEuT25EdXBsaWNhdGUSEAoIaHR0cF91cmwYEyABKAkSJwoEa2VlcBgUIAEoCzIZLmdvb2dsZS5wcm90b2J1Zi5EdXJhdGlvbhI2CghtZXRhZGF0YRgVIAMoCzIkLmxlYXNlaG9sZC52MS5UYXNrU3BlYy5NZXRhZGF0YUVudHJ5Gi4KDEhlYWRlcnNFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBGi8KDU1ldGFkYXRhRW50cnkSCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgJOgI4ASI0CgxQdXNoRGVmYXVsdHMSDgoGc291cmNlGAEgASgJEhQKDGNvbnRlbnRfdHlwZRgCIAEoCSIjCgVQYXJhbRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAkisgIKD1JldHJ5UGFyYW1ldGVycxIdChB0YXNrX3JldHJ5X2xpbWl0GAEgASgFSACIAQESNgoOdGFza19hZ2VfbGltaXQYAiABKAsyGS5nb29nbGUucHJvdG9idWYuRHVyYXRpb25IAYgBARIgChNtaW5fYmFja29mZl9zZWNvbmRzGAMgASgBSAKIAQESIAoTbWF4X2JhY2tvZmZfc2Vjb25kcxgEIAEoAUgDiAEBEhoKDW1heF9kb3VibGluZ3MYBSABKAVIBIgBAUITChFfdGFza19yZXRyeV9saW1pdEIRCg9fdGFza19hZ2VfbGltaXRCFgoUX21pbl9iYWNrb2ZmX3NlY29uZHNCFgoUX21heF9iYWNrb2ZmX3NlY29uZHNCEAoOX21heF9kb3VibGluZ3MitwUKBFRhc2sSJAoEc3BlYxgBIAEoCzIWLmxlYXNlaG9sZC52MS5UYXNrU3BlYxIMCgRuYW1lGAIgASgJEg0KBXF1ZXVlGAMgASgJEiYKBXN0YXRlGAQgASgOMhcubGVhc2Vob2xkLnYxLlRhc2tTdGF0ZRISCgpzaXplX2J5dGVzGAUgASgDEhAKCGF0dGVtcHRzGAYgASgFEisKDGxhc3RfYXR0ZW1wdBgHIAEoCzIVLmxlYXNlaG9sZC52MS5BdHRlbXB0EisKB2NyZWF0ZWQYCCABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEjEKDWxlYXNlX2V4cGlyZXMYCSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEi0KCWZhaWxlZF9hdBgKIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASFgoOd2FpdGluZ19yZWFzb24YCyABKAkSLgoPYXR0ZW1wdF9oaXN0b3J5GAwgAygLMhUubGVhc2Vob2xkLnYxLkF0dGVtcHQSFwoPcGF5bG9hZF9wcmV2aWV3GA0gASgMEi8KC2ZpbmlzaGVkX2F0GA4gASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIOCgZyZXN1bHQYDyABKAwSFAoMcmVzdWx0X2Vycm9yGBAgASgJEhAKCHByb2dyZXNzGBEgASgMEhYKDnByb2dyZXNzX2NvdW50GBIgASgFEisKB3N0YXJ0ZWQYEyABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhMKC3Jlc3VsdF9zaXplGBQgASgFEhAKCHdvcmtmbG93GBUgASgJEhQKDHdvcmtmbG93X2tleRgWIAEoCRIWCg53b3JrZmxvd19hZnRlchgXIAMoCSKHAQoHQXR0ZW1wdBIrCgdzdGFydGVkGAEgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIpCgVlbmRlZBgCIAEoCzIaLmdvb2dsZS5wcm90b2J1Zi5UaW1lc3RhbXASEwoLaHR0cF9zdGF0dXMYAyABKAUSDwoHb3V0Y29tZRgEIAEoCSKYAwoKTGVhc2VkVGFzaxIMCgRuYW1lGAEgASgJEg8KB3BheWxvYWQYAiABKAwSCwoDdGFnGAMgASgJEhEKCW5hbWVzcGFjZRgEIAEoCRIPCgdhdHRlbXB0GAUgASgFEhMKC2xlYXNlX3Rva2VuGAYgASgJEjEKDWxlYXNlX2V4cGlyZXMYByABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhAKCHByaW9yaXR5GAggASgFEhEKCXJ1bl9hbG9uZRgJIAEoCBIXCg9pc19sYXN0X2F0dGVtcHQYCiABKAgSOAoIbWV0YWRhdGEYCyADKAsyJi5sZWFzZWhvbGQudjEuTGVhc2VkVGFzay5NZXRhZGF0YUVudHJ5EhAKCHByb2dyZXNzGAwgASgMEg8KB2lzX2tlcHQYDSABKAgSEAoId29ya2Zsb3cYDiABKAkSFAoMd29ya2Zsb3dfa2V5GA8gASgJGi8KDU1ldGFkYXRhRW50cnkSCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgJOgI4ASpcCgtPbkR1cGxpY2F0ZRIcChhPTl9EVVBMSUNBVEVfVU5TUEVDSUZJRUQQABIVChFPTl9EVVBMSUNBVEVfS0VFUBABEhgKFE9OX0RVUExJQ0FURV9SRVBMQUNFEAIqxwEKCkh0dHBNZXRob2QSGwoXSFRUUF9NRVRIT0RfVU5TUEVDSUZJRUQQABIUChBIVFRQX01FVEhPRF9QT1NUEAESEwoPSFRUUF9NRVRIT0RfR0VUEAISFAoQSFRUUF9NRVRIT0RfSEVBRBADEhMKD0hUVFBfTUVUSE9EX1BVVBAEEhYKEkhUVFBfTUVUSE9EX0RFTEVURRAFEhUKEUhUVFBfTUVUSE9EX1BBVENIEAYSFwoTSFRUUF9NRVRIT0RfT1BUSU9OUxAHKucBCglUYXNrU3RhdGUSGgoWVEFTS19TVEFURV9VTlNQRUNJRklFRBAAEhgKFFRBU0tfU1RBVEVfU0NIRURVTEVEEAESEgoOVEFTS19TVEFURV9EVUUQAhIVChFUQVNLX1NUQVRFX0xFQVNFRBADEhUKEVRBU0tfU1RBVEVfRkFJTEVEEAQSGAoUVEFTS19TVEFURV9DT01QTEVURUQQBRIYChRUQVNLX1NUQVRFX0NBTkNFTExFRBAGEhYKElRBU0tfU1RBVEVfQkxPQ0tFRBAHEhYKElRBU0tfU1RBVEVfU0tJUFBFRBAIYgZwcm90bzM", [file_google_protobuf_duration, file_google_protobuf_timestamp]);
 
 /**
  * A task as its producer describes it. Every field is optional.
@@ -110,8 +110,8 @@ export type TaskSpec = Message<"leasehold.v1.TaskSpec"> & {
    * Push. Request headers: at most 16 KiB of names and values together (TASK_TOO_LARGE). A name that is not an HTTP
    * token, or a value with a line break, another control character or a character outside Latin-1, is INVALID_REQUEST.
    * "Host" is read as a target. Reserved headers are dropped, also if spelled with "_" or other punctuation for "-":
-   * X-AppEngine-*, X-CloudTasks-*, X-Leasehold-Authorization, X-Leasehold-Tag, X-Google-*-SkipAdminCheck, Proxy,
-   * Content-Length and those that steer the connection. "Content-Type" defaults to application/octet-stream for a
+   * X-AppEngine-*, X-CloudTasks-*, X-Leasehold-Authorization, X-Leasehold-Tag, X-Leasehold-Workflow and its -Key,
+   * X-Google-*-SkipAdminCheck, Proxy, Content-Length and those that steer the connection. "Content-Type" defaults to application/octet-stream for a
    * payload and to application/x-www-form-urlencoded for params.
    *
    * @generated from field: map<string, string> headers = 11;
@@ -355,7 +355,8 @@ export type Task = Message<"leasehold.v1.Task"> & {
 
   /**
    * What it counts against the storage limit: the bytes of its payload, name, tag, dedup key, namespace, URL, header
-   * names, header values and metadata, and of an OIDC token's e-mail address and audience, plus 64.
+   * names, header values and metadata, and of an OIDC token's e-mail address and audience, and its workflow's name
+   * and its key there, plus 64.
    *
    * @generated from field: int64 size_bytes = 5;
    */
@@ -398,7 +399,7 @@ export type Task = Message<"leasehold.v1.Task"> & {
 
   /**
    * For people: why a SCHEDULED or DUE task is not going out, such as a paused queue, a target with no address or a
-   * limit of `flow_control`. Empty if nothing holds it back.
+   * limit of `flow_control`. Empty if nothing holds it back. It also says why a task is BLOCKED or was SKIPPED.
    *
    * @generated from field: string waiting_reason = 11;
    */
@@ -421,7 +422,7 @@ export type Task = Message<"leasehold.v1.Task"> & {
   payloadPreview: Uint8Array;
 
   /**
-   * When it ended. Only while COMPLETED, CANCELLED or FAILED.
+   * When it ended. Absent while it is live.
    *
    * @generated from field: google.protobuf.Timestamp finished_at = 14;
    */
@@ -468,6 +469,27 @@ export type Task = Message<"leasehold.v1.Task"> & {
    * @generated from field: int32 result_size = 20;
    */
   resultSize: number;
+
+  /**
+   * The name of its workflow. Empty if it has none. A push request has it in X-Leasehold-Workflow.
+   *
+   * @generated from field: string workflow = 21;
+   */
+  workflow: string;
+
+  /**
+   * Its key in the workflow. Empty for `on_finish`. A push request has it in X-Leasehold-Workflow-Key.
+   *
+   * @generated from field: string workflow_key = 22;
+   */
+  workflowKey: string;
+
+  /**
+   * The keys that it comes after. Only ListWorkflowTasks sets it, and only when asked for `after_keys`. It is cut at 2 MiB.
+   *
+   * @generated from field: repeated string workflow_after = 23;
+   */
+  workflowAfter: string[];
 };
 
 /**
@@ -618,6 +640,20 @@ export type LeasedTask = Message<"leasehold.v1.LeasedTask"> & {
    * @generated from field: bool is_kept = 13;
    */
   isKept: boolean;
+
+  /**
+   * As in Task.
+   *
+   * @generated from field: string workflow = 14;
+   */
+  workflow: string;
+
+  /**
+   * As in Task.
+   *
+   * @generated from field: string workflow_key = 15;
+   */
+  workflowKey: string;
 };
 
 /**
@@ -737,7 +773,7 @@ export const HttpMethodSchema: GenEnum<HttpMethod> = /*@__PURE__*/
  */
 export enum TaskState {
   /**
-   * In a filter: any state but COMPLETED and CANCELLED.
+   * In a filter: any state but COMPLETED, CANCELLED and SKIPPED.
    *
    * @generated from enum value: TASK_STATE_UNSPECIFIED = 0;
    */
@@ -784,6 +820,20 @@ export enum TaskState {
    * @generated from enum value: TASK_STATE_CANCELLED = 6;
    */
   CANCELLED = 6,
+
+  /**
+   * Live, and waiting for its workflow to release it.
+   *
+   * @generated from enum value: TASK_STATE_BLOCKED = 7;
+   */
+  BLOCKED = 7,
+
+  /**
+   * Not run, because a task that it comes after in its workflow has failed, or was cancelled or skipped.
+   *
+   * @generated from enum value: TASK_STATE_SKIPPED = 8;
+   */
+  SKIPPED = 8,
 }
 
 /**

@@ -33,6 +33,8 @@ export const ON_TASK: AdminAction = {
 
 export const ON_CRON_JOB: AdminAction = { target: ({ name }: Named) => ({ cronJob: name }) };
 
+export const ON_WORKFLOW: AdminAction = { target: ({ name }: Named) => ({ workflow: name }) };
+
 export const PUT_QUEUE: AdminAction = {
   target: ({ queue }: { queue?: Named }) => ({ queue: queue && queueName(queue.name) }),
 };

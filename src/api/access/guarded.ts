@@ -66,7 +66,7 @@ class Guard {
     const rule = this.#rule;
     switch (rule.kind) {
       case "principal":
-        return handler(request, call);
+        return isLongPoll(request) ? this.#longPoll(handler, request, call, undefined) : handler(request, call);
       case "admin":
         return handler(request, call).finally(() => this.#acls.changed());
       case "items": {
@@ -131,15 +131,16 @@ class Guard {
   }
 
   /** Runs a long poll, and ends it as soon as the caller loses its token or its role. */
-  async #longPoll(handler: UnaryHandler, request: Request, call: Call, rule: QueueRule): UnaryResult {
+  async #longPoll(handler: UnaryHandler, request: Request, call: Call, rule: QueueRule | undefined): UnaryResult {
     const ended = new Cancellation();
     const abort = (): void => ended.abort();
     let accessError: ServiceError | undefined;
     const review = async (): Promise<void> => {
       try {
+        const caller = this.#checkCaller(call);
         // A call that began with a user's rights must not go on with those of a mere writer.
-        const needed = call.owner === undefined && rule.allowsOwner ? { ...rule, allowsOwner: false } : rule;
-        await checkQueueRule(this.#acls, this.#checkCaller(call), needed, request);
+        const allowsOwner = call.owner !== undefined;
+        if (rule !== undefined) await checkQueueRule(this.#acls, caller, { ...rule, allowsOwner }, request);
       } catch (error) {
         // Any other error comes from the store. It is ignored here, because the handler gets the same error.
         if (!(error instanceof ServiceError && ["UNAUTHENTICATED", "PERMISSION_DENIED"].includes(error.reason))) return;

@@ -25,7 +25,7 @@ export interface QueueRule {
 }
 
 export type Rule =
-  | { readonly kind: "principal" }
+  | { readonly kind: "principal"; readonly action?: actions.AdminAction }
   /** Only an admin may call the method, and each call is logged. */
   | { readonly kind: "admin"; readonly action: actions.AdminAction }
   | QueueRule
@@ -125,6 +125,17 @@ const RULES: Record<string, Record<string, Rule>> = {
     DeleteQueue: admin(actions.ON_QUEUE),
     GetStorage: PRINCIPAL,
     GetServerInfo: PRINCIPAL,
+  },
+  // The rights to a workflow depend on what is stored in it, so `engine/workflows/access` checks them.
+  "leasehold.v1.WorkflowService": {
+    CreateWorkflow: PRINCIPAL,
+    AddWorkflowTasks: PRINCIPAL,
+    GetWorkflow: PRINCIPAL,
+    ListWorkflows: PRINCIPAL,
+    ListWorkflowTasks: PRINCIPAL,
+    CancelWorkflow: { kind: "principal", action: actions.ON_WORKFLOW },
+    RetryWorkflow: { kind: "principal", action: actions.ON_WORKFLOW },
+    SummarizeWorkflows: PRINCIPAL,
   },
   "leasehold.v1.CronService": { ListCronJobs: PRINCIPAL, RunCronJob: admin(actions.ON_CRON_JOB) },
   "leasehold.v1.AdminService": { BackupStore: admin(actions.ON_SERVER) },

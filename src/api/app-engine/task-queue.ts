@@ -15,7 +15,7 @@ import { HOUR, SECOND } from "../../core/time.js";
 import type { Context } from "../../engine/context.js";
 import type { LeaseWaiters } from "../../engine/pull/lease-waiters.js";
 import { modifyLeases } from "../../engine/pull/modify-leases.js";
-import { purgeQueue } from "../../engine/queues/queues.js";
+import { purgeQueue } from "../../engine/queues/purge.js";
 import type { EnqueuedTask, EnqueueRequest } from "../../engine/tasks/admission.js";
 import { deleteTasks } from "../../engine/tasks/delete-tasks.js";
 import { enqueue } from "../../engine/tasks/enqueue.js";

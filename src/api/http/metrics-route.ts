@@ -1,6 +1,7 @@
 import { create, type DescService } from "@bufbuild/protobuf";
 import * as cron from "../../../gen/leasehold/v1/cron_service_pb.js";
 import * as pb from "../../../gen/leasehold/v1/queue_service_pb.js";
+import * as flows from "../../../gen/leasehold/v1/workflow_service_pb.js";
 import type { Clock } from "../../core/runtime/clock.js";
 import type { Metrics } from "../../engine/metrics.js";
 import type { Health } from "../health.js";
@@ -21,6 +22,7 @@ interface MetricsParts {
 export function metricsRoute(services: readonly ServedService[], { metrics, clock, health }: MetricsParts): Route {
   const handlers = handlersOf(services, pb.QueueService);
   const cronHandlers = handlersOf(services, cron.CronService);
+  const workflowHandlers = handlersOf(services, flows.WorkflowService);
   return {
     method: "GET",
     path: "/metrics",
@@ -33,7 +35,9 @@ export function metricsRoute(services: readonly ServedService[], { metrics, cloc
       const storage = create(pb.GetStorageResponseSchema, account);
       const listedJobs = await cronHandlers.listCronJobs(create(cron.ListCronJobsRequestSchema), call);
       const { jobs } = create(cron.ListCronJobsResponseSchema, listedJobs);
-      const families = familiesOf({ queues, jobs, storage, metrics, now: clock.now() });
+      const summary = await workflowHandlers.summarizeWorkflows(create(flows.SummarizeWorkflowsRequestSchema), call);
+      const workflows = create(flows.SummarizeWorkflowsResponseSchema, summary);
+      const families = familiesOf({ queues, jobs, storage, workflows, metrics, now: clock.now() });
       // prom-client is loaded on the first scrape, so that it does not slow down startup. `aggregate` is used because
       // it builds a registry from values that are already computed.
       const { AggregatorRegistry } = await import("prom-client");

@@ -100,6 +100,7 @@ export function queueMessage(report: QueueReport): MessageInitShape<typeof pb.Qu
       enforcedRate: enforcedRate(queue),
       retrying: BigInt(queue.counts.retrying),
       errorsLastMinute: BigInt(report.errorsLastMinute),
+      blocked: BigInt(queue.counts.blocked),
       finishedBytes: BigInt(queue.counts.finishedBytes),
     },
   };

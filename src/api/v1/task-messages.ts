@@ -21,9 +21,9 @@ import {
 import type { OnDuplicate, TaskSpec } from "../../core/tasks/task-spec.js";
 import { SECOND } from "../../core/time.js";
 import type { RecordedFailure } from "../../engine/pull/fail-tasks.js";
-import type { TagsReport, TaskReport, WholeTask } from "../../engine/tasks/inspect.js";
+import type { TagsReport, WholeTask } from "../../engine/tasks/inspect.js";
 import type { QueueSummary, TaskCount } from "../../engine/tasks/summarize-tasks.js";
-import type { AwaitedTask } from "../../engine/tasks/task-waiters.js";
+import type { AwaitedTask } from "../../engine/tasks/wait-task.js";
 import { msOf, timestampOf, type WireTime, wireTime } from "../time.js";
 
 const METHODS: Readonly<Record<HttpMethod, pb.HttpMethod>> = {
@@ -37,12 +37,14 @@ const METHODS: Readonly<Record<HttpMethod, pb.HttpMethod>> = {
 };
 
 export const TASK_STATES: Readonly<Record<TaskState, pb.TaskState>> = {
+  blocked: pb.TaskState.BLOCKED,
   scheduled: pb.TaskState.SCHEDULED,
   due: pb.TaskState.DUE,
   leased: pb.TaskState.LEASED,
   completed: pb.TaskState.COMPLETED,
   cancelled: pb.TaskState.CANCELLED,
   failed: pb.TaskState.FAILED,
+  skipped: pb.TaskState.SKIPPED,
 };
 
 const ON_DUPLICATE: Readonly<Record<OnDuplicate, pb.OnDuplicate>> = {
@@ -125,6 +127,8 @@ export function leasedTaskMessage(leased: LeasedTask): pb.LeasedTask {
     metadata: extras?.metadata ?? NO_METADATA,
     progress: progress?.bytes ?? NO_BYTES,
     isKept,
+    workflow: extras?.workflow?.name ?? "",
+    workflowKey: extras?.workflow?.key ?? "",
   };
 }
 
@@ -137,7 +141,10 @@ export function attemptMessage(attempt: Attempt | undefined): MessageInitShape<t
 type TaskMessage = Exclude<MessageInitShape<typeof pb.TaskSchema>, pb.Task>;
 
 /** Returns a task as a listing shows it, without its payload and its history. */
-export function taskMessage({ queue, task, now }: TaskReport<AnyTask>, waitingReason: string): TaskMessage {
+export function taskMessage(
+  { queue, task, now }: { readonly queue: { readonly name: string }; readonly task: AnyTask; readonly now: number },
+  waitingReason: string,
+): TaskMessage {
   const { name, tag, priority, dedupKey, namespace, request, retry, extras, progress } = task;
   const push = request && {
     method: METHODS[request.method],
@@ -173,7 +180,9 @@ export function taskMessage({ queue, task, now }: TaskReport<AnyTask>, waitingRe
     finishedAt: isLive(task) ? undefined : wireTime(task.due),
     started: wireTime(task.startedAt),
     resultSize: task.resultSize,
-    resultError: task.resultError,
+    resultError: task.stage === "completed" ? task.resultError : undefined,
+    workflow: extras?.workflow?.name,
+    workflowKey: extras?.workflow?.key,
     progress: progress?.bytes,
     progressCount: progress?.count,
     waitingReason,
@@ -198,6 +207,7 @@ export function waitMessage(
     progress: progress?.bytes,
     progressCount: progress?.count,
   };
+  if (task.stage === "skipped") return { error: resultError, ...state };
   if (isForWriter && task.request !== null) return { error: last && outcomeWithoutResponse(last), ...state };
   return { result, resultError, error: last?.outcome, ...state };
 }
@@ -211,7 +221,7 @@ export function summaryMessage(summary: QueueSummary): MessageInitShape<typeof S
     tasks: BigInt(tasks),
     capped,
   });
-  const { scheduled, due, leased, failed, completed, cancelled } = summary.counts;
+  const { scheduled, due, leased, failed, completed, cancelled, blocked, skipped } = summary.counts;
   return {
     scheduled: count(scheduled),
     due: count(due),
@@ -219,6 +229,8 @@ export function summaryMessage(summary: QueueSummary): MessageInitShape<typeof S
     failed: count(failed),
     completed: count(completed),
     cancelled: count(cancelled),
+    blocked: count(blocked),
+    skipped: count(skipped),
     errors: summary.errors.map((group) => ({ ...group, latestTime: wireTime(group.latestTime) })),
     errorsSampled: summary.errorsSampled,
   };

@@ -20,7 +20,8 @@ import { listTasks } from "../../engine/tasks/list-tasks.js";
 import { identityOf, type Receipt } from "../../engine/tasks/request-ids.js";
 import { rescheduleTask } from "../../engine/tasks/reschedule.js";
 import { summarizeTasks } from "../../engine/tasks/summarize-tasks.js";
-import type { TaskWaiters } from "../../engine/tasks/task-waiters.js";
+import type { AwaitedTask, TaskWait } from "../../engine/tasks/wait-task.js";
+import type { Waiters } from "../../engine/waiters.js";
 import { confirmRequest } from "../../push/confirmation.js";
 import type { Dispatcher } from "../../push/dispatcher.js";
 import { waitingReason } from "../../push/waiting-reason.js";
@@ -43,7 +44,7 @@ import {
 export interface TaskServiceParts {
   readonly context: Context;
   readonly leaseWaiters: LeaseWaiters;
-  readonly taskWaiters: TaskWaiters;
+  readonly taskWaiters: Waiters<TaskWait, AwaitedTask>;
   readonly dispatcher: Dispatcher;
 }
 

@@ -3,7 +3,7 @@ const RESERVED_NAMES = [
   // A handler trusts these headers to come from the server.
   "x-appengine-.*",
   "x-cloudtasks-.*",
-  "x-leasehold-(?:authorization|tag|kept)",
+  "x-leasehold-(?:authorization|tag|kept|workflow|workflow-key)",
   // App Engine's runtimes let a request with such a header into the pages that only administrators may see.
   "x-google-.*-skipadmincheck",
   // CGI passes this header on as the variable HTTP_PROXY, which redirects the handler's own requests.

@@ -58,11 +58,12 @@ export interface QueueConfig {
 
 /** Running totals, changed in the same transaction as the tasks, so that no call has to count rows. */
 export interface QueueCounts {
-  /** Live tasks: waiting or leased. */
+  /** Live tasks: blocked, waiting or leased. */
   readonly tasks: number;
   readonly bytes: number;
   readonly leased: number;
   readonly failed: number;
+  /** Like `finishedBytes`, this leaves out the tasks of workflows, which count their own. */
   readonly failedBytes: number;
   /** The number of tasks ever completed. A purge does not change it. */
   readonly done: number;
@@ -72,6 +73,7 @@ export interface QueueCounts {
   readonly errors: number;
   /** The size of the completed and cancelled tasks that are kept, with their results. */
   readonly finishedBytes: number;
+  readonly blocked: number;
 }
 
 export const NO_COUNTS: QueueCounts = {
@@ -84,6 +86,7 @@ export const NO_COUNTS: QueueCounts = {
   retrying: 0,
   errors: 0,
   finishedBytes: 0,
+  blocked: 0,
 };
 
 /** Identifies the set of tasks that a queue has received since its last purge. */

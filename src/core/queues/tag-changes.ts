@@ -1,4 +1,4 @@
-import { isLive, isPostponed, NO_TOKEN, type TaskHead } from "../tasks/task.js";
+import { isPostponed, isQueued, NO_TOKEN, type TaskHead } from "../tasks/task.js";
 import type { FlowControl } from "./flow-control.js";
 import type { PendingTagBackfill } from "./queue.js";
 import type { Holder, Tag } from "./tag.js";
@@ -26,7 +26,7 @@ type BackfillCursor = PendingTagBackfill["backfillCursor"];
  * stands, so the counts stay exact however tasks move meanwhile.
  */
 export function isCounted(task: TaskHead | undefined, backfillCursor: BackfillCursor): boolean {
-  if (task === undefined || !isLive(task)) return false;
+  if (task === undefined || !isQueued(task)) return false;
   if (backfillCursor === undefined) return true;
   if (task.stage !== backfillCursor.stage) return task.stage === "leased";
   return task.due < backfillCursor.due || (task.due === backfillCursor.due && task.id <= backfillCursor.id);
@@ -51,7 +51,7 @@ export function afterTaskChange(
 }
 
 function holderAfter(holder: Holder | null, { before, after }: TaskChange): Holder | null {
-  if (after === undefined || !isLive(after)) return holder?.id === before?.id ? null : holder;
+  if (after === undefined || !isQueued(after)) return holder?.id === before?.id ? null : holder;
   if (holder?.id !== after.id && !(hasGoneOut({ before, after }) && after.id < (holder?.id ?? Infinity))) return holder;
   // A task that comes back from a lease with its old ETA is due at once, even if the clock has stepped back.
   const isDue = after.stage === "leased" || (before?.stage === "leased" && before.eta === after.eta);
@@ -60,7 +60,7 @@ function holderAfter(holder: Holder | null, { before, after }: TaskChange): Hold
 
 /** Returns whether a live task has had its turn. One that has no address has too, or the next would pass it. */
 function hasGoneOut({ before, after }: TaskChange): boolean {
-  if (after === undefined || !isLive(after)) return false;
+  if (after === undefined || !isQueued(after)) return false;
   if (before?.stage === "leased" || before?.due === SET_ASIDE || after.due === SET_ASIDE) return true;
   return after.token !== NO_TOKEN || after.history !== null || isPostponed(after);
 }
@@ -75,7 +75,7 @@ export function idsBehindHolder(was: Holder | null, is: Holder | null, change: T
 /** Returns whether a change gives a task a new place among the waiting tasks of an ordered tag. */
 export function takesNewPlace(tag: Tag, { before, after }: TaskChange): boolean {
   if (after?.stage !== "waiting" || after.id === tag.holder?.id || hasGoneOut({ before, after })) return false;
-  return before === undefined || !isLive(before) || (before.stage === "waiting" && before.eta !== after.eta);
+  return before === undefined || !isQueued(before) || (before.stage === "waiting" && before.eta !== after.eta);
 }
 
 /**

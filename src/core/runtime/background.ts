@@ -25,6 +25,25 @@ const WARN_EVERY_MS = 10 * SECOND;
 /** A loop's timer is never set for longer than this, because timers do not notice when the system clock jumps. */
 const LONGEST_SLEEP_MS = 30 * SECOND;
 
+/**
+ * Returns a function that runs `work`, one run at a time. All the callers that arrive during one run share the next.
+ * With a run for each, the wait would grow without limit whenever callers arrived faster than runs ended.
+ */
+export function oneAtATime<T>(work: () => Promise<T>): () => Promise<T> {
+  let latest: Promise<unknown> = Promise.resolve();
+  let next: Promise<T> | undefined;
+  return () => {
+    if (next === undefined) {
+      next = latest.then(() => {
+        next = undefined;
+        return work();
+      });
+      latest = next.catch(() => {});
+    }
+    return next;
+  };
+}
+
 /** Runs the server's own work as loops that sleep until they are needed, and knows when all of them are asleep. */
 export class Background {
   readonly #clock: Clock;

@@ -1,13 +1,15 @@
+import { ServiceError } from "../errors.js";
 import { LIMITS } from "../limits.js";
 import type { Queue } from "../queues/queue.js";
+import { quote } from "../text.js";
 import { checkDuration, invalidRequest } from "./checks.js";
 import { attemptHistory } from "./history.js";
-import type { TaskHead, TaskSummary } from "./task.js";
+import { isHeldForFinish, type TaskHead, type TaskSummary } from "./task.js";
 
-// A task that is completed or cancelled has finished. It is then gone, unless it is kept. This file has the rules for
+// A task that is completed, cancelled or skipped has finished. It is then gone, unless it is kept. This file has the rules for
 // what a finished task leaves behind, and for the progress that it reports on its way there.
 
-export type FinishedStage = "completed" | "cancelled";
+export type FinishedStage = "completed" | "cancelled" | "skipped";
 
 /** What a task's handler has returned. If that could not be kept, `error` says why, and there are no bytes. */
 export interface TaskResult {
@@ -20,6 +22,7 @@ export const NO_RESULT: TaskResult = { bytes: new Uint8Array(), error: "" };
 /** A task that is kept after its end, without its payload and its result. Its `due` is when it finished. */
 export interface FinishedTask extends TaskSummary {
   readonly resultSize: number;
+  /** Why the task has no result. For a skipped task, that is why it was skipped. */
   readonly resultError: string;
 }
 
@@ -27,16 +30,27 @@ export interface FinishedTask extends TaskSummary {
 export type AnyTask = TaskSummary & Partial<FinishedTask>;
 
 export function hasFinished({ stage }: Pick<TaskHead, "stage">): boolean {
-  return stage === "completed" || stage === "cancelled";
+  return stage === "completed" || stage === "cancelled" || stage === "skipped";
 }
 
-/** Returns how long a task would be kept if it finished now. 0 means not at all. */
+/** Returns how long a task would be kept if it finished now. 0 means not at all. A workflow drops its own. */
 export function keepMsOf({ extras }: TaskHead, queue: Pick<Queue, "settings">): number {
+  if (extras?.workflow !== undefined) return Infinity;
   return extras?.keepMs ?? queue.settings.keepFinishedMs ?? 0;
 }
 
 export function isKept(task: TaskHead, queue: Pick<Queue, "settings">): boolean {
   return keepMsOf(task, queue) > 0;
+}
+
+/** Throws for a task that no cancel may end. */
+export function checkNotHeld(task: TaskHead): void {
+  if (!isHeldForFinish(task)) return;
+  const workflow = quote(task.extras?.workflow?.name ?? "");
+  throw new ServiceError(
+    "TASK_NOT_WAITING",
+    `task ${quote(task.name)} is the on_finish of workflow ${workflow}, and must run`,
+  );
 }
 
 export function checkKeep(field: string, ms: number | undefined): void {

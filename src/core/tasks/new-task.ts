@@ -8,7 +8,7 @@ import { quote } from "../text.js";
 import { checkRetry, checkTag, checkText, invalidRequest, pushOnlyRetryField } from "./checks.js";
 import { checkKeep } from "./ending.js";
 import { retrySettings } from "./retry.js";
-import { NO_TOKEN, type PushRequest, type Task, type TaskExtras, urlOfRequest } from "./task.js";
+import { type Membership, NO_TOKEN, type PushRequest, type Task, type TaskExtras, urlOfRequest } from "./task.js";
 import { checkChosenName, generatedName } from "./task-name.js";
 import { etaOf, formEncode, type TaskSpec } from "./task-spec.js";
 
@@ -19,6 +19,7 @@ export interface NewTaskContext extends AddressRules {
   readonly now: number;
   readonly etaHorizonMs: number;
   readonly sender?: Caller;
+  readonly workflow?: Membership;
 }
 
 const NAMESPACE = new RegExp(`^[A-Za-z0-9._-]{0,${LIMITS.namespaceLength}}$`);
@@ -43,7 +44,7 @@ export function newTask(spec: TaskSpec, context: NewTaskContext): Task {
   const eta = etaOf(spec, now, context.etaHorizonMs);
   const request = queue.settings.mode === "push" ? pushRequest(spec, queue, context) : null;
   const payload = payloadOf(spec, request);
-  const extras = extrasOf(spec, context.sender);
+  const extras = extrasOf(spec, context);
   const size = payload.length + sizeWithoutPayload({ name, tag, dedupKey, namespace, request, extras });
   return {
     id,
@@ -75,15 +76,16 @@ export function sizeWithoutPayload(
 ): number {
   const { name, tag, dedupKey, namespace, request, extras } = task;
   const labelBytes = name.length + Buffer.byteLength(tag) + Buffer.byteLength(dedupKey) + namespace.length;
-  return labelBytes + sizeOf(request) + metadataBytes(extras?.metadata) + TASK_OVERHEAD_BYTES;
+  const workflowBytes = extras?.workflow === undefined ? 0 : extras.workflow.name.length + extras.workflow.key.length;
+  return labelBytes + workflowBytes + sizeOf(request) + metadataBytes(extras?.metadata) + TASK_OVERHEAD_BYTES;
 }
 
-function extrasOf({ keepMs, metadata }: TaskSpec, sender: Caller | undefined): TaskExtras | null {
+function extrasOf({ keepMs, metadata }: TaskSpec, { sender, workflow }: NewTaskContext): TaskExtras | null {
   const owner = sender === undefined || sender.admin ? undefined : sender.email;
-  if (keepMs === undefined && metadata === undefined && owner === undefined) return null;
+  if ((workflow ?? keepMs ?? metadata ?? owner) === undefined) return null;
   checkKeep("keep", keepMs);
   if (metadata !== undefined) checkMetadata(metadata);
-  return { keepMs, metadata, owner };
+  return { workflow, keepMs, metadata, owner };
 }
 
 function checkMetadata(metadata: Readonly<Record<string, string>>): void {

@@ -2,22 +2,29 @@ import type { Caller } from "../queues/principal.js";
 import { MICROS_PER_MS } from "../time.js";
 import type { RetrySettings } from "./retry.js";
 
-/** The stages in which a task has ended. Only a failed task can come back from its end. */
-export type EndStage = "completed" | "cancelled" | "failed";
+/** The stages in which a task has ended. Only a failed or a skipped task can come back from its end. */
+export type EndStage = "completed" | "cancelled" | "failed" | "skipped";
 /** The stage that is stored for a task. A "waiting" task is shown as scheduled or due, depending on the time. */
-export type Stage = "waiting" | "leased" | EndStage;
-export type TaskState = "scheduled" | "due" | "leased" | EndStage;
+export type Stage = "blocked" | "waiting" | "leased" | EndStage;
+export type TaskState = "blocked" | "scheduled" | "due" | "leased" | EndStage;
 
 const IS_LIVE: Readonly<Record<Stage, boolean>> = {
+  blocked: true,
   waiting: true,
   leased: true,
   completed: false,
   cancelled: false,
   failed: false,
+  skipped: false,
 };
 
 export function isLive({ stage }: Pick<TaskStatus, "stage">): boolean {
   return IS_LIVE[stage];
+}
+
+/** Whether a task has a place in its queue's order. A blocked task is live, but gets its place only when released. */
+export function isQueued({ stage }: Pick<TaskStatus, "stage">): boolean {
+  return stage === "waiting" || stage === "leased";
 }
 
 export type HttpMethod = "POST" | "GET" | "HEAD" | "PUT" | "DELETE" | "PATCH" | "OPTIONS";
@@ -135,8 +142,27 @@ export interface TaskStatus {
   readonly progress: Progress | null;
 }
 
+/** The workflow that a task belongs to, and the task's key in it. */
+export interface Membership {
+  readonly id: number;
+  readonly name: string;
+  readonly key: string;
+  /** The countdown that begins when the task is released. */
+  readonly countdownMs?: number;
+}
+
+/** The key of a workflow's `on_finish`, which no other task can have. */
+export const ON_FINISH_KEY = "";
+
+/** Whether a task is an `on_finish` that waits for its workflow. Only the deletion of its queue may end such a task. */
+export function isHeldForFinish({ stage, extras }: TaskHead): boolean {
+  return stage === "blocked" && extras?.workflow?.key === ON_FINISH_KEY;
+}
+
 /** The fields that most tasks do not have. They share one column, so that a task without them pays for a single NULL. */
 export interface TaskExtras {
+  /** This must be the first key, because an index finds the tasks of workflows by the start of the JSON. */
+  readonly workflow?: Membership;
   /** How long the task is kept once it has finished, if its queue is not to decide that. */
   readonly keepMs?: number;
   readonly metadata?: Readonly<Record<string, string>>;
@@ -176,7 +202,8 @@ const FRAMING_BYTES = 10;
 /** Returns what a task's progress and metadata add to a response, besides what its `size` counts. */
 export function bytesBeyondSize({ progress, extras }: TaskHead): number {
   const progressBytes = progress === null ? 0 : progress.bytes.length + FRAMING_BYTES;
-  return progressBytes + (extras?.metadata === undefined ? 0 : Object.keys(extras.metadata).length * FRAMING_BYTES);
+  if (extras === null) return progressBytes;
+  return progressBytes + (Object.keys(extras.metadata ?? {}).length + (extras.workflow ? 1 : 0)) * FRAMING_BYTES;
 }
 
 export function stateOfTask(task: TaskStatus, now: number): TaskState {

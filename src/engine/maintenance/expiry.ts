@@ -1,5 +1,6 @@
 import { CRON_QUEUE } from "../../core/cron/job-task.js";
 import { checkQueueName, type Queue } from "../../core/queues/queue.js";
+import { oneAtATime } from "../../core/runtime/background.js";
 import { afterExpiry } from "../../core/tasks/lease.js";
 import type { TaskHead } from "../../core/tasks/task.js";
 import { STARTS_WITH_READ } from "../../store/store.js";
@@ -24,10 +25,6 @@ export function endExpiredLeases(ledger: Ledger, queue: Queue, expired: readonly
 /** Finds and ends the expired leases that no lease request has come across. */
 export class LeaseExpiry {
   readonly #context: LedgerContext;
-  /** Settles when the latest search of all queues has ended. */
-  #latestSweep: Promise<unknown> = Promise.resolve();
-  /** The search that has been asked for and has not started yet. */
-  #nextSweep: Promise<boolean> | undefined;
 
   constructor(context: LedgerContext) {
     this.#context = context;
@@ -46,20 +43,9 @@ export class LeaseExpiry {
 
   /**
    * Ends some of the expired leases of all queues, and returns true if more may remain. The steps run one at a time,
-   * because callers that arrive together would otherwise each start a transaction for the same leases. All the callers
-   * that arrive during one step share the next. With a step for each, the wait would grow without limit whenever reads
-   * arrived faster than steps ended.
+   * because callers that arrive together would otherwise each start a transaction for the same leases.
    */
-  step(): Promise<boolean> {
-    if (this.#nextSweep === undefined) {
-      this.#nextSweep = this.#latestSweep.then(() => {
-        this.#nextSweep = undefined;
-        return this.#endSomeOfAll();
-      });
-      this.#latestSweep = this.#nextSweep.catch(() => {});
-    }
-    return this.#nextSweep;
-  }
+  readonly step = oneAtATime(() => this.#endSomeOfAll());
 
   #queuesWithExpiredLeases(onlyQueue?: string): Promise<string[]> {
     return this.#context.store.read((tx) => tx.queues.withExpiredLeases(onlyQueue), STARTS_WITH_READ);

@@ -8,14 +8,16 @@ import { dropFailedTasks, dropFinishedTasks } from "./retention.js";
 import { ROWS_PER_STEP } from "./steps.js";
 
 export function startMaintenance(context: Context, background: Background): Loop[] {
-  const { store, expiry } = context;
+  const { store, expiry, workflows } = context;
   /** `step` does a small amount of work, so that API calls can run in between. It returns true if there may be more. */
   const startJob = (name: string, everyMs: number, step: (context: Context) => Promise<boolean>): Loop => {
     const loop = background.loop(name, async () => ((await step(context)) ? 0 : everyMs));
     loop.wake();
     return loop;
   };
+  workflows.loop = startJob("moving workflows on", SECOND, workflows.step);
   return [
+    workflows.loop,
     startJob("ending expired leases", SECOND / 4, () => expiry.step()),
     startJob("dropping failed tasks", SECOND, dropFailedTasks),
     startJob("dropping finished tasks", SECOND, dropFinishedTasks),

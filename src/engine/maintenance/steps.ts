@@ -3,8 +3,7 @@ import type { Queue } from "../../core/queues/queue.js";
 import type { TaskHead, TaskSummary } from "../../core/tasks/task.js";
 import type { Transaction } from "../../store/store.js";
 import type { Position } from "../../store/task-table.js";
-import type { Context } from "../context.js";
-import { changeTasks } from "../transaction/ledger.js";
+import { changeTasks, type LedgerContext } from "../transaction/ledger.js";
 
 /** The rows that a maintenance job handles in one transaction. It is small, so that API calls can run in between. */
 export const ROWS_PER_STEP = 500;
@@ -27,14 +26,14 @@ interface Correction {
 
 /** Searches queues for the tasks that need a correction, one page in each step. */
 export class TaskScan {
-  readonly #context: Context;
+  readonly #context: LedgerContext;
   readonly #correction: Correction;
   /** The searches that remain, each with the position that it has reached. The last runs first. */
   #searches: { readonly name: string; readonly stage: "waiting" | "leased"; after?: Position }[] = [];
   #restarts = 0;
   #restartsSeen = 0;
 
-  constructor(context: Context, correction: Correction) {
+  constructor(context: LedgerContext, correction: Correction) {
     this.#context = context;
     this.#correction = correction;
   }

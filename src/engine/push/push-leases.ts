@@ -12,6 +12,7 @@ import {
   type TaskHead,
   type TaskSummary,
 } from "../../core/tasks/task.js";
+import { isTaskName } from "../../core/tasks/task-name.js";
 import { quote } from "../../core/text.js";
 import { MINUTE, SECOND } from "../../core/time.js";
 import type { Transaction } from "../../store/store.js";
@@ -26,9 +27,10 @@ import type { QueuedTask } from "../tasks/admission.js";
 import { readCurrent } from "../tasks/inspect.js";
 import { leaseInTime } from "../transaction/lease-in-time.js";
 import type { Ledger } from "../transaction/ledger.js";
-import { lockQueueShared, type TaskKey } from "../transaction/lookup.js";
+import { findQueue, lockQueueShared, type TaskKey } from "../transaction/lookup.js";
 import { StorageQuota } from "../transaction/room.js";
 import { updateTasks } from "../transaction/update-tasks.js";
+import { admitRetry, lockWorkflowsOf } from "../workflows/repair.js";
 
 // These operations lease tasks to the push dispatcher. A queue's token bucket and its count of leases are stored with
 // the queue, so its rate and concurrency limits hold however many servers dispatch from it.
@@ -246,12 +248,21 @@ export function postponedTasksScan(context: Context, blockedReason: Capacity["bl
  */
 export function leaseTaskToRun(context: Context, key: TaskKey, capacity: Capacity): Promise<PushLease | undefined> {
   return leaseToDispatcher(context, async (tx, ledger, age) => {
+    const ref = { queue: await findQueue(tx, key.queue), name: key.name };
+    const [unlocked] = isTaskName(key.name) ? await tx.tasks.find([ref]) : [];
+    const workflows = await lockWorkflowsOf(tx, [unlocked]);
     checkMode(await lockQueueShared(tx, key.queue), "push", "RunTask");
     const queue = (await tx.queues.lockForDispatch(key.queue)) as CountedQueue;
     const found = await updateTasks(tx, ledger, [key], { apply: (locked) => locked.task });
-    const { id, size, stage, due } = only(found);
+    const head = only(found);
+    const { id, stage, due } = head;
+    if (stage === "blocked") {
+      throw new ServiceError("TASK_NOT_WAITING", `task ${quote(key.name)} is blocked: its workflow will release it`);
+    }
     if ((stage === "leased" && due > tx.now) || capacity.sending.has(id)) return undefined;
-    if (stage === "failed") new StorageQuota(await tx.account.reserve(0)).take(size);
+    if (stage === "failed" && !admitRetry(head, workflows, new StorageQuota(await tx.account.reserve(0)))) {
+      throw new ServiceError("WORKFLOW_FINISHED", `the workflow of task ${quote(key.name)} does not allow its retry`);
+    }
     const task = await tx.tasks.get({ queue, name: key.name });
     if (task === undefined) return undefined;
     await context.sendRights.refresh(tx);
@@ -267,6 +278,7 @@ export function leaseTaskToRun(context: Context, key: TaskKey, capacity: Capacit
     const alive = stage === "failed" ? { ...task, ...freshStatus(tx.now, task.progress) } : task;
     const leased = leasedToDispatcher(alive, tx.now + DISPATCH_LEASE_MS, tx.now);
     ledger.update(queue, task, leased);
+    await workflows.save(ledger);
     // Cloud Tasks tells the handler of an HTTP task the ETA that the task had before it was run.
     return { queue, age, task: task.request && isHttpTask(task.request) ? { ...leased, eta: alive.eta } : leased };
   });

@@ -146,39 +146,3 @@ export function reviseQueue(
 export function setPaused(context: Context, name: string, paused: boolean): Promise<void> {
   return changeQueues(context, async (tx) => define(tx, [{ ...(await lockQueue(tx, name)), paused }]));
 }
-
-/** Removes all of a queue's tasks, and returns how many of them were live or failed. */
-export async function purgeQueue(context: Context, name: string): Promise<number> {
-  const { tasks, failed } = await changeQueues(context, async (tx) => {
-    const queue = await lockQueue(tx, name);
-    await tx.queues.put([{ ...queue, purgedAt: tx.now }]);
-    await purge(tx, queue);
-    return queue.counts;
-  });
-  if (tasks > 0) context.metrics.of(name).cancelled += tasks;
-  return tasks + failed;
-}
-
-export async function deleteQueue(context: Context, name: string): Promise<void> {
-  await changeQueues(context, async (tx) => {
-    const queue = await lockQueue(tx, name);
-    if (name === DEFAULT_QUEUE) throw new ServiceError("QUEUE_IN_USE", "the default queue cannot be deleted");
-    if (queue.origin === "file") {
-      throw new ServiceError(
-        "QUEUE_IN_USE",
-        `queue ${quote(name)} is listed in the queue file; take it out there first`,
-      );
-    }
-    await purge(tx, queue);
-    await define(tx, [{ ...queue, paused: false, deletedAt: tx.now, purgedAt: undefined }]);
-  });
-  context.metrics.forget(name);
-}
-
-/** A purge takes the same time for any number of tasks, because a maintenance job deletes their rows later. */
-async function purge(tx: Transaction, queue: CountedQueue): Promise<void> {
-  const { bytes, failedBytes } = queue.counts;
-  await tx.account.add({ usedBytes: -bytes, failedBytes: -failedBytes, nextTaskId: 0 });
-  await tx.queues.purge(queue);
-  tx.addNotice({ queue: queue.name });
-}

@@ -4,7 +4,7 @@ import type { AddressRules } from "../../core/push/push-request.js";
 import type { Caller } from "../../core/queues/principal.js";
 import { checkMode, type Queue } from "../../core/queues/queue.js";
 import { checkedKey, newTask } from "../../core/tasks/new-task.js";
-import type { Task, TaskHead } from "../../core/tasks/task.js";
+import type { Membership, Task, TaskHead } from "../../core/tasks/task.js";
 import { isGeneratedName, isTaskName } from "../../core/tasks/task-name.js";
 import type { TaskSpec } from "../../core/tasks/task-spec.js";
 import { quote } from "../../core/text.js";
@@ -25,6 +25,7 @@ export interface EnqueueRequest {
    * spec alone would suit either mode.
    */
   readonly pullField?: string;
+  readonly workflow?: Membership;
 }
 
 export interface QueuedTask {
@@ -77,6 +78,7 @@ export async function admissionOf(
   const needsRights = ({ queue, sender }: EnqueueRequest): boolean =>
     !sender?.admin && queueNamed(queue).settings.mode === "push";
   if (mapResults(requests, needsRights).includes(true)) await sendRights.refresh(tx);
+  const holding = await unsettledWorkflowsOf(tx, [...namesakes.values()]);
   const { etaHorizonMs } = policy;
   const room = new StorageQuota(account);
   let admittedBytes = 0;
@@ -86,17 +88,18 @@ export async function admissionOf(
     if (!isGeneratedName(name)) nameUses.set(nameEntry({ queue, name }), { endedAt });
   }
 
-  function admit({ queue: queueName, spec, pullField, sender }: EnqueueRequest, id: number): EnqueuedTask {
+  function admit({ queue: queueName, spec, pullField, sender, workflow }: EnqueueRequest, id: number): EnqueuedTask {
     const { now } = tx;
     const queue = queueNamed(queueName);
     if (pullField !== undefined) checkMode(queue, "pull", pullField);
-    const task = newTask(spec, { queue, id, now, etaHorizonMs, appHostname, urlGuard, sender });
+    const task = newTask(spec, { queue, id, now, etaHorizonMs, appHostname, urlGuard, sender, workflow });
     const refusal = task.request && sendRights.refusal(queue, sendRights.sentRequest(queue, task.request));
     if (refusal) throw new ServiceError("PERMISSION_DENIED", refusal);
     const { name, namespace, dedupKey } = task;
     const nameUse = spec.name === "" ? undefined : nameUses.get(nameEntry({ queue, name }));
-    if (nameUse !== undefined) checkNameFree({ queue, task }, nameUse.endedAt, now, policy);
     const namesake = spec.name === "" ? undefined : namesakes.get(nameEntry({ queue, name }));
+    if (holding.has(namesake?.extras?.workflow?.id)) checkNameFree({ queue, task }, null, now, policy);
+    if (nameUse !== undefined) checkNameFree({ queue, task }, nameUse.endedAt, now, policy);
     const key = dedupKey === "" ? undefined : dedupEntry({ queue, namespace, dedupKey });
     const holder = key === undefined ? undefined : holders.get(key);
     if (holder !== undefined && spec.onDuplicate !== "replace") {
@@ -115,6 +118,16 @@ export async function admissionOf(
   }
 
   return { firstTaskId: account.nextTaskId, admit };
+}
+
+/** Returns the ids of those of the tasks' workflows that still need their finished tasks. */
+async function unsettledWorkflowsOf(
+  tx: Transaction,
+  tasks: readonly (TaskHead | undefined)[],
+): Promise<Set<number | undefined>> {
+  const ids = new Set(tasks.flatMap((task) => task?.extras?.workflow?.id ?? []));
+  const workflows = ids.size === 0 ? [] : await tx.workflows.get([...ids]);
+  return new Set(workflows.filter(({ settledAt }) => settledAt === null).map(({ id }) => id));
 }
 
 async function readIntoMap<Ref, Found>(
@@ -173,5 +186,9 @@ export async function record(ledger: Ledger, accepted: readonly EnqueuedTask[]):
   }
   for (const [task, queue] of replaced) ledger.finish(queue, task, "cancelled");
   const namesakes = accepted.flatMap(({ namesake }) => namesake ?? []);
-  if (namesakes.length > 0) await ledger.dropFinished([...new Set(accepted.map(({ queue }) => queue))], namesakes);
+  if (namesakes.length === 0) return;
+  const dropped = await ledger.dropFinished([...new Set(accepted.map(({ queue }) => queue))], namesakes);
+  if (dropped.length < namesakes.length && namesakes.some(({ stage }) => stage === "skipped")) {
+    throw new ServiceError("TRANSIENT_ERROR", "the repair of a workflow may have taken a task's name meanwhile");
+  }
 }

@@ -1,9 +1,10 @@
-import type { Result } from "../../core/errors.js";
+import { type Result, ServiceError } from "../../core/errors.js";
 import { checkMode } from "../../core/queues/queue.js";
 import { checkBatchSize, invalidRequest } from "../../core/tasks/checks.js";
-import type { TaskResult } from "../../core/tasks/ending.js";
+import { checkNotHeld, type TaskResult } from "../../core/tasks/ending.js";
 import { checkTokenFits, checkTokenGiven, fieldOf, type LeaseToken } from "../../core/tasks/lease.js";
 import { isLive } from "../../core/tasks/task.js";
+import { quote } from "../../core/text.js";
 import type { Transaction } from "../../store/store.js";
 import type { Ledger, LedgerContext } from "../transaction/ledger.js";
 import { type TaskKey, unknownTask } from "../transaction/lookup.js";
@@ -56,14 +57,19 @@ export function applyDeletions(
       checkTokenGiven(token);
       checkMode(queue, "pull", fieldOf(token));
     },
-    apply({ queue, task, finish, drop }, deletion) {
+    apply({ queue, task, finish, remove }, deletion) {
       const { token, result, completesIfLeased, ignoresFailed } = deletion;
       if (ignoresFailed && !isLive(task)) throw unknownTask(deletion);
       if (token !== undefined) checkTokenFits(task, token);
-      const isDone = token !== undefined || (completesIfLeased && queue.settings.mode === "pull" && task.attempts > 0);
-      if (isDone) finish("completed", result);
-      else if (isLive(task)) finish("cancelled");
-      else drop();
+      checkNotHeld(task);
+      // A workflow has already acted on the failure of its task, so a late worker cannot undo that.
+      const isTooLate = !isLive(task) && task.extras?.workflow !== undefined;
+      if (isTooLate && token !== undefined) {
+        throw new ServiceError("TASK_LEASE_EXPIRED", `task ${quote(task.name)} has failed in its workflow`);
+      }
+      const wasLeased = completesIfLeased && queue.settings.mode === "pull" && task.attempts > 0;
+      if (token !== undefined || (wasLeased && !isTooLate)) finish("completed", result);
+      else remove();
     },
   });
 }

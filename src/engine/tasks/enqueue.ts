@@ -1,6 +1,6 @@
 import { mapResults, type Result, skipped, succeeded, toResult } from "../../core/errors.js";
 import { checkBatchSize } from "../../core/tasks/checks.js";
-import type { RequestRecord } from "../../store/store.js";
+import type { RequestRecord } from "../../store/rows.js";
 import { lockQueuesShared } from "../transaction/lookup.js";
 import { WriteBatcher, type WriteCall } from "../transaction/write-batcher.js";
 import { type AdmissionContext, admissionOf, type EnqueuedTask, type EnqueueRequest, record } from "./admission.js";

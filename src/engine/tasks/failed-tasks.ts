@@ -1,4 +1,4 @@
-import { ServiceError, succeeded, toResult } from "../../core/errors.js";
+import { ServiceError, toResult } from "../../core/errors.js";
 import { firstWithin } from "../../core/limits.js";
 import type { Queue } from "../../core/queues/queue.js";
 import { checkBatchSize, checkTag, invalidRequest } from "../../core/tasks/checks.js";
@@ -11,6 +11,8 @@ import { BYTES_PER_STEP, ROWS_PER_STEP } from "../maintenance/steps.js";
 import { changeTasks, type Ledger } from "../transaction/ledger.js";
 import { findQueue, lockQueueShared, unknownTasks } from "../transaction/lookup.js";
 import { StorageQuota } from "../transaction/room.js";
+import type { LockedWorkflows } from "../workflows/locked-workflows.js";
+import { admitRetry, lockWorkflowsOf } from "../workflows/repair.js";
 
 const TASKS_PER_STEP = 200;
 
@@ -40,21 +42,23 @@ export async function retryFailedTasks(
 /** Removes the failed tasks that match the filter, and returns how many. */
 export function deleteFailedTasks(context: Context, filter: FailedTaskFilter): Promise<number> {
   return inSteps(context, filter, "deleted", async (_tx, ledger, queue, failed) => {
-    for (const task of failed) ledger.drop(queue, task);
+    for (const task of failed) ledger.remove(queue, task);
     return { handled: failed.length };
   });
 }
 
 function retryNamed(context: Context, queueName: string, names: readonly string[]): Promise<number> {
   return changeTasks(context, async (tx, ledger) => {
-    const queue = await lockQueueShared(tx, queueName);
+    const unlocked = await findQueue(tx, queueName);
     names.forEach(checkTaskName);
+    const workflows = await lockWorkflowsOf(tx, await tx.tasks.find(names.map((name) => ({ queue: unlocked, name }))));
+    const queue = await lockQueueShared(tx, queueName);
     const refs = names.map((name) => ({ queue, name }));
     const found = await tx.tasks.lock(refs);
     const missing = refs.find((_, index) => found[index] === undefined);
     if (missing !== undefined) throw (await unknownTasks(tx, [missing]))[0];
     const failed = found.flatMap((task) => (task?.stage === "failed" ? task : []));
-    const { handled, error } = await requeue(tx, ledger, queue, failed);
+    const { handled, error } = await requeue(tx, ledger, queue, failed, workflows);
     if (error !== undefined) throw error;
     return handled;
   });
@@ -66,7 +70,13 @@ interface StepResult {
   readonly error?: ServiceError;
 }
 
-type Step = (tx: Transaction, ledger: Ledger, queue: Queue, failed: readonly TaskHead[]) => Promise<StepResult>;
+type Step = (
+  tx: Transaction,
+  ledger: Ledger,
+  queue: Queue,
+  failed: readonly TaskHead[],
+  workflows: LockedWorkflows,
+) => Promise<StepResult>;
 
 /**
  * Applies `step` to the matching tasks in the order in which they were enqueued, and returns how many it handled. Each
@@ -80,12 +90,13 @@ async function inSteps(context: Context, filter: FailedTaskFilter, pastTense: st
   while (ids.length > 0) {
     const asked = [...ids.subarray(0, TASKS_PER_STEP)];
     const { handled, error, passed } = await changeTasks(context, async (tx, ledger) => {
+      const workflows = await lockWorkflowsOf(tx, await tx.tasks.getByIds(asked));
       const queue = await lockQueueShared(tx, filter.queue);
       const found = await tx.tasks.lockFailed(queue, asked);
       const failed = ledger.room.firstThatFit(firstWithin(found, BYTES_PER_STEP, ({ size }) => size));
       const firstLeft = found[failed.length];
       const passed = firstLeft === undefined ? asked.length : asked.indexOf(firstLeft.id);
-      return { ...(await step(tx, ledger, queue, failed)), passed };
+      return { ...(await step(tx, ledger, queue, failed, workflows)), passed };
     });
     total += handled;
     if (error !== undefined) {
@@ -115,18 +126,27 @@ async function failedIds({ store }: Context, { queue: name, tag }: FailedTaskFil
   return Float64Array.from(ids).sort();
 }
 
-/** Makes the failed tasks due again, in order. It stops with an error at the first that exceeds the storage limit. */
+/**
+ * Makes the failed tasks due again, in order, except those that their workflows forbid. It stops with an error at the
+ * first that exceeds the storage limit.
+ */
 async function requeue(
   tx: Transaction,
   ledger: Ledger,
   queue: Queue,
   failed: readonly TaskHead[],
+  workflows: LockedWorkflows,
 ): Promise<StepResult> {
   const room = new StorageQuota(await tx.account.reserve(0));
-  for (const [handled, task] of failed.entries()) {
-    const taken = toResult(() => room.take(task.size));
-    if (!succeeded(taken)) return { handled, error: taken };
-    ledger.update(queue, task, { ...task, ...freshStatus(tx.now, task.progress) });
-  }
-  return { handled: failed.length };
+  let handled = 0;
+  const error = toResult(() => {
+    for (const task of failed) {
+      if (!admitRetry(task, workflows, room)) continue;
+      ledger.update(queue, task, { ...task, ...freshStatus(tx.now, task.progress) });
+      handled++;
+    }
+    return undefined;
+  });
+  await workflows.save(ledger);
+  return { handled, error };
 }

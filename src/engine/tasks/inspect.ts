@@ -58,8 +58,13 @@ export function listQueues(context: Context): Promise<QueueReport[]> {
 
 export function getStorage(context: Context): Promise<Account & { readonly finishedBytes: number }> {
   return readCurrent(context, undefined, async (tx) => {
-    const [account, finishedBytes] = await Promise.all([tx.account.get(), tx.finished.totalBytes()]);
-    return { ...account, finishedBytes };
+    const reads = [tx.account.get(), tx.finished.totalBytes(), tx.workflows.totals()] as const;
+    const [account, finishedBytes, { held, settled }] = await Promise.all(reads);
+    return {
+      ...account,
+      failedBytes: account.failedBytes + held.failed + settled.failed,
+      finishedBytes: finishedBytes + held.finished + settled.finished,
+    };
   });
 }
 

@@ -49,8 +49,8 @@ export interface TaskPage {
 }
 
 const DEFAULT_PAGE_SIZE = 100;
-const LISTED_BY_DEFAULT: readonly Stage[] = ["waiting", "leased", "failed"];
-const LISTING_ORDER: readonly Stage[] = [...LISTED_BY_DEFAULT, "completed", "cancelled"];
+const LISTED_BY_DEFAULT: readonly Stage[] = ["waiting", "leased", "blocked", "failed"];
+const LISTING_ORDER: readonly Stage[] = [...LISTED_BY_DEFAULT, "completed", "cancelled", "skipped"];
 
 /** SQLite reads a whole payload to return its start, so a page of previews is also limited by its tasks' sizes. */
 const PREVIEW = { bytes: 256, readBytesPerPage: 16 * MIB } as const;
@@ -58,11 +58,15 @@ const PREVIEW = { bytes: 256, readBytesPerPage: 16 * MIB } as const;
 /** The last task of the previous page. */
 type Cursor = Position & { readonly stage: Stage };
 
-export function listTasks(context: Context, filter: TaskFilter): Promise<TaskPage> {
-  const pageSize = filter.pageSize || DEFAULT_PAGE_SIZE;
-  if (pageSize < 0 || pageSize > LIMITS.batchItems) {
+/** Returns the size of a page. 0 selects the default. */
+export function checkedPageSize(given: number): number {
+  if (given < 0 || given > LIMITS.batchItems)
     throw invalidRequest(`page_size must be between 1 and ${LIMITS.batchItems}`);
-  }
+  return given || DEFAULT_PAGE_SIZE;
+}
+
+export function listTasks(context: Context, filter: TaskFilter): Promise<TaskPage> {
+  const pageSize = checkedPageSize(filter.pageSize);
   checkTag(filter.tag);
   const cursor = readPageToken(filter);
 
@@ -143,9 +147,16 @@ function fitResponse({ settings }: Queue, tasks: readonly TaskSummary[], { paylo
  * Returns at least the size of a listed task in a response. Its short fields get a fixed allowance. Each header gets
  * extra bytes, because its framing can be larger than its content.
  */
-function bytesWithoutPayload(task: ListedTask): number {
+export function bytesWithoutPayload(task: ListedTask): number {
   const { dedupKey, request, history, extras, resultError = "" } = task;
-  const texts = [dedupKey, history?.last.outcome, resultError, ...Object.entries(extras?.metadata ?? {}).flat()];
+  const texts = [
+    extras?.workflow?.name,
+    extras?.workflow?.key,
+    dedupKey,
+    history?.last.outcome,
+    resultError,
+    ...Object.entries(extras?.metadata ?? {}).flat(),
+  ];
   let bytes = 3 * KIB + Buffer.byteLength(texts.join("")) + bytesBeyondSize(task);
   if (request && isHttpTask(request)) {
     bytes += 2 * Buffer.byteLength(JSON.stringify([request.origin, request.url, request.oidc]));

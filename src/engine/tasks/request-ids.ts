@@ -7,7 +7,8 @@ import { checkText, invalidRequest } from "../../core/tasks/checks.js";
 import { generatedName } from "../../core/tasks/task-name.js";
 import { etaOf, type TaskSpec } from "../../core/tasks/task-spec.js";
 import { quote } from "../../core/text.js";
-import type { RequestRecord, Transaction } from "../../store/store.js";
+import type { RequestRecord } from "../../store/rows.js";
+import type { Transaction } from "../../store/store.js";
 import type { Ledger } from "../transaction/ledger.js";
 
 /** A fingerprint only has to tell one principal's requests with one id apart. */

@@ -1,7 +1,7 @@
 import { only, ServiceError } from "../../core/errors.js";
 import { checkMode } from "../../core/queues/queue.js";
 import { checkLeaseRuns, checkTokenGiven, newToken, releasedUnused, waitingUntil } from "../../core/tasks/lease.js";
-import type { TaskHead } from "../../core/tasks/task.js";
+import type { Stage, TaskHead } from "../../core/tasks/task.js";
 import { etaOf, type Schedule } from "../../core/tasks/task-spec.js";
 import { quote } from "../../core/text.js";
 import type { Context } from "../context.js";
@@ -38,6 +38,10 @@ export async function rescheduleTask(context: Context, request: RescheduleReques
 
 function checkWaiting({ name, stage }: TaskHead): void {
   if (stage === "waiting") return;
-  const cause = stage === "leased" ? "is leased: only its holder can reschedule it" : "has failed: retry it first";
+  const causes: Partial<Record<Stage, string>> = {
+    blocked: "is blocked: its workflow will release it",
+    leased: "is leased: only its holder can reschedule it",
+  };
+  const cause = causes[stage] ?? "has failed: retry it first";
   throw new ServiceError("TASK_NOT_WAITING", `task ${quote(name)} ${cause}`);
 }

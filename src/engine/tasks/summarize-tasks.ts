@@ -1,6 +1,5 @@
 import type { CountedQueue, Queue } from "../../core/queues/queue.js";
 import { checkTag } from "../../core/tasks/checks.js";
-import type { FinishedStage } from "../../core/tasks/ending.js";
 import { type ErrorGroup, groupErrors } from "../../core/tasks/history.js";
 import type { TaskState } from "../../core/tasks/task.js";
 import type { Transaction } from "../../store/store.js";
@@ -58,38 +57,39 @@ function spreadSample(ids: readonly number[]): readonly number[] {
   });
 }
 
-async function countTag(tx: Transaction, queue: CountedQueue, tag: string): Promise<QueueSummary["counts"]> {
-  const count = (state: TaskState): Promise<TaskCount> => countState(tx, queue, state, tag);
-  const counts = [count("scheduled"), count("due"), count("leased"), count("failed")] as const;
-  const [scheduled, due, leased, failed, finished] = await Promise.all([...counts, countFinished(tx, queue, tag)]);
-  return { scheduled, due, leased, failed, ...finished };
+type Counts = QueueSummary["counts"];
+
+async function countStates<State extends TaskState>(
+  tx: Transaction,
+  queue: Queue,
+  states: readonly State[],
+  tag?: string,
+): Promise<Pick<Counts, State>> {
+  const counts = await Promise.all(states.map(async (state) => [state, await countState(tx, queue, state, tag)]));
+  return Object.fromEntries(counts) as Pick<Counts, State>;
+}
+
+const UNCOUNTED_STATES = ["scheduled", "due", "completed", "cancelled", "skipped"] as const;
+
+function countTag(tx: Transaction, queue: Queue, tag: string): Promise<Counts> {
+  return countStates(tx, queue, [...UNCOUNTED_STATES, "blocked", "leased", "failed"], tag);
 }
 
 /**
  * The queue's own counts give the waiting tasks, so if either the due or the scheduled ones are few, both are exact.
  */
-async function countAll(tx: Transaction, queue: CountedQueue): Promise<QueueSummary["counts"]> {
-  const { tasks, leased, failed } = queue.counts;
-  const [scheduled, due] = await Promise.all([countState(tx, queue, "scheduled"), countState(tx, queue, "due")]);
-  const restOfWaiting = (other: TaskCount): TaskCount => exactly(Math.max(0, tasks - leased - other.tasks));
+async function countAll(tx: Transaction, queue: CountedQueue): Promise<Counts> {
+  const { tasks, blocked, leased, failed } = queue.counts;
+  const { scheduled, due, ...finished } = await countStates(tx, queue, UNCOUNTED_STATES);
+  const restOfWaiting = (other: TaskCount): TaskCount => exactly(Math.max(0, tasks - blocked - leased - other.tasks));
   return {
     scheduled: scheduled.capped && !due.capped ? restOfWaiting(due) : scheduled,
     due: due.capped && !scheduled.capped ? restOfWaiting(scheduled) : due,
+    blocked: exactly(blocked),
     leased: exactly(leased),
     failed: exactly(failed),
-    ...(await countFinished(tx, queue)),
+    ...finished,
   };
-}
-
-async function countFinished(
-  tx: Transaction,
-  queue: CountedQueue,
-  tag?: string,
-): Promise<Record<FinishedStage, TaskCount>> {
-  if (queue.counts.finishedBytes === 0) return { completed: exactly(0), cancelled: exactly(0) };
-  const count = (stage: FinishedStage): Promise<TaskCount> => countState(tx, queue, stage, tag);
-  const [completed, cancelled] = await Promise.all([count("completed"), count("cancelled")]);
-  return { completed, cancelled };
 }
 
 async function countState(tx: Transaction, queue: Queue, state: TaskState, tag?: string): Promise<TaskCount> {

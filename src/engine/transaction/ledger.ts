@@ -4,11 +4,14 @@ import { withPriority } from "../../core/queues/flow-control.js";
 import { type CountedQueue, NO_COUNTS, type Queue, type QueueCounts } from "../../core/queues/queue.js";
 import { type FinishedStage, isKept, NO_RESULT, type TaskResult } from "../../core/tasks/ending.js";
 import { isRunningAlone } from "../../core/tasks/lease.js";
-import { isLive, type Task, type TaskHead } from "../../core/tasks/task.js";
+import { type EndStage, isLive, type Task, type TaskHead } from "../../core/tasks/task.js";
 import { isGeneratedName } from "../../core/tasks/task-name.js";
+import type { MemberState } from "../../core/workflows/member.js";
 import type { TaskToKeep } from "../../store/finished-table.js";
-import type { RequestRecord, Store, Transaction, TransactionOptions } from "../../store/store.js";
+import type { RequestRecord } from "../../store/rows.js";
+import type { Store, Transaction, TransactionOptions } from "../../store/store.js";
 import type { NewTask, TaskRef } from "../../store/task-table.js";
+import type { MemberChange, WorkflowEvent } from "../../store/workflow-tables.js";
 import type { TaskKey } from "./lookup.js";
 import { type EventListeners, QueueEvents } from "./queue-events.js";
 import { DiskWriteBudget, FinishedRoom } from "./room.js";
@@ -42,6 +45,8 @@ export class Ledger {
   readonly #entries = new Map<number, QueueEntry>();
   readonly #updated = new Map<number, TaskHead>();
   readonly #requests: RequestRecord[] = [];
+  /** The changes to the tasks of workflows, by the workflows' ids. */
+  readonly #memberChanges = new Map<number, MemberChange[]>();
   #added: NewTask[] = [];
   /** The tasks that were accepted and not stored. Only their names are recorded. */
   #discarded: NewTask[] = [];
@@ -51,17 +56,20 @@ export class Ledger {
   #kept: TaskToKeep[] = [];
   #endedNames: (TaskRef & { endedAt: number })[] = [];
   #nextTaskId = 0;
+  #reservedBytes = 0;
   #hasRemovedDueTask = false;
+  #hasKeptTask = false;
+  #closed: Promise<void> | undefined;
 
   /** `isDiskFull` says that an earlier run of the transaction has failed for lack of room. */
-  constructor(tx: Transaction, { store, policy }: LedgerContext, isDiskFull: boolean) {
+  constructor(tx: Transaction, context: LedgerContext, isDiskFull: boolean) {
     this.#tx = tx;
-    this.room = new DiskWriteBudget(store);
-    this.#finishedRoom = new FinishedRoom(store, this.room, policy, isDiskFull);
+    this.room = new DiskWriteBudget(context.store);
+    this.#finishedRoom = new FinishedRoom(context, this.room, isDiskFull);
   }
 
   get hasKeptTask(): boolean {
-    return [...this.#entries.values()].some(({ by }) => by.finishedBytes > 0);
+    return this.#hasKeptTask;
   }
 
   /** True if a task has been removed that a search for due tasks, or for expired leases, could have found. */
@@ -81,17 +89,27 @@ export class Ledger {
 
   add(queue: Queue, task: Task): void {
     this.#added.push({ queue, task });
-    this.#nextTaskId = Math.max(this.#nextTaskId, task.id + 1);
+    this.useId(task.id);
     const entry = this.#count(queue, task, +1);
     entry.events.enqueued++;
     entry.priorities = withPriority(entry.priorities, task.priority);
     entry.tags?.record({ kind: "change", before: undefined, after: task });
   }
 
+  /** Records that one of the ids which the transaction has set aside is in use. */
+  useId(id: number): void {
+    this.#nextTaskId = Math.max(this.#nextTaskId, id + 1);
+  }
+
+  /** Takes room under the total storage limit that no task has yet, or gives it back if `bytes` is negative. */
+  reserve(bytes: number): void {
+    this.#reservedBytes += bytes;
+  }
+
   /** Records a duplicate that is not stored. Its name is used up, as if the task had ended at once. */
   discard(queue: Queue, task: Task): void {
     this.#entryOf(queue);
-    this.#nextTaskId = Math.max(this.#nextTaskId, task.id + 1);
+    this.useId(task.id);
     if (!isGeneratedName(task.name)) this.#discarded.push({ queue, task });
   }
 
@@ -126,6 +144,8 @@ export class Ledger {
     // A task's history gains an attempt exactly when an attempt fails, whichever operation ended it.
     if (after.history !== null && after.history.last !== before.history?.last) entry.by.errors++;
     if (isLive(before) && !isLive(after)) this.#end(entry, after, NO_RESULT);
+    else if (!isLive(before)) this.#tellWorkflow(after, "released");
+    else if (before.stage === "blocked") entry.priorities = withPriority(entry.priorities, after.priority);
     else if (after.progress !== before.progress && isKept(after, queue)) entry.noticed.push(after.name);
     if (after.stage === "leased" && before.stage === "waiting" && after.token !== before.token) {
       // A task whose lease has ended keeps its ETA, but has been due again only since then.
@@ -150,26 +170,46 @@ export class Ledger {
     if (!this.#end(entry, { ...task, stage, due: this.#tx.now, attempts }, result)) this.#removed.push(task.id);
   }
 
+  /** Removes a task at a caller's wish. A workflow must keep a record of a failed task, so that one is cancelled too. */
+  remove(queue: Queue, task: TaskHead): void {
+    if (isLive(task) || task.extras?.workflow !== undefined) this.finish(queue, task, "cancelled");
+    else this.drop(queue, task);
+  }
+
   /** Deletes a failed task or a cron job, which leaves no record. A chosen name's tombstone starts at `endedAt`. */
   drop(queue: Queue, task: TaskHead, endedAt: number = this.#tx.now): void {
     this.#takeOut(queue, task, endedAt);
     this.#removed.push(task.id);
   }
 
-  /** Deletes finished tasks of these queues, and returns those that still counted. A purge has uncounted the others. */
+  /** Deletes finished tasks of these queues, and returns those that no other transaction had deleted. */
   async dropFinished(queues: readonly Queue[], tasks: readonly { readonly id: number }[]): Promise<TaskKey[]> {
     const byId = new Map(queues.map((queue) => [queue.id, queue]));
     const deleted = await this.#tx.finished.delete(tasks.map(({ id }) => id));
     return deleted.flatMap(({ queueId, generation, name, keptSize }) => {
       const queue = byId.get(queueId);
-      if (queue?.generation !== generation) return [];
-      this.#entryOf(queue).by.finishedBytes -= keptSize;
-      return { queue: queue.name, name };
+      // A queue counts neither the tasks that a purge has left behind, nor those of workflows.
+      if (queue?.generation === generation) this.#entryOf(queue).by.finishedBytes -= keptSize;
+      return queue ? { queue: queue.name, name } : [];
     });
   }
 
+  /** Returns the events so far, which are then not stored. It is for a transaction that has locked their workflows. */
+  takeWorkflowEvents(): WorkflowEvent[] {
+    const events = [...this.#memberChanges].map(([workflowId, changes]) => ({ workflowId, changes }));
+    this.#memberChanges.clear();
+    return events;
+  }
+
+  #tellWorkflow({ id, extras }: TaskHead, state: MemberState, keptSize = 0): void {
+    const workflowId = extras?.workflow?.id;
+    if (workflowId === undefined) return;
+    const change: MemberChange = [id, state, keptSize];
+    if (this.#memberChanges.get(workflowId)?.push(change) === undefined) this.#memberChanges.set(workflowId, [change]);
+  }
+
   /**
-   * Every task that is completed, cancelled or failed passes through here, in the stage in which it has ended. Returns
+   * Every task that ends passes through here, in the stage in which it has ended. Returns
    * true if it will be moved to the finished tasks. A failed task stays where it is, because it may be retried.
    */
   #end({ queue, by, events, noticed }: QueueEntry, task: TaskHead, result: TaskResult): boolean {
@@ -181,10 +221,12 @@ export class Ledger {
     }
     if (!isKept(task, queue)) return false;
     noticed.push(task.name);
-    if (task.stage === "failed") return false;
-    const kept = this.#finishedRoom.fit(task, queue, result);
+    const kept = task.stage === "failed" ? undefined : this.#finishedRoom.fit(task, queue, result);
+    this.#tellWorkflow(task, task.stage as EndStage, kept?.keptSize);
+    if (kept === undefined) return false;
     this.#kept.push(kept);
-    by.finishedBytes += kept.keptSize;
+    this.#hasKeptTask = true;
+    if (task.extras?.workflow === undefined) by.finishedBytes += kept.keptSize;
     return true;
   }
 
@@ -251,8 +293,13 @@ export class Ledger {
    * Writes the remaining changes, then the totals, and adds the wakeups. The totals come last because every transaction
    * needs their rows, so those rows should be locked for as short a time as possible.
    */
-  async close(): Promise<void> {
-    if (this.#entries.size === 0 && this.#requests.length === 0) return;
+  close(): Promise<void> {
+    this.#closed ??= this.#close();
+    return this.#closed;
+  }
+
+  async #close(): Promise<void> {
+    if (this.#entries.size + this.#requests.length + this.#nextTaskId === 0 && this.#reservedBytes === 0) return;
     const added = await this.#writeTasks();
     const tx = this.#tx;
     const entries = [...this.#entries.values()];
@@ -260,7 +307,7 @@ export class Ledger {
       if (priorities !== queue.priorities) await tx.queues.addPriorities(queue, priorities);
       if (tags) await tags.close();
     }
-    const usedBytes = entries.reduce((sum, { by }) => sum + by.bytes, 0);
+    const usedBytes = entries.reduce((sum, { by }) => sum + by.bytes, this.#reservedBytes);
     const failedBytes = entries.reduce((sum, { by }) => sum + by.failedBytes, 0);
     if (usedBytes !== 0 || failedBytes !== 0 || this.#nextTaskId !== 0) {
       await tx.account.add({ usedBytes, failedBytes, nextTaskId: this.#nextTaskId });
@@ -268,6 +315,9 @@ export class Ledger {
     // A transaction that has locked the whole account may want the same names, so they are taken after the account.
     await this.#takeNames(added);
     if (this.#requests.length > 0) await tx.requests.add(this.#requests);
+    if (this.#memberChanges.size > 0) {
+      await tx.workflows.addEvents([...this.#memberChanges].map(([workflowId, changes]) => ({ workflowId, changes })));
+    }
     const changed = entries.filter(({ by }) => Object.values(by).some((change) => change !== 0));
     if (changed.length > 0) await tx.queues.count(changed);
     for (const { queue, by, wakeAt, noticed } of entries) {
@@ -281,7 +331,8 @@ export class Ledger {
   }
 
   /** Adds this ledger's changes to the metrics and the log. Call it only after the transaction has committed. */
-  reportTo(listeners: EventListeners): void {
+  reportTo(listeners: LedgerContext): void {
+    if (this.#memberChanges.size > 0) listeners.workflows.wake();
     for (const { queue, by, events } of this.#entries.values()) events.reportTo(listeners, queue.name, by);
   }
 
@@ -314,9 +365,10 @@ export class Ledger {
       if (task.history !== null) by.retrying += sign;
     } else {
       by.failed += sign;
-      by.failedBytes += sign * task.size;
+      if (task.extras?.workflow === undefined) by.failedBytes += sign * task.size;
     }
     if (task.stage === "leased") by.leased += sign;
+    if (task.stage === "blocked") by.blocked += sign;
     // On a fair queue, the tags say when a task may go.
     if (task.stage === "waiting" && sign > 0 && !entry.tags) entry.wakeAt = Math.min(entry.wakeAt, task.due);
     return entry;
@@ -327,6 +379,15 @@ export class Ledger {
 export interface LedgerContext extends EventListeners {
   readonly store: Store;
   readonly policy: Policy;
+  readonly workflows: WorkflowWatcher;
+}
+
+/** What a ledger needs of the part of the server that moves workflows on. */
+export interface WorkflowWatcher {
+  /** The name of a limit that the ended tasks of unsettled workflows pass by themselves, as last seen. */
+  readonly passedLimit: string | undefined;
+  /** Says that a committed transaction has recorded an event. */
+  wake(): void;
 }
 
 /**

@@ -64,7 +64,7 @@ export async function findQueue(tx: Transaction, name: string): Promise<CountedQ
 }
 
 /** Does the same as `findQueue` for all the queues of a batch, in one query. */
-export function findQueues(tx: Transaction, items: readonly InQueue[]): Promise<QueueLookup<Queue>> {
+export function findQueues(tx: Transaction, items: readonly InQueue[]): Promise<QueueLookup<CountedQueue>> {
   return lookUp(items, tx.queues.get);
 }
 

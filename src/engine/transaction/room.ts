@@ -3,7 +3,8 @@ import { KIB, LIMITS, type Policy } from "../../core/limits.js";
 import type { Queue } from "../../core/queues/queue.js";
 import { finishedSize, keepMsOf, lostResult, oversizedResult, type TaskResult } from "../../core/tasks/ending.js";
 import { HISTORY_BYTES, summaryOfOutcome } from "../../core/tasks/history.js";
-import type { TaskHead } from "../../core/tasks/task.js";
+import { ON_FINISH_KEY, type TaskHead } from "../../core/tasks/task.js";
+import { END_OF_TIME } from "../../core/time.js";
 import type { TaskToKeep } from "../../store/finished-table.js";
 import type { Account, Store } from "../../store/store.js";
 
@@ -61,40 +62,50 @@ function bytesToRewrite({ size }: TaskHead): number {
   return size + PAGE_BYTES;
 }
 
+interface RoomContext {
+  readonly store: Store;
+  readonly policy: Policy;
+  readonly workflows: { readonly passedLimit: string | undefined };
+}
+
 /** Decides how much of one transaction's finished tasks can be kept. What does not fit is left out, and never refused. */
 export class FinishedRoom {
-  readonly #store: Store;
+  readonly #context: RoomContext;
   readonly #writes: DiskWriteBudget;
-  readonly #limitBytes: number;
   readonly #isDiskFull: boolean;
   #resultBytes = 0;
 
-  constructor(store: Store, writes: DiskWriteBudget, policy: Policy, isDiskFull: boolean) {
-    this.#store = store;
+  constructor(context: RoomContext, writes: DiskWriteBudget, isDiskFull: boolean) {
+    this.#context = context;
     this.#writes = writes;
-    this.#limitBytes = policy.finishedStorageLimitBytes;
     this.#isDiskFull = isDiskFull;
   }
 
   fit(task: TaskHead, queue: Queue, given: TaskResult): TaskToKeep {
     const size = finishedSize(task);
-    const result = given.bytes.length === 0 ? given : this.#fitResult(given, size);
+    const result = given.bytes.length === 0 ? given : this.#fitResult(given, task, size);
+    // A repair of its workflow may run such a task after all, or again.
+    const mayRun = task.stage === "skipped" || task.extras?.workflow?.key === ON_FINISH_KEY;
     return {
       task,
       result,
-      keepsPayload: !this.#isDiskFull && this.#writes.takeIfItFits(task),
-      expiresAt: task.due + keepMsOf(task, queue),
+      keepsPayload: mayRun || (!this.#isDiskFull && this.#writes.takeIfItFits(task)),
+      expiresAt: Math.min(task.due + keepMsOf(task, queue), END_OF_TIME),
       keptSize: size + result.bytes.length + Buffer.byteLength(result.error),
     };
   }
 
-  #fitResult(result: TaskResult, taskBytes: number): TaskResult {
+  #fitResult(result: TaskResult, { extras }: TaskHead, taskBytes: number): TaskResult {
+    const { store, policy, workflows } = this.#context;
+    const limitBytes = policy.finishedStorageLimitBytes;
     const bytes = result.bytes.length;
     if (bytes > LIMITS.resultBytes) return oversizedResult(bytes);
     const noRoom = (cause: string): TaskResult =>
       lostResult(`there was no room for a result of ${bytes} bytes: ${cause}`);
-    if (taskBytes + bytes > this.#limitBytes) return noRoom(`finished_storage_limit is ${this.#limitBytes}`);
-    if (this.#isDiskFull || this.#store.diskShortage(this.#resultBytes + bytes)) return noRoom("the disk was too full");
+    if (taskBytes + bytes > limitBytes) return noRoom(`finished_storage_limit is ${limitBytes}`);
+    if (extras?.workflow && workflows.passedLimit)
+      return noRoom(`running workflows had passed ${workflows.passedLimit}`);
+    if (this.#isDiskFull || store.diskShortage(this.#resultBytes + bytes)) return noRoom("the disk was too full");
     this.#resultBytes += bytes;
     return result;
   }
@@ -118,13 +129,13 @@ export class StorageQuota {
     this.#usedBytes = account.usedBytes;
   }
 
-  /** Takes room for a task. If it replaces another, it needs only the difference. */
-  take(bytes: number, replacedBytes = 0): void {
+  /** Takes room for a task, or for what `what` names. If it replaces another, it needs only the difference. */
+  take(bytes: number, replacedBytes = 0, what = "a task"): void {
     const growth = bytes - replacedBytes;
     if (growth > 0 && this.#usedBytes + growth > this.#limitBytes) {
       throw new ServiceError(
         "STORAGE_LIMIT_EXCEEDED",
-        `a task of ${bytes} bytes does not fit: ${this.#usedBytes} are in use, and total_storage_limit is ${this.#limitBytes}`,
+        `${what} of ${bytes} bytes does not fit: ${this.#usedBytes} are in use, and total_storage_limit is ${this.#limitBytes}`,
       );
     }
     this.#usedBytes += growth;

@@ -10,7 +10,7 @@ import {
   type TaskChange,
   takesNewPlace,
 } from "../../core/queues/tag-changes.js";
-import type { TaskHead } from "../../core/tasks/task.js";
+import { isQueued, type TaskHead } from "../../core/tasks/task.js";
 import { SECOND } from "../../core/time.js";
 import type { Transaction } from "../../store/store.js";
 import { NO_EPOCH, type StoredTag, type TagPlace } from "../../store/tag-table.js";
@@ -194,8 +194,8 @@ export class TagLedger {
 
   #etaInOrder(draft: Draft, change: TaskChange): number | undefined {
     if (!this.settings.ordered || !takesNewPlace(draft.tag, change)) return undefined;
-    // A retried task has an old id, so within one millisecond it would pass the tasks that came after it.
-    if (change.before?.stage === "failed" && !draft.hasRetriedTask) {
+    // A task that is retried or released has an old id, so within one millisecond it would pass the tasks that came after it.
+    if (change.before !== undefined && !isQueued(change.before) && !draft.hasRetriedTask) {
       if (draft.tag.nextDue !== null) draft.tag = { ...draft.tag, time: draft.tag.time + 1 };
       draft.hasRetriedTask = true;
     }

@@ -15,6 +15,7 @@ export interface LockedTask {
   readonly now: number;
   update(after: TaskHead): void;
   finish(stage: FinishedStage, result?: TaskResult): void;
+  remove(): void;
   drop(endedAt?: number): void;
 }
 
@@ -65,6 +66,10 @@ export async function updateTasks<Key extends TaskKey, Value>(
       },
       finish(stage, result) {
         ledger.finish(queue, task, stage, result);
+        changed.set(task.id, undefined);
+      },
+      remove() {
+        ledger.remove(queue, task);
         changed.set(task.id, undefined);
       },
       drop(endedAt) {

@@ -2,6 +2,7 @@ import type { Columns } from "../columns.js";
 import { WHOLE_FINISHED } from "../finished-table.js";
 import { QUEUE, REQUEST, TASK } from "../rows.js";
 import { TAG } from "../tag-table.js";
+import { EVENT, MEMBER, TOTALS, WORKFLOW } from "../workflow-tables.js";
 
 export interface Table {
   readonly name: string;
@@ -42,6 +43,11 @@ export const TABLES: readonly Table[] = [
     columns: bigints("queue_id", "second", "done_before", "errors_before"),
   },
   { name: "request_ids", key: ["key"], columns: REQUEST },
+  { name: "workflows", key: ["id"], columns: WORKFLOW },
+  { name: "workflow_members", key: ["id"], columns: MEMBER },
+  { name: "workflow_edges", key: ["parent_id", "child_id"], columns: bigints("parent_id", "child_id") },
+  { name: "workflow_events", key: ["id"], columns: EVENT },
+  { name: "workflow_totals", key: ["held_finished"], columns: TOTALS, isPreset: true },
   { name: "signing_keys", key: ["id"], columns: texts("id", "issuer", "private_key") },
 ];
 

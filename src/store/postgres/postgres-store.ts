@@ -18,6 +18,7 @@ import { nameTable, requestTable } from "./tables/names.js";
 import { QueueCache, queueTable } from "./tables/queues.js";
 import { tagTable } from "./tables/tags.js";
 import { taskTable } from "./tables/tasks.js";
+import { memberTable, workflowTable } from "./tables/workflows.js";
 import { type RunOptions, runTransaction, type TransactionsParams } from "./transaction/transactions.js";
 
 /**
@@ -52,6 +53,7 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
   const finishedVacuum = new Vacuum(pool, `${address.schema}.finished_tasks`);
   const taskVacuum = new Vacuum(pool, `${address.schema}.tasks`);
   const tagVacuum = new Vacuum(pool, `${address.schema}.task_tags`);
+  const eventVacuum = new Vacuum(pool, `${address.schema}.workflow_events`);
   const events = new EventEmitter();
 
   const watch: Watch = new Watch(address, pool, serverId, {
@@ -90,6 +92,8 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
           tags: tagTable(session, tagVacuum.addDeadRows),
           names: nameTable(session),
           requests: requestTable(session),
+          workflows: workflowTable(session, eventVacuum.addDeadRows),
+          members: memberTable(session),
           addWakeup: (wakeup) => void wakeups.push(wakeup),
           addNotice: (notice) => void notices.push(notice),
         });
@@ -113,7 +117,7 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
     diskShortage: () => undefined,
 
     async compact(): Promise<boolean> {
-      for (const vacuum of [finishedVacuum, taskVacuum, tagVacuum]) await vacuum.runIfDue();
+      for (const vacuum of [finishedVacuum, taskVacuum, tagVacuum, eventVacuum]) await vacuum.runIfDue();
       return false;
     },
 

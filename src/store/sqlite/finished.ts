@@ -6,6 +6,7 @@ import {
   ENDING_COLUMNS,
   endingRowOf,
   FINISHED_COLUMNS,
+  FINISHED_GENERATION,
   type FinishedRow,
   type FinishedTable,
   finishedOf,
@@ -13,7 +14,9 @@ import {
   KEPT_COLUMNS,
   type KeptRow,
   keptOf,
+  OF_WORKFLOWS,
   UNCHANGED_COLUMNS,
+  withWorkflowTasks,
 } from "../finished-table.js";
 import { CANCELLED, COMPLETED } from "../rows.js";
 import type { TaskRef } from "../task-table.js";
@@ -23,10 +26,10 @@ export function finishedTable(db: Database, now: () => number): FinishedTable {
   const rows = <Row>(sql: string): Statement<unknown[], Row> => db.prepare<unknown[], Row>(sql).raw();
 
   const copy = db.prepare(`
-    INSERT INTO finished_tasks (${UNCHANGED_COLUMNS}, ${ENDING_COLUMNS}, payload, result)
-    SELECT ${UNCHANGED_COLUMNS}, ${rowParameters(ENDING)}, iif(?, payload, x''), ? FROM tasks WHERE id = ?`);
+    INSERT INTO finished_tasks (${UNCHANGED_COLUMNS}, ${ENDING_COLUMNS}, generation, payload, result)
+    SELECT ${UNCHANGED_COLUMNS}, ${rowParameters(ENDING)}, ${FINISHED_GENERATION}, iif(?, payload, x''), ? FROM tasks WHERE id = ?`);
   const deleteLive = db.prepare(`DELETE FROM tasks WHERE ${IN_IDS}`);
-  const isAsked = `${IN_QUEUE} AND name = ? AND expires_at > ?`;
+  const isAsked = `queue_id = ? AND generation IN (?, ${OF_WORKFLOWS}) AND name = ? AND expires_at > ?`;
   const byId = rows<FinishedRow>(`SELECT ${FINISHED_COLUMNS} FROM finished_tasks WHERE id = ? AND ${isAsked}`);
   const byName = rows<FinishedRow>(`
     SELECT ${FINISHED_COLUMNS} FROM finished_tasks INDEXED BY finished_by_name
@@ -34,7 +37,8 @@ export function finishedTable(db: Database, now: () => number): FinishedTable {
   const results = rows<[number, Uint8Array]>(`SELECT id, result FROM finished_tasks WHERE ${IN_IDS}`);
   const expired = rows<[...KeptRow, queue: string]>(`
     SELECT ${KEPT_COLUMNS}, (SELECT name FROM task_queues WHERE id = queue_id)
-    FROM finished_tasks INDEXED BY finished_by_expiry WHERE expires_at <= ? ORDER BY expires_at LIMIT +?`);
+    FROM finished_tasks INDEXED BY finished_by_expiry
+    WHERE expires_at <= ? AND generation >= 0 ORDER BY expires_at LIMIT +?`);
   const inStage = (code: number): string =>
     `SELECT ${KEPT_COLUMNS}, due FROM finished_tasks INDEXED BY finished_in_order WHERE ${IN_QUEUE} AND stage = ${code}`;
   const oldest = rows<KeptRow>(`${inStage(COMPLETED)} UNION ALL ${inStage(CANCELLED)} ORDER BY due, id LIMIT +?`);
@@ -48,14 +52,16 @@ export function finishedTable(db: Database, now: () => number): FinishedTable {
   }
 
   return {
-    ...listQueries(db, now, {
-      table: "finished_tasks",
-      columns: FINISHED_COLUMNS,
-      read: finishedOf,
-      condition: "expires_at > @now",
-      inOrder: "finished_in_order",
-      byTag: { completed: "finished_by_tag", cancelled: "finished_by_tag" },
-    }),
+    ...withWorkflowTasks(
+      listQueries(db, now, {
+        table: "finished_tasks",
+        columns: FINISHED_COLUMNS,
+        read: finishedOf,
+        condition: "expires_at > @now",
+        inOrder: "finished_in_order",
+        byTag: { completed: "finished_by_tag", cancelled: "finished_by_tag", skipped: "finished_by_tag" },
+      }),
+    ),
 
     async add(tasks) {
       for (const kept of tasks) {

@@ -166,8 +166,12 @@ export const MIGRATIONS: readonly string[] = [
   ALTER TABLE tasks ADD COLUMN progress TEXT;
   ALTER TABLE tasks ADD COLUMN extras TEXT;
   ALTER TABLE task_queues ADD COLUMN finished_bytes INTEGER NOT NULL DEFAULT 0;
+  ALTER TABLE task_queues ADD COLUMN blocked INTEGER NOT NULL DEFAULT 0;
+  CREATE INDEX tasks_of_workflows ON tasks (queue_id) WHERE substr(extras, 1, 12) = '{"workflow":';
+  DROP INDEX tasks_by_failure;
+  CREATE INDEX tasks_by_failure ON tasks (due) WHERE stage = 2 AND coalesce(substr(extras, 1, 12), '') <> '{"workflow":';
 
-  -- The completed and cancelled tasks that are kept. due is when a task finished.
+  -- The finished tasks that are kept. due is when a task finished. A workflow's have the generation -1, and no expiry.
   CREATE TABLE finished_tasks (
     id           INTEGER PRIMARY KEY,
     queue_id     INTEGER NOT NULL,
@@ -176,7 +180,7 @@ export const MIGRATIONS: readonly string[] = [
     kept_size    INTEGER NOT NULL,
     name         TEXT NOT NULL,
     size         INTEGER NOT NULL,
-    stage        INTEGER NOT NULL, -- 3 completed, 4 cancelled
+    stage        INTEGER NOT NULL, -- 3 completed, 4 cancelled, 6 skipped
     due          INTEGER NOT NULL,
     tag          TEXT,
     retry        TEXT,
@@ -198,8 +202,55 @@ export const MIGRATIONS: readonly string[] = [
     payload      BLOB NOT NULL
   ) STRICT;
   CREATE INDEX finished_in_order ON finished_tasks (queue_id, generation, stage, due);
-  CREATE INDEX finished_by_expiry ON finished_tasks (expires_at);
+  CREATE INDEX finished_by_expiry ON finished_tasks (expires_at) WHERE generation >= 0;
   CREATE INDEX finished_by_tag ON finished_tasks (queue_id, generation, tag, stage, due) WHERE tag <> '';
   CREATE INDEX finished_by_name ON finished_tasks (queue_id, name) WHERE substr(name, 1, 6) <> 'auto--';
+
+  -- workflow-tables.ts explains these tables.
+  CREATE TABLE workflows (
+    id           INTEGER PRIMARY KEY,
+    name         TEXT UNIQUE,
+    state        TEXT NOT NULL,
+    due_at       INTEGER,
+    settled_at   INTEGER,
+    failed_bytes INTEGER NOT NULL,
+    details      TEXT NOT NULL
+  ) STRICT;
+  CREATE INDEX workflows_by_state ON workflows (state);
+  CREATE INDEX due_workflows ON workflows (due_at) WHERE due_at IS NOT NULL;
+  CREATE INDEX settled_workflows ON workflows (settled_at) WHERE settled_at IS NOT NULL;
+  CREATE INDEX settled_with_failures ON workflows (settled_at) WHERE settled_at IS NOT NULL AND failed_bytes > 0;
+
+  CREATE TABLE workflow_members (
+    id          INTEGER PRIMARY KEY,
+    workflow_id INTEGER NOT NULL,
+    key         TEXT,
+    queue       TEXT NOT NULL,
+    size        INTEGER NOT NULL,
+    state       TEXT NOT NULL,
+    kept_size   INTEGER NOT NULL,
+    is_pending  INTEGER NOT NULL,
+    links       TEXT
+  ) STRICT;
+  CREATE UNIQUE INDEX members_by_key ON workflow_members (workflow_id, key);
+  CREATE INDEX members_by_state ON workflow_members (workflow_id, state);
+  CREATE INDEX pending_members ON workflow_members (workflow_id) WHERE is_pending;
+
+  CREATE TABLE workflow_edges (
+    parent_id INTEGER NOT NULL,
+    child_id  INTEGER NOT NULL,
+    PRIMARY KEY (parent_id, child_id)
+  ) STRICT, WITHOUT ROWID;
+  CREATE INDEX edges_by_child ON workflow_edges (child_id, parent_id);
+
+  CREATE TABLE workflow_events (id INTEGER PRIMARY KEY, workflow_id INTEGER NOT NULL, changes TEXT NOT NULL) STRICT;
+
+  CREATE TABLE workflow_totals (
+    held_finished    INTEGER NOT NULL,
+    held_failed      INTEGER NOT NULL,
+    settled_finished INTEGER NOT NULL,
+    settled_failed   INTEGER NOT NULL
+  ) STRICT;
+  INSERT INTO workflow_totals VALUES (0, 0, 0, 0);
   `,
 ];

@@ -16,6 +16,7 @@ import { nameTable, requestTable } from "./names.js";
 import { queueTable } from "./queues.js";
 import { tagTable } from "./tags.js";
 import { taskTable } from "./tasks.js";
+import { memberTable, workflowTable } from "./workflows.js";
 
 /** This many free pages stay in the file, so that a busy queue does not make it shrink and grow repeatedly. */
 const SPARE_PAGES = 1024;
@@ -59,6 +60,8 @@ function storeIn(db: Database, { clock, diskReserveBytes }: StoreOptions): Store
     tags: tagTable(db, () => now),
     names: nameTable(db),
     requests: requestTable(db),
+    workflows: workflowTable(db, () => now),
+    members: memberTable(db),
   };
 
   async function transact<T>(work: (tx: Transaction) => Promise<T>): Promise<T> {

@@ -1,6 +1,6 @@
 import type { Database, Statement } from "better-sqlite3";
 import type { Stage, TaskSummary } from "../../core/tasks/task.js";
-import { hasStageAndTag, type SummaryRow, stageCodes } from "../rows.js";
+import { hasStageAndTag, IS_OUTSIDE_WORKFLOWS, type SummaryRow, stageCodes } from "../rows.js";
 import { byPosition, type ListQuery, type TaskLists } from "../task-table.js";
 
 // The statements on tasks use "LIMIT +?" instead of "LIMIT ?". When the limit is a bare parameter, SQLite compiles the
@@ -30,6 +30,7 @@ export function listQueries<Listed extends TaskSummary>(
   { table, columns, read, condition, inOrder, byTag }: ListedTable<Listed>,
 ): Omit<TaskLists<Listed>, "find"> {
   const statements = new Map<string, Statement<unknown[], unknown>>();
+  const byIds = db.prepare<unknown[], SummaryRow>(`SELECT ${columns} FROM ${table} WHERE ${IN_IDS}`).raw();
   const payloads = db
     .prepare<unknown[], [number, Uint8Array | null]>(`SELECT id, substr(payload, 1, ?) FROM ${table} WHERE ${IN_IDS}`)
     .raw();
@@ -40,7 +41,8 @@ export function listQueries<Listed extends TaskSummary>(
     const selection = hasStageAndTag(stage, tag === undefined ? undefined : "@tag", "@code");
     const sql = sqlOf(`
       FROM ${table} INDEXED BY ${tag === undefined ? inOrder : byTag[stage]}
-      WHERE ${IN_QUEUE} AND ${selection} AND ${IN_RANGE} AND ${condition}`);
+      WHERE ${IN_QUEUE} AND ${selection} AND ${IN_RANGE} AND ${condition}
+        ${query.withoutWorkflows ? `AND ${IS_OUTSIDE_WORKFLOWS}` : ""}`);
     const statement = statements.get(sql) ?? db.prepare(sql).raw();
     statements.set(sql, statement);
     const range = { afterDue: after.due, afterId: after.id, beforeDue: before.due, beforeId: before.id };
@@ -50,6 +52,8 @@ export function listQueries<Listed extends TaskSummary>(
   }
 
   return {
+    getByIds: async (ids) => byIds.all(JSON.stringify(ids)).map(read),
+
     async list(query) {
       const [order, direction] = query.descending ? ["due DESC, id DESC", -1] : ["due, id", 1];
       const found = rowsOf<SummaryRow>(query, (from) => `SELECT ${columns} ${from} ORDER BY ${order} LIMIT +@limit`);

@@ -6,10 +6,13 @@ import { rowParameters } from "../columns.js";
 import {
   FAILED,
   HEAD_COLUMNS,
+  HELD_FOR_FINISH,
   type HeadRow,
   hasStageAndTag,
   headOf,
   IS_HTTP_TASK,
+  IS_IN_WORKFLOW,
+  IS_OUTSIDE_WORKFLOWS,
   IS_RETRYING,
   LEASED,
   priorityOfCode,
@@ -79,7 +82,13 @@ export function taskTable(db: Database, now: () => number): TaskTable {
     retrying: value<number>(`
       SELECT id FROM tasks INDEXED BY retrying_tasks WHERE ${IN_QUEUE} AND ${IS_RETRYING} ORDER BY id DESC LIMIT +?`),
   };
-  const byIds = rows<SummaryRow>(`SELECT ${SUMMARY_COLUMNS} FROM tasks WHERE ${IN_IDS}`);
+  const headsInOrder = rows<HeadRow>(`SELECT ${HEAD_COLUMNS} FROM tasks WHERE ${IN_IDS} ORDER BY id`);
+  const ofWorkflows = rows<HeadRow>(`
+    SELECT ${HEAD_COLUMNS} FROM tasks INDEXED BY tasks_of_workflows
+    WHERE queue_id = ? AND ${IS_IN_WORKFLOW} AND (? OR stage <> ${HELD_FOR_FINISH}) ORDER BY id DESC LIMIT +?`);
+  const carryTasks = rows<[name: string, size: number]>(`
+    UPDATE tasks SET generation = generation + 1 WHERE ${IN_QUEUE} AND stage = ${HELD_FOR_FINISH} RETURNING name, size`);
+  const carryName = db.prepare("UPDATE task_names SET generation = generation + 1 WHERE queue_id = ? AND name = ?");
   const nextDue = value<number | null>(
     `SELECT min(due) FROM tasks INDEXED BY tasks_in_order WHERE ${IN_QUEUE} AND stage = ? AND due > ?`,
   );
@@ -94,7 +103,7 @@ export function taskTable(db: Database, now: () => number): TaskTable {
     SELECT task_queues.name AS queue, tasks.name
     FROM tasks INDEXED BY tasks_by_failure
     CROSS JOIN task_queues ON task_queues.id = queue_id AND task_queues.generation = tasks.generation
-    WHERE stage = ${FAILED} AND due <= ? ORDER BY due, tasks.id LIMIT +?`);
+    WHERE stage = ${FAILED} AND ${IS_OUTSIDE_WORKFLOWS} AND due <= ? ORDER BY due, tasks.id LIMIT +?`);
   const firstPurge = rows<[queueId: number, generation: number, purgedAt: number]>(
     "SELECT * FROM pending_purges LIMIT 1",
   );
@@ -132,7 +141,12 @@ export function taskTable(db: Database, now: () => number): TaskTable {
       read: summaryOf,
       condition: "true",
       inOrder: "tasks_in_order",
-      byTag: { waiting: "tasks_by_tag", leased: "tasks_in_order", failed: "failed_tasks_by_tag" },
+      byTag: {
+        blocked: "tasks_in_order",
+        waiting: "tasks_by_tag",
+        leased: "tasks_in_order",
+        failed: "failed_tasks_by_tag",
+      },
     }),
 
     async insert(tasks) {
@@ -209,7 +223,15 @@ export function taskTable(db: Database, now: () => number): TaskTable {
 
     idsWithErrors: async (queue, kind, limit) => idsWithErrors[kind].all(queue.id, queue.generation, limit),
 
-    getByIds: async (ids) => byIds.all(JSON.stringify(ids)).map(summaryOf),
+    lockByIds: async (ids) => headsInOrder.all(JSON.stringify(ids)).map(headOf),
+
+    newestOfWorkflows: async (queue, withHeld, limit) => ofWorkflows.all(queue.id, Number(withHeld), limit).map(headOf),
+
+    async carryOver(queue) {
+      const carried = carryTasks.all(queue.id, queue.generation);
+      for (const [name] of carried) if (!isGeneratedName(name)) carryName.run(queue.id, name);
+      return carried.reduce((sum, [, size]) => sum + size, 0);
+    },
 
     async nextDue(queue, after) {
       const codes = stageCodes(queue, "waiting");

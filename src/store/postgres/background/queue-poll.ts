@@ -22,9 +22,9 @@ export class QueuePoll {
   async run(query: Session["rows"], schema: string, emit: (wakeup: Wakeup) => void): Promise<void> {
     const queues = `${schema}.task_queues`;
     const found = await query<[string, string, boolean]>(
-      `SELECT name, concat(q.xmin, ' ', versions), tasks - leased + coalesce(waiting, 0) > 0
+      `SELECT name, concat(q.xmin, ' ', versions), tasks - leased - blocked + coalesce(waiting, 0) > 0
        FROM ${queues} q, LATERAL (
-         SELECT sum(xmin::text::bigint) AS versions, sum(tasks - leased) AS waiting
+         SELECT sum(xmin::text::bigint) AS versions, sum(tasks - leased - blocked) AS waiting
          FROM ${schema}.queue_counts WHERE queue_id = q.id) AS added`,
     );
     const isRecheck = performance.now() - this.#recheckedAt >= RECHECK_MS;

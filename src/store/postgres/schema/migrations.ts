@@ -280,8 +280,12 @@ export const MIGRATIONS: readonly string[] = [
     ADD COLUMN started_at bigint NOT NULL DEFAULT 1099511627776,
     ADD COLUMN progress text,
     ADD COLUMN extras text;
-  ALTER TABLE task_queues ADD COLUMN finished_bytes bigint NOT NULL DEFAULT 0;
-  ALTER TABLE queue_counts ADD COLUMN finished_bytes bigint NOT NULL DEFAULT 0;
+  ALTER TABLE task_queues ADD finished_bytes bigint NOT NULL DEFAULT 0, ADD blocked bigint NOT NULL DEFAULT 0;
+  ALTER TABLE queue_counts ADD finished_bytes bigint NOT NULL DEFAULT 0, ADD blocked bigint NOT NULL DEFAULT 0;
+  CREATE INDEX tasks_of_workflows ON tasks (queue_id, id) WHERE substr(extras, 1, 12) = '{"workflow":';
+  DROP INDEX tasks_by_failure;
+  CREATE INDEX tasks_by_failure ON tasks (due, id)
+    WHERE stage = 2 AND coalesce(substr(extras, 1, 12), '') <> '{"workflow":';
 
   CREATE TABLE finished_tasks (
     id           bigint PRIMARY KEY,
@@ -314,8 +318,54 @@ export const MIGRATIONS: readonly string[] = [
   ) WITH (autovacuum_vacuum_scale_factor = 0.05, autovacuum_vacuum_cost_delay = 0, vacuum_truncate = false);
   ALTER TABLE finished_tasks ALTER payload SET STORAGE EXTERNAL, ALTER result SET STORAGE EXTERNAL;
   CREATE INDEX finished_in_order ON finished_tasks (queue_id, generation, stage, due, id);
-  CREATE INDEX finished_by_expiry ON finished_tasks (expires_at);
+  CREATE INDEX finished_by_expiry ON finished_tasks (expires_at) WHERE generation >= 0;
   CREATE INDEX finished_by_tag ON finished_tasks (tag, queue_id, generation, stage, due, id) WHERE tag <> '';
   CREATE INDEX finished_by_name ON finished_tasks (name, queue_id) WHERE substr(name, 1, 6) <> 'auto--';
+
+  CREATE TABLE workflows (
+    id           bigint PRIMARY KEY,
+    name         text COLLATE "C" UNIQUE,
+    state        text COLLATE "C" NOT NULL,
+    due_at       bigint,
+    settled_at   bigint,
+    failed_bytes bigint NOT NULL,
+    details      text NOT NULL
+  ) WITH (fillfactor = 70, vacuum_truncate = false);
+  CREATE INDEX workflows_by_state ON workflows (state, id);
+  CREATE INDEX due_workflows ON workflows (due_at) WHERE due_at IS NOT NULL;
+  CREATE INDEX settled_workflows ON workflows (settled_at, id) WHERE settled_at IS NOT NULL;
+  CREATE INDEX settled_with_failures ON workflows (settled_at, id) WHERE settled_at IS NOT NULL AND failed_bytes > 0;
+
+  CREATE TABLE workflow_members (
+    id          bigint PRIMARY KEY,
+    workflow_id bigint NOT NULL,
+    size        integer NOT NULL,
+    kept_size   integer NOT NULL,
+    is_pending  boolean NOT NULL,
+    key         text COLLATE "C",
+    queue       text NOT NULL,
+    state       text COLLATE "C" NOT NULL,
+    links       text
+  ) WITH (autovacuum_vacuum_scale_factor = 0.05, autovacuum_vacuum_cost_delay = 0, vacuum_truncate = false);
+  CREATE UNIQUE INDEX members_by_key ON workflow_members (key, workflow_id) WHERE key IS NOT NULL;
+  -- These conditions hold for nearly every row. They keep a query that needs one index from choosing the other.
+  CREATE INDEX members_by_state ON workflow_members (workflow_id, state, id) WHERE state IS NOT NULL;
+  CREATE INDEX pending_members ON workflow_members (workflow_id, id) WHERE is_pending;
+
+  CREATE TABLE workflow_edges (parent_id bigint, child_id bigint, PRIMARY KEY (parent_id, child_id))
+  WITH (vacuum_truncate = false);
+  CREATE INDEX edges_by_child ON workflow_edges (child_id, parent_id);
+
+  CREATE TABLE workflow_events (id bigint PRIMARY KEY, workflow_id bigint NOT NULL, changes text NOT NULL)
+  WITH (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 1000, vacuum_truncate = false);
+
+  CREATE TABLE workflow_totals (
+    only_row         boolean PRIMARY KEY DEFAULT true CHECK (only_row),
+    held_finished    bigint NOT NULL,
+    held_failed      bigint NOT NULL,
+    settled_finished bigint NOT NULL,
+    settled_failed   bigint NOT NULL
+  ) WITH (fillfactor = 20, autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 1000);
+  INSERT INTO workflow_totals VALUES (true, 0, 0, 0, 0);
   `,
 ];

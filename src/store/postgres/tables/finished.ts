@@ -4,6 +4,7 @@ import {
   ENDING_COLUMNS,
   endingRowOf,
   FINISHED_COLUMNS,
+  FINISHED_GENERATION,
   type FinishedRow,
   type FinishedTable,
   finishedOf,
@@ -12,6 +13,7 @@ import {
   type KeptRow,
   keptOf,
   UNCHANGED_COLUMNS,
+  withWorkflowTasks,
 } from "../../finished-table.js";
 import { CANCELLED, COMPLETED } from "../../rows.js";
 import { nowSql, type Session } from "../session.js";
@@ -29,24 +31,26 @@ export function finishedTable(
   const finished = `${schema}.finished_tasks`;
 
   return {
-    ...listQueries(session, {
-      table: finished,
-      columns: FINISHED_COLUMNS,
-      read: finishedOf,
-      condition: () => `expires_at > ${session.now}`,
-    }),
+    ...withWorkflowTasks(
+      listQueries(session, {
+        table: finished,
+        columns: FINISHED_COLUMNS,
+        read: finishedOf,
+        condition: () => `expires_at > ${session.now}`,
+      }),
+    ),
 
     async add(tasks) {
       onDeadRows.live(tasks.length);
       const ids = tasks.map(({ task }) => task.id);
       // The LIMIT makes each row be found by its id. A plain join may read the whole table if its statistics are old.
       write(
-        `INSERT INTO ${finished} (${ENDING_COLUMNS}, ${UNCHANGED_COLUMNS}, payload, result)
+        `INSERT INTO ${finished} (${ENDING_COLUMNS}, ${UNCHANGED_COLUMNS}, generation, payload, result)
          SELECT ${ENDING_COLUMNS}, live.*, substring($1::bytea FROM start FOR length)
          FROM unnest($2::integer[], $3::integer[], $4::bigint[], $5::boolean[], ${ENDING_ARRAYS})
            AS ended (start, length, task_id, keeps_payload, ${ENDING_COLUMNS}),
          LATERAL (
-           SELECT ${UNCHANGED_COLUMNS}, CASE WHEN keeps_payload THEN payload ELSE '' END
+           SELECT ${UNCHANGED_COLUMNS}, ${FINISHED_GENERATION}, CASE WHEN keeps_payload THEN payload ELSE '' END
            FROM ${schema}.tasks WHERE id = task_id LIMIT 1) AS live`,
         [
           ...joinedBytes(tasks.map(({ result }) => result.bytes)),
@@ -81,7 +85,7 @@ export function finishedTable(
     async expired(limit) {
       const expired = await preparedRows<[...KeptRow, queue: string]>(
         `SELECT ${KEPT_COLUMNS}, (SELECT name FROM ${schema}.task_queues WHERE id = queue_id) FROM ${finished}
-         WHERE expires_at <= ${nowSql("$1")} ORDER BY expires_at LIMIT $2`,
+         WHERE expires_at <= ${nowSql("$1")} AND generation >= 0 ORDER BY expires_at LIMIT $2`,
         [ownTime, limit],
       );
       return expired.map((row) => ({ queue: row[5], ...keptOf(row) }));

@@ -1,6 +1,7 @@
 import type { TaskSummary } from "../../../core/tasks/task.js";
 import { idOfGeneratedName } from "../../../core/tasks/task-name.js";
-import type { SummaryRow } from "../../rows.js";
+import { OF_WORKFLOWS } from "../../finished-table.js";
+import { IS_OUTSIDE_WORKFLOWS, type SummaryRow } from "../../rows.js";
 import type { ListQuery, TaskLists, TaskRef } from "../../task-table.js";
 import type { Session } from "../session.js";
 import { forEachCode, IN_QUEUE, tagValue, withTag } from "./waiting-tasks.js";
@@ -27,13 +28,18 @@ export function listQueries<Listed extends TaskSummary>(
     const withCode = (code: string): string => `
       SELECT ${columnList} FROM ${table}
       WHERE ${IN_QUEUE} AND ${withTag(stage, tag, "$8", code)} AND (due, id) > ($3, $4) AND (due, id) < ($5, $6)
-        AND ${condition()}
+        AND ${condition()} ${query.withoutWorkflows ? `AND ${IS_OUTSIDE_WORKFLOWS}` : ""}
       ORDER BY ${orderOf(query)} LIMIT $7`;
     const values = [queue.id, queue.generation, after.due, after.id, before.due, before.id, limit, ...tagValue(tag)];
     return [forEachCode(queue, stage, withCode), values];
   }
 
   return {
+    async getByIds(ids) {
+      const sql = `SELECT ${columns} FROM ${table} WHERE id = ANY($1::bigint[])`;
+      return (await rows<SummaryRow>(sql, [ids])).map(read);
+    },
+
     async list(query) {
       const [range, values] = rangeOf(query, columns);
       const sql = `SELECT * FROM (${range}) AS listed ORDER BY ${orderOf(query)} LIMIT $7`;
@@ -61,7 +67,10 @@ function orderOf({ descending }: ListQuery): string {
 /** Returns the row of each ref's task, in order. The last two columns of a row are its queue id and generation. */
 export function rowsOfRefs<Row extends unknown[]>(refs: readonly TaskRef[], rows: readonly Row[]): (Row | undefined)[] {
   const byKey = new Map(rows.map((row) => [`${row.at(-2)}/${row.at(-1)}/${row[1]}`, row]));
-  return refs.map(({ queue, name }) => byKey.get(`${queue.id}/${queue.generation}/${name}`));
+  return refs.map(
+    ({ queue: { id, generation }, name }) =>
+      byKey.get(`${id}/${generation}/${name}`) ?? byKey.get(`${id}/${OF_WORKFLOWS}/${name}`),
+  );
 }
 
 /** Returns three parameters that ask for tasks: the ids of generated names, then the queues and names of the others. */

@@ -2,9 +2,12 @@ import { arrayParameters, arraysOf } from "../../columns.js";
 import {
   FAILED,
   HEAD_COLUMNS,
+  HELD_FOR_FINISH,
   type HeadRow,
   headOf,
   IS_HTTP_TASK,
+  IS_IN_WORKFLOW,
+  IS_OUTSIDE_WORKFLOWS,
   IS_RETRYING,
   LEASED,
   rowOf,
@@ -166,9 +169,32 @@ export function taskTable(session: Session, onDeadRows: (count: number) => void)
       return ids;
     },
 
-    async getByIds(ids) {
-      const sql = `SELECT ${SUMMARY_COLUMNS} FROM ${tasks} WHERE id = ANY($1::bigint[])`;
-      return (await rows<SummaryRow>(sql, [ids])).map(summaryOf);
+    async lockByIds(ids) {
+      const sql = `SELECT ${HEAD_COLUMNS} FROM ${tasks} WHERE id = ANY($1::bigint[]) ORDER BY id FOR UPDATE`;
+      return (await preparedRows<HeadRow>(sql, [ids])).map(headOf);
+    },
+
+    async newestOfWorkflows(queue, withHeld, limit) {
+      const found = await rows<HeadRow>(
+        `SELECT ${HEAD_COLUMNS} FROM ${tasks}
+         WHERE queue_id = ANY(ARRAY[$1::bigint]) AND ${IS_IN_WORKFLOW} AND ($2 OR stage <> ${HELD_FOR_FINISH})
+         ORDER BY queue_id DESC, id DESC LIMIT $3`,
+        [queue.id, withHeld, limit],
+      );
+      return found.map(headOf);
+    },
+
+    async carryOver(queue) {
+      const [[bytes]] = (await rows(
+        `WITH carried AS (
+           UPDATE ${tasks} SET generation = $2::bigint + 1 WHERE ${IN_QUEUE} AND stage = ${HELD_FOR_FINISH} RETURNING name, size),
+         named AS (
+           UPDATE ${schema}.task_names SET generation = $2::bigint + 1
+           WHERE queue_id = $1 AND name = ANY(array(SELECT name FROM carried)))
+         SELECT coalesce(sum(size), 0) FROM carried`,
+        [queue.id, queue.generation],
+      )) as [[number]];
+      return bytes;
     },
 
     async hasHttpTask(queue) {
@@ -180,7 +206,7 @@ export function taskTable(session: Session, onDeadRows: (count: number) => void)
       const oldest = await rows<[string, string]>(
         `SELECT q.name, t.name FROM ${tasks} t
          JOIN ${schema}.task_queues q ON q.id = queue_id AND q.generation = t.generation
-         WHERE stage = ${FAILED} AND due <= $1 ORDER BY due, t.id LIMIT $2`,
+         WHERE stage = ${FAILED} AND ${IS_OUTSIDE_WORKFLOWS} AND due <= $1 ORDER BY due, t.id LIMIT $2`,
         [failedBy, limit],
       );
       return oldest.map(([queue, name]) => ({ queue, name }));

@@ -1,0 +1,84 @@
+import { ServiceError } from "../../core/errors.js";
+import { firstWithin } from "../../core/limits.js";
+import { type CountedQueue, DEFAULT_QUEUE, NO_COUNTS } from "../../core/queues/queue.js";
+import { quote } from "../../core/text.js";
+import type { Transaction } from "../../store/store.js";
+import type { Context } from "../context.js";
+import { BYTES_PER_STEP, ROWS_PER_STEP } from "../maintenance/steps.js";
+import { changeTasks } from "../transaction/ledger.js";
+import { lockQueue } from "../transaction/lookup.js";
+import { define } from "./queues.js";
+
+/** Removes a queue's tasks, and returns how many of them were live or failed. A blocked `on_finish` stays. */
+export function purgeQueue(context: Context, name: string): Promise<number> {
+  return purge(context, name, {
+    keepsOnFinish: true,
+    redefine: (tx, queue) => tx.queues.put([{ ...queue, purgedAt: tx.now }]),
+  });
+}
+
+export async function deleteQueue(context: Context, name: string): Promise<void> {
+  await purge(context, name, {
+    keepsOnFinish: false,
+    check({ origin }) {
+      if (name === DEFAULT_QUEUE) throw new ServiceError("QUEUE_IN_USE", "the default queue cannot be deleted");
+      if (origin !== "file") return;
+      throw new ServiceError(
+        "QUEUE_IN_USE",
+        `queue ${quote(name)} is listed in the queue file; take it out there first`,
+      );
+    },
+    redefine: (tx, queue) => define(tx, [{ ...queue, paused: false, deletedAt: tx.now, purgedAt: undefined }]),
+  });
+  context.metrics.forget(name);
+}
+
+interface Purge {
+  readonly keepsOnFinish: boolean;
+  check?(queue: CountedQueue): void;
+  /** Changes the queue's definition, in the transaction that removes its tasks. */
+  redefine(tx: Transaction, queue: CountedQueue): Promise<void>;
+}
+
+/**
+ * The tasks of workflows are cancelled one by one, in steps, because their workflows must hear of each. The newest go
+ * first, so a task is cancelled before those that it comes after can have it skipped or released.
+ *
+ * The last step removes all other tasks at once. That takes the same time for any number, because it only starts a new
+ * generation, and a maintenance job deletes the old one's rows later.
+ */
+async function purge(context: Context, name: string, { keepsOnFinish, check, redefine }: Purge): Promise<number> {
+  for (let total = 0; ; ) {
+    const { cancelled, purged } = await changeTasks(context, async (tx, ledger) => {
+      // This lock keeps out every other change of queues, as in `changeQueues`.
+      await tx.account.lock();
+      const queue = await lockQueue(tx, name);
+      check?.(queue);
+      const found = await tx.tasks.newestOfWorkflows(queue, !keepsOnFinish, ROWS_PER_STEP);
+      const step = firstWithin(found, BYTES_PER_STEP, ({ size }) => size);
+      for (const task of step) ledger.finish(queue, task, "cancelled");
+      await ledger.close();
+      if (step.length < found.length || found.length === ROWS_PER_STEP) return { cancelled: step.length };
+      const purged = await startGeneration(tx, step.length === 0 ? queue : await lockQueue(tx, name));
+      await redefine(tx, queue);
+      return { cancelled: step.length, purged };
+    });
+    total += cancelled;
+    if (purged === undefined) continue;
+    context.sendRights.queuesChanged();
+    if (purged.live > 0) context.metrics.of(name).cancelled += purged.live;
+    return total + purged.live + purged.failed;
+  }
+}
+
+/** Returns how many tasks that removes. Only blocked `on_finish` tasks are left of workflows, and they are carried over. */
+async function startGeneration(tx: Transaction, queue: CountedQueue): Promise<{ live: number; failed: number }> {
+  const { tasks, bytes, failed, failedBytes, blocked } = queue.counts;
+  const carriedBytes = blocked === 0 ? 0 : await tx.tasks.carryOver(queue);
+  await tx.account.add({ usedBytes: carriedBytes - bytes, failedBytes: -failedBytes, nextTaskId: 0 });
+  await tx.queues.purge(queue);
+  if (blocked > 0)
+    await tx.queues.count([{ queue, by: { ...NO_COUNTS, tasks: blocked, blocked, bytes: carriedBytes } }]);
+  tx.addNotice({ queue: queue.name });
+  return { live: tasks - blocked, failed };
+}
