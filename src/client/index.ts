@@ -19,3 +19,4 @@ export type {
   Worker,
   WorkOptions,
 } from "./worker/types.js";
+export type { Workflow } from "./workflows/workflow.js";

@@ -46,7 +46,7 @@ export class Queue<Json = unknown, Result = unknown> extends QueueAdmin {
     super(name, context.transport);
     this.#context = context;
     this.#transport = context.transport;
-    this.#leases = new Leases(context.transport, name);
+    this.#leases = new Leases(context, name);
   }
 
   /** Adds a task to the queue, and resolves once the task is on disk. */
@@ -81,7 +81,8 @@ export class Queue<Json = unknown, Result = unknown> extends QueueAdmin {
 
   /**
    * Resolves with the result of a kept task once it has completed, even if that was before the call or the server
-   * restarts meanwhile. Rejects with `TASK_FAILED`, `TASK_CANCELLED`, `RESULT_LOST` or `DEADLINE_EXCEEDED` otherwise.
+   * restarts meanwhile. Otherwise rejects with `TASK_FAILED`, `TASK_CANCELLED`, `TASK_SKIPPED`, `RESULT_LOST` or
+   * `DEADLINE_EXCEEDED`.
    */
   async wait(name: string, options: t.WaitOptions = {}): Promise<t.TaskResult<Result>> {
     is.text(name, "name");
@@ -242,7 +243,7 @@ export class Queue<Json = unknown, Result = unknown> extends QueueAdmin {
   }
 
   #startWorker(handler: BatchHandler, settings: WorkSettings): Worker {
-    const leases = new Leases(this.#transport, this.name, { onProgress: setProgress });
+    const leases = new Leases(this.#context, this.name, { onProgress: setProgress });
     return new PollingWorker(leases, handler, settings, this.#context.workers);
   }
 

@@ -3,10 +3,13 @@ import type * as queuePb from "../../gen/leasehold/v1/queue_service_pb.js";
 import { ChangeKind, QueueMode, QueueState } from "../../gen/leasehold/v1/queue_service_pb.js";
 import * as pb from "../../gen/leasehold/v1/task_pb.js";
 import type * as servicePb from "../../gen/leasehold/v1/task_service_pb.js";
+import * as workflowPb from "../../gen/leasehold/v1/workflow_service_pb.js";
+import * as is from "./arguments.js";
 import { clientError } from "./error.js";
 import { decodeProgress, type EncodedResult, encodeProgress, StoredResult, textOf } from "./results.js";
 import { dateOf, optionalDateOf, secondsOf } from "./time.js";
 import type * as t from "./types.js";
+import type { Workflow } from "./workflows/workflow.js";
 
 // Converts the server's messages to the plain values that the client returns.
 
@@ -54,9 +57,16 @@ export class LeasedTask extends WithPayload implements t.LeasedTask {
   readonly metadata: Readonly<Record<string, string>>;
   readonly progress: unknown;
   readonly progressBytes: Uint8Array;
+  readonly workflow: Workflow;
+  readonly workflowKey: string;
   readonly #onProgress: ProgressListener | undefined;
 
-  constructor(queue: string, task: pb.LeasedTask, onProgress: ProgressListener | undefined) {
+  constructor(
+    queue: string,
+    task: pb.LeasedTask,
+    workflow: Workflow | undefined,
+    onProgress: ProgressListener | undefined,
+  ) {
     super(task.name, task.payload);
     this.queue = queue;
     this.tag = task.tag;
@@ -71,7 +81,14 @@ export class LeasedTask extends WithPayload implements t.LeasedTask {
     this.metadata = task.metadata;
     this.progress = decodeProgress(task.progress);
     this.progressBytes = task.progress;
+    this.workflow = workflow as Workflow;
+    this.workflowKey = task.workflowKey;
     this.#onProgress = onProgress;
+  }
+
+  async results(options: t.CallOptions = {}): Promise<Map<string, t.WorkflowResult>> {
+    is.callOptions(options, "options");
+    return this.workflow?.results({ before: this.workflowKey, ...options }) ?? new Map();
   }
 
   setProgress(progress: unknown): void {
@@ -100,6 +117,57 @@ class WithResult extends WithPayload {
   }
 }
 
+/** The result is read through a getter, as in `WithResult`. */
+class ListedResult {
+  readonly #task: pb.Task;
+
+  constructor(task: pb.Task) {
+    this.#task = task;
+  }
+
+  get result(): Uint8Array {
+    return workflowResultOf(this.#task).result;
+  }
+
+  resultJson<T>(): T {
+    return workflowResultOf(this.#task).json();
+  }
+}
+
+/** The key stands in for the name of a task whose queue the caller may not use. */
+export function workflowResultOf(task: pb.Task): StoredResult {
+  return new StoredResult(task.name || task.workflowKey, task);
+}
+
+export function workflowTaskOf(task: pb.Task): t.WorkflowTask {
+  const { workflow, workflowKey, waitingReason, resultSize, resultError, workflowAfter: after } = task;
+  const state = lowerCaseKey<t.TaskState>(pb.TaskState[task.state]);
+  const seenByAll = { workflow, workflowKey, state, waitingReason, resultSize, resultError, after };
+  return Object.assign(new ListedResult(task), seenByAll, task.spec && summaryOf(task));
+}
+
+export function workflowInfoOf(workflow: workflowPb.Workflow): t.WorkflowInfo {
+  const { name, total, completed, failed, cancelled, skipped, open, onFinish } = workflow;
+  return {
+    name,
+    state: lowerCaseKey(workflowPb.WorkflowState[workflow.state]),
+    total,
+    completed,
+    failed,
+    cancelled,
+    skipped,
+    open,
+    created: dateOf(workflow.created),
+    finishedAt: optionalDateOf(workflow.finishedAt),
+    keepSeconds: secondsOf(workflow.keep) ?? 0,
+    onFinish: onFinish && {
+      queue: onFinish.queue,
+      name: onFinish.name,
+      state: lowerCaseKey(pb.TaskState[onFinish.state]),
+    },
+  };
+}
+
 export function summaryOf(task: pb.Task): t.TaskSummary {
   const spec = task.spec as pb.TaskSpec;
   return {
@@ -125,6 +193,8 @@ export function summaryOf(task: pb.Task): t.TaskSummary {
     progressBytes: task.progress,
     keepSeconds: secondsOf(spec.keep),
     metadata: spec.metadata,
+    workflow: task.workflow,
+    workflowKey: task.workflowKey,
     waitingReason: task.waitingReason,
     retry: spec.retry && retryOf(spec.retry),
     method: spec.method === pb.HttpMethod.UNSPECIFIED ? undefined : pb.HttpMethod[spec.method],
@@ -159,12 +229,14 @@ export function queueSummaryOf(summary: servicePb.SummarizeTasksResponse): t.Que
     capped: count?.capped ?? false,
   });
   return {
+    blocked: countOf(summary.blocked),
     scheduled: countOf(summary.scheduled),
     due: countOf(summary.due),
     leased: countOf(summary.leased),
     failed: countOf(summary.failed),
     completed: countOf(summary.completed),
     cancelled: countOf(summary.cancelled),
+    skipped: countOf(summary.skipped),
     errors: summary.errors.map(({ error, failed, retrying, latestTask, latestTime, tag }) => ({
       error,
       failed,
@@ -224,6 +296,7 @@ export function queueInfoOf(queue: queuePb.Queue): t.QueueInfo {
     },
     stats: {
       tasks: Number(stats.tasks),
+      blocked: Number(stats.blocked),
       leased: Number(stats.leased),
       failed: Number(stats.failed),
       bytes: Number(stats.bytes),

@@ -51,14 +51,43 @@ export const deleteTask = is.shaped<t.DeleteTaskOptions>({ ...is.CALL_OPTIONS, r
 
 export const wait = is.shaped<t.WaitOptions>({ ...is.CALL_OPTIONS, onProgress: is.callback });
 
+const taskState = is.oneOf("blocked", "scheduled", "due", "leased", "failed", "completed", "cancelled", "skipped");
+const PAGING = { pageSize: is.wholeNumber(1), pageToken: is.text } as const;
+
 export const listTasks = is.shaped<t.ListTasksOptions>({
   ...is.CALL_OPTIONS,
-  state: is.oneOf("scheduled", "due", "leased", "failed", "completed", "cancelled"),
+  state: taskState,
   tag: is.text,
-  pageSize: is.wholeNumber(1),
-  pageToken: is.text,
+  ...PAGING,
   newestFirst: is.flag,
   payloadPreviews: is.flag,
+});
+
+export const workflow = is.shaped<t.WorkflowSpec>({
+  name: is.text,
+  tasks: is.anything,
+  onFinish: is.anything,
+  open: is.flag,
+  keepSeconds: is.amount,
+});
+
+export const addTasks = is.shaped<t.AddTasksOptions>({ ...is.CALL_OPTIONS, close: is.flag });
+
+export const listWorkflows = is.shaped<t.ListWorkflowsOptions>({
+  ...is.CALL_OPTIONS,
+  state: is.oneOf("running", "completed", "failed", "cancelled"),
+  ...PAGING,
+});
+
+export const workflowResults = is.shaped<t.WorkflowResultsOptions>({ ...is.CALL_OPTIONS, before: is.text });
+
+export const workflowTasks = is.shaped<t.WorkflowTasksOptions>({
+  ...is.CALL_OPTIONS,
+  state: taskState,
+  before: is.text,
+  results: is.flag,
+  afterKeys: is.flag,
+  ...PAGING,
 });
 
 export const failTask = is.shaped<t.FailTaskOptions>({

@@ -1,5 +1,7 @@
 import type { Jsonified } from "./json.js";
 import type { SavedProgress } from "./result-types.js";
+import type { WorkflowResult } from "./workflows/types.js";
+import type { Workflow } from "./workflows/workflow.js";
 
 // The types of the client's options, and of the calls on tasks.
 
@@ -227,9 +229,15 @@ export interface LeasedTask<Json = unknown> extends Lease, Payload<Json>, SavedP
    * `Uint8Array`. It is sent at once, then at most once a second, and before the attempt ends. Throws above 4 KiB.
    */
   setProgress(progress: unknown): void;
+  /** The task's workflow. It is `undefined` for a task that has none, so test it if a queue has both kinds of task. */
+  readonly workflow: Workflow;
+  /** The task's key in its workflow. Empty for `onFinish`, and for a task that has no workflow. */
+  readonly workflowKey: string;
+  /** Works like `workflow.results`, for the tasks in this task's `after`, or for all of them if this is `onFinish`. */
+  results(options?: CallOptions): Promise<Map<string, WorkflowResult>>;
 }
 
-export type TaskState = "scheduled" | "due" | "leased" | "failed" | "completed" | "cancelled";
+export type TaskState = "blocked" | "scheduled" | "due" | "leased" | "failed" | "completed" | "cancelled" | "skipped";
 
 /** An attempt that did not finish its task. */
 export interface Attempt {
@@ -265,14 +273,18 @@ export interface TaskSummary extends SavedProgress {
   readonly failedAt: Date | undefined;
   /** When its latest lease or request began. */
   readonly started: Date | undefined;
-  /** When it was completed or cancelled, or failed for good. */
+  /** When it ended, in whatever way. */
   readonly finishedAt: Date | undefined;
   readonly resultSize: number;
   /** Why its result was lost. Empty if it was not. */
   readonly resultError: string;
   readonly keepSeconds: number | undefined;
   readonly metadata: Readonly<Record<string, string>>;
-  /** Why the task cannot be sent or leased, such as a paused queue. Empty if nothing blocks it. */
+  /** The name of its workflow. Empty if it has none. */
+  readonly workflow: string;
+  /** Its key in that workflow. Empty for `onFinish`. */
+  readonly workflowKey: string;
+  /** Why the task cannot be sent or leased, such as a paused queue, or why it was skipped. Empty if nothing blocks it. */
   readonly waitingReason: string;
   readonly retry: RetryParameters | undefined;
   readonly method: string | undefined;
@@ -295,7 +307,7 @@ export interface Task<Json = unknown, Result = unknown> extends TaskSummary, Pay
 }
 
 export interface ListTasksOptions extends CallOptions {
-  /** Default: every state but `completed` and `cancelled`. */
+  /** Default: every state but `completed`, `cancelled` and `skipped`. */
   readonly state?: TaskState;
   readonly tag?: string;
   /** The largest number of tasks on a page. At most 1000. Default: 100. */
@@ -333,6 +345,7 @@ export interface ErrorGroup {
 
 /** A queue's tasks, counted by state and by error. */
 export interface QueueSummary {
+  readonly blocked: TaskCount;
   readonly scheduled: TaskCount;
   readonly due: TaskCount;
   readonly leased: TaskCount;
@@ -340,6 +353,7 @@ export interface QueueSummary {
   /** This and `cancelled` count only the tasks that are kept. */
   readonly completed: TaskCount;
   readonly cancelled: TaskCount;
+  readonly skipped: TaskCount;
   /** The 10 commonest errors, commonest first. */
   readonly errors: ErrorGroup[];
   /** Whether the errors come from a sample, of up to 500 failed tasks and 500 that are retrying. */

@@ -2,6 +2,7 @@ import type { Attempt, CallOptions, RetryParameters } from "./task-types.js";
 
 export type * from "./result-types.js";
 export type * from "./task-types.js";
+export type * from "./workflows/types.js";
 
 // The types of the calls on queues, cron jobs and the server as a whole.
 
@@ -72,8 +73,9 @@ export interface QueueSettings {
 }
 
 export interface QueueStats {
-  /** The number of tasks that are scheduled, due or leased. Failed tasks are not counted. */
+  /** The number of tasks that are blocked, scheduled, due or leased. Failed tasks are not counted. */
   readonly tasks: number;
+  readonly blocked: number;
   readonly leased: number;
   readonly failed: number;
   readonly bytes: number;

@@ -84,5 +84,6 @@ function resultIfEnded(name: string, response: WaitTaskResponse): TaskResult | u
   const { state, error } = response;
   if (state === TaskState.FAILED) throw clientError("TASK_FAILED", `task ${name} failed${error && `: ${error}`}`);
   if (state === TaskState.CANCELLED) throw clientError("TASK_CANCELLED", `task ${name} was cancelled`);
+  if (state === TaskState.SKIPPED) throw clientError("TASK_SKIPPED", `task ${name} was skipped: ${error}`);
   return state === TaskState.COMPLETED ? new StoredResult(name, response) : undefined;
 }

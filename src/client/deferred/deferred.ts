@@ -4,7 +4,8 @@ import type { Leasehold } from "../leasehold.js";
 import type { TaskHeaders } from "../push/task-headers.js";
 import { type VerifyOptions, verifyOptions } from "../push/verify.js";
 import { TASK_SPEC } from "../task-spec.js";
-import type { CallOptions, EnqueuedTask, TaskSpec } from "../types.js";
+import type { CallOptions, EnqueuedTask, TaskSpec, WorkflowResult } from "../types.js";
+import type { Workflow } from "../workflows/workflow.js";
 import { encodeCall } from "./call.js";
 import { quoteName } from "./failure.js";
 import {
@@ -95,7 +96,7 @@ export class Deferred<Functions extends Record<keyof Functions, DeferredFunction
     return this.#registry.client.queue(queue).enqueue(this.taskSpec(name, args, task), { timeoutSeconds, signal });
   }
 
-  /** Returns the task that `defer` would enqueue, for use in an atomic batch or an outbox. */
+  /** Returns the task that `defer` would enqueue, for use in an atomic batch, an outbox or a workflow. */
   taskSpec<Name extends keyof Functions & string>(
     name: Name,
     args: Readonly<Parameters<Functions[Name]>>,
@@ -119,5 +120,20 @@ export class Deferred<Functions extends Record<keyof Functions, DeferredFunction
   /** Inside a deferred function, or any code that it calls, returns the task being run. Elsewhere, `undefined`. */
   currentTask(): TaskHeaders | undefined {
     return runningTask.getStore();
+  }
+
+  /** Works like `currentTask`, but returns the task's workflow, or `undefined` if it has none. */
+  currentWorkflow(): Workflow | undefined {
+    const name = this.currentTask()?.workflow;
+    return name === undefined ? undefined : this.#registry.client.workflow(name);
+  }
+
+  /** Inside a deferred function, works like a leased task's `results`. */
+  async results(options: CallOptions = {}): Promise<Map<string, WorkflowResult>> {
+    is.callOptions(options, "options");
+    const task = this.currentTask();
+    if (task === undefined)
+      throw clientError("INVALID_REQUEST", "results is for a deferred function that is being run");
+    return this.currentWorkflow()?.results({ before: task.workflowKey, ...options }) ?? new Map();
   }
 }

@@ -27,6 +27,10 @@ export interface TaskHeaders {
   readonly namespace: string;
   /** The task's tag. It is not set if the task has none. */
   readonly tag?: string;
+  /** The name of the task's workflow. It is not set if the task has none. */
+  readonly workflow?: string;
+  /** The task's key in its workflow, which is empty for `onFinish`. It is set only if `workflow` is. */
+  readonly workflowKey?: string;
   /** The number of earlier attempts, so 0 on the first attempt. */
   readonly retryCount: number;
   /** The number of earlier attempts that got an HTTP response. For a Cloud Tasks HTTP task, a 5xx does not count. */
@@ -54,6 +58,8 @@ const FIELDS = [
 ] as const;
 type Field = (typeof FIELDS)[number];
 const TAG_HEADER = "x-leasehold-tag";
+const WORKFLOW_HEADER = "x-leasehold-workflow";
+const WORKFLOW_KEY_HEADER = "x-leasehold-workflow-key";
 
 const COUNT = /^\d{1,15}$/;
 const EPOCH_SECONDS = /^-?\d{1,12}(\.\d+)?$/;
@@ -84,11 +90,16 @@ export function readTaskHeaders(request: PushRequest): TaskHeaders | undefined {
   if (!queue || !name || retryCount === undefined || executionCount === undefined || eta === undefined)
     return undefined;
   const tag = decodeTag(headerOf(request, TAG_HEADER));
+  const workflow = headerOf(request, WORKFLOW_HEADER);
+  // A proxy may drop the header of an empty key.
+  const workflowKey = headerOf(request, WORKFLOW_KEY_HEADER) ?? "";
+  if (workflowKey !== "" && !workflow) return undefined;
   return {
     queue,
     name,
     namespace: text("current-namespace") ?? "",
     ...(tag && { tag }),
+    ...(workflow && { workflow, workflowKey }),
     retryCount,
     executionCount,
     eta: new Date(Math.round(eta * 1000)),
@@ -99,7 +110,7 @@ export function readTaskHeaders(request: PushRequest): TaskHeaders | undefined {
 
 /** Returns all the headers that `readTaskHeaders` relies on, as they arrived. One that is missing is empty. */
 export function rawTaskHeaders(request: PushRequest): Record<string, string> {
-  const names = [...FIELDS.map((field) => prefixOf(request) + field), TAG_HEADER];
+  const names = [...FIELDS.map((field) => prefixOf(request) + field), TAG_HEADER, WORKFLOW_HEADER, WORKFLOW_KEY_HEADER];
   return Object.fromEntries(names.map((name) => [name, headerOf(request, name) ?? ""]));
 }
 

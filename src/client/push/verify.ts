@@ -50,6 +50,7 @@ export async function verifyTaskHeaders(
   const claims = await verifiedClaims(authorization.slice("Bearer ".length), options);
   if (claims?.queue !== task.queue || claims.task !== task.name) return undefined;
   if (claims.namespace !== task.namespace || claims.tag !== (task.tag ?? "")) return undefined;
+  if (claims.workflow !== task.workflow || claims.workflow_key !== task.workflowKey) return undefined;
   const received = body ?? (await unreadBodyOf(request));
   return received === undefined || claims.body_sha256 === sha256(received).toString("base64url") ? task : undefined;
 }

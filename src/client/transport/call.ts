@@ -1,3 +1,4 @@
+import { randomUUID } from "node:crypto";
 import { status } from "@grpc/grpc-js";
 import { clientError, detailOf, type LeaseholdError } from "../error.js";
 import { jitteredBackoffMs, MS_PER_SECOND } from "../time.js";
@@ -9,6 +10,12 @@ const RETRY = { firstMs: 50, maxMs: 2000 } as const;
 
 /** The longest delay that `setTimeout` supports. Node fires a timer with a longer delay after 1 ms. */
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
+
+/** A server remembers a request id for twice as long, which leaves time for the last repeat to reach it. */
+const REPEAT_MINUTES = 5;
+
+/** The codes of refusals that every attempt at a request would get. */
+const LASTING_REFUSALS = [status.INVALID_ARGUMENT, status.NOT_FOUND, status.ALREADY_EXISTS];
 
 /** The state that all the calls of one client share. */
 export interface CallScope {
@@ -40,6 +47,11 @@ export interface CallRules {
 export const READ_ONLY: CallRules = { repeatable: true, readOnly: true };
 export const REPEATABLE: CallRules = { repeatable: true };
 export const NOT_REPEATABLE: CallRules = { repeatable: false };
+
+/** Ids begin with the time, so that the server appends them to its index. The rest is 48 random bits. */
+export function newRequestId(): string {
+  return Date.now().toString(36) + randomUUID().slice(-13);
+}
 
 /**
  * One call by the user, across all its attempts. It owns the deadline and the abort signal, and decides whether a
@@ -118,6 +130,11 @@ export class Call<Result> {
     this.abandon(clientError(reason, lastError ? `${detail}: ${detailOf(lastError)}` : detail, lastError));
   }
 
+  /** Gives up on a request whose id a server may soon forget. `sentAt` is when it was first sent, by the wall clock. */
+  giveUpIfForgotten(sentAt: number): void {
+    if (Math.abs(Date.now() - sentAt) >= REPEAT_MINUTES * 60_000) this.giveUp(`${REPEAT_MINUTES} minutes had passed`);
+  }
+
   /**
    * Records a failed attempt and returns the delay before the next, in milliseconds. If the call must not be retried,
    * rejects it and returns `undefined`.
@@ -128,7 +145,7 @@ export class Call<Result> {
     this.sentTo = this.onAbandon = undefined;
     this.isInDoubt ||= isUnknown;
     // The refusal of a repeat says nothing about an earlier attempt, unless the request itself is at fault.
-    const canEndDoubt = this.isInDoubt && this.rules.hasRequestId && error.code !== status.INVALID_ARGUMENT;
+    const canEndDoubt = this.isInDoubt && this.rules.hasRequestId && !LASTING_REFUSALS.includes(error.code);
     const isPassing =
       error.reason === "TRANSIENT_ERROR" || (error.reason === "OVERLOADED" && this.rules.outlastsOverload);
     if (!(canEndDoubt || isPassing || (isUnknown && this.rules.repeatable))) return void this.abandon(error);

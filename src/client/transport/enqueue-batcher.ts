@@ -1,15 +1,12 @@
-import { randomUUID } from "node:crypto";
 import type { EnqueueTasksRequest } from "../../../gen/leasehold/v1/task_service_pb.js";
 import type { LeaseholdError } from "../error.js";
 import { type Batch, Batcher, batchesOf, failAll, isAwaited } from "./batcher.js";
+import { newRequestId } from "./call.js";
 import type { Channel } from "./channel.js";
 import { Lane, type Stream } from "./stream.js";
 
 /** The limits on what is in flight. Further enqueues wait in the client, where they can still be withdrawn. */
 const WINDOW = { batches: 32, bytes: 4 * 1024 * 1024 } as const;
-
-/** A server remembers a request id for twice as long, which leaves time for the last repeat to reach it. */
-const REPEAT_MINUTES = 5;
 
 /** A repeat does no harm, so a link is doubted after a short pause, as when a serverless function was frozen. */
 const TRUST_MS = 500;
@@ -39,8 +36,7 @@ export class EnqueueBatcher extends Batcher {
 
   protected isReady(): boolean {
     for (const { isInDoubt, sentAt, pendingCalls } of this.#sent) {
-      if (!isInDoubt || Math.abs(Date.now() - sentAt) < REPEAT_MINUTES * 60_000) continue;
-      for (const { call } of pendingCalls) call.giveUp(`${REPEAT_MINUTES} minutes had passed`);
+      if (isInDoubt) for (const { call } of pendingCalls) call.giveUpIfForgotten(sentAt);
     }
     this.#sent = this.#sent.filter(({ pendingCalls }) => pendingCalls.some(isAwaited));
     if (this.#backoff !== undefined) return false;
@@ -119,9 +115,4 @@ export class EnqueueBatcher extends Batcher {
     if (delayMs === undefined) this.schedule();
     else this.#backoff ??= setTimeout(end, delayMs).unref();
   }
-}
-
-/** Ids begin with the time, so that the server appends them to its index. The rest is 48 random bits. */
-function newRequestId(): string {
-  return Date.now().toString(36) + randomUUID().slice(-13);
 }

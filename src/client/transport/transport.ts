@@ -28,6 +28,8 @@ const WAIT: BatchStrategy<PendingWait> = {
 /** More than the longest wait request that a server accepts. */
 const WAIT_BYTES = 1024;
 
+export type EncodedCall<Response> = (options: CallOptions) => Promise<Response>;
+
 /** Sends one client's calls: those that `Pipeline` carries in batches, and the rest as unary RPCs. */
 export class Transport {
   readonly #scope: CallScope;
@@ -61,9 +63,20 @@ export class Transport {
     rules: CallRules,
     options: CallOptions,
   ): Promise<MessageShape<Output>> {
-    if (this.#scope.closing) throw closedError();
+    return this.encode(method, request, rules)(options);
+  }
+
+  /** Encodes a unary call now, to be sent later. */
+  encode<Input extends DescMessage, Output extends DescMessage>(
+    method: DescMethodUnary<Input, Output>,
+    request: MessageInitShape<Input>,
+    rules: CallRules,
+  ): EncodedCall<MessageShape<Output>> {
     const bytes = encode(method.input, request);
-    return Call.run(this.#scope, rules, options, (call) => this.#unary.send(call, method, bytes));
+    return (options) => {
+      if (this.#scope.closing) throw closedError();
+      return Call.run(this.#scope, rules, options, (call) => this.#unary.send(call, method, bytes));
+    };
   }
 
   async batch<Request, Result>(

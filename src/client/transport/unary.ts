@@ -22,14 +22,18 @@ export class UnarySender {
     call: Call<MessageShape<Output>>,
     method: DescMethodUnary<DescMessage, Output>,
     request: Buffer,
+    firstSentAt = Date.now(),
   ): void {
-    const { repeatable, readOnly, doneOnRepeat } = call.rules;
+    const { repeatable, readOnly, hasRequestId, doneOnRepeat } = call.rules;
+    let sentAt = firstSentAt;
     const retry = (error: LeaseholdError): void => {
       if (call.isInDoubt && error.reason === doneOnRepeat) call.resolve(create(method.output));
       const delayMs = call.failed(readOnly ? withoutEffect(error) : error);
-      if (delayMs !== undefined) setTimeout(() => this.send(call, method, request), delayMs).unref();
+      if (delayMs !== undefined) setTimeout(() => this.send(call, method, request, sentAt), delayMs).unref();
     };
     const write = (channel: Channel): void => {
+      if (!call.isInDoubt) sentAt = Date.now();
+      else if (hasRequestId) call.giveUpIfForgotten(sentAt);
       if (call.done) return;
       let silence: LeaseholdError | undefined;
       const stopWatching = this.#probes.watch(channel, (error) => {
