@@ -4,7 +4,7 @@ import { ON_FINISH_KEY } from "../tasks/task.js";
 import { isTaskName, TASK_NAME_RULE } from "../tasks/task-name.js";
 import { quote } from "../text.js";
 import { DAY, HOUR } from "../time.js";
-import { type Member, type MemberState, OUTLOOKS } from "./member.js";
+import { type Member, type MemberState, OUTLOOKS, type Parents, stateCalledFor } from "./member.js";
 
 export type WorkflowState = "running" | "completed" | "failed" | "cancelled";
 
@@ -26,6 +26,8 @@ export interface Repair {
   reservedBytes: number;
   /** Whether the workflow had finished, so that it needs a new `on_finish`. */
   needsOnFinish: boolean;
+  /** How many tasks have been retried whose events no step has applied. Their members still say that they have failed. */
+  waitingRetries: number;
   /** Present while all the tasks that had failed by a time are being retried, in the order of their ids. */
   retrying?: { readonly failedBy: number; afterId: number };
 }
@@ -64,6 +66,8 @@ export interface Workflow {
   settledAt: number | null;
   hasPendingMembers: boolean;
   repair: Repair | null;
+  /** Present if a repair has kept members blocked. Those above this id are looked at again once it is over. */
+  reviewAfterId?: number;
 }
 
 export function newWorkflow(
@@ -104,6 +108,17 @@ export function liveTasksOf({ counts: { total, completed, failed, cancelled, ski
   return total - completed - failed - cancelled - skipped;
 }
 
+/**
+ * Returns the state that a blocked or skipped member is to have. During a repair, a parent that it counts as broken may
+ * be live again. A skip can be taken back and a release cannot, so such a release waits for the end of the repair.
+ */
+export function nextStateOf(workflow: Workflow, id: number, parents: Parents | undefined): MemberState {
+  const state = stateCalledFor(parents);
+  if (state !== "released" || !parents?.broken || workflow.repair === null) return state;
+  workflow.reviewAfterId = Math.min(workflow.reviewAfterId ?? id, id - 1);
+  return "blocked";
+}
+
 /** Whether a running workflow has nothing left to wait for. */
 export function mayFinish(workflow: Workflow): boolean {
   const { state, isOpen, hasPendingMembers, repair } = workflow;
@@ -116,20 +131,21 @@ export function finalStateOf({ isCancelled, counts }: Workflow): WorkflowState {
 }
 
 export function cancel(workflow: Workflow): void {
-  Object.assign(workflow, { isCancelled: true, isOpen: false });
+  Object.assign(workflow, { isCancelled: true, isOpen: false, reviewAfterId: undefined });
   if (workflow.repair) workflow.repair.retrying = undefined;
 }
 
 /** Returns when an open workflow will be taken for abandoned, or when a settled one will be dropped. */
 export function deadlineOf(workflow: Workflow): number | null {
   if (workflow.settledAt !== null) return workflow.settledAt + workflow.keepMs;
-  return workflow.isOpen && liveTasksOf(workflow) === 0 ? workflow.activeAt + ABANDONED_AFTER_MS : null;
+  const isIdle = workflow.isOpen && workflow.repair === null && liveTasksOf(workflow) === 0;
+  return isIdle ? workflow.activeAt + ABANDONED_AFTER_MS : null;
 }
 
 /** Whether a step has work to do on a workflow, even if none of its tasks changes. */
 export function needsStep(workflow: Workflow): boolean {
-  const { state, isCancelled, hasPendingMembers, repair } = workflow;
-  if (state === "dropped" || hasPendingMembers || repair !== null) return true;
+  const { state, isCancelled, hasPendingMembers, repair, reviewAfterId } = workflow;
+  if (state === "dropped" || hasPendingMembers || repair !== null || reviewAfterId !== undefined) return true;
   return state === "running" && (isCancelled || mayFinish(workflow));
 }
 

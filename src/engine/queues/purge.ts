@@ -54,11 +54,11 @@ async function purge(context: Context, name: string, { keepsOnFinish, check, red
       await tx.account.lock();
       const queue = await lockQueue(tx, name);
       check?.(queue);
-      const found = await tx.tasks.newestOfWorkflows(queue, !keepsOnFinish, ROWS_PER_STEP);
-      const step = firstWithin(found, BYTES_PER_STEP, ({ size }) => size);
+      const found = await tx.tasks.newestOfWorkflows(queue, !keepsOnFinish, ROWS_PER_STEP + 1);
+      const step = firstWithin(found.slice(0, ROWS_PER_STEP), BYTES_PER_STEP, ({ size }) => size);
       for (const task of step) ledger.finish(queue, task, "cancelled");
       await ledger.close();
-      if (step.length < found.length || found.length === ROWS_PER_STEP) return { cancelled: step.length };
+      if (step.length < found.length) return { cancelled: step.length };
       const purged = await startGeneration(tx, step.length === 0 ? queue : await lockQueue(tx, name));
       await redefine(tx, queue);
       return { cancelled: step.length, purged };

@@ -40,8 +40,12 @@ export async function cancelTasks(context: Context, queue: string, tag: string):
   checkTag(tag);
   await context.expiry.endAll(queue);
   const { nextTaskId } = await context.store.read((tx) => tx.account.get());
-  const isAsked = (task: TaskHead): boolean =>
-    task.tag === tag && task.id < nextTaskId && isLive(task) && !isHeldForFinish(task);
+  // This call may itself finish a workflow, and must not then cancel the `on_finish` that it has released.
+  const held = new Set<number>();
+  function isAsked(task: TaskHead): boolean {
+    if (isHeldForFinish(task)) held.add(task.id);
+    return task.tag === tag && task.id < nextTaskId && isLive(task) && !held.has(task.id);
+  }
   // A task can move behind a search, as when its lease ends. So the search is repeated until it finds nothing.
   for (let total = 0; ; ) {
     const cancelled = await searchAndCancel(context, queue, tag, isAsked);

@@ -14,13 +14,13 @@ import {
   newMember,
   outlookForNewChild,
   type Parents,
-  stateCalledFor,
 } from "../../core/workflows/member.js";
 import {
   checkWorkflowName,
   countMember,
   DEFAULT_WORKFLOW_KEEP_MS,
   newWorkflow,
+  nextStateOf,
   type Workflow,
   workflowFinished,
 } from "../../core/workflows/workflow.js";
@@ -198,7 +198,7 @@ async function prepareAddition(
       const id = admission.firstTaskId + 1 + index;
       const [admitted, after] = forItem(item, () => [admit(item, id, workflow), membersAfter(item, byKey)] as const);
       const parents = parentsOf(after, item.always);
-      const calledFor = key === ON_FINISH_KEY ? "blocked" : stateCalledFor(parents);
+      const calledFor = key === ON_FINISH_KEY ? "blocked" : nextStateOf(workflow, id, parents);
       const eta = item.spec.countdownMs === undefined ? admitted.task.eta : tx.now;
       const task = calledFor === "released" ? admitted.task : blocked(admitted.task, eta);
       const member = newMember(workflow.id, key, queue, task, parents);

@@ -7,18 +7,26 @@ import {
   type MemberState,
   type Parents,
   type Passing,
-  stateCalledFor,
 } from "../../core/workflows/member.js";
-import { countMember, type Workflow } from "../../core/workflows/workflow.js";
+import { countMember, nextStateOf, type Workflow } from "../../core/workflows/workflow.js";
 import type { Transaction } from "../../store/store.js";
 import type { MemberChange } from "../../store/workflow-tables.js";
+import { ROWS_PER_STEP } from "../maintenance/steps.js";
 import type { LockedWorkflows } from "./locked-workflows.js";
 
 /**
- * One step follows this many edges, and decides on tasks of this size in all. Each round goes one level deeper, and costs
- * a query. What is left stays pending for the next step.
+ * The bounds of one step. `bytes` is the size of all the tasks that it decides on. Each round goes one level deeper, and
+ * costs a query. What is left stays pending for the next step. Tests lower the bounds, to stop a step at any point.
  */
-const STEP = { edges: 500, bytes: 8 * MIB, rounds: 200, pendingMembers: 500 } as const;
+export const STEP = {
+  events: 100,
+  changes: 2000,
+  edges: 500,
+  bytes: 8 * MIB,
+  rounds: 200,
+  pendingMembers: 500,
+  chores: ROWS_PER_STEP,
+};
 
 /**
  * The members that one step has read, with its changes to them. It works out which tasks are to be released, skipped or
@@ -57,7 +65,9 @@ export class Graph {
     if (unread.length > 0) for (const member of await this.#tx.members.get(unread)) this.own(member);
     for (const [id, state, keptSize] of changes) {
       const member = this.#members.get(id);
-      if (member !== undefined) this.setState(member, state, keptSize);
+      // A step that cancels a task tells its member at once, and so overtakes any events of the task that are waiting.
+      const isOutdated = member?.state === "cancelled" && state !== "cancelled";
+      if (member !== undefined && !isOutdated) this.setState(member, state, keptSize);
     }
   }
 
@@ -84,7 +94,8 @@ export class Graph {
   /** Passes the members' changes on to their children, and theirs in turn, as far as one step may. */
   async passOn(): Promise<void> {
     await this.#readPending();
-    let edgesLeft: number = STEP.edges;
+    await this.#reviewAfterRepairs();
+    let edgesLeft = STEP.edges;
     for (let round = 0; round < STEP.rounds && this.#pending.size > 0 && edgesLeft > 0 && this.#hasRoom; round++) {
       edgesLeft -= await this.#round(edgesLeft);
     }
@@ -116,6 +127,20 @@ export class Graph {
     }
     for (const [index, workflow] of workflows.entries())
       if (found[index]?.length === limit) this.#partlyRead.add(workflow);
+  }
+
+  async #reviewAfterRepairs(): Promise<void> {
+    const workflows = this.#workflows.all.filter(({ repair, reviewAfterId }) => !repair && reviewAfterId !== undefined);
+    const limit = Math.ceil(STEP.pendingMembers / workflows.length);
+    for (const workflow of workflows) {
+      const found = await this.#tx.members.list(workflow.id, "blocked", workflow.reviewAfterId as number, limit);
+      for (const stored of found) {
+        if (!this.#hasRoom) return;
+        if (stored.parents?.always) this.#review(this.own(stored));
+        workflow.reviewAfterId = stored.id;
+      }
+      if (found.length < limit) workflow.reviewAfterId = undefined;
+    }
   }
 
   /** Returns how many edges it has followed. */
@@ -151,7 +176,7 @@ export class Graph {
 
   #review(member: Member): void {
     if (member.state !== "blocked" && member.state !== "skipped") return;
-    const state = stateCalledFor(member.parents);
+    const state = nextStateOf(this.workflowOf(member), member.id, member.parents);
     if (state !== member.state) this.decide(member, state);
   }
 

@@ -61,7 +61,7 @@ export async function moveTasks(tx: Transaction, ledger: Ledger, graph: Graph, c
     );
     for (const { member, failedBy } of chores.retry) retry(move, member, failedBy);
     await drop(move, chores.drop);
-    for (const workflow of chores.renewOnFinish) await renewOnFinish(move, workflow);
+    await renewOnFinishes(move, chores.renewOnFinish);
     await graph.apply(ledger.takeWorkflowEvents().flatMap(({ changes }) => changes));
   }
   await graph.save(chores.drop);
@@ -128,11 +128,17 @@ async function drop({ tx, ledger, queues, tasks }: Move, members: readonly Membe
   await tx.members.delete(ids);
 }
 
+async function renewOnFinishes(move: Move, workflows: readonly Workflow[]): Promise<void> {
+  if (workflows.length === 0) return;
+  const { nextTaskId } = await move.tx.account.reserve(workflows.length);
+  for (const [index, workflow] of workflows.entries()) await renewOnFinish(move, workflow, nextTaskId + index);
+}
+
 /**
  * Gives a repaired workflow a copy of its `on_finish`, for its next finish. The earlier one may still be running, so the
  * copy has a generated name. If the earlier one has failed, the copy takes its place.
  */
-async function renewOnFinish(move: Move, workflow: Workflow): Promise<void> {
+async function renewOnFinish(move: Move, workflow: Workflow, id: number): Promise<void> {
   const { tx, ledger, tasks } = move;
   const repair = workflow.repair as Repair;
   repair.needsOnFinish = false;
@@ -143,7 +149,6 @@ async function renewOnFinish(move: Move, workflow: Workflow): Promise<void> {
   const queue = model && queueFor(move, earlier.queue, model);
   if (model === undefined || queue === undefined) return;
   if (head?.stage === "failed") ledger.finish(queue, head, "cancelled");
-  const id = (await tx.account.reserve(1)).nextTaskId;
   const task = { ...blocked(model, tx.now), id, name: generatedName(id), createdAt: tx.now };
   ledger.add(queue, task);
   repair.reservedBytes -= task.size;

@@ -11,6 +11,8 @@ import { LockedWorkflows } from "./locked-workflows.js";
 // aside for all its skipped tasks. The steps that follow block those again whose parents can now complete, and then give
 // back the room that is left. Which tasks those are is not known sooner, because finding out takes a walk of the graph.
 
+const NEW_REPAIR: Readonly<Repair> = { reservedBytes: 0, needsOnFinish: false, waitingRetries: 0 };
+
 /** Locks the workflows of the tasks. It must come before any queue is locked, so the tasks are not locked yet. */
 export async function lockWorkflowsOf(
   tx: Transaction,
@@ -22,19 +24,23 @@ export async function lockWorkflowsOf(
 
 /**
  * Takes the room that the retry of a failed task needs, and begins the repair of its workflow if it has one. Returns
- * false if the task must not be retried.
+ * false if the task must not be retried. Otherwise the caller must retry it, because the repair waits for its event.
  */
 export function admitRetry({ size, extras }: TaskHead, workflows: LockedWorkflows, room: StorageQuota): boolean {
   const workflow = extras?.workflow && workflows.get(extras.workflow.id);
-  if (extras?.workflow === undefined) room.take(size);
-  else if (workflow === undefined || workflow.state === "dropped") return false;
-  else if (extras.workflow.key === ON_FINISH_KEY) {
+  if (extras?.workflow === undefined) {
+    room.take(size);
+    return true;
+  }
+  if (workflow === undefined || workflow.state === "dropped") return false;
+  if (extras.workflow.key === ON_FINISH_KEY) {
     // A repair gives the workflow a new `on_finish`, which takes the place of the failed one.
     if (workflow.state === "running") return false;
     room.take(size);
-    workflow.repair ??= { reservedBytes: 0, needsOnFinish: false };
   } else if (workflow.isCancelled) return false;
   else beginRepair(workflow, room, { retriedBytes: size, laterBytes: 0 });
+  workflow.repair ??= { ...NEW_REPAIR };
+  workflow.repair.waitingRetries++;
   return true;
 }
 
@@ -44,7 +50,7 @@ export function beginRepair(
   room: StorageQuota,
   { retriedBytes, laterBytes }: { readonly retriedBytes: number; readonly laterBytes: number },
 ): Repair {
-  const repair = workflow.repair ?? { reservedBytes: 0, needsOnFinish: false };
+  const repair = workflow.repair ?? { ...NEW_REPAIR };
   const lacking = Math.max(0, bytesToRestore(workflow) + laterBytes - repair.reservedBytes);
   room.take(retriedBytes + lacking, 0, `in workflow ${quote(workflow.name)}, a repair`);
   repair.reservedBytes += lacking;

@@ -11,14 +11,11 @@ import {
   type Workflow,
 } from "../../core/workflows/workflow.js";
 import type { Transaction } from "../../store/store.js";
-import { BYTES_PER_STEP, ROWS_PER_STEP } from "../maintenance/steps.js";
+import { BYTES_PER_STEP } from "../maintenance/steps.js";
 import type { Ledger } from "../transaction/ledger.js";
-import { Graph } from "./graph.js";
+import { Graph, STEP } from "./graph.js";
 import { LockedWorkflows } from "./locked-workflows.js";
 import { type Chores, moveTasks } from "./move-tasks.js";
-
-const EVENTS_PER_STEP = 100;
-const CHANGES_PER_STEP = 2000;
 
 /** What an edge weighs beside the sizes of tasks, so that a step which deletes members deletes few enough edges. */
 const EDGE_BYTES = KIB;
@@ -40,18 +37,22 @@ export interface StepResult {
  */
 export async function stepWorkflows(tx: Transaction, ledger: Ledger): Promise<StepResult> {
   const [due, waiting, totals] = await Promise.all([
-    tx.workflows.lockDue(EVENTS_PER_STEP),
-    tx.workflows.events(EVENTS_PER_STEP),
+    tx.workflows.lockDue(STEP.events),
+    tx.workflows.events(STEP.events),
     tx.workflows.totals(),
   ]);
   if (due.length === 0) return { hasMore: waiting.length > 0, held: totals.held };
   const workflows = new LockedWorkflows(tx, due);
   const ofLocked = waiting.filter(({ workflowId }) => workflows.get(workflowId) !== undefined);
-  const events = firstWithin(ofLocked, CHANGES_PER_STEP, ({ changes }) => changes.length);
-  const hasAllEvents = events.length === waiting.length && waiting.length < EVENTS_PER_STEP;
+  const events = firstWithin(ofLocked, STEP.changes, ({ changes }) => changes.length);
+  const hasAllEvents = events.length === waiting.length && waiting.length < STEP.events;
 
   const graph = new Graph(tx, workflows);
   await graph.apply(events.flatMap(({ changes }) => changes));
+  for (const { workflowId, changes } of events) {
+    const repair = workflows.get(workflowId)?.repair;
+    if (repair) repair.waitingRetries -= changes.filter(([, state]) => state === "released").length;
+  }
   for (const workflow of due) if (hasReachedDeadline(workflow, tx.now)) passDeadline(workflow);
   await graph.passOn();
   const chores = await findChores(tx, graph, due);
@@ -60,13 +61,13 @@ export async function stepWorkflows(tx: Transaction, ledger: Ledger): Promise<St
 
   for (const workflow of due) {
     const { repair, hasPendingMembers } = workflow;
-    if (repair && hasAllEvents && !hasPendingMembers && !repair.retrying) workflow.repair = null;
+    if (repair?.waitingRetries === 0 && !hasPendingMembers && !repair.retrying) workflow.repair = null;
   }
   if (events.length > 0) await tx.workflows.deleteEvents(events.map(({ id }) => id));
   const { held: growth } = await workflows.save(ledger);
   const held = { finished: totals.held.finished + growth.finished, failed: totals.held.failed + growth.failed };
   if (chores.deleteWorkflows.length > 0) await tx.workflows.delete(chores.deleteWorkflows);
-  return { hasMore: !hasAllEvents || due.length >= EVENTS_PER_STEP || due.some(needsStep), held };
+  return { hasMore: !hasAllEvents || due.length >= STEP.events || due.some(needsStep), held };
 }
 
 function hasReachedDeadline(workflow: Workflow, now: number): boolean {
@@ -90,24 +91,27 @@ async function findChores(tx: Transaction, graph: Graph, due: readonly Workflow[
   const chores: Chores = { cancel: [], retry: [], drop: [], deleteWorkflows: [], renewOnFinish: [] };
   const isCancelling = ({ state, isCancelled }: Workflow): boolean => state === "running" && isCancelled;
   const busy = due.filter((each) => each.state === "dropped" || isCancelling(each) || each.repair?.retrying);
-  const limit = Math.ceil(ROWS_PER_STEP / busy.length);
+  const limit = Math.ceil(STEP.chores / busy.length);
   const share = (members: readonly Member[]): Member[] =>
     firstWithin(members.slice(0, limit), BYTES_PER_STEP / busy.length, weightOf).map((member) => graph.own(member));
 
   async function find(workflow: Workflow): Promise<void> {
     const inStates = async (states: typeof MEMBER_STATES, afterId = 0, most = limit): Promise<Member[]> =>
       (await Promise.all(states.map((state) => tx.members.list(workflow.id, state, afterId, most)))).flat();
-    const retrying = workflow.repair?.retrying;
+    const { repair } = workflow;
     if (workflow.state === "dropped") {
       const members = await inStates(MEMBER_STATES);
       const dropped = share(members);
       chores.drop.push(...dropped);
       if (dropped.length === members.length && members.length < limit) chores.deleteWorkflows.push(workflow.id);
-    } else if (retrying !== undefined) {
+    } else if (repair?.retrying !== undefined) {
+      const { retrying } = repair;
+      // A member that has yet to hear of an earlier retry would take that for the later one.
+      if (repair.waitingRetries > 0) return;
       const members = share(await inStates(["failed"], retrying.afterId));
       chores.retry.push(...members.filter(isOrdinary).map((member) => ({ member, failedBy: retrying.failedBy })));
       if (members.length > 0) retrying.afterId = (members.at(-1) as Member).id;
-      else if (workflow.repair) workflow.repair.retrying = undefined;
+      else repair.retrying = undefined;
     } else {
       // The limit is raised so that a page is never filled by `on_finish` tasks alone.
       const live = await inStates(["released", "blocked"], 0, limit + workflow.liveOnFinishes);

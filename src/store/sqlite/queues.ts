@@ -67,6 +67,7 @@ export function queueTable(db: Database, now: () => number, inUse: Map<string, Q
     DELETE FROM task_queues
     WHERE deleted_at <= ? AND id NOT IN (SELECT queue_id FROM pending_purges)
       AND NOT EXISTS (SELECT 1 FROM done_marks WHERE queue_id = task_queues.id)
+      AND NOT EXISTS (SELECT 1 FROM finished_tasks WHERE queue_id = task_queues.id)
       AND NOT EXISTS (SELECT 1 FROM task_tags WHERE queue_id = task_queues.id)`);
 
   function find(name: string): CountedQueue | undefined {

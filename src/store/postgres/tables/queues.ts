@@ -240,6 +240,7 @@ export function queueTable(session: Session, cache: QueueCache): QueueTable {
         `DELETE FROM ${queues} q WHERE deleted_at <= $1
            AND NOT EXISTS (SELECT 1 FROM ${schema}.pending_purges WHERE queue_id = q.id)
            AND NOT EXISTS (SELECT 1 FROM ${marks} WHERE queue_id = q.id)
+           AND NOT EXISTS (SELECT 1 FROM ${schema}.finished_tasks WHERE queue_id = q.id)
            AND NOT EXISTS (SELECT 1 FROM ${schema}.task_tags WHERE queue_id = q.id)`,
         [deletedBy],
       );
