@@ -14,6 +14,7 @@ import { measureLatency } from "./rows/latency.js";
 import { measureBaseline, measureFair } from "./rows/pairs.js";
 import { measurePush } from "./rows/push.js";
 import { measureUnary } from "./rows/unary.js";
+import { measureWorkflows } from "./rows/workflows.js";
 import { Samples } from "./support/statistics.js";
 import { STORES } from "./support/stores.js";
 
@@ -44,6 +45,7 @@ const PARTS: Record<string, () => Promise<void>> = {
   fair: () => measureFair(samples, longRounds, stores),
   "held-back": () => measureHeldBack(samples, rounds, stores),
   keeping: () => measureKeeping(samples, rounds, stores, new RegExp(values.rows)),
+  workflows: () => measureWorkflows(samples, { rounds, systems }, stores, new RegExp(values.rows)),
   baseline: async () => void (values.baseline && (await measureBaseline(samples, rounds, stores, values.baseline))),
   idle: () => measureIdle(samples, longRounds),
 };
@@ -53,6 +55,7 @@ if (!(rounds >= 1 && rounds <= 20) || positionals.some((part) => !Object.hasOwn(
     `usage: npm run bench -- [${Object.keys(PARTS).join("] [")}] [--rounds 1..20] [--systems PATTERN] [--baseline CLONE]`,
   );
   console.error("       npm run bench -- keeping --rows 'rate|pruning|run|waits'");
+  console.error("       npm run bench -- workflows --rows 'batch|chain|size|release|skip|cancel|deep'");
   process.exit(2);
 }
 

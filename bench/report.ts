@@ -10,6 +10,7 @@ import { LATENCY } from "./rows/latency.js";
 import { baselineName, fairName } from "./rows/pairs.js";
 import { PUSH } from "./rows/push.js";
 import { UNARY } from "./rows/unary.js";
+import { FAN_OUTS, workflowNames } from "./rows/workflows.js";
 import { median, type Samples } from "./support/statistics.js";
 import { STORES, type StoreName } from "./support/stores.js";
 import { beanstalkd } from "./systems/beanstalkd.js";
@@ -111,6 +112,22 @@ function targets(samples: Samples, shown: (name: string) => string): string[][] 
     ];
   }
 
+  function workflows(store: StoreName): string[][] {
+    const names = workflowNames(store);
+    return [
+      share(names.batch, names.plain, 0.6),
+      ...(store === "SQLite" ? [share(names.batch, names.bullmq, 2)] : []),
+      under(names.chain, 2),
+      under(names.size, 1.3),
+      ...FAN_OUTS.map(names.fanOut).flatMap(({ time, stall, memory }) => [
+        withoutTarget(time),
+        under(stall, 100),
+        under(memory, 200),
+      ]),
+      withoutTarget(names.deep),
+    ];
+  }
+
   const ratios = SHAPES.flatMap((shape) => Object.keys(OPERATIONS).map((operation) => ratioName(operation, shape)));
   const [worstRatio] = ratios.sort((a, b) => samples.median(b) - samples.median(a));
   return [
@@ -139,5 +156,6 @@ function targets(samples: Samples, shown: (name: string) => string): string[][] 
     under(IDLE, 2),
     ...STORES.flatMap(flowControl),
     ...STORES.flatMap(keeping),
+    ...STORES.flatMap(workflows),
   ];
 }

@@ -1,24 +1,20 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { setTimeout as sleep } from "node:timers/promises";
 import type { Queue } from "../../dist/src/client/index.js";
 import { scratchFolder } from "../../test/support/children.js";
 import { payloadOf } from "../support/payloads.js";
-import { median, msTakenBy, type Samples, times } from "../support/statistics.js";
+import { msTakenBy, type Samples, times } from "../support/statistics.js";
 import { type StoreName, startOn } from "../support/stores.js";
 import { JOBS, leaseholdOn, runningOn } from "../systems/leasehold.js";
 import type { Workload } from "../systems/system.js";
 import { BATCHES, cyclesPerSecond, WORKLOADS } from "./cycles.js";
-import { comparePairs } from "./pairs.js";
+import { comparePairs, compareTimes, timeAfterRest } from "./pairs.js";
 
 // These rows measure what it costs to keep finished tasks, and to wait for them.
 
 const KEPT = { name: "kept", mode: "pull", keep_finished: "1d" } as const;
 const PRUNED = { tasks: 1_000_000, perFill: 10_000, limitMb: 30 } as const;
 const WAITS = 10_000;
-const CALLS = 40;
-/** Each timed call finds the server at rest, with the lease or the wait that goes with it already in place. */
-const REST_MS = 5;
 
 export const keepingRateName = (store: StoreName, { name }: Workload): string =>
   `${store}: ${name}, keeping every task against none`;
@@ -128,24 +124,4 @@ async function timeCompletion(queue: Queue): Promise<number> {
   const [task] = await queue.leaseTasks({ tag: "timed" });
   const done = queue.wait(task.name);
   return timeAfterRest(() => Promise.all([queue.deleteTask(task), done]));
-}
-
-async function timeAfterRest(work: () => Promise<unknown>): Promise<number> {
-  await sleep(REST_MS);
-  return msTakenBy(work);
-}
-
-/** The two take turns call by call, and each round gives the ratio of their medians. The first rounds only warm up. */
-async function compareTimes(
-  samples: Samples,
-  rounds: number,
-  name: string,
-  ...sides: (() => Promise<number>)[]
-): Promise<void> {
-  for (let round = -3; round < rounds; round++) {
-    const taken = sides.map((): number[] => []);
-    for (let call = 0; call < CALLS; call++)
-      for (const [index, time] of sides.entries()) taken[index].push(await time());
-    if (round >= 0) samples.add(name, median(taken[0]) / median(taken[1]));
-  }
 }

@@ -1,4 +1,5 @@
-import type { Samples } from "../support/statistics.js";
+import { setTimeout as sleep } from "node:timers/promises";
+import { median, msTakenBy, type Samples } from "../support/statistics.js";
 import type { StoreName } from "../support/stores.js";
 import { leaseholdOn, type Variant } from "../systems/leasehold.js";
 import type { Workload } from "../systems/system.js";
@@ -10,6 +11,9 @@ import { cyclesPerSecond, MANY, WORKLOADS } from "./cycles.js";
 const PAIRS_PER_ROUND = 5;
 const RUN_SECONDS = 0.6;
 const WARM_UP_SECONDS = [0.3, 1, 1, 1];
+const CALLS = 40;
+/** Each timed call finds the server at rest, with the lease or the wait that goes with it already in place. */
+const REST_MS = 5;
 
 export const fairName = (store: StoreName): string => `${store}: a fair queue with 1,000 tags, against a plain one`;
 export const baselineName = (store: StoreName, { name }: Workload): string => `${store}: ${name}, against the baseline`;
@@ -57,5 +61,25 @@ export async function comparePairs(
     }
   } finally {
     for (const system of running) await system.stop();
+  }
+}
+
+export async function timeAfterRest(work: () => Promise<unknown>): Promise<number> {
+  await sleep(REST_MS);
+  return msTakenBy(work);
+}
+
+/** The two take turns call by call, and each round gives the ratio of their medians. The first rounds only warm up. */
+export async function compareTimes(
+  samples: Samples,
+  rounds: number,
+  name: string,
+  ...sides: (() => Promise<number>)[]
+): Promise<void> {
+  for (let round = -3; round < rounds; round++) {
+    const taken = sides.map((): number[] => []);
+    for (let call = 0; call < CALLS; call++)
+      for (const [index, time] of sides.entries()) taken[index].push(await time());
+    if (round >= 0) samples.add(name, median(taken[0]) / median(taken[1]));
   }
 }
