@@ -88,7 +88,7 @@ function cancel({ ledger, queues, tasks }: Move, { id, queue }: Member): void {
 function retry({ tx, ledger, graph, queues, tasks }: Move, member: Member, failedBy: number): void {
   const [task, workflow] = [tasks.get(member.id), graph.workflowOf(member)];
   const repair = workflow.repair as Repair;
-  if (task?.stage !== "failed" || task.due > failedBy) return;
+  if (member.state !== "failed" || task?.stage !== "failed" || task.due > failedBy) return;
   if (repair.reservedBytes < task.size + bytesToRestore(workflow)) return;
   repair.reservedBytes -= task.size;
   ledger.update(queues.get(member.queue) as Queue, task, { ...task, ...freshStatus(tx.now, task.progress) });
