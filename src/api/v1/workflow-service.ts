@@ -122,21 +122,22 @@ function workflowMessage(workflow: Workflow): WorkflowMessage {
 }
 
 function memberMessage(
-  { member, state, task, isReadable, queue, result, after }: ListedMember,
+  { member, state, task, isReadable, hidesResult, queue, result, after }: ListedMember,
   { workflow, now }: MemberPage,
   withResults: boolean,
   dispatcher: Dispatcher,
 ): MessageInitShape<typeof TaskSchema> {
   const isDropped = task === undefined || (withResults && Boolean(task.resultSize) && result === undefined);
   const lost = isDropped ? "the task has been dropped" : task.resultError;
+  const hidden = "the response to a push task is shown to its writer only if that is a user_email of its queue too";
   const visibleToAll = {
     workflow: workflow.name,
     workflowKey: member.key,
     workflowAfter: after,
     state: TASK_STATES[state],
     result,
-    resultSize: task?.resultSize,
-    resultError: state === "completed" ? lost : undefined,
+    resultSize: hidesResult ? undefined : task?.resultSize,
+    resultError: state !== "completed" ? undefined : hidesResult ? hidden : lost,
   };
   if (task === undefined) return visibleToAll;
   if (!isReadable) return { waitingReason: whyNotReleased(task), ...visibleToAll };

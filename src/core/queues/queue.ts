@@ -3,6 +3,7 @@ import { LIMITS } from "../limits.js";
 import type { HttpTarget } from "../push/http-target.js";
 import { type RetrySettings, retrySettings } from "../tasks/retry.js";
 import { quote } from "../text.js";
+import { SECOND } from "../time.js";
 import type { FlowControl } from "./flow-control.js";
 import type { Acl } from "./principal.js";
 import type { Bucket } from "./token-bucket.js";
@@ -170,4 +171,11 @@ export function checkMode(queue: Pick<Queue, "name" | "settings">, mode: QueueMo
     const actual = `${quote(queue.name)} is a ${queue.settings.mode} queue`;
     throw new ServiceError("INVALID_QUEUE_MODE", `${what} is for ${mode} queues, and ${actual}`);
   }
+}
+
+/** A purge that has more steps to run sets `purgedAt` this far ahead. If its server dies, the mark lapses by itself. */
+export const NEXT_PURGE_STEP_MS = 5 * SECOND;
+
+export function isBeingPurged({ purgedAt = 0 }: Queue, now: number): boolean {
+  return purgedAt > now && purgedAt <= now + NEXT_PURGE_STEP_MS;
 }

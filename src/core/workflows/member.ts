@@ -78,7 +78,9 @@ export function blocked(task: Task, eta: number): Task {
 }
 
 export function released<Released extends TaskHead>(task: Released, now: number): Released {
-  const eta = Math.max(task.eta, now + Math.max(0, task.extras?.workflow?.countdownMs ?? 0));
+  // A blocked task's `due` is when it was added. If that is its ETA too, it must not wait for a clock that has stepped back.
+  const askedEta = task.eta > task.due ? task.eta : now;
+  const eta = Math.max(askedEta, now + Math.max(0, task.extras?.workflow?.countdownMs ?? 0));
   return { ...task, stage: "waiting", due: eta, eta };
 }
 

@@ -1,6 +1,6 @@
 import { ServiceError } from "../../core/errors.js";
 import { firstWithin } from "../../core/limits.js";
-import { type CountedQueue, DEFAULT_QUEUE, NO_COUNTS } from "../../core/queues/queue.js";
+import { type CountedQueue, DEFAULT_QUEUE, NEXT_PURGE_STEP_MS, NO_COUNTS } from "../../core/queues/queue.js";
 import { quote } from "../../core/text.js";
 import type { Transaction } from "../../store/store.js";
 import type { Context } from "../context.js";
@@ -58,7 +58,10 @@ async function purge(context: Context, name: string, { keepsOnFinish, check, red
       const step = firstWithin(found.slice(0, ROWS_PER_STEP), BYTES_PER_STEP, ({ size }) => size);
       for (const task of step) ledger.finish(queue, task, "cancelled");
       await ledger.close();
-      if (step.length < found.length) return { cancelled: step.length };
+      if (step.length < found.length) {
+        if (keepsOnFinish) await tx.queues.put([{ ...queue, purgedAt: tx.now + NEXT_PURGE_STEP_MS }]);
+        return { cancelled: step.length };
+      }
       const purged = await startGeneration(tx, step.length === 0 ? queue : await lockQueue(tx, name));
       await redefine(tx, queue);
       return { cancelled: step.length, purged };
@@ -66,6 +69,7 @@ async function purge(context: Context, name: string, { keepsOnFinish, check, red
     total += cancelled;
     if (purged === undefined) continue;
     context.sendRights.queuesChanged();
+    if (total > cancelled) context.workflows.wake();
     if (purged.live > 0) context.metrics.of(name).cancelled += purged.live;
     return total + purged.live + purged.failed;
   }

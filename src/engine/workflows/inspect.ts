@@ -1,6 +1,6 @@
 import { mapResults, type Result, ServiceError } from "../../core/errors.js";
 import { firstWithin, KIB, LIMITS } from "../../core/limits.js";
-import type { Caller } from "../../core/queues/principal.js";
+import { type Caller, isSameEmail } from "../../core/queues/principal.js";
 import type { CountedQueue } from "../../core/queues/queue.js";
 import { invalidRequest } from "../../core/tasks/checks.js";
 import type { AnyTask } from "../../core/tasks/ending.js";
@@ -99,6 +99,8 @@ export interface ListedMember {
   readonly task: AnyTask | undefined;
   /** Whether the caller may see all of the task. */
   readonly isReadable: boolean;
+  /** Whether the result is the response to the caller's own push task, which a mere writer is never shown. */
+  readonly hidesResult: boolean;
   /** It is absent if it has been deleted. */
   readonly queue: CountedQueue | undefined;
   result?: Uint8Array;
@@ -179,7 +181,9 @@ async function describe(
     const task = tasks.get(member.id);
     const ownState = member.state === "released" ? "due" : member.state;
     const state = task === undefined || ownState === "cancelled" ? ownState : stateOfTask(task, tx.now);
-    return { member, state, task, isReadable: queues.isUser(caller, member.queue), queue: queues.find(member.queue) };
+    const isReadable = queues.isUser(caller, member.queue);
+    const hidesResult = !isReadable && Boolean(task?.request) && isSameEmail(task?.extras?.owner ?? "", caller.email);
+    return { member, state, task, isReadable, hidesResult, queue: queues.find(member.queue) };
   });
 }
 
@@ -204,7 +208,7 @@ async function withAfter(
 }
 
 async function addResults(tx: Transaction, listed: readonly ListedMember[]): Promise<void> {
-  const withResult = listed.filter(({ task }) => task?.resultSize);
+  const withResult = listed.filter(({ task, hidesResult }) => task?.resultSize && !hidesResult);
   if (withResult.length === 0) return;
   const results = await tx.finished.results(withResult.map(({ member }) => member.id));
   for (const each of withResult) each.result = results.get(each.member.id);

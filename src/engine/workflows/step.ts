@@ -1,4 +1,5 @@
 import { firstWithin, KIB } from "../../core/limits.js";
+import { isBeingPurged } from "../../core/queues/queue.js";
 import { ON_FINISH_KEY } from "../../core/tasks/task.js";
 import { MEMBER_STATES, type Member } from "../../core/workflows/member.js";
 import {
@@ -56,7 +57,7 @@ export async function stepWorkflows(tx: Transaction, ledger: Ledger): Promise<St
   for (const workflow of due) if (hasReachedDeadline(workflow, tx.now)) passDeadline(workflow);
   await graph.passOn();
   const chores = await findChores(tx, graph, due);
-  await finish(tx, graph, due.filter(mayFinish));
+  const delayed = await finish(tx, graph, due.filter(mayFinish));
   await moveTasks(tx, ledger, graph, chores);
 
   for (const workflow of due) {
@@ -67,7 +68,8 @@ export async function stepWorkflows(tx: Transaction, ledger: Ledger): Promise<St
   const { held: growth } = await workflows.save(ledger);
   const held = { finished: totals.held.finished + growth.finished, failed: totals.held.failed + growth.failed };
   if (chores.deleteWorkflows.length > 0) await tx.workflows.delete(chores.deleteWorkflows);
-  return { hasMore: !hasAllEvents || due.length >= STEP.events || due.some(needsStep), held };
+  const moved = due.filter((workflow) => !delayed.has(workflow));
+  return { hasMore: !hasAllEvents || moved.length >= STEP.events || moved.some(needsStep), held };
 }
 
 function hasReachedDeadline(workflow: Workflow, now: number): boolean {
@@ -79,11 +81,28 @@ function passDeadline(workflow: Workflow): void {
   else workflow.state = "dropped";
 }
 
-/** Finishes workflows, and releases their `on_finish` tasks. */
-async function finish(tx: Transaction, graph: Graph, workflows: readonly Workflow[]): Promise<void> {
-  for (const workflow of workflows) Object.assign(workflow, { state: finalStateOf(workflow), finishedAt: tx.now });
-  const ids = workflows.flatMap(({ onFinish }) => (onFinish?.state === "blocked" ? onFinish.id : []));
-  if (ids.length > 0) for (const member of await tx.members.get(ids)) graph.decide(graph.own(member), "released");
+/**
+ * Finishes workflows, and releases their `on_finish` tasks. Returns those that have to wait, because a purge that is
+ * under way would cancel their `on_finish` in its next step.
+ */
+async function finish(tx: Transaction, graph: Graph, workflows: readonly Workflow[]): Promise<Set<Workflow>> {
+  const blocked = workflows.flatMap(({ onFinish }) => (onFinish?.state === "blocked" ? onFinish : []));
+  const delayed = new Set<Workflow>();
+  if (blocked.length > 0) {
+    const [members, queues] = await Promise.all([
+      tx.members.get(blocked.map(({ id }) => id)),
+      tx.queues.get([...new Set(blocked.map(({ queue }) => queue))]),
+    ]);
+    const purged = new Set(queues.filter((queue) => isBeingPurged(queue, tx.now)).map(({ name }) => name));
+    for (const member of members) {
+      if (purged.has(member.queue)) delayed.add(graph.workflowOf(member));
+      else graph.decide(graph.own(member), "released");
+    }
+  }
+  for (const workflow of workflows) {
+    if (!delayed.has(workflow)) Object.assign(workflow, { state: finalStateOf(workflow), finishedAt: tx.now });
+  }
+  return delayed;
 }
 
 /** Finds the next tasks of the workflows that are being cancelled, retried or dropped. They share the step equally. */

@@ -171,10 +171,10 @@ export function memberTable({ schema, preparedRows, write }: Session): MemberTab
         [workflowId, keys],
       ),
 
-    // With ANY the state stays part of the order, which only one index has. The planner could otherwise go by the ids.
+    // With ANY the workflow stays part of the order, which only one index has. The planner could otherwise go by the ids.
     list: (workflowId, state, afterId, limit) =>
       select(
-        `${members} WHERE workflow_id = $1 AND state = ANY(ARRAY[$2]) AND (state, id) > ($2, $3) ORDER BY state, id LIMIT $4`,
+        `${members} WHERE workflow_id = ANY(ARRAY[$1::bigint]) AND state = $2 AND id > $3 ORDER BY workflow_id, id LIMIT $4`,
         [workflowId, state, afterId, limit],
       ),
 
