@@ -19,12 +19,12 @@ const SLOW = [
   "test/process/{start-up,crash,cloud-tasks-crash}.test.ts",
   "test/cli/commands.test.ts",
   "test/client/{deferred-types,worker-process,worker-isolation,outbox,fan-out}.test.ts",
-  "test/cluster/{outage,frozen-server,database-work,races,maintenance,flow}.test.ts",
+  "test/cluster/{outage,frozen-server,database-work,races,maintenance,flow,workflows}.test.ts",
   "test/compatibility/release/*.test.ts",
 ];
 
 /** Every behaviour test runs on both stores. On PostgreSQL, `npm test` runs those that depend most on the store. */
-const BEHAVIOUR = ["test/behaviour/*.test.ts", "test/client/results.test.ts"];
+const BEHAVIOUR = ["test/behaviour/*.test.ts", "test/client/results.test.ts", "test/slow/large-workflows.test.ts"];
 const QUICK_ON_POSTGRES = [
   "test/behaviour/{enqueue,batches,names,dedup,storage,purge,listing,queues,restart}.test.ts",
   "test/behaviour/{leases,concurrent-leases,long-polls,lease-and-delete,fail-task,priority,ordered,push-rate}.test.ts",

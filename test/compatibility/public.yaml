@@ -221,10 +221,19 @@ routes:
   /leasehold.v1.TaskService/CancelTask: POST
   /leasehold.v1.TaskService/CancelTasks: POST
   /leasehold.v1.TaskService/WaitTask: POST
+  /leasehold.v1.WorkflowService/CreateWorkflow: POST
+  /leasehold.v1.WorkflowService/AddWorkflowTasks: POST
+  /leasehold.v1.WorkflowService/GetWorkflow: POST
+  /leasehold.v1.WorkflowService/ListWorkflows: POST
+  /leasehold.v1.WorkflowService/ListWorkflowTasks: POST
+  /leasehold.v1.WorkflowService/CancelWorkflow: POST
+  /leasehold.v1.WorkflowService/RetryWorkflow: POST
+  /leasehold.v1.WorkflowService/SummarizeWorkflows: POST
 
 metrics:
   gauge leasehold_queue_tasks: queue
   gauge leasehold_queue_leased_tasks: queue
+  gauge leasehold_queue_blocked_tasks: queue
   gauge leasehold_queue_retrying_tasks: queue
   gauge leasehold_queue_failed_tasks: queue
   gauge leasehold_queue_errors_last_minute: queue
@@ -247,6 +256,10 @@ metrics:
   gauge leasehold_cron_last_run_succeeded: cron_job
   gauge leasehold_cron_last_success_timestamp_seconds: cron_job
   gauge leasehold_cron_overdue_seconds: cron_job
+  gauge leasehold_workflows_running: ""
+  gauge leasehold_workflows_failed: ""
+  gauge leasehold_workflows_oldest_running_age_seconds: ""
+  counter leasehold_workflows_dropped_total: ""
   gauge leasehold_storage_used_bytes: ""
   gauge leasehold_storage_limit_bytes: ""
   gauge leasehold_storage_failed_bytes: ""
@@ -255,10 +268,10 @@ metrics:
   gauge leasehold_storage_finished_limit_bytes: ""
 
 reasons:
-  server NOT_FOUND: UNKNOWN_QUEUE UNKNOWN_TASK
-  server ALREADY_EXISTS: TASK_ALREADY_EXISTS QUEUE_ALREADY_EXISTS TOMBSTONED_TASK
+  server NOT_FOUND: UNKNOWN_QUEUE UNKNOWN_TASK UNKNOWN_WORKFLOW
+  server ALREADY_EXISTS: TASK_ALREADY_EXISTS QUEUE_ALREADY_EXISTS TOMBSTONED_TASK WORKFLOW_ALREADY_EXISTS
   server FAILED_PRECONDITION: INVALID_QUEUE_MODE TASK_LEASE_EXPIRED TOMBSTONED_QUEUE QUEUE_IN_USE NO_ADDRESS
-    TASK_NOT_WAITING TASK_NOT_KEPT
+    TASK_NOT_WAITING TASK_NOT_KEPT WORKFLOW_FINISHED
   server RESOURCE_EXHAUSTED: STORAGE_LIMIT_EXCEEDED DISK_FULL OVERLOADED
   server INVALID_ARGUMENT: INVALID_TASK_NAME INVALID_QUEUE_NAME INVALID_URL INVALID_ETA INVALID_TAG INVALID_CONFIG
     INVALID_REQUEST TASK_TOO_LARGE TOO_MANY_TASKS

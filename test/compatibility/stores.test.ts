@@ -56,7 +56,19 @@ describe.each(SAMPLES)("a store of %s in %s", (format, database) => {
     expect((await tasks.waitTask({ queue, name: "cancelled" })).state).toBe(TaskState.CANCELLED);
     await advance(40);
     expect(await reasonOf(tasks.waitTask({ queue, name: "cancelled" }))).toBe("UNKNOWN_TASK");
-    expect((await queues.getStorage()).finishedBytes).toBe(107n);
+    expect((await queues.getStorage()).finishedBytes).toBe(311n);
+  });
+
+  test.runIf(format >= "format-3")("goes on with its workflow, and can repair it", async () => {
+    const { workflows, client, advance } = await openSample(format, database);
+    const { workflow } = await workflows.retryWorkflow({ name: "import" });
+    expect(workflow).toMatchObject({ total: 4, completed: 1, failed: 0, skipped: 0 });
+    for (const names of [["blocked", "broken"], ["skipped"], ["report"]]) {
+      const leased = await client.queue("steps").leaseTasks({ maxTasks: 9 });
+      expect(leased.map(({ name }) => name).sort()).toEqual(names);
+      await client.queue("steps").deleteTasks(leased);
+      await advance(0);
+    }
   });
 
   test("has its queues, its counts and its account", async () => {
@@ -77,6 +89,7 @@ describe.each(SAMPLES)("a store of %s in %s", (format, database) => {
       ...(format >= "format-3" ? [["kept: pull, running, listed", [1, 0, 0, 92, 1]]] : []),
       ["mail: push, running, listed", [1, 0, 1, 104, 0]],
       ["purged: pull, running", [1, 0, 0, 75, 0]],
+      ...(format >= "format-3" ? [["steps: pull, running, listed", [2, 0, 1, 160, 1]]] : []),
       ["work: pull, running, listed", [4, 1, 1, 5322, 1]],
     ]);
     expect(Object.fromEntries(queues.map(({ name, settings }) => [name, settings]))).toMatchObject({
@@ -100,8 +113,9 @@ describe.each(SAMPLES)("a store of %s in %s", (format, database) => {
         },
       },
     });
-    const usedBytes = { "format-1": 5782, "format-2": 6014 }[format] ?? 6106;
-    expect(await client.getStorage()).toMatchObject({ usedBytes, failedBytes: 163, limitBytes: 52_428_800 });
+    const usedBytes = { "format-1": 5782, "format-2": 6014 }[format] ?? 6266;
+    const failedBytes = format >= "format-3" ? 245 : 163;
+    expect(await client.getStorage()).toMatchObject({ usedBytes, failedBytes, limitBytes: 52_428_800 });
 
     await client.queue("added").put({ mode: "pull" });
     await client.queue("added").enqueue({ name: "done" });

@@ -9,6 +9,7 @@ import * as postgresNames from "../../src/store/postgres/tables/names.js";
 import * as postgresQueues from "../../src/store/postgres/tables/queues.js";
 import { tagTable } from "../../src/store/postgres/tables/tags.js";
 import * as postgresTasks from "../../src/store/postgres/tables/tasks.js";
+import * as postgresWorkflows from "../../src/store/postgres/tables/workflows.js";
 import { transactionSettings } from "../../src/store/postgres/transaction/settings.js";
 import { StatementBatch } from "../../src/store/postgres/transaction/statement-batch.js";
 import { openDatabase } from "../../src/store/sqlite/database.js";
@@ -16,6 +17,7 @@ import { finishedTable } from "../../src/store/sqlite/finished.js";
 import { nameTable } from "../../src/store/sqlite/names.js";
 import { queueTable } from "../../src/store/sqlite/queues.js";
 import { taskTable } from "../../src/store/sqlite/tasks.js";
+import { memberTable, workflowTable } from "../../src/store/sqlite/workflows.js";
 import { FIRST_POSITION, LAST_POSITION } from "../../src/store/task-table.js";
 import { createSchema } from "../support/postgres.js";
 
@@ -25,10 +27,20 @@ test("SQLite finds tasks and names by index in every statement, and never sorts 
   const db = openDatabase(":memory:");
   const statements: string[] = [];
   const recording = { prepare: (sql: string) => statements.push(sql) && db.prepare(sql) };
-  const [tasks, finished] = [taskTable, finishedTable, nameTable, queueTable].map((table) => table(recording, () => 0));
+  const [tasks, finished] = [taskTable, finishedTable, nameTable, queueTable, workflowTable, memberTable].map((table) =>
+    table(recording, () => 0),
+  );
   // The statements of listings are prepared when they are first used.
   const queue = { id: 1, generation: 0, priorities: [0] };
-  const tables = { waiting: tasks, leased: tasks, failed: tasks, completed: finished, cancelled: finished };
+  const tables = {
+    blocked: tasks,
+    waiting: tasks,
+    leased: tasks,
+    failed: tasks,
+    completed: finished,
+    cancelled: finished,
+    skipped: finished,
+  };
   for (const [stage, table] of Object.entries(tables)) {
     for (const listing of [undefined, "tag"].map((tag) => ({ ...WHOLE_RANGE, queue, stage, tag }))) {
       await Promise.all([table.list(listing), table.list({ ...listing, descending: true }), table.count(listing)]);
@@ -41,10 +53,9 @@ test("SQLite finds tasks and names by index in every statement, and never sorts 
       .all()
       .map(({ detail }) => detail),
   );
-  // The one scan asks whether there is any finished task, and stops at the first.
-  expect(steps.filter((step) => /^SCAN (tasks|finished_tasks|task_names|done_marks)|TEMP B-TREE/.test(step))).toEqual([
-    expect.stringMatching(/^SCAN finished_tasks/),
-  ]);
+  // One scan asks whether there is any finished task, and stops at the first. The events are read from their start.
+  const scan = /^SCAN (tasks|finished_tasks|task_names|done_marks|workflows|workflow_(members|edges))\b|TEMP B-TREE/;
+  expect(steps.filter((step) => scan.test(step))).toEqual([expect.stringMatching(/^SCAN finished_tasks/)]);
   expect(steps).toEqual(
     expect.arrayContaining([
       "SEARCH tasks USING INDEX tasks_in_order (queue_id=? AND generation=? AND stage=? AND due<?)",
@@ -86,8 +97,21 @@ test.each(
       SELECT 10000 + n, 1, 0, 9000 + n * 1000, n, n, 0, 0, 0, 64, 64, 0, 1, 3 + n % 2, 0, 'f' || n,
         CASE WHEN n = 5000 THEN 'rare' ELSE 'common' END, '', '', '', '' FROM generate_series(1, 5000) n;
     INSERT INTO ${schema}.task_tags
-      SELECT 1, 'tag' || n, 1, 1, 0, n, NULL, 0, 0, NULL, 0, 0, n, n FROM generate_series(1, 5000) n`;
-  const tables = ["tasks", "finished_tasks", "task_names", "task_tags"].map((table) => `${schema}.${table}`);
+      SELECT 1, 'tag' || n, 1, 1, 0, n, NULL, 0, 0, NULL, 0, 0, n, n FROM generate_series(1, 5000) n;
+    UPDATE ${schema}.tasks SET extras = '{"workflow":{}}', stage = id % 2 * 2 + 5 WHERE id IN (11, 12);
+    INSERT INTO ${schema}.workflows
+      SELECT n, 'w' || n, CASE WHEN n = 2500 THEN 'running' ELSE 'completed' END, 9000 + n * 1000, n, n / 5000, '{}'
+      FROM generate_series(1, 5000) n;
+    INSERT INTO ${schema}.workflow_members
+      SELECT n, 1 + n / 4990, 64, 0, n = 4000, 'k' || n, 'q', CASE WHEN n = 4000 THEN 'failed' ELSE 'blocked' END
+      FROM generate_series(1, 5000) n;
+    INSERT INTO ${schema}.workflow_edges
+      SELECT 1, n FROM generate_series(2, 4999) n UNION ALL SELECT n, 5000 FROM generate_series(2, 4999) n;
+    INSERT INTO ${schema}.workflow_events SELECT n, 1, '[]' FROM generate_series(1, 5000) n`;
+  const ofWorkflows = ["workflows", "workflow_members", "workflow_edges", "workflow_events"];
+  const tables = ["tasks", "finished_tasks", "task_names", "task_tags", ...ofWorkflows].map(
+    (table) => `${schema}.${table}`,
+  );
   const analyse = `VACUUM ANALYZE ${tables.join()}`;
   const steps = {
     never: [fill],
@@ -111,6 +135,10 @@ test.each(
   const queue = { id: 1, generation: 0, priorities: [0], tagRotation: { epoch: 1 }, counts: { done: 0, errors: 0 } };
   const prioritized = { ...queue, priorities: [5, 0, -5] };
   const tags = tagTable(session, () => {});
+  const [workflows, members] = [
+    postgresWorkflows.workflowTable(session, () => {}),
+    postgresWorkflows.memberTable(session),
+  ];
   const refs = ["t4001", "t4002"].map((name) => ({ queue, name, endedAt: 1 }));
   const operations = {
     "lease one": () => tasks.lockDue({ queue, tag: undefined, limit: 1, maxBytes: 1000 }),
@@ -152,6 +180,44 @@ test.each(
     "take names": () => names.take(refs.map(({ name }) => ({ queue, task: { id: 1, name } }))),
     "end names": () => names.end(refs),
     delete: () => tasks.delete([4001, 4002]),
+    "tasks by id": () =>
+      Promise.all([tasks.lockByIds([4005, 4006]), tasks.getByIds([4005]), finished.getByIds([14_005])]),
+    "tasks of workflows": () => tasks.newestOfWorkflows(queue, false, 2),
+    "oldest failed": () => tasks.oldestFailed(10_000, 2),
+    "carry over": () => tasks.carryOver(queue),
+    "find workflows": () => workflows.lock(["w4001", 4002]),
+    "due workflows": () => workflows.lockDue(2),
+    "oldest workflows": () => workflows.lockOldestSettled("finished", 2),
+    "oldest failed workflows": () => workflows.lockOldestSettled("failed", 2),
+    "list workflows": () => workflows.list(undefined, 4000, 2),
+    "list running workflows": () => workflows.list("running", 9000, 2),
+    "list completed workflows": () => workflows.list("completed", 2000, 2),
+    "count workflows": () => Promise.all([workflows.count("running", 2), workflows.count("completed", 2)]),
+    events: () => workflows.events(2),
+    "delete events": () => workflows.deleteEvents([4001, 4002]),
+    "find members": () => members.find(1, ["k4001", "none"]),
+    "list failed members": () => members.list(1, "failed", 0, 2),
+    "list blocked members": () => members.list(1, "blocked", 3000, 2),
+    "list other members": () => members.list(2, "blocked", 0, 2),
+    "pending members": () => members.pending(1, 2),
+    children: () =>
+      members.children(
+        [
+          [7, 0],
+          [1, 3000],
+        ],
+        3,
+      ),
+    parents: () =>
+      members.parents(
+        [
+          [7, 0],
+          [5000, 3000],
+        ],
+        3,
+      ),
+    "update members": async () => members.update(await members.get([4001, 4002])),
+    "delete members": () => members.delete([4001, 4002]),
   };
   for (const sql of steps[analysed].slice(0, -1)) await client.query(sql);
   await query(client, BEGIN);

@@ -4,7 +4,9 @@ import type { AddressInfo } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { HttpMethod } from "../../../gen-google/google/cloud/tasks/v2/target_pb.js";
 import { readCronFile } from "../../../src/config/cron-file.js";
+import { ManualClock } from "../../../src/core/runtime/clock.js";
 import { bytes, seconds } from "../../support/rpc.js";
+import { endTask, withoutSteps } from "../../support/stepless.js";
 import { atSecond, type Receipts, type Served, serve } from "./serve.js";
 
 const QUEUES = `
@@ -23,6 +25,7 @@ queue:
     { task_retry_limit: 5, task_age_limit: 2d, min_backoff_seconds: 600, max_backoff_seconds: 7200, max_doublings: 4 }
 - { name: held, mode: pull }
 - { name: kept, mode: pull, keep_finished: 1h }
+- { name: steps, mode: pull }
 - name: flaky
   mode: pull
   retry_parameters: { min_backoff_seconds: 100, max_backoff_seconds: 900, max_doublings: 1 }
@@ -60,6 +63,7 @@ export async function fill(store: string): Promise<Receipts> {
     await addRetryingTask(served);
     await addOrderedTasks(served);
     await addKeptTasks(served);
+    await addWorkflow(served);
     await addPushTasks(served);
     await addHttpTask(served);
     await served.advance(10);
@@ -67,6 +71,9 @@ export async function fill(store: string): Promise<Receipts> {
     await served.client.queue("purged").purge();
     await served.client.queue("purged").enqueue({ name: "after-purge" });
     await served.client.queue("deleted").deleteQueue();
+    await served.stop();
+    const clock = new ManualClock(atSecond(10).getTime());
+    await withoutSteps(store, clock, (context) => endTask(context, "steps", "unseen", "completed"));
     return receipts;
   } finally {
     await served.stop();
@@ -131,6 +138,16 @@ async function addKeptTasks({ tasks }: Served) {
   await tasks.deleteTask({ ...completed, result: Uint8Array.of(0, 39, 92, 255) });
   await tasks.modifyLease({ ...resumed, leaseDuration: seconds(0), unused: true, progress: Uint8Array.of(255, 0) });
   await tasks.cancelTask({ queue, name: "cancelled" });
+}
+
+/** One task has failed, and the next is skipped. `fill` completes "unseen" when no step can follow any more. */
+async function addWorkflow({ workflows, tasks }: Served) {
+  const queue = "steps";
+  const item = (key: string, ...after: string[]) => ({ key, queue, after, task: { name: key } });
+  const items = [item("broken"), item("unseen"), item("skipped", "broken"), item("blocked", "unseen")];
+  await workflows.createWorkflow({ name: "import", tasks: items, onFinish: { queue, task: { name: "report" } } });
+  const [{ name, leaseToken }] = (await tasks.leaseTasks({ queue, maxTasks: 1, leaseDuration: seconds(60) })).tasks;
+  await tasks.failTask({ queue, name, leaseToken, permanent: true });
 }
 
 async function addPushTasks({ client }: Served) {

@@ -1,6 +1,7 @@
 import { CronService } from "../../../gen/leasehold/v1/cron_service_pb.js";
 import { QueueService } from "../../../gen/leasehold/v1/queue_service_pb.js";
 import { TaskService } from "../../../gen/leasehold/v1/task_service_pb.js";
+import { WorkflowService } from "../../../gen/leasehold/v1/workflow_service_pb.js";
 import { CloudTasks } from "../../../gen-google/google/cloud/tasks/v2/cloudtasks_pb.js";
 import { Leasehold } from "../../../src/client/index.js";
 import { type ServerOptions, settingsOf } from "../../../src/config/options.js";
@@ -38,6 +39,7 @@ export async function serve(options: ServerOptions, now: Date, app: AppConfig = 
     client,
     tasks: clientOf(TaskService, channel),
     queues: clientOf(QueueService, channel),
+    workflows: clientOf(WorkflowService, channel),
     cron: clientOf(CronService, channel),
     cloudTasks: clientOf(CloudTasks, channel),
     errors,

@@ -276,8 +276,12 @@ ALTER TABLE tasks
   ADD COLUMN started_at bigint NOT NULL DEFAULT 1099511627776,
   ADD COLUMN progress text,
   ADD COLUMN extras text;
-ALTER TABLE task_queues ADD COLUMN finished_bytes bigint NOT NULL DEFAULT 0;
-ALTER TABLE queue_counts ADD COLUMN finished_bytes bigint NOT NULL DEFAULT 0;
+ALTER TABLE task_queues ADD finished_bytes bigint NOT NULL DEFAULT 0, ADD blocked bigint NOT NULL DEFAULT 0;
+ALTER TABLE queue_counts ADD finished_bytes bigint NOT NULL DEFAULT 0, ADD blocked bigint NOT NULL DEFAULT 0;
+CREATE INDEX tasks_of_workflows ON tasks (queue_id, id) WHERE substr(extras, 1, 12) = '{"workflow":';
+DROP INDEX tasks_by_failure;
+CREATE INDEX tasks_by_failure ON tasks (due, id)
+  WHERE stage = 2 AND coalesce(substr(extras, 1, 12), '') <> '{"workflow":';
 
 CREATE TABLE finished_tasks (
   id           bigint PRIMARY KEY,
@@ -310,14 +314,60 @@ CREATE TABLE finished_tasks (
 ) WITH (autovacuum_vacuum_scale_factor = 0.05, autovacuum_vacuum_cost_delay = 0, vacuum_truncate = false);
 ALTER TABLE finished_tasks ALTER payload SET STORAGE EXTERNAL, ALTER result SET STORAGE EXTERNAL;
 CREATE INDEX finished_in_order ON finished_tasks (queue_id, generation, stage, due, id);
-CREATE INDEX finished_by_expiry ON finished_tasks (expires_at);
+CREATE INDEX finished_by_expiry ON finished_tasks (expires_at) WHERE generation >= 0;
 CREATE INDEX finished_by_tag ON finished_tasks (tag, queue_id, generation, stage, due, id) WHERE tag <> '';
 CREATE INDEX finished_by_name ON finished_tasks (name, queue_id) WHERE substr(name, 1, 6) <> 'auto--';
+
+CREATE TABLE workflows (
+  id           bigint PRIMARY KEY,
+  name         text COLLATE "C" UNIQUE,
+  state        text COLLATE "C" NOT NULL,
+  due_at       bigint,
+  settled_at   bigint,
+  failed_bytes bigint NOT NULL,
+  details      text NOT NULL
+) WITH (fillfactor = 70, vacuum_truncate = false);
+CREATE INDEX workflows_by_state ON workflows (state, id);
+CREATE INDEX due_workflows ON workflows (due_at) WHERE due_at IS NOT NULL;
+CREATE INDEX settled_workflows ON workflows (settled_at, id) WHERE settled_at IS NOT NULL;
+CREATE INDEX settled_with_failures ON workflows (settled_at, id) WHERE settled_at IS NOT NULL AND failed_bytes > 0;
+
+CREATE TABLE workflow_members (
+  id          bigint PRIMARY KEY,
+  workflow_id bigint NOT NULL,
+  size        integer NOT NULL,
+  kept_size   integer NOT NULL,
+  is_pending  boolean NOT NULL,
+  key         text COLLATE "C",
+  queue       text NOT NULL,
+  state       text COLLATE "C" NOT NULL,
+  links       text
+) WITH (autovacuum_vacuum_scale_factor = 0.05, autovacuum_vacuum_cost_delay = 0, vacuum_truncate = false);
+CREATE UNIQUE INDEX members_by_key ON workflow_members (key, workflow_id) WHERE key IS NOT NULL;
+-- These conditions hold for nearly every row. They keep a query that needs one index from choosing the other.
+CREATE INDEX members_by_state ON workflow_members (workflow_id, state, id) WHERE state IS NOT NULL;
+CREATE INDEX pending_members ON workflow_members (workflow_id, id) WHERE is_pending;
+
+CREATE TABLE workflow_edges (parent_id bigint, child_id bigint, PRIMARY KEY (parent_id, child_id))
+WITH (vacuum_truncate = false);
+CREATE INDEX edges_by_child ON workflow_edges (child_id, parent_id);
+
+CREATE TABLE workflow_events (id bigint PRIMARY KEY, workflow_id bigint NOT NULL, changes text NOT NULL)
+WITH (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 1000, vacuum_truncate = false);
+
+CREATE TABLE workflow_totals (
+  only_row         boolean PRIMARY KEY DEFAULT true CHECK (only_row),
+  held_finished    bigint NOT NULL,
+  held_failed      bigint NOT NULL,
+  settled_finished bigint NOT NULL,
+  settled_failed   bigint NOT NULL
+) WITH (fillfactor = 20, autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 1000);
+INSERT INTO workflow_totals VALUES (true, 0, 0, 0, 0);
 
 DELETE FROM account;
 INSERT INTO account VALUES ('t', '52428800', '0', '0', '1');
 DELETE FROM account_shares;
-INSERT INTO account_shares VALUES ('0', '6106', '163', '3270769');
+INSERT INTO account_shares VALUES ('0', '6266', '163', '3270609');
 INSERT INTO account_shares VALUES ('1', '0', '0', '3276795');
 INSERT INTO account_shares VALUES ('2', '0', '0', '3276795');
 INSERT INTO account_shares VALUES ('3', '0', '0', '3276795');
@@ -339,70 +389,75 @@ INSERT INTO done_marks VALUES ('3', '1893456010', '1', '0');
 INSERT INTO done_marks VALUES ('4', '1893456000', '0', '0');
 INSERT INTO done_marks VALUES ('6', '1893456000', '0', '0');
 INSERT INTO done_marks VALUES ('7', '1893456000', '0', '0');
+INSERT INTO done_marks VALUES ('7', '1893456010', '0', '1');
 INSERT INTO done_marks VALUES ('8', '1893456000', '0', '0');
+INSERT INTO done_marks VALUES ('9', '1893456000', '0', '0');
 DELETE FROM finished_tasks;
-INSERT INTO finished_tasks VALUES ('121181184000015', '6', '0', '1893459600000', '1893456000000', '1893456000000', '19132327007269', '1893456000000', '1893456000000', '107', '103', '4', '1', '3', '0', 'completed', 'acme', NULL, NULL, NULL, '{"metadata":{"traceparent":"00-größe"}}', '', NULL, NULL, '', E'\\x00275cff', E'\\x6f72646572');
+INSERT INTO finished_tasks VALUES ('121181184000015', '6', '0', '1893459600000', '1893456000000', '1893456000000', '51363629869939', '1893456000000', '1893456000000', '107', '103', '4', '1', '3', '0', 'completed', 'acme', NULL, NULL, NULL, '{"metadata":{"traceparent":"00-größe"}}', '', NULL, NULL, '', E'\\x00275cff', E'\\x6f72646572');
 INSERT INTO finished_tasks VALUES ('121181184000017', '6', '0', '1893456060000', '1893456000000', '1893456000000', '1099511627776', '1099511627776', '1893456000000', '73', '73', '0', '0', '4', '0', 'cancelled', '', NULL, NULL, NULL, '{"keepMs":60000}', '', NULL, NULL, '', E'\\x', E'\\x');
+INSERT INTO finished_tasks VALUES ('121181184000020', '7', '-1', '9007199254740991', '1893456010000', '1893456000000', '1099511627776', '1099511627776', '1893456000000', '82', '82', '0', '0', '3', '0', 'unseen', '', NULL, NULL, NULL, '{"workflow":{"id":121181184000018,"name":"import","key":"unseen"}}', '', NULL, NULL, '', E'\\x', E'\\x');
+INSERT INTO finished_tasks VALUES ('121181184000021', '7', '-1', '9007199254740991', '1893456000000', '1893456000000', '1099511627776', '1099511627776', '1893456000000', '122', '84', '0', '0', '6', '0', 'skipped', '', NULL, NULL, NULL, '{"workflow":{"id":121181184000018,"name":"import","key":"skipped"}}', '', NULL, NULL, 'it was skipped because "broken" failed', E'\\x', E'\\x');
 DELETE FROM format;
 INSERT INTO format VALUES ('3');
 DELETE FROM pending_purges;
-INSERT INTO pending_purges VALUES ('11', '0', '1893456010000');
 INSERT INTO pending_purges VALUES ('12', '0', '1893456010000');
+INSERT INTO pending_purges VALUES ('13', '0', '1893456010000');
 DELETE FROM queue_counts;
-INSERT INTO queue_counts VALUES ('2', '21491', '1', '0', '0', '0', '0', '0', '1', '0', '0');
-INSERT INTO queue_counts VALUES ('3', '21495', '4', '5322', '1', '1', '76', '1', '0', '1', '0');
-INSERT INTO queue_counts VALUES ('4', '21495', '1', '104', '0', '1', '87', '0', '1', '2', '0');
-INSERT INTO queue_counts VALUES ('5', '21491', '1', '75', '0', '0', '0', '0', '0', '0', '0');
-INSERT INTO queue_counts VALUES ('6', '21495', '1', '92', '0', '0', '0', '1', '0', '0', '180');
-INSERT INTO queue_counts VALUES ('7', '21495', '1', '74', '0', '0', '0', '0', '1', '3', '0');
-INSERT INTO queue_counts VALUES ('8', '21495', '2', '158', '0', '0', '0', '0', '1', '1', '0');
-INSERT INTO queue_counts VALUES ('9', '21491', '1', '81', '0', '0', '0', '0', '0', '0', '0');
-INSERT INTO queue_counts VALUES ('11', '21502', '1', '75', '0', '0', '0', '0', '0', '0', '0');
-INSERT INTO queue_counts VALUES ('22', '21493', '1', '125', '0', '0', '0', '0', '0', '0', '0');
+INSERT INTO queue_counts VALUES ('2', '21960', '1', '0', '0', '0', '0', '0', '1', '0', '0', '0');
+INSERT INTO queue_counts VALUES ('3', '21963', '4', '5322', '1', '1', '76', '1', '0', '1', '0', '0');
+INSERT INTO queue_counts VALUES ('4', '21974', '1', '104', '0', '1', '87', '0', '1', '2', '0', '0');
+INSERT INTO queue_counts VALUES ('5', '21974', '1', '75', '0', '0', '0', '0', '0', '0', '0', '0');
+INSERT INTO queue_counts VALUES ('6', '21970', '1', '92', '0', '0', '0', '1', '0', '0', '180', '0');
+INSERT INTO queue_counts VALUES ('7', '21970', '2', '160', '0', '1', '0', '1', '0', '1', '0', '2');
+INSERT INTO queue_counts VALUES ('8', '21970', '1', '74', '0', '0', '0', '0', '1', '3', '0', '0');
+INSERT INTO queue_counts VALUES ('9', '21970', '2', '158', '0', '0', '0', '0', '1', '1', '0', '0');
+INSERT INTO queue_counts VALUES ('10', '21974', '1', '81', '0', '0', '0', '0', '0', '0', '0', '0');
+INSERT INTO queue_counts VALUES ('12', '21974', '1', '75', '0', '0', '0', '0', '0', '0', '0', '0');
+INSERT INTO queue_counts VALUES ('24', '21974', '1', '125', '0', '0', '0', '0', '0', '0', '0', '0');
 DELETE FROM request_ids;
-INSERT INTO request_ids VALUES ('myektzak-24dc6e085ff9 ', E'\\x82aecb88d07038bf', '1893456000000', '121181184000001', NULL);
-INSERT INTO request_ids VALUES ('myektzaz-722d821c9996 ', E'\\x5ae346c2070877b8', '1893456000000', '121181184000002', NULL);
-INSERT INTO request_ids VALUES ('myektzb4-f842d6653cc9 ', E'\\x79be7c7385ddcce7', '1893456000000', '121181184000003', NULL);
-INSERT INTO request_ids VALUES ('myektzb8-87f9cdb1da27 ', E'\\x7ca0927ba9c6f0c9', '1893456000000', '121181184000004', NULL);
-INSERT INTO request_ids VALUES ('myektzcu-3121784e86e6 ', E'\\xa6b5b4a7448c5546', '1893456000000', '121181184000005', NULL);
-INSERT INTO request_ids VALUES ('myektzdv-cffefdff9656 ', E'\\x3bd4622d951d0897', '1893456000000', '121181184000006', NULL);
-INSERT INTO request_ids VALUES ('myektze7-0e67622c8bc6 ', E'\\x1bb3a4ee3a0a2e07', '1893456000000', '121181184000007', NULL);
-INSERT INTO request_ids VALUES ('myektzel-c4f12d8c6f1f ', E'\\x254b295f28f44e90', '1893456000000', '121181184000008', NULL);
-INSERT INTO request_ids VALUES ('myektzet-fb0214a4936a ', E'\\xe49583affd843e54', '1893456000000', '121181184000009', NULL);
-INSERT INTO request_ids VALUES ('myektzn3-9829f17d95d4 ', E'\\x56812820affe0892', '1893456000000', '121181184000011', NULL);
-INSERT INTO request_ids VALUES ('myektzqi-87460727b7fd ', E'\\x661ba1514864cfdf', '1893456000000', '121181184000018', NULL);
-INSERT INTO request_ids VALUES ('myektzqn-4a9136da4093 ', E'\\x4698fe60e0d45a4a', '1893456000000', '121181184000019', NULL);
-INSERT INTO request_ids VALUES ('myektzv3-c1a009b0d3fc ', E'\\xcca3ae0df9b4dfb7', '1893456010000', '121181184640001', NULL);
+INSERT INTO request_ids VALUES ('myelymbu-a0a4341245ff ', E'\\x82aecb88d07038bf', '1893456000000', '121181184000001', NULL);
+INSERT INTO request_ids VALUES ('myelymf0-20dab209f11d ', E'\\x5ae346c2070877b8', '1893456000000', '121181184000002', NULL);
+INSERT INTO request_ids VALUES ('myelymfm-e80e974ebb60 ', E'\\x79be7c7385ddcce7', '1893456000000', '121181184000003', NULL);
+INSERT INTO request_ids VALUES ('myelymgw-f6978d966601 ', E'\\x7ca0927ba9c6f0c9', '1893456000000', '121181184000004', NULL);
+INSERT INTO request_ids VALUES ('myelymth-d14a3fe81eed ', E'\\xa6b5b4a7448c5546', '1893456000000', '121181184000005', NULL);
+INSERT INTO request_ids VALUES ('myelymz1-56a871f0cefb ', E'\\x3bd4622d951d0897', '1893456000000', '121181184000006', NULL);
+INSERT INTO request_ids VALUES ('myelyn2a-5b2f5e5a93ea ', E'\\x1bb3a4ee3a0a2e07', '1893456000000', '121181184000007', NULL);
+INSERT INTO request_ids VALUES ('myelyn5m-c23c99b8d284 ', E'\\x254b295f28f44e90', '1893456000000', '121181184000008', NULL);
+INSERT INTO request_ids VALUES ('myelyn85-70edf16755d7 ', E'\\xe49583affd843e54', '1893456000000', '121181184000009', NULL);
+INSERT INTO request_ids VALUES ('myelypy1-38f6895dd252 ', E'\\x56812820affe0892', '1893456000000', '121181184000011', NULL);
+INSERT INTO request_ids VALUES ('myelyr3m-ff53c0d27a51 ', E'\\x661ba1514864cfdf', '1893456000000', '121181184000025', NULL);
+INSERT INTO request_ids VALUES ('myelyr6k-fb72a7d03e8a ', E'\\x4698fe60e0d45a4a', '1893456000000', '121181184000026', NULL);
+INSERT INTO request_ids VALUES ('myelysbh-e523dcaf3e18 ', E'\\xcca3ae0df9b4dfb7', '1893456010000', '121181184640001', NULL);
 INSERT INTO request_ids VALUES ('sample ', E'\\xb96b51e321b19047', '1893456000000', '121181184000010', NULL);
 DELETE FROM servers;
 DELETE FROM signing_keys;
-INSERT INTO signing_keys VALUES ('2a664a28-ce37-415e-9d43-67faa60cb608', 'http://127.0.0.1:45685', '-----BEGIN PRIVATE KEY-----
-MIIEvAIBADANBgkqhkiG9w0BAQEFAASCBKYwggSiAgEAAoIBAQCpF3EZ4pghLcR+
-i2TmyLk/OXBni9pCm0wo+v/vjaWQHNkHobOztieufq1C2bV75+4253fMu+oGoJIa
-PgrxLnjPqaQO8nmrlXklLSRAzgxz3x26yirtWPrFDpteF7OhgPcZIgKCeN61uC0Q
-Rlx7MPaJaS8LuMp+PKpuGNoywt3yIyq4q3mWtvVlMQCbnNRT9BJ92uefz0oLWEL6
-dSTvKqKUIHHbwNOn/e6favakCGajMqu2OMFG1ALzImPxyoc/IQ58QQpURIp1QorA
-1OzVAEKe6PJH+L8/HoK8ZvXYeoMtTvdVMoxntzszTC5u4cyTa5fdRkzgAsy+yDs8
-ydECEvjjAgMBAAECggEAQzgbcSPgQEhWdcvqR8iBw/2Mjs1M7e+Yni3x8oRHzft5
-14vTyVxfeAHJ1OqBOAmibFcmC9CkHxBUJHSHmwtTYZJZsst3zNs19q50XALNdn66
-7deSqxoVTqMY5pXbhhejo20evElal7joyTB/cUWsrEGRP0Kt1PM++VeN3mITIz9r
-yxW+VbOQejTlM53Rj1dQR4HoWe3a6gP2MQtaFgNn7S2RN8GgMMfHt8U+19YMb6ct
-uipEWZR2og90aYq/Xoqxg3O02PWJoSDtL4OQKRv5wgPuYx6NgJYsUl0g0kalydvw
-gKlgFCF2Xi/69aXns6JPgauAe6Q490gjinII7a4XyQKBgQDgFOppsNehgza8KkYp
-BRXmBrtSASd/8n1tlStoPQt8/MbqQUc/Un5bZxJR7XzVGVJIP++EjHE5tnpLDqgc
-XORvfmlj1lwxiQ89gPoxFs8j6HeQp+xP3EFg0gATw0ihenti4FkqWWkBczC4DtiT
-KXFVgbhlaTwpXBJcg4SCyUvrLwKBgQDBLVMN9TO9/MoYfspSJ3Ja+WBrKaTX2Fj4
-MJ1bKvzsTJZ1JZM3X/akpW+t/PXTVlUb+8Oi3L/qfkPJmaw60kJHxgIYpStEbbuT
-weLQSuaPhseIaI0cphtuVoOpevgff/gZnTnUOHvaa7oYCcYZPOozsn7q9e3KE26m
-6li34oiQjQKBgGehpKuOipr6mQS6tEniPTdto5IQUJk+pz1XwIRrvvVl3gSWfgHN
-//v7liBnqdTP6hrZ3sa5QOAFAVfXBm5fk5Hwr4LpryeFkJPMI2kyeEfOCgXPc12X
-qnDBjiGVrfBoOcoHoZURVpvCDyUAUK72eqCl5oaX/afPGfrJJC5sM/0nAoGAfszL
-eZv77LdjyJRhJW/zJjgOzAi3xV6jd7Yhc9hR0KGtGRQi//Qjp4tYNTKYAbLnhsjJ
-b7vK1Zcv08LlRG8DRq14bsjsD6yftatMwECJ+qgTjTxjc+yskM6E+dhXygVryxRj
-AyRYV9TigCjaOXK8oFaH7J6lCUGcHkAxH/K4hXkCgYA9pOsLWJnCWxkkVIjUAjGR
-E2ljL2x0D7MKUZ2Mvx9LJYvqP8clEftS5vVB2R559U2R21SDDEQ0nwOpxTxirs7r
-hhf5km8uJNNjapYIHXAoHAKMEB9imUud/7+rozFhknky92hMknQDH2qLauvq6K1l
-Iz28wlaY1QuZlFEOlSiHhQ==
+INSERT INTO signing_keys VALUES ('11f05725-f1e9-430f-816e-3c090a3c6fe8', 'http://127.0.0.1:35611', '-----BEGIN PRIVATE KEY-----
+MIIEvAIBADANBgkqhkiG9w0BAQEFAASCBKYwggSiAgEAAoIBAQCWB3fyjIZNYhzM
+bYaECRl2dwUNpcQEYpmvzNYidVCUW7BkHPi+bTVJzFGw+1IagKFC49aIAdIxgZNN
+31/yjXIoe9KqH5IlioVi7KSfrZQHW6khIS8dzVRBtYVwvUMPhArRZ4uU64UPwxCp
+oKGcw0ZqSnwz9LLZJOWSY6GClDeMRz9af9WT56XPuK8xB0o06slix817H9IZMtkC
+g8/zI99mQ6P665EZJvOdDCpmiyHbIjxxxMtYliLfUH3cVITMovWaWlVSvZ5S1VgP
+BLaV5vseEk801AAsr2pjrMKvHleoMDLmWHbZ22mlcjsaynqhMfVY8dPCcjMPKlUT
+IcNMmhJDAgMBAAECggEAMxlZG8YMCjhECca2HauBvi0cjgDrKfkxUkTInFTrvJQc
+GIUbnbRRhZCvNEHtPXSZOFCkpY9FObJh6xCNO+48NxixcFsvalTrSH3ENlSnCfiI
+uu10AEkKjRTX3cXAnPzCuH71diPfnrY4KyY4VU3XYmV7NzD9Z2MfRARmIrT71G18
+OTZYxAWiYI2v3zXJjNDSuUrAWbiYwcLPcgfE/Ngwq3EsFLxH9wsQmqWtBWylyTrK
+j8BigCSGDhE4nKbbb40useSdtqb/rtIu9ricXJGAnVCNIqsnAK3ttldfw3iHJZY7
+9pCwA+KWB7uxpZp9ETaqQcNuwaFaJGC3rv6bluV9FQKBgQDNqwxWMuVFSANjn/u5
+1sl8OMMD3vS/m9NkolyZpWZdx6BInJ0lp3meWsldvXQXIPdzmvhnLBH/oYkZf4Kk
+bXnjrb6qEn7LB3Yrqr4Z0abT57M6q8whx2iBaNs3U2IvN7mNKzD+E3hiMjM25M0g
+rp+0l+n3h0svMr09BgGfG9k4VQKBgQC6vq5NzQ1KbvJGhAmrKcywrtmm4gfkXS9d
+G3hTIoSnzyQt9XjRQpAkspmZTtcissZNqIc+RPHA+02BddVj//COC0iQqFVefiyX
+x9LnL3NgVaxqJx5c3RSahNOwFUX3HGA4OshX29f+h5D01t81oR+K70+LqYsyhOGG
+LXnAaAsYNwKBgFfHUD2d/VKDeMbVajeX32jARSNqziTVWfTSgxkkibsuz08OYNfI
+UdTvRJBYoqqYbGSP2MMYARqMlBoo3NZWzzYIWp71w93dcmcSuY4Fd+FrO4in+DjW
+hdjtqtpDIV2rt+rzazaVksS+TjN4lcAEJ6+JQtddjA455qCb5qdE2IH9AoGAGMAY
+/frFXi4iMjJhzau2k1w5QKMIhL3M/zwa0Hnstwj/NJAqOSHnVNXPAcCvRswG+Ffz
+xM8Cc59bAGOLqrtLOKhKL9H/roxugJddXoKtegEg3tjcb1Zl2qzsGZRYN44tOoaf
+8vUSRYvWLH0mDEeUlKdvFYWdC08NTOlOD7A6eDUCgYB7YIMuRhFMpFw5k9lQtQxU
+MTCOORiA7JnSUN9hpTxsZd4f0eyBzpcgL+9MjxJsk8H2RUnv4GoD63Y+QrEGv8Lm
+TvSshDWx1C6OV5d+xvcLQcFckOjsT7k/4c8KcjTPcAzNnxQWlQxcza2cgcqT3rec
+PZPbCbpHs5hhYUKk3Ar8Qw==
 -----END PRIVATE KEY-----
 ');
 DELETE FROM task_names;
@@ -412,54 +467,78 @@ INSERT INTO task_names VALUES ('3', 'due', '0', '121181184000008', NULL);
 INSERT INTO task_names VALUES ('3', 'failed', '0', '121181184000007', NULL);
 INSERT INTO task_names VALUES ('3', 'leased', '0', '121181184000006', NULL);
 INSERT INTO task_names VALUES ('3', 'scheduled', '0', '121181184000009', NULL);
-INSERT INTO task_names VALUES ('4', 'given-up', '0', '121181184000019', NULL);
-INSERT INTO task_names VALUES ('4', 'retried', '0', '121181184000018', NULL);
+INSERT INTO task_names VALUES ('4', 'given-up', '0', '121181184000026', NULL);
+INSERT INTO task_names VALUES ('4', 'retried', '0', '121181184000025', NULL);
 INSERT INTO task_names VALUES ('5', 'in-held', '0', '121181184000001', NULL);
 INSERT INTO task_names VALUES ('6', 'cancelled', '0', '121181184000017', '1893456000000');
 INSERT INTO task_names VALUES ('6', 'completed', '0', '121181184000015', '1893456000000');
 INSERT INTO task_names VALUES ('6', 'resumed', '0', '121181184000016', NULL);
-INSERT INTO task_names VALUES ('7', 'thrice', '0', '121181184000011', NULL);
-INSERT INTO task_names VALUES ('8', 'created', '0', '121181184000012', NULL);
-INSERT INTO task_names VALUES ('8', 'deleted', '0', '121181184000014', NULL);
-INSERT INTO task_names VALUES ('9', 'in-dropped', '0', '121181184000002', NULL);
-INSERT INTO task_names VALUES ('11', 'after-purge', '1', '121181184640001', NULL);
-INSERT INTO task_names VALUES ('11', 'in-purged', '0', '121181184000003', NULL);
-INSERT INTO task_names VALUES ('12', 'in-deleted', '0', '121181184000004', NULL);
-INSERT INTO task_names VALUES ('22', 'http', '0', '121181184000020', NULL);
+INSERT INTO task_names VALUES ('7', 'blocked', '0', '121181184000022', NULL);
+INSERT INTO task_names VALUES ('7', 'broken', '0', '121181184000019', NULL);
+INSERT INTO task_names VALUES ('7', 'report', '0', '121181184000023', NULL);
+INSERT INTO task_names VALUES ('7', 'skipped', '0', '121181184000021', '1893456000000');
+INSERT INTO task_names VALUES ('7', 'unseen', '0', '121181184000020', '1893456010000');
+INSERT INTO task_names VALUES ('8', 'thrice', '0', '121181184000011', NULL);
+INSERT INTO task_names VALUES ('9', 'created', '0', '121181184000012', NULL);
+INSERT INTO task_names VALUES ('9', 'deleted', '0', '121181184000014', NULL);
+INSERT INTO task_names VALUES ('10', 'in-dropped', '0', '121181184000002', NULL);
+INSERT INTO task_names VALUES ('12', 'after-purge', '1', '121181184640001', NULL);
+INSERT INTO task_names VALUES ('12', 'in-purged', '0', '121181184000003', NULL);
+INSERT INTO task_names VALUES ('13', 'in-deleted', '0', '121181184000004', NULL);
+INSERT INTO task_names VALUES ('24', 'http', '0', '121181184000027', NULL);
 DELETE FROM task_queues;
-INSERT INTO task_queues VALUES ('1', '0', 'default', '{"mode":"push","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'built-in', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '0');
-INSERT INTO task_queues VALUES ('2', '0', '__cron', '{"mode":"push","ratePerSecond":500,"bucketSize":500,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'api', 'f', NULL, '0', '0', '0', '0', '0', '0', '499', '1893456000000', '0', '0', '0', '1', '0', '0', NULL, '0');
-INSERT INTO task_queues VALUES ('3', '0', 'work', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":3,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":{"userEmails":["worker@example.com"],"writerEmails":["app@example.com"]}}', 'file', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '0');
-INSERT INTO task_queues VALUES ('4', '0', 'mail', '{"mode":"push","ratePerSecond":2,"bucketSize":7,"maxConcurrentRequests":3,"target":"mailer","retry":{"taskRetryLimit":5,"taskAgeLimitSeconds":172800,"minBackoffSeconds":600,"maxBackoffSeconds":7200,"maxDoublings":4},"acl":null}', 'file', 'f', NULL, '0', '0', '0', '0', '0', '0', '5', '1893456000000', '0', '0', '0', '1', '0', '0', NULL, '0');
-INSERT INTO task_queues VALUES ('5', '0', 'held', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'file', 't', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '0');
-INSERT INTO task_queues VALUES ('6', '0', 'kept', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null,"keepFinishedMs":3600000}', 'file', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '0');
-INSERT INTO task_queues VALUES ('7', '0', 'flaky', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":100,"maxBackoffSeconds":900,"maxDoublings":1},"acl":null}', 'file', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '0');
-INSERT INTO task_queues VALUES ('8', '0', 'events', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null,"flowControl":{"leaseRatePerSecond":0.016666666666666666,"maxLeasedTasks":null,"fair":true,"maxConcurrentPerTag":null,"ratePerTagPerSecond":0.03333333333333333,"ordered":true}}', 'file', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', '1893456000000', '0', '0', '65664', '1', '3', '1893456000000', NULL, '0');
-INSERT INTO task_queues VALUES ('9', '0', 'dropped', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'dropped', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '0');
-INSERT INTO task_queues VALUES ('11', '1', 'purged', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":{"userEmails":["ops@example.com"],"writerEmails":[]},"purgedAt":1893456010000}', 'api', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '2', '0', '0', NULL, '0');
-INSERT INTO task_queues VALUES ('12', '1', 'deleted', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'api', 'f', '1893456010000', '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '2', '0', '0', NULL, '0');
-INSERT INTO task_queues VALUES ('22', '0', 'cloud', '{"mode":"push","ratePerSecond":9,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'api', 't', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '0');
+INSERT INTO task_queues VALUES ('1', '0', 'default', '{"mode":"push","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'built-in', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '0', '0');
+INSERT INTO task_queues VALUES ('2', '0', '__cron', '{"mode":"push","ratePerSecond":500,"bucketSize":500,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'api', 'f', NULL, '0', '0', '0', '0', '0', '0', '499', '1893456000000', '0', '0', '0', '1', '0', '0', NULL, '0', '0');
+INSERT INTO task_queues VALUES ('3', '0', 'work', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":3,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":{"userEmails":["worker@example.com"],"writerEmails":["app@example.com"]}}', 'file', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '0', '0');
+INSERT INTO task_queues VALUES ('4', '0', 'mail', '{"mode":"push","ratePerSecond":2,"bucketSize":7,"maxConcurrentRequests":3,"target":"mailer","retry":{"taskRetryLimit":5,"taskAgeLimitSeconds":172800,"minBackoffSeconds":600,"maxBackoffSeconds":7200,"maxDoublings":4},"acl":null}', 'file', 'f', NULL, '0', '0', '0', '0', '0', '0', '5', '1893456000000', '0', '0', '0', '1', '0', '0', NULL, '0', '0');
+INSERT INTO task_queues VALUES ('5', '0', 'held', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'file', 't', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '0', '0');
+INSERT INTO task_queues VALUES ('6', '0', 'kept', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null,"keepFinishedMs":3600000}', 'file', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '0', '0');
+INSERT INTO task_queues VALUES ('7', '0', 'steps', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'file', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '0', '0');
+INSERT INTO task_queues VALUES ('8', '0', 'flaky', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":100,"maxBackoffSeconds":900,"maxDoublings":1},"acl":null}', 'file', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '0', '0');
+INSERT INTO task_queues VALUES ('9', '0', 'events', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null,"flowControl":{"leaseRatePerSecond":0.016666666666666666,"maxLeasedTasks":null,"fair":true,"maxConcurrentPerTag":null,"ratePerTagPerSecond":0.03333333333333333,"ordered":true}}', 'file', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', '1893456000000', '0', '0', '65664', '1', '3', '1893456000000', NULL, '0', '0');
+INSERT INTO task_queues VALUES ('10', '0', 'dropped', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'dropped', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '0', '0');
+INSERT INTO task_queues VALUES ('12', '1', 'purged', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":{"userEmails":["ops@example.com"],"writerEmails":[]},"purgedAt":1893456010000}', 'api', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '2', '0', '0', NULL, '0', '0');
+INSERT INTO task_queues VALUES ('13', '1', 'deleted', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'api', 'f', '1893456010000', '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '2', '0', '0', NULL, '0', '0');
+INSERT INTO task_queues VALUES ('24', '0', 'cloud', '{"mode":"push","ratePerSecond":9,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'api', 't', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '0', '0');
 DELETE FROM task_tags;
-INSERT INTO task_tags VALUES ('8', 'acme', '1', '2', '0', '1893456000000', '121181184000012', '1893456100000', '0', '1893456000000', '1893456030000', '1893456000000', '1893456100000', '3');
+INSERT INTO task_tags VALUES ('9', 'acme', '1', '2', '0', '1893456000000', '121181184000012', '1893456100000', '0', '1893456000000', '1893456030000', '1893456000000', '1893456100000', '3');
 DELETE FROM tasks;
 INSERT INTO tasks VALUES ('121181184000000', '2', '0', 'report', '0', '{"taskRetryLimit":2,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16}', '0', '1893484800000', '1893484800000', '1099511627776', '0', '{"last":{"started":1893456000000,"ended":1893456000000,"status":200,"outcome":"HTTP 200"},"firstStarted":null,"answered":0}', NULL, '', '1893456000000', '{"method":"GET","url":"/report","headers":{"X-AppEngine-Cron":"true"},"target":"mailer","source":null,"deadlineMs":600000,"job":{"url":"/report","schedule":"every day 09:00","timezone":"Europe/Paris","target":"mailer","description":"the daily report","retry":{"taskRetryLimit":2,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16}},"keptRun":null}', E'\\x', '0', NULL, 'f', '1099511627776', NULL, NULL);
 INSERT INTO tasks VALUES ('121181184000001', '5', '0', 'in-held', '75', NULL, '0', '1893456000000', '1893456000000', '1099511627776', '0', NULL, '', '', '1893456000000', NULL, E'\\x68656c64', '0', NULL, 'f', '1099511627776', NULL, NULL);
-INSERT INTO tasks VALUES ('121181184000002', '9', '0', 'in-dropped', '81', NULL, '0', '1893456000000', '1893456000000', '1099511627776', '0', NULL, '', '', '1893456000000', NULL, E'\\x64726f70706564', '0', NULL, 'f', '1099511627776', NULL, NULL);
-INSERT INTO tasks VALUES ('121181184000003', '11', '0', 'in-purged', '79', NULL, '0', '1893456000000', '1893456000000', '1099511627776', '0', NULL, '', '', '1893456000000', NULL, E'\\x707572676564', '0', NULL, 'f', '1099511627776', NULL, NULL);
-INSERT INTO tasks VALUES ('121181184000004', '12', '0', 'in-deleted', '81', NULL, '0', '1893456000000', '1893456000000', '1099511627776', '0', NULL, '', '', '1893456000000', NULL, E'\\x64656c65746564', '0', NULL, 'f', '1099511627776', NULL, NULL);
-INSERT INTO tasks VALUES ('121181184000006', '3', '0', 'leased', '76', NULL, '1', '1893459600000', '1893456000000', '91169902298980', '1', NULL, '', '', '1893456000000', NULL, E'\\x6c6561736564', '0', NULL, 'f', '1893456000000', NULL, NULL);
-INSERT INTO tasks VALUES ('121181184000007', '3', '0', 'failed', '76', '{"taskRetryLimit":0,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16}', '2', '1893456005000', '1893456000000', '62443419553592', '1', '{"last":{"started":null,"status":0,"ended":1893456005000,"outcome":"the lease expired"},"firstStarted":null,"answered":0}', '', '', '1893456000000', NULL, E'\\x6661696c6564', '0', NULL, 'f', '1893456000000', NULL, NULL);
+INSERT INTO tasks VALUES ('121181184000002', '10', '0', 'in-dropped', '81', NULL, '0', '1893456000000', '1893456000000', '1099511627776', '0', NULL, '', '', '1893456000000', NULL, E'\\x64726f70706564', '0', NULL, 'f', '1099511627776', NULL, NULL);
+INSERT INTO tasks VALUES ('121181184000003', '12', '0', 'in-purged', '79', NULL, '0', '1893456000000', '1893456000000', '1099511627776', '0', NULL, '', '', '1893456000000', NULL, E'\\x707572676564', '0', NULL, 'f', '1099511627776', NULL, NULL);
+INSERT INTO tasks VALUES ('121181184000004', '13', '0', 'in-deleted', '81', NULL, '0', '1893456000000', '1893456000000', '1099511627776', '0', NULL, '', '', '1893456000000', NULL, E'\\x64656c65746564', '0', NULL, 'f', '1099511627776', NULL, NULL);
+INSERT INTO tasks VALUES ('121181184000006', '3', '0', 'leased', '76', NULL, '1', '1893459600000', '1893456000000', '84316803010624', '1', NULL, '', '', '1893456000000', NULL, E'\\x6c6561736564', '0', NULL, 'f', '1893456000000', NULL, NULL);
+INSERT INTO tasks VALUES ('121181184000007', '3', '0', 'failed', '76', '{"taskRetryLimit":0,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16}', '2', '1893456005000', '1893456000000', '10252947371762', '1', '{"last":{"started":null,"status":0,"ended":1893456005000,"outcome":"the lease expired"},"firstStarted":null,"answered":0}', '', '', '1893456000000', NULL, E'\\x6661696c6564', '0', NULL, 'f', '1893456000000', NULL, NULL);
 INSERT INTO tasks VALUES ('121181184000008', '3', '0', 'due', '84', NULL, '0', '1893456000000', '1893456000000', '1099511627776', '0', NULL, 'größe', 'tenant', '1893456000000', NULL, E'\\x00275cff', '0', NULL, 'f', '1099511627776', NULL, NULL);
 INSERT INTO tasks VALUES ('121181184000009', '3', '0', 'scheduled', '78', NULL, '0', '1893457800000', '1893457800000', '1099511627776', '0', NULL, '', '', '1893456000000', NULL, E'\\x6c61746572', '0', NULL, 'f', '1099511627776', NULL, NULL);
 INSERT INTO tasks VALUES ('121181184000010', '3', '0', 'auto--006e36b16d000a', '5084', NULL, '0', '1893456000000', '1893456000000', '1099511627776', '0', NULL, '', '', '1893456000000', NULL, E'\\x3031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839', '0', NULL, 'f', '1099511627776', NULL, NULL);
-INSERT INTO tasks VALUES ('121181184000011', '7', '0', 'thrice', '74', NULL, '0', '1893456400000', '1893456400000', '1099511627776', '3', E'{"last":{"started":null,"status":0,"ended":1893456000000,"outcome":"error 3\\n    at handler","isReported":true},"earlier":[{"started":null,"status":0,"ended":1893456000000,"outcome":"error 1","isReported":true},{"started":null,"status":0,"ended":1893456000000,"outcome":"error 2","isReported":true}],"firstStarted":null,"answered":0}', 'acme', '', '1893456000000', NULL, E'\\x', '0', NULL, 'f', '1893456000000', NULL, NULL);
-INSERT INTO tasks VALUES ('121181184000012', '8', '0', 'created', '79', NULL, '-12', '1893456100000', '1893456100000', '1099511627776', '1', '{"last":{"started":null,"status":0,"ended":1893456000000,"outcome":"the worker reported a failure","isReported":true},"firstStarted":null,"answered":0}', 'acme', '', '1893456000000', NULL, E'\\x', '-2', 'gone', 'f', '1893456000000', NULL, NULL);
-INSERT INTO tasks VALUES ('121181184000014', '8', '0', 'deleted', '79', NULL, '-3', '1893456000000', '1893456000000', '1099511627776', '0', NULL, 'acme', '', '1893456000000', NULL, E'\\x', '7', 'held', 't', '1099511627776', NULL, NULL);
-INSERT INTO tasks VALUES ('121181184000016', '6', '0', 'resumed', '92', NULL, '0', '1893456000000', '1893456000000', '7304731489631', '0', NULL, '', '', '1893456000000', NULL, E'\\x', '0', NULL, 'f', '1893456000000', '1 /wA=', '{"metadata":{"traceparent":"00-größe"}}');
-INSERT INTO tasks VALUES ('121181184000018', '4', '0', 'retried', '104', NULL, '0', '1893456600000', '1893456600000', '1099511627776', '1', '{"last":{"started":1893456000000,"ended":1893456000000,"status":503,"outcome":"HTTP 503"},"firstStarted":1893456000000,"answered":1,"answeredBelow500":0}', NULL, 'tenant', '1893456000000', '{"method":"PUT","url":"/send?to=ann","headers":{"X-Trace":"abc"},"target":null,"source":null,"deadlineMs":30000,"sender":{"email":"","admin":true}}', E'\\x68656c6c6f', '0', NULL, 'f', '1893456000000', NULL, NULL);
-INSERT INTO tasks VALUES ('121181184000019', '4', '0', 'given-up', '87', '{"taskRetryLimit":0,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16}', '2', '1893456000000', '1893456000000', '1099511627776', '1', '{"last":{"started":1893456000000,"ended":1893456000000,"status":503,"outcome":"HTTP 503"},"firstStarted":1893456000000,"answered":1,"answeredBelow500":0}', NULL, '', '1893456000000', '{"method":"POST","url":"/_ah/queue/mail","headers":{},"target":null,"source":null,"deadlineMs":600000,"sender":{"email":"","admin":true}}', E'\\x', '0', NULL, 'f', '1893456000000', NULL, NULL);
-INSERT INTO tasks VALUES ('121181184000020', '22', '0', 'http', '125', NULL, '0', '1893456000000', '1893456000000', '1099511627776', '0', NULL, NULL, '', '1893456000000', '{"origin":"https://app.invalid","method":"PATCH","url":"/hook?x=1","headers":{},"target":null,"source":null,"deadlineMs":45000,"oidc":{"email":"robot@example.com","audience":"the-app"},"sender":{"email":"","admin":true}}', E'\\x7061746368', '0', NULL, 'f', '1099511627776', NULL, NULL);
-INSERT INTO tasks VALUES ('121181184640001', '11', '1', 'after-purge', '75', NULL, '0', '1893456010000', '1893456010000', '1099511627776', '0', NULL, '', '', '1893456010000', NULL, E'\\x', '0', NULL, 'f', '1099511627776', NULL, NULL);
+INSERT INTO tasks VALUES ('121181184000011', '8', '0', 'thrice', '74', NULL, '0', '1893456400000', '1893456400000', '1099511627776', '3', E'{"last":{"started":null,"status":0,"ended":1893456000000,"outcome":"error 3\\n    at handler","isReported":true},"earlier":[{"started":null,"status":0,"ended":1893456000000,"outcome":"error 1","isReported":true},{"started":null,"status":0,"ended":1893456000000,"outcome":"error 2","isReported":true}],"firstStarted":null,"answered":0}', 'acme', '', '1893456000000', NULL, E'\\x', '0', NULL, 'f', '1893456000000', NULL, NULL);
+INSERT INTO tasks VALUES ('121181184000012', '9', '0', 'created', '79', NULL, '-12', '1893456100000', '1893456100000', '1099511627776', '1', '{"last":{"started":null,"status":0,"ended":1893456000000,"outcome":"the worker reported a failure","isReported":true},"firstStarted":null,"answered":0}', 'acme', '', '1893456000000', NULL, E'\\x', '-2', 'gone', 'f', '1893456000000', NULL, NULL);
+INSERT INTO tasks VALUES ('121181184000014', '9', '0', 'deleted', '79', NULL, '-3', '1893456000000', '1893456000000', '1099511627776', '0', NULL, 'acme', '', '1893456000000', NULL, E'\\x', '7', 'held', 't', '1099511627776', NULL, NULL);
+INSERT INTO tasks VALUES ('121181184000016', '6', '0', 'resumed', '92', NULL, '0', '1893456000000', '1893456000000', '24153532837908', '0', NULL, '', '', '1893456000000', NULL, E'\\x', '0', NULL, 'f', '1099511627776', '1 /wA=', '{"metadata":{"traceparent":"00-größe"}}');
+INSERT INTO tasks VALUES ('121181184000019', '7', '0', 'broken', '82', NULL, '2', '1893456000000', '1893456000000', '1099511627776', '1', '{"last":{"started":null,"status":0,"ended":1893456000000,"outcome":"the worker reported a failure","isReported":true},"firstStarted":null,"answered":0}', '', '', '1893456000000', NULL, E'\\x', '0', NULL, 'f', '1893456000000', NULL, '{"workflow":{"id":121181184000018,"name":"import","key":"broken"}}');
+INSERT INTO tasks VALUES ('121181184000022', '7', '0', 'blocked', '84', NULL, '5', '1893456000000', '1893456000000', '1099511627776', '0', NULL, '', '', '1893456000000', NULL, E'\\x', '0', NULL, 'f', '1099511627776', NULL, '{"workflow":{"id":121181184000018,"name":"import","key":"blocked"}}');
+INSERT INTO tasks VALUES ('121181184000023', '7', '0', 'report', '76', NULL, '7', '1893456000000', '1893456000000', '1099511627776', '0', NULL, '', '', '1893456000000', NULL, E'\\x', '0', NULL, 'f', '1099511627776', NULL, '{"workflow":{"id":121181184000018,"name":"import","key":""}}');
+INSERT INTO tasks VALUES ('121181184000025', '4', '0', 'retried', '104', NULL, '0', '1893456600000', '1893456600000', '1099511627776', '1', '{"last":{"started":1893456000000,"ended":1893456000000,"status":503,"outcome":"HTTP 503"},"firstStarted":1893456000000,"answered":1,"answeredBelow500":0}', NULL, 'tenant', '1893456000000', '{"method":"PUT","url":"/send?to=ann","headers":{"X-Trace":"abc"},"target":null,"source":null,"deadlineMs":30000,"sender":{"email":"","admin":true}}', E'\\x68656c6c6f', '0', NULL, 'f', '1893456000000', NULL, NULL);
+INSERT INTO tasks VALUES ('121181184000026', '4', '0', 'given-up', '87', '{"taskRetryLimit":0,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16}', '2', '1893456000000', '1893456000000', '1099511627776', '1', '{"last":{"started":1893456000000,"ended":1893456000000,"status":503,"outcome":"HTTP 503"},"firstStarted":1893456000000,"answered":1,"answeredBelow500":0}', NULL, '', '1893456000000', '{"method":"POST","url":"/_ah/queue/mail","headers":{},"target":null,"source":null,"deadlineMs":600000,"sender":{"email":"","admin":true}}', E'\\x', '0', NULL, 'f', '1893456000000', NULL, NULL);
+INSERT INTO tasks VALUES ('121181184000027', '24', '0', 'http', '125', NULL, '0', '1893456000000', '1893456000000', '1099511627776', '0', NULL, NULL, '', '1893456000000', '{"origin":"https://app.invalid","method":"PATCH","url":"/hook?x=1","headers":{},"target":null,"source":null,"deadlineMs":45000,"oidc":{"email":"robot@example.com","audience":"the-app"},"sender":{"email":"","admin":true}}', E'\\x7061746368', '0', NULL, 'f', '1099511627776', NULL, NULL);
+INSERT INTO tasks VALUES ('121181184640001', '12', '1', 'after-purge', '75', NULL, '0', '1893456010000', '1893456010000', '1099511627776', '0', NULL, '', '', '1893456010000', NULL, E'\\x', '0', NULL, 'f', '1099511627776', NULL, NULL);
 DELETE FROM unfinished_copy;
-SELECT setval('queues_id_seq', 25);
-SELECT setval('task_ids', 121181184640001);
+DELETE FROM workflow_edges;
+INSERT INTO workflow_edges VALUES ('121181184000019', '121181184000021');
+INSERT INTO workflow_edges VALUES ('121181184000020', '121181184000022');
+DELETE FROM workflow_events;
+INSERT INTO workflow_events VALUES ('121181184640002', '121181184000018', '[[121181184000020,"completed",82]]');
+DELETE FROM workflow_members;
+INSERT INTO workflow_members VALUES ('121181184000019', '121181184000018', '82', '0', 'f', 'broken', 'steps', 'failed', NULL);
+INSERT INTO workflow_members VALUES ('121181184000020', '121181184000018', '82', '0', 'f', 'unseen', 'steps', 'released', NULL);
+INSERT INTO workflow_members VALUES ('121181184000021', '121181184000018', '84', '122', 'f', 'skipped', 'steps', 'skipped', E'{"parents":{"count":1,"always":false,"live":0,"broken":1,"cause":{"key":"broken","root":"\\"broken\\" failed","isSkipped":false}}}');
+INSERT INTO workflow_members VALUES ('121181184000022', '121181184000018', '84', '0', 'f', 'blocked', 'steps', 'blocked', '{"parents":{"count":1,"always":false,"live":1,"broken":0}}');
+INSERT INTO workflow_members VALUES ('121181184000023', '121181184000018', '76', '0', 'f', NULL, 'steps', 'blocked', NULL);
+DELETE FROM workflow_totals;
+INSERT INTO workflow_totals VALUES ('t', '122', '82', '0', '0');
+DELETE FROM workflows;
+INSERT INTO workflows VALUES ('121181184000018', 'import', 'running', NULL, NULL, '82', '{"state":"running","queues":["steps"],"isCancelled":false,"counts":{"total":4,"completed":0,"failed":1,"cancelled":0,"skipped":1},"bytes":{"finished":122,"failed":82,"skipped":84},"onFinish":{"id":121181184000023,"queue":"steps","name":"report","size":76,"state":"blocked"},"liveOnFinishes":1,"activeAt":1893456000000,"finishedAt":null,"settledAt":null,"hasPendingMembers":false,"repair":null,"id":121181184000018,"name":"import","creator":"","createdAt":1893456000000,"keepMs":604800000,"isOpen":false}');
+SELECT setval('queues_id_seq', 27);
+SELECT setval('task_ids', 121181184640002);
