@@ -1,49 +1,51 @@
-// Sums the squares of 1 to 1,000,000 in 1,000 shards. Any step may run more than once, so each is safe to repeat.
+// Sums the squares of 1 to 1,000,000 in a workflow of 1,000 shards. Any task may run more than once, but a workflow takes
+// each key once and keeps one result for it, so nothing is counted twice.
 import { Deferred } from "leasehold/client";
 
+const QUEUE = "shards";
 const SHARDS = 1000;
 const SHARD_SIZE = 1000n;
 
-/** `mayFail` is called wherever a real process could die. */
-export function sumOfSquares(client, { mayFail, onTotal, onError }) {
-  // Stands for a table whose primary key is the shard: a repeat overwrites its row, where a counter would add again.
-  const sums = new Map();
-
+/** `mayFail` is called wherever a real process could die, and `checkInput` where a shard would read its data. */
+export function sumOfSquares(client, { mayFail, checkInput, onReport, onError }) {
   const deferred = new Deferred(
     client,
     {
       async split() {
-        const shards = Array.from({ length: SHARDS }, (_, index) => index);
-        await Promise.all(shards.map((index) => deferOnce(`shard-${index}`, "shard", [index])));
+        const shards = Array.from({ length: SHARDS }, (_, index) => ({
+          key: `shard-${index}`,
+          ...call("shard", index),
+        }));
+        await deferred.currentWorkflow().add(shards);
         mayFail(deferred.currentTask(), "after splitting");
       },
 
-      async shard(index) {
-        mayFail(deferred.currentTask(), "before saving");
+      shard(index) {
+        checkInput(index);
         const first = BigInt(index) * SHARD_SIZE + 1n;
         let sum = 0n;
         for (let n = first; n < first + SHARD_SIZE; n++) sum += n * n;
-        sums.set(index, sum);
-        mayFail(deferred.currentTask(), "after saving");
-        if (sums.size === SHARDS) await deferOnce("join", "join", []);
+        mayFail(deferred.currentTask(), "after summing");
+        return String(sum);
       },
 
-      join() {
-        mayFail(deferred.currentTask(), "before joining");
-        onTotal([...sums.values()].reduce((total, sum) => total + sum));
+      /** Runs each time that the workflow finishes, however it went. */
+      async report() {
+        mayFail(deferred.currentTask(), "before reporting");
+        const workflow = deferred.currentWorkflow();
+        const { tasks: failures } = await workflow.tasks({ state: "failed" });
+        if (failures.length > 0) return onReport({ failures });
+        const results = await deferred.results();
+        results.delete("split");
+        onReport({ total: [...results.values()].reduce((total, sum) => total + BigInt(sum.json()), 0n) });
       },
     },
-    { queue: "shards", onError },
+    { queue: QUEUE, onError },
   );
 
-  /** The server takes a task's name only once. With several jobs, the name would include the job's id. */
-  async function deferOnce(taskName, functionName, args) {
-    try {
-      await deferred.defer(functionName, args, { name: taskName });
-    } catch (error) {
-      if (error.reason !== "TASK_ALREADY_EXISTS" && error.reason !== "TOMBSTONED_TASK") throw error;
-    }
-  }
-
-  return deferred;
+  const call = (name, ...args) => ({ queue: QUEUE, ...deferred.taskSpec(name, args) });
+  return {
+    handler: deferred.handler,
+    start: () => client.createWorkflow({ tasks: [{ key: "split", ...call("split") }], onFinish: call("report") }),
+  };
 }

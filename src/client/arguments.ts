@@ -78,8 +78,6 @@ function checkObject(value: unknown, name: string): asserts value is Record<stri
   }
 }
 
-export const plainObject: Check = checkObject;
-
 export function recordOf(check: Check): Check {
   return (value, name) => {
     checkObject(value, name);

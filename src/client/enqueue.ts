@@ -7,6 +7,12 @@ import type { BatchRpc } from "./transport/batch-rpc.js";
 import type { Transport } from "./transport/transport.js";
 import type { EnqueueAllOptions, EnqueuedTask, TaskSpec } from "./types.js";
 
+/** The parts of a client that are needed to send tasks. */
+export interface SendContext {
+  readonly transport: Transport;
+  readonly defaults: SpecDefaults;
+}
+
 function enqueueRpc(atomic: boolean): BatchRpc<EnqueueTaskRequest, EnqueuedTask> {
   return {
     mergeKey: atomic ? undefined : "enqueue",

@@ -19,4 +19,3 @@ export type {
   Worker,
   WorkOptions,
 } from "./worker/types.js";
-export type { Workflow } from "./workflows/workflow.js";

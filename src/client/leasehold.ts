@@ -21,7 +21,7 @@ import type * as t from "./types.js";
 import { stopOptions } from "./worker/settings.js";
 import { stopOnSignals, withinGrace } from "./worker/stopping.js";
 import type { StopOptions } from "./worker/types.js";
-import { createWorkflow, listWorkflows, Workflow } from "./workflows/workflow.js";
+import { createWorkflow, listWorkflows, WorkflowHandle } from "./workflows/workflow.js";
 
 const DEFAULT_QUEUE = "default";
 /** Kubernetes kills a process 30 seconds after its SIGTERM, unless it is told otherwise. */
@@ -83,14 +83,14 @@ export class Leasehold {
    * Creates a workflow of any number of tasks, and resolves once they are all on disk. They are all checked before any
    * is sent. A long list takes several requests, and if a later one fails the workflow is cancelled.
    */
-  async createWorkflow(spec: t.WorkflowSpec = {}, options: t.CallOptions = {}): Promise<Workflow> {
+  async createWorkflow(spec: t.WorkflowSpec = {}, options: t.CallOptions = {}): Promise<t.Workflow> {
     return createWorkflow(this.#context, spec, options);
   }
 
   /** Returns a handle on a workflow, without asking the server whether it exists. */
-  workflow(name: string): Workflow {
+  workflow(name: string): t.Workflow {
     is.text(name, "name");
-    return new Workflow(name, this.#context);
+    return new WorkflowHandle(name, this.#context);
   }
 
   /** Returns one page of the workflows that this principal may see, the newest first. */

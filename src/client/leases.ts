@@ -2,9 +2,9 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { create } from "@bufbuild/protobuf";
 import { timestampFromDate } from "@bufbuild/protobuf/wkt";
 import * as pb from "../../gen/leasehold/v1/task_service_pb.js";
+import type { SendContext } from "./enqueue.js";
 import { detailOf, hasReason, type LeaseholdError } from "./error.js";
 import { DELETE, FAIL, FINISH, MODIFY_LEASE } from "./lease-rpcs.js";
-import type { ClientContext } from "./queue.js";
 import { LeasedTask, type ProgressListener } from "./responses.js";
 import { type EncodedResult, encodeProgress } from "./results.js";
 import { errorText } from "./thrown.js";
@@ -13,7 +13,7 @@ import { type CallRules, NOT_REPEATABLE } from "./transport/call.js";
 import type { LeaseCalls } from "./transport/lease-calls.js";
 import type { Transport } from "./transport/transport.js";
 import type * as t from "./types.js";
-import { Workflow } from "./workflows/workflow.js";
+import { WorkflowHandle } from "./workflows/workflow.js";
 
 const OVERLOAD = { resends: 7, firstPauseMs: 100, longestPauseMs: 2000 } as const;
 const NO_BYTES = new Uint8Array();
@@ -33,14 +33,14 @@ type Deleted = Awaited<Results<void>>[number];
  */
 export class Leases {
   readonly queue: string;
-  readonly #context: ClientContext;
+  readonly #context: SendContext;
   readonly #transport: Transport;
   /** Only a worker has polls of its own. */
   readonly #polls: LeaseCalls | undefined;
   readonly #onProgress: ProgressListener | undefined;
 
   /** A worker gives `worker`, and no other caller does. */
-  constructor(context: ClientContext, queue: string, worker?: { readonly onProgress: ProgressListener }) {
+  constructor(context: SendContext, queue: string, worker?: { readonly onProgress: ProgressListener }) {
     this.queue = queue;
     this.#context = context;
     this.#transport = context.transport;
@@ -61,7 +61,7 @@ export class Leases {
     const params = { queue: this.queue, maxTasks, leaseSeconds, waitSeconds, tag, groupByTag };
     const tasks = await this.#transport.lease(params, options, this.#polls);
     return tasks.map((task) => {
-      const workflow = task.workflow === "" ? undefined : new Workflow(task.workflow, this.#context);
+      const workflow = task.workflow === "" ? undefined : new WorkflowHandle(task.workflow, this.#context);
       return new LeasedTask(this.queue, task, workflow, this.#onProgress);
     });
   }

@@ -1,14 +1,13 @@
 import { type TaskSpec as SpecMessage, type Task as TaskMessage, TaskState } from "../../gen/leasehold/v1/task_pb.js";
 import { TaskService } from "../../gen/leasehold/v1/task_service_pb.js";
 import * as is from "./arguments.js";
-import { ENQUEUE, enqueueAll, enqueueRequest } from "./enqueue.js";
+import { ENQUEUE, enqueueAll, enqueueRequest, type SendContext } from "./enqueue.js";
 import { clientError, resultOrThrow, resultsOrThrow } from "./error.js";
 import { Leases, type TaskKey } from "./leases.js";
 import { QueueAdmin } from "./queue-admin.js";
 import { queueSummaryOf, summaryOf, summaryWithPreviewOf, tagListOf, taskOf } from "./responses.js";
 import { encodeResult } from "./results.js";
 import * as check from "./shapes.js";
-import type { SpecDefaults } from "./task-spec.js";
 import { durationOf } from "./time.js";
 import { NOT_REPEATABLE, READ_ONLY } from "./transport/call.js";
 import type { Transport } from "./transport/transport.js";
@@ -20,9 +19,7 @@ import type { BatchHandler, TaskHandler, WorkBatchesOptions, Worker, WorkOptions
 import { PollingWorker } from "./worker/worker.js";
 
 /** The parts of a client that all its `Queue` objects share. */
-export interface ClientContext {
-  readonly transport: Transport;
-  readonly defaults: SpecDefaults;
+export interface ClientContext extends SendContext {
   /** The running workers. The client stops them when it closes. */
   readonly workers: Set<Worker>;
 }

@@ -9,7 +9,6 @@ import { clientError } from "./error.js";
 import { decodeProgress, type EncodedResult, encodeProgress, StoredResult, textOf } from "./results.js";
 import { dateOf, optionalDateOf, secondsOf } from "./time.js";
 import type * as t from "./types.js";
-import type { Workflow } from "./workflows/workflow.js";
 
 // Converts the server's messages to the plain values that the client returns.
 
@@ -57,14 +56,14 @@ export class LeasedTask extends WithPayload implements t.LeasedTask {
   readonly metadata: Readonly<Record<string, string>>;
   readonly progress: unknown;
   readonly progressBytes: Uint8Array;
-  readonly workflow: Workflow;
+  readonly workflow: t.Workflow;
   readonly workflowKey: string;
   readonly #onProgress: ProgressListener | undefined;
 
   constructor(
     queue: string,
     task: pb.LeasedTask,
-    workflow: Workflow | undefined,
+    workflow: t.Workflow | undefined,
     onProgress: ProgressListener | undefined,
   ) {
     super(task.name, task.payload);
@@ -81,7 +80,7 @@ export class LeasedTask extends WithPayload implements t.LeasedTask {
     this.metadata = task.metadata;
     this.progress = decodeProgress(task.progress);
     this.progressBytes = task.progress;
-    this.workflow = workflow as Workflow;
+    this.workflow = workflow as t.Workflow;
     this.workflowKey = task.workflowKey;
     this.#onProgress = onProgress;
   }

@@ -55,6 +55,11 @@ export type SpecDefaults = Pick<ClientOptions, "namespace" | "source">;
  */
 export function specMessage(spec: TaskSpec, name: string, defaults: SpecDefaults): pb.TaskSpec {
   taskSpec(spec, name);
+  return checkedSpecMessage(spec, name, defaults);
+}
+
+/** Works like `specMessage`, for a spec whose fields are known to have the right types. */
+export function checkedSpecMessage(spec: TaskSpec, name: string, defaults: SpecDefaults): pb.TaskSpec {
   const contentType = spec.json === undefined ? undefined : "application/json";
   return create(pb.TaskSpecSchema, {
     name: spec.name,

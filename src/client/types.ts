@@ -1,5 +1,6 @@
 import type { Attempt, CallOptions, RetryParameters } from "./task-types.js";
 
+export type * from "./lease-types.js";
 export type * from "./result-types.js";
 export type * from "./task-types.js";
 export type * from "./workflows/types.js";

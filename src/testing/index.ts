@@ -38,14 +38,14 @@ export interface TestServer {
    */
   advance(seconds: number): Promise<void>;
   /**
-   * Returns a queue's tasks with their payloads: waiting tasks by ETA, then leased, then failed ones. Kept tasks are
-   * listed only by their `state`.
+   * Returns a queue's tasks with their payloads: waiting tasks by ETA, then leased, blocked and failed ones. Kept tasks
+   * are listed only by their `state`.
    */
   tasks(queue?: string, state?: TaskState): Promise<Task[]>;
   /**
-   * Sends the due push tasks, and any due tasks that their handlers add, without rate limiting. If `workers` is
-   * true, it also waits until the workers of this process have finished the pull tasks that are due. Throws if tasks are
-   * still due after `maxRequests` requests or leases, which defaults to 10,000.
+   * Sends the due push tasks, and any that their handlers add or their workflows release, without rate limiting. If
+   * `workers` is true, it also waits until the workers of this process have finished the pull tasks that are due. Throws
+   * if tasks are still due after `maxRequests` requests or leases, which defaults to 10,000.
    */
   runDueTasks(options?: { readonly maxRequests?: number; readonly workers?: boolean }): Promise<PushOutcome[]>;
   /** Restores the tasks, used names, queues and clock to their initial state. The address and client stay valid. */

@@ -46,10 +46,26 @@ typed.work(() => ({ at: 1 }));
 typed.workBatches(() => [{ at: 1 }]);
 export const at: Promise<string> = typed.run({ json: { id: 1 } }).then((done) => done.json().at);
 `;
+const WORKFLOWS = `
+import { Deferred, Leasehold } from "leasehold/client";
+
+const client = new Leasehold();
+const deferred = new Deferred(client, { report() {} });
+const flow = await client.createWorkflow({
+  tasks: [{ key: "a", queue: "q", json: [1] }, { key: "b", after: ["a"], ...deferred.taskSpec("report", []) }],
+  onFinish: deferred.taskSpec("report", []),
+});
+client.queue().work(async (task) => [...(await task.results()).values()].reduce((sum, r) => sum + r.json(), 0));
+client.queue().work((task) => task.workflow.add([{ key: "c" }]));
+export const rows = (await flow.results()).get("a")?.json<{ rows: number }>().rows;
+// @ts-expect-error
+flow.add([{ key: "d", dedupKey: "k" }]);
+`;
 
 test.for([
   ["Deferred infers names and arguments, even of a function that defers itself, and fits each server", PROGRAM],
   ["a result has the type that arrives, and a queue with no result type takes any handler", RESULTS],
+  ["a workflow takes deferred calls, and its handle and results need no cast", WORKFLOWS],
 ])("%s", ([, program]) => {
   const options = {
     strict: true,

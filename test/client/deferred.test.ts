@@ -270,3 +270,43 @@ test("what a function returns is not encoded unless its call is kept", async () 
   expect(await server.runDueTasks()).toMatchObject([{ succeeded: true }]);
   expect(toJSON).not.toHaveBeenCalled();
 });
+
+test("runDueTasks runs a workflow of deferred functions and pull tasks to its end", async () => {
+  const reports = [];
+  const { server, deferred, errors } = await start({
+    async split() {
+      const doubles = [1, 2].map((json) => ({ key: `double-${json}`, queue: "pull", json, after: ["split"] }));
+      const sum = { key: "sum", after: doubles.map(({ key }) => key), ...deferred.taskSpec("sum", []) };
+      await deferred.currentWorkflow().add([...doubles, sum, { key: "last", queue: "pull", json: 0, after: ["sum"] }]);
+    },
+    sum: async () => [...(await deferred.results()).values()].reduce((sum, result) => sum + result.json(), 0),
+    async report() {
+      const { state } = await deferred.currentWorkflow().get();
+      reports.push([state, deferred.currentTask().workflowKey, (await deferred.results()).get("sum").json()]);
+    },
+  });
+  await server.client.queue("pull").put({ mode: "pull" });
+  server.client.queue<number>("pull").work((task) => 2 * task.json());
+  const tasks = [{ key: "split", ...deferred.taskSpec("split", []) }];
+  await server.client.createWorkflow({ tasks, onFinish: { queue: "mail", ...deferred.taskSpec("report", []) } });
+
+  expect(await server.runDueTasks()).toMatchObject(Array(3).fill({ succeeded: true }));
+  expect([reports, errors]).toEqual([[["completed", "", 6]], []]);
+  expect(deferred.currentWorkflow()).toBeUndefined();
+  expect((await errorOf(deferred.results())).reason).toBe("INVALID_REQUEST");
+});
+
+test("the server confirms a request only with its own workflow and key, of which an empty one may be dropped", async () => {
+  const verdicts = [];
+  const mount = () => async (request, response) => {
+    for (const [name, value] of [["workflow-key"], ["workflow-key", "b"], ["workflow", "other"], ["workflow"]]) {
+      const headers = { ...request.headers, [`x-leasehold-${name}`]: value };
+      verdicts.push(await server.client.confirmPushRequest({ headers }, "").then(Boolean, () => false));
+    }
+    response.end();
+  };
+  const { server } = await start({}, { mount });
+  await server.client.createWorkflow({ tasks: [{ key: "a" }], onFinish: {} });
+  await server.runDueTasks();
+  expect(verdicts).toEqual([false, false, false, false, true, false, false, false]);
+});

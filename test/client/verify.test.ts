@@ -45,6 +45,28 @@ test("a signed request's tag cannot be changed, removed or added", async () => {
   }
 });
 
+test("a request's workflow and key cannot be changed, removed or added, but an empty key may be dropped", async () => {
+  const { push, options } = await startSigning();
+  const client = clientOf(push.server.address);
+  const plain = await push.deliver();
+  const last = await client.createWorkflow({ name: "empty", onFinish: {} }).then(() => push.handler.nth(2));
+  const keyed = await client.createWorkflow({ name: "w", tasks: [{ key: "a" }] }).then(() => push.handler.nth(3));
+  const verified = ({ headers }, workflow?: string, key?: string) =>
+    verifyTaskHeaders(
+      { headers: { ...headers, "x-leasehold-workflow": workflow, "x-leasehold-workflow-key": key } },
+      options,
+    );
+
+  expect(await verifyTaskHeaders(keyed, options)).toMatchObject({ workflow: "w", workflowKey: "a" });
+  expect(await verifyTaskHeaders(plain, options)).not.toHaveProperty("workflow");
+  for (const key of ["", undefined]) {
+    expect(await verified(last, "empty", key)).toMatchObject({ workflow: "empty", workflowKey: "" });
+  }
+  const forged = [verified(keyed, "w", "b"), verified(keyed, "v", "a"), verified(keyed, "w"), verified(keyed)];
+  forged.push(verified(last), verified(last, "empty", "a"), verified(plain, "w"), verified(plain, undefined, "a"));
+  expect(await Promise.all(forged)).toEqual(forged.map(() => undefined));
+});
+
 test("a signed request's body cannot be changed or removed", async () => {
   const { push, options } = await startSigning();
   const delivery = await push.deliver({ payload: Buffer.from("real") });

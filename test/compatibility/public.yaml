@@ -16,15 +16,16 @@ leasehold:
 leasehold/client:
   class LeaseholdError: name reason code results taskName?
   class Leasehold: queue enqueueAll applyConfig listQueues getStorage listCronJobs runCronJob close getServerInfo
-    stopOnSignals confirmPushRequest
+    stopOnSignals confirmPushRequest createWorkflow workflow listWorkflows
   value readTaskHeaders: ""
-  type TaskHeaders: queue name namespace retryCount executionCount eta previousResponse retryReason tag?
+  type TaskHeaders: queue name namespace retryCount executionCount eta previousResponse retryReason tag? workflow?
+    workflowKey?
   type VerifyOptions: serverUrl audience
   value verifyTaskHeaders: ""
   type Queue: name enqueue enqueueAll leaseTasks modifyLease modifyLeases deleteTask deleteTasks work workBatches
     getTask listTasks runTask retryFailedTasks get put pause resume purge deleteQueue failTask failTasks rescheduleTask
     deleteFailedTasks summarizeTasks listTags run wait cancelTask cancelTasks
-  class Deferred: path handler defer taskSpec currentTask
+  class Deferred: path handler defer taskSpec currentTask currentWorkflow results
   class PermanentTaskFailure: name
   class RetryLater: name seconds
   type DeferOptions: queue? url? eta? name? countdownSeconds? namespace? retry? headers? target? source?
@@ -54,12 +55,12 @@ leasehold/client:
   type FailTaskOptions: error? retryAfterSeconds? permanent? timeoutSeconds? signal?
   type FailTaskResult: state eta
   type RescheduleOptions: eta? countdownSeconds? timeoutSeconds? signal?
-  type QueueSummary: scheduled due leased failed errors errorsSampled completed cancelled
+  type QueueSummary: scheduled due leased failed errors errorsSampled completed cancelled blocked skipped
   type ServerInfo: version features
   type Lease: name leaseToken
   type LeasedTask: queue tag namespace attempt leaseExpires name leaseToken payload text json priority runAlone
-    isLastAttempt metadata isKept setProgress progress progressBytes
-  type TaskState: '"failed" "scheduled" "due" "leased" "completed" "cancelled"'
+    isLastAttempt metadata isKept setProgress progress progressBytes workflow workflowKey results
+  type TaskState: '"failed" "scheduled" "due" "leased" "completed" "cancelled" "blocked" "skipped"'
   type TaskResult: name result text json
   type SavedProgress: progress progressBytes
   type WaitOptions: timeoutSeconds? signal? onProgress?
@@ -68,11 +69,11 @@ leasehold/client:
   type Attempt: started ended httpStatus outcome
   type TaskSummary: queue name state tag namespace eta created sizeBytes attempts lastAttempt leaseExpires failedAt
     waitingReason retry method url headers target source dispatchDeadlineSeconds payloadPreview? priority dedupKey
-    httpUrl started finishedAt resultSize resultError keepSeconds metadata progress progressBytes
+    httpUrl started finishedAt resultSize resultError keepSeconds metadata progress progressBytes workflow workflowKey
   type Task: queue name state tag namespace eta created sizeBytes attempts lastAttempt leaseExpires failedAt
     waitingReason retry method url headers target source dispatchDeadlineSeconds payload text json attemptHistory
     payloadPreview? priority dedupKey httpUrl started finishedAt resultSize resultError keepSeconds metadata progress
-    progressBytes result resultJson
+    progressBytes result resultJson workflow workflowKey
   type ListTasksOptions: state? tag? pageSize? pageToken? newestFirst? payloadPreviews? timeoutSeconds? signal?
   type TaskPage: tasks nextPageToken
   type Acl: userEmails? writerEmails?
@@ -91,7 +92,7 @@ leasehold/client:
   type Payload: payload text json
   type Jsonified: ""
   type QueueStats: tasks leased failed bytes oldestEta doneLastMinute doneLastHour enforcedRate retrying
-    errorsLastMinute finishedBytes
+    errorsLastMinute finishedBytes blocked
   type QueueInfo: name state listedInFile settings stats
   type ApplyConfigOptions: dryRun? force? timeoutSeconds? signal?
   type ConfigChange: queue kind description
@@ -107,6 +108,25 @@ leasehold/client:
     handlerTimeoutSeconds?
   type Worker: stop
   type StopOptions: graceSeconds?
+  type Workflow: name get wait add tasks results cancel retry
+  type OnFinishSpec: queue? url? eta? payload? json? params? method? name? countdownSeconds? namespace? retry? tag?
+    priority? keepSeconds? metadata? httpUrl? headers? target? source? dispatchDeadlineSeconds?
+  type WorkflowTaskSpec: key after? always? queue? url? eta? payload? json? params? method? name? countdownSeconds?
+    namespace? retry? tag? priority? keepSeconds? metadata? httpUrl? headers? target? source? dispatchDeadlineSeconds?
+  type WorkflowSpec: name? tasks? onFinish? open? keepSeconds?
+  type AddTasksOptions: close? timeoutSeconds? signal?
+  type WorkflowState: '"failed" "completed" "cancelled" "running"'
+  type WorkflowInfo: name state total completed failed cancelled skipped open created finishedAt keepSeconds onFinish
+  type ListWorkflowsOptions: state? pageSize? pageToken? timeoutSeconds? signal?
+  type WorkflowPage: workflows nextPageToken
+  type WorkflowResultsOptions: before? timeoutSeconds? signal?
+  type WorkflowTasksOptions: state? results? afterKeys? pageSize? pageToken? before? timeoutSeconds? signal?
+  type WorkflowTask: after result resultJson workflow workflowKey state waitingReason resultSize resultError url? eta?
+    queue? method? name? namespace? retry? tag? priority? dedupKey? keepSeconds? metadata? httpUrl? headers? target?
+    source? dispatchDeadlineSeconds? created? sizeBytes? attempts? lastAttempt? payloadPreview? leaseExpires? failedAt?
+    started? finishedAt? progress? progressBytes?
+  type WorkflowTaskPage: tasks nextPageToken
+  type WorkflowResult: json name result text
 
 leasehold/testing:
   type PushOutcome: queue name url succeeded failure? tag?
@@ -283,6 +303,7 @@ reasons:
   server UNIMPLEMENTED: UNIMPLEMENTED
   server INTERNAL: INTERNAL
   client INVALID_ARGUMENT: INVALID_REQUEST TASK_TOO_LARGE UNREADABLE_PAYLOAD INVALID_TASK_NAME INVALID_ETA
+    TOO_MANY_TASKS
   client FAILED_PRECONDITION: TASK_LEASE_EXPIRED TASK_NOT_KEPT
   client CANCELLED: CANCELLED
   client DEADLINE_EXCEEDED: DEADLINE_EXCEEDED
@@ -292,5 +313,5 @@ reasons:
   client UNAUTHENTICATED: UNAUTHENTICATED TOKEN_REFUSED
   client DATA_LOSS: BODY_LOST RESULT_LOST
   client UNIMPLEMENTED: UNKNOWN_FORMAT UNKNOWN_FUNCTION UNIMPLEMENTED
-  client ABORTED: PERMANENT_FAILURE TASK_FAILED TASK_CANCELLED
+  client ABORTED: PERMANENT_FAILURE TASK_FAILED TASK_CANCELLED TASK_SKIPPED
   client RESOURCE_EXHAUSTED: EVENT_LOOP_BLOCKED

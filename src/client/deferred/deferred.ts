@@ -4,8 +4,7 @@ import type { Leasehold } from "../leasehold.js";
 import type { TaskHeaders } from "../push/task-headers.js";
 import { type VerifyOptions, verifyOptions } from "../push/verify.js";
 import { TASK_SPEC } from "../task-spec.js";
-import type { CallOptions, EnqueuedTask, TaskSpec, WorkflowResult } from "../types.js";
-import type { Workflow } from "../workflows/workflow.js";
+import type { CallOptions, EnqueuedTask, TaskSpec, Workflow, WorkflowResult } from "../types.js";
 import { encodeCall } from "./call.js";
 import { quoteName } from "./failure.js";
 import {

@@ -48,6 +48,17 @@ export const READ_ONLY: CallRules = { repeatable: true, readOnly: true };
 export const REPEATABLE: CallRules = { repeatable: true };
 export const NOT_REPEATABLE: CallRules = { repeatable: false };
 
+/** Returns the options for each of several requests. A timeout that the caller has given is for all of them together. */
+export function sharedTimeout({ timeoutSeconds, signal }: CallOptions): () => CallOptions {
+  const startedAt = performance.now();
+  return () => {
+    if (timeoutSeconds === undefined) return { signal };
+    const left = timeoutSeconds - (performance.now() - startedAt) / MS_PER_SECOND;
+    if (left <= 0) throw clientError("DEADLINE_EXCEEDED", `the call did not end within ${timeoutSeconds} s`);
+    return { timeoutSeconds: left, signal };
+  };
+}
+
 /** Ids begin with the time, so that the server appends them to its index. The rest is 48 random bits. */
 export function newRequestId(): string {
   return Date.now().toString(36) + randomUUID().slice(-13);

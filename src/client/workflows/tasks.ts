@@ -2,10 +2,10 @@ import { create } from "@bufbuild/protobuf";
 import * as pb from "../../../gen/leasehold/v1/workflow_service_pb.js";
 import * as is from "../arguments.js";
 import { clientError } from "../error.js";
-import { type SpecDefaults, sizeBound, specMessage } from "../task-spec.js";
+import { checkedSpecMessage, type SpecDefaults, sizeBound, TASK_SPEC } from "../task-spec.js";
 import { BATCH_LIMIT } from "../transport/batcher.js";
 import { PROXIED_STREAM_BYTES } from "../transport/stream.js";
-import type { OnFinishSpec, TaskSpec, WorkflowTaskSpec } from "../types.js";
+import type { OnFinishSpec, WorkflowTaskSpec } from "../types.js";
 
 // Checks the tasks that are to join a workflow, and divides them among calls. The server sees one call at a time, so it
 // would find a mistake in the graph only when the tasks of the earlier calls were running.
@@ -14,7 +14,16 @@ const MOST_TASKS = 1_000_000;
 const MOST_AFTER_ENTRIES = 10_000;
 
 const KEY = /^[A-Za-z0-9_-]{1,500}$/;
-const keyList = is.listOf(is.text);
+
+const { dedupKey, onDuplicate, ...TASK_FIELDS } = TASK_SPEC;
+const ON_FINISH: is.Shape<OnFinishSpec> = { queue: is.text, ...TASK_FIELDS };
+const onFinishSpec = is.shaped(ON_FINISH);
+const workflowTaskSpec = is.shaped<WorkflowTaskSpec>({
+  key: is.text,
+  after: is.listOf(is.text),
+  always: is.flag,
+  ...ON_FINISH,
+});
 
 /** What the list of tasks is for. A new workflow has no other tasks that an `after` could name. */
 export interface Purpose {
@@ -37,37 +46,20 @@ export function checkedCalls(
   return divide(messages, onFinish?.task ? sizeBound(onFinish.task) : 0);
 }
 
-export function onFinishMessage(onFinish: OnFinishSpec, defaults: SpecDefaults): pb.OnFinish {
-  is.plainObject(onFinish, "onFinish");
-  const { queue, ...spec } = onFinish;
-  return create(pb.OnFinishSchema, queuedTask(queue, spec, "onFinish", defaults));
+export function onFinishMessage(spec: OnFinishSpec, defaults: SpecDefaults): pb.OnFinish {
+  onFinishSpec(spec, "onFinish");
+  return create(pb.OnFinishSchema, { queue: spec.queue, task: checkedSpecMessage(spec, "onFinish", defaults) });
 }
 
-function taskMessage(item: WorkflowTaskSpec, name: string, defaults: SpecDefaults): pb.WorkflowTask {
-  is.plainObject(item, name);
-  const { key, queue: givenQueue, after = [], always = false, ...spec } = item;
+function taskMessage(spec: WorkflowTaskSpec, name: string, defaults: SpecDefaults): pb.WorkflowTask {
+  workflowTaskSpec(spec, name);
+  const { key, queue, after, always } = spec;
   is.text(key, `${name}.key`);
   if (!KEY.test(key)) {
     throw clientError("INVALID_TASK_NAME", `${name}.key must be 1 to 500 letters, digits, hyphens or underscores`);
   }
-  keyList(after, `${name}.after`);
-  is.flag(always, `${name}.always`);
-  const { queue, task } = queuedTask(givenQueue, spec, name, defaults);
-  return create(pb.WorkflowTaskSchema, { key, queue, task, after: [...after], always });
-}
-
-function queuedTask(
-  queue: string | undefined,
-  spec: TaskSpec,
-  name: string,
-  defaults: SpecDefaults,
-): Pick<pb.OnFinish, "queue" | "task"> {
-  if (queue !== undefined) is.text(queue, `${name}.queue`);
-  const task = specMessage(spec, name, defaults);
-  if (task.dedupKey !== "" || spec.onDuplicate !== undefined) {
-    throw clientError("INVALID_REQUEST", `${name} is a workflow's task, which cannot have dedupKey or onDuplicate`);
-  }
-  return { queue: queue ?? "", task };
+  const task = checkedSpecMessage(spec, name, defaults);
+  return create(pb.WorkflowTaskSchema, { key, queue, task, after: after && [...after], always });
 }
 
 function checkGraph(tasks: readonly pb.WorkflowTask[], isNew: boolean): void {

@@ -1,5 +1,5 @@
+import type { TaskResult } from "../result-types.js";
 import type { CallOptions, TaskSpec, TaskState, TaskSummary } from "../task-types.js";
-import type { TaskResult } from "../types.js";
 
 // The types of the calls on workflows.
 
@@ -36,6 +36,36 @@ export interface WorkflowSpec {
 export interface AddTasksOptions extends CallOptions {
   /** If true, lets an open workflow finish once these tasks have been added. */
   readonly close?: boolean;
+}
+
+/** A handle on one workflow. It holds only the name, so it is as good in any other process. */
+export interface Workflow {
+  readonly name: string;
+  get(options?: CallOptions): Promise<WorkflowInfo>;
+  /**
+   * Resolves once the workflow has finished in any way, even if that was before the call or the server restarts
+   * meanwhile. It does not wait for `onFinish` to run. Without `timeoutSeconds`, there is no limit.
+   */
+  wait(options?: CallOptions): Promise<WorkflowInfo>;
+  /**
+   * Adds any number of tasks to a workflow that has not finished. A task whose key the workflow has already is ignored,
+   * so the call is safe to repeat. A long list takes several requests, and an error says how many tasks were added.
+   */
+  add(tasks: readonly WorkflowTaskSpec[], options?: AddTasksOptions): Promise<WorkflowInfo>;
+  /** Returns one page of the tasks, in the order in which they were added, without payloads and without `onFinish`. */
+  tasks(options?: WorkflowTasksOptions): Promise<WorkflowTaskPage>;
+  /**
+   * Returns the results of the completed tasks by their keys, in the order in which the tasks were added. Rejects with
+   * `RESULT_LOST` if any of them was lost, or if the workflow is not stored.
+   */
+  results(options?: WorkflowResultsOptions): Promise<Map<string, WorkflowResult>>;
+  /** Cancels the live tasks, and releases `onFinish`. A large workflow may still be `running` when this resolves. */
+  cancel(options?: CallOptions): Promise<WorkflowInfo>;
+  /**
+   * Retries the failed tasks, and blocks again those that were skipped because of them. The workflow runs again, and
+   * `onFinish` runs once more at its new end. If only `onFinish` has failed, only that is retried.
+   */
+  retry(options?: CallOptions): Promise<WorkflowInfo>;
 }
 
 export type WorkflowState = "running" | "completed" | "failed" | "cancelled";
