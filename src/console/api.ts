@@ -14,10 +14,12 @@ import {
   type EnqueueTaskResponse,
   TaskService,
 } from "../../gen/leasehold/v1/task_service_pb.js";
+import { WorkflowService } from "../../gen/leasehold/v1/workflow_service_pb.js";
 import { markRefused, session } from "./page-state.js";
 
 export const queues = QueueService.method;
 export const tasks = TaskService.method;
+export const workflows = WorkflowService.method;
 export const cron = CronService.method;
 
 const DEADLINE_MS = 30_000;

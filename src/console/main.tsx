@@ -6,11 +6,13 @@ import { QueueView } from "./views/queue.js";
 import { QueuesView } from "./views/queues.js";
 import { SignIn } from "./views/sign-in.js";
 import { TaskView } from "./views/task.js";
+import { WorkflowView } from "./views/workflow.js";
+import { WorkflowsView } from "./views/workflows.js";
 
 function App(): JSX.Element {
   const { token, refused } = useShared(session);
   const at = useShared(route);
-  const inCron = at.view === "cron";
+  const section = at.view ?? (at.workflow ? "workflows" : "queues");
   return (
     <>
       <header class="bar">
@@ -20,10 +22,13 @@ function App(): JSX.Element {
         </span>
         {!refused && (
           <nav aria-label="Sections">
-            <a href={href({})} aria-current={!inCron}>
+            <a href={href({})} aria-current={section === "queues"}>
               Queues
             </a>
-            <a href={href({ view: "cron" })} aria-current={inCron}>
+            <a href={href({ view: "workflows" })} aria-current={section === "workflows"}>
+              Workflows
+            </a>
+            <a href={href({ view: "cron" })} aria-current={section === "cron"}>
               Cron jobs
             </a>
           </nav>
@@ -40,8 +45,10 @@ function App(): JSX.Element {
   );
 }
 
-function viewAt({ view, queue, task, state = "", tag = "" }: Route): JSX.Element {
+function viewAt({ view, workflow, queue, task, state = "", tag = "" }: Route): JSX.Element {
   if (view === "cron") return <CronView />;
+  if (view === "workflows") return <WorkflowsView state={state} />;
+  if (workflow) return <WorkflowView key={workflow} name={workflow} state={state} />;
   if (queue && task) return <TaskView key={`${queue}/${task}`} queue={queue} name={task} />;
   if (queue) return <QueueView key={queue} name={queue} state={state} tag={tag} />;
   return <QueuesView />;

@@ -36,10 +36,11 @@ export function useShared<T>(shared: Shared<T>): T {
 
 /** Identifies the current view. It is kept in the URL's fragment, so that bookmarks and the Back button work. */
 export interface Route {
-  readonly view?: "cron";
+  readonly view?: "cron" | "workflows";
+  readonly workflow?: string;
   readonly queue?: string;
   readonly task?: string;
-  /** `state` and `tag` filter the list of a queue's tasks. */
+  /** `state` filters a list of tasks or workflows, and `tag` the list of a queue's tasks. */
   readonly state?: string;
   readonly tag?: string;
 }

@@ -5,6 +5,8 @@ import { LIMITS } from "../core/limits.js";
 import { counted, number } from "../core/text.js";
 import { call, hasCode, tasks } from "./api.js";
 
+const MOVED_ON = ["UNKNOWN_TASK", "TASK_NOT_WAITING"];
+
 /** The tasks are retried in one call, because the server then keeps them in the order in which they were enqueued. */
 export function retryTasks(queue: string, names: readonly string[]): Promise<string> {
   return changeInBatches("Retried", names, LIMITS.batchItems, (batch) => retryExisting(queue, batch));
@@ -47,7 +49,7 @@ export function deleteTasks(
 ): Promise<string> {
   return changeInBatches(pastTense, names, LIMITS.batchItems, async (batch) => {
     const { results } = await call(tasks.deleteTasks, { requests: batch.map((name) => ({ queue, name })) });
-    const refusal = results.find(({ error }) => error && error.reason !== "UNKNOWN_TASK")?.error;
+    const refusal = results.find(({ error }) => error && !MOVED_ON.includes(error.reason))?.error;
     if (refusal) throw new Error(refusal.message);
     return results.filter(({ error }) => !error).length;
   });

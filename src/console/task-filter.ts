@@ -7,9 +7,11 @@ export const STATES = {
   Due: TaskState.DUE,
   Scheduled: TaskState.SCHEDULED,
   Leased: TaskState.LEASED,
+  Blocked: TaskState.BLOCKED,
   Failed: TaskState.FAILED,
   Completed: TaskState.COMPLETED,
   Cancelled: TaskState.CANCELLED,
+  Skipped: TaskState.SKIPPED,
 } as const;
 
 export type StateTab = keyof typeof STATES;
@@ -17,7 +19,10 @@ export type StateTab = keyof typeof STATES;
 export const STATE_TABS = Object.keys(STATES) as StateTab[];
 
 /** The tabs of the tasks that are kept after they have finished. "All" leaves these out, as the server does. */
-export const FINISHED_TABS: readonly StateTab[] = ["Completed", "Cancelled"];
+export const FINISHED_TABS: readonly StateTab[] = ["Completed", "Cancelled", "Skipped"];
+
+/** Only the tasks of workflows have these states, so a queue shows their tabs only if it has such tasks. */
+export const WORKFLOW_TABS: readonly StateTab[] = ["Blocked", "Skipped"];
 
 /** Says which of a queue's tasks are shown. */
 export interface TaskFilter {
@@ -30,16 +35,18 @@ export interface TaskFilter {
 export type Count = Pick<TaskCount, "tasks" | "capped">;
 
 export function countOf(summary: SummarizeTasksResponse, state: StateTab | "Live"): Count {
-  const { due, scheduled, leased, failed, completed, cancelled } = summary;
+  const { due, scheduled, leased, blocked, failed, completed, cancelled, skipped } = summary;
   const parts = {
-    All: [due, scheduled, leased, failed],
-    Live: [due, scheduled, leased],
+    All: [due, scheduled, leased, blocked, failed],
+    Live: [due, scheduled, leased, blocked],
     Due: [due],
     Scheduled: [scheduled],
     Leased: [leased],
+    Blocked: [blocked],
     Failed: [failed],
     Completed: [completed],
     Cancelled: [cancelled],
+    Skipped: [skipped],
   }[state];
   return {
     tasks: parts.reduce((sum, part) => sum + (part?.tasks ?? 0n), 0n),
@@ -66,7 +73,9 @@ export function isWaiting({ state }: Task): boolean {
   return state === TaskState.DUE || state === TaskState.SCHEDULED;
 }
 
-export function isLive(task: Task): boolean {
+/** Any live task can be cancelled, except a blocked `on_finish`, which is a workflow's only task without a key. */
+export function canCancel(task: Task): boolean {
+  if (task.state === TaskState.BLOCKED) return task.workflowKey !== "";
   return isWaiting(task) || task.state === TaskState.LEASED;
 }
 

@@ -44,8 +44,10 @@ export function When({ time, exact }: { time: Timestamp | undefined; exact?: boo
 /** The recent task counts of each queue. The page collects them itself, because the server keeps no history. */
 const depths = new Map<string, readonly number[]>();
 
+/** Blocked tasks are left out, because more workers would not make them go sooner. */
 export function recordDepth({ name, stats }: Queue): void {
-  depths.set(name, [...(depths.get(name) ?? []), Number(stats?.tasks ?? 0)].slice(-SAMPLES));
+  const depth = stats ? Number(stats.tasks - stats.blocked) : 0;
+  depths.set(name, [...(depths.get(name) ?? []), depth].slice(-SAMPLES));
 }
 
 export function DepthChart({ queue }: { queue: string }): JSX.Element {

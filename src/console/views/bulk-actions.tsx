@@ -7,12 +7,13 @@ import { call, tasks } from "../api.js";
 import { Action, AskingAction } from "../parts/action.js";
 import { DelayField, delayIn, type Question } from "../parts/dialog.js";
 import { deleteTasks, rescheduleTasks, retryTasks } from "../task-changes.js";
-import { countOf, describeTasks, FINISHED_TABS, isLive, isWaiting, STATES, type TaskFilter } from "../task-filter.js";
+import { canCancel, countOf, describeTasks, FINISHED_TABS, isWaiting, STATES, type TaskFilter } from "../task-filter.js";
 
 /** The server has bulk calls only for failed tasks and for a whole tag. The page lists any others itself, and stops at this many. */
 const MAX_LISTED = 10_000;
 
 const NOTHING_MATCHES = "No task matches the filter any more.";
+const ONLY_ON_FINISH = "These are on_finish tasks, which cannot be cancelled until their workflows have finished.";
 const LATER_FAILURES = "Any that fail before you confirm are included.";
 const CANCELLING = "They will not run again, and any that are being worked on are told to stop.";
 const CANCELLING_LISTED = `${CANCELLING} Any that fail before you confirm are deleted.`;
@@ -84,7 +85,7 @@ async function askToDeleteFailed(filter: TaskFilter): Promise<Question> {
 async function askToCancelTag(filter: TaskFilter): Promise<Question> {
   return {
     title: `Cancel ${await describeAfresh(filter, "Live")}?`,
-    consequence: `${CANCELLING} Any that are added before you confirm are included. Failed tasks stay as they are.`,
+    consequence: `${CANCELLING} Any that are added before you confirm are included. Failed tasks stay as they are, and so does a blocked on_finish.`,
     async run() {
       const { cancelled } = await call(tasks.cancelTasks, bulkRequest(filter), NO_DEADLINE);
       return `Cancelled ${counted(cancelled, "task")}.`;
@@ -117,14 +118,18 @@ async function listAll(filter: TaskFilter): Promise<{ names: string[]; descripti
   const { queue, state, tag } = filter;
   // A task that changes state between two pages can be listed twice.
   const found = new Map<string, Task>();
+  let hasOnFinish = false;
   let pageToken = "";
   do {
     const pageSize = Math.min(LIMITS.batchItems, MAX_LISTED - found.size);
     const page = await call(tasks.listTasks, { queue, state: STATES[state], tag, pageSize, pageToken });
-    for (const task of page.tasks) found.set(task.name, task);
+    for (const task of page.tasks) {
+      if (canCancel(task)) found.set(task.name, task);
+      else hasOnFinish = true;
+    }
     pageToken = page.nextPageToken;
   } while (pageToken !== "" && found.size < MAX_LISTED);
-  if (found.size === 0) throw new Error(NOTHING_MATCHES);
+  if (found.size === 0) throw new Error(hasOnFinish ? ONLY_ON_FINISH : NOTHING_MATCHES);
   const listed = describeTasks(filter, { tasks: BigInt(found.size), capped: false });
   return {
     names: [...found.keys()],
@@ -141,7 +146,7 @@ interface SelectionProps {
 
 /** The actions on the selected rows. Each button says how many of them it applies to. */
 export function SelectionActions({ queue, selected, onDone }: SelectionProps): JSX.Element {
-  const live = namesOf(selected.filter(isLive));
+  const live = namesOf(selected.filter(canCancel));
   const failed = namesOf(selected.filter(({ state }) => state === TaskState.FAILED));
   const waiting = namesOf(selected.filter(isWaiting));
 

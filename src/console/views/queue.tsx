@@ -60,6 +60,7 @@ function QueueActions({ queue }: { queue: Queue }): JSX.Element {
   const held = counted((stats?.tasks ?? 0n) + (stats?.failed ?? 0n), "task");
   const kept = stats?.finishedBytes ? `, and ${size(stats.finishedBytes)} of finished ones,` : "";
   const loss = `This removes ${held}${kept} for good: all that the queue holds, whatever the filter shows.`;
+  const survivors = stats?.blocked ? " The tasks of workflows are cancelled, but a blocked on_finish stays." : "";
   const nameLoss = "The queue's name then stays taken for as long as the server's queue_tombstone setting says.";
 
   async function pauseOrResume(): Promise<string> {
@@ -85,7 +86,7 @@ function QueueActions({ queue }: { queue: Queue }): JSX.Element {
       <AskingAction
         label="Purge"
         destructive
-        ask={() => ({ title: `Purge ${name}?`, consequence: loss, run: purge })}
+        ask={() => ({ title: `Purge ${name}?`, consequence: loss + survivors, run: purge })}
       />
       {!listedInFile && name !== "default" && (
         <AskingAction
@@ -106,7 +107,8 @@ function Figures({ queue }: { queue: Queue }): JSX.Element | null {
   return (
     <div class="figures">
       <Figure label="Tasks" value={number(stats.tasks)}>
-        {number(stats.leased)} leased, {number(stats.failed)} failed
+        {number(stats.leased)} leased, {stats.blocked > 0 && `${number(stats.blocked)} blocked, `}
+{number(stats.failed)} failed
       </Figure>
       <Figure label="Retrying" value={<Tally count={stats.retrying} isAlarming={isFailing(queue)} />}>
         have failed before

@@ -30,7 +30,7 @@ const COLUMNS: Column<Queue>[] = [
     kind: "minor",
     cell: (queue) => (isPush(queue) ? `push, ${describeRate(queue.ratePerSecond ?? 0)}` : "pull"),
   },
-  { title: "Tasks", kind: "number", cell: ({ stats }) => <Tally count={stats?.tasks} /> },
+  { title: "Tasks", kind: "number", cell: taskCount },
   { title: "Leased", kind: "minor number", cell: ({ stats }) => <Tally count={stats?.leased} /> },
   { title: "Retrying", kind: "number", cell: (queue) => failureTally(queue, queue.stats?.retrying) },
   { title: "Failed", kind: "number", cell: failedLink },
@@ -39,6 +39,15 @@ const COLUMNS: Column<Queue>[] = [
   { title: "Oldest task", kind: "number", cell: ({ stats }) => <When time={stats?.oldestEta} /> },
   { title: "Depth", kind: "minor", cell: ({ name }) => <DepthChart queue={name} /> },
 ];
+
+function taskCount({ stats }: Queue): JSX.Element {
+  return (
+    <>
+      <Tally count={stats?.tasks} />
+      {stats && stats.blocked > 0 && <small class="note">{number(stats.blocked)} blocked</small>}
+    </>
+  );
+}
 
 function failureTally(queue: Queue, count: bigint | undefined): JSX.Element {
   return <Tally count={count} isAlarming={isFailing(queue)} />;
@@ -102,7 +111,7 @@ function Totals({ all }: { all: readonly Queue[] }): JSX.Element {
   return (
     <div class="figures">
       <Figure label="Tasks" value={sum("tasks")}>
-        {sum("leased")} leased
+        {sum("leased")} leased{all.some(({ stats }) => stats?.blocked) && `, ${sum("blocked")} blocked`}
       </Figure>
       <Figure label="Retrying" value={sum("retrying")}>
         {where("retrying", "in any queue")}

@@ -1,5 +1,5 @@
 import type { JSX } from "preact";
-import type { Task } from "../../../gen/leasehold/v1/task_pb.js";
+import { type Task, TaskState } from "../../../gen/leasehold/v1/task_pb.js";
 import { printable, size } from "../../core/text.js";
 import { taskTiming } from "../format.js";
 import { href } from "../page-state.js";
@@ -13,9 +13,11 @@ const TIME_TITLES: Record<StateTab, string> = {
   Due: "ETA",
   Scheduled: "ETA",
   Leased: "Lease ends",
+  Blocked: "Created",
   Failed: "Failed",
   Completed: "Completed",
   Cancelled: "Cancelled",
+  Skipped: "Skipped",
 };
 
 /** The list shows no more of a task's progress than the server gives of its payload. */
@@ -39,12 +41,10 @@ export function taskColumns({ queue, state }: TaskFilter, isPush: boolean, rows:
   return [
     { title: "Task", kind: "name", cell: ({ name }) => <a href={href({ queue, task: name })}>{name}</a> },
     { title: "State", cell: (task) => <TaskBadge task={task} /> },
-    {
-      title: TIME_TITLES[state],
-      cell: (task) => <When time={task.finishedAt ?? task.leaseExpires ?? task.spec?.eta} />,
-    },
+    { title: TIME_TITLES[state], cell: (task) => <When time={timeOf(task)} /> },
     { title: "Attempts", kind: "number", cell: ({ attempts }) => attempts },
-    ...(FINISHED_TABS.includes(state) ? TIMING_COLUMNS : []),
+    ...(FINISHED_TABS.includes(state) && state !== "Skipped" ? TIMING_COLUMNS : []),
+    ...(rows.some(({ workflow }) => workflow) ? [{ title: "Workflow", kind: "label", cell: workflowLink } as const] : []),
     ...(isPush ? [{ title: "URL", kind: "prose", cell: urlOf } as const] : []),
     ...(hasTags ? [{ title: "Tag", kind: "label", cell: tagLink } as const] : []),
     ...(hasPayloads ? [{ title: "Payload", kind: "prose", cell: payloadStart } as const] : []),
@@ -53,6 +53,21 @@ export function taskColumns({ queue, state }: TaskFilter, isPush: boolean, rows:
       ? { title: "Result", kind: "prose", cell: result }
       : { title: "Why", kind: "prose", cell: why },
   ];
+}
+
+/** A blocked task gets its ETA when it is released. */
+function timeOf({ state, created, finishedAt, leaseExpires, spec }: Task): Task["created"] {
+  return state === TaskState.BLOCKED ? created : (finishedAt ?? leaseExpires ?? spec?.eta);
+}
+
+export function workflowLink({ workflow, workflowKey }: Task): JSX.Element | undefined {
+  if (!workflow) return undefined;
+  return (
+    <>
+      <a href={href({ workflow })}>{workflow}</a>
+      <small class="note">{workflowKey || "on_finish"}</small>
+    </>
+  );
 }
 
 function urlOf({ spec }: Task): JSX.Element {
@@ -78,7 +93,7 @@ function result({ resultSize, resultError }: Task): JSX.Element | string | undef
 }
 
 /** Shows the first line of the last error, and what holds the task back. The badge already explains a backoff. */
-function why(task: Task): JSX.Element | undefined {
+export function why(task: Task): JSX.Element | undefined {
   const error = task.lastAttempt?.outcome.trimStart().split(/[\r\n]/, 1)[0];
   const reason = isInBackoff(task) ? "" : task.waitingReason;
   if (!error && !reason) return undefined;

@@ -9,7 +9,7 @@ import { Choice, Panel, reportFailure } from "../parts/layout.js";
 import { type Column, Table } from "../parts/table.js";
 import { Excerpt, Tally, When } from "../parts/values.js";
 import { usePoll } from "../poll.js";
-import { countOf, formatCount, STATE_TABS } from "../task-filter.js";
+import { countOf, formatCount, STATE_TABS, WORKFLOW_TABS } from "../task-filter.js";
 import { TaskPages } from "./task-pages.js";
 
 /** Shows a queue's commonest errors, and the tasks that match the filter in the URL. */
@@ -21,11 +21,14 @@ export function TaskList({ queue, state, tag }: { queue: Queue; state: string; t
   );
   // After the tag changes, the last response still has the right errors, but the counts of the previous tag.
   const counts = data?.tag === tag ? data.summary : undefined;
+  const tabs = STATE_TABS.filter(
+    (tab) => !WORKFLOW_TABS.includes(tab) || tab === filter.state || (counts && countOf(counts, tab).tasks > 0),
+  );
   const tools = (
     <>
       <Choice
         label="State"
-        options={STATE_TABS}
+        options={tabs}
         chosen={filter.state}
         countOf={(tab) => counts && formatCount(countOf(counts, tab))}
         onChoose={(next) => go({ ...filter, state: next })}

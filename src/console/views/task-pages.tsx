@@ -7,13 +7,12 @@ import { call, hasCode, tasks } from "../api.js";
 import { isPush, keeping } from "../format.js";
 import { href } from "../page-state.js";
 import { Empty, Progress } from "../parts/layout.js";
+import { PAGE_SIZE, Pager } from "../parts/pages.js";
 import { type Column, Table } from "../parts/table.js";
 import { usePoll } from "../poll.js";
 import { countOf, describeTasks, FINISHED_TABS, STATES, type TaskFilter } from "../task-filter.js";
 import { FilterActions, SelectionActions } from "./bulk-actions.js";
 import { taskColumns } from "./task-columns.js";
-
-const PAGE_SIZE = 25;
 
 interface PagesProps {
   readonly filter: TaskFilter;
@@ -31,7 +30,6 @@ interface Selection {
 export function TaskPages({ filter, queue, summary }: PagesProps): JSX.Element {
   const { state, tag } = filter;
   const isFinished = FINISHED_TABS.includes(state);
-  // The server only pages forwards, so the tokens of the visited pages are kept for the Previous button.
   const [tokens, setTokens] = useState<readonly string[]>([]);
   const [selection, setSelection] = useState<Selection>();
   const pageToken = tokens.at(-1);
@@ -95,23 +93,14 @@ export function TaskPages({ filter, queue, summary }: PagesProps): JSX.Element {
       )}
       {page.tasks.length === 0 && isFirst && <NoTasks filter={filter} queue={queue} summary={summary} />}
       {page.tasks.length === 0 && !isFirst && <Empty title="No more tasks">Go back to the previous page.</Empty>}
-      {(next || !isFirst) && (
-        <footer>
-          <span>Page {tokens.length + 1}</span>
-          <button type="button" aria-disabled={isFirst} onClick={() => turnTo(tokens.slice(0, -1))}>
-            Previous
-          </button>
-          <button type="button" aria-disabled={!next} onClick={() => next && turnTo([...tokens, next])}>
-            Next
-          </button>
-        </footer>
-      )}
+      <Pager tokens={tokens} next={next} onTurn={turnTo} />
     </>
   );
 }
 
 function NoTasks({ filter: { state, tag }, queue: { name, keepFinished }, summary }: PagesProps): JSX.Element {
   const finishedTab = FINISHED_TABS.find((tab) => summary && countOf(summary, tab).tasks > 0);
+  if (state === "Skipped" && !tag) return <Empty title="No skipped tasks" />;
   if (FINISHED_TABS.includes(state) && !keepFinished && !finishedTab) {
     return (
       <Empty title="This queue does not keep finished tasks">

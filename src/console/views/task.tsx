@@ -14,7 +14,8 @@ import { Empty, Facts, Heading, Panel, Progress } from "../parts/layout.js";
 import { TaskBadge, When } from "../parts/values.js";
 import { usePoll } from "../poll.js";
 import { exists } from "../task-changes.js";
-import { isInBackoff, isLive, isWaiting } from "../task-filter.js";
+import { canCancel, isInBackoff, isWaiting } from "../task-filter.js";
+import { workflowLink } from "./task-columns.js";
 
 /** Matches the names of headers and metadata that usually hold a credential, which should not show on a shared screen. */
 const SECRET_NAME = /authorization|cookie|token|secret|api[-_]?key/i;
@@ -23,6 +24,7 @@ const ENDINGS: Partial<Record<TaskState, string>> = {
   [TaskState.COMPLETED]: "Completed",
   [TaskState.CANCELLED]: "Cancelled",
   [TaskState.FAILED]: "Failed",
+  [TaskState.SKIPPED]: "Skipped",
 };
 
 export function TaskView({ queue, name }: { queue: string; name: string }): JSX.Element {
@@ -54,11 +56,15 @@ export function TaskView({ queue, name }: { queue: string; name: string }): JSX.
 }
 
 function TaskActions({ task }: { task: Task }): JSX.Element {
-  const { queue, name, state, spec } = task;
+  const { queue, name, state, spec, workflow, workflowKey } = task;
+  const inWorkflow = workflowKey ? ` Its workflow, ${workflow}, can then no longer complete.` : "";
 
   async function retry(): Promise<string> {
     const { retried } = await call(tasks.retryFailedTasks, { queue, names: [name] });
-    return retried > 0 ? "The task is due again." : "The task had been retried already.";
+    if (retried > 0) return "The task is due again.";
+    const isStillFailed = workflow && (await call(tasks.getTask, { queue, name })).task?.state === TaskState.FAILED;
+    if (isStillFailed) throw new Error(`The task was not retried, because its workflow, ${workflow}, does not allow it.`);
+    return "The task had been retried already.";
   }
 
   async function run(): Promise<string> {
@@ -80,6 +86,7 @@ function TaskActions({ task }: { task: Task }): JSX.Element {
 
   async function remove(): Promise<string> {
     await call(tasks.deleteTask, { queue, name });
+    if (workflow) return "Cancelled the task.";
     go({ queue });
     return "Deleted the task.";
   }
@@ -87,12 +94,12 @@ function TaskActions({ task }: { task: Task }): JSX.Element {
   const askToReschedule = (): Question => ({ title: "Reschedule this task?", fields: <DelayField />, run: reschedule });
   const askToCancel = (): Question => ({
     title: "Cancel this task?",
-    consequence: `${name} will not run again. If it is being worked on, that work is told to stop.`,
+    consequence: `${name} will not run again. If it is being worked on, that work is told to stop.${inWorkflow}`,
     run: cancel,
   });
   const askToDelete = (): Question => ({
     title: "Delete this task?",
-    consequence: `This removes ${name} and its payload for good.`,
+    consequence: workflow ? `This cancels ${name} for good.${inWorkflow}` : `This removes ${name} and its payload for good.`,
     run: remove,
   });
 
@@ -101,7 +108,7 @@ function TaskActions({ task }: { task: Task }): JSX.Element {
       {state === TaskState.FAILED && <Action label="Retry" run={retry} />}
       {isWaiting(task) && spec?.url && <Action label="Run now" run={run} />}
       {isWaiting(task) && <AskingAction label="Reschedule" ask={askToReschedule} />}
-      {isLive(task) && <AskingAction label="Cancel" destructive ask={askToCancel} />}
+      {canCancel(task) && <AskingAction label="Cancel" destructive ask={askToCancel} />}
       {state === TaskState.FAILED && <AskingAction label="Delete" destructive ask={askToDelete} />}
     </>
   );
@@ -111,11 +118,14 @@ function Details({ task }: { task: Task }): JSX.Element | null {
   const { spec } = task;
   if (!spec) return null;
   const { waited, ran, total } = taskTiming(task);
-  const isOnSchedule = task.state === TaskState.SCHEDULED && !isInBackoff(task);
+  const isUnreleased = task.state === TaskState.BLOCKED || task.state === TaskState.SKIPPED;
+  const isOnSchedule = task.state === TaskState.BLOCKED || (task.state === TaskState.SCHEDULED && !isInBackoff(task));
+  // The reason of a task that its workflow has not released is a whole sentence, which begins with "it".
+  const reason = isUnreleased ? task.waitingReason.replace(/^it/, "It") : `It waits because ${task.waitingReason}`;
   return (
     <>
       {task.waitingReason && (
-        <p class={isOnSchedule ? "callout plain" : "callout"}>It waits because {printable(task.waitingReason)}.</p>
+        <p class={isOnSchedule ? "callout plain" : "callout"}>{printable(reason)}.</p>
       )}
       {task.attemptHistory.length > 0 && <Attempts task={task} />}
       <div class="columns">
@@ -123,6 +133,7 @@ function Details({ task }: { task: Task }): JSX.Element | null {
         <Panel title="Details">
           <Facts
             of={[
+              ["Workflow", workflowLink(task)],
               ["Request", spec.url ? `${HttpMethod[spec.method]} ${spec.url}` : undefined],
               ["Target", spec.target || undefined],
               ["Source", spec.source || undefined],
@@ -132,7 +143,7 @@ function Details({ task }: { task: Task }): JSX.Element | null {
               ["Namespace", spec.namespace || undefined],
               ["Attempts", task.attempts],
               ["Created", task.created && <When time={task.created} exact />],
-              [isInBackoff(task) ? "Next attempt" : "ETA", spec.eta && <When time={spec.eta} exact />],
+              [isInBackoff(task) ? "Next attempt" : "ETA", !isUnreleased && spec.eta && <When time={spec.eta} exact />],
               ["Started", task.started && <When time={task.started} exact />],
               ["Lease ends", task.leaseExpires && <When time={task.leaseExpires} exact />],
               [ENDINGS[task.state] ?? "", task.finishedAt && <When time={task.finishedAt} exact />],
