@@ -1,25 +1,16 @@
 // Builds what `require` needs beyond the compiler's output. Neither Jest nor an early Node 20 can `require` an ES
 // module, so a dependency that comes only as one is bundled, with all that it imports and with their licences.
-import { appendFileSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { writeFileSync } from "node:fs";
 import { join, relative, resolve } from "node:path";
 import { build } from "esbuild";
+import { appendLicences, manifestOf } from "./licences.js";
 
 const CLIENT = resolve("src/client");
-
-const manifestOf = (folder) => JSON.parse(readFileSync(join(folder, "package.json"), "utf8"));
 
 const BUNDLED = Object.keys(manifestOf(".").dependencies).filter((name) => {
   const { type, exports = {} } = manifestOf(join("node_modules", name));
   return type === "module" && !JSON.stringify(exports).includes('"require"');
 });
-
-function licenceOf(folder) {
-  const { name, license } = manifestOf(folder);
-  const texts = readdirSync(folder)
-    .filter((file) => /^licen[cs]e/i.test(file))
-    .map((file) => readFileSync(join(folder, file), "utf8"));
-  return [`Includes ${name} (${license}).`, ...texts].join("\n").replace(/^/gm, "//! ");
-}
 
 /** Bundles `options`' entry. `externalPath` may give the path by which to `require` a source file instead. */
 async function bundle(options, externalPath) {
@@ -41,10 +32,7 @@ async function bundle(options, externalPath) {
     plugins: [{ name: "externals", setup: (plugin) => plugin.onResolve({ filter: /./ }, onImport) }],
     ...options,
   });
-  const folders = Object.keys(metafile.inputs).flatMap(
-    (file) => /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(file) ?? [],
-  );
-  appendFileSync(options.outfile, `${[...new Set(folders)].map(licenceOf).join("\n")}\n`);
+  appendLicences(options.outfile, metafile);
 }
 
 // This is the one module of the client that imports jose.

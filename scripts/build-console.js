@@ -1,7 +1,8 @@
 // Bundles the console into dist/console, from where the server reads it.
 import { build } from "esbuild";
+import { appendLicences } from "./licences.js";
 
-await build({
+const { metafile } = await build({
   entryPoints: ["main.tsx", "main.css", "index.html", "icon.svg"].map((file) => `src/console/${file}`),
   outdir: "dist/console",
   loader: { ".html": "copy", ".svg": "copy" },
@@ -10,4 +11,6 @@ await build({
   format: "esm",
   target: ["chrome111", "firefox121", "safari16.4"],
   logLevel: "warning",
+  metafile: true,
 });
+appendLicences("dist/console/main.js", metafile);

@@ -17,6 +17,7 @@ import { addWaitCommand } from "./tasks/wait.js";
 import type { Terminal } from "./terminal.js";
 import { addTokenCommand } from "./token.js";
 import { addApplyCommand, addCronCommands, addStatusCommands } from "./whole-server.js";
+import { addWorkflowCommands } from "./workflows/commands.js";
 
 const DONE = 0;
 const FAILED = 1;
@@ -46,6 +47,7 @@ export async function run(args: readonly string[], terminal: Terminal): Promise<
   addChangeCommands(tasks, terminal);
   addEndCommands(tasks, terminal);
   addFailedTaskCommands(tasks, terminal);
+  addWorkflowCommands(program, terminal);
   addCronCommands(program, terminal);
   addStatusCommands(program, terminal);
   addTokenCommand(program, terminal);

@@ -1,7 +1,7 @@
 import { isUtf8 } from "node:buffer";
 import { createReadStream } from "node:fs";
 import type { Readable } from "node:stream";
-import type { LeasedTask, Task, TaskSummary } from "../../client/types.js";
+import type { LeasedTask, Task, TaskSummary, WorkflowTask } from "../../client/types.js";
 import { unreadable } from "../../config/syntax/source.js";
 import { ServiceError } from "../../core/errors.js";
 import { LIMITS } from "../../core/limits.js";
@@ -45,13 +45,13 @@ export function bytesJson(field: string, bytes: Uint8Array | undefined): object 
 }
 
 /** Returns a task as `--json` prints it. */
-export function taskJson(task: TaskSummary | LeasedTask | Task): object {
+export function taskJson(task: TaskSummary | LeasedTask | Task | WorkflowTask): object {
   const { progressBytes, ...facts } = task;
   return {
     ...facts,
     ...bytesJson("progress", progressBytes),
     ...("payload" in task && bytesJson("payload", task.payload)),
-    ...("result" in task && bytesJson("result", resultOf(task))),
+    ...("payload" in task && "result" in task && bytesJson("result", resultOf(task))),
   };
 }
 

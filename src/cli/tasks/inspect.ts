@@ -22,7 +22,16 @@ import type { Remote } from "../remote/connect.js";
 import type { CommandOutput, Terminal } from "../terminal.js";
 import { bytesSection, oneLine, resultOf, taskJson } from "./bytes.js";
 
-const STATES: readonly TaskState[] = ["scheduled", "due", "leased", "failed", "completed", "cancelled"];
+const STATES: readonly TaskState[] = [
+  "blocked",
+  "scheduled",
+  "due",
+  "leased",
+  "failed",
+  "completed",
+  "cancelled",
+  "skipped",
+];
 const DEFAULT_LIMIT = 100;
 const TAG_OR_URL: Columns = { "TAG OR URL": (task) => task.tag || task.url };
 const TAG_AND_URL: Columns = { TAG: (task) => task.tag, URL: (task) => task.url };
@@ -34,6 +43,7 @@ const FINISHED: Columns = {
 const RESULT: Columns = {
   RESULT: ({ resultSize, resultError }) => (resultError ? `lost: ${resultError}` : size(resultSize)),
 };
+const WORKFLOW: Columns = { WORKFLOW: (task) => task.workflow, KEY: keyOf };
 const PROGRESS: Columns = { PROGRESS: ({ progressBytes }) => shortened(oneLine(progressBytes)) };
 const WHY: Columns = {
   WHY: ({ lastAttempt, waitingReason }) =>
@@ -80,11 +90,12 @@ async function list(remote: Remote, queue: string, flags: ListFlags): Promise<Co
   const lines = table(tasks, {
     TASK: (task) => task.name,
     STATE: (task) => task.state,
-    ...(isCompleted || flags.state === "cancelled" ? FINISHED : { ETA: (task: TaskSummary) => task.eta }),
+    ...(isCompleted || flags.state === "cancelled" ? FINISHED : { ETA: etaOf }),
     ATTEMPTS: (task) => task.attempts,
     SIZE: (task) => size(task.sizeBytes),
     ...(tasks.some((task) => task.priority !== 0) && { PRIORITY: (task: TaskSummary) => task.priority }),
     ...(tasks.some((task) => task.dedupKey !== "") && { "DEDUP KEY": (task: TaskSummary) => task.dedupKey }),
+    ...(tasks.some((task) => task.workflow !== "") && WORKFLOW),
     ...(hasTagAndUrl ? TAG_AND_URL : TAG_OR_URL),
     ...(!isCompleted && tasks.some((task) => task.progressBytes.length > 0) && PROGRESS),
     ...(isCompleted ? RESULT : WHY),
@@ -95,6 +106,15 @@ async function list(remote: Remote, queue: string, flags: ListFlags): Promise<Co
     lines,
     notes: nextPageToken ? [more] : tasks.length > 0 ? [] : ["No tasks."],
   };
+}
+
+/** A workflow's task gets its ETA when it is released. */
+function etaOf({ state, eta }: TaskSummary): Date | undefined {
+  return state === "blocked" || state === "skipped" ? undefined : eta;
+}
+
+function keyOf({ workflow, workflowKey }: TaskSummary): string {
+  return workflow && (workflowKey || "(on_finish)");
 }
 
 function shortened(text: string): string {
@@ -145,18 +165,21 @@ async function show(
     Task: task.name,
     Queue: task.queue,
     State: task.state,
-    Waiting: task.waitingReason,
+    [task.state === "skipped" ? "Cause" : "Waiting"]: task.waitingReason,
+    Workflow: task.workflow,
+    Key: keyOf(task),
     Tag: task.tag,
     Priority: task.priority || undefined,
     "Dedup key": task.dedupKey,
     Namespace: task.namespace,
     Created: task.created,
-    ETA: task.eta,
+    ETA: etaOf(task),
     Started: task.started,
     "Lease expires": task.leaseExpires,
     Failed: task.failedAt,
     Completed: task.state === "completed" ? task.finishedAt : undefined,
     Cancelled: task.state === "cancelled" ? task.finishedAt : undefined,
+    Skipped: task.state === "skipped" ? task.finishedAt : undefined,
     Waited: waited,
     Ran: ran,
     "In all": total,
@@ -202,9 +225,11 @@ async function summarize({ client }: Remote, queue: string, { tag }: { tag?: str
     Scheduled: countText(summary.scheduled),
     Due: countText(summary.due),
     Leased: countText(summary.leased),
+    Blocked: keptText(summary.blocked),
     Failed: countText(summary.failed),
     Completed: keptText(summary.completed),
     Cancelled: keptText(summary.cancelled),
+    Skipped: keptText(summary.skipped),
   });
   return { json: summary, lines: [...counts, ...errorLines(summary)] };
 }

@@ -7,7 +7,15 @@ import { call, tasks } from "../api.js";
 import { Action, AskingAction } from "../parts/action.js";
 import { DelayField, delayIn, type Question } from "../parts/dialog.js";
 import { deleteTasks, rescheduleTasks, retryTasks } from "../task-changes.js";
-import { canCancel, countOf, describeTasks, FINISHED_TABS, isWaiting, STATES, type TaskFilter } from "../task-filter.js";
+import {
+  canCancel,
+  countOf,
+  describeTasks,
+  FINISHED_TABS,
+  isWaiting,
+  STATES,
+  type TaskFilter,
+} from "../task-filter.js";
 
 /** The server has bulk calls only for failed tasks and for a whole tag. The page lists any others itself, and stops at this many. */
 const MAX_LISTED = 10_000;

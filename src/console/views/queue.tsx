@@ -108,7 +108,7 @@ function Figures({ queue }: { queue: Queue }): JSX.Element | null {
     <div class="figures">
       <Figure label="Tasks" value={number(stats.tasks)}>
         {number(stats.leased)} leased, {stats.blocked > 0 && `${number(stats.blocked)} blocked, `}
-{number(stats.failed)} failed
+        {number(stats.failed)} failed
       </Figure>
       <Figure label="Retrying" value={<Tally count={stats.retrying} isAlarming={isFailing(queue)} />}>
         have failed before

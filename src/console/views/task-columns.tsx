@@ -44,7 +44,9 @@ export function taskColumns({ queue, state }: TaskFilter, isPush: boolean, rows:
     { title: TIME_TITLES[state], cell: (task) => <When time={timeOf(task)} /> },
     { title: "Attempts", kind: "number", cell: ({ attempts }) => attempts },
     ...(FINISHED_TABS.includes(state) && state !== "Skipped" ? TIMING_COLUMNS : []),
-    ...(rows.some(({ workflow }) => workflow) ? [{ title: "Workflow", kind: "label", cell: workflowLink } as const] : []),
+    ...(rows.some(({ workflow }) => workflow)
+      ? [{ title: "Workflow", kind: "label", cell: workflowLink } as const]
+      : []),
     ...(isPush ? [{ title: "URL", kind: "prose", cell: urlOf } as const] : []),
     ...(hasTags ? [{ title: "Tag", kind: "label", cell: tagLink } as const] : []),
     ...(hasPayloads ? [{ title: "Payload", kind: "prose", cell: payloadStart } as const] : []),

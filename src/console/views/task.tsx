@@ -63,7 +63,8 @@ function TaskActions({ task }: { task: Task }): JSX.Element {
     const { retried } = await call(tasks.retryFailedTasks, { queue, names: [name] });
     if (retried > 0) return "The task is due again.";
     const isStillFailed = workflow && (await call(tasks.getTask, { queue, name })).task?.state === TaskState.FAILED;
-    if (isStillFailed) throw new Error(`The task was not retried, because its workflow, ${workflow}, does not allow it.`);
+    if (isStillFailed)
+      throw new Error(`The task was not retried, because its workflow, ${workflow}, does not allow it.`);
     return "The task had been retried already.";
   }
 
@@ -99,7 +100,9 @@ function TaskActions({ task }: { task: Task }): JSX.Element {
   });
   const askToDelete = (): Question => ({
     title: "Delete this task?",
-    consequence: workflow ? `This cancels ${name} for good.${inWorkflow}` : `This removes ${name} and its payload for good.`,
+    consequence: workflow
+      ? `This cancels ${name} for good.${inWorkflow}`
+      : `This removes ${name} and its payload for good.`,
     run: remove,
   });
 
@@ -124,9 +127,7 @@ function Details({ task }: { task: Task }): JSX.Element | null {
   const reason = isUnreleased ? task.waitingReason.replace(/^it/, "It") : `It waits because ${task.waitingReason}`;
   return (
     <>
-      {task.waitingReason && (
-        <p class={isOnSchedule ? "callout plain" : "callout"}>{printable(reason)}.</p>
-      )}
+      {task.waitingReason && <p class={isOnSchedule ? "callout plain" : "callout"}>{printable(reason)}.</p>}
       {task.attemptHistory.length > 0 && <Attempts task={task} />}
       <div class="columns">
         <Contents task={task} payload={spec.payload} />

@@ -35,7 +35,9 @@ export function WorkflowView({ name, state }: { name: string; state: string }): 
         <Progress of={polled} />
       )}
       {/* A later workflow can have the same name, and must not inherit what was read of this one. */}
-      {workflow && <Details key={workflow.created && timestampMs(workflow.created)} workflow={workflow} state={state} />}
+      {workflow && (
+        <Details key={workflow.created && timestampMs(workflow.created)} workflow={workflow} state={state} />
+      )}
     </>
   );
 }
@@ -65,7 +67,9 @@ function WorkflowActions({ workflow }: { workflow: Workflow }): JSX.Element {
     }`,
     async run() {
       const after = (await call(workflows.cancelWorkflow, { name })).workflow;
-      return after?.state === WorkflowState.RUNNING ? `The tasks of ${name} are being cancelled.` : `Cancelled ${name}.`;
+      return after?.state === WorkflowState.RUNNING
+        ? `The tasks of ${name} are being cancelled.`
+        : `Cancelled ${name}.`;
     },
   });
 

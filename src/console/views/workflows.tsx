@@ -40,12 +40,19 @@ export function WorkflowsView({ state }: { state: string }): JSX.Element {
   const chosen = TABS.find((tab) => tab === state) ?? "All";
   const tools = (
     <>
-      <Choice label="State" options={TABS} chosen={chosen} onChoose={(next) => go({ view: "workflows", state: next })} />
+      <Choice
+        label="State"
+        options={TABS}
+        chosen={chosen}
+        onChoose={(next) => go({ view: "workflows", state: next })}
+      />
       <input
         type="search"
         aria-label="Find by name"
         placeholder="Name, then Enter"
-        onKeyDown={({ key, currentTarget: { value } }) => key === "Enter" && value.trim() && go({ workflow: value.trim() })}
+        onKeyDown={({ key, currentTarget: { value } }) =>
+          key === "Enter" && value.trim() && go({ workflow: value.trim() })
+        }
       />
     </>
   );

@@ -86,7 +86,12 @@ function boxNode({ id, tasks, parents, isChain }: Box, isOpen: boolean, toggle: 
   const queues = [...new Set(tasks.map(({ queue }) => queue))].filter(Boolean).join(", ");
   const queueLine = queues ? [smallLine(`in ${queues}`)] : [];
   if (tasks.length === 1)
-    return { id, parents, classes: tone, lines: [<TaskLink key={id} task={first} />, ...queueLine, stateLine(first.state)] };
+    return {
+      id,
+      parents,
+      classes: tone,
+      lines: [<TaskLink key={id} task={first} />, ...queueLine, stateLine(first.state)],
+    };
   const title = (
     <button type="button" aria-expanded={isOpen} onClick={toggle}>
       {counted(tasks.length, "task")}
@@ -111,7 +116,11 @@ function onFinishNode({ queue, name, state }: OnFinishStatus, others: readonly N
     id: ON_FINISH,
     parents: others.map(({ id }) => id).filter((id) => !followed.has(id)),
     classes: wordFor(state),
-    lines: [title, smallLine(`in ${queue}`), stateLine(state, undefined, state === TaskState.DUE ? "released" : undefined)],
+    lines: [
+      title,
+      smallLine(`in ${queue}`),
+      stateLine(state, undefined, state === TaskState.DUE ? "released" : undefined),
+    ],
   };
 }
 

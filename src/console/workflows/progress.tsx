@@ -5,7 +5,11 @@ import { Badge } from "../parts/values.js";
 
 /** A running queue is green, but a workflow is green only once it has completed. */
 export function WorkflowBadge({ workflow: { state } }: { workflow: Workflow }): JSX.Element {
-  return state === WorkflowState.RUNNING ? <span class="badge leased">running</span> : <Badge state={WorkflowState[state]} />;
+  return state === WorkflowState.RUNNING ? (
+    <span class="badge leased">running</span>
+  ) : (
+    <Badge state={WorkflowState[state]} />
+  );
 }
 
 /** Shows how a workflow's tasks have ended, as a bar and in words. */

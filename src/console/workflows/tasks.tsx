@@ -46,8 +46,12 @@ export function WorkflowTaskTable({ tasks }: { tasks: readonly Task[] }): JSX.El
 export function Causes({ workflow, tab }: { workflow: Workflow; tab: "Failed" | "Cancelled" }): JSX.Element {
   const { name } = workflow;
   const count = tab === "Failed" ? workflow.failed : workflow.cancelled;
-  const polled = usePoll(() => call(workflows.listWorkflowTasks, { name, state: STATES[tab], pageSize: LISTED_CAUSES }));
-  const all = count > LISTED_CAUSES && <a href={href({ workflow: name, state: tab })}>List all {number(count)} below</a>;
+  const polled = usePoll(() =>
+    call(workflows.listWorkflowTasks, { name, state: STATES[tab], pageSize: LISTED_CAUSES }),
+  );
+  const all = count > LISTED_CAUSES && (
+    <a href={href({ workflow: name, state: tab })}>List all {number(count)} below</a>
+  );
   return (
     <Panel title={counted(count, `${tab.toLowerCase()} task`)} tools={all}>
       <Progress of={hasCode(polled.error, "unavailable") ? { data: polled.data } : polled} />
