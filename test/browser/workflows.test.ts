@@ -127,7 +127,7 @@ test("a queue's page cancels blocked tasks but not on_finish, and lists the skip
   const onFinish = { ...ON_FINISH, queue: "jobs" };
   await server.workflows.createWorkflow({ name: "flow", tasks: [item("a"), item("b", "a")], onFinish });
   const page = await open(server, "queue=jobs");
-  await textOf(page.locator(".figures")).toContain("0 leased, 2 blocked, 0 failed");
+  await textOf(page.locator(".figures")).toMatch(/0 leased, 0 failed\s+2 blocked/);
   await page.getByLabel("Select this page").check();
   await textOf(page.locator(".toolbar .actions")).toMatch(/^Reschedule 1\s+Cancel 2$/);
   await button(page, "Blocked").click();

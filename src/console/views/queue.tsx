@@ -103,12 +103,12 @@ function Figures({ queue }: { queue: Queue }): JSX.Element | null {
   const { name, stats } = queue;
   if (!stats) return null;
   const kept = stats.finishedBytes ? `${size(stats.finishedBytes)} kept` : undefined;
+  const blocked = stats.blocked ? `${number(stats.blocked)} blocked` : undefined;
   const isAhead = stats.oldestEta !== undefined && timestampMs(stats.oldestEta) > Date.now();
   return (
     <div class="figures">
-      <Figure label="Tasks" value={number(stats.tasks)}>
-        {number(stats.leased)} leased, {stats.blocked > 0 && `${number(stats.blocked)} blocked, `}
-        {number(stats.failed)} failed
+      <Figure label="Tasks" value={number(stats.tasks)} note={blocked}>
+        {number(stats.leased)} leased, {number(stats.failed)} failed
       </Figure>
       <Figure label="Retrying" value={<Tally count={stats.retrying} isAlarming={isFailing(queue)} />}>
         have failed before

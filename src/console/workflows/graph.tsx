@@ -1,7 +1,7 @@
 import { timestampFromMs } from "@bufbuild/protobuf/wkt";
 import { type EdgeLabel, Graph, type GraphLabel, layout, type NodeLabel, type Point } from "@dagrejs/dagre";
 import type { ComponentChildren, JSX } from "preact";
-import { useMemo, useRef, useState } from "preact/hooks";
+import { useLayoutEffect, useMemo, useRef, useState } from "preact/hooks";
 import { type Task, TaskState } from "../../../gen/leasehold/v1/task_pb.js";
 import type { OnFinishStatus, Workflow } from "../../../gen/leasehold/v1/workflow_service_pb.js";
 import { counted, number } from "../../core/text.js";
@@ -63,7 +63,7 @@ export function WorkflowGraph({ workflow }: { workflow: Workflow }): JSX.Element
   const scope = reading && (
     <small>
       {notDrawn > 0 && `It shows ${number(drawn)} of ${counted(drawn + notDrawn, "task")}. `}
-      Read <When time={timestampFromMs(Math.min(reading.time, Date.now()))} />
+      Updated <When time={timestampFromMs(Math.min(reading.time, Date.now()))} />
     </small>
   );
   return (
@@ -138,7 +138,7 @@ function stateLine(state: TaskState, count?: number, word = wordFor(state)): JSX
 
 function arrange(nodes: readonly Node[]): Graph<GraphLabel, NodeLabel, EdgeLabel> {
   const graph = new Graph<GraphLabel, NodeLabel, EdgeLabel>();
-  graph.setGraph({ rankdir: "LR", nodesep: 20, ranksep: 48, marginx: 16, marginy: 20 });
+  graph.setGraph({ rankdir: "LR", nodesep: 20, ranksep: 48 });
   // The library keeps nodes in plain objects, so it gets their positions, and never a key such as "__proto__".
   const positions = new Map(nodes.map(({ id }, index) => [id, String(index)]));
   for (const [index, { parents, lines }] of nodes.entries()) {
@@ -153,9 +153,15 @@ function Drawing({ nodes }: { nodes: readonly Node[] }): JSX.Element {
   const shape = JSON.stringify(nodes.map(({ id, parents, lines }) => [id, parents, lines.length]));
   const graph = useMemo(() => arrange(nodes), [shape]);
   const { width = 0, height = 0 } = graph.graph();
+  // The graph's size covers only its boxes, and an arrow may pass above or below them all.
+  const levels = graph.edges().flatMap((edge) => graph.edge(edge).points?.map(({ y }) => y) ?? []);
+  const marginBlock = `${-Math.min(0, ...levels)}px ${Math.max(height, ...levels) - height}px`;
+  const frame = useRef<HTMLDivElement>(null);
+  // A graph that is taller than its frame opens at its first box.
+  useLayoutEffect(() => frame.current?.scrollTo(0, (graph.node("0").y ?? 0) - frame.current.clientHeight / 2), []);
   return (
-    <div class="graph">
-      <div style={{ width: `${width}px`, height: `${height}px` }}>
+    <div class="graph" ref={frame}>
+      <div style={{ width: `${width}px`, height: `${height}px`, marginBlock }}>
         <svg width={width} height={height} aria-hidden="true">
           <marker id="arrow" viewBox="0 0 8 8" refX="8" refY="4" markerWidth="6" markerHeight="6" orient="auto">
             <polygon points="0,0 8,4 0,8" />
