@@ -97,7 +97,7 @@ test("a large workflow is read in part, and its completed tasks only once", asyn
   await server.tasks.cancelTask({ queue: "jobs", name: "t5999" });
   const page = await open(server, "workflow=flow");
   await textOf(panel(page, "Graph")).toContain("It shows 5,000 of 6,000 tasks.");
-  await boxesOf(page).toContain("1,000 more tasks | not drawn, but listed below");
+  await boxesOf(page).toContain("1,000 more tasks | not drawn");
   await cellsOf(panel(page, "1 cancelled task"), "Key").toEqual(["t5999"]);
 
   let graphPages = 0;

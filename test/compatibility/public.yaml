@@ -175,6 +175,12 @@ commands:
   leasehold tasks reschedule: <QUEUE> <TASK> --countdown= --eta= --lease-token=
     --json --address= --tls --ca= --cert= --key= --timeout=
   leasehold tasks delete-failed: <QUEUE> --tag= -y --yes --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold workflows: ""
+  leasehold workflows list: --state= --limit= --page-token= --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold workflows show: <WORKFLOW> --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold workflows wait: <WORKFLOW> --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold workflows cancel: <WORKFLOW> -y --yes --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold workflows retry: <WORKFLOW> --json --address= --tls --ca= --cert= --key= --timeout=
   leasehold info: --json --address= --tls --ca= --cert= --key= --timeout=
   leasehold cron: ""
   leasehold cron list: --json --address= --tls --ca= --cert= --key= --timeout=

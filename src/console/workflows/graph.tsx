@@ -104,7 +104,7 @@ function boxNode({ id, tasks, parents, isChain }: Box, isOpen: boolean, toggle: 
 }
 
 function notDrawnNode(count: number): Node {
-  const lines = [<b key="count">{counted(count, "more task")}</b>, smallLine("not drawn, but listed below")];
+  const lines = [<b key="count">{counted(count, "more task")}</b>, smallLine("not drawn")];
   return { id: NOT_DRAWN, parents: [], classes: "absent", lines };
 }
 
