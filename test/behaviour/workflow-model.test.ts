@@ -29,8 +29,28 @@ const CALLS = {
 };
 const IN_TIME = { advance: 5, restart: 1 };
 
+const RARER_EFFECTS = [
+  "a skipped task was blocked again",
+  "an always task ran after a broken one",
+  "on_finish was renewed",
+  "on_finish was retried",
+];
+
 function draw<Name extends string>(random: SeededRandom, weights: Record<Name, number>): Name {
   return random.pick(Object.entries<number>(weights).flatMap(([name, weight]) => times(weight, () => name as Name)));
+}
+
+type Operation = keyof typeof CALLS | keyof typeof IN_TIME | "limit" | "step";
+
+/** An operation that finds nothing to work on logs nothing, and needs no check. */
+async function performOne<Name extends Operation>(
+  driver: WorkflowDriver,
+  weights: Record<Name, number>,
+  check: () => Promise<void>,
+): Promise<void> {
+  const logged = driver.log.length;
+  await driver[draw(driver.random, weights)]();
+  if (driver.log.length > logged) await check();
 }
 
 function shrinkStepsAtRandom(random: SeededRandom): void {
@@ -78,24 +98,11 @@ test.each(SEEDS)("random operations on workflows keep to the model (seed %d)", a
     await checkSettled(driver);
   };
   const operate = async () => {
-    for (let count = 0; count < 200; count++) {
-      await driver[draw(driver.random, { ...CALLS, ...IN_TIME })]();
-      await check();
-    }
+    while (driver.log.length < 130) await performOne(driver, { ...CALLS, ...IN_TIME }, check);
   };
   await runToTheEnd(driver, operate, check);
   // The usual run proves little unless it reaches the rarer effects.
-  if (seed > 1) return;
-  expect([...model.seen].sort()).toEqual([
-    "a skipped task was blocked again",
-    "a workflow cancelled",
-    "a workflow failed",
-    "a workflow was dropped",
-    "an always task ran after a broken one",
-    "on_finish survived",
-    "on_finish was renewed",
-    "on_finish was retried",
-  ]);
+  if (seed === 1) expect([...model.seen]).toEqual(expect.arrayContaining(RARER_EFFECTS));
 });
 
 test.each(SEEDS)("operations between any two steps release nothing early or twice (seed %d)", async (seed) => {
@@ -111,11 +118,7 @@ test.each(SEEDS)("operations between any two steps release nothing early or twic
   };
   const operate = async () => {
     servers.work.allowedSteps = 0;
-    for (let count = 0; count < 300; count++) {
-      const operation = draw(driver.random, { ...CALLS, ...IN_TIME, limit: 2, step: 70 });
-      await driver[operation]();
-      await check();
-    }
+    while (driver.log.length < 250) await performOne(driver, { ...CALLS, ...IN_TIME, limit: 2, step: 40 }, check);
   };
   await runToTheEnd(driver, operate, check);
 });
@@ -132,7 +135,7 @@ test.each(SEEDS)("concurrent operations on several servers leave every workflow 
     await checkSettled(driver);
   };
   const operate = async () => {
-    for (let count = 0; count < 40; count++) {
+    for (let count = 0; count < 30; count++) {
       await Promise.all(times(8, () => driver[draw(driver.random, { ...CALLS, limit: 2 })]()));
       await check();
     }

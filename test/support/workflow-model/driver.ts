@@ -172,6 +172,8 @@ export class WorkflowDriver {
   async advance(ms = this.random.pick([SECOND, 2 * SECOND, 2 * SECOND, 61 * MINUTE])): Promise<void> {
     this.log.push(`advance ${ms}`);
     await this.servers.advance(ms);
+    // Maintenance passes over a queue that is in use, but a listing ends all the expired leases.
+    if (ms >= LEASE_MS) await this.look().then(this.servers.settled);
     this.model?.advance(ms);
     this.model?.settle();
   }
@@ -256,7 +258,7 @@ export class WorkflowDriver {
   }
 
   #someQueue(state?: string): string | undefined {
-    return this.#someTask(state)?.queue ?? [...this.queues.keys()].at(-1);
+    return this.#someTask(state)?.queue;
   }
 }
 

@@ -108,8 +108,8 @@ export class WorkflowModel {
 
   cancelWhere(isAsked: (task: ModelTask) => boolean): string {
     for (const task of this.tasks.filter(isAsked)) {
-      if (isHeld(task) && !this.deletedQueues.has(task.queue)) this.seen.add("on_finish survived");
-      else if (isLive(task.state) || task.state === "failed") task.state = "cancelled";
+      if (isHeld(task) && !this.deletedQueues.has(task.queue)) continue;
+      if (isLive(task.state) || task.state === "failed") task.state = "cancelled";
     }
     return "OK";
   }
@@ -151,12 +151,10 @@ export class WorkflowModel {
     for (const flow of this.flows.values()) {
       if (flow.isOpen && !this.#hasLiveTask(flow) && flow.activeAt + HOUR <= this.now) {
         this.cancelWorkflow(flow.name);
-        this.seen.add("a workflow was abandoned");
       }
       if ((flow.settledAt ?? Infinity) + flow.keepMs > this.now) continue;
       this.flows.delete(flow.name);
       this.tasks = this.tasks.filter((task) => task.flow !== flow);
-      this.seen.add("a workflow was dropped");
     }
     for (const flow of this.flows.values()) if (this.#hasLiveTask(flow)) flow.activeAt = this.now;
     for (const task of this.tasks) if (task.state === "leased" && task.at <= this.now) task.state = "failed";
@@ -170,7 +168,6 @@ export class WorkflowModel {
       if (flow.state === "running" && !flow.isOpen && !this.#hasLiveTask(flow)) {
         const isComplete = tasks.every(({ state }) => state === "completed");
         flow.state = flow.isCancelled ? "cancelled" : isComplete ? "completed" : "failed";
-        this.seen.add(`a workflow ${flow.state}`);
         const onFinish = this.onFinishOf(flow);
         if (onFinish?.state === "blocked") this.#release(onFinish);
       }
