@@ -7,15 +7,15 @@ import { isRunningAlone } from "../../core/tasks/lease.js";
 import { type EndStage, isLive, type Task, type TaskHead } from "../../core/tasks/task.js";
 import { isGeneratedName } from "../../core/tasks/task-name.js";
 import type { MemberState } from "../../core/workflows/member.js";
-import type { TaskToKeep } from "../../store/finished-table.js";
 import type { RequestRecord } from "../../store/rows.js";
 import type { Store, Transaction, TransactionOptions } from "../../store/store.js";
-import type { NewTask, TaskRef } from "../../store/task-table.js";
+import type { NewTask } from "../../store/task-table.js";
 import type { MemberChange, WorkflowEvent } from "../../store/workflow-tables.js";
 import type { TaskKey } from "./lookup.js";
 import { type EventListeners, QueueEvents } from "./queue-events.js";
 import { DiskWriteBudget, FinishedRoom } from "./room.js";
 import { TagLedger } from "./tag-ledger.js";
+import { TaskWrites } from "./task-writes.js";
 
 type MutableCounts = { -readonly [Count in keyof QueueCounts]: number };
 
@@ -43,18 +43,10 @@ export class Ledger {
   readonly #finishedRoom: FinishedRoom;
   readonly #tx: Transaction;
   readonly #entries = new Map<number, QueueEntry>();
-  readonly #updated = new Map<number, TaskHead>();
+  readonly #writes: TaskWrites;
   readonly #requests: RequestRecord[] = [];
   /** The changes to the tasks of workflows, by the workflows' ids. */
   readonly #memberChanges = new Map<number, MemberChange[]>();
-  #added: NewTask[] = [];
-  /** The tasks that were accepted and not stored. Only their names are recorded. */
-  #discarded: NewTask[] = [];
-  /** Those of them that are kept as cancelled tasks. They are stored only to be moved with the other finished tasks. */
-  #superseded: NewTask[] = [];
-  #removed: number[] = [];
-  #kept: TaskToKeep[] = [];
-  #endedNames: (TaskRef & { endedAt: number })[] = [];
   #nextTaskId = 0;
   #reservedBytes = 0;
   #hasRemovedDueTask = false;
@@ -64,6 +56,7 @@ export class Ledger {
   /** `isDiskFull` says that an earlier run of the transaction has failed for lack of room. */
   constructor(tx: Transaction, context: LedgerContext, isDiskFull: boolean) {
     this.#tx = tx;
+    this.#writes = new TaskWrites(tx);
     this.room = new DiskWriteBudget(context.store);
     this.#finishedRoom = new FinishedRoom(context, this.room, isDiskFull);
   }
@@ -88,7 +81,7 @@ export class Ledger {
   }
 
   add(queue: Queue, task: Task): void {
-    this.#added.push({ queue, task });
+    this.#writes.added.push({ queue, task });
     this.useId(task.id);
     const entry = this.#count(queue, task, +1);
     entry.events.enqueued++;
@@ -110,7 +103,7 @@ export class Ledger {
   discard(queue: Queue, task: Task): void {
     this.#entryOf(queue);
     this.useId(task.id);
-    if (!isGeneratedName(task.name)) this.#discarded.push({ queue, task });
+    if (!isGeneratedName(task.name)) this.#writes.discarded.push({ queue, task });
   }
 
   /** Records a task that a later one of the same transaction replaces. It is cancelled without ever having been live. */
@@ -119,7 +112,7 @@ export class Ledger {
     const cancelled: Task = { ...task, stage: "cancelled", due: this.#tx.now };
     const entry = this.#entryOf(queue);
     entry.events.enqueued++;
-    if (this.#end(entry, cancelled, NO_RESULT)) this.#superseded.push({ queue, task: cancelled });
+    if (this.#end(entry, cancelled, NO_RESULT)) this.#writes.superseded.push({ queue, task: cancelled });
   }
 
   /** Records that a request with an id has been carried out. */
@@ -137,7 +130,7 @@ export class Ledger {
   }
 
   #update(queue: Queue, before: TaskHead, after: TaskHead): QueueEntry {
-    this.#updated.set(after.id, after);
+    this.#writes.updated.set(after.id, after);
     this.room.take(after);
     this.#count(queue, before, -1);
     const entry = this.#count(queue, after, +1);
@@ -167,7 +160,7 @@ export class Ledger {
     const entry = this.#takeOut(queue, task, this.#tx.now);
     // A push task's attempt is counted when its request ends.
     const attempts = task.attempts + Number(stage === "completed" && queue.settings.mode === "push");
-    if (!this.#end(entry, { ...task, stage, due: this.#tx.now, attempts }, result)) this.#removed.push(task.id);
+    if (!this.#end(entry, { ...task, stage, due: this.#tx.now, attempts }, result)) this.#writes.removed.push(task.id);
   }
 
   /** Removes a task at a caller's wish. A workflow must keep a record of a failed task, so that one is cancelled too. */
@@ -179,7 +172,7 @@ export class Ledger {
   /** Deletes a failed task or a cron job, which leaves no record. A chosen name's tombstone starts at `endedAt`. */
   drop(queue: Queue, task: TaskHead, endedAt: number = this.#tx.now): void {
     this.#takeOut(queue, task, endedAt);
-    this.#removed.push(task.id);
+    this.#writes.removed.push(task.id);
   }
 
   /** Deletes finished tasks of these queues, and returns those that no other transaction had deleted. */
@@ -224,16 +217,15 @@ export class Ledger {
     const kept = task.stage === "failed" ? undefined : this.#finishedRoom.fit(task, queue, result);
     this.#tellWorkflow(task, task.stage as EndStage, kept?.keptSize);
     if (kept === undefined) return false;
-    this.#kept.push(kept);
+    this.#writes.kept.push(kept);
     this.#hasKeptTask = true;
     if (task.extras?.workflow === undefined) by.finishedBytes += kept.keptSize;
     return true;
   }
 
   #takeOut(queue: Queue, task: TaskHead, endedAt: number): QueueEntry {
-    this.#updated.delete(task.id);
+    this.#writes.takeOut(queue, task, endedAt);
     this.#hasRemovedDueTask ||= task.due <= this.#tx.now;
-    if (!isGeneratedName(task.name)) this.#endedNames.push({ queue, name: task.name, endedAt });
     const entry = this.#count(queue, task, -1);
     entry.tags?.record({ kind: "change", before: task, after: undefined });
     return entry;
@@ -241,52 +233,19 @@ export class Ledger {
 
   /** Writes the rows changed so far, so that the transaction's next read sees them. */
   async flush(): Promise<void> {
-    await this.#takeNames(await this.#writeTasks());
+    await this.#writes.takeNames(await this.#writeTasks());
   }
 
   /** Writes all that `flush` does except for the names of the added tasks, and returns those tasks. */
   async #writeTasks(): Promise<readonly NewTask[]> {
-    const { tasks, finished, names } = this.#tx;
-    for (const { tags } of this.#entries.values()) if (tags) this.#changeEtas(await tags.beforeTasksAreWritten());
-    const added = this.#added;
-    if (this.#superseded.length > 0) await tasks.insert(this.#superseded);
-    // Removals go first, because an added task may take the dedup key of a removed one.
-    if (this.#removed.length > 0) await tasks.delete(this.#removed);
-    if (this.#kept.length > 0) await finished.add(this.#kept);
-    if (added.length > 0) await tasks.insert(added);
-    if (this.#updated.size > 0) await tasks.update([...this.#updated.values()]);
-    if (this.#endedNames.length > 0) await names.end(this.#endedNames);
-    this.#added = [];
-    this.#updated.clear();
-    this.#superseded = [];
-    this.#removed = [];
-    this.#kept = [];
-    this.#endedNames = [];
+    for (const { tags } of this.#entries.values())
+      if (tags) this.#writes.changeEtas(await tags.beforeTasksAreWritten());
+    const added = await this.#writes.write();
     for (const entry of this.#entries.values()) {
       const { queue, priorities, tags } = entry;
       if (tags) entry.wakeAt = Math.min(entry.wakeAt, await tags.afterTasksAreWritten({ ...queue, priorities }));
     }
     return added;
-  }
-
-  #changeEtas(etas: ReadonlyMap<number, number>): void {
-    if (etas.size === 0) return;
-    const moved = <Moved extends TaskHead>(task: Moved): Moved => {
-      const eta = etas.get(task.id);
-      return eta === undefined ? task : { ...task, eta, due: eta };
-    };
-    this.#added = this.#added.map(({ queue, task }) => ({ queue, task: moved(task) }));
-    for (const [id, task] of this.#updated) this.#updated.set(id, moved(task));
-  }
-
-  async #takeNames(added: readonly NewTask[]): Promise<void> {
-    const { names } = this.#tx;
-    const discarded = this.#discarded.splice(0);
-    const named = [...added.filter(({ task }) => !isGeneratedName(task.name)), ...discarded];
-    if (named.length > 0) await names.take(named);
-    if (discarded.length > 0) {
-      await names.end(discarded.map(({ queue, task }) => ({ queue, name: task.name, endedAt: this.#tx.now })));
-    }
   }
 
   /**
@@ -313,7 +272,7 @@ export class Ledger {
       await tx.account.add({ usedBytes, failedBytes, nextTaskId: this.#nextTaskId });
     }
     // A transaction that has locked the whole account may want the same names, so they are taken after the account.
-    await this.#takeNames(added);
+    await this.#writes.takeNames(added);
     if (this.#requests.length > 0) await tx.requests.add(this.#requests);
     if (this.#memberChanges.size > 0) {
       await tx.workflows.addEvents([...this.#memberChanges].map(([workflowId, changes]) => ({ workflowId, changes })));

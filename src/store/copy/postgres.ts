@@ -6,7 +6,7 @@ import { openFirstConnection } from "../postgres/connection/first-connection.js"
 import { identifyRows, migrate } from "../postgres/schema/migrate.js";
 import { checkNoUnfinishedCopy, keepServersOut } from "../postgres/schema/servers.js";
 import { beginWithoutTimeouts, query } from "../postgres/session.js";
-import { COUNT_COLUMNS } from "../rows.js";
+import { COUNT_COLUMNS } from "../queue-rows.js";
 import { BATCH, checkEmpty, type End, inBatches, missingSource, type Source, type Target } from "./ends.js";
 import { nextQueueId, skipQueueIds } from "./queue-ids.js";
 import { type Row, rowBytes, TABLES } from "./tables.js";

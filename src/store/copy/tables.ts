@@ -1,6 +1,7 @@
 import type { Columns } from "../columns.js";
 import { WHOLE_FINISHED } from "../finished-table.js";
-import { QUEUE, REQUEST, TASK } from "../rows.js";
+import { QUEUE } from "../queue-rows.js";
+import { REQUEST, TASK } from "../rows.js";
 import { TAG } from "../tag-table.js";
 import { EVENT, MEMBER, TOTALS, WORKFLOW } from "../workflow-tables.js";
 

@@ -7,16 +7,14 @@ import {
   countsRowOf,
   definitionOf,
   definitionRowOf,
-  LEASED,
   priorityBits,
   QUEUE_COLUMNS,
   type QueueRow,
   queueOf,
   REPLACE_DEFINITION,
   START_GENERATION,
-  stageCodes,
-  toJson,
-} from "../rows.js";
+} from "../queue-rows.js";
+import { LEASED, stageCodes, toJson } from "../rows.js";
 import type { QueueTable } from "../store.js";
 
 type Totals = Pick<QueueCounts, "done" | "errors">;

@@ -10,15 +10,13 @@ import {
   definitionOf,
   definitionRowOf,
   FLOW_COLUMNS,
-  LEASED,
   priorityBits,
   type QueueRow,
   queueOf,
   REPLACE_DEFINITION,
   START_GENERATION,
-  stageCodes,
-  toJson,
-} from "../../rows.js";
+} from "../../queue-rows.js";
+import { LEASED, stageCodes, toJson } from "../../rows.js";
 import type { QueueTable } from "../../store.js";
 import { Conflict, nowSql, type Session } from "../session.js";
 import { lockSql } from "../transaction/advisory-locks.js";
