@@ -24,7 +24,11 @@ const SLOW = [
 ];
 
 /** Every behaviour test runs on both stores. On PostgreSQL, `npm test` runs those that depend most on the store. */
-const BEHAVIOUR = ["test/behaviour/*.test.ts", "test/client/results.test.ts", "test/slow/large-workflows.test.ts"];
+const BEHAVIOUR = [
+  "test/behaviour/*.test.ts",
+  "test/client/{results,workflows}.test.ts",
+  "test/slow/large-workflows.test.ts",
+];
 const QUICK_ON_POSTGRES = [
   "test/behaviour/{enqueue,batches,names,dedup,storage,purge,listing,queues,restart}.test.ts",
   "test/behaviour/{leases,concurrent-leases,long-polls,lease-and-delete,fail-task,priority,ordered,push-rate}.test.ts",
