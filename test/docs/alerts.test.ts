@@ -4,10 +4,12 @@ import { spawnSync } from "node:child_process";
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
+import { DAY } from "../../src/core/time.js";
 import { ROOT } from "../packaging/project.js";
 import { scratchDirectory } from "../support/process.js";
 import { scrape } from "../support/scrape.js";
 import { startTestServer } from "../support/server.js";
+import { item, startWithWorkflows } from "../support/workflow-driver.js";
 import { MINUTES, recordIncident, type Series } from "./incident.js";
 
 const MANUAL = readFileSync(join(ROOT, "docs/operating.md"), "utf8");
@@ -81,6 +83,27 @@ describe.skipIf(!HAS_PROMTOOL)("the manual's alerts", () => {
       ]);
     },
   );
+
+  test("fire for a failed workflow and for an old one", async () => {
+    const { server, jobs, flow } = await startWithWorkflows();
+    await flow.create([item("a")]);
+    const young = await scrape(server);
+    await server.advance(2 * DAY);
+    const old = await scrape(server);
+    await jobs.run("a");
+    const failed = await scrape(server);
+    const series = Object.keys(young)
+      .filter((name) => name.startsWith("workflows_"))
+      .map((name) => ({
+        series: `leasehold_${name}`,
+        values: [young, old, failed].map((each) => each[name]).join(" "),
+      }));
+    const alerts = [[], [{ alertname: "WorkflowIsOld" }], [{ alertname: "WorkflowsHaveFailed" }]];
+    expectOfRules(
+      series,
+      alerts.map((firing, minute) => firingAt(minute, firing)),
+    );
+  });
 
   test("fire when the storage is nearly full, and end when it is not", async () => {
     const server = await startTestServer({ queues: "total_storage_limit: 1000B\nqueue: [{ name: jobs, mode: pull }]" });
