@@ -13,7 +13,7 @@ export const ORDERED = "ordered";
 export const QUEUES = ["a", "b", ORDERED];
 const TAGS = ["x", "y"];
 const LEASE_MS = 10 * MINUTE;
-const MOST_WORKFLOWS = 4;
+const MOST_WORKFLOWS = 3;
 const MOST_TASKS = 14;
 
 /** The refusals that an operation may meet when nothing predicts its outcome. */
@@ -73,11 +73,11 @@ export class WorkflowDriver {
 
   async create(): Promise<void> {
     const { random } = this;
-    if (this.workflows.filter(isRunning).length >= MOST_WORKFLOWS || this.queues.size === 0) return;
+    if (this.workflows.length >= MOST_WORKFLOWS || this.queues.size === 0) return;
     const name = `w${++this.#lastId}`;
-    const items = this.#newItems([], random.between(0, 7));
+    const items = this.#newItems([], random.pick([0, 2, 5, 6, 7, 8]));
     const [last] = random.percent(85) ? this.#newItems([], 1) : [];
-    const [open, keepMs] = [random.percent(25), random.pick([HOUR, HOUR, 3 * HOUR])];
+    const [open, keepMs] = [random.percent(25), random.pick([4 * SECOND, 10 * SECOND, HOUR])];
     const request = { name, tasks: items.map(wire), onFinish: last && wire(last), open, keep: duration(keepMs) };
     this.#onFinishQueues.set(name, last?.queue);
     const said = `create ${name} ${JSON.stringify({ open, keepMs, items, last })}`;
@@ -232,7 +232,7 @@ export class WorkflowDriver {
     const keys = [...earlierKeys];
     return times(count, () => {
       const [key, queue] = [`t${++this.#lastId}`, random.pick([...this.queues.keys()])];
-      const after = [...new Set(times(keys.length && random.pick([0, 1, 1, 2, 3]), () => random.pick(keys)))];
+      const after = [...new Set(times(keys.length && random.pick([0, 1, 1, 2, 2, 3]), () => random.pick(keys)))];
       const countdownMs = queue !== ORDERED && random.percent(10) ? 2 * SECOND : 0;
       const item = { key, queue, tag: random.pick(TAGS), after, always: random.percent(30), countdownMs };
       keys.push(key);
