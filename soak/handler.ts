@@ -1,5 +1,5 @@
 import { once } from "node:events";
-import { createServer } from "node:http";
+import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
 import type { AddressInfo } from "node:net";
 import { text } from "node:stream/consumers";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -7,11 +7,19 @@ import type { History } from "./history.js";
 import { PUSH } from "./run.js";
 import type { SeededRandom } from "./seeded-random.js";
 
+export interface Handler {
+  readonly url: string;
+  /** Takes the requests of workflows' tasks. */
+  onWorkflowTask?(body: string, request: IncomingMessage, response: ServerResponse): Promise<void>;
+  close(): void;
+}
+
 /** A push handler that is sometimes slow and sometimes fails. */
-export async function startHandler(history: History, random: SeededRandom): Promise<{ url: string; close(): void }> {
+export async function startHandler(history: History, random: SeededRandom): Promise<Handler> {
   const server = createServer(async (request, response) => {
     const body = await text(request).catch(() => undefined);
     if (body === undefined) return;
+    if (request.headers["x-leasehold-workflow"]) return handler.onWorkflowTask?.(body, request, response);
     if (random.percent(10)) await sleep(random.between(1, 200));
     const status = random.percent(15) ? 500 : 200;
     history.deliveries.push({
@@ -22,8 +30,9 @@ export async function startHandler(history: History, random: SeededRandom): Prom
     response.writeHead(status).end();
   });
   await once(server.listen(0, "127.0.0.1"), "listening");
-  return {
+  const handler: Handler = {
     url: `http://127.0.0.1:${(server.address() as AddressInfo).port}`,
     close: () => server.close().closeAllConnections(),
   };
+  return handler;
 }

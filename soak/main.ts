@@ -18,6 +18,8 @@ import { checkWork } from "./work/checker.js";
 import { untestedPaths, workCoverage } from "./work/coverage.js";
 import { emptyWorkHistory, type WorkHistory } from "./work/history.js";
 import { runWorkers } from "./work/workload.js";
+import { checkWorkflows, rareWorkflowCases, type WorkflowHistory, workflowCoverage } from "./workflows/checker.js";
+import { runWorkflows } from "./workflows/workload.js";
 import { runWorkload } from "./workload.js";
 
 const STARTS: Record<string, (flags: readonly string[]) => Promise<Cluster>> = {
@@ -62,6 +64,7 @@ for (const store of stores) {
   const work = emptyWorkHistory();
   const repeats: RepeatHistory = { made: [], stored: [] };
   const endings: EndingHistory = { servers: cluster.addresses.length, tasks: [], faults: work.faults };
+  const workflows: WorkflowHistory = { workflows: [], faults: work.faults };
   const began = performance.now();
   const shared = { seed, addresses: cluster.addresses, drainMs: DRAIN_MS };
   await runWorkload({
@@ -71,29 +74,31 @@ for (const store of stores) {
       runWorkers({
         ...shared,
         history: work,
-        meanwhile: (silenceLink) =>
-          runRepeats({
-            ...shared,
-            history: repeats,
-            meanwhile: () =>
-              runEndings({
-                ...shared,
-                history: endings,
-                async meanwhile() {
-                  await strike(cluster, history, struck, work, silenceLink);
-                  await waitFor(DRAIN_MS, async () => hasReachedLimit(history));
-                  // What follows the faults needs room in the store, which the other producers keep full.
-                  stopProducers();
-                },
-              }),
-          }),
+        async meanwhile(silenceLink) {
+          const over = strike(cluster, history, struck, work, silenceLink)
+            .then(() => waitFor(DRAIN_MS, async () => hasReachedLimit(history)))
+            // What follows the faults needs room in the store, which the other producers keep full.
+            .then(stopProducers);
+          const meanwhile = (): Promise<void> => over;
+          await Promise.all([
+            runRepeats({ ...shared, history: repeats, meanwhile }),
+            runEndings({ ...shared, history: endings, meanwhile }),
+            runWorkflows({ ...shared, history: workflows, handler, meanwhile }),
+          ]);
+        },
       }),
   });
   const seconds = Math.round((performance.now() - began) / 1000);
   await cluster.stop();
   handler.close();
 
-  const violations = [...check(history), ...checkWork(work), ...checkRepeats(repeats), ...checkEndings(endings)];
+  const violations = [
+    ...check(history),
+    ...checkWork(work),
+    ...checkRepeats(repeats),
+    ...checkEndings(endings),
+    ...checkWorkflows(workflows),
+  ];
   const repeated = repeatsAfterLoss(repeats);
   console.log(`${store}, seed ${seed}:`, {
     faults: struck,
@@ -106,6 +111,8 @@ for (const store of stores) {
     "of those, repeated after a lost response": repeated,
     "awaited tasks": endings.tasks.length,
     ...endingCoverage(endings),
+    workflows: workflows.workflows.length,
+    ...workflowCoverage(workflows),
     violations: violations.length,
   });
   for (const [guarantee, found] of groupBy(violations, (violation) => violation.guarantee)) {
@@ -117,7 +124,9 @@ for (const store of stores) {
   for (const [route, count] of Object.entries(repeated)) {
     if (count === 0) gaps.push(`no enqueue was repeated after a lost response (${route}); run with more --faults`);
   }
-  for (const name of rareEndingCases(endings)) gaps.push(`there were too few ${name}; run with more --faults`);
+  for (const name of [...rareEndingCases(endings), ...rareWorkflowCases(workflows)]) {
+    gaps.push(`there were too few ${name}; run with more --faults`);
+  }
   if (NGINX === undefined) gaps.push("no worker or producer ran behind a proxy; install nginx");
   for (const gap of gaps) console.log(`NOT TESTED: ${gap}`);
   if (violations.length > 0 || gaps.length > 0) process.exitCode = 1;

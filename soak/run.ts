@@ -13,6 +13,9 @@ export const STOPPED = "stopped";
 export const REPEATED = "repeated";
 /** The queue of the tasks that are awaited, and that a cancel and a delete race for. */
 export const KEPT = "kept";
+/** The queues of the workflows' tasks. */
+export const WORKFLOW_PULL = "workflow-pull";
+export const WORKFLOW_PUSH = "workflow-push";
 
 /** The rate has the paced queue to itself, because on the limited one it would hide the other limits. */
 export const FLOW_LIMITS = { leasedTasks: 8, concurrentPerTag: 2, ratePerTag: 3 } as const;
@@ -36,6 +39,8 @@ export const QUEUE_FILE = JSON.stringify({
     { name: STOPPED, mode: "pull" },
     { name: REPEATED, mode: "pull" },
     { name: KEPT, mode: "pull", keep_finished: "1d" },
+    { name: WORKFLOW_PULL, mode: "pull" },
+    { name: WORKFLOW_PUSH, rate: "500/s", bucket_size: 50, retry_parameters: { max_backoff_seconds: 1 } },
     { name: PUSH, rate: "500/s", bucket_size: 50, retry_parameters: { max_backoff_seconds: 1 } },
   ],
 });
@@ -62,6 +67,7 @@ const EXPECTED = [
   "TASK_LEASE_EXPIRED",
   "TASK_NOT_WAITING",
   "UNKNOWN_TASK",
+  "WORKFLOW_FINISHED",
 ];
 
 export function verdictOf(failure: { readonly reason?: string; readonly message?: string } | undefined): Verdict {

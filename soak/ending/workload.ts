@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { Leasehold, type LeaseholdError } from "../../dist/src/client/index.js";
 import { TaskState } from "../../gen/leasehold/v1/task_pb.js";
-import { bytes, type CallOptions, connect, type RpcError, seconds, type Tasks, text } from "../../test/support/rpc.js";
+import { bytes, type RpcError, seconds, text } from "../../test/support/rpc.js";
+import { connectToEach } from "../connections.js";
 import { KEPT, verdictOf } from "../run.js";
 import { SeededRandom } from "../seeded-random.js";
 import { waitFor } from "../wait-for.js";
@@ -18,7 +19,6 @@ export interface EndingWorkload {
 }
 
 const ACTORS = 6;
-const CALL_TIMEOUT_MS = 3000;
 /** It outlasts any series of faults, so a wait that gives up is a violation. */
 const WAIT_SECONDS = 180;
 
@@ -38,25 +38,10 @@ export async function runEndings({ history, seed, addresses, meanwhile, drainMs 
   // Each client knows one server, so that the checker knows where a wait was served.
   const clients = addresses.map((address) => new Leasehold({ address }));
   const queues = clients.map((client) => client.queue(KEPT));
-  const connections = addresses.map((address) => connect(address));
+  // The calls that end a task speak plain gRPC, because the client's repeats would hide which of them has won.
+  const { call, close } = connectToEach(addresses);
   const waits: Promise<void>[] = [];
   let isOver = false;
-
-  /** Speaks plain gRPC, because the client's repeats would hide which call has won. */
-  async function call<T>(
-    server: number,
-    make: (rpc: Tasks, options: CallOptions) => Promise<T>,
-  ): Promise<T | RpcError> {
-    const connection = connections[server];
-    return make(connection.tasks, { signal: AbortSignal.timeout(CALL_TIMEOUT_MS) }).catch((error: RpcError) => {
-      // A new connection does not have to wait out gRPC's backoff.
-      if (verdictOf(error) === "unknown" && connection === connections[server]) {
-        connections[server] = connect(addresses[server]);
-        connection.close();
-      }
-      return error;
-    });
-  }
 
   async function wait(task: EndedTask, server: number): Promise<void> {
     const start = Date.now();
@@ -71,10 +56,10 @@ export async function runEndings({ history, seed, addresses, meanwhile, drainMs 
     const key = { queue: KEPT, name: task.name };
     const result = `the result of ${task.name}`;
     const start = Date.now();
-    const response = await call<unknown>(server, (rpc, options) => {
-      if (kind === "cancel") return rpc.cancelTask(key, options);
-      if (kind === "fail") return rpc.failTask({ leaseToken, permanent: true, ...key }, options);
-      return rpc.deleteTask({ leaseToken, result: bytes(result), ...key }, options);
+    const response = await call<unknown>(server, ({ tasks }, options) => {
+      if (kind === "cancel") return tasks.cancelTask(key, options);
+      if (kind === "fail") return tasks.failTask({ leaseToken, permanent: true, ...key }, options);
+      return tasks.deleteTask({ leaseToken, result: bytes(result), ...key }, options);
     });
     const error = response instanceof Error ? (response as RpcError) : undefined;
     const outcome = { delete: completedWith(result), cancel: "cancelled", fail: "failed" }[kind];
@@ -91,7 +76,7 @@ export async function runEndings({ history, seed, addresses, meanwhile, drainMs 
     waits.push(wait(task, anyServer()));
 
     const request = { queue: KEPT, tag: name, maxTasks: 1, leaseDuration: seconds(2) };
-    const leased = await call(anyServer(), (rpc, options) => rpc.leaseTasks(request, options));
+    const leased = await call(anyServer(), ({ tasks }, options) => tasks.leaseTasks(request, options));
     const token = leased instanceof Error ? undefined : leased.tasks[0]?.leaseToken;
     await sleep(random.between(0, random.percent(25) ? 1500 : 100));
     waits.push(wait(task, anyServer()));
@@ -125,7 +110,7 @@ export async function runEndings({ history, seed, addresses, meanwhile, drainMs 
   }
 
   async function storedOutcome(name: string): Promise<string> {
-    const response = await call(0, (rpc, options) => rpc.getTask({ queue: KEPT, name }, options));
+    const response = await call(0, ({ tasks }, options) => tasks.getTask({ queue: KEPT, name }, options));
     if (response instanceof Error) {
       return response.reason === "UNKNOWN_TASK" ? "gone" : sleep(200).then(() => storedOutcome(name));
     }
@@ -138,7 +123,7 @@ export async function runEndings({ history, seed, addresses, meanwhile, drainMs 
   for (const task of history.tasks) task.stored = await storedOutcome(task.name);
   // An enqueue with an unknown verdict may have left a live task.
   await queues[0].purge();
-  for (const connection of connections) connection.close();
+  close();
   await Promise.all(clients.map((client) => client.close()));
 }
 

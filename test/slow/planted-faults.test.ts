@@ -8,6 +8,8 @@ import { checkRepeats, type RepeatHistory } from "../../soak/repeat/checker.js";
 import { runRepeats } from "../../soak/repeat/workload.js";
 import { PULL, PUSH, QUEUE_FILE } from "../../soak/run.js";
 import { SeededRandom } from "../../soak/seeded-random.js";
+import { checkWorkflows, type WorkflowGuarantee, type WorkflowHistory } from "../../soak/workflows/checker.js";
+import { runWorkflows } from "../../soak/workflows/workload.js";
 import { runWorkload } from "../../soak/workload.js";
 import { readQueueFile } from "../../src/config/queue-file.js";
 import { systemClock } from "../../src/core/runtime/clock.js";
@@ -18,14 +20,16 @@ import { launchOn } from "../support/launch.js";
 
 /** What a faulty store does differently within a transaction. */
 type Plant = (tx: Transaction) => {
-  [Table in "account" | "tasks" | "finished" | "names" | "requests"]?: Partial<Transaction[Table]>;
+  [Table in "account" | "tasks" | "finished" | "names" | "requests" | "workflows" | "members"]?: Partial<
+    Transaction[Table]
+  >;
 };
 
 /** Starts a real server on a wrapped store. */
 async function launchWith(plant: Plant, handlerUrl?: string) {
   const sound = await openStore(":memory:", { clock: systemClock, diskReserveBytes: 0 });
   const wrapped = (tx: Transaction) => {
-    const { account, tasks, finished, names, requests } = plant(tx);
+    const { account, tasks, finished, names, requests, workflows, members } = plant(tx);
     return {
       ...tx,
       account: { ...tx.account, ...account },
@@ -33,6 +37,8 @@ async function launchWith(plant: Plant, handlerUrl?: string) {
       finished: { ...tx.finished, ...finished },
       names: { ...tx.names, ...names },
       requests: { ...tx.requests, ...requests },
+      workflows: { ...tx.workflows, ...workflows },
+      members: { ...tx.members, ...members },
     };
   };
   const store = { ...sound, write: (work) => sound.write((tx) => work(wrapped(tx))) };
@@ -142,4 +148,53 @@ test("the soak catches a store that changes results", async () => {
   await runEndings({ history, seed: 1, addresses: [server.address], meanwhile, drainMs: 0 });
   const broken = new Set(checkEndings(history).map(({ guarantee }) => guarantee));
   expect([...broken]).toEqual(["a task ends as its winner asked"]);
+});
+
+let strandedId: number | undefined;
+
+test.each<[string, WorkflowGuarantee, Plant]>([
+  [
+    "has a join wait for only one task",
+    "no task starts before its after have completed",
+    ({ members }) => ({
+      members: {
+        insert(added, edges) {
+          for (const { parents } of added) if (parents) parents.live = Math.min(parents.live, 1);
+          return members.insert(added, edges);
+        },
+      },
+    }),
+  ],
+  [
+    "drops the events of one workflow",
+    "every workflow finishes",
+    ({ workflows }) => ({
+      workflows: {
+        addEvents(events) {
+          strandedId ??= events[0]?.workflowId;
+          return workflows.addEvents(events.filter(({ workflowId }) => workflowId !== strandedId));
+        },
+      },
+    }),
+  ],
+  [
+    "forgets that a repair needs a new on_finish",
+    "on_finish is released once for each finish",
+    ({ workflows }) => ({
+      workflows: {
+        put(changed) {
+          for (const { repair } of changed) if (repair) repair.needsOnFinish = false;
+          return workflows.put(changed);
+        },
+      },
+    }),
+  ],
+])("the soak catches a store that %s", async (_, guarantee, plant) => {
+  const handler = await startHandler(emptyHistory(), new SeededRandom(1, "handler"));
+  onTestFinished(handler.close);
+  const server = await launchWith(plant, handler.url);
+  const history: WorkflowHistory = { workflows: [], faults: [] };
+  const meanwhile = () => expect.poll(() => history.workflows.length, { timeout: 30_000 }).toBeGreaterThan(25);
+  await runWorkflows({ history, seed: 1, addresses: [server.address], handler, meanwhile, drainMs: 2000 });
+  expect(checkWorkflows(history).map((violation) => violation.guarantee)).toContain(guarantee);
 });
