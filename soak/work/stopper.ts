@@ -32,8 +32,11 @@ export async function stopMidway(
   if (random.percent(75)) await waitFor(2000, async () => handlerRuns > 0, 5);
   await sleep(random.between(0, 40));
   await worker.stop();
+  // The server answers a cancelled poll at once. If its transaction was already running, it releases the tasks just after.
+  const list = () => queue.listTasks({ tag, state: "leased" }).catch(() => undefined);
+  await waitFor(3000, async () => !(await list())?.tasks.length, 100);
+  const page = await list();
   const end = Date.now();
-  const page = await queue.listTasks({ tag, state: "leased" }).catch(() => undefined);
   await Promise.all([enqueued, client.close()]);
   return page && { start, end, handlerRuns, errors, leased: page.tasks.map(({ name }) => name) };
 }
