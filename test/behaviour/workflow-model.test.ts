@@ -78,6 +78,8 @@ async function runToTheEnd(driver: WorkflowDriver, operate: () => Promise<void>,
       if (!hasWork) await driver.advance(HOUR);
       await check();
     }
+    // A dropped workflow is not listed, and its steps may have been held until now.
+    await driver.advance(SECOND);
     await checkEmpty(driver);
     expect(servers.errors).toEqual([]);
   } catch (error) {
