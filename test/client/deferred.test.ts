@@ -290,7 +290,7 @@ test("runDueTasks runs a workflow of deferred functions and pull tasks to its en
   const tasks = [{ key: "split", ...deferred.taskSpec("split", []) }];
   await server.client.createWorkflow({ tasks, onFinish: { queue: "mail", ...deferred.taskSpec("report", []) } });
 
-  expect(await server.runDueTasks()).toMatchObject(Array(3).fill({ succeeded: true }));
+  expect(await server.runDueTasks({ workers: true })).toMatchObject(Array(3).fill({ succeeded: true }));
   expect([reports, errors]).toEqual([[["completed", "", 6]], []]);
   expect(deferred.currentWorkflow()).toBeUndefined();
   expect((await errorOf(deferred.results())).reason).toBe("INVALID_REQUEST");

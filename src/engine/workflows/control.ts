@@ -13,6 +13,9 @@ import { beginRepair } from "./repair.js";
 /** A call waits this long for the steps that carry it out. After that they go on without it. */
 const LONGEST_CALL_MS = 5 * SECOND;
 
+/** A retry takes only the failures that its workflow has heard of, so it goes through a longer backlog than a read does. */
+const STEPS_BEFORE_RETRY = 200;
+
 /** Cancels a workflow. Steps then cancel its live tasks, and finish it. */
 export async function cancelWorkflow(context: Context, call: WorkflowCall): Promise<Workflow> {
   await context.workflows.catchUp();
@@ -30,7 +33,7 @@ export async function cancelWorkflow(context: Context, call: WorkflowCall): Prom
 /** Has steps retry all of a workflow's failed tasks. If it has none, a failed `on_finish` is retried instead. */
 export async function retryWorkflow(context: Context, call: WorkflowCall): Promise<Workflow> {
   await context.expiry.endAll();
-  await context.workflows.catchUp();
+  await context.workflows.catchUp(STEPS_BEFORE_RETRY);
   const retried = await changeTasks(context, async (tx, ledger) => {
     const workflow = await lockToControl(tx, call);
     if (workflow.isCancelled && workflow.onFinish?.state !== "failed") {

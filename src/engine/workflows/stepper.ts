@@ -35,9 +35,9 @@ export class WorkflowStepper implements WorkflowWatcher {
   }
 
   /** Runs the steps that are waiting, or a few if there are many, so that a reader sees what has just happened. */
-  async catchUp(): Promise<void> {
+  async catchUp(mostSteps = STEPS_TO_CATCH_UP): Promise<void> {
     try {
-      for (let steps = 0; steps < STEPS_TO_CATCH_UP; steps++) if (!(await this.step())) return;
+      for (let steps = 0; steps < mostSteps; steps++) if (!(await this.step())) return;
     } catch (error) {
       if (!(error instanceof ServiceError && error.reason === "DISK_FULL")) throw error;
     }
