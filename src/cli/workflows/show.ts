@@ -1,5 +1,4 @@
-import type { WorkflowInfo, WorkflowTask } from "../../client/types.js";
-import type { Workflow } from "../../client/workflows/workflow.js";
+import type { Workflow, WorkflowInfo, WorkflowTask } from "../../client/types.js";
 import { LIMITS } from "../../core/limits.js";
 import { counted, number } from "../../core/text.js";
 import { describeCounts, liveCount } from "../../core/workflows/progress.js";

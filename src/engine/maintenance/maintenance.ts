@@ -15,7 +15,7 @@ export function startMaintenance(context: Context, background: Background): Loop
     loop.wake();
     return loop;
   };
-  workflows.loop = startJob("moving workflows on", SECOND, workflows.step);
+  workflows.loop = startJob("moving workflows on", SECOND, workflows.stepAfterRest);
   return [
     workflows.loop,
     startJob("ending expired leases", SECOND / 4, () => expiry.step()),

@@ -23,6 +23,8 @@ const EDGE_BYTES = KIB;
 
 export interface StepResult {
   readonly hasMore: boolean;
+  /** The number of changes that the step took in, if they led to nothing but new counts. */
+  readonly onlyCounted: number;
   /** The totals of the workflows that have not settled. */
   readonly held: EndedBytes;
 }
@@ -42,14 +44,15 @@ export async function stepWorkflows(tx: Transaction, ledger: Ledger): Promise<St
     tx.workflows.events(STEP.events),
     tx.workflows.totals(),
   ]);
-  if (due.length === 0) return { hasMore: waiting.length > 0, held: totals.held };
+  if (due.length === 0) return { hasMore: waiting.length > 0, onlyCounted: 0, held: totals.held };
   const workflows = new LockedWorkflows(tx, due);
   const ofLocked = waiting.filter(({ workflowId }) => workflows.get(workflowId) !== undefined);
   const events = firstWithin(ofLocked, STEP.changes, ({ changes }) => changes.length);
   const hasAllEvents = events.length === waiting.length && waiting.length < STEP.events;
 
   const graph = new Graph(tx, workflows);
-  await graph.apply(events.flatMap(({ changes }) => changes));
+  const applied = events.flatMap(({ changes }) => changes);
+  await graph.apply(applied);
   for (const { workflowId, changes } of events) {
     const repair = workflows.get(workflowId)?.repair;
     if (repair) repair.waitingRetries -= changes.filter(([, state]) => state === "released").length;
@@ -69,7 +72,8 @@ export async function stepWorkflows(tx: Transaction, ledger: Ledger): Promise<St
   const held = { finished: totals.held.finished + growth.finished, failed: totals.held.failed + growth.failed };
   if (chores.deleteWorkflows.length > 0) await tx.workflows.delete(chores.deleteWorkflows);
   const moved = due.filter((workflow) => !delayed.has(workflow));
-  return { hasMore: !hasAllEvents || moved.length >= STEP.events || moved.some(needsStep), held };
+  const hasMore = !hasAllEvents || moved.length >= STEP.events || moved.some(needsStep);
+  return { hasMore, onlyCounted: hasMore || graph.decided.size > 0 ? 0 : applied.length, held };
 }
 
 function hasReachedDeadline(workflow: Workflow, now: number): boolean {
