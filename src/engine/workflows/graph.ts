@@ -11,7 +11,6 @@ import {
 import { countMember, nextStateOf, type Workflow } from "../../core/workflows/workflow.js";
 import type { Transaction } from "../../store/store.js";
 import type { MemberChange } from "../../store/workflow-tables.js";
-import { ROWS_PER_STEP } from "../maintenance/steps.js";
 import type { LockedWorkflows } from "./locked-workflows.js";
 
 /**
@@ -21,11 +20,11 @@ import type { LockedWorkflows } from "./locked-workflows.js";
 export const STEP = {
   events: 100,
   changes: 2000,
-  edges: 500,
+  edges: 250,
   bytes: 8 * MIB,
   rounds: 200,
-  pendingMembers: 500,
-  chores: ROWS_PER_STEP,
+  pendingMembers: 250,
+  chores: 250,
 };
 
 /**
