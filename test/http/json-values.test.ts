@@ -73,7 +73,7 @@ test("so is a wrong value in any other request", async () => {
     [
       "TaskService/ListTasks",
       { state: "failed" },
-      /: state must be one of "TASK_STATE_UNSPECIFIED", .*"TASK_STATE_CANCELLED"$/,
+      /: state must be one of "TASK_STATE_UNSPECIFIED", .*"TASK_STATE_SKIPPED"$/,
     ],
     ["TaskService/ListTasks", { state: 99 }, /^INVALID_REQUEST: state/],
     ["TaskService/EnqueueTask", { task: { method: "GET" } }, /: task.method must be one of .*"HTTP_METHOD_GET"/],

@@ -130,7 +130,7 @@ test.each(
   const session = { schema, now: 10_000, ownTime: 10_000, rows, preparedRows, write };
   const BEGIN = `BEGIN; ${transactionSettings("transaction")}`;
   const tasks = postgresTasks.taskTable(session, () => {});
-  const finished = postgresFinished.finishedTable(session, () => {});
+  const finished = postgresFinished.finishedTable(session, { live() {}, finished() {} });
   const names = postgresNames.nameTable(session);
   const queue = { id: 1, generation: 0, priorities: [0], tagRotation: { epoch: 1 }, counts: { done: 0, errors: 0 } };
   const prioritized = { ...queue, priorities: [5, 0, -5] };
