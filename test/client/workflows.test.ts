@@ -252,6 +252,24 @@ describe("building a workflow", () => {
     expect(await open.get()).toMatchObject({ state: "running", total: 1000 });
   });
 
+  test("close lets a long list be sent to its end, or be cancelled if it is refused", async () => {
+    const { server, client } = await setUp();
+    const tasks = many(3, { payload: "x".repeat(500_000) });
+    await client.createWorkflow({ name: "added", open: true });
+    const closing = clientOf(server.address);
+    const calls = Promise.allSettled([
+      closing.createWorkflow({ name: "created", tasks }),
+      closing.workflow("added").add(tasks, { close: true }),
+      closing.createWorkflow({ name: "refused", tasks: [...tasks, { key: "x", queue: "nowhere" }] }),
+    ]);
+    await closing.close();
+    expect((await calls).map(({ status }) => status)).toEqual(["fulfilled", "fulfilled", "rejected"]);
+    for (const name of ["created", "added"])
+      expect(await client.workflow(name).get()).toMatchObject({ open: false, total: 3 });
+    expect((await client.workflow("refused").get()).state).toBe("cancelled");
+    expect((await errorOf(closing.createWorkflow({ tasks }))).reason).toBe("CANCELLED");
+  });
+
   test("a refusal of the first call leaves alone the workflow that has the name", async () => {
     const { client } = await setUp();
     const flow = await client.createWorkflow({ name: "w", open: true });

@@ -39,6 +39,8 @@ export class Transport {
   readonly #leaseCalls: LeaseCalls;
   /** Waits have their own streams, so that no lease is held up behind thousands of them or behind their results. */
   readonly #waitBatcher: LeaseBatcher;
+  readonly #runningSeries = new Set<Promise<unknown>>();
+  #takesSeries = true;
 
   constructor(connection: Connection, timeoutSeconds: number | undefined) {
     const open = new Set<Call<never>>();
@@ -77,6 +79,14 @@ export class Transport {
       if (this.#scope.closing) throw closedError();
       return Call.run(this.#scope, rules, options, (call) => this.#unary.send(call, method, bytes));
     };
+  }
+
+  /** Runs a series of calls that must not be left half-way, so `close` waits for its end. */
+  async series<T>(work: () => Promise<T>): Promise<T> {
+    if (!this.#takesSeries) throw closedError();
+    const running = work();
+    this.#runningSeries.add(running);
+    return running.finally(() => this.#runningSeries.delete(running));
   }
 
   async batch<Request, Result>(
@@ -123,6 +133,8 @@ export class Transport {
   /** Cancels the long polls, lets the other calls finish, and closes the connection. */
   async close(): Promise<void> {
     const scope = this.#scope;
+    this.#takesSeries = false;
+    if (this.#runningSeries.size > 0) await Promise.allSettled(this.#runningSeries);
     scope.closing = true;
     for (const call of scope.open) if (call.rules.waitSeconds) call.abandon(closedError());
     if (scope.open.size > 0) await new Promise<void>((resolve) => Object.assign(scope, { onNoneOpen: resolve }));

@@ -28,6 +28,11 @@ export class Upload {
     return this.#calls.length > 0;
   }
 
+  /** Runs the work that sends the list. A client that is closing lets all its calls finish, as it does a single one. */
+  asOneCall<T>(work: () => Promise<T>): Promise<T> {
+    return this.#calls.length > 1 ? this.#transport.series(work) : work();
+  }
+
   /** Returns the tasks of the next call. */
   take(): pb.WorkflowTask[] {
     const tasks = this.#calls.shift() ?? [];

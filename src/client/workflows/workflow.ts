@@ -49,8 +49,9 @@ export class WorkflowHandle implements t.Workflow {
     check.addTasks(options, "options");
     const { transport, defaults } = this.#context;
     const upload = new Upload(transport, checkedCalls(tasks, defaults, { isNew: false }), options);
+    const send = (): Promise<pb.Workflow> => upload.send(upload.encodeAdd(this.name, options.close), options.close);
     try {
-      return workflowInfoOf(await upload.send(upload.encodeAdd(this.name, options.close), options.close));
+      return workflowInfoOf(await upload.asOneCall(send));
     } catch (error) {
       throw upload.explain(error, `the first ${upload.stored} tasks have been added`);
     }
@@ -119,14 +120,23 @@ export async function createWorkflow(
 ): Promise<t.Workflow> {
   check.workflow(spec, "spec");
   is.callOptions(options, "options");
-  const { name, tasks = [], open = false } = spec;
+  const { tasks = [] } = spec;
   const onFinish = spec.onFinish === undefined ? undefined : onFinishMessage(spec.onFinish, context.defaults);
   const upload = new Upload(
     context.transport,
     checkedCalls(tasks, context.defaults, { isNew: true, onFinish }),
     options,
   );
-  const first = { name, tasks: upload.take(), onFinish, keep: durationOf(spec.keepSeconds), requestId: newRequestId() };
+  return upload.asOneCall(() => createOrCancel(context, upload, spec, onFinish));
+}
+
+async function createOrCancel(
+  context: SendContext,
+  upload: Upload,
+  { name, open = false, keepSeconds }: t.WorkflowSpec,
+  onFinish: pb.OnFinish | undefined,
+): Promise<t.Workflow> {
+  const first = { name, tasks: upload.take(), onFinish, keep: durationOf(keepSeconds), requestId: newRequestId() };
   try {
     const request = { open: open || upload.hasMore, ...first };
     const created = await upload.send(
