@@ -18,9 +18,9 @@ const SLOW = [
   "test/postgres/{opening,copy,urls,tls,connection-limits,roles}.test.ts",
   "test/process/{start-up,crash,cloud-tasks-crash}.test.ts",
   "test/cli/commands.test.ts",
-  "test/client/{deferred-types,worker-process,worker-isolation,outbox,fan-out}.test.ts",
-  "test/cluster/{outage,frozen-server,database-work,races,maintenance,flow,workflows}.test.ts",
-  "test/compatibility/release/*.test.ts",
+  "test/client/{deferred-types,worker-process,worker-isolation,outbox,fan-out,worker-leases}.test.ts",
+  "test/cluster/{outage,frozen-server,database-work,races,maintenance,flow,pull,workflows}.test.ts",
+  "test/compatibility/{release/*,stores}.test.ts",
 ];
 
 /** Every behaviour test runs on both stores. On PostgreSQL, `npm test` runs those that depend most on the store. */
@@ -31,7 +31,7 @@ const BEHAVIOUR = [
 ];
 const QUICK_ON_POSTGRES = [
   "test/behaviour/{enqueue,batches,names,dedup,storage,purge,listing,queues,restart}.test.ts",
-  "test/behaviour/{leases,concurrent-leases,long-polls,lease-and-delete,fail-task,priority,ordered,push-rate}.test.ts",
+  "test/behaviour/{leases,concurrent-leases,long-polls,lease-and-delete,priority,push-rate}.test.ts",
 ];
 
 function project(name: string, store: "sqlite" | "postgres", include: string[], exclude: string[] = []) {
