@@ -1806,7 +1806,7 @@ export const ConfirmPushRequestResponseSchema: GenMessage<ConfirmPushRequestResp
  * A failed call has a gRPC code, a google.rpc.ErrorInfo detail in the domain "leasehold", and a message that starts
  * with the same reason:
  *
- *   NOT_FOUND            UNKNOWN_QUEUE, UNKNOWN_TASK, UNKNOWN_WORKFLOW
+ *   NOT_FOUND            UNKNOWN_QUEUE, UNKNOWN_TASK, UNKNOWN_WORKFLOW, UNKNOWN_SCHEDULE
  *   ALREADY_EXISTS       TASK_ALREADY_EXISTS, TOMBSTONED_TASK, WORKFLOW_ALREADY_EXISTS
  *   FAILED_PRECONDITION  INVALID_QUEUE_MODE, TASK_LEASE_EXPIRED, TASK_NOT_WAITING, TASK_NOT_KEPT, TOMBSTONED_QUEUE,
  *                        QUEUE_IN_USE, NO_ADDRESS, WORKFLOW_FINISHED
