@@ -6,7 +6,7 @@ import type { GenEnum, GenFile, GenMessage, GenService } from "@bufbuild/protobu
 import { enumDesc, fileDesc, messageDesc, serviceDesc } from "@bufbuild/protobuf/codegenv2";
 import type { Duration, Timestamp } from "@bufbuild/protobuf/wkt";
 import { file_google_protobuf_duration, file_google_protobuf_timestamp } from "@bufbuild/protobuf/wkt";
-import type { RetryParameters } from "./task_pb.js";
+import type { RetryParameters, TagSettings } from "./task_pb.js";
 import { file_leasehold_v1_task } from "./task_pb.js";
 import type { Message } from "@bufbuild/protobuf";
 
@@ -14,7 +14,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file leasehold/v1/queue_service.proto.
  */
 export const file_leasehold_v1_queue_service: GenFile = /*@__PURE__*/
-  fileDesc("CiBsZWFzZWhvbGQvdjEvcXVldWVfc2VydmljZS5wcm90bxIMbGVhc2Vob2xkLnYxIuQDCgVRdWV1ZRIMCgRuYW1lGAEgASgJEiUKBG1vZGUYAiABKA4yFy5sZWFzZWhvbGQudjEuUXVldWVNb2RlEhwKD3JhdGVfcGVyX3NlY29uZBgDIAEoAUgAiAEBEhMKC2J1Y2tldF9zaXplGAQgASgFEh8KF21heF9jb25jdXJyZW50X3JlcXVlc3RzGAUgASgFEg4KBnRhcmdldBgGIAEoCRIsCgVyZXRyeRgHIAEoCzIdLmxlYXNlaG9sZC52MS5SZXRyeVBhcmFtZXRlcnMSHgoDYWNsGAggASgLMhEubGVhc2Vob2xkLnYxLkFjbBInCgVzdGF0ZRgJIAEoDjIYLmxlYXNlaG9sZC52MS5RdWV1ZVN0YXRlEicKBXN0YXRzGAogASgLMhgubGVhc2Vob2xkLnYxLlF1ZXVlU3RhdHMSFgoObGlzdGVkX2luX2ZpbGUYCyABKAgSLwoMZmxvd19jb250cm9sGAwgASgLMhkubGVhc2Vob2xkLnYxLkZsb3dDb250cm9sEhMKC29wZW5fdG9fYWxsGA0gASgIEjAKDWtlZXBfZmluaXNoZWQYDiABKAsyGS5nb29nbGUucHJvdG9idWYuRHVyYXRpb25CEgoQX3JhdGVfcGVyX3NlY29uZCKgAgoLRmxvd0NvbnRyb2wSIgoVbGVhc2VfcmF0ZV9wZXJfc2Vjb25kGAEgASgBSACIAQESHQoQbWF4X2xlYXNlZF90YXNrcxgCIAEoBUgBiAEBEgwKBGZhaXIYAyABKAgSIwoWbWF4X2NvbmN1cnJlbnRfcGVyX3RhZxgEIAEoBUgCiAEBEiQKF3JhdGVfcGVyX3RhZ19wZXJfc2Vjb25kGAUgASgBSAOIAQESDwoHb3JkZXJlZBgGIAEoCEIYChZfbGVhc2VfcmF0ZV9wZXJfc2Vjb25kQhMKEV9tYXhfbGVhc2VkX3Rhc2tzQhkKF19tYXhfY29uY3VycmVudF9wZXJfdGFnQhoKGF9yYXRlX3Blcl90YWdfcGVyX3NlY29uZCIxCgNBY2wSEwoLdXNlcl9lbWFpbHMYASADKAkSFQoNd3JpdGVyX2VtYWlscxgCIAMoCSKaAgoKUXVldWVTdGF0cxINCgV0YXNrcxgBIAEoAxIOCgZsZWFzZWQYAiABKAMSDgoGZmFpbGVkGAMgASgDEg0KBWJ5dGVzGAQgASgDEi4KCm9sZGVzdF9ldGEYBSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhgKEGRvbmVfbGFzdF9taW51dGUYBiABKAMSFgoOZG9uZV9sYXN0X2hvdXIYByABKAMSFQoNZW5mb3JjZWRfcmF0ZRgIIAEoARIQCghyZXRyeWluZxgJIAEoAxIaChJlcnJvcnNfbGFzdF9taW51dGUYCiABKAMSFgoOZmluaXNoZWRfYnl0ZXMYCyABKAMSDwoHYmxvY2tlZBgMIAEoAyJFChJBcHBseUNvbmZpZ1JlcXVlc3QSDwoHY29udGVudBgBIAEoDBIPCgdkcnlfcnVuGAIgASgIEg0KBWZvcmNlGAMgASgIIlQKE0FwcGx5Q29uZmlnUmVzcG9uc2USKwoHY2hhbmdlcxgBIAMoCzIaLmxlYXNlaG9sZC52MS5Db25maWdDaGFuZ2USEAoId2FybmluZ3MYAiADKAkiWgoMQ29uZmlnQ2hhbmdlEg0KBXF1ZXVlGAEgASgJEiYKBGtpbmQYAiABKA4yGC5sZWFzZWhvbGQudjEuQ2hhbmdlS2luZBITCgtkZXNjcmlwdGlvbhgDIAEoCSJECg9QdXRRdWV1ZVJlcXVlc3QSIgoFcXVldWUYASABKAsyEy5sZWFzZWhvbGQudjEuUXVldWUSDQoFZm9yY2UYAiABKAgiNgoQUHV0UXVldWVSZXNwb25zZRIiCgVxdWV1ZRgBIAEoCzITLmxlYXNlaG9sZC52MS5RdWV1ZSITChFMaXN0UXVldWVzUmVxdWVzdCI5ChJMaXN0UXVldWVzUmVzcG9uc2USIwoGcXVldWVzGAEgAygLMhMubGVhc2Vob2xkLnYxLlF1ZXVlIh8KD0dldFF1ZXVlUmVxdWVzdBIMCgRuYW1lGAEgASgJIjYKEEdldFF1ZXVlUmVzcG9uc2USIgoFcXVldWUYASABKAsyEy5sZWFzZWhvbGQudjEuUXVldWUiIQoRUGF1c2VRdWV1ZVJlcXVlc3QSDAoEbmFtZRgBIAEoCSI4ChJQYXVzZVF1ZXVlUmVzcG9uc2USIgoFcXVldWUYASABKAsyEy5sZWFzZWhvbGQudjEuUXVldWUiIgoSUmVzdW1lUXVldWVSZXF1ZXN0EgwKBG5hbWUYASABKAkiOQoTUmVzdW1lUXVldWVSZXNwb25zZRIiCgVxdWV1ZRgBIAEoCzITLmxlYXNlaG9sZC52MS5RdWV1ZSIhChFQdXJnZVF1ZXVlUmVxdWVzdBIMCgRuYW1lGAEgASgJIiQKElB1cmdlUXVldWVSZXNwb25zZRIOCgZwdXJnZWQYASABKAMiIgoSRGVsZXRlUXVldWVSZXF1ZXN0EgwKBG5hbWUYASABKAkiFQoTRGVsZXRlUXVldWVSZXNwb25zZSITChFHZXRTdG9yYWdlUmVxdWVzdCKlAQoSR2V0U3RvcmFnZVJlc3BvbnNlEhIKCnVzZWRfYnl0ZXMYASABKAMSEwoLbGltaXRfYnl0ZXMYAiABKAMSFAoMZmFpbGVkX2J5dGVzGAMgASgDEhoKEmZhaWxlZF9saW1pdF9ieXRlcxgEIAEoAxIWCg5maW5pc2hlZF9ieXRlcxgFIAEoAxIcChRmaW5pc2hlZF9saW1pdF9ieXRlcxgGIAEoAyIWChRHZXRTZXJ2ZXJJbmZvUmVxdWVzdCI6ChVHZXRTZXJ2ZXJJbmZvUmVzcG9uc2USDwoHdmVyc2lvbhgBIAEoCRIQCghmZWF0dXJlcxgCIAMoCSpRCglRdWV1ZU1vZGUSGgoWUVVFVUVfTU9ERV9VTlNQRUNJRklFRBAAEhMKD1FVRVVFX01PREVfUFVTSBABEhMKD1FVRVVFX01PREVfUFVMTBACKnQKClF1ZXVlU3RhdGUSGwoXUVVFVUVfU1RBVEVfVU5TUEVDSUZJRUQQABIXChNRVUVVRV9TVEFURV9SVU5OSU5HEAESFgoSUVVFVUVfU1RBVEVfUEFVU0VEEAISGAoUUVVFVUVfU1RBVEVfRElTQUJMRUQQAyqoAQoKQ2hhbmdlS2luZBIbChdDSEFOR0VfS0lORF9VTlNQRUNJRklFRBAAEhcKE0NIQU5HRV9LSU5EX0NSRUFURUQQARIXChNDSEFOR0VfS0lORF9VUERBVEVEEAISGAoUQ0hBTkdFX0tJTkRfRElTQUJMRUQQAxIYChRDSEFOR0VfS0lORF9SRVNUT1JFRBAEEhcKE0NIQU5HRV9LSU5EX1JFU1VNRUQQBTK+BgoMUXVldWVTZXJ2aWNlElIKC0FwcGx5Q29uZmlnEiAubGVhc2Vob2xkLnYxLkFwcGx5Q29uZmlnUmVxdWVzdBohLmxlYXNlaG9sZC52MS5BcHBseUNvbmZpZ1Jlc3BvbnNlEkkKCFB1dFF1ZXVlEh0ubGVhc2Vob2xkLnYxLlB1dFF1ZXVlUmVxdWVzdBoeLmxlYXNlaG9sZC52MS5QdXRRdWV1ZVJlc3BvbnNlEk8KCkxpc3RRdWV1ZXMSHy5sZWFzZWhvbGQudjEuTGlzdFF1ZXVlc1JlcXVlc3QaIC5sZWFzZWhvbGQudjEuTGlzdFF1ZXVlc1Jlc3BvbnNlEkkKCEdldFF1ZXVlEh0ubGVhc2Vob2xkLnYxLkdldFF1ZXVlUmVxdWVzdBoeLmxlYXNlaG9sZC52MS5HZXRRdWV1ZVJlc3BvbnNlEk8KClBhdXNlUXVldWUSHy5sZWFzZWhvbGQudjEuUGF1c2VRdWV1ZVJlcXVlc3QaIC5sZWFzZWhvbGQudjEuUGF1c2VRdWV1ZVJlc3BvbnNlElIKC1Jlc3VtZVF1ZXVlEiAubGVhc2Vob2xkLnYxLlJlc3VtZVF1ZXVlUmVxdWVzdBohLmxlYXNlaG9sZC52MS5SZXN1bWVRdWV1ZVJlc3BvbnNlEk8KClB1cmdlUXVldWUSHy5sZWFzZWhvbGQudjEuUHVyZ2VRdWV1ZVJlcXVlc3QaIC5sZWFzZWhvbGQudjEuUHVyZ2VRdWV1ZVJlc3BvbnNlElIKC0RlbGV0ZVF1ZXVlEiAubGVhc2Vob2xkLnYxLkRlbGV0ZVF1ZXVlUmVxdWVzdBohLmxlYXNlaG9sZC52MS5EZWxldGVRdWV1ZVJlc3BvbnNlEk8KCkdldFN0b3JhZ2USHy5sZWFzZWhvbGQudjEuR2V0U3RvcmFnZVJlcXVlc3QaIC5sZWFzZWhvbGQudjEuR2V0U3RvcmFnZVJlc3BvbnNlElgKDUdldFNlcnZlckluZm8SIi5sZWFzZWhvbGQudjEuR2V0U2VydmVySW5mb1JlcXVlc3QaIy5sZWFzZWhvbGQudjEuR2V0U2VydmVySW5mb1Jlc3BvbnNlYgZwcm90bzM", [file_google_protobuf_duration, file_google_protobuf_timestamp, file_leasehold_v1_task]);
+  fileDesc("CiBsZWFzZWhvbGQvdjEvcXVldWVfc2VydmljZS5wcm90bxIMbGVhc2Vob2xkLnYxIp4ECgVRdWV1ZRIMCgRuYW1lGAEgASgJEiUKBG1vZGUYAiABKA4yFy5sZWFzZWhvbGQudjEuUXVldWVNb2RlEhwKD3JhdGVfcGVyX3NlY29uZBgDIAEoAUgAiAEBEhMKC2J1Y2tldF9zaXplGAQgASgFEh8KF21heF9jb25jdXJyZW50X3JlcXVlc3RzGAUgASgFEg4KBnRhcmdldBgGIAEoCRIsCgVyZXRyeRgHIAEoCzIdLmxlYXNlaG9sZC52MS5SZXRyeVBhcmFtZXRlcnMSHgoDYWNsGAggASgLMhEubGVhc2Vob2xkLnYxLkFjbBInCgVzdGF0ZRgJIAEoDjIYLmxlYXNlaG9sZC52MS5RdWV1ZVN0YXRlEicKBXN0YXRzGAogASgLMhgubGVhc2Vob2xkLnYxLlF1ZXVlU3RhdHMSFgoObGlzdGVkX2luX2ZpbGUYCyABKAgSLwoMZmxvd19jb250cm9sGAwgASgLMhkubGVhc2Vob2xkLnYxLkZsb3dDb250cm9sEhMKC29wZW5fdG9fYWxsGA0gASgIEjAKDWtlZXBfZmluaXNoZWQYDiABKAsyGS5nb29nbGUucHJvdG9idWYuRHVyYXRpb24SIAoTc3RvcmFnZV9saW1pdF9ieXRlcxgPIAEoA0gBiAEBQhIKEF9yYXRlX3Blcl9zZWNvbmRCFgoUX3N0b3JhZ2VfbGltaXRfYnl0ZXMioAMKC0Zsb3dDb250cm9sEiIKFWxlYXNlX3JhdGVfcGVyX3NlY29uZBgBIAEoAUgAiAEBEh0KEG1heF9sZWFzZWRfdGFza3MYAiABKAVIAYgBARIMCgRmYWlyGAMgASgIEiMKFm1heF9jb25jdXJyZW50X3Blcl90YWcYBCABKAVIAogBARIkChdyYXRlX3Blcl90YWdfcGVyX3NlY29uZBgFIAEoAUgDiAEBEg8KB29yZGVyZWQYBiABKAgSHgoRbWF4X3Rhc2tzX3Blcl90YWcYByABKAVIBIgBARIoChtzdG9yYWdlX2xpbWl0X2J5dGVzX3Blcl90YWcYCCABKANIBYgBAUIYChZfbGVhc2VfcmF0ZV9wZXJfc2Vjb25kQhMKEV9tYXhfbGVhc2VkX3Rhc2tzQhkKF19tYXhfY29uY3VycmVudF9wZXJfdGFnQhoKGF9yYXRlX3Blcl90YWdfcGVyX3NlY29uZEIUChJfbWF4X3Rhc2tzX3Blcl90YWdCHgocX3N0b3JhZ2VfbGltaXRfYnl0ZXNfcGVyX3RhZyIxCgNBY2wSEwoLdXNlcl9lbWFpbHMYASADKAkSFQoNd3JpdGVyX2VtYWlscxgCIAMoCSKaAgoKUXVldWVTdGF0cxINCgV0YXNrcxgBIAEoAxIOCgZsZWFzZWQYAiABKAMSDgoGZmFpbGVkGAMgASgDEg0KBWJ5dGVzGAQgASgDEi4KCm9sZGVzdF9ldGEYBSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEhgKEGRvbmVfbGFzdF9taW51dGUYBiABKAMSFgoOZG9uZV9sYXN0X2hvdXIYByABKAMSFQoNZW5mb3JjZWRfcmF0ZRgIIAEoARIQCghyZXRyeWluZxgJIAEoAxIaChJlcnJvcnNfbGFzdF9taW51dGUYCiABKAMSFgoOZmluaXNoZWRfYnl0ZXMYCyABKAMSDwoHYmxvY2tlZBgMIAEoAyJFChJBcHBseUNvbmZpZ1JlcXVlc3QSDwoHY29udGVudBgBIAEoDBIPCgdkcnlfcnVuGAIgASgIEg0KBWZvcmNlGAMgASgIIlQKE0FwcGx5Q29uZmlnUmVzcG9uc2USKwoHY2hhbmdlcxgBIAMoCzIaLmxlYXNlaG9sZC52MS5Db25maWdDaGFuZ2USEAoId2FybmluZ3MYAiADKAkiWgoMQ29uZmlnQ2hhbmdlEg0KBXF1ZXVlGAEgASgJEiYKBGtpbmQYAiABKA4yGC5sZWFzZWhvbGQudjEuQ2hhbmdlS2luZBITCgtkZXNjcmlwdGlvbhgDIAEoCSJECg9QdXRRdWV1ZVJlcXVlc3QSIgoFcXVldWUYASABKAsyEy5sZWFzZWhvbGQudjEuUXVldWUSDQoFZm9yY2UYAiABKAgiNgoQUHV0UXVldWVSZXNwb25zZRIiCgVxdWV1ZRgBIAEoCzITLmxlYXNlaG9sZC52MS5RdWV1ZSITChFMaXN0UXVldWVzUmVxdWVzdCI5ChJMaXN0UXVldWVzUmVzcG9uc2USIwoGcXVldWVzGAEgAygLMhMubGVhc2Vob2xkLnYxLlF1ZXVlIh8KD0dldFF1ZXVlUmVxdWVzdBIMCgRuYW1lGAEgASgJIjYKEEdldFF1ZXVlUmVzcG9uc2USIgoFcXVldWUYASABKAsyEy5sZWFzZWhvbGQudjEuUXVldWUiIQoRUGF1c2VRdWV1ZVJlcXVlc3QSDAoEbmFtZRgBIAEoCSI4ChJQYXVzZVF1ZXVlUmVzcG9uc2USIgoFcXVldWUYASABKAsyEy5sZWFzZWhvbGQudjEuUXVldWUiIgoSUmVzdW1lUXVldWVSZXF1ZXN0EgwKBG5hbWUYASABKAkiOQoTUmVzdW1lUXVldWVSZXNwb25zZRIiCgVxdWV1ZRgBIAEoCzITLmxlYXNlaG9sZC52MS5RdWV1ZSIhChFQdXJnZVF1ZXVlUmVxdWVzdBIMCgRuYW1lGAEgASgJIiQKElB1cmdlUXVldWVSZXNwb25zZRIOCgZwdXJnZWQYASABKAMiIgoSRGVsZXRlUXVldWVSZXF1ZXN0EgwKBG5hbWUYASABKAkiFQoTRGVsZXRlUXVldWVSZXNwb25zZSJgChVQdXRUYWdTZXR0aW5nc1JlcXVlc3QSDQoFcXVldWUYASABKAkSCwoDdGFnGAIgASgJEisKCHNldHRpbmdzGAMgASgLMhkubGVhc2Vob2xkLnYxLlRhZ1NldHRpbmdzIkUKFlB1dFRhZ1NldHRpbmdzUmVzcG9uc2USKwoIc2V0dGluZ3MYASABKAsyGS5sZWFzZWhvbGQudjEuVGFnU2V0dGluZ3MiaAoWTGlzdFRhZ1NldHRpbmdzUmVxdWVzdBINCgVxdWV1ZRgBIAEoCRIRCglwYWdlX3NpemUYAiABKAUSEgoKcGFnZV90b2tlbhgDIAEoCRIQCgN0YWcYBCABKAlIAIgBAUIGCgRfdGFnIl8KF0xpc3RUYWdTZXR0aW5nc1Jlc3BvbnNlEisKBHRhZ3MYASADKAsyHS5sZWFzZWhvbGQudjEuVGFnV2l0aFNldHRpbmdzEhcKD25leHRfcGFnZV90b2tlbhgCIAEoCSJLCg9UYWdXaXRoU2V0dGluZ3MSCwoDdGFnGAEgASgJEisKCHNldHRpbmdzGAIgASgLMhkubGVhc2Vob2xkLnYxLlRhZ1NldHRpbmdzIhMKEUdldFN0b3JhZ2VSZXF1ZXN0IqUBChJHZXRTdG9yYWdlUmVzcG9uc2USEgoKdXNlZF9ieXRlcxgBIAEoAxITCgtsaW1pdF9ieXRlcxgCIAEoAxIUCgxmYWlsZWRfYnl0ZXMYAyABKAMSGgoSZmFpbGVkX2xpbWl0X2J5dGVzGAQgASgDEhYKDmZpbmlzaGVkX2J5dGVzGAUgASgDEhwKFGZpbmlzaGVkX2xpbWl0X2J5dGVzGAYgASgDIhYKFEdldFNlcnZlckluZm9SZXF1ZXN0IjoKFUdldFNlcnZlckluZm9SZXNwb25zZRIPCgd2ZXJzaW9uGAEgASgJEhAKCGZlYXR1cmVzGAIgAygJKlEKCVF1ZXVlTW9kZRIaChZRVUVVRV9NT0RFX1VOU1BFQ0lGSUVEEAASEwoPUVVFVUVfTU9ERV9QVVNIEAESEwoPUVVFVUVfTU9ERV9QVUxMEAIqdAoKUXVldWVTdGF0ZRIbChdRVUVVRV9TVEFURV9VTlNQRUNJRklFRBAAEhcKE1FVRVVFX1NUQVRFX1JVTk5JTkcQARIWChJRVUVVRV9TVEFURV9QQVVTRUQQAhIYChRRVUVVRV9TVEFURV9ESVNBQkxFRBADKqgBCgpDaGFuZ2VLaW5kEhsKF0NIQU5HRV9LSU5EX1VOU1BFQ0lGSUVEEAASFwoTQ0hBTkdFX0tJTkRfQ1JFQVRFRBABEhcKE0NIQU5HRV9LSU5EX1VQREFURUQQAhIYChRDSEFOR0VfS0lORF9ESVNBQkxFRBADEhgKFENIQU5HRV9LSU5EX1JFU1RPUkVEEAQSFwoTQ0hBTkdFX0tJTkRfUkVTVU1FRBAFMvsHCgxRdWV1ZVNlcnZpY2USUgoLQXBwbHlDb25maWcSIC5sZWFzZWhvbGQudjEuQXBwbHlDb25maWdSZXF1ZXN0GiEubGVhc2Vob2xkLnYxLkFwcGx5Q29uZmlnUmVzcG9uc2USSQoIUHV0UXVldWUSHS5sZWFzZWhvbGQudjEuUHV0UXVldWVSZXF1ZXN0Gh4ubGVhc2Vob2xkLnYxLlB1dFF1ZXVlUmVzcG9uc2USTwoKTGlzdFF1ZXVlcxIfLmxlYXNlaG9sZC52MS5MaXN0UXVldWVzUmVxdWVzdBogLmxlYXNlaG9sZC52MS5MaXN0UXVldWVzUmVzcG9uc2USSQoIR2V0UXVldWUSHS5sZWFzZWhvbGQudjEuR2V0UXVldWVSZXF1ZXN0Gh4ubGVhc2Vob2xkLnYxLkdldFF1ZXVlUmVzcG9uc2USTwoKUGF1c2VRdWV1ZRIfLmxlYXNlaG9sZC52MS5QYXVzZVF1ZXVlUmVxdWVzdBogLmxlYXNlaG9sZC52MS5QYXVzZVF1ZXVlUmVzcG9uc2USUgoLUmVzdW1lUXVldWUSIC5sZWFzZWhvbGQudjEuUmVzdW1lUXVldWVSZXF1ZXN0GiEubGVhc2Vob2xkLnYxLlJlc3VtZVF1ZXVlUmVzcG9uc2USTwoKUHVyZ2VRdWV1ZRIfLmxlYXNlaG9sZC52MS5QdXJnZVF1ZXVlUmVxdWVzdBogLmxlYXNlaG9sZC52MS5QdXJnZVF1ZXVlUmVzcG9uc2USUgoLRGVsZXRlUXVldWUSIC5sZWFzZWhvbGQudjEuRGVsZXRlUXVldWVSZXF1ZXN0GiEubGVhc2Vob2xkLnYxLkRlbGV0ZVF1ZXVlUmVzcG9uc2USWwoOUHV0VGFnU2V0dGluZ3MSIy5sZWFzZWhvbGQudjEuUHV0VGFnU2V0dGluZ3NSZXF1ZXN0GiQubGVhc2Vob2xkLnYxLlB1dFRhZ1NldHRpbmdzUmVzcG9uc2USXgoPTGlzdFRhZ1NldHRpbmdzEiQubGVhc2Vob2xkLnYxLkxpc3RUYWdTZXR0aW5nc1JlcXVlc3QaJS5sZWFzZWhvbGQudjEuTGlzdFRhZ1NldHRpbmdzUmVzcG9uc2USTwoKR2V0U3RvcmFnZRIfLmxlYXNlaG9sZC52MS5HZXRTdG9yYWdlUmVxdWVzdBogLmxlYXNlaG9sZC52MS5HZXRTdG9yYWdlUmVzcG9uc2USWAoNR2V0U2VydmVySW5mbxIiLmxlYXNlaG9sZC52MS5HZXRTZXJ2ZXJJbmZvUmVxdWVzdBojLmxlYXNlaG9sZC52MS5HZXRTZXJ2ZXJJbmZvUmVzcG9uc2ViBnByb3RvMw", [file_google_protobuf_duration, file_google_protobuf_timestamp, file_leasehold_v1_task]);
 
 /**
  * A queue. A field marked "push" is absent from a pull queue, and giving it is INVALID_QUEUE_MODE.
@@ -122,6 +122,14 @@ export type Queue = Message<"leasehold.v1.Queue"> & {
    * @generated from field: google.protobuf.Duration keep_finished = 14;
    */
   keepFinished?: Duration | undefined;
+
+  /**
+   * A quota on the sum of `size_bytes` over the queue's live tasks. A task that would pass it is refused with
+   * QUOTA_EXCEEDED. In PutQueue, leaving it out keeps what the queue has, and 0 clears it. Default: no quota.
+   *
+   * @generated from field: optional int64 storage_limit_bytes = 15;
+   */
+  storageLimitBytes?: bigint | undefined;
 };
 
 /**
@@ -132,8 +140,9 @@ export const QueueSchema: GenMessage<Queue> = /*@__PURE__*/
   messageDesc(file_leasehold_v1_queue_service, 0);
 
 /**
- * Limits on which tasks go out. They hold for all servers together, and a change applies to the tasks that are already
- * there. Untagged tasks count as one tag. A rate is a token bucket that holds one second's worth, and at least 1.
+ * Limits on which tasks go out, and on how many one tag may have. They hold for all servers together, and a change
+ * applies to the tasks that are already there. Untagged tasks count as one tag. A rate is a token bucket that holds one
+ * second's worth, and at least 1.
  *
  * A limit of 0 or less is INVALID_REQUEST. A field marked "pull" on a push queue is INVALID_QUEUE_MODE.
  *
@@ -183,6 +192,21 @@ export type FlowControl = Message<"leasehold.v1.FlowControl"> & {
    * @generated from field: bool ordered = 6;
    */
   ordered: boolean;
+
+  /**
+   * A quota on one tag's live tasks, BLOCKED ones too. A task that would pass it is refused with QUOTA_EXCEEDED. A quota
+   * below what is stored deletes nothing. Default: no quota.
+   *
+   * @generated from field: optional int32 max_tasks_per_tag = 7;
+   */
+  maxTasksPerTag?: number | undefined;
+
+  /**
+   * The same for the sum of `size_bytes` over those tasks. Default: no quota.
+   *
+   * @generated from field: optional int64 storage_limit_bytes_per_tag = 8;
+   */
+  storageLimitBytesPerTag?: bigint | undefined;
 };
 
 /**
@@ -677,6 +701,152 @@ export const DeleteQueueResponseSchema: GenMessage<DeleteQueueResponse> = /*@__P
   messageDesc(file_leasehold_v1_queue_service, 20);
 
 /**
+ * @generated from message leasehold.v1.PutTagSettingsRequest
+ */
+export type PutTagSettingsRequest = Message<"leasehold.v1.PutTagSettingsRequest"> & {
+  /**
+   * Default: "default".
+   *
+   * @generated from field: string queue = 1;
+   */
+  queue: string;
+
+  /**
+   * An empty tag stands for the untagged tasks. At most 500 bytes (INVALID_TAG).
+   *
+   * @generated from field: string tag = 2;
+   */
+  tag: string;
+
+  /**
+   * All that the tag is to have. If this is empty or left out, the tag follows the queue's `flow_control` again.
+   *
+   * @generated from field: leasehold.v1.TagSettings settings = 3;
+   */
+  settings?: TagSettings | undefined;
+};
+
+/**
+ * Describes the message leasehold.v1.PutTagSettingsRequest.
+ * Use `create(PutTagSettingsRequestSchema)` to create a new message.
+ */
+export const PutTagSettingsRequestSchema: GenMessage<PutTagSettingsRequest> = /*@__PURE__*/
+  messageDesc(file_leasehold_v1_queue_service, 21);
+
+/**
+ * @generated from message leasehold.v1.PutTagSettingsResponse
+ */
+export type PutTagSettingsResponse = Message<"leasehold.v1.PutTagSettingsResponse"> & {
+  /**
+   * The settings as they now are.
+   *
+   * @generated from field: leasehold.v1.TagSettings settings = 1;
+   */
+  settings?: TagSettings | undefined;
+};
+
+/**
+ * Describes the message leasehold.v1.PutTagSettingsResponse.
+ * Use `create(PutTagSettingsResponseSchema)` to create a new message.
+ */
+export const PutTagSettingsResponseSchema: GenMessage<PutTagSettingsResponse> = /*@__PURE__*/
+  messageDesc(file_leasehold_v1_queue_service, 22);
+
+/**
+ * @generated from message leasehold.v1.ListTagSettingsRequest
+ */
+export type ListTagSettingsRequest = Message<"leasehold.v1.ListTagSettingsRequest"> & {
+  /**
+   * Default: "default".
+   *
+   * @generated from field: string queue = 1;
+   */
+  queue: string;
+
+  /**
+   * The most tags to list, up to 1000 (INVALID_REQUEST). Default: 1000.
+   *
+   * @generated from field: int32 page_size = 2;
+   */
+  pageSize: number;
+
+  /**
+   * The `next_page_token` of the page before (INVALID_REQUEST). Default: the first page.
+   *
+   * @generated from field: string page_token = 3;
+   */
+  pageToken: string;
+
+  /**
+   * List only this tag, or the untagged tasks' settings if it is empty. At most 500 bytes (INVALID_TAG). Default: all.
+   *
+   * @generated from field: optional string tag = 4;
+   */
+  tag?: string | undefined;
+};
+
+/**
+ * Describes the message leasehold.v1.ListTagSettingsRequest.
+ * Use `create(ListTagSettingsRequestSchema)` to create a new message.
+ */
+export const ListTagSettingsRequestSchema: GenMessage<ListTagSettingsRequest> = /*@__PURE__*/
+  messageDesc(file_leasehold_v1_queue_service, 23);
+
+/**
+ * @generated from message leasehold.v1.ListTagSettingsResponse
+ */
+export type ListTagSettingsResponse = Message<"leasehold.v1.ListTagSettingsResponse"> & {
+  /**
+   * In the byte order of the tags.
+   *
+   * @generated from field: repeated leasehold.v1.TagWithSettings tags = 1;
+   */
+  tags: TagWithSettings[];
+
+  /**
+   * Empty on the last page.
+   *
+   * @generated from field: string next_page_token = 2;
+   */
+  nextPageToken: string;
+};
+
+/**
+ * Describes the message leasehold.v1.ListTagSettingsResponse.
+ * Use `create(ListTagSettingsResponseSchema)` to create a new message.
+ */
+export const ListTagSettingsResponseSchema: GenMessage<ListTagSettingsResponse> = /*@__PURE__*/
+  messageDesc(file_leasehold_v1_queue_service, 24);
+
+/**
+ * A tag that has settings of its own.
+ *
+ * @generated from message leasehold.v1.TagWithSettings
+ */
+export type TagWithSettings = Message<"leasehold.v1.TagWithSettings"> & {
+  /**
+   * Empty for the untagged tasks.
+   *
+   * @generated from field: string tag = 1;
+   */
+  tag: string;
+
+  /**
+   * Never empty.
+   *
+   * @generated from field: leasehold.v1.TagSettings settings = 2;
+   */
+  settings?: TagSettings | undefined;
+};
+
+/**
+ * Describes the message leasehold.v1.TagWithSettings.
+ * Use `create(TagWithSettingsSchema)` to create a new message.
+ */
+export const TagWithSettingsSchema: GenMessage<TagWithSettings> = /*@__PURE__*/
+  messageDesc(file_leasehold_v1_queue_service, 25);
+
+/**
  * @generated from message leasehold.v1.GetStorageRequest
  */
 export type GetStorageRequest = Message<"leasehold.v1.GetStorageRequest"> & {
@@ -687,7 +857,7 @@ export type GetStorageRequest = Message<"leasehold.v1.GetStorageRequest"> & {
  * Use `create(GetStorageRequestSchema)` to create a new message.
  */
 export const GetStorageRequestSchema: GenMessage<GetStorageRequest> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_queue_service, 21);
+  messageDesc(file_leasehold_v1_queue_service, 26);
 
 /**
  * @generated from message leasehold.v1.GetStorageResponse
@@ -741,7 +911,7 @@ export type GetStorageResponse = Message<"leasehold.v1.GetStorageResponse"> & {
  * Use `create(GetStorageResponseSchema)` to create a new message.
  */
 export const GetStorageResponseSchema: GenMessage<GetStorageResponse> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_queue_service, 22);
+  messageDesc(file_leasehold_v1_queue_service, 27);
 
 /**
  * @generated from message leasehold.v1.GetServerInfoRequest
@@ -754,7 +924,7 @@ export type GetServerInfoRequest = Message<"leasehold.v1.GetServerInfoRequest"> 
  * Use `create(GetServerInfoRequestSchema)` to create a new message.
  */
 export const GetServerInfoRequestSchema: GenMessage<GetServerInfoRequest> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_queue_service, 23);
+  messageDesc(file_leasehold_v1_queue_service, 28);
 
 /**
  * @generated from message leasehold.v1.GetServerInfoResponse
@@ -787,7 +957,7 @@ export type GetServerInfoResponse = Message<"leasehold.v1.GetServerInfoResponse"
  * Use `create(GetServerInfoResponseSchema)` to create a new message.
  */
 export const GetServerInfoResponseSchema: GenMessage<GetServerInfoResponse> = /*@__PURE__*/
-  messageDesc(file_leasehold_v1_queue_service, 24);
+  messageDesc(file_leasehold_v1_queue_service, 29);
 
 /**
  * How a queue's tasks reach their workers.
@@ -940,9 +1110,10 @@ export const QueueService: GenService<{
     output: typeof ApplyConfigResponseSchema;
   },
   /**
-   * Creates a queue or replaces all its settings, except an `acl`, a `flow_control` or a `keep_finished` that is left
-   * out. A queue that the file lists gets the file's settings back when the file is next applied. Errors: QUEUE_IN_USE
-   * for a change of mode on a queue that holds live or FAILED tasks; TOMBSTONED_QUEUE; those of Queue's fields.
+   * Creates a queue or replaces all its settings, except an `acl`, `flow_control`, `keep_finished` or
+   * `storage_limit_bytes` that is left out. A queue that the file lists gets the file's settings back when the file is
+   * next applied. Errors: QUEUE_IN_USE for a change of mode on a queue that holds live or FAILED tasks;
+   * TOMBSTONED_QUEUE; those of Queue's fields.
    * Access: an admin.
    *
    * @generated from rpc leasehold.v1.QueueService.PutQueue
@@ -1020,6 +1191,31 @@ export const QueueService: GenService<{
     methodKind: "unary";
     input: typeof DeleteQueueRequestSchema;
     output: typeof DeleteQueueResponseSchema;
+  },
+  /**
+   * Replaces the settings that one tag of a fair queue has of its own, at once and with the order of its tasks kept.
+   * They outlast the tag's tasks, a purge and the queue file, and go when the queue is deleted. While the queue is not
+   * fair they have no effect, and can only be cleared. Errors: INVALID_QUEUE_MODE for a queue that is not fair; those
+   * of the fields.
+   * Access: an admin.
+   *
+   * @generated from rpc leasehold.v1.QueueService.PutTagSettings
+   */
+  putTagSettings: {
+    methodKind: "unary";
+    input: typeof PutTagSettingsRequestSchema;
+    output: typeof PutTagSettingsResponseSchema;
+  },
+  /**
+   * Lists the tags of a queue that have settings of their own, whether or not they have tasks.
+   * Access: an admin.
+   *
+   * @generated from rpc leasehold.v1.QueueService.ListTagSettings
+   */
+  listTagSettings: {
+    methodKind: "unary";
+    input: typeof ListTagSettingsRequestSchema;
+    output: typeof ListTagSettingsResponseSchema;
   },
   /**
    * Reads the storage account that all queues share.

@@ -744,8 +744,8 @@ export const WorkflowService: GenService<{
   /**
    * Adds all of the tasks or none. A task whose key the workflow has already is ignored, so the call is safe to repeat.
    * Errors: WORKFLOW_FINISHED if there is a new task; TOO_MANY_TASKS past 1,000,000 in the workflow; those of
-   * WorkflowTask's fields; STORAGE_LIMIT_EXCEEDED, also while the ended tasks of workflows that cannot be dropped yet
-   * pass `finished_storage_limit` or `failed_storage_limit`.
+   * WorkflowTask's fields; QUOTA_EXCEEDED; STORAGE_LIMIT_EXCEEDED, also while the ended tasks of workflows that cannot
+   * be dropped yet pass `finished_storage_limit` or `failed_storage_limit`.
    * Access: one who may see the workflow, and is a writer of each new task's queue.
    *
    * @generated from rpc leasehold.v1.WorkflowService.AddWorkflowTasks
@@ -804,7 +804,8 @@ export const WorkflowService: GenService<{
    * Retries a workflow's FAILED tasks, and blocks again each SKIPPED task whose `after` can now all complete. The
    * workflow is RUNNING again, and a new `on_finish` runs at its next finish. Retrying one of its tasks in any other way
    * does the same. If only `on_finish` has failed, only that is retried.
-   * Errors: WORKFLOW_FINISHED if it was cancelled; STORAGE_LIMIT_EXCEEDED unless all its FAILED and SKIPPED tasks fit.
+   * Errors: WORKFLOW_FINISHED if it was cancelled; STORAGE_LIMIT_EXCEEDED or QUOTA_EXCEEDED unless all its FAILED and
+   * SKIPPED tasks fit.
    * Access: an admin or the creator.
    *
    * @generated from rpc leasehold.v1.WorkflowService.RetryWorkflow

@@ -1,4 +1,8 @@
-import type { ApplyConfigRequest, ApplyConfigResponse } from "../../../gen/leasehold/v1/queue_service_pb.js";
+import type {
+  ApplyConfigRequest,
+  ApplyConfigResponse,
+  PutTagSettingsRequest,
+} from "../../../gen/leasehold/v1/queue_service_pb.js";
 import type * as tasks from "../../../gen/leasehold/v1/task_service_pb.js";
 import { readQueuePath, readTaskPath } from "../cloud-tasks/names.js";
 import { queueName } from "../service.js";
@@ -37,6 +41,18 @@ export const ON_WORKFLOW: AdminAction = { target: ({ name }: Named) => ({ workfl
 
 export const PUT_QUEUE: AdminAction = {
   target: ({ queue }: { queue?: Named }) => ({ queue: queue && queueName(queue.name) }),
+};
+
+export const PUT_TAG_SETTINGS: AdminAction = {
+  target: ({ queue, tag, settings }: PutTagSettingsRequest) => ({
+    queue: queueName(queue),
+    tag,
+    paused: settings?.paused ?? false,
+    maxConcurrent: settings?.maxConcurrent,
+    ratePerSecond: settings?.ratePerSecond,
+    maxTasks: settings?.maxTasks,
+    storageLimitBytes: settings?.storageLimitBytes === undefined ? undefined : Number(settings.storageLimitBytes),
+  }),
 };
 
 export const PURGE_QUEUE: AdminAction = {

@@ -26,8 +26,8 @@ export interface QueueRule {
 
 export type Rule =
   | { readonly kind: "principal"; readonly action?: actions.AdminAction }
-  /** Only an admin may call the method, and each call is logged. */
-  | { readonly kind: "admin"; readonly action: actions.AdminAction }
+  /** Only an admin may call the method, and each call is logged unless it only reads. */
+  | { readonly kind: "admin"; readonly action?: actions.AdminAction }
   | QueueRule
   /** The caller needs the role on the queue of each item. The handler finds the denied items in `call.itemErrors`. */
   | { readonly kind: "items"; readonly role: Role; itemsOf(request: unknown): readonly { readonly queue: string }[] };
@@ -123,6 +123,8 @@ const RULES: Record<string, Record<string, Rule>> = {
     ResumeQueue: admin(actions.ON_QUEUE),
     PurgeQueue: admin(actions.PURGE_QUEUE),
     DeleteQueue: admin(actions.ON_QUEUE),
+    PutTagSettings: admin(actions.PUT_TAG_SETTINGS),
+    ListTagSettings: { kind: "admin" },
     GetStorage: PRINCIPAL,
     GetServerInfo: PRINCIPAL,
   },

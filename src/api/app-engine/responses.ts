@@ -27,6 +27,7 @@ const CODES: Readonly<Partial<Record<Reason, Code>>> = {
   OVERLOADED: Code.TRANSIENT_ERROR,
   // Only a whole call can be over quota, so one item of a batch is told to try again later.
   STORAGE_LIMIT_EXCEEDED: Code.TRANSIENT_ERROR,
+  QUOTA_EXCEEDED: Code.TRANSIENT_ERROR,
   DISK_FULL: Code.TRANSIENT_ERROR,
 };
 
@@ -35,7 +36,7 @@ export function resultOf(result: Result<unknown>): Code {
 }
 
 export function isOverQuota({ reason }: ServiceError): boolean {
-  return reason === "STORAGE_LIMIT_EXCEEDED" || reason === "DISK_FULL";
+  return reason === "STORAGE_LIMIT_EXCEEDED" || reason === "QUOTA_EXCEEDED" || reason === "DISK_FULL";
 }
 
 export function success(response: Uint8Array): HttpResponse {

@@ -60,6 +60,10 @@ export function queueHandlers(context: Context): Handlers<typeof pb.QueueService
       return {};
     },
 
+    putTagSettings: () => Promise.reject(new ServiceError("UNIMPLEMENTED", "tags have no settings yet")),
+
+    listTagSettings: () => Promise.reject(new ServiceError("UNIMPLEMENTED", "tags have no settings yet")),
+
     getServerInfo: async () => ({ version: VERSION, features: FEATURES }),
 
     async getStorage() {
