@@ -52,15 +52,16 @@ export const TAG = [
   ["changed_at", "bigint"],
   ["ready_at", "bigint", "null"],
   ["turn", "bigint"],
+  ["held_until", "bigint"],
 ] as const;
 export const TAG_COLUMNS = columnList(TAG);
 export type TagRow = RowOf<typeof TAG>;
 
 export function tagOf(row: TagRow): StoredTag {
-  const [name, epoch, tasks, leased, nextDue, id, due, tokens, at, fullAt, time, readyAt, turn] = row;
+  const [name, epoch, tasks, leased, nextDue, id, due, tokens, at, fullAt, time, readyAt, turn, heldUntil] = row;
   const holder = id === null ? null : { id, due };
   const bucket = at === null ? null : { tokens, at };
-  return { name, epoch, tasks, leased, nextDue, holder, bucket, fullAt, time, readyAt, turn };
+  return { name, epoch, tasks, leased, nextDue, holder, bucket, fullAt, time, readyAt, turn, heldUntil };
 }
 
 export function tagRowOf(tag: StoredTag): TagRow {
@@ -79,6 +80,7 @@ export function tagRowOf(tag: StoredTag): TagRow {
     time,
     readyAt,
     turn,
+    tag.heldUntil,
   ];
 }
 

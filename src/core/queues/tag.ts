@@ -15,8 +15,10 @@ export interface Tag {
   readonly holder: Holder | null;
   /** It is `null` while the bucket is full. */
   readonly bucket: Bucket | null;
-  /** When the bucket will be full. Until then the record is kept, even if the tag has no tasks. */
+  /** When the bucket will be full, and any hold over. Until then the record is kept, even if the tag has no tasks. */
   readonly fullAt: number;
+  /** Until this time the tag sends nothing, because a push handler has asked for that with `Retry-After`. */
+  readonly heldUntil: number;
   /**
    * The latest time at which the tag changed. It never goes back, so an ordered queue uses it in place of a clock that
    * has stepped back.
@@ -35,7 +37,7 @@ export interface Holder {
 
 export function emptyTag(name: string): Tag {
   const noTasks = { tasks: 0, leased: 0, nextDue: null, holder: null, readyAt: null };
-  return { name, ...noTasks, bucket: null, fullAt: 0, time: 0, turn: 0 };
+  return { name, ...noTasks, bucket: null, fullAt: 0, heldUntil: 0, time: 0, turn: 0 };
 }
 
 export function hasTasks({ tasks, nextDue, holder }: Tag): boolean {
@@ -49,6 +51,7 @@ export function freeSlotsOf({ leased }: Tag, { ordered, maxConcurrentPerTag }: F
 
 /** Returns how many of the tag's tasks may go out now. */
 export function allowanceOf(tag: Tag, settings: FlowControl, now: number): number {
+  if (tag.heldUntil > now) return 0;
   const bucket = bucketAt(tag, settings, now);
   return Math.min(freeSlotsOf(tag, settings), bucket === null ? Infinity : wholeTokens(bucket));
 }
@@ -61,23 +64,26 @@ export function dueBy(tag: Tag, { ordered }: FlowControl, now: number): number {
 /** Returns the tag with its bucket brought up to `now`, less the tokens for tasks that have gone out. */
 export function withTokensSpent(tag: Tag, settings: FlowControl, now: number, tokens: number): Tag {
   const filled = bucketAt(tag, settings, now);
-  if (filled === null) return { ...tag, bucket: null, fullAt: 0 };
+  if (filled === null) return { ...tag, bucket: null, fullAt: tag.heldUntil };
   const bucket = take(filled, tokens);
   const rate = bucketRate(settings.ratePerTagPerSecond as number);
-  if (bucket.tokens >= rate.bucketSize) return { ...tag, bucket: null, fullAt: 0 };
-  return { ...tag, bucket, fullAt: bucket.at + msUntilTokens(bucket, rate, rate.bucketSize) };
+  if (bucket.tokens >= rate.bucketSize) return { ...tag, bucket: null, fullAt: tag.heldUntil };
+  return { ...tag, bucket, fullAt: Math.max(tag.heldUntil, bucket.at + msUntilTokens(bucket, rate, rate.bucketSize)) };
 }
 
 /** Returns the time from which the tag may send its next task, which is `now` at the earliest. */
 export function readyTime(tag: Tag, settings: FlowControl, now: number): number | null {
   const due = tag.holder?.due ?? tag.nextDue;
   if (due === null || freeSlotsOf(tag, settings) === 0) return null;
-  return Math.max(due <= dueBy(tag, settings, now) ? now : due, now + msUntilTagToken(tag, settings, now));
+  return Math.max(due <= dueBy(tag, settings, now) ? now : due, now + msUntilTagToken(tag, settings, now), tag.heldUntil);
 }
 
 /** Names the setting that holds the tag's waiting tasks, in words for a person. Returns `undefined` if none does. */
 export function limitOnTag(tag: Tag, settings: FlowControl, now: number): string | undefined {
   const { ordered, maxConcurrentPerTag, ratePerTagPerSecond } = settings;
+  if (tag.heldUntil > now) {
+    return `a handler's Retry-After holds the tag until ${new Date(tag.heldUntil).toISOString()}`;
+  }
   if (ordered && tag.leased > 0) return "the queue is ordered, and a task of this tag is still running";
   if (ordered && (tag.holder?.due ?? now) > now) return "the queue is ordered, and a task of this tag awaits its retry";
   if (freeSlotsOf(tag, settings) === 0) return `the tag has its max_concurrent_per_tag (${maxConcurrentPerTag}) out`;

@@ -45,7 +45,11 @@ export function backoffMs(settings: RetrySettings, retry: number, atLeastMs = 0)
   const linearSteps = retry - doublings;
   // `|| 0` handles a minimum backoff of 0 with a power that overflows, because 0 times Infinity is NaN.
   const grownMs = settings.minBackoffSeconds * SECOND * 2 ** doublings * linearSteps || 0;
-  return Math.round(Math.min(Math.max(grownMs, atLeastMs), settings.maxBackoffSeconds * SECOND));
+  return withinMaxBackoff(settings, Math.max(grownMs, atLeastMs));
+}
+
+export function withinMaxBackoff({ maxBackoffSeconds }: RetrySettings, waitMs: number): number {
+  return Math.round(Math.min(waitMs, maxBackoffSeconds * SECOND));
 }
 
 /** Returns whether a task fails for good after a failed attempt. For that, every limit that is set must be reached. */

@@ -90,7 +90,8 @@ export function etaOf({ eta, countdownMs }: Schedule, now: number, etaHorizonMs:
   const requested = eta ?? now + (countdownMs ?? 0);
   if (!(requested <= now + etaHorizonMs)) {
     const field = eta === undefined ? "countdown" : "eta";
-    throw new ServiceError("INVALID_ETA", `${field} must be at most ${describeDuration(etaHorizonMs)} ahead`);
+    const rule = `must be at most ${describeDuration(etaHorizonMs)} ahead, which is the server's eta_horizon`;
+    throw new ServiceError("INVALID_ETA", `${field} ${rule}`);
   }
   return Math.max(requested, now);
 }

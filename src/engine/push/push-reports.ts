@@ -1,5 +1,6 @@
 import { ServiceError } from "../../core/errors.js";
-import { afterFailedRequest, heldUntil } from "../../core/tasks/lease.js";
+import { afterFailedRequest, heldUntil, retryOf } from "../../core/tasks/lease.js";
+import { withinMaxBackoff } from "../../core/tasks/retry.js";
 import type { Context } from "../context.js";
 import { truncateErrorWhenDiskIsLow } from "../transaction/room.js";
 import { commitTaskUpdates } from "../transaction/update-tasks.js";
@@ -25,7 +26,7 @@ export async function recordDispatches(
 async function recordTasks(context: Context, reports: readonly DispatchReport[]): Promise<DispatchReport[]> {
   const fitOutcome = truncateErrorWhenDiskIsLow(context.store, reports.length);
   const results = await commitTaskUpdates(context, reports, {
-    apply({ queue, task, now, update, finish }, { token, progress }) {
+    apply({ queue, task, now, update, finish, holdTag }, { token, progress }) {
       if (task.token !== token) return false;
       if (progress.kind === "delivered") finish("completed", progress.result);
       else if (progress.kind === "running") update(heldUntil(task, now + DISPATCH_LEASE_MS));
@@ -34,6 +35,7 @@ async function recordTasks(context: Context, reports: readonly DispatchReport[])
         const { tookMs, status, outcome } = progress;
         const attempt = { started: now - tookMs, ended: now, status, outcome: fitOutcome(outcome) };
         update(afterFailedRequest(task, queue, attempt, progress));
+        if (progress.retryAfterMs > 0) holdTag(now + withinMaxBackoff(retryOf(task, queue), progress.retryAfterMs));
       }
       return true;
     },

@@ -51,6 +51,7 @@ export class TagLedger {
   /** The drafts are in the order in which their tags go to the back of the rotation. */
   readonly #drafts = new Map<string, Draft>();
   #changes: RecordedChange[] = [];
+  readonly #holds: { readonly name: string; readonly until: number }[] = [];
   readonly #untaggedIds: number[] = [];
   #idsBehindHolders: number[] = [];
   #opening: Promise<CountedQueue> | undefined;
@@ -119,6 +120,11 @@ export class TagLedger {
     this.#changes.push(change);
   }
 
+  /** Keeps a tag from sending before `until`. A change to one of its tasks must have been recorded too. */
+  hold(name: string, until: number): void {
+    this.#holds.push({ name, until });
+  }
+
   /** Has the place of these tags worked out again at the next flush. */
   review(stored: readonly StoredTag[]): void {
     const inTurnOrder = this.#remember(stored).sort((a, b) => a.turn - b.turn);
@@ -138,6 +144,10 @@ export class TagLedger {
       const eta = change.kind === "change" ? this.#etaInOrder(draft, change) : undefined;
       if (eta !== undefined) etas.set(id, eta);
       this.#apply(draft, eta === undefined ? change : { ...change, after: { ...taskOf(change), eta, due: eta } });
+    }
+    for (const { name, until } of this.#holds.splice(0)) {
+      const draft = this.#draftOf(name);
+      draft.tag = { ...draft.tag, heldUntil: Math.max(draft.tag.heldUntil, until) };
     }
     return etas;
   }
@@ -169,12 +179,12 @@ export class TagLedger {
     if (this.#hasRotationChanged) await this.#tx.queues.setTagRotation(this.#queue, this.#rotation as TagRotation);
   }
 
-  /** A record of another epoch has no tasks. It keeps its bucket, so that a purge does not refill it. */
+  /** A record of another epoch has no tasks. It keeps its bucket and its hold, so that a purge lifts neither. */
   #remember(stored: readonly StoredTag[]): Tag[] {
     return stored.map((found) => {
-      const { name, bucket, fullAt, epoch } = found;
+      const { name, bucket, fullAt, heldUntil, epoch } = found;
       const tag =
-        this.#tags.get(name) ?? (epoch === this.#rotation?.epoch ? found : { ...emptyTag(name), bucket, fullAt });
+        this.#tags.get(name) ?? (epoch === this.#rotation?.epoch ? found : { ...emptyTag(name), bucket, fullAt, heldUntil });
       this.#tags.set(name, tag);
       return tag;
     });

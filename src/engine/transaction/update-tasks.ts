@@ -17,6 +17,8 @@ export interface LockedTask {
   finish(stage: FinishedStage, result?: TaskResult): void;
   remove(): void;
   drop(endedAt?: number): void;
+  /** On a fair queue, keeps the task's tag from sending before `until`. The task must have been updated too. */
+  holdTag(until: number): void;
 }
 
 export interface TaskUpdate<Key extends TaskKey, Value> {
@@ -76,6 +78,7 @@ export async function updateTasks<Key extends TaskKey, Value>(
         ledger.drop(queue, task, endedAt);
         changed.set(task.id, undefined);
       },
+      holdTag: (until) => ledger.tagsOf(queue)?.hold(task.tag, until),
     };
     return operation.apply(locked, key);
   });

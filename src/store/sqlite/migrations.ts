@@ -167,6 +167,7 @@ export const MIGRATIONS: readonly string[] = [
   ALTER TABLE tasks ADD COLUMN extras TEXT;
   ALTER TABLE task_queues ADD COLUMN finished_bytes INTEGER NOT NULL DEFAULT 0;
   ALTER TABLE task_queues ADD COLUMN blocked INTEGER NOT NULL DEFAULT 0;
+  ALTER TABLE task_tags ADD COLUMN held_until INTEGER NOT NULL DEFAULT 0;
   CREATE INDEX tasks_of_workflows ON tasks (queue_id) WHERE substr(extras, 1, 12) = '{"workflow":';
   DROP INDEX tasks_by_failure;
   CREATE INDEX tasks_by_failure ON tasks (due) WHERE stage = 2 AND coalesce(substr(extras, 1, 12), '') <> '{"workflow":';

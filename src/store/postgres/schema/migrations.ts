@@ -282,6 +282,7 @@ export const MIGRATIONS: readonly string[] = [
     ADD COLUMN extras text;
   ALTER TABLE task_queues ADD finished_bytes bigint NOT NULL DEFAULT 0, ADD blocked bigint NOT NULL DEFAULT 0;
   ALTER TABLE queue_counts ADD finished_bytes bigint NOT NULL DEFAULT 0, ADD blocked bigint NOT NULL DEFAULT 0;
+  ALTER TABLE task_tags ADD held_until bigint NOT NULL DEFAULT 0;
   CREATE INDEX tasks_of_workflows ON tasks (queue_id, id) WHERE substr(extras, 1, 12) = '{"workflow":';
   DROP INDEX tasks_by_failure;
   CREATE INDEX tasks_by_failure ON tasks (due, id)
