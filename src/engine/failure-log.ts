@@ -1,3 +1,4 @@
+import type { OriginNews } from "../core/push/origin-backoff.js";
 import type { Clock } from "../core/runtime/clock.js";
 import { LimitedLog, type Log } from "../core/runtime/log.js";
 import { outcomeWithoutResponse, summaryOfOutcome } from "../core/tasks/history.js";
@@ -14,6 +15,7 @@ export class FailureLog {
   readonly #requests: LimitedLog;
   readonly #crashes: LimitedLog;
   readonly #workflows: LimitedLog;
+  readonly #backoffs: Record<"begun" | "ended", LimitedLog>;
   readonly #drops: Record<"failed" | "finished", LimitedLog>;
 
   constructor(log: Log, clock: Clock) {
@@ -25,6 +27,10 @@ export class FailureLog {
       "more leases ran out while their tasks ran alone",
     );
     this.#workflows = limited("a workflow was dropped for lack of room", "more workflows were dropped");
+    this.#backoffs = {
+      begun: limited("the queue backs off from an origin", "the queue began to back off from more origins"),
+      ended: limited("the queue no longer backs off from an origin", "the queue ceased to back off from more origins"),
+    };
     const drops = (kind: string): LimitedLog =>
       limited(`a ${kind} task was dropped, because of ${kind}_storage_limit`, `more ${kind} tasks were dropped`);
     this.#drops = { failed: drops("failed"), finished: drops("finished") };
@@ -43,6 +49,11 @@ export class FailureLog {
     this.#requests.warn(queue, { task, cause: causeOf(failure) });
   }
 
+  /** An origin has no path, query or credentials, so it holds no secret. */
+  backoffChanged(queue: string, { origin, trouble }: OriginNews): void {
+    this.#backoffs[trouble === undefined ? "ended" : "begun"].warn(queue, { origin, cause: trouble });
+  }
+
   taskDropped(kind: "failed" | "finished", queue: string, task: string): void {
     this.#drops[kind].warn(queue, { task });
   }
@@ -52,6 +63,7 @@ export class FailureLog {
   }
 
   flush(): void {
+    for (const log of Object.values(this.#backoffs)) log.flush();
     for (const log of [this.#tasks, this.#requests, this.#crashes, this.#workflows, ...Object.values(this.#drops)])
       log.flush();
   }

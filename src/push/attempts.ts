@@ -1,5 +1,6 @@
 import { createHash } from "node:crypto";
 import { messageOf } from "../core/errors.js";
+import type { OriginNews } from "../core/push/origin-backoff.js";
 import { headerValue, withoutHeader } from "../core/push/push-request.js";
 import type { Log } from "../core/runtime/log.js";
 import { isHttpTask, type PushRequest } from "../core/tasks/task.js";
@@ -8,7 +9,7 @@ import type { PushLease } from "../engine/push/push-leases.js";
 import type { OutgoingRequest } from "./exchange.js";
 import { attemptHeaders } from "./headers.js";
 import type { InFlightRequests } from "./in-flight-requests.js";
-import { progressAfter } from "./outcome.js";
+import { newsOf, progressAfter } from "./outcome.js";
 import { originOfDestination, type Router, urlOfDestination } from "./routing.js";
 import type { Sender } from "./sender.js";
 import type { Signer } from "./signer.js";
@@ -21,8 +22,11 @@ export interface AttemptParts {
   readonly inFlightRequests: InFlightRequests;
 }
 
-/** Makes one attempt at a leased task: builds its request, signs and sends it, and hands its outcome on to be stored. */
-export function startAttempt(parts: AttemptParts, leased: PushLease, router: Router): void {
+/**
+ * Makes one attempt at a leased task: builds its request, signs and sends it, and hands its outcome on to be stored.
+ * `onNews` is told what the request has shown of its origin, if anything.
+ */
+export function startAttempt(parts: AttemptParts, leased: PushLease, router: Router, onNews: (news: OriginNews) => void): void {
   const { context, signer, log, sender, inFlightRequests } = parts;
   const { clock, sendRights, failureLog } = context;
   const { queue, task } = leased;
@@ -51,6 +55,8 @@ export function startAttempt(parts: AttemptParts, leased: PushLease, router: Rou
       if (progress.kind === "failed" && inFlight.progress.kind === "running") {
         failureLog.requestFailed(queue.name, task.name, progress);
       }
+      const news = newsOf(originOfDestination(outgoing.destination), result);
+      if (news !== undefined && inFlight.progress.kind === "running") onNews(news);
       inFlightRequests.end(inFlight, progress);
     });
   async function signAndSend(): Promise<void> {

@@ -1,8 +1,9 @@
 import { remainingPushBudget } from "../backpressure/push-budget.js";
 import { messageOf, serverStopping } from "../core/errors.js";
+import { type OriginNews, TroubleCounter } from "../core/push/origin-backoff.js";
 import type { Queue } from "../core/queues/queue.js";
 import type { Background, Loop } from "../core/runtime/background.js";
-import type { TaskSummary } from "../core/tasks/task.js";
+import type { PushRequest, TaskSummary } from "../core/tasks/task.js";
 import { SECOND } from "../core/time.js";
 import {
   type Capacity,
@@ -15,7 +16,7 @@ import {
 import type { TaskKey } from "../engine/transaction/lookup.js";
 import { type AttemptParts, startAttempt } from "./attempts.js";
 import { type InFlightRequest, InFlightRequests } from "./in-flight-requests.js";
-import type { Router } from "./routing.js";
+import { originOfDestination, type Router } from "./routing.js";
 import { Sender } from "./sender.js";
 import { whyBlocked } from "./waiting-reason.js";
 
@@ -36,10 +37,18 @@ interface QueueDispatchState {
   isRateLimited: boolean;
   /** Whether the log has been told that tasks cannot be sent. It is told once for each set of routes. */
   hasLoggedBlock: boolean;
+  /** Whether the queue may be backing off from an origin. Only then is a good response news. */
+  isBackingOff: boolean;
+  /** What the next lease transaction has to hear about origins. */
+  readonly news: OriginNews[];
 }
 
 function initialState(): QueueDispatchState {
-  return { sending: new Set(), bytes: 0, isRateLimited: false, hasLoggedBlock: false };
+  return { sending: new Set(), bytes: 0, isRateLimited: false, hasLoggedBlock: false, isBackingOff: false, news: [] };
+}
+
+function isUsedUp({ maxBytes, maxTasks }: Capacity): boolean {
+  return maxBytes <= 0 || maxTasks <= 0;
 }
 
 interface DispatcherDependencies extends Pick<AttemptParts, "context" | "signer" | "log"> {
@@ -62,6 +71,7 @@ export class Dispatcher {
   readonly #queueDispatchers = new Map<string, QueueDispatcher>();
   /** The calls of `runTask` that have not finished. */
   readonly #manualRuns = new Set<Promise<void>>();
+  readonly #troubles = new TroubleCounter();
   #router: Router;
   #bytesInFlight = 0;
   #runningLeaseTransactions = 0;
@@ -125,6 +135,17 @@ export class Dispatcher {
     return whyBlocked(this.#deps.context, this.#router, queue, task);
   }
 
+  /** Returns the origin of a task that has an address under the current routes. */
+  originOf(queue: Queue, task: TaskSummary): string {
+    return this.#originUnder(this.#router, queue, task);
+  }
+
+  /** Whether the push budget keeps this server from sending more of a queue's tasks. */
+  isOverBudget(queue: string): boolean {
+    const state = this.#queueDispatchers.get(queue);
+    return state !== undefined && isUsedUp(this.#capacityOf(state, this.#router));
+  }
+
   async stop(graceMs: number): Promise<void> {
     this.#stopping = true;
     await Promise.allSettled([
@@ -143,7 +164,7 @@ export class Dispatcher {
     // The queue may not exist, so its QueueDispatcher is not created until a task has been leased.
     const capacity = this.#capacityOf(this.#queueDispatchers.get(key.queue) ?? initialState(), router);
     const leased = await leaseTaskToRun(this.#deps.context, key, capacity);
-    if (leased !== undefined) this.#startAttempt(this.#dispatcherFor(key.queue), leased, router);
+    if (leased !== undefined) this.#startAttempt(this.#dispatcherFor(key.queue), leased, router, true);
   }
 
   #wake(queue: string, inMs: number): void {
@@ -173,11 +194,17 @@ export class Dispatcher {
       isRateLimited: state.isRateLimited,
       ...remainingPushBudget(inQueue, inServer, this.#runningLeaseTransactions, TASKS_PER_LEASE),
       blockedReason: (queue, task) => whyBlocked(this.#deps.context, router, queue, task),
+      originOf: (queue, task) => this.#originUnder(router, queue, task),
       onBlocked: (queue, blockedReason) => {
         if (!state.hasLoggedBlock) this.#deps.log.warn({ queue: queue.name }, `tasks are waiting: ${blockedReason}`);
         state.hasLoggedBlock = true;
       },
     };
+  }
+
+  #originUnder(router: Router, queue: Queue, { request }: TaskSummary): string {
+    const sent = this.#deps.context.sendRights.sentRequest(queue, request as PushRequest);
+    return originOfDestination(router.destination(queue, sent));
   }
 
   async #leaseAndStart(queue: string, queueDispatcher: QueueDispatcher): Promise<number | undefined> {
@@ -186,10 +213,14 @@ export class Dispatcher {
     const capacity = this.#capacityOf(queueDispatcher, router);
     // The push budget is used up. The loop tries again in a second, because it is not woken when the requests of
     // another queue end and make room.
-    if (capacity.maxBytes <= 0 || capacity.maxTasks <= 0) return SECOND;
+    if (isUsedUp(capacity)) return SECOND;
     this.#runningLeaseTransactions++;
     try {
-      const { tasks, isRateLimited, againInMs } = await leasePushTasks(this.#deps.context, queue, capacity);
+      const { news } = queueDispatcher;
+      const heard = [...news];
+      const { tasks, isRateLimited, againInMs, isBackingOff } = await leasePushTasks(this.#deps.context, queue, capacity, heard);
+      news.splice(0, heard.length);
+      queueDispatcher.isBackingOff = isBackingOff || news.some(({ trouble }) => trouble !== undefined);
       queueDispatcher.isRateLimited = isRateLimited;
       for (const leased of tasks) this.#startAttempt(queueDispatcher, leased, router);
       return againInMs;
@@ -198,12 +229,19 @@ export class Dispatcher {
     }
   }
 
-  #startAttempt(queueDispatcher: QueueDispatcher, leased: PushLease, router: Router): void {
+  /** The trouble of a task that an operator runs counts for nothing, and neither does a cron job's. */
+  #startAttempt(queueDispatcher: QueueDispatcher, leased: PushLease, router: Router, isManual = false): void {
     const { id, size } = leased.task;
     queueDispatcher.sending.add(id);
     queueDispatcher.bytes += size;
     this.#bytesInFlight += size;
-    startAttempt(this.#deps, leased, router);
+    startAttempt(this.#deps, leased, router, (news) => {
+      const isTrouble = news.trouble !== undefined;
+      if (leased.queue.holdsCronJobs || (isManual && isTrouble)) return;
+      const completesRow = this.#troubles.count(leased.queue.name, id, news);
+      queueDispatcher.isBackingOff ||= completesRow;
+      if (isTrouble ? completesRow : queueDispatcher.isBackingOff) queueDispatcher.news.push(news);
+    });
   }
 
   #onSettled({ queue, id, size }: InFlightRequest): void {

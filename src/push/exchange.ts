@@ -59,6 +59,8 @@ export class Exchange {
   #bodyBytes = 0;
   /** The first reason that the response did not arrive whole. */
   #fault: string | undefined;
+  /** Whether the request has been waiting for a connection, or has lost it before any byte of a response. */
+  #hasNoConnection = false;
 
   constructor(
     clock: Clock,
@@ -101,7 +103,9 @@ export class Exchange {
   #follow(request: ClientRequest): void {
     const sentAt = this.#clock.now();
     let bytesRead = (): number => 0;
+    this.#hasNoConnection = true;
     request.on("socket", (socket) => {
+      this.#hasNoConnection = false;
       const before = socket.bytesRead;
       bytesRead = () => socket.bytesRead - before;
       // Every request passes here, also a redirect or a resend, after all that it could have had to wait for.
@@ -120,6 +124,7 @@ export class Exchange {
         this.#fault = undefined;
         this.send(true);
       } else {
+        this.#hasNoConnection = bytesRead() === 0;
         this.#noteFault(CONNECTION_CLOSED);
         this.#finish();
       }
@@ -161,7 +166,8 @@ export class Exchange {
     // A freeze makes the timers of an unsent request fire, and that is no failure of its task.
     if (this.#request?.writableEnded === false) this.#outgoing.checkLease();
     const { statusCode: status = 0, headers } = this.#response ?? {};
-    onResult?.({ response: headers && { status, headers, bodyStart: this.#bodyStart }, fault: this.#fault });
+    const response = headers && { status, headers, bodyStart: this.#bodyStart };
+    onResult?.({ response, fault: this.#fault, hadNoConnection: response === undefined && this.#hasNoConnection });
   }
 }
 

@@ -1,6 +1,7 @@
 import type { IncomingHttpHeaders } from "node:http";
 import { unescape as percentDecode } from "node:querystring";
 import { StringDecoder } from "node:string_decoder";
+import type { OriginNews } from "../core/push/origin-backoff.js";
 import { lostResult } from "../core/tasks/ending.js";
 import { isSuccess } from "../core/tasks/task.js";
 import { printable } from "../core/text.js";
@@ -23,6 +24,25 @@ export interface SendResult {
   readonly fault: string | undefined;
   /** Why the response's redirect was not followed, for a task that follows redirects. */
   readonly redirectFault?: string;
+  /** True if no connection could be made, or it was lost before any byte of a response. */
+  readonly hadNoConnection?: boolean;
+  /** True if this is the result of a request that followed a redirect. */
+  readonly wasRedirected?: boolean;
+}
+
+/**
+ * Returns what a request has shown of the origin that it was first sent to. One that was accepted and got no valid
+ * response, such as one that missed its deadline, shows nothing.
+ */
+export function newsOf(origin: string, result: SendResult): OriginNews | undefined {
+  const { response, hadNoConnection, wasRedirected } = result;
+  if (wasRedirected) return { origin, trouble: undefined };
+  if (hadNoConnection) return { origin, trouble: "no connection" };
+  return response && { origin, trouble: isOverloaded(response.status) ? `HTTP ${response.status}` : undefined };
+}
+
+function isOverloaded(status: number): boolean {
+  return status === 429 || status === 503;
 }
 
 /**
@@ -50,13 +70,12 @@ export function progressAfter(result: SendResult, startedAt: number, now: number
   // Unlike `toString`, the decoder leaves out a last character that was cut in two.
   const bodyText = new StringDecoder().write(bodyStart).replace(/\s+/g, " ").trim();
   const cause = printable(redirectFault === undefined ? bodyText : `the redirect was not followed: ${redirectFault}`);
-  const honorsRetryAfter = status === 429 || status === 503;
   return {
     kind: "failed",
     tookMs,
     status,
     outcome: `HTTP ${status}${cause && `: ${cause}`}`,
-    retryAfterMs: honorsRetryAfter ? retryAfterMs(headers["retry-after"] ?? "", now) : 0,
+    retryAfterMs: isOverloaded(status) ? retryAfterMs(headers["retry-after"] ?? "", now) : 0,
     permanent: givesUp(response),
   };
 }

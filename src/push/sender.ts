@@ -42,7 +42,8 @@ export class Sender {
   }
 
   #exchange(request: OutgoingRequest, redirects: number, onResult: OnResult): void {
-    const exchange = new Exchange(this.#clock, this.#connections, request, (result) => {
+    const exchange = new Exchange(this.#clock, this.#connections, request, (own) => {
+      const result = redirects === 0 ? own : { ...own, wasRedirected: true };
       this.#running.delete(exchange);
       const { response, fault } = result;
       const follows = request.followsRedirects && response !== undefined && isRedirect(response);

@@ -1,6 +1,7 @@
 import { CRON_QUEUE } from "../core/cron/job-task.js";
 import { DEFAULT_PRIORITIES, PRIORITY, withPriority } from "../core/queues/flow-control.js";
 import type {
+  BackoffSummary,
   CountedQueue,
   Generation,
   PendingTagBackfill,
@@ -43,6 +44,7 @@ const FLOW = [
   ["tag_turn", "bigint"],
   ["tag_time", "bigint"],
   ["tag_work", "text", "null"],
+  ["backoffs", "text", "null"],
 ] as const;
 export const QUEUE = [...DEFINITION, ...COUNTS, ...FLOW] as const;
 
@@ -103,7 +105,7 @@ export function countsRowOf(counts: QueueCounts): RowOf<typeof COUNTS> {
 /** The assignments that start a queue's next generation. They work in both databases. */
 export const START_GENERATION = `
   generation = generation + 1, tasks = 0, bytes = 0, leased = 0, failed = 0, failed_bytes = 0, retrying = 0,
-  finished_bytes = 0, blocked = 0, priorities = 0, tag_epoch = tag_epoch + 1, tag_work = NULL`;
+  finished_bytes = 0, blocked = 0, priorities = 0, tag_epoch = tag_epoch + 1, tag_work = NULL, backoffs = NULL`;
 
 export function queueOf(row: QueueRow): CountedQueue {
   const [
@@ -127,10 +129,11 @@ export function queueOf(row: QueueRow): CountedQueue {
     blocked,
     ...flow
   ] = row;
-  const [tokens, at, epoch, turn, time, work] = flow;
+  const [tokens, at, epoch, turn, time, work, backoffs] = flow;
   return Object.assign(definitionOf(row), {
     counts: { tasks, bytes, leased, failed, failedBytes, done, retrying, errors, finishedBytes, blocked },
     bucket: at === null ? null : { tokens, at },
     tagRotation: { epoch, turn, time, pending: fromJson<PendingTagBackfill>(work) },
+    backoffs: fromJson<BackoffSummary>(backoffs),
   });
 }

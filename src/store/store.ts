@@ -1,7 +1,8 @@
 import { SetupError } from "../core/errors.js";
-import type { CountedQueue, Generation, Queue, QueueCounts, QueueMode, TagRotation } from "../core/queues/queue.js";
+import type { BackoffSummary, CountedQueue, Generation, Queue, QueueCounts, QueueMode, TagRotation } from "../core/queues/queue.js";
 import type { Bucket } from "../core/queues/token-bucket.js";
 import type { Clock } from "../core/runtime/clock.js";
+import type { BackoffTable } from "./backoff-table.js";
 import type { FinishedTable } from "./finished-table.js";
 import type { RequestRecord } from "./rows.js";
 import type { TagTable } from "./tag-table.js";
@@ -95,6 +96,7 @@ export interface Transaction {
   readonly tasks: TaskTable;
   readonly finished: FinishedTable;
   readonly tags: TagTable;
+  readonly backoffs: BackoffTable;
   readonly names: NameTable;
   readonly requests: RequestTable;
   readonly workflows: WorkflowTable;
@@ -178,14 +180,15 @@ export interface QueueTable {
   /** Adds to the counts of queues that the transaction uses. */
   count(changes: readonly CountChange[]): Promise<void>;
   setBucket(queue: Generation, bucket: Bucket): Promise<void>;
+  setBackoffs(queue: Generation, summary: BackoffSummary | null): Promise<void>;
   /** Adds to the queue's `priorities`. A transaction must do so for every task that it inserts with a new priority. */
   addPriorities(queue: Generation, priorities: readonly number[]): Promise<void>;
   setTagRotation(queue: Generation, line: TagRotation): Promise<void>;
   /** Returns the names of the queues whose tag rotation has pending work, or has a time at or after `from`. */
   withTagBackfill(from: number): Promise<string[]>;
   /**
-   * Starts a new, empty generation of the queue, and a new epoch of its tags. `TaskTable.reclaim` deletes the old
-   * generation's rows later.
+   * Starts a new, empty generation of the queue, and a new epoch of its tags, and deletes its backoffs.
+   * `TaskTable.reclaim` deletes the old generation's rows later.
    */
   purge(queue: Generation): Promise<void>;
   /** Returns the activity of each queue, in the order of `queues`. */

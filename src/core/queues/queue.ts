@@ -122,6 +122,19 @@ export interface CountedQueue extends Queue {
   /** The token bucket of a push queue's rate or a pull queue's lease rate. It is `null`, for full, until it is used. */
   readonly bucket: Bucket | null;
   readonly tagRotation: TagRotation;
+  /** It is `null` unless the queue backs off from an origin, so that any other queue has nothing more to read. */
+  readonly backoffs: BackoffSummary | null;
+}
+
+/** What a push queue's own row says of the records of the origins that it backs off from. */
+export interface BackoffSummary {
+  readonly origins: number;
+  /** The number of the latest lot that an origin was given. */
+  readonly lastLot: number;
+  /** The earliest `visitAt` of the records. */
+  readonly visitAt: number;
+  /** Whether parked tasks go before the others, the next time that only one of the two kinds can. */
+  readonly hasTurn: boolean;
 }
 
 /** The state of the rotation in which a fair queue's tags wait for their turns. */
@@ -147,9 +160,10 @@ export function stateOfQueue(queue: Queue): QueueState {
   return queue.paused ? "paused" : "running";
 }
 
-/** Returns how many tasks per second a queue may dispatch in its current state. */
-export function enforcedRate(queue: Queue): number {
-  return queue.settings.mode === "push" && stateOfQueue(queue) === "running" ? queue.settings.ratePerSecond : 0;
+/** Returns how many tasks per second a queue may dispatch in its current state, to an origin that has this `pace`. */
+export function enforcedRate(queue: Queue, pace = Infinity): number {
+  const { mode, ratePerSecond } = queue.settings;
+  return mode === "push" && stateOfQueue(queue) === "running" ? Math.min(ratePerSecond, pace) : 0;
 }
 
 const QUEUE_NAME = new RegExp(`^[A-Za-z0-9-]{1,${LIMITS.queueNameLength}}$`);

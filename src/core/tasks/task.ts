@@ -1,5 +1,5 @@
 import type { Caller } from "../queues/principal.js";
-import { MICROS_PER_MS } from "../time.js";
+import { END_OF_TIME, MICROS_PER_MS } from "../time.js";
 import type { RetrySettings } from "./retry.js";
 
 /** The stages in which a task has ended. Only a failed or a skipped task can come back from its end. */
@@ -208,12 +208,19 @@ export function bytesBeyondSize({ progress, extras }: TaskHead): number {
 
 export function stateOfTask(task: TaskStatus, now: number): TaskState {
   if (task.stage !== "waiting") return task.stage;
-  return task.due <= now ? "due" : "scheduled";
+  return task.due <= now || isParked(task) ? "due" : "scheduled";
 }
 
-/** A task that waits for its ETA or for a backoff is due at its `eta`. Only one that has no address is due later. */
+/** A task that waits for its ETA or for a backoff is due at its `eta`. One that was due but could not go is due later. */
 export function isPostponed({ stage, due, eta }: TaskStatus): boolean {
   return stage === "waiting" && due > eta;
+}
+
+/** A task that is postponed to this `due` or later waits for no time, but for its origin. See `push/origin-backoff`. */
+export const PARKED = 2 ** 50;
+
+export function isParked({ stage, due }: TaskStatus): boolean {
+  return stage === "waiting" && due >= PARKED && due < END_OF_TIME;
 }
 
 /** Returns the status of a task that has had no attempt. A failed task that starts afresh keeps its `progress`. */

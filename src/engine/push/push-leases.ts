@@ -1,4 +1,5 @@
 import { only, ServiceError } from "../../core/errors.js";
+import type { OriginNews } from "../../core/push/origin-backoff.js";
 import { type CountedQueue, checkMode, enforcedRate, type Queue } from "../../core/queues/queue.js";
 import type { Stopwatch } from "../../core/runtime/clock.js";
 import type { TaskResult } from "../../core/tasks/ending.js";
@@ -14,7 +15,7 @@ import {
 } from "../../core/tasks/task.js";
 import { isTaskName } from "../../core/tasks/task-name.js";
 import { quote } from "../../core/text.js";
-import { MINUTE, SECOND } from "../../core/time.js";
+import { END_OF_TIME, MINUTE, SECOND } from "../../core/time.js";
 import type { Transaction } from "../../store/store.js";
 import type { Context } from "../context.js";
 import { limitOnRun } from "../flow/holding-limits.js";
@@ -31,6 +32,7 @@ import { findQueue, lockQueueShared, type TaskKey } from "../transaction/lookup.
 import { StorageQuota } from "../transaction/room.js";
 import { updateTasks } from "../transaction/update-tasks.js";
 import { admitRetry, lockWorkflowsOf } from "../workflows/repair.js";
+import { ParkedTasks } from "./parked-tasks.js";
 
 // These operations lease tasks to the push dispatcher. A queue's token bucket and its count of leases are stored with
 // the queue, so its rate and concurrency limits hold however many servers dispatch from it.
@@ -39,6 +41,8 @@ import { admitRetry, lockWorkflowsOf } from "../workflows/repair.js";
 export const DISPATCH_LEASE_MS = 15 * SECOND;
 
 export const TASKS_PER_LEASE = 250;
+
+const POSTPONED_PER_LEASE = 1000;
 
 /** The longest time by which a task that has no address is postponed. */
 const LONGEST_ADDRESS_RECHECK_MS = 5 * MINUTE;
@@ -57,6 +61,8 @@ export interface Capacity {
    * returns a reason that applies to all of the queue's tasks, except HTTP tasks, which carry their own URL.
    */
   blockedReason(queue: Queue, task?: TaskSummary): string | undefined;
+  /** Returns the origin that a task is sent to. The task must have an address. */
+  originOf(queue: Queue, task: TaskSummary): string;
   /** Called when tasks have to keep waiting because they have no address. */
   onBlocked(queue: Queue, blockedReason: string): void;
 }
@@ -104,47 +110,75 @@ interface PushLeaseResult {
 
 const NOTHING: PushLeaseResult = { tasks: [], isRateLimited: false, againInMs: undefined };
 
-/** Returns the names of the push queues that have live tasks, including the hidden queue that holds the cron jobs. */
+/** Returns the names of the push queues that have live tasks or backoffs, including the hidden queue that holds the cron jobs. */
 export function pushQueuesWithTasks(context: Context): Promise<string[]> {
   return readCurrent(context, undefined, async (tx) =>
     (await tx.queues.all())
-      .filter(({ deletedAt, settings, counts }) => deletedAt === null && settings.mode === "push" && counts.tasks > 0)
+      .filter(({ deletedAt, settings }) => deletedAt === null && settings.mode === "push")
+      .filter(({ counts, backoffs }) => counts.tasks > 0 || backoffs !== null)
       .map(({ name }) => name),
   );
 }
 
-/** Leases as many due tasks as the queue's token bucket and concurrency limit allow. */
-export function leasePushTasks(context: Context, queueName: string, capacity: Capacity): Promise<PushLeaseResult> {
-  return leaseToDispatcher(context, async (tx, ledger, age) => {
+/** Takes in the dispatcher's `news`, and leases as many due tasks as the queue's token bucket and concurrency limit allow. */
+export async function leasePushTasks(
+  context: Context,
+  queueName: string,
+  capacity: Capacity,
+  news: readonly OriginNews[],
+): Promise<PushLeaseResult & { readonly isBackingOff: boolean }> {
+  const { result, parked } = await leaseToDispatcher(context, async (tx, ledger, age) => {
     const queue = await tx.queues.lockForDispatch(queueName);
-    const { now } = tx;
-    if (queue === undefined || enforcedRate(queue) === 0 || queue.counts.tasks === 0) return NOTHING;
-    await context.sendRights.refresh(tx);
-    const blockedReason = capacity.blockedReason(queue);
-    if (blockedReason !== undefined && !(await tx.tasks.hasHttpTask(queue))) {
-      capacity.onBlocked(queue, blockedReason);
-      return NOTHING;
-    }
-    const expired = queue.counts.leased > 0 ? await tx.tasks.lockExpired(queue, LEASES_PER_STEP) : [];
-    const leased = queue.counts.leased - endExpiredLeases(ledger, queue, expired);
-    await ledger.flush();
-    const allowance = allowanceOf(queue, leased, now, capacity);
-    // A lease that this dispatcher does not hold can end without a wakeup, for example when its task is deleted. So if
-    // such leases use some of the slots, the dispatcher has to poll.
-    if (allowance.isFull) return { ...NOTHING, againInMs: leased > capacity.sending.size ? SECOND : undefined };
-
-    const limit = Math.min(allowance.tasks, capacity.maxTasks);
-    const { tasks: sendable, changedAny } = await leaseDue(tx, ledger, queue, limit, capacity);
-    const tasks = sendable.map((task) => ({ queue, task, age }));
-    await allowance.spend(tx, tasks.length);
-
-    const nextDue = await nextTaskTime(tx, ledger, queue);
-    if (nextDue === undefined) return { ...NOTHING, tasks };
-    const { tokenInMs } = allowance;
-    const isContended = limit > 0 && !changedAny && nextDue <= now;
-    const againInMs = Math.max(nextDue - now, tokenInMs, isContended ? CONTENDED_MS : 0);
-    return { tasks, isRateLimited: nextDue <= now && tokenInMs > 0, againInMs };
+    if (queue === undefined || queue.deletedAt !== null || queue.settings.mode !== "push") return { result: NOTHING };
+    const parked = queue.backoffs === null && news.length === 0 ? undefined : new ParkedTasks(tx, ledger, queue);
+    await parked?.hear(news);
+    return { result: await leaseFrom(context, { tx, ledger, queue, capacity, parked }, age), parked };
   });
+  for (const event of parked?.events ?? []) context.failureLog.backoffChanged(queueName, event);
+  return { ...result, isBackingOff: parked?.visitAt !== undefined };
+}
+
+/** One lease transaction. It has `parked` only if the queue backs off from an origin. */
+interface Leasing {
+  readonly tx: Transaction;
+  readonly ledger: Ledger;
+  readonly queue: CountedQueue;
+  readonly capacity: Capacity;
+  readonly parked: ParkedTasks | undefined;
+}
+
+async function leaseFrom(context: Context, leasing: Leasing, age: Stopwatch): Promise<PushLeaseResult> {
+  const { tx, ledger, queue, capacity, parked } = leasing;
+  const { now } = tx;
+  if (enforcedRate(queue) === 0 || (queue.counts.tasks === 0 && parked === undefined)) return NOTHING;
+  await context.sendRights.refresh(tx);
+  const blockedReason = queue.counts.tasks === 0 ? undefined : capacity.blockedReason(queue);
+  if (blockedReason !== undefined && !(await tx.tasks.hasHttpTask(queue))) {
+    capacity.onBlocked(queue, blockedReason);
+    return NOTHING;
+  }
+  const expired = queue.counts.leased > 0 ? await tx.tasks.lockExpired(queue, LEASES_PER_STEP) : [];
+  const leased = queue.counts.leased - endExpiredLeases(ledger, queue, expired);
+  await ledger.flush();
+  const allowance = allowanceOf(queue, leased, now, capacity);
+  // A lease that this dispatcher does not hold can end without a wakeup, for example when its task is deleted. So if
+  // such leases use some of the slots, the dispatcher has to poll.
+  if (allowance.isFull) return { ...NOTHING, againInMs: leased > capacity.sending.size ? SECOND : undefined };
+
+  const limit = Math.min(allowance.tasks, capacity.maxTasks);
+  const { tasks: sendable, changedAny } = await leaseDue(leasing, limit - (parked?.shareOf(limit) ?? 0));
+  await parked?.save();
+  const visits = parked?.isVisitDue && limit > 0;
+  if (visits) sendable.push(...(await leaseParked(leasing, parked, limit - sendable.length)));
+  const tasks = sendable.map((task) => ({ queue, task, age }));
+  await allowance.spend(tx, tasks.length);
+
+  const nextDue = Math.min((await nextTaskTime(tx, ledger, queue)) ?? Infinity, parked?.visitAt ?? Infinity);
+  if (nextDue === Infinity) return { ...NOTHING, tasks };
+  const { tokenInMs } = allowance;
+  const isContended = limit > 0 && !changedAny && !visits && nextDue <= now;
+  const againInMs = Math.max(nextDue - now, tokenInMs, isContended ? CONTENDED_MS : 0);
+  return { tasks, isRateLimited: nextDue <= now && tokenInMs > 0, againInMs };
 }
 
 function leaseToDispatcher<T>(
@@ -155,30 +189,26 @@ function leaseToDispatcher<T>(
 }
 
 /**
- * Leases up to `limit` of the first due tasks, and postpones those that have no address. `changedAny` is true if any
- * task was leased or postponed, so that it is no longer due.
+ * Leases up to `limit` of the first due tasks, and postpones those that cannot go. `changedAny` is true if any task was
+ * leased or postponed, so that it is no longer due.
  */
-async function leaseDue(
-  tx: Transaction,
-  ledger: Ledger,
-  queue: CountedQueue,
-  limit: number,
-  { sending, maxBytes, blockedReason, onBlocked }: Capacity,
-): Promise<{ tasks: Task[]; changedAny: boolean }> {
+async function leaseDue(leasing: Leasing, limit: number): Promise<{ tasks: Task[]; changedAny: boolean }> {
+  const { tx, ledger, queue, capacity } = leasing;
+  const { sending, maxBytes } = capacity;
   const lockDue = async (most: number): Promise<Task[]> =>
     most === 0 ? [] : lockNextTasks(tx, ledger, { queue, tag: undefined, limit: most, maxBytes });
-  const isBlocked = (task: Task): boolean => blockedReason(queue, task) !== undefined;
   let due = await lockDue(limit);
-  // Postponing a task that has no address uses no token and no slot, so many are handled at once, whatever the limits.
-  const firstBlocked = due.find(isBlocked);
-  if (firstBlocked !== undefined) {
-    due = await lockDue(TASKS_PER_LEASE);
+  let postponed = await postponements(leasing, due);
+  // Postponing a task uses no token and no slot, so many are handled at once, whatever the limits.
+  const firstPostponed = due.find(({ id }) => postponed.has(id));
+  if (firstPostponed !== undefined) {
+    if (2 * postponed.size >= due.length) due = await lockDue(POSTPONED_PER_LEASE);
     const found = new Set(due.map(({ id }) => id));
-    const heldBack = await lockPastTagLimits(tx, queue, firstBlocked.tag, maxBytes);
-    due.push(...heldBack.filter((task) => isBlocked(task) && !found.has(task.id)));
+    const hidden = (await lockPastTagLimits(tx, queue, firstPostponed.tag, maxBytes)).filter(({ id }) => !found.has(id));
+    postponed = await postponements(leasing, [...due, ...hidden]);
+    due.push(...hidden.filter(({ id }) => postponed.has(id)));
   }
 
-  const until = tx.now + DISPATCH_LEASE_MS;
   const tasks: Task[] = [];
   let updates = 0;
   const update = (before: Task, after: Task): void => {
@@ -186,24 +216,64 @@ async function leaseDue(
     updates++;
   };
   for (const task of ledger.room.firstThatFit(due)) {
-    const reason = firstBlocked && blockedReason(queue, task);
+    const later = postponed.get(task.id);
     if (sending.has(task.id)) {
       // The task is due although it is still being sent. If it has a lease token, the lease expired while the request
       // was running (for example after a clock jump), so the lease is restored. If it has none, the request's outcome
       // is already stored, and the dispatcher is about to finish with it.
-      if (task.token !== NO_TOKEN) update(task, heldUntil(task, until));
-    } else if (reason !== undefined) {
-      onBlocked(queue, reason);
+      if (task.token !== NO_TOKEN) update(task, heldUntil(task, tx.now + DISPATCH_LEASE_MS));
+    } else if (later !== undefined) {
       // After the clock has stepped back, an ordered tag's task may be due before its ETA. It would then stay due.
-      update(task, { ...task, eta: Math.min(task.eta, tx.now), due: tx.now + addressRecheckMs(queue) });
+      update(task, { ...task, eta: Math.min(task.eta, tx.now), due: later });
     } else if (tasks.length < limit) {
-      const leased = leasedToDispatcher(task, until, tx.now);
-      ledger.lease(queue, task, leased);
-      tasks.push(leased);
+      tasks.push(lease(leasing, task));
     }
   }
   await ledger.flush();
   return { tasks, changedAny: updates + tasks.length > 0 };
+}
+
+/**
+ * Returns a later `due` for each task that cannot go, by its id. A task that has no address is looked at again after a
+ * while, because many things can give it one. A task whose origin is in trouble is parked until that origin may have it.
+ */
+async function postponements(leasing: Leasing, due: readonly Task[]): Promise<Map<number, number>> {
+  const { tx, queue, capacity, parked } = leasing;
+  const later = new Map<number, number>();
+  const origins = new Map<Task, string>();
+  for (const task of due) {
+    const reason = capacity.blockedReason(queue, task);
+    if (reason !== undefined) {
+      capacity.onBlocked(queue, reason);
+      later.set(task.id, tx.now + addressRecheckMs(queue));
+    } else if (parked) origins.set(task, capacity.originOf(queue, task));
+  }
+  await parked?.read([...origins.values()]);
+  for (const [task, origin] of origins) {
+    const place = parked?.placeFor(task, origin);
+    if (place !== undefined) later.set(task.id, place);
+  }
+  return later;
+}
+
+/** Leases up to `limit` of the parked tasks that their origins' paces allow. */
+async function leaseParked(leasing: Leasing, parked: ParkedTasks, limit: number): Promise<Task[]> {
+  const { ledger, queue, capacity } = leasing;
+  const { sending, maxBytes, blockedReason, originOf } = capacity;
+  const found = await parked.visit(limit, {
+    maxBytes,
+    originOf: (task) => (sending.has(task.id) || blockedReason(queue, task) ? undefined : originOf(queue, task)),
+  });
+  const tasks = found.map((task) => lease(leasing, task));
+  await ledger.flush();
+  await parked.save();
+  return tasks;
+}
+
+function lease({ tx, ledger, queue }: Leasing, task: Task): Task {
+  const leased = leasedToDispatcher(task, tx.now + DISPATCH_LEASE_MS, tx.now);
+  ledger.lease(queue, task, leased);
+  return leased;
 }
 
 /**
@@ -229,14 +299,14 @@ function addressRecheckMs(queue: CountedQueue): number {
   return Math.min(Math.max(3 * SECOND, 2 * queue.counts.tasks), LONGEST_ADDRESS_RECHECK_MS);
 }
 
-/** Returns a scan that makes postponed tasks due again if they have gained an address. New routes must restart it. */
+/** Returns a scan that makes postponed tasks due again if they have an address, which new routes may have changed. */
 export function postponedTasksScan(context: Context, blockedReason: Capacity["blockedReason"]): TaskScan {
   return new TaskScan(context, {
     queues: () => pushQueuesWithTasks(context),
     stages: ["waiting"],
     // The lock waits for a lease transaction that is still postponing tasks under the previous routes.
     lockQueue: (tx, name) => tx.queues.lockForDispatch(name),
-    range: (now) => ({ from: now, to: now + LONGEST_ADDRESS_RECHECK_MS }),
+    range: (now) => ({ from: now, to: END_OF_TIME }),
     applies: (queue, task) => isPostponed(task) && blockedReason(queue, task) === undefined,
     corrected: (task) => (isPostponed(task) ? backToWaiting(task) : undefined),
   });

@@ -7,6 +7,7 @@ import {
   bytesBeyondSize,
   isHttpTask,
   isLive,
+  PARKED,
   type Stage,
   type Task,
   type TaskState,
@@ -96,12 +97,13 @@ export function tableOf(tx: Transaction, stage: Stage): TaskLists<TaskSummary> {
 
 type Range = Pick<ListQuery, "stage" | "after" | "before" | "descending">;
 
-/** Returns where the tasks of a state are stored. Due and scheduled tasks share a stage, and `now` divides it. */
-export function rangeOfState(state: TaskState | Stage, now: number): Range {
-  const firstScheduled = { due: now + 1, id: 0 };
-  if (state === "due") return { stage: "waiting", after: FIRST_POSITION, before: firstScheduled };
-  if (state === "scheduled") return { stage: "waiting", after: firstScheduled, before: LAST_POSITION };
-  return { stage: state, after: FIRST_POSITION, before: LAST_POSITION };
+/** Returns where the tasks of a state are stored. One stage holds the due tasks, then the scheduled, then the parked. */
+export function rangesOfState(state: TaskState | Stage, now: number): Range[] {
+  const [firstScheduled, firstParked] = [{ due: now + 1, id: 0 }, { due: PARKED, id: 0 }];
+  const waiting = (after: Position, before: Position): Range => ({ stage: "waiting", after, before });
+  if (state === "due") return [waiting(FIRST_POSITION, firstScheduled), waiting(firstParked, LAST_POSITION)];
+  if (state === "scheduled") return [waiting(firstScheduled, firstParked)];
+  return [{ stage: state, after: FIRST_POSITION, before: LAST_POSITION }];
 }
 
 /** Returns the ranges that the listing has yet to go through, in the order in which it does. */
@@ -111,7 +113,8 @@ function remainingRanges({ state, newestFirst }: TaskFilter, cursor: Cursor | un
   const states =
     state === undefined || state === "live" ? order.filter((stage) => LISTED_BY_DEFAULT.includes(stage)) : [state];
   return states
-    .map((each) => ({ ...rangeOfState(each, now), descending: newestFirst }))
+    .flatMap((each) => (newestFirst ? rangesOfState(each, now).reverse() : rangesOfState(each, now)))
+    .map((range) => ({ ...range, descending: newestFirst }))
     .filter(({ stage }) => stages.includes(stage) && (state !== "live" || isLive({ stage })))
     .map((range) => {
       if (range.stage !== cursor?.stage) return range;

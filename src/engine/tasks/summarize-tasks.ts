@@ -6,7 +6,7 @@ import type { Transaction } from "../../store/store.js";
 import type { Context } from "../context.js";
 import { findQueue } from "../transaction/lookup.js";
 import { readCurrent } from "./inspect.js";
-import { rangeOfState, tableOf } from "./list-tasks.js";
+import { rangesOfState, tableOf } from "./list-tasks.js";
 
 // A summary is polled by the console, so its cost is bounded by these limits instead of growing with the queue.
 const MAX_COUNTED = 10_000;
@@ -93,8 +93,10 @@ async function countAll(tx: Transaction, queue: CountedQueue): Promise<Counts> {
 }
 
 async function countState(tx: Transaction, queue: Queue, state: TaskState, tag?: string): Promise<TaskCount> {
-  const range = rangeOfState(state, tx.now);
-  const found = await tableOf(tx, range.stage).count({ ...range, queue, tag, limit: MAX_COUNTED + 1 });
+  const counts = rangesOfState(state, tx.now).map((range) =>
+    tableOf(tx, range.stage).count({ ...range, queue, tag, limit: MAX_COUNTED + 1 }),
+  );
+  const found = (await Promise.all(counts)).reduce((sum, count) => sum + count);
   return { tasks: Math.min(found, MAX_COUNTED), capped: found > MAX_COUNTED };
 }
 

@@ -1,3 +1,4 @@
+import { BACKOFF } from "../backoff-table.js";
 import type { Columns } from "../columns.js";
 import { WHOLE_FINISHED } from "../finished-table.js";
 import { QUEUE } from "../queue-rows.js";
@@ -32,6 +33,7 @@ export const TABLES: readonly Table[] = [
   { name: "tasks", key: ["id"], columns: [...TASK, ...bigints("queue_id", "generation"), ["holds_key", "boolean"]] },
   { name: "finished_tasks", key: ["id"], columns: WHOLE_FINISHED },
   { name: "task_tags", key: ["queue_id", "tag"], columns: [...bigints("queue_id"), ...TAG] },
+  { name: "origin_backoffs", key: ["queue_id", "origin"], columns: [...bigints("queue_id"), ...BACKOFF] },
   {
     name: "task_names",
     key: ["queue_id", "name"],

@@ -16,6 +16,7 @@ import { accountTable } from "./tables/account.js";
 import { finishedTable } from "./tables/finished.js";
 import { nameTable, requestTable } from "./tables/names.js";
 import { QueueCache, queueTable } from "./tables/queues.js";
+import { backoffTable } from "./tables/backoffs.js";
 import { tagTable } from "./tables/tags.js";
 import { taskTable } from "./tables/tasks.js";
 import { memberTable, workflowTable } from "./tables/workflows.js";
@@ -90,6 +91,7 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
           tasks: taskTable(session, taskVacuum.addDeadRows),
           finished: finishedTable(session, { live: taskVacuum.addDeadRows, finished: finishedVacuum.addDeadRows }),
           tags: tagTable(session, tagVacuum.addDeadRows),
+          backoffs: backoffTable(session),
           names: nameTable(session),
           requests: requestTable(session),
           workflows: workflowTable(session, eventVacuum.addDeadRows),

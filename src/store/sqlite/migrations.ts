@@ -172,6 +172,19 @@ export const MIGRATIONS: readonly string[] = [
   DROP INDEX tasks_by_failure;
   CREATE INDEX tasks_by_failure ON tasks (due) WHERE stage = 2 AND coalesce(substr(extras, 1, 12), '') <> '{"workflow":';
 
+  -- backoff-table.ts explains this table.
+  ALTER TABLE task_queues ADD COLUMN backoffs TEXT;
+  CREATE TABLE origin_backoffs (
+    queue_id INTEGER NOT NULL,
+    origin   TEXT NOT NULL,
+    visit_at INTEGER NOT NULL,
+    pace     REAL,
+    record   TEXT NOT NULL,
+    PRIMARY KEY (queue_id, origin)
+  ) STRICT, WITHOUT ROWID;
+  CREATE INDEX backoffs_by_visit ON origin_backoffs (queue_id, visit_at);
+  CREATE INDEX backoffs_by_pace ON origin_backoffs (queue_id, pace) WHERE pace IS NOT NULL;
+
   -- The finished tasks that are kept. due is when a task finished. A workflow's have the generation -1, and no expiry.
   CREATE TABLE finished_tasks (
     id           INTEGER PRIMARY KEY,

@@ -1,6 +1,7 @@
 import type { Database, Statement } from "better-sqlite3";
 import type { CountedQueue, Queue, QueueCounts } from "../../core/queues/queue.js";
 import { SET_ASIDE } from "../../core/queues/tag-changes.js";
+import { PARKED } from "../../core/tasks/task.js";
 import { HOUR, MINUTE, wholeSeconds } from "../../core/time.js";
 import {
   COUNT_COLUMNS,
@@ -30,6 +31,8 @@ export function queueTable(db: Database, now: () => number, inUse: Map<string, Q
     `UPDATE task_queues SET ${COUNT_COLUMNS.map((column) => `${column} = ${column} + ?`).join(", ")} WHERE id = ?`,
   );
   const setBucket = db.prepare("UPDATE task_queues SET bucket_tokens = ?, bucket_at = ? WHERE id = ?");
+  const setBackoffs = db.prepare("UPDATE task_queues SET backoffs = ? WHERE id = ?");
+  const removeBackoffs = db.prepare("DELETE FROM origin_backoffs WHERE queue_id = ?");
   const addPriorities = db.prepare("UPDATE task_queues SET priorities = priorities | ? WHERE id = ?");
   const setTagRotation = db.prepare(
     "UPDATE task_queues SET tag_epoch = ?, tag_turn = ?, tag_time = ?, tag_work = ? WHERE id = ?",
@@ -111,6 +114,8 @@ export function queueTable(db: Database, now: () => number, inUse: Map<string, Q
 
     setBucket: async (queue, bucket) => void setBucket.run(bucket.tokens, bucket.at, queue.id),
 
+    setBackoffs: async (queue, summary) => void setBackoffs.run(toJson(summary), queue.id),
+
     async addPriorities(queue, priorities) {
       inUse.clear();
       addPriorities.run(priorityBits(priorities), queue.id);
@@ -126,14 +131,15 @@ export function queueTable(db: Database, now: () => number, inUse: Map<string, Q
       inUse.clear();
       notePurge.run(queue.id, queue.generation, now());
       startGeneration.run(queue.id);
+      removeBackoffs.run(queue.id);
     },
 
     async activity(queues) {
       return queues.map((queue) => {
         const lastMinute = growthInLast(MINUTE, queue);
-        // Tasks that are set aside come first whatever their ETAs, so the first task behind them is read too.
+        // Tasks that are set aside come first whatever their ETAs, and parked ones last, so each part's first is read.
         const etas = stageCodes(queue, "waiting").flatMap((code) =>
-          [-1, SET_ASIDE].flatMap((after) => firstEta.all(queue.id, queue.generation, code, after)),
+          [-1, SET_ASIDE, PARKED].flatMap((after) => firstEta.all(queue.id, queue.generation, code, after)),
         );
         return {
           oldestEta: etas.length > 0 ? Math.min(...etas) : null,

@@ -14,6 +14,7 @@ import { GroupCommit } from "./group-commit.js";
 import { FileGuard } from "./guard.js";
 import { nameTable, requestTable } from "./names.js";
 import { queueTable } from "./queues.js";
+import { backoffTable } from "./backoffs.js";
 import { tagTable } from "./tags.js";
 import { taskTable } from "./tasks.js";
 import { memberTable, workflowTable } from "./workflows.js";
@@ -58,6 +59,7 @@ function storeIn(db: Database, { clock, diskReserveBytes }: StoreOptions): Store
     tasks: taskTable(db, () => now),
     finished: finishedTable(db, () => now),
     tags: tagTable(db, () => now),
+    backoffs: backoffTable(db),
     names: nameTable(db),
     requests: requestTable(db),
     workflows: workflowTable(db, () => now),

@@ -288,6 +288,18 @@ export const MIGRATIONS: readonly string[] = [
   CREATE INDEX tasks_by_failure ON tasks (due, id)
     WHERE stage = 2 AND coalesce(substr(extras, 1, 12), '') <> '{"workflow":';
 
+  ALTER TABLE task_queues ADD backoffs text;
+  CREATE TABLE origin_backoffs (
+    queue_id bigint,
+    origin   text COLLATE "C",
+    visit_at bigint NOT NULL,
+    pace     float8,
+    record   text NOT NULL,
+    PRIMARY KEY (queue_id, origin)
+  ) WITH (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 1000, vacuum_truncate = false);
+  CREATE INDEX backoffs_by_visit ON origin_backoffs (queue_id, visit_at);
+  CREATE INDEX backoffs_by_pace ON origin_backoffs (queue_id, pace) WHERE pace IS NOT NULL;
+
   CREATE TABLE finished_tasks (
     id           bigint PRIMARY KEY,
     queue_id     bigint NOT NULL,

@@ -1,5 +1,6 @@
 import type { CountedQueue, Queue } from "../../../core/queues/queue.js";
 import { SET_ASIDE } from "../../../core/queues/tag-changes.js";
+import { PARKED } from "../../../core/tasks/task.js";
 import { HOUR, MINUTE, wholeSeconds } from "../../../core/time.js";
 import { arraysOf } from "../../columns.js";
 import {
@@ -160,6 +161,10 @@ export function queueTable(session: Session, cache: QueueCache): QueueTable {
       write(`UPDATE ${queues} SET bucket_tokens = $1, bucket_at = $2 WHERE id = $3`, [tokens, at, queue.id]);
     },
 
+    async setBackoffs(queue, summary) {
+      write(`UPDATE ${queues} SET backoffs = $1 WHERE id = $2`, [toJson(summary), queue.id]);
+    },
+
     async addPriorities(queue, priorities) {
       write(`UPDATE ${queues} SET priorities = priorities | $1 WHERE id = $2`, [priorityBits(priorities), queue.id]);
     },
@@ -178,6 +183,7 @@ export function queueTable(session: Session, cache: QueueCache): QueueTable {
       inUse.clear();
       write(
         `WITH noted AS (INSERT INTO ${schema}.pending_purges VALUES ($1, $2, $3)),
+         calmed AS (DELETE FROM ${schema}.origin_backoffs WHERE queue_id = $1),
          removed AS (DELETE FROM ${counts} WHERE queue_id = $1 RETURNING *)
          UPDATE ${queues} q
          SET ${START_GENERATION}, done = q.done + added.done, errors = q.errors + added.errors
@@ -191,9 +197,9 @@ export function queueTable(session: Session, cache: QueueCache): QueueTable {
         const { id, generation, counts } = queue;
         return [id, generation, counts.done, counts.errors, `{${stageCodes(queue, "waiting")}}`];
       });
-      // Tasks that are set aside come first whatever their ETAs, so the first task behind them is read too.
+      // Tasks that are set aside come first whatever their ETAs, and parked ones last, so each part's first is read.
       const found = await preparedRows<[number | null, number, number, number]>(
-        `SELECT (SELECT min(eta) FROM unnest(codes::smallint[]) AS code, unnest(ARRAY[-1, ${SET_ASIDE}]) AS after, LATERAL (
+        `SELECT (SELECT min(eta) FROM unnest(codes::smallint[]) AS code, unnest(ARRAY[-1, ${SET_ASIDE}, ${PARKED}]) AS after, LATERAL (
                    SELECT eta FROM ${schema}.tasks WHERE queue_id = asked.id AND generation = asked.generation
                    AND stage = code AND due > after ORDER BY due, id LIMIT 1) AS first),
                 ${growthSince("done", "$6")}, ${growthSince("done", "$7")}, ${growthSince("errors", "$6")}
