@@ -71,6 +71,7 @@ async function show({ client }: Remote, name: string): Promise<CommandOutput> {
     Queue: queue.name,
     Mode: settings.mode,
     State: conditionOf(queue),
+    "Held by": stats.waitingReason || undefined,
     "In queue file": queue.listedInFile ? "yes" : "no",
     ...(settings.mode === "push" && pushFields),
     Retry: retryText(settings.retry),

@@ -304,6 +304,7 @@ export function queueInfoOf(queue: queuePb.Queue): t.QueueInfo {
       doneLastMinute: Number(stats.doneLastMinute),
       doneLastHour: Number(stats.doneLastHour),
       enforcedRate: stats.enforcedRate,
+      waitingReason: stats.waitingReason,
       retrying: Number(stats.retrying),
       errorsLastMinute: Number(stats.errorsLastMinute),
     },

@@ -85,7 +85,10 @@ export interface QueueStats {
   readonly oldestEta: Date | undefined;
   readonly doneLastMinute: number;
   readonly doneLastHour: number;
+  /** The requests a second that a push queue may send. While it backs off, that is the pace of its slowest origin. */
   readonly enforcedRate: number;
+  /** What holds back the queue as a whole, in words for a person. It is empty if nothing does. */
+  readonly waitingReason: string;
   /** The number of tasks in `tasks` that have had a failed attempt. */
   readonly retrying: number;
   /** The number of attempts that failed in the last minute. */

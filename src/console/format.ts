@@ -1,7 +1,7 @@
 import { type Duration, type Timestamp, timestampMs } from "@bufbuild/protobuf/wkt";
 import { type Queue, QueueMode, QueueState } from "../../gen/leasehold/v1/queue_service_pb.js";
 import { type RetryParameters, type Task, TaskState } from "../../gen/leasehold/v1/task_pb.js";
-import { type Condition, queueCondition } from "../core/queues/queue-condition.js";
+import { type Condition, mostlyFails, queueCondition } from "../core/queues/queue-condition.js";
 import { type Timing, timingOf } from "../core/tasks/timing.js";
 import { counted, printable } from "../core/text.js";
 import { DAY, HOUR, MINUTE, SECOND } from "../core/time.js";
@@ -69,7 +69,8 @@ export function conditionOf(queue: Queue): Condition {
 }
 
 export function isFailing(queue: Queue): boolean {
-  return conditionOf(queue) === "failing";
+  const condition = conditionOf(queue);
+  return condition === "backing off" && queue.stats ? mostlyFails(queue.stats) : condition === "failing";
 }
 
 export function retries(retry: RetryParameters | undefined): string {

@@ -26,7 +26,12 @@ export interface AttemptParts {
  * Makes one attempt at a leased task: builds its request, signs and sends it, and hands its outcome on to be stored.
  * `onNews` is told what the request has shown of its origin, if anything.
  */
-export function startAttempt(parts: AttemptParts, leased: PushLease, router: Router, onNews: (news: OriginNews) => void): void {
+export function startAttempt(
+  parts: AttemptParts,
+  leased: PushLease,
+  router: Router,
+  onNews: (news: OriginNews) => void,
+): void {
   const { context, signer, log, sender, inFlightRequests } = parts;
   const { clock, sendRights, failureLog } = context;
   const { queue, task } = leased;

@@ -18,7 +18,7 @@ import { type AttemptParts, startAttempt } from "./attempts.js";
 import { type InFlightRequest, InFlightRequests } from "./in-flight-requests.js";
 import { originOfDestination, type Router } from "./routing.js";
 import { Sender } from "./sender.js";
-import { whyBlocked } from "./waiting-reason.js";
+import { type DispatcherView, whyBlocked } from "./waiting-reason.js";
 
 /** Dispatches one queue's tasks. Each queue has its own loop, so a slow web app does not delay other queues. */
 interface QueueDispatcher extends QueueDispatchState {
@@ -66,7 +66,7 @@ interface DispatcherDependencies extends Pick<AttemptParts, "context" | "signer"
  *   the memory and sockets of requests) allow, and starting their requests without waiting for the responses;
  * - stopped for good, after `stop`.
  */
-export class Dispatcher {
+export class Dispatcher implements DispatcherView {
   readonly #deps: DispatcherDependencies & AttemptParts;
   readonly #queueDispatchers = new Map<string, QueueDispatcher>();
   /** The calls of `runTask` that have not finished. */
@@ -218,7 +218,12 @@ export class Dispatcher {
     try {
       const { news } = queueDispatcher;
       const heard = [...news];
-      const { tasks, isRateLimited, againInMs, isBackingOff } = await leasePushTasks(this.#deps.context, queue, capacity, heard);
+      const { tasks, isRateLimited, againInMs, isBackingOff } = await leasePushTasks(
+        this.#deps.context,
+        queue,
+        capacity,
+        heard,
+      );
       news.splice(0, heard.length);
       queueDispatcher.isBackingOff = isBackingOff || news.some(({ trouble }) => trouble !== undefined);
       queueDispatcher.isRateLimited = isRateLimited;

@@ -1,5 +1,13 @@
 import { SetupError } from "../core/errors.js";
-import type { BackoffSummary, CountedQueue, Generation, Queue, QueueCounts, QueueMode, TagRotation } from "../core/queues/queue.js";
+import type {
+  BackoffSummary,
+  CountedQueue,
+  Generation,
+  Queue,
+  QueueCounts,
+  QueueMode,
+  TagRotation,
+} from "../core/queues/queue.js";
 import type { Bucket } from "../core/queues/token-bucket.js";
 import type { Clock } from "../core/runtime/clock.js";
 import type { BackoffTable } from "./backoff-table.js";

@@ -91,7 +91,7 @@ leasehold/client:
   type ErrorGroup: error failed retrying latestTask latestTime tag
   type Payload: payload text json
   type Jsonified: ""
-  type QueueStats: tasks leased failed bytes oldestEta doneLastMinute doneLastHour enforcedRate retrying
+  type QueueStats: tasks leased failed bytes oldestEta doneLastMinute doneLastHour enforcedRate waitingReason retrying
     errorsLastMinute finishedBytes blocked
   type QueueInfo: name state listedInFile settings stats
   type ApplyConfigOptions: dryRun? force? timeoutSeconds? signal?

@@ -398,8 +398,8 @@ export type Task = Message<"leasehold.v1.Task"> & {
   failedAt?: Timestamp | undefined;
 
   /**
-   * For people: why a SCHEDULED or DUE task is not going out, such as a paused queue, a target with no address or a
-   * limit of `flow_control`. Empty if nothing holds it back. It also says why a task is BLOCKED or was SKIPPED.
+   * For people: why a SCHEDULED or DUE task is not going out, such as a paused queue, a target with no address, an
+   * origin in trouble or a limit. Empty if nothing holds it back. It also says why a task is BLOCKED or was SKIPPED.
    *
    * @generated from field: string waiting_reason = 11;
    */

@@ -1725,7 +1725,7 @@ export type TagStats = Message<"leasehold.v1.TagStats"> & {
   leased: bigint;
 
   /**
-   * For people: the limit of `flow_control` that holds the tag's waiting tasks. Empty if none does.
+   * For people: why the tag's next task is not going out, as in `Task.waiting_reason`. Empty if nothing holds it back.
    *
    * @generated from field: string waiting_reason = 4;
    */

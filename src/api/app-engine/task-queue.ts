@@ -146,7 +146,7 @@ function statsMessage(report: QueueReport | undefined): Stats {
       doneLastHour: BigInt(report?.doneLastHour ?? 0),
       sampledSeconds: HOUR / SECOND,
       inFlight: report?.queue.counts.leased ?? 0,
-      enforcedRate: report ? enforcedRate(report.queue) : 0,
+      enforcedRate: report ? enforcedRate(report.queue, report.backoff?.pace) : 0,
     },
   };
 }

@@ -61,12 +61,12 @@ export function queueView(location: string, report: QueueReport, appHostname: st
   };
 }
 
-function statsView({ queue, oldestEta, doneLastMinute }: QueueReport): StatsView {
+function statsView({ queue, oldestEta, doneLastMinute, backoff }: QueueReport): StatsView {
   return {
     tasksCount: BigInt(queue.counts.tasks),
     oldestEstimatedArrivalTime: wireTime(oldestEta),
     executedLastMinuteCount: BigInt(doneLastMinute),
     concurrentDispatchesCount: BigInt(queue.counts.leased),
-    effectiveExecutionRate: enforcedRate(queue),
+    effectiveExecutionRate: enforcedRate(queue, backoff?.pace),
   };
 }

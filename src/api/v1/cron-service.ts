@@ -17,7 +17,7 @@ export function cronHandlers(context: Context, dispatcher: Dispatcher): Handlers
       const reports = await listCronJobs(context);
       const isAdmin = caller?.admin ?? false;
       return {
-        jobs: reports.map((report) => jobMessage(report, dispatcher.blockedReason(report.queue, report.task), isAdmin)),
+        jobs: reports.map((report) => jobMessage(report, dispatcher, isAdmin)),
       };
     },
 
@@ -35,7 +35,7 @@ function withoutResponse(attempt: Attempt): Attempt {
 
 function jobMessage(
   report: TaskReport<JobTask>,
-  blockedReason: string | undefined,
+  dispatcher: Dispatcher,
   isAdmin: boolean,
 ): MessageInitShape<typeof pb.CronJobSchema> {
   const { task, now } = report;
@@ -53,7 +53,7 @@ function jobMessage(
     nextRun: wireTime(upcomingRun(task, now)),
     lastRun: attemptMessage(isAdmin ? last : last && withoutResponse(last)),
     lastSuccess: wireTime(lastSuccessOf(task)),
-    waitingReason: jobWaitingReason(report, blockedReason),
+    waitingReason: jobWaitingReason(report, dispatcher),
     attemptDeadline: wireTime(task.request.deadlineMs),
   };
 }

@@ -21,6 +21,7 @@ import { checkKeep } from "../../core/tasks/ending.js";
 import { retrySettings } from "../../core/tasks/retry.js";
 import type { ChangeKind, ConfigChange } from "../../engine/queues/apply-config.js";
 import type { QueueReport } from "../../engine/tasks/inspect.js";
+import { queueWaitingReason } from "../../push/waiting-reason.js";
 import { msOf, wireTime } from "../time.js";
 import { enumKey, readRetry, retryMessage } from "./task-messages.js";
 
@@ -97,7 +98,8 @@ export function queueMessage(report: QueueReport): MessageInitShape<typeof pb.Qu
       oldestEta: wireTime(report.oldestEta),
       doneLastMinute: BigInt(report.doneLastMinute),
       doneLastHour: BigInt(report.doneLastHour),
-      enforcedRate: enforcedRate(queue),
+      enforcedRate: enforcedRate(queue, report.backoff?.pace),
+      waitingReason: queueWaitingReason(report),
       retrying: BigInt(queue.counts.retrying),
       errorsLastMinute: BigInt(report.errorsLastMinute),
       blocked: BigInt(queue.counts.blocked),

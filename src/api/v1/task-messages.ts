@@ -24,6 +24,7 @@ import type { RecordedFailure } from "../../engine/pull/fail-tasks.js";
 import type { TagsReport, WholeTask } from "../../engine/tasks/inspect.js";
 import type { QueueSummary, TaskCount } from "../../engine/tasks/summarize-tasks.js";
 import type { AwaitedTask } from "../../engine/tasks/wait-task.js";
+import { type DispatcherView, tagWaitingReason } from "../../push/waiting-reason.js";
 import { msOf, timestampOf, type WireTime, wireTime } from "../time.js";
 
 const METHODS: Readonly<Record<HttpMethod, pb.HttpMethod>> = {
@@ -236,13 +237,16 @@ export function summaryMessage(summary: QueueSummary): MessageInitShape<typeof S
   };
 }
 
-export function tagsMessage({ tags, isCounting }: TagsReport): MessageInitShape<typeof ListTagsResponseSchema> {
+export function tagsMessage(
+  { tags, isCounting }: TagsReport,
+  dispatcher: DispatcherView,
+): MessageInitShape<typeof ListTagsResponseSchema> {
   return {
-    tags: tags.map(({ tag, limit }) => ({
+    tags: tags.map(({ tag, next }) => ({
       tag: tag.name,
       waiting: BigInt(tag.tasks - tag.leased),
       leased: BigInt(tag.leased),
-      waitingReason: limit,
+      waitingReason: tagWaitingReason(next, dispatcher),
     })),
     counting: isCounting,
   };

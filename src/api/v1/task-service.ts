@@ -51,7 +51,7 @@ export interface TaskServiceParts {
 export function taskHandlers(parts: TaskServiceParts): Handlers<typeof pb.TaskService> {
   const { context, leaseWaiters, taskWaiters, dispatcher } = parts;
   const describe = (report: TaskReport): ReturnType<typeof taskMessage> =>
-    taskMessage(report, waitingReason(report, dispatcher.blockedReason(report.queue, report.task)));
+    taskMessage(report, waitingReason(report, dispatcher));
 
   return {
     async enqueueTask(request, call) {
@@ -148,7 +148,7 @@ export function taskHandlers(parts: TaskServiceParts): Handlers<typeof pb.TaskSe
 
     summarizeTasks: async ({ queue, tag }) => summaryMessage(await summarizeTasks(context, queueName(queue), tag)),
 
-    listTags: async ({ queue, limit }) => tagsMessage(await listTags(context, queueName(queue), limit)),
+    listTags: async ({ queue, limit }) => tagsMessage(await listTags(context, queueName(queue), limit), dispatcher),
 
     async confirmPushRequest({ queue, name, headers, bodySha256, trustedQueue }, { caller }) {
       const received = { queue: queueName(queue), name, headers, bodySha256, trustedQueue: queueName(trustedQueue) };

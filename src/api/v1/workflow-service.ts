@@ -122,7 +122,7 @@ function workflowMessage(workflow: Workflow): WorkflowMessage {
 }
 
 function memberMessage(
-  { member, state, task, isReadable, hidesResult, queue, result, after }: ListedMember,
+  { member, state, task, isReadable, hidesResult, queue, result, after, limit }: ListedMember,
   { workflow, now }: MemberPage,
   withResults: boolean,
   dispatcher: Dispatcher,
@@ -141,8 +141,6 @@ function memberMessage(
   };
   if (task === undefined) return visibleToAll;
   if (!isReadable) return { waitingReason: whyNotReleased(task), ...visibleToAll };
-  const reason = queue
-    ? waitingReason({ queue, task, now }, dispatcher.blockedReason(queue, task))
-    : whyNotReleased(task);
+  const reason = queue ? waitingReason({ queue, task, now, limit }, dispatcher) : whyNotReleased(task);
   return { ...taskMessage({ queue: { name: member.queue }, task, now }, reason), ...visibleToAll };
 }

@@ -4,7 +4,7 @@ import { type FlowControl, type Queue, QueueState } from "../../../gen/leasehold
 import type { TagStats } from "../../../gen/leasehold/v1/task_service_pb.js";
 import { describeRate } from "../../core/queues/flow-control.js";
 import type { Condition } from "../../core/queues/queue-condition.js";
-import { counted, number, size } from "../../core/text.js";
+import { counted, number, printable, size } from "../../core/text.js";
 import { call, hasCode, queues, tasks } from "../api.js";
 import { conditionOf, isFailing, isPush, keeping, retries } from "../format.js";
 import { go, href } from "../page-state.js";
@@ -24,6 +24,11 @@ const BLOCKED_REASONS: Partial<Record<Condition, string>> = {
   "rate 0": "This queue's rate is 0: it accepts tasks, and sends none until you give it a rate.",
 };
 
+function backoffNotice({ stats }: Queue): string | undefined {
+  const pace = `The slowest origin gets ${describeRate(stats?.enforcedRate ?? 0)}, and its waiting tasks use no attempts.`;
+  return stats && `Tasks wait because ${printable(stats.waitingReason)}. ${pace}`;
+}
+
 async function getQueue(name: string): Promise<Queue | undefined> {
   const { queue } = await call(queues.getQueue, { name });
   if (queue) recordDepth(queue);
@@ -33,7 +38,8 @@ async function getQueue(name: string): Promise<Queue | undefined> {
 export function QueueView({ name, state, tag }: { name: string; state: string; tag: string }): JSX.Element {
   const polled = usePoll(() => getQueue(name));
   const queue = polled.data;
-  const blockedReason = queue && BLOCKED_REASONS[conditionOf(queue)];
+  const blockedReason =
+    queue && (conditionOf(queue) === "backing off" ? backoffNotice(queue) : BLOCKED_REASONS[conditionOf(queue)]);
   return (
     <>
       <Heading title={name} trail={[["Queues", {}]]} badge={queue && <Badge state={conditionOf(queue)} />}>

@@ -18,7 +18,7 @@ const FILTERS = {
   All: (): boolean => true,
   "With tasks": ({ stats }: Queue): boolean => Boolean(stats?.tasks),
   Failing: (queue: Queue): boolean => isFailing(queue) || Boolean(queue.stats?.failed),
-  Stopped: (queue: Queue): boolean => !["running", "failing"].includes(conditionOf(queue)),
+  Stopped: (queue: Queue): boolean => !["running", "failing", "backing off"].includes(conditionOf(queue)),
 };
 type Filter = keyof typeof FILTERS;
 

@@ -75,7 +75,11 @@ export function withTokensSpent(tag: Tag, settings: FlowControl, now: number, to
 export function readyTime(tag: Tag, settings: FlowControl, now: number): number | null {
   const due = tag.holder?.due ?? tag.nextDue;
   if (due === null || freeSlotsOf(tag, settings) === 0) return null;
-  return Math.max(due <= dueBy(tag, settings, now) ? now : due, now + msUntilTagToken(tag, settings, now), tag.heldUntil);
+  return Math.max(
+    due <= dueBy(tag, settings, now) ? now : due,
+    now + msUntilTagToken(tag, settings, now),
+    tag.heldUntil,
+  );
 }
 
 /** Names the setting that holds the tag's waiting tasks, in words for a person. Returns `undefined` if none does. */

@@ -23,7 +23,7 @@ const CLOCK_STEP_MS = 15 * SECOND;
 const LONGEST_WAIT_MS = 100 * 365 * DAY;
 
 /** How late the dispatcher may be, because of a slow timer or disk sync, without its queue losing any tokens. */
-const TOLERATED_LATENESS_MS = 100;
+export const TOLERATED_LATENESS_MS = 100;
 
 /**
  * Returns the bucket with the tokens that it has gained by `now`.

@@ -1,5 +1,5 @@
 import type { Caller } from "../queues/principal.js";
-import { END_OF_TIME, MICROS_PER_MS } from "../time.js";
+import { MICROS_PER_MS } from "../time.js";
 import type { RetrySettings } from "./retry.js";
 
 /** The stages in which a task has ended. Only a failed or a skipped task can come back from its end. */
@@ -220,7 +220,7 @@ export function isPostponed({ stage, due, eta }: TaskStatus): boolean {
 export const PARKED = 2 ** 50;
 
 export function isParked({ stage, due }: TaskStatus): boolean {
-  return stage === "waiting" && due >= PARKED && due < END_OF_TIME;
+  return stage === "waiting" && due >= PARKED;
 }
 
 /** Returns the status of a task that has had no attempt. A failed task that starts afresh keeps its `progress`. */

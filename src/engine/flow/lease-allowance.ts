@@ -1,4 +1,4 @@
-import { bucketRate, describeRate } from "../../core/queues/flow-control.js";
+import { bucketRate } from "../../core/queues/flow-control.js";
 import type { CountedQueue, Queue } from "../../core/queues/queue.js";
 import { type Bucket, msUntilToken, type Rate, refill, take, wholeTokens } from "../../core/queues/token-bucket.js";
 import type { Transaction } from "../../store/store.js";
@@ -45,14 +45,6 @@ export class LeaseAllowance {
 
   get tokenInMs(): number {
     return this.#bucket && this.#rate ? msUntilToken(this.#bucket, this.#rate, this.#now) : 0;
-  }
-
-  /** Names the limit that a pull queue has reached, in words for a person. */
-  get limit(): string | undefined {
-    if (this.tasks > 0 || this.#queue.settings.mode === "push") return undefined;
-    return this.isFull
-      ? `the queue has its max_leased_tasks (${this.#queue.settings.flowControl?.maxLeasedTasks}) under lease`
-      : `the queue has used up its lease_rate (${describeRate(this.#rate?.ratePerSecond ?? 0)})`;
   }
 
   /** Takes the allowance for the tasks that the transaction has leased. */

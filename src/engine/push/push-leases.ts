@@ -169,7 +169,7 @@ async function leaseFrom(context: Context, leasing: Leasing, age: Stopwatch): Pr
   const { tasks: sendable, changedAny } = await leaseDue(leasing, limit - (parked?.shareOf(limit) ?? 0));
   await parked?.save();
   const visits = parked?.isVisitDue && limit > 0;
-  if (visits) sendable.push(...(await leaseParked(leasing, parked, limit - sendable.length)));
+  if (visits) sendable.push(...(await leaseParked(leasing, parked, limit, sendable)));
   const tasks = sendable.map((task) => ({ queue, task, age }));
   await allowance.spend(tx, tasks.length);
 
@@ -204,7 +204,9 @@ async function leaseDue(leasing: Leasing, limit: number): Promise<{ tasks: Task[
   if (firstPostponed !== undefined) {
     if (2 * postponed.size >= due.length) due = await lockDue(POSTPONED_PER_LEASE);
     const found = new Set(due.map(({ id }) => id));
-    const hidden = (await lockPastTagLimits(tx, queue, firstPostponed.tag, maxBytes)).filter(({ id }) => !found.has(id));
+    const hidden = (await lockPastTagLimits(tx, queue, firstPostponed.tag, maxBytes)).filter(
+      ({ id }) => !found.has(id),
+    );
     postponed = await postponements(leasing, [...due, ...hidden]);
     due.push(...hidden.filter(({ id }) => postponed.has(id)));
   }
@@ -256,12 +258,20 @@ async function postponements(leasing: Leasing, due: readonly Task[]): Promise<Ma
   return later;
 }
 
-/** Leases up to `limit` of the parked tasks that their origins' paces allow. */
-async function leaseParked(leasing: Leasing, parked: ParkedTasks, limit: number): Promise<Task[]> {
+/** Leases the parked tasks that their origins' paces allow, as far as the `others` have left room under `limit`. */
+async function leaseParked(
+  leasing: Leasing,
+  parked: ParkedTasks,
+  limit: number,
+  others: readonly Task[],
+): Promise<Task[]> {
   const { ledger, queue, capacity } = leasing;
   const { sending, maxBytes, blockedReason, originOf } = capacity;
-  const found = await parked.visit(limit, {
-    maxBytes,
+  const found = await parked.visit(limit - others.length, {
+    maxBytes: Math.max(
+      1,
+      others.reduce((left, { size }) => left - size, maxBytes),
+    ),
     originOf: (task) => (sending.has(task.id) || blockedReason(queue, task) ? undefined : originOf(queue, task)),
   });
   const tasks = found.map((task) => lease(leasing, task));

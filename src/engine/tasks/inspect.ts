@@ -1,7 +1,8 @@
 import { ServiceError } from "../../core/errors.js";
 import { LIMITS } from "../../core/limits.js";
+import type { Backoff } from "../../core/push/origin-backoff.js";
 import type { CountedQueue } from "../../core/queues/queue.js";
-import { limitOnTag, type Tag } from "../../core/queues/tag.js";
+import type { Tag } from "../../core/queues/tag.js";
 import { invalidRequest } from "../../core/tasks/checks.js";
 import type { AnyTask } from "../../core/tasks/ending.js";
 import type { Task, TaskSummary } from "../../core/tasks/task.js";
@@ -10,18 +11,21 @@ import { type Account, type QueueActivity, STARTS_WITH_READ, type Transaction } 
 import type { TaskRef } from "../../store/task-table.js";
 import type { Context } from "../context.js";
 import { limitsOnTasks } from "../flow/holding-limits.js";
-import { LeaseAllowance } from "../flow/lease-allowance.js";
+import { nextInOrder } from "../flow/next-tasks.js";
 import { findQueue, type TaskKey, unknownTasks } from "../transaction/lookup.js";
 
 export interface QueueReport extends QueueActivity {
   readonly queue: CountedQueue;
+  readonly now: number;
+  /** The slowest of the origins that the queue backs off from. */
+  readonly backoff: Backoff | undefined;
 }
 
 export interface TaskReport<T extends TaskSummary = TaskSummary> {
   readonly queue: CountedQueue;
   readonly task: T;
   readonly now: number;
-  /** The limit of the queue's flow control that holds the task if it is waiting, in words for a person. */
+  /** The limit on the task's tag that holds the task if it is waiting, in words for a person. */
   readonly limit?: string;
 }
 
@@ -42,7 +46,8 @@ export async function readCurrent<T>(
 
 async function report(tx: Transaction, queues: readonly CountedQueue[]): Promise<QueueReport[]> {
   const activity = await tx.queues.activity(queues);
-  return queues.map((queue, index) => ({ queue, ...(activity[index] as QueueActivity) }));
+  const backoffs = await Promise.all(queues.map((queue) => (queue.backoffs ? tx.backoffs.slowest(queue) : undefined)));
+  return queues.map((queue, at) => ({ queue, now: tx.now, backoff: backoffs[at], ...(activity[at] as QueueActivity) }));
 }
 
 export function getQueue(context: Context, name: string): Promise<QueueReport> {
@@ -95,8 +100,8 @@ async function getFinished({ finished }: Transaction, ref: TaskRef): Promise<Who
 const DEFAULT_TAGS = 10;
 
 export interface TagsReport {
-  /** Each tag has the limit that holds its waiting tasks, if any does. */
-  readonly tags: readonly { readonly tag: Tag; readonly limit: string | undefined }[];
+  /** Each tag has the first of its waiting tasks, if it has any. */
+  readonly tags: readonly { readonly tag: Tag; readonly next: TaskReport | undefined }[];
   readonly isCounting: boolean;
 }
 
@@ -107,11 +112,17 @@ export function listTags(context: Context, queueName: string, count: number): Pr
     const queue = await findQueue(tx, queueName);
     const settings = queue.settings.flowControl;
     if (!settings?.fair) return { tags: [], isCounting: false };
-    const onQueue = new LeaseAllowance(queue, queue.counts.leased, tx.now).limit;
-    const tags = (await tx.tags.largest(queue, count || DEFAULT_TAGS)).map((tag) => ({
-      tag,
-      limit: tag.tasks > tag.leased ? (limitOnTag(tag, settings, tx.now) ?? onQueue) : undefined,
-    }));
+    const largest = await tx.tags.largest(queue, count || DEFAULT_TAGS);
+    // The holder of an ordered tag does not wait while it is under lease, so the task behind it is asked for.
+    const ids = await nextInOrder(
+      tx,
+      queue,
+      largest.map((tag) => (tag.leased > 0 ? { ...tag, holder: null } : tag)),
+    );
+    const tasks = await tx.tasks.getByIds(ids.flatMap((id) => id ?? []));
+    const limits = await limitsOnTasks(tx, queue, tasks);
+    const reports = new Map(tasks.map((task, index) => [task.tag, { queue, task, now: tx.now, limit: limits[index] }]));
+    const tags = largest.map((tag) => ({ tag, next: reports.get(tag.name) }));
     return { tags, isCounting: queue.tagRotation.pending?.backfillCursor !== undefined };
   });
 }

@@ -99,7 +99,10 @@ type Range = Pick<ListQuery, "stage" | "after" | "before" | "descending">;
 
 /** Returns where the tasks of a state are stored. One stage holds the due tasks, then the scheduled, then the parked. */
 export function rangesOfState(state: TaskState | Stage, now: number): Range[] {
-  const [firstScheduled, firstParked] = [{ due: now + 1, id: 0 }, { due: PARKED, id: 0 }];
+  const [firstScheduled, firstParked] = [
+    { due: now + 1, id: 0 },
+    { due: PARKED, id: 0 },
+  ];
   const waiting = (after: Position, before: Position): Range => ({ stage: "waiting", after, before });
   if (state === "due") return [waiting(FIRST_POSITION, firstScheduled), waiting(firstParked, LAST_POSITION)];
   if (state === "scheduled") return [waiting(firstScheduled, firstParked)];

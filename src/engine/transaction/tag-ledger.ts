@@ -184,7 +184,8 @@ export class TagLedger {
     return stored.map((found) => {
       const { name, bucket, fullAt, heldUntil, epoch } = found;
       const tag =
-        this.#tags.get(name) ?? (epoch === this.#rotation?.epoch ? found : { ...emptyTag(name), bucket, fullAt, heldUntil });
+        this.#tags.get(name) ??
+        (epoch === this.#rotation?.epoch ? found : { ...emptyTag(name), bucket, fullAt, heldUntil });
       this.#tags.set(name, tag);
       return tag;
     });

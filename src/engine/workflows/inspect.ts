@@ -12,6 +12,7 @@ import { MEMBER_STATES, type Member, type MemberState } from "../../core/workflo
 import { unknownWorkflow, type Workflow, type WorkflowState } from "../../core/workflows/workflow.js";
 import { STARTS_WITH_READ, type Transaction } from "../../store/store.js";
 import type { Context } from "../context.js";
+import { limitsOnTasks } from "../flow/holding-limits.js";
 import { bytesWithoutPayload, checkedPageSize } from "../tasks/list-tasks.js";
 import type { Waiter, WaitRequest } from "../waiters.js";
 import { findWorkflow, type WorkflowCall, WorkflowQueues } from "./access.js";
@@ -105,6 +106,8 @@ export interface ListedMember {
   readonly queue: CountedQueue | undefined;
   result?: Uint8Array;
   after?: string[];
+  /** The limit on its tag that holds a waiting task. */
+  limit?: string;
 }
 
 export interface MemberPage {
@@ -139,6 +142,7 @@ export function listWorkflowTasks(context: Context, filter: MemberFilter): Promi
     let members = firstWithin(matching.slice(0, pageSize), LIMITS.responseBytes, (each) => bytesOf(each, filter));
     if (filter.withAfter) members = await withAfter(tx, members, filter);
     if (filter.withResults) await addResults(tx, members);
+    await addLimits(tx, members);
     const last = members.length < matching.length ? members.at(-1)?.member : read[limit - 1];
     return { workflow, members, now: tx.now, nextPageToken: last ? pageTokenOf([workflow.id, last.id]) : "" };
   });
@@ -212,6 +216,19 @@ async function addResults(tx: Transaction, listed: readonly ListedMember[]): Pro
   if (withResult.length === 0) return;
   const results = await tx.finished.results(withResult.map(({ member }) => member.id));
   for (const each of withResult) each.result = results.get(each.member.id);
+}
+
+async function addLimits(tx: Transaction, listed: readonly ListedMember[]): Promise<void> {
+  const waiting = listed.filter(({ task, isReadable }) => isReadable && task?.stage === "waiting");
+  for (const queue of new Set(waiting.flatMap((each) => each.queue ?? []))) {
+    const inQueue = waiting.filter((each) => each.queue === queue);
+    const limits = await limitsOnTasks(
+      tx,
+      queue,
+      inQueue.map(({ task }) => task as AnyTask),
+    );
+    for (const [index, each] of inQueue.entries()) each.limit = limits[index];
+  }
 }
 
 function pageTokenOf(ids: readonly number[]): string {
