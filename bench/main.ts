@@ -12,7 +12,7 @@ import { measureIdle } from "./rows/idle.js";
 import { measureKeeping } from "./rows/keeping.js";
 import { measureLatency } from "./rows/latency.js";
 import { measureBaseline, measureFair } from "./rows/pairs.js";
-import { measurePush } from "./rows/push.js";
+import { measureDeadOrigin, measurePush } from "./rows/push.js";
 import { measureUnary } from "./rows/unary.js";
 import { measureWorkflows } from "./rows/workflows.js";
 import { Samples } from "./support/statistics.js";
@@ -40,6 +40,7 @@ const PARTS: Record<string, () => Promise<void>> = {
   cluster: () => measureCluster(samples, longRounds),
   "database-work": () => measureDatabaseWork(samples),
   push: () => measurePush(samples, rounds),
+  "dead-origin": () => measureDeadOrigin(samples, rounds, stores),
   latency: () => measureLatency(samples, rounds),
   backlog: () => measureBacklog(samples, longRounds),
   fair: () => measureFair(samples, longRounds, stores),

@@ -8,7 +8,7 @@ import { IDLE } from "./rows/idle.js";
 import { keepingNames, keepingRateName } from "./rows/keeping.js";
 import { LATENCY } from "./rows/latency.js";
 import { baselineName, fairName } from "./rows/pairs.js";
-import { PUSH } from "./rows/push.js";
+import { deadOriginNames, PUSH } from "./rows/push.js";
 import { UNARY } from "./rows/unary.js";
 import { FAN_OUTS, workflowNames } from "./rows/workflows.js";
 import { median, type Samples } from "./support/statistics.js";
@@ -147,6 +147,11 @@ function targets(samples: Samples, shown: (name: string) => string): string[][] 
     atLeast(CLUSTER.growth, 3.3),
     ...COSTS.map((cost) => under(costName(cost), cost.most + 1)),
     share(PUSH.leasehold, PUSH.undici, 0.4),
+    ...STORES.map(deadOriginNames).flatMap(({ parked, inFront, delay }) => [
+      atLeast(parked, 0.8),
+      atLeast(inFront, 0.8),
+      withoutTarget(delay),
+    ]),
     under(LATENCY.enqueue, 2),
     under(LATENCY.handOver, 5),
     under(worstRatio, 1.3, `worst of ${ratios.length} ratios: ${worstRatio}`),

@@ -12,6 +12,9 @@ export async function startOn(
 ): Promise<Server> {
   if (store === "SQLite") return startLeasehold(queues, options);
   const postgres = await startPostgres();
-  const server = await startLeasehold(queues, { ...options, flags: ["--store", postgres.url] });
+  const server = await startLeasehold(queues, {
+    ...options,
+    flags: [...(options.flags ?? []), "--store", postgres.url],
+  });
   return { ...server, storeBytes: () => databaseBytes(postgres.url), stop: () => server.stop().then(postgres.remove) };
 }

@@ -201,7 +201,7 @@ test("ListTags gives the tags with the most tasks, and what holds them", async (
   const list = async (limit = 0) => (await server.tasks.listTags({ queue: "jobs", limit })).tags;
   expect(await list()).toMatchObject([
     { tag: "b", waiting: 2n, leased: 1n, waitingReason: expect.stringContaining("max_concurrent_per_tag") },
-    { tag: "c", waiting: 2n, leased: 0n, waitingReason: "" },
+    { tag: "c", waiting: 2n, leased: 0n, waitingReason: "its next task waits for its ETA" },
   ]);
   expect(await list(1)).toHaveLength(1);
   expect([await verdict(list(1001)), await verdict(list(-1))]).toEqual(["INVALID_REQUEST", "INVALID_REQUEST"]);

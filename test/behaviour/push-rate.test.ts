@@ -95,7 +95,8 @@ describe("requests in flight", () => {
     await push.enqueueMany(50, "doomed");
     await push.enqueue({ name: "healthy", countdown: seconds(1) });
     await push.advance(1000);
-    expect(dead.deliveries).toHaveLength(100);
+    // The first 50 requests have made the queue back off, and one probe has followed.
+    expect(dead.deliveries).toHaveLength(51);
     expect(push.handler.names()).toEqual(["healthy"]);
   });
 });

@@ -260,7 +260,11 @@ describe("after 10 seconds", () => {
   test("a connection that is not yet made fails, whatever the deadline", async () => {
     withFakeTimers();
     const result = await sendTo("https", (socket) => socket.once("data", () => vi.advanceTimersByTime(10 * SECOND)));
-    expect(result).toEqual({ response: undefined, fault: expect.stringMatching(/^no connection within 10/) });
+    expect(result).toEqual({
+      response: undefined,
+      hadNoConnection: true,
+      fault: expect.stringMatching(/^no connection within 10/),
+    });
   });
 
   test("a connection that was made goes on", async () => {
