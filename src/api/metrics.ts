@@ -4,7 +4,7 @@ import { type GetStorageResponse, type Queue, QueueMode, QueueState } from "../.
 import type { SummarizeWorkflowsResponse } from "../../gen/leasehold/v1/workflow_service_pb.js";
 import { isSuccess } from "../core/tasks/task.js";
 import { SECOND } from "../core/time.js";
-import { type Histogram, type Metrics, PUSH_OUTCOMES, QueueMetrics } from "../engine/metrics.js";
+import { type Histogram, type LimitName, type Metrics, PUSH_OUTCOMES, QueueMetrics } from "../engine/metrics.js";
 
 /** The data for one scrape: a snapshot that has only the queues that the caller may read. */
 interface Scrape {
@@ -36,6 +36,7 @@ const NOTHING_YET = new QueueMetrics();
 export function familiesOf(scrape: Scrape): Family[] {
   return [
     ...queueFamilies(scrape),
+    ...quotaFamilies(scrape),
     pushOutcomes(scrape),
     ...histograms(scrape),
     ...cronFamilies(scrape),
@@ -78,6 +79,35 @@ function queueFamilies({ queues, metrics, now }: Scrape): Family[] {
     counter("leases_expired_total", "Leases that ran out.", ({ expired }) => expired),
     counter("failed_tasks_dropped_total", "Failed tasks dropped for lack of room.", ({ dropped }) => dropped.failed),
     counter("finished_tasks_dropped_total", "Kept tasks dropped for lack of room.", ({ dropped }) => dropped.finished),
+  ];
+}
+
+function quotaFamilies({ queues, metrics }: Scrape): Family[] {
+  /** A counter is there from 0 for each limit that may refuse the queue's tasks, so that an alert sees the first refusal. */
+  const refusals = ({ name: queue, storageLimitBytes, flowControl }: Queue): Sample[] => {
+    const counts: Partial<Record<LimitName, number>> = {
+      total_storage_limit: 0,
+      ...(storageLimitBytes && { storage_limit: 0 }),
+      ...(flowControl?.fair && { max_tasks_per_tag: 0, storage_limit_per_tag: 0 }),
+      ...metrics.find(queue)?.refused,
+    };
+    return Object.entries(counts).map(([limit, value]) => ({ labels: { queue, limit }, value }));
+  };
+  return [
+    {
+      name: "leasehold_tasks_refused_total",
+      type: "counter",
+      help: "Tasks that the total storage limit or a quota refused, by limit.",
+      values: queues.flatMap(refusals),
+    },
+    {
+      name: "leasehold_queue_storage_limit_bytes",
+      type: "gauge",
+      help: "The quota on the size of the live tasks, for the queues that have one.",
+      values: queues.flatMap(({ name: queue, storageLimitBytes }) =>
+        storageLimitBytes ? { labels: { queue }, value: Number(storageLimitBytes) } : [],
+      ),
+    },
   ];
 }
 

@@ -250,14 +250,33 @@ export function queueSummaryOf(summary: servicePb.SummarizeTasksResponse): t.Que
 
 export function tagListOf({ tags, counting }: servicePb.ListTagsResponse): t.TagList {
   return {
-    tags: tags.map(({ tag, waiting, leased, waitingReason }) => ({
-      tag,
-      waiting: Number(waiting),
-      leased: Number(leased),
-      waitingReason,
-    })),
+    tags: tags.map(
+      ({ tag, waiting, leased, blocked, bytes, maxTasks, storageLimitBytes, settings, waitingReason }) => ({
+        tag,
+        waiting: Number(waiting),
+        leased: Number(leased),
+        blocked: Number(blocked),
+        bytes: Number(bytes),
+        ...givenLimits({ maxTasks, storageLimitBytes }),
+        ...(settings && { settings: tagSettingsOf(settings) }),
+        waitingReason,
+      }),
+    ),
     counting,
   };
+}
+
+export function tagSettingsOf(settings: pb.TagSettings | undefined): t.TagSettings {
+  const { paused, maxConcurrent, ratePerSecond, maxTasks, storageLimitBytes } = settings ?? {};
+  return { ...(paused && { paused }), ...givenLimits({ maxConcurrent, ratePerSecond, maxTasks, storageLimitBytes }) };
+}
+
+/** Returns the limits that are set, as numbers. */
+function givenLimits<Name extends string>(
+  limits: Record<Name, number | bigint | undefined>,
+): Partial<Record<Name, number>> {
+  const given = Object.entries(limits).flatMap(([name, limit]) => (limit === undefined ? [] : [[name, Number(limit)]]));
+  return Object.fromEntries(given);
 }
 
 function attemptOf({ started, ended, httpStatus, outcome }: pb.Attempt): t.Attempt {
@@ -272,7 +291,9 @@ function retryOf(retry: pb.RetryParameters): t.RetryParameters {
 
 function flowControlOf(flowControl: queuePb.FlowControl): t.FlowControl {
   const { leaseRatePerSecond, maxLeasedTasks, fair, maxConcurrentPerTag, ratePerTagPerSecond, ordered } = flowControl;
-  return { leaseRatePerSecond, maxLeasedTasks, fair, maxConcurrentPerTag, ratePerTagPerSecond, ordered };
+  const { maxTasksPerTag, storageLimitBytesPerTag } = flowControl;
+  const quotas = givenLimits({ maxTasksPerTag, storageLimitBytesPerTag });
+  return { leaseRatePerSecond, maxLeasedTasks, fair, maxConcurrentPerTag, ratePerTagPerSecond, ordered, ...quotas };
 }
 
 export function queueInfoOf(queue: queuePb.Queue): t.QueueInfo {
@@ -292,6 +313,7 @@ export function queueInfoOf(queue: queuePb.Queue): t.QueueInfo {
       acl: acl && { userEmails: acl.userEmails, writerEmails: acl.writerEmails },
       ...(flowControl && { flowControl: flowControlOf(flowControl) }),
       ...(keepFinished && { keepFinishedSeconds: secondsOf(keepFinished) }),
+      ...givenLimits({ storageLimitBytes: queue.storageLimitBytes }),
     },
     stats: {
       tasks: Number(stats.tasks),

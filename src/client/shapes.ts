@@ -111,6 +111,12 @@ export const force = is.shaped<t.ForceOptions>({ ...is.CALL_OPTIONS, force: is.f
 
 export const applyConfig = is.shaped<t.ApplyConfigOptions>({ ...is.CALL_OPTIONS, force: is.flag, dryRun: is.flag });
 
+const bytes = (least: number): is.Check =>
+  is.must(
+    `a whole number of bytes, at least ${least}`,
+    (value) => Number.isSafeInteger(value) && (value as number) >= least,
+  );
+
 export const queueSettings = is.shaped<t.QueueSettings>({
   mode: is.oneOf("push", "pull"),
   ratePerSecond: is.amount,
@@ -121,6 +127,7 @@ export const queueSettings = is.shaped<t.QueueSettings>({
   acl: is.shaped<t.Acl>({ userEmails: is.listOf(is.text), writerEmails: is.listOf(is.text) }),
   openToAll: is.flag,
   keepFinishedSeconds: is.amount,
+  storageLimitBytes: bytes(0),
   flowControl: is.shaped<t.FlowControl>({
     leaseRatePerSecond: is.positiveAmount,
     maxLeasedTasks: is.wholeNumber(1),
@@ -128,8 +135,20 @@ export const queueSettings = is.shaped<t.QueueSettings>({
     maxConcurrentPerTag: is.wholeNumber(1),
     ratePerTagPerSecond: is.positiveAmount,
     ordered: is.flag,
+    maxTasksPerTag: is.wholeNumber(1),
+    storageLimitBytesPerTag: bytes(1),
   }),
 });
+
+export const tagSettings = is.shaped<t.TagSettings>({
+  paused: is.flag,
+  maxConcurrent: is.wholeNumber(1),
+  ratePerSecond: is.positiveAmount,
+  maxTasks: is.wholeNumber(1),
+  storageLimitBytes: bytes(1),
+});
+
+export const listTagSettings = is.shaped<t.ListTagSettingsOptions>({ ...is.CALL_OPTIONS, tag: is.text, ...PAGING });
 
 type Unchecked = { readonly name?: unknown; readonly leaseToken?: unknown } | null | undefined;
 

@@ -18,7 +18,7 @@ export interface FlowControl {
   readonly leaseRatePerSecond?: number;
   /** Pull queues only. How many tasks may be under lease at once. Default: no limit. */
   readonly maxLeasedTasks?: number;
-  /** If true, the tags that have a due task take turns. Each of the three settings below implies it. */
+  /** If true, the tags that have a due task take turns. Each of the settings below implies it. */
   readonly fair?: boolean;
   /** How many tasks of one tag may be under lease, or being sent, at once. Default: no limit. */
   readonly maxConcurrentPerTag?: number;
@@ -26,6 +26,40 @@ export interface FlowControl {
   readonly ratePerTagPerSecond?: number;
   /** If true, a tag's tasks go out one at a time, and none overtakes another. */
   readonly ordered?: boolean;
+  /** How many live tasks one tag may have. One more is refused with `QUOTA_EXCEEDED`. Default: no quota. */
+  readonly maxTasksPerTag?: number;
+  /** The same for the size of those tasks. Default: no quota. */
+  readonly storageLimitBytesPerTag?: number;
+}
+
+/** The settings that one tag of a fair queue has of its own. A limit that is left out follows the queue's. */
+export interface TagSettings {
+  /** If true, none of the tag's tasks goes out. They are still accepted. */
+  readonly paused?: boolean;
+  /** In place of `maxConcurrentPerTag`. */
+  readonly maxConcurrent?: number;
+  /** In place of `ratePerTagPerSecond`. */
+  readonly ratePerSecond?: number;
+  /** In place of `maxTasksPerTag`. */
+  readonly maxTasks?: number;
+  /** In place of `storageLimitBytesPerTag`. */
+  readonly storageLimitBytes?: number;
+}
+
+export interface ListTagSettingsOptions extends CallOptions {
+  /** Lists only this tag. An empty string stands for the tasks that have no tag. Default: all. */
+  readonly tag?: string;
+  /** The largest number of tags in a page. At most 1000. Default: 1000. */
+  readonly pageSize?: number;
+  /** The `nextPageToken` of the page before. */
+  readonly pageToken?: string;
+}
+
+export interface TagSettingsPage {
+  /** In the byte order of the tags. */
+  readonly tags: { readonly tag: string; readonly settings: TagSettings }[];
+  /** Empty on the last page. */
+  readonly nextPageToken: string;
 }
 
 export interface ListTagsOptions extends CallOptions {
@@ -41,6 +75,16 @@ export interface TagStats {
   readonly waiting: number;
   /** The number of tasks that are under lease, or being sent. */
   readonly leased: number;
+  /** The number of tasks that wait for others of their workflows. */
+  readonly blocked: number;
+  /** The size of all these tasks. */
+  readonly bytes: number;
+  /** The quota on their number: the tag's own, or else the queue's. */
+  readonly maxTasks?: number;
+  /** The same for `bytes`. */
+  readonly storageLimitBytes?: number;
+  /** The tag's own settings, if it has any. */
+  readonly settings?: TagSettings;
   /** Which limit holds the tag's waiting tasks. Empty if none does. */
   readonly waitingReason: string;
 }
@@ -71,6 +115,8 @@ export interface QueueSettings {
    * queue has. 0 clears it.
    */
   readonly keepFinishedSeconds?: number;
+  /** The quota on the size of the queue's live tasks. If this is left out, `put` keeps what the queue has. 0 clears it. */
+  readonly storageLimitBytes?: number;
 }
 
 export interface QueueStats {

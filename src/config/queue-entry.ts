@@ -19,6 +19,7 @@ import {
   duration,
   oneOf,
   rate,
+  size,
   target,
   trueOrFalse,
   type ValueType,
@@ -26,7 +27,16 @@ import {
 } from "./syntax/values.js";
 
 const PUSH_KEYS = ["rate", "bucket_size", "max_concurrent_requests", "target"] as const;
-const QUEUE_KEYS = ["name", "mode", ...PUSH_KEYS, "retry_parameters", "acl", "flow_control", "keep_finished"] as const;
+const QUEUE_KEYS = [
+  "name",
+  "mode",
+  ...PUSH_KEYS,
+  "retry_parameters",
+  "acl",
+  "flow_control",
+  "keep_finished",
+  "storage_limit",
+] as const;
 export const BACKOFF_KEYS = ["min_backoff_seconds", "max_backoff_seconds", "max_doublings"] as const;
 const RETRY_KEYS = ["task_retry_limit", "task_age_limit", ...BACKOFF_KEYS] as const;
 
@@ -61,14 +71,15 @@ export function readQueueEntry(tree: Tree, findings: Findings): QueueEntry | und
     retry: readRetry(retry, "task_retry_limit", "task_age_limit", findings),
     acl: readAcl(queue, findings),
     flowControl: readFlowControl(queue, queue.entry("mode") ? mode : "push", findings),
-    keepFinishedMs: readKeepFinished(queue, findings),
+    keepFinishedMs: readAddition(queue, "keep_finished", duration(0, LIMITS.keepMs, "1d"), findings),
+    storageLimitBytes: readAddition(queue, "storage_limit", quotaSize, findings),
   });
 
   if (mode === "pull") {
     reportPushKeys(queue, retry, findings);
-    const { acl, flowControl, keepFinishedMs } = settings;
+    const { acl, flowControl, keepFinishedMs, storageLimitBytes } = settings;
     const pullRetry = { ...settings.retry, taskAgeLimitSeconds: null };
-    settings = queueSettings({ mode, retry: pullRetry, acl, flowControl, keepFinishedMs });
+    settings = queueSettings({ mode, retry: pullRetry, acl, flowControl, keepFinishedMs, storageLimitBytes });
   } else if (queue.isMapping && (mode === "push" || !queue.entry("mode"))) {
     reportLikelyMistakes(queue, retry, settings, findings);
     compareWithAppEngine(queue, settings, findings);
@@ -85,10 +96,16 @@ function readLimit(queue: QueueFields, key: (typeof PUSH_KEYS)[number], findings
   return undefined;
 }
 
-function readKeepFinished(queue: QueueFields, findings: Findings): number | undefined {
-  const entry = queue.entry("keep_finished");
+/** Reads a setting that App Engine does not have. */
+function readAddition(
+  queue: QueueFields,
+  key: (typeof QUEUE_KEYS)[number],
+  type: ValueType<number>,
+  findings: Findings,
+): number | undefined {
+  const entry = queue.entry(key);
   if (entry) findings.beyondAppEngine(entry.at, `App Engine has no ${entry.key}`);
-  return queue.optional("keep_finished", duration(0, LIMITS.keepMs, "1d"));
+  return queue.optional(key, type);
 }
 
 /** An `acl` with no value, as when its last entry is commented out, lists nobody. It must not open the queue. */
@@ -193,12 +210,20 @@ const FLOW_CONTROL_KEYS = [
   "max_concurrent_per_tag",
   "rate_per_tag",
   "ordered",
+  "max_tasks_per_tag",
+  "storage_limit_per_tag",
 ] as const;
 
 const positiveRate: ValueType<number> = {
   ...rate,
   rule: "a number above 0 and /s, /m, /h or /d, such as 5/s",
   parse: (text) => rate.parse(text) || undefined,
+};
+
+const quotaSize: ValueType<number> = {
+  ...size,
+  rule: "a number of bytes above 0, or a number and B, K, M, G or T, such as 20M, below 8192T",
+  parse: (text) => size.parse(text) || undefined,
 };
 
 function readFlowControl(
@@ -222,6 +247,8 @@ function readFlowControl(
     maxConcurrentPerTag: fields.optional("max_concurrent_per_tag", wholeNumber(1)),
     ratePerTagPerSecond: fields.optional("rate_per_tag", positiveRate),
     ordered: fields.optional("ordered", trueOrFalse),
+    maxTasksPerTag: fields.optional("max_tasks_per_tag", wholeNumber(1)),
+    storageLimitBytesPerTag: fields.optional("storage_limit_per_tag", quotaSize),
   });
   if (fair === false && settings?.fair) {
     findings.warn(fields.positionOf("fair"), "a queue that limits or orders its tags is always fair");

@@ -3,12 +3,18 @@ import type { Clock } from "../core/runtime/clock.js";
 import { LimitedLog, type Log } from "../core/runtime/log.js";
 import { outcomeWithoutResponse, summaryOfOutcome } from "../core/tasks/history.js";
 import type { Attempt, TaskHead } from "../core/tasks/task.js";
+import { MINUTE } from "../core/time.js";
+import type { Refusal } from "./metrics.js";
 
 type Failure = Pick<Attempt, "status" | "outcome">;
 
+/** A limit that has refused nothing for this long is logged again when it next does. */
+const QUIET_MS = 5 * MINUTE;
+const REMEMBERED_LIMITS = 10_000;
+
 /**
- * Logs failed tasks, failed push requests and tasks that seem to kill their workers. Each kind has its own limit, so
- * that none hides another.
+ * Logs failed tasks, failed push requests, tasks that seem to kill their workers, and limits that begin to refuse tasks.
+ * Each kind has its own limit, so that none hides another.
  */
 export class FailureLog {
   readonly #tasks: LimitedLog;
@@ -17,8 +23,13 @@ export class FailureLog {
   readonly #workflows: LimitedLog;
   readonly #backoffs: Record<"begun" | "ended", LimitedLog>;
   readonly #drops: Record<"failed" | "finished", LimitedLog>;
+  readonly #refusals: Record<"total" | "quota", LimitedLog>;
+  /** When each limit last refused a task, the earliest first. */
+  readonly #refusedAt = new Map<string, number>();
+  readonly #clock: Clock;
 
   constructor(log: Log, clock: Clock) {
+    this.#clock = clock;
     const limited = (each: string, summary: string): LimitedLog => new LimitedLog(log, clock, { each, summary });
     this.#tasks = limited("a task failed for good", "more tasks failed for good");
     this.#requests = limited("a push request failed", "more push requests failed");
@@ -34,6 +45,10 @@ export class FailureLog {
     const drops = (kind: string): LimitedLog =>
       limited(`a ${kind} task was dropped, because of ${kind}_storage_limit`, `more ${kind} tasks were dropped`);
     this.#drops = { failed: drops("failed"), finished: drops("finished") };
+    this.#refusals = {
+      total: limited("total_storage_limit has begun to refuse tasks", "total_storage_limit refused more tasks"),
+      quota: limited("a quota has begun to refuse tasks", "more quotas have begun to refuse tasks"),
+    };
   }
 
   /** Call it only after the transaction that failed the task has committed. */
@@ -62,8 +77,19 @@ export class FailureLog {
     this.#workflows.warn(undefined, { workflow, limit: `${kind}_storage_limit` });
   }
 
+  taskRefused({ queue, limit, tag, most }: Refusal): void {
+    const isTotal = limit === "total_storage_limit";
+    const key = isTotal ? limit : `${limit} ${queue} ${tag}`;
+    const [now, last = -Infinity] = [this.#clock.now(), this.#refusedAt.get(key)];
+    this.#refusedAt.delete(key);
+    this.#refusedAt.set(key, now);
+    if (this.#refusedAt.size > REMEMBERED_LIMITS) this.#refusedAt.delete(this.#refusedAt.keys().next().value as string);
+    if (now - last >= QUIET_MS) this.#refusals[isTotal ? "total" : "quota"].warn(queue, { limit, tag, allows: most });
+  }
+
   flush(): void {
     for (const log of Object.values(this.#backoffs)) log.flush();
+    for (const log of Object.values(this.#refusals)) log.flush();
     for (const log of [this.#tasks, this.#requests, this.#crashes, this.#workflows, ...Object.values(this.#drops)])
       log.flush();
   }

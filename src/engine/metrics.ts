@@ -6,6 +6,19 @@ const TASK_BOUNDS_MS = [10, 50, 250, SECOND, 5 * SECOND, 15 * SECOND, MINUTE, 5 
 
 export const PUSH_OUTCOMES = ["delivered", "rejected", "unanswered"] as const;
 
+/** The limits that refuse tasks, by their names in the queue file. A tag's own quota goes by the name of the queue's. */
+export type LimitName = "total_storage_limit" | "storage_limit" | "max_tasks_per_tag" | "storage_limit_per_tag";
+
+/** A task that a limit has refused. */
+export interface Refusal {
+  readonly queue: string;
+  readonly limit: LimitName;
+  /** It is present if the limit is on one tag. */
+  readonly tag: string | undefined;
+  /** What the limit allows. */
+  readonly most: number;
+}
+
 export class Histogram {
   /** The upper bounds of the buckets. */
   readonly boundsMs: readonly number[];
@@ -38,6 +51,7 @@ export class QueueMetrics {
   failedAttempts = 0;
   /** The tasks that were dropped to keep within a storage limit. */
   readonly dropped = { failed: 0, finished: 0 };
+  readonly refused: Partial<Record<LimitName, number>> = {};
   readonly pushes: Record<(typeof PUSH_OUTCOMES)[number], number> = { delivered: 0, rejected: 0, unanswered: 0 };
   readonly pushTimes = new Histogram(PUSH_BOUNDS_MS);
   /** From due to leased. */

@@ -45,6 +45,7 @@ const FLOW = [
   ["tag_time", "bigint"],
   ["tag_work", "text", "null"],
   ["backoffs", "text", "null"],
+  ["tag_first_epoch", "bigint"],
 ] as const;
 export const QUEUE = [...DEFINITION, ...COUNTS, ...FLOW] as const;
 
@@ -129,11 +130,11 @@ export function queueOf(row: QueueRow): CountedQueue {
     blocked,
     ...flow
   ] = row;
-  const [tokens, at, epoch, turn, time, work, backoffs] = flow;
+  const [tokens, at, epoch, turn, time, work, backoffs, firstEpoch] = flow;
   return Object.assign(definitionOf(row), {
     counts: { tasks, bytes, leased, failed, failedBytes, done, retrying, errors, finishedBytes, blocked },
     bucket: at === null ? null : { tokens, at },
-    tagRotation: { epoch, turn, time, pending: fromJson<PendingTagBackfill>(work) },
+    tagRotation: { epoch, firstEpoch, turn, time, pending: fromJson<PendingTagBackfill>(work) },
     backoffs: fromJson<BackoffSummary>(backoffs),
   });
 }

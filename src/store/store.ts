@@ -22,7 +22,7 @@ import type { MemberTable, WorkflowTable } from "./workflow-tables.js";
  * tables, most of which work on a batch of rows.
  *
  * Where transactions run concurrently, they take locks in this order: `AccountTable.lock`, workflows, queues, the rows of queues
- * with flow control, the rows of other queues, dedup keys, tasks, finished tasks, the account's totals, new task names,
+ * with flow control or a quota, the rows of other queues, dedup keys, tasks, finished tasks, the account's totals, new task names,
  * request ids, the queues' counts, and last the workflows' totals. Several rows of queues, or of tasks, are locked in the order of their ids.
  */
 export interface Store {
@@ -172,10 +172,11 @@ export interface QueueTable {
    * and it cannot be redefined or purged until they end. The result may come from a cache, without waiting for the
    * database. If it proves to be out of date, the transaction runs again.
    *
-   * A queue with flow control is used by one transaction at a time, because its limits depend on all of its tasks.
+   * A queue with flow control or a quota is used by one transaction at a time, because its limits depend on all of its
+   * tasks.
    */
   lockShared(names: readonly string[]): Promise<Queue[]>;
-  /** Does the same as `lockShared`, but leaves out the queues with flow control that another transaction is using. */
+  /** Does the same as `lockShared`, but leaves out those of such queues that another transaction is using. */
   tryLockShared(names: readonly string[]): Promise<Queue[]>;
   /** Uses a queue and locks its row, as a transaction must that leases for the dispatcher or adds a priority. */
   lockForDispatch(name: string): Promise<CountedQueue | undefined>;

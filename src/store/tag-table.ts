@@ -1,14 +1,25 @@
-import type { CountedQueue, Generation } from "../core/queues/queue.js";
-import type { Tag } from "../core/queues/tag.js";
+import type { CountedQueue, Generation, TagRotation } from "../core/queues/queue.js";
+import { emptyTag, type Tag, type TagSettings } from "../core/queues/tag.js";
 import { columnList, type RowOf } from "./columns.js";
+import { fromJson, toJson } from "./rows.js";
 
 export interface StoredTag extends Tag {
   /** The epoch of the queue's `TagRotation` in which the record was written, or `NO_EPOCH`. */
   readonly epoch: number;
 }
 
-/** The epoch of a tag that has no tasks. Its `readyAt` is its `fullAt`, the time from which it may be forgotten. */
+/**
+ * The epoch of a tag that has no tasks and no settings. Its `readyAt` is its `fullAt`, the time from which it may be
+ * forgotten.
+ */
 export const NO_EPOCH = 0;
+
+/** A record of another epoch has no tasks. It keeps its bucket, its hold and its settings, so that a purge changes none. */
+export function currentTag(stored: StoredTag, { epoch, firstEpoch }: TagRotation): Tag {
+  if (stored.epoch === epoch) return stored;
+  const { name, bucket, fullAt, heldUntil } = stored;
+  return { ...emptyTag(name), bucket, fullAt, heldUntil, own: stored.epoch >= firstEpoch ? stored.own : null };
+}
 
 /** A place in the rotation of a queue's tags. */
 export interface TagPlace {
@@ -30,7 +41,7 @@ export interface TagTable {
   largest(queue: CountedQueue, limit: number): Promise<StoredTag[]>;
   put(queue: Generation, tags: readonly StoredTag[]): Promise<void>;
   /**
-   * Moves up to `limit` records of past epochs to `NO_EPOCH`, and deletes up to `limit` of those that may be forgotten.
+   * Retires up to `limit` records of past epochs, and deletes up to `limit` of those that may be forgotten.
    * Resolves to true if there may be more to do.
    */
   forget(limit: number): Promise<boolean>;
@@ -43,6 +54,9 @@ export const TAG = [
   ["epoch", "bigint"],
   ["tasks", "bigint"],
   ["leased", "bigint"],
+  ["blocked", "bigint"],
+  ["bytes", "bigint"],
+  ["own_settings", "text", "null"],
   ["next_due", "bigint", "null"],
   ["holder_id", "bigint", "null"],
   ["holder_due", "bigint"],
@@ -58,10 +72,28 @@ export const TAG_COLUMNS = columnList(TAG);
 export type TagRow = RowOf<typeof TAG>;
 
 export function tagOf(row: TagRow): StoredTag {
-  const [name, epoch, tasks, leased, nextDue, id, due, tokens, at, fullAt, time, readyAt, turn, heldUntil] = row;
+  const [name, epoch, tasks, leased, blocked, bytes, json, nextDue, id, due, tokens, at, ...times] = row;
+  const [fullAt, time, readyAt, turn, heldUntil] = times;
   const holder = id === null ? null : { id, due };
   const bucket = at === null ? null : { tokens, at };
-  return { name, epoch, tasks, leased, nextDue, holder, bucket, fullAt, time, readyAt, turn, heldUntil };
+  const own = fromJson<TagSettings>(json);
+  return {
+    name,
+    epoch,
+    tasks,
+    leased,
+    blocked,
+    bytes,
+    own,
+    nextDue,
+    holder,
+    bucket,
+    fullAt,
+    time,
+    readyAt,
+    turn,
+    heldUntil,
+  };
 }
 
 export function tagRowOf(tag: StoredTag): TagRow {
@@ -71,6 +103,9 @@ export function tagRowOf(tag: StoredTag): TagRow {
     epoch,
     tasks,
     leased,
+    tag.blocked,
+    tag.bytes,
+    toJson(tag.own),
     nextDue,
     holder?.id ?? null,
     holder?.due ?? 0,
@@ -83,6 +118,18 @@ export function tagRowOf(tag: StoredTag): TagRow {
     tag.heldUntil,
   ];
 }
+
+const KEEPS_SETTINGS = "own_settings IS NOT NULL AND epoch >= tag_first_epoch";
+
+/**
+ * The assignments that empty a record of a past epoch, given its queue's row. One whose settings still count moves to
+ * the current epoch, and any other to `NO_EPOCH`. They work in both databases.
+ */
+export const RETIRE_TAG = `
+  tasks = 0, leased = 0, blocked = 0, bytes = 0, next_due = NULL, holder_id = NULL, changed_at = 0,
+  epoch = CASE WHEN ${KEEPS_SETTINGS} THEN tag_epoch ELSE ${NO_EPOCH} END,
+  ready_at = CASE WHEN ${KEEPS_SETTINGS} THEN NULL ELSE full_at END,
+  own_settings = CASE WHEN ${KEEPS_SETTINGS} THEN own_settings END`;
 
 const NEW_VALUES = TAG_COLUMNS.replace("tag, ", "").replace(/\w+/g, "$& = excluded.$&");
 

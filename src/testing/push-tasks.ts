@@ -58,6 +58,7 @@ export async function runDueTasks(run: PushRun): Promise<PushOutcome[]> {
       const queue = run.client.queue(info.name);
       for (const { name, url, tag } of inSendingOrder(await listAll(queue, "due"), info.settings.flowControl)) {
         if (started() >= run.maxRequests) throw tooMany();
+        if (info.settings.flowControl?.fair && (await isPaused(queue, tag))) continue;
         // The tasks are sent one at a time, so that a test sees the same order on every run.
         if (!(await tryToSend(queue, name))) continue;
         await waitForPushRequests(run.server);
@@ -74,6 +75,11 @@ export async function runDueTasks(run: PushRun): Promise<PushOutcome[]> {
 function outcomeOf(stored: TaskSummary | undefined): Pick<PushOutcome, "succeeded" | "failure"> {
   if (stored === undefined || stored.state === "completed") return { succeeded: true };
   return { succeeded: false, failure: stored.state === "cancelled" ? "it was cancelled" : stored.lastAttempt?.outcome };
+}
+
+/** `RunTask` ignores a pause, so it has to be asked for. */
+async function isPaused(queue: Queue, tag: string): Promise<boolean> {
+  return (await queue.listTagSettings({ tag })).tags.some(({ settings }) => settings.paused);
 }
 
 /** Resolves with false if an earlier handler has deleted the task, or if it must wait for another task of its tag. */

@@ -46,8 +46,8 @@ export function revisedSettings(current: QueueSettings | undefined, given: Given
   const retry = revisedAttempts(before.retry, given.attempts, mask);
   const ratio = given.logSamplingRatio && givenNumber(given.logSamplingRatio, mask, [0, 1]);
   const logSamplingRatio = (ratio ?? before.logSamplingRatio) || undefined;
-  const { acl, flowControl, keepFinishedMs } = before;
-  const common = { mode, acl, flowControl, keepFinishedMs, logSamplingRatio };
+  const { acl, flowControl, keepFinishedMs, storageLimitBytes } = before;
+  const common = { mode, acl, flowControl, keepFinishedMs, storageLimitBytes, logSamplingRatio };
   // For a pull queue, only the number of attempts can be set. The other fields are output only, so its backoff stays.
   if (mode === "pull") return queueSettings({ ...common, retry });
 

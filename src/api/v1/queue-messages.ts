@@ -1,5 +1,6 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import * as pb from "../../../gen/leasehold/v1/queue_service_pb.js";
+import type * as taskPb from "../../../gen/leasehold/v1/task_pb.js";
 import { ServiceError } from "../../core/errors.js";
 import { type FlowControl, flowControl } from "../../core/queues/flow-control.js";
 import {
@@ -10,6 +11,7 @@ import {
   queueSettings,
   stateOfQueue,
 } from "../../core/queues/queue.js";
+import type { TagSettings } from "../../core/queues/tag.js";
 import {
   checkAtLeast,
   checkedTarget,
@@ -23,7 +25,7 @@ import type { ChangeKind, ConfigChange } from "../../engine/queues/apply-config.
 import type { QueueReport } from "../../engine/tasks/inspect.js";
 import { queueWaitingReason } from "../../push/waiting-reason.js";
 import { msOf, wireTime } from "../time.js";
-import { enumKey, readRetry, retryMessage } from "./task-messages.js";
+import { bigintOf, enumKey, readRetry, retryMessage } from "./task-messages.js";
 
 const MODES: Readonly<Record<QueueMode, pb.QueueMode>> = { push: pb.QueueMode.PUSH, pull: pb.QueueMode.PULL };
 
@@ -59,6 +61,7 @@ export function readQueueSettings(queue: pb.Queue): QueueSettings {
     acl: acl === undefined ? null : { userEmails: acl.userEmails, writerEmails: acl.writerEmails },
     flowControl: readFlowControl(queue.flowControl, mode ?? "push"),
     keepFinishedMs: msOf(queue.keepFinished),
+    storageLimitBytes: readLimit("storage_limit_bytes", queue.storageLimitBytes || undefined),
   });
   checkKeep("keep_finished", settings.keepFinishedMs);
   checkAtLeast("rate_per_second", settings.ratePerSecond, 0);
@@ -88,6 +91,7 @@ export function queueMessage(report: QueueReport): MessageInitShape<typeof pb.Qu
     acl: acl === null ? undefined : { userEmails: [...acl.userEmails], writerEmails: [...acl.writerEmails] },
     flowControl: flowControl && flowControlMessage(flowControl),
     keepFinished: wireTime(queue.settings.keepFinishedMs),
+    storageLimitBytes: bigintOf(queue.settings.storageLimitBytes),
     state: STATES[stateOfQueue(queue)],
     listedInFile: queue.origin === "file",
     stats: {
@@ -118,17 +122,37 @@ function readFlowControl(given: pb.FlowControl | undefined, mode: QueueMode): Fl
     ["max_leased_tasks", given?.maxLeasedTasks, "pull"],
     ["max_concurrent_per_tag", given?.maxConcurrentPerTag, mode],
     ["rate_per_tag_per_second", given?.ratePerTagPerSecond, mode],
+    ["max_tasks_per_tag", given?.maxTasksPerTag, mode],
   ] as const;
   for (const [field, value, neededMode] of limits) {
     if (value === undefined) continue;
     if (mode !== neededMode) {
       throw new ServiceError("INVALID_QUEUE_MODE", `flow_control.${field} is for pull queues, and mode is push`);
     }
-    if (!(value > 0 && value <= Number.MAX_SAFE_INTEGER)) {
-      throw invalidRequest(`flow_control.${field} is ${value}; it must be above 0, or left out for no limit`);
-    }
+    readLimit(`flow_control.${field}`, value);
   }
-  return flowControl(given);
+  const storageLimitBytesPerTag = readLimit("flow_control.storage_limit_bytes_per_tag", given?.storageLimitBytesPerTag);
+  return flowControl({ ...given, storageLimitBytesPerTag });
+}
+
+function readLimit(field: string, value: number | bigint | undefined): number | undefined {
+  if (value === undefined) return undefined;
+  if (value > Number.MAX_SAFE_INTEGER)
+    throw invalidRequest(`${field} is ${value}; the most is ${Number.MAX_SAFE_INTEGER}`);
+  if (value > 0) return Number(value);
+  throw invalidRequest(`${field} is ${value}; it must be above 0, or left out for no limit`);
+}
+
+/** Returns `null` for settings that are empty. */
+export function readTagSettings(given: taskPb.TagSettings | undefined): TagSettings | null {
+  const own = {
+    paused: given?.paused || undefined,
+    maxConcurrent: readLimit("settings.max_concurrent", given?.maxConcurrent),
+    ratePerSecond: readLimit("settings.rate_per_second", given?.ratePerSecond),
+    maxTasks: readLimit("settings.max_tasks", given?.maxTasks),
+    storageLimitBytes: readLimit("settings.storage_limit_bytes", given?.storageLimitBytes),
+  };
+  return Object.values(own).some(Boolean) ? own : null;
 }
 
 function flowControlMessage(settings: FlowControl): MessageInitShape<typeof pb.FlowControlSchema> {
@@ -139,5 +163,7 @@ function flowControlMessage(settings: FlowControl): MessageInitShape<typeof pb.F
     maxConcurrentPerTag: settings.maxConcurrentPerTag ?? undefined,
     ratePerTagPerSecond: settings.ratePerTagPerSecond ?? undefined,
     ordered: settings.ordered,
+    maxTasksPerTag: settings.maxTasksPerTag,
+    storageLimitBytesPerTag: bigintOf(settings.storageLimitBytesPerTag),
   };
 }

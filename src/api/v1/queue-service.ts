@@ -8,9 +8,11 @@ import type { Context } from "../../engine/context.js";
 import { applyConfig } from "../../engine/queues/apply-config.js";
 import { deleteQueue, purgeQueue } from "../../engine/queues/purge.js";
 import { putQueue, setPaused } from "../../engine/queues/queues.js";
+import { listTagSettings, putTagSettings } from "../../engine/queues/tag-settings.js";
 import { getQueue, getStorage, listQueues } from "../../engine/tasks/inspect.js";
 import { type Handlers, queueName, readableBy, type StreamHandlers } from "../service.js";
-import { changeMessage, queueMessage, readQueueSettings } from "./queue-messages.js";
+import { changeMessage, queueMessage, readQueueSettings, readTagSettings } from "./queue-messages.js";
+import { tagSettingsMessage } from "./task-messages.js";
 
 /** The additions since version 0.1.0. queue_service.proto says what each name covers. */
 const FEATURES = ["failure_handling", "flow_control"];
@@ -33,6 +35,7 @@ export function queueHandlers(context: Context): Handlers<typeof pb.QueueService
         force,
         keepsFlowControl: queue.flowControl === undefined,
         keepsKeepFinished: queue.keepFinished === undefined,
+        keepsStorageLimit: queue.storageLimitBytes === undefined,
         opensToAll: queue.openToAll,
       };
       await putQueue(context, queueName(queue.name), readQueueSettings(queue), options);
@@ -60,9 +63,21 @@ export function queueHandlers(context: Context): Handlers<typeof pb.QueueService
       return {};
     },
 
-    putTagSettings: () => Promise.reject(new ServiceError("UNIMPLEMENTED", "tags have no settings yet")),
+    async putTagSettings({ queue, tag, settings }) {
+      const own = readTagSettings(settings);
+      await putTagSettings(context, queueName(queue), tag, own);
+      return { settings: tagSettingsMessage(own ?? {}) };
+    },
 
-    listTagSettings: () => Promise.reject(new ServiceError("UNIMPLEMENTED", "tags have no settings yet")),
+    async listTagSettings({ queue, tag, pageSize, pageToken }) {
+      const { tags, nextPageToken } = await listTagSettings(context, {
+        queue: queueName(queue),
+        tag,
+        pageSize,
+        pageToken,
+      });
+      return { tags: tags.map(({ tag, own }) => ({ tag, settings: tagSettingsMessage(own) })), nextPageToken };
+    },
 
     getServerInfo: async () => ({ version: VERSION, features: FEATURES }),
 

@@ -5,6 +5,7 @@ import type {
   SummarizeTasksResponseSchema,
   WaitTaskResponseSchema,
 } from "../../../gen/leasehold/v1/task_service_pb.js";
+import type { TagSettings } from "../../core/queues/tag.js";
 import { invalidRequest } from "../../core/tasks/checks.js";
 import type { AnyTask } from "../../core/tasks/ending.js";
 import { attemptHistory, outcomeWithoutResponse } from "../../core/tasks/history.js";
@@ -242,12 +243,25 @@ export function tagsMessage(
   dispatcher: DispatcherView,
 ): MessageInitShape<typeof ListTagsResponseSchema> {
   return {
-    tags: tags.map(({ tag, next }) => ({
+    tags: tags.map(({ tag, quotas, next }) => ({
       tag: tag.name,
       waiting: BigInt(tag.tasks - tag.leased),
       leased: BigInt(tag.leased),
+      blocked: BigInt(tag.blocked),
+      bytes: BigInt(tag.bytes),
+      maxTasks: quotas.maxTasks,
+      storageLimitBytes: bigintOf(quotas.storageLimitBytes),
+      settings: tag.own === null ? undefined : tagSettingsMessage(tag.own),
       waitingReason: tagWaitingReason(next, dispatcher),
     })),
     counting: isCounting,
   };
+}
+
+export function tagSettingsMessage(own: TagSettings): MessageInitShape<typeof pb.TagSettingsSchema> {
+  return { ...own, storageLimitBytes: bigintOf(own.storageLimitBytes) };
+}
+
+export function bigintOf(value: number | undefined): bigint | undefined {
+  return value === undefined ? undefined : BigInt(value);
 }

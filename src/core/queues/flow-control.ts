@@ -9,15 +9,28 @@ export interface FlowControl {
   readonly maxConcurrentPerTag: number | null;
   readonly ratePerTagPerSecond: number | null;
   readonly ordered: boolean;
+  /** The quotas on a tag's live tasks. Each is absent if there is none. */
+  readonly maxTasksPerTag?: number;
+  readonly storageLimitBytesPerTag?: number;
 }
 
 /** Fills in the defaults. Returns `undefined` if the settings control nothing. */
 export function flowControl(given: Partial<FlowControl> = {}): FlowControl | undefined {
   const { leaseRatePerSecond = null, maxLeasedTasks = null } = given;
   const { maxConcurrentPerTag = null, ratePerTagPerSecond = null, ordered = false } = given;
-  const fair = given.fair === true || ordered || maxConcurrentPerTag !== null || ratePerTagPerSecond !== null;
+  const { maxTasksPerTag, storageLimitBytesPerTag } = given;
+  const quotas = {
+    ...(maxTasksPerTag && { maxTasksPerTag }),
+    ...(storageLimitBytesPerTag && { storageLimitBytesPerTag }),
+  };
+  const limitsTags = maxConcurrentPerTag !== null || ratePerTagPerSecond !== null || hasTagQuota(quotas);
+  const fair = given.fair === true || ordered || limitsTags;
   if (!fair && leaseRatePerSecond === null && maxLeasedTasks === null) return undefined;
-  return { leaseRatePerSecond, maxLeasedTasks, fair, maxConcurrentPerTag, ratePerTagPerSecond, ordered };
+  return { leaseRatePerSecond, maxLeasedTasks, fair, maxConcurrentPerTag, ratePerTagPerSecond, ordered, ...quotas };
+}
+
+export function hasTagQuota(settings: Partial<FlowControl> | undefined): boolean {
+  return (settings?.maxTasksPerTag ?? settings?.storageLimitBytesPerTag) !== undefined;
 }
 
 /** Returns the settings that a push queue can have. Its own rate and concurrency take the place of the others. */

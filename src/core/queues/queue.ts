@@ -26,6 +26,8 @@ export interface QueueSettings {
   readonly flowControl?: FlowControl;
   /** How long the queue keeps a task that has finished. It is absent if it keeps none. */
   readonly keepFinishedMs?: number;
+  /** The quota on the size of the queue's live tasks. It is absent if there is none. */
+  readonly storageLimitBytes?: number;
   /** Only Cloud Tasks can set this. */
   readonly httpTarget?: HttpTarget;
   /** Cloud Tasks' `stackdriver_logging_config`. It has no effect, and is kept only so that it reads back. */
@@ -44,6 +46,7 @@ export function queueSettings(given: Partial<QueueSettings> = {}): QueueSettings
     acl: given.acl ?? null,
     flowControl: given.flowControl,
     keepFinishedMs: given.keepFinishedMs || undefined,
+    storageLimitBytes: given.storageLimitBytes || undefined,
     httpTarget: given.httpTarget,
     logSamplingRatio: given.logSamplingRatio,
   };
@@ -141,6 +144,8 @@ export interface BackoffSummary {
 export interface TagRotation {
   /** Only the tags' records of this epoch count. A purge starts a new epoch, and so does a change of `fair`. */
   readonly epoch: number;
+  /** The tags' own settings count in the records of this epoch and later ones. Deleting the queue moves it on. */
+  readonly firstEpoch: number;
   /** The latest turn that a tag was given, and when. */
   readonly turn: number;
   readonly time: number;
@@ -148,9 +153,15 @@ export interface TagRotation {
   readonly pending: PendingTagBackfill | null;
 }
 
+export const BACKFILL_STAGES = ["leased", "waiting", "blocked"] as const;
+
 export interface PendingTagBackfill {
-  /** The tags' records count only the tasks up to this position. Leased tasks come before waiting ones. */
-  readonly backfillCursor?: { readonly stage: "leased" | "waiting"; readonly due: number; readonly id: number };
+  /** The tags' records count only the tasks up to this position. The stages are counted one after another. */
+  readonly backfillCursor?: {
+    readonly stage: (typeof BACKFILL_STAGES)[number];
+    readonly due: number;
+    readonly id: number;
+  };
   /** The tags from this name on may have a place in the rotation that is out of date. */
   readonly reviewFrom?: string;
 }

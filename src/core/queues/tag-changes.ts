@@ -1,6 +1,6 @@
-import { isPostponed, isQueued, NO_TOKEN, type TaskHead } from "../tasks/task.js";
+import { isLive, isPostponed, isQueued, NO_TOKEN, type TaskHead } from "../tasks/task.js";
 import type { FlowControl } from "./flow-control.js";
-import type { PendingTagBackfill } from "./queue.js";
+import { BACKFILL_STAGES, type PendingTagBackfill } from "./queue.js";
 import type { Holder, Tag } from "./tag.js";
 
 // These functions give a tag's record after a change to one of its tasks.
@@ -26,9 +26,10 @@ type BackfillCursor = PendingTagBackfill["backfillCursor"];
  * stands, so the counts stay exact however tasks move meanwhile.
  */
 export function isCounted(task: TaskHead | undefined, backfillCursor: BackfillCursor): boolean {
-  if (task === undefined || !isQueued(task)) return false;
+  if (task === undefined || !isLive(task)) return false;
   if (backfillCursor === undefined) return true;
-  if (task.stage !== backfillCursor.stage) return task.stage === "leased";
+  const stages: readonly string[] = BACKFILL_STAGES;
+  if (task.stage !== backfillCursor.stage) return stages.indexOf(task.stage) < stages.indexOf(backfillCursor.stage);
   return task.due < backfillCursor.due || (task.due === backfillCursor.due && task.id <= backfillCursor.id);
 }
 
@@ -41,9 +42,12 @@ export function afterTaskChange(
 ): Tag {
   const { before, after } = change;
   const [was, is] = [Number(isCounted(before, backfillCursor)), Number(isCounted(after, backfillCursor))];
+  const newlyBlocked = (after?.stage === "blocked" ? is : 0) - (before?.stage === "blocked" ? was : 0);
   return {
     ...tag,
-    tasks: tag.tasks + is - was,
+    tasks: tag.tasks + is - was - newlyBlocked,
+    blocked: tag.blocked + newlyBlocked,
+    bytes: tag.bytes + is * (after?.size ?? 0) - was * (before?.size ?? 0),
     leased: tag.leased + (after?.stage === "leased" ? is : 0) - (before?.stage === "leased" ? was : 0),
     nextDue: after?.stage === "waiting" ? Math.min(after.due, tag.nextDue ?? Infinity) : tag.nextDue,
     holder: settings.ordered ? holderAfter(tag.holder, change) : null,

@@ -4,11 +4,25 @@ import { type Bucket, msUntilToken, msUntilTokens, refill, take, wholeTokens } f
 // A fair queue keeps a record for each tag, and orders the tags in a rotation by the time from which each may send a
 // task. A lease reads only the front of the rotation, so it never scans past the tasks that a limit holds back.
 
+/** The settings that one tag has of its own. Each limit takes the place of the queue's. */
+export interface TagSettings {
+  readonly paused?: true;
+  readonly maxConcurrent?: number;
+  readonly ratePerSecond?: number;
+  readonly maxTasks?: number;
+  readonly storageLimitBytes?: number;
+}
+
 export interface Tag {
   readonly name: string;
-  /** The number of live tasks, and how many of them are under lease. */
+  /** It is `null` if the tag has none. Otherwise the record is kept, even if the tag has no tasks. */
+  readonly own: TagSettings | null;
+  /** The number of tasks that are waiting or leased, and how many of them are under lease. */
   readonly tasks: number;
   readonly leased: number;
+  readonly blocked: number;
+  /** The size of the live tasks, with the blocked ones. */
+  readonly bytes: number;
   /** The earliest `due` of the waiting tasks. */
   readonly nextDue: number | null;
   /** On an ordered queue, the task that has gone out and has not yet ended. No other may pass it. */
@@ -36,22 +50,30 @@ export interface Holder {
 }
 
 export function emptyTag(name: string): Tag {
-  const noTasks = { tasks: 0, leased: 0, nextDue: null, holder: null, readyAt: null };
-  return { name, ...noTasks, bucket: null, fullAt: 0, heldUntil: 0, time: 0, turn: 0 };
+  const noTasks = { tasks: 0, leased: 0, blocked: 0, bytes: 0, nextDue: null, holder: null, readyAt: null };
+  return { name, own: null, ...noTasks, bucket: null, fullAt: 0, heldUntil: 0, time: 0, turn: 0 };
 }
 
-export function hasTasks({ tasks, nextDue, holder }: Tag): boolean {
-  return tasks > 0 || nextDue !== null || holder !== null;
+export function hasTasks({ tasks, blocked, nextDue, holder }: Tag): boolean {
+  return tasks + blocked > 0 || nextDue !== null || holder !== null;
+}
+
+/** Returns the quotas that apply to a tag's live tasks. */
+export function quotasOf({ own }: Tag, settings: FlowControl): Pick<TagSettings, "maxTasks" | "storageLimitBytes"> {
+  return {
+    maxTasks: own?.maxTasks ?? settings.maxTasksPerTag,
+    storageLimitBytes: own?.storageLimitBytes ?? settings.storageLimitBytesPerTag,
+  };
 }
 
 /** Returns how many more of the tag's tasks may be under lease. */
-export function freeSlotsOf({ leased }: Tag, { ordered, maxConcurrentPerTag }: FlowControl): number {
-  return Math.max(0, (ordered ? 1 : (maxConcurrentPerTag ?? Infinity)) - leased);
+export function freeSlotsOf({ leased, own }: Tag, { ordered, maxConcurrentPerTag }: FlowControl): number {
+  return Math.max(0, (ordered ? 1 : (own?.maxConcurrent ?? maxConcurrentPerTag ?? Infinity)) - leased);
 }
 
 /** Returns how many of the tag's tasks may go out now. */
 export function allowanceOf(tag: Tag, settings: FlowControl, now: number): number {
-  if (tag.heldUntil > now) return 0;
+  if (tag.own?.paused || tag.heldUntil > now) return 0;
   const bucket = bucketAt(tag, settings, now);
   return Math.min(freeSlotsOf(tag, settings), bucket === null ? Infinity : wholeTokens(bucket));
 }
@@ -66,7 +88,7 @@ export function withTokensSpent(tag: Tag, settings: FlowControl, now: number, to
   const filled = bucketAt(tag, settings, now);
   if (filled === null) return { ...tag, bucket: null, fullAt: tag.heldUntil };
   const bucket = take(filled, tokens);
-  const rate = bucketRate(settings.ratePerTagPerSecond as number);
+  const rate = bucketRate(rateOf(tag, settings) as number);
   if (bucket.tokens >= rate.bucketSize) return { ...tag, bucket: null, fullAt: tag.heldUntil };
   return { ...tag, bucket, fullAt: Math.max(tag.heldUntil, bucket.at + msUntilTokens(bucket, rate, rate.bucketSize)) };
 }
@@ -74,7 +96,7 @@ export function withTokensSpent(tag: Tag, settings: FlowControl, now: number, to
 /** Returns the time from which the tag may send its next task, which is `now` at the earliest. */
 export function readyTime(tag: Tag, settings: FlowControl, now: number): number | null {
   const due = tag.holder?.due ?? tag.nextDue;
-  if (due === null || freeSlotsOf(tag, settings) === 0) return null;
+  if (due === null || tag.own?.paused || freeSlotsOf(tag, settings) === 0) return null;
   return Math.max(
     due <= dueBy(tag, settings, now) ? now : due,
     now + msUntilTagToken(tag, settings, now),
@@ -84,22 +106,33 @@ export function readyTime(tag: Tag, settings: FlowControl, now: number): number 
 
 /** Names the setting that holds the tag's waiting tasks, in words for a person. Returns `undefined` if none does. */
 export function limitOnTag(tag: Tag, settings: FlowControl, now: number): string | undefined {
-  const { ordered, maxConcurrentPerTag, ratePerTagPerSecond } = settings;
+  const { ordered, maxConcurrentPerTag } = settings;
+  const { paused, maxConcurrent, ratePerSecond } = tag.own ?? {};
+  if (paused) return "the tag is paused";
   if (tag.heldUntil > now) {
     return `a handler's Retry-After holds the tag until ${new Date(tag.heldUntil).toISOString()}`;
   }
   if (ordered && tag.leased > 0) return "the queue is ordered, and a task of this tag is still running";
   if (ordered && (tag.holder?.due ?? now) > now) return "the queue is ordered, and a task of this tag awaits its retry";
-  if (freeSlotsOf(tag, settings) === 0) return `the tag has its max_concurrent_per_tag (${maxConcurrentPerTag}) out`;
-  if (ratePerTagPerSecond === null || msUntilTagToken(tag, settings, now) === 0) return undefined;
-  return `the tag has used up its rate_per_tag (${describeRate(ratePerTagPerSecond)})`;
+  if (freeSlotsOf(tag, settings) === 0) {
+    if (maxConcurrent) return `the tag has its own max_concurrent (${maxConcurrent}) out`;
+    return `the tag has its max_concurrent_per_tag (${maxConcurrentPerTag}) out`;
+  }
+  if (msUntilTagToken(tag, settings, now) === 0) return undefined;
+  const rate = describeRate(rateOf(tag, settings) as number);
+  return `the tag has used up its ${ratePerSecond ? "own rate_per_second" : "rate_per_tag"} (${rate})`;
 }
 
-function bucketAt({ bucket }: Tag, { ratePerTagPerSecond: rate }: FlowControl, now: number): Bucket | null {
-  return rate === null ? null : refill(bucket, bucketRate(rate), now, false);
+function rateOf({ own }: Tag, settings: FlowControl): number | null {
+  return own?.ratePerSecond ?? settings.ratePerTagPerSecond;
+}
+
+function bucketAt(tag: Tag, settings: FlowControl, now: number): Bucket | null {
+  const rate = rateOf(tag, settings);
+  return rate === null ? null : refill(tag.bucket, bucketRate(rate), now, false);
 }
 
 function msUntilTagToken(tag: Tag, settings: FlowControl, now: number): number {
   const bucket = bucketAt(tag, settings, now);
-  return bucket === null ? 0 : msUntilToken(bucket, bucketRate(settings.ratePerTagPerSecond as number), now);
+  return bucket === null ? 0 : msUntilToken(bucket, bucketRate(rateOf(tag, settings) as number), now);
 }

@@ -30,6 +30,8 @@ export interface Repair {
   waitingRetries: number;
   /** Present while all the tasks that had failed by a time are being retried, in the order of their ids. */
   retrying?: { readonly failedBy: number; afterId: number };
+  /** Present while the skipped members above this id are being looked at again, because of `hasUnrestored`. */
+  skippedAfterId?: number;
 }
 
 /** A transaction changes its own copy of a workflow in place. It is stored as JSON, so its fields keep their names. */
@@ -68,6 +70,8 @@ export interface Workflow {
   repair: Repair | null;
   /** Present if a repair has kept members blocked. Those above this id are looked at again once it is over. */
   reviewAfterId?: number;
+  /** True if a quota has kept a repair from making a skipped task live again. The next repair takes it up. */
+  hasUnrestored?: true;
 }
 
 export function newWorkflow(
@@ -132,7 +136,7 @@ export function finalStateOf({ isCancelled, counts }: Workflow): WorkflowState {
 
 export function cancel(workflow: Workflow): void {
   Object.assign(workflow, { isCancelled: true, isOpen: false, reviewAfterId: undefined });
-  if (workflow.repair) workflow.repair.retrying = undefined;
+  if (workflow.repair) Object.assign(workflow.repair, { retrying: undefined, skippedAfterId: undefined });
 }
 
 /** Returns when an open workflow will be taken for abandoned, or when a settled one will be dropped. */

@@ -48,7 +48,7 @@ export async function limitsOnTasks(
   });
 }
 
-/** Returns the limit that forbids RunTask to start a task now, if any does. Rates and ETAs do not. */
+/** Returns the limit that forbids RunTask to start a task now, if any does. Pauses, rates and ETAs do not. */
 export async function limitOnRun(
   tx: Transaction,
   queue: Queue,
@@ -60,7 +60,8 @@ export async function limitOnRun(
   if (!ledger.allowsLeases) return STILL_COUNTING;
   // A task whose lease has run out still has its slot.
   const others = task.stage === "leased" ? { ...tag, leased: tag.leased - 1 } : tag;
-  if (freeSlotsOf(others, settings) === 0) return limitOnTag(others, settings, ledger.now);
+  if (freeSlotsOf(others, settings) === 0)
+    return limitOnTag({ ...others, own: { ...tag.own, paused: undefined } }, settings, ledger.now);
   if (!settings.ordered || task.stage === "leased") return undefined;
   const [nextId = task.id] = await nextInOrder(tx, queue, [tag]);
   return nextId === task.id ? undefined : NOT_NEXT;

@@ -1,9 +1,10 @@
 import { isDeepStrictEqual } from "node:util";
 import { ServiceError } from "../../core/errors.js";
 import type { FlowControl } from "../../core/queues/flow-control.js";
-import type { CountedQueue, PendingTagBackfill, Queue } from "../../core/queues/queue.js";
+import { BACKFILL_STAGES, type CountedQueue, type PendingTagBackfill, type Queue } from "../../core/queues/queue.js";
 import { SET_ASIDE } from "../../core/queues/tag-changes.js";
 import { backToWaiting } from "../../core/tasks/lease.js";
+import { SECOND } from "../../core/time.js";
 import type { Transaction } from "../../store/store.js";
 import { FIRST_POSITION, LAST_POSITION } from "../../store/task-table.js";
 import { changeTasks, type Ledger, type LedgerContext } from "../transaction/ledger.js";
@@ -20,8 +21,11 @@ const ROWS_PER_STEP = 200;
  * A change does this many steps before it responds. On a small queue it then has its whole effect at once. On a large
  * one that is out of reach, so it does just enough for tasks to go on being leased, and responds soon.
  */
-const STEPS_BEFORE_RESPONSE = { small: 18, large: 3 } as const;
+const STEPS_BEFORE_RESPONSE = { small: 19, large: 3 } as const;
 const SMALL_QUEUE_TASKS = 3000;
+
+/** A quota knows only of the tasks that have been counted. So a change that sets one waits for the count, up to this long. */
+const LONGEST_COUNT_MS = 20 * SECOND;
 
 /** Notes the backfill that new settings need. The transaction must have locked the queue, unless it is new. */
 export async function planTagBackfill(
@@ -37,7 +41,7 @@ export async function planTagBackfill(
   if (isFair !== (before?.fair === true) || (after?.ordered && !before?.ordered) || hasPutBack) {
     const pending =
       isFair && counts.tasks > 0 ? { backfillCursor: { stage: "leased" as const, ...FIRST_POSITION } } : null;
-    await tx.queues.setTagRotation(queue, { epoch: tagRotation.epoch + 1, turn: 0, time: 0, pending });
+    await tx.queues.setTagRotation(queue, { ...tagRotation, epoch: tagRotation.epoch + 1, turn: 0, time: 0, pending });
   } else if (isFair && !isDeepStrictEqual(before, after)) {
     await tx.queues.setTagRotation(queue, { ...tagRotation, pending: { ...tagRotation.pending, reviewFrom: "" } });
   }
@@ -55,10 +59,15 @@ async function putBackSetAside(tx: Transaction, queue: Queue): Promise<boolean> 
 }
 
 /** Does the first steps of the backfill. The change itself is committed, so a failure is left to maintenance. */
-export async function beginTagBackfill(context: LedgerContext): Promise<void> {
+export async function beginTagBackfill(context: LedgerContext, setsQuota: boolean): Promise<void> {
+  const until = setsQuota ? performance.now() + LONGEST_COUNT_MS : 0;
   try {
     let isSmall = true;
-    for (let steps = 0; steps < STEPS_BEFORE_RESPONSE[isSmall ? "small" : "large"]; steps++) {
+    for (
+      let steps = 0;
+      steps < STEPS_BEFORE_RESPONSE[isSmall ? "small" : "large"] || performance.now() < until;
+      steps++
+    ) {
       const sizes = await stepTagBackfill(context);
       if (sizes.length === 0) return;
       isSmall = sizes.some((tasks) => tasks <= SMALL_QUEUE_TASKS);
@@ -112,6 +121,7 @@ async function countPage(
   });
   for (const task of page) tags.record({ kind: "found", before: undefined, after: task });
   const last = page[ROWS_PER_STEP - 1];
-  const nextStage = stage === "leased" ? { stage: "waiting" as const, ...FIRST_POSITION } : undefined;
+  const next = BACKFILL_STAGES[BACKFILL_STAGES.indexOf(stage) + 1];
+  const nextStage = next && { stage: next, ...FIRST_POSITION };
   tags.pending = { backfillCursor: last === undefined ? nextStage : { stage, due: last.due, id: last.id } };
 }

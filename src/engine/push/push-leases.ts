@@ -29,9 +29,8 @@ import { readCurrent } from "../tasks/inspect.js";
 import { leaseInTime } from "../transaction/lease-in-time.js";
 import type { Ledger } from "../transaction/ledger.js";
 import { findQueue, lockQueueShared, type TaskKey } from "../transaction/lookup.js";
-import { StorageQuota } from "../transaction/room.js";
 import { updateTasks } from "../transaction/update-tasks.js";
-import { admitRetry, lockWorkflowsOf } from "../workflows/repair.js";
+import { admitRetry, lockWorkflowsOf, roomForRetries } from "../workflows/repair.js";
 import { ParkedTasks } from "./parked-tasks.js";
 
 // These operations lease tasks to the push dispatcher. A queue's token bucket and its count of leases are stored with
@@ -291,8 +290,8 @@ function lease({ tx, ledger, queue }: Leasing, task: Task): Task {
  * An ordered tag gives none, because its first task holds up the others.
  */
 async function lockPastTagLimits(tx: Transaction, queue: Queue, tag: string, maxBytes: number): Promise<Task[]> {
-  const { ordered, maxConcurrentPerTag, ratePerTagPerSecond } = queue.settings.flowControl ?? {};
-  if (ordered || !(maxConcurrentPerTag || ratePerTagPerSecond)) return [];
+  const { fair, ordered } = queue.settings.flowControl ?? {};
+  if (ordered || !fair) return [];
   return tx.tasks.lockDue({ queue, tag, limit: TASKS_PER_LEASE, maxBytes });
 }
 
@@ -340,7 +339,8 @@ export function leaseTaskToRun(context: Context, key: TaskKey, capacity: Capacit
       throw new ServiceError("TASK_NOT_WAITING", `task ${quote(key.name)} is blocked: its workflow will release it`);
     }
     if ((stage === "leased" && due > tx.now) || capacity.sending.has(id)) return undefined;
-    if (stage === "failed" && !admitRetry(head, workflows, new StorageQuota(await tx.account.reserve(0)))) {
+    const room = stage === "failed" && (await roomForRetries(tx, ledger, workflows, [{ queue, tag: head.tag }]));
+    if (room && !admitRetry(queue, head, workflows, room)) {
       throw new ServiceError("WORKFLOW_FINISHED", `the workflow of task ${quote(key.name)} does not allow its retry`);
     }
     const task = await tx.tasks.get({ queue, name: key.name });

@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from "node:util";
+import { hasTagQuota } from "../../core/queues/flow-control.js";
 import { DEFAULT_QUEUE, type Queue, type QueueConfig, type QueueSettings } from "../../core/queues/queue.js";
 import type { QueueDefinition } from "../../store/store.js";
 import type { Context } from "../context.js";
@@ -46,7 +47,8 @@ export async function applyConfig(
     }
     return changes;
   });
-  if (!options.dryRun) await beginTagBackfill(context);
+  const setsQuota = [...config.queues.values()].some(({ flowControl }) => hasTagQuota(flowControl));
+  if (!options.dryRun) await beginTagBackfill(context, setsQuota);
   return made;
 }
 
@@ -101,6 +103,7 @@ const KEY_IN_FILE: Readonly<Record<keyof QueueSettings, string>> = {
   acl: "acl",
   flowControl: "flow_control",
   keepFinishedMs: "keep_finished",
+  storageLimitBytes: "storage_limit",
   httpTarget: "http_target",
   logSamplingRatio: "stackdriver_logging_config",
 };

@@ -3,7 +3,9 @@ import { firstWithin } from "../../core/limits.js";
 import { type CountedQueue, DEFAULT_QUEUE, NEXT_PURGE_STEP_MS, NO_COUNTS } from "../../core/queues/queue.js";
 import { quote } from "../../core/text.js";
 import type { Transaction } from "../../store/store.js";
+import { FIRST_POSITION } from "../../store/task-table.js";
 import type { Context } from "../context.js";
+import { beginTagBackfill } from "../flow/tag-backfill.js";
 import { BYTES_PER_STEP, ROWS_PER_STEP } from "../maintenance/steps.js";
 import { changeTasks } from "../transaction/ledger.js";
 import { lockQueue } from "../transaction/lookup.js";
@@ -28,7 +30,11 @@ export async function deleteQueue(context: Context, name: string): Promise<void>
         `queue ${quote(name)} is listed in the queue file; take it out there first`,
       );
     },
-    redefine: (tx, queue) => define(tx, [{ ...queue, paused: false, deletedAt: tx.now, purgedAt: undefined }]),
+    async redefine(tx, queue) {
+      const epoch = queue.tagRotation.epoch + 1;
+      await tx.queues.setTagRotation(queue, { ...queue.tagRotation, epoch, firstEpoch: epoch, pending: null });
+      await define(tx, [{ ...queue, paused: false, deletedAt: tx.now, purgedAt: undefined }]);
+    },
   });
   context.metrics.forget(name);
 }
@@ -70,13 +76,20 @@ async function purge(context: Context, name: string, { keepsOnFinish, check, red
     if (purged === undefined) continue;
     context.sendRights.queuesChanged();
     if (total > cancelled) context.workflows.wake();
+    if (purged.mustCount) await beginTagBackfill(context, true);
     if (purged.live > 0) context.metrics.of(name).cancelled += purged.live;
     return total + purged.live + purged.failed;
   }
 }
 
-/** Returns how many tasks that removes. Only blocked `on_finish` tasks are left of workflows, and they are carried over. */
-async function startGeneration(tx: Transaction, queue: CountedQueue): Promise<{ live: number; failed: number }> {
+/**
+ * Returns how many tasks that removes. Only blocked `on_finish` tasks are left of workflows, and they are carried over.
+ * On a fair queue, they must then be counted into the tags' new records.
+ */
+async function startGeneration(
+  tx: Transaction,
+  queue: CountedQueue,
+): Promise<{ live: number; failed: number; mustCount: boolean }> {
   const { tasks, bytes, failed, failedBytes, blocked } = queue.counts;
   const carriedBytes = blocked === 0 ? 0 : await tx.tasks.carryOver(queue);
   await tx.account.add({ usedBytes: carriedBytes - bytes, failedBytes: -failedBytes, nextTaskId: 0 });
@@ -84,5 +97,10 @@ async function startGeneration(tx: Transaction, queue: CountedQueue): Promise<{ 
   if (blocked > 0)
     await tx.queues.count([{ queue, by: { ...NO_COUNTS, tasks: blocked, blocked, bytes: carriedBytes } }]);
   tx.addNotice({ queue: queue.name });
-  return { live: tasks - blocked, failed };
+  const mustCount = blocked > 0 && queue.settings.flowControl?.fair === true;
+  if (mustCount) {
+    const pending = { backfillCursor: { stage: "blocked" as const, ...FIRST_POSITION } };
+    await tx.queues.setTagRotation(queue, { ...queue.tagRotation, epoch: queue.tagRotation.epoch + 1, pending });
+  }
+  return { live: tasks - blocked, failed, mustCount };
 }

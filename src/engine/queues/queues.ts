@@ -1,6 +1,6 @@
 import { ServiceError } from "../../core/errors.js";
 import type { Policy } from "../../core/limits.js";
-import { withoutPullLimits } from "../../core/queues/flow-control.js";
+import { hasTagQuota, withoutPullLimits } from "../../core/queues/flow-control.js";
 import {
   type CountedQueue,
   checkQueueName,
@@ -88,6 +88,8 @@ interface PutOptions {
   readonly keepsFlowControl: boolean;
   /** If true, the queue goes on keeping finished tasks for as long as it does now. */
   readonly keepsKeepFinished: boolean;
+  /** If true, the queue keeps the quota that it has on its storage. */
+  readonly keepsStorageLimit: boolean;
   /** If true, the queue loses its ACL. Otherwise it keeps it, unless the settings have another. */
   readonly opensToAll: boolean;
 }
@@ -106,13 +108,14 @@ export async function putQueue(
       acl: options.opensToAll ? null : (settings.acl ?? current?.acl ?? null),
       flowControl: options.keepsFlowControl ? keptFlowControl : settings.flowControl,
       keepFinishedMs: options.keepsKeepFinished ? current?.keepFinishedMs : settings.keepFinishedMs,
+      storageLimitBytes: options.keepsStorageLimit ? current?.storageLimitBytes : settings.storageLimitBytes,
       // The caller has no way to give these two, so they stay. But a queue with a target has no overrides.
       httpTarget: isPull || settings.target !== null ? undefined : current?.httpTarget,
       logSamplingRatio: current?.logSamplingRatio,
     };
   };
   await reviseQueue(context, name, revise, options.force);
-  await beginTagBackfill(context);
+  await beginTagBackfill(context, hasTagQuota(settings.flowControl));
 }
 
 /** Creates a queue. The default queue can be created too, until a queue file or a call has set it. */

@@ -3,6 +3,7 @@ import type { Policy } from "../../core/limits.js";
 import type { AddressRules } from "../../core/push/push-request.js";
 import type { Caller } from "../../core/queues/principal.js";
 import { checkMode, type Queue } from "../../core/queues/queue.js";
+import { checkTag } from "../../core/tasks/checks.js";
 import { checkedKey, newTask } from "../../core/tasks/new-task.js";
 import type { Membership, Task, TaskHead } from "../../core/tasks/task.js";
 import { isGeneratedName, isTaskName } from "../../core/tasks/task-name.js";
@@ -13,7 +14,7 @@ import type { Transaction } from "../../store/store.js";
 import type { KeyRef, TaskRef } from "../../store/task-table.js";
 import type { SendRights } from "../queues/send-rights.js";
 import type { Ledger, LedgerContext } from "../transaction/ledger.js";
-import { StorageQuota } from "../transaction/room.js";
+import { type Claim, mayHaveQuota, Quotas } from "../transaction/quotas.js";
 
 export interface EnqueueRequest {
   readonly queue: string;
@@ -49,7 +50,7 @@ export interface AdmissionContext extends LedgerContext, AddressRules {
 export interface Admission {
   /** The first of the ids that have been set aside. */
   readonly firstTaskId: number;
-  /** Throws unless the task is valid, has a free name and fits in storage. It is not stored until `record` is called. */
+  /** Throws unless the task is valid, has a free name and fits every limit. It is not stored until `record` is called. */
   admit(request: EnqueueRequest, id: number): EnqueuedTask;
 }
 
@@ -57,6 +58,7 @@ export interface Admission {
 export async function admissionOf(
   { store, policy, appHostname, urlGuard, sendRights }: AdmissionContext,
   tx: Transaction,
+  ledger: Ledger,
   queueNamed: (name: string) => Queue,
   requests: readonly EnqueueRequest[],
   idCount: number,
@@ -67,20 +69,21 @@ export async function admissionOf(
   const keyRefs = mapResults(keyed, ({ queue, spec }) => ({ queue: queueNamed(queue), ...checkedKey(spec) }));
   // If a task may be replaced, the tasks that hold the keys are locked, so that none goes out meanwhile.
   const mayReplace = keyed.some(({ spec }) => spec.onDuplicate === "replace");
+  const quotas = new Quotas(tx, ledger);
   // `admit` adds to the two maps, because an earlier item of the batch may have taken a key or a name.
   const [, holders, account, nameUses, namesakes] = await Promise.all([
     lockForNewPriorities(tx, requests, queueNamed),
     readIntoMap(keyRefs.filter(succeeded), dedupEntry, (refs) => tx.tasks.findByKeys(refs, mayReplace)),
-    tx.account.reserve(idCount),
+    quotas.readAccount(idCount),
     readIntoMap(nameRefs.filter(succeeded), nameEntry, (refs) => tx.names.find(refs)),
     readIntoMap(nameRefs.filter(succeeded), nameEntry, (refs) => tx.finished.find(refs)),
+    quotas.read(claimsOf(requests, queueNamed)),
   ]);
   const needsRights = ({ queue, sender }: EnqueueRequest): boolean =>
     !sender?.admin && queueNamed(queue).settings.mode === "push";
   if (mapResults(requests, needsRights).includes(true)) await sendRights.refresh(tx);
   const holding = await unsettledWorkflowsOf(tx, [...namesakes.values()]);
   const { etaHorizonMs } = policy;
-  const room = new StorageQuota(account);
   let admittedBytes = 0;
 
   /** `endedAt` is `null` for a live task. `Infinity` gives a tombstone that lasts for the rest of the batch. */
@@ -108,7 +111,7 @@ export async function admissionOf(
     }
     const diskShortage = store.diskShortage(admittedBytes + task.size);
     if (diskShortage !== undefined) throw new ServiceError("DISK_FULL", diskShortage);
-    room.take(task.size, holder?.size);
+    quotas.take({ queue, tag: task.tag, size: task.size }, holder);
     admittedBytes += task.size;
     useName(queue, task, null);
     if (key !== undefined) holders.set(key, task);
@@ -118,6 +121,18 @@ export async function admissionOf(
   }
 
   return { firstTaskId: account.nextTaskId, admit };
+}
+
+/** Leaves out the requests that no quota concerns, and those that `admit` will refuse for their queue or tag. */
+function claimsOf(requests: readonly EnqueueRequest[], queueNamed: (name: string) => Queue): Omit<Claim, "size">[] {
+  const claims: Omit<Claim, "size">[] = [];
+  mapResults(requests, ({ queue: name, spec: { tag } }) => {
+    const queue = queueNamed(name);
+    if (!mayHaveQuota(queue)) return;
+    checkTag(tag);
+    claims.push({ queue, tag });
+  });
+  return claims;
 }
 
 /** Returns the ids of those of the tasks' workflows that still need their finished tasks. */

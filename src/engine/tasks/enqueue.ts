@@ -52,7 +52,7 @@ export function createEnqueueBatcher(context: AdmissionContext): EnqueueBatcher 
     const requests = allItems.filter(succeeded);
     const queueNamed = await lockQueuesShared(tx, requests);
     const [admission, records] = await Promise.all([
-      admissionOf(context, tx, queueNamed, requests, allItems.length),
+      admissionOf(context, tx, ledger, queueNamed, requests, allItems.length),
       RequestRecords.of(
         tx,
         ledger,

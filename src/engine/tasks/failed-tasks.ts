@@ -10,9 +10,8 @@ import type { Context } from "../context.js";
 import { BYTES_PER_STEP, ROWS_PER_STEP } from "../maintenance/steps.js";
 import { changeTasks, type Ledger } from "../transaction/ledger.js";
 import { findQueue, lockQueueShared, unknownTasks } from "../transaction/lookup.js";
-import { StorageQuota } from "../transaction/room.js";
 import type { LockedWorkflows } from "../workflows/locked-workflows.js";
-import { admitRetry, lockWorkflowsOf } from "../workflows/repair.js";
+import { admitRetry, lockWorkflowsOf, roomForRetries } from "../workflows/repair.js";
 
 const TASKS_PER_STEP = 200;
 
@@ -128,7 +127,7 @@ async function failedIds({ store }: Context, { queue: name, tag }: FailedTaskFil
 
 /**
  * Makes the failed tasks due again, in order, except those that their workflows forbid. It stops with an error at the
- * first that exceeds the storage limit.
+ * first that exceeds the storage limit or a quota.
  */
 async function requeue(
   tx: Transaction,
@@ -137,11 +136,16 @@ async function requeue(
   failed: readonly TaskHead[],
   workflows: LockedWorkflows,
 ): Promise<StepResult> {
-  const room = new StorageQuota(await tx.account.reserve(0));
+  const room = await roomForRetries(
+    tx,
+    ledger,
+    workflows,
+    failed.map(({ tag }) => ({ queue, tag })),
+  );
   let handled = 0;
   const error = toResult(() => {
     for (const task of failed) {
-      if (!admitRetry(task, workflows, room)) continue;
+      if (!admitRetry(queue, task, workflows, room)) continue;
       ledger.update(queue, task, { ...task, ...freshStatus(tx.now, task.progress) });
       handled++;
     }

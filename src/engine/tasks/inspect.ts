@@ -2,7 +2,7 @@ import { ServiceError } from "../../core/errors.js";
 import { LIMITS } from "../../core/limits.js";
 import type { Backoff } from "../../core/push/origin-backoff.js";
 import type { CountedQueue } from "../../core/queues/queue.js";
-import type { Tag } from "../../core/queues/tag.js";
+import { quotasOf, type Tag, type TagSettings } from "../../core/queues/tag.js";
 import { invalidRequest } from "../../core/tasks/checks.js";
 import type { AnyTask } from "../../core/tasks/ending.js";
 import type { Task, TaskSummary } from "../../core/tasks/task.js";
@@ -101,7 +101,7 @@ const DEFAULT_TAGS = 10;
 
 export interface TagsReport {
   /** Each tag has the first of its waiting tasks, if it has any. */
-  readonly tags: readonly { readonly tag: Tag; readonly next: TaskReport | undefined }[];
+  readonly tags: readonly { readonly tag: Tag; readonly quotas: TagSettings; readonly next: TaskReport | undefined }[];
   readonly isCounting: boolean;
 }
 
@@ -122,7 +122,7 @@ export function listTags(context: Context, queueName: string, count: number): Pr
     const tasks = await tx.tasks.getByIds(ids.flatMap((id) => id ?? []));
     const limits = await limitsOnTasks(tx, queue, tasks);
     const reports = new Map(tasks.map((task, index) => [task.tag, { queue, task, now: tx.now, limit: limits[index] }]));
-    const tags = largest.map((tag) => ({ tag, next: reports.get(tag.name) }));
+    const tags = largest.map((tag) => ({ tag, quotas: quotasOf(tag, settings), next: reports.get(tag.name) }));
     return { tags, isCounting: queue.tagRotation.pending?.backfillCursor !== undefined };
   });
 }

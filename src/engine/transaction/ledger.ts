@@ -11,6 +11,7 @@ import type { RequestRecord } from "../../store/rows.js";
 import type { Store, Transaction, TransactionOptions } from "../../store/store.js";
 import type { NewTask } from "../../store/task-table.js";
 import type { MemberChange, WorkflowEvent } from "../../store/workflow-tables.js";
+import type { Refusal } from "../metrics.js";
 import type { TaskKey } from "./lookup.js";
 import { type EventListeners, QueueEvents } from "./queue-events.js";
 import { DiskWriteBudget, FinishedRoom } from "./room.js";
@@ -47,6 +48,7 @@ export class Ledger {
   readonly #requests: RequestRecord[] = [];
   /** The changes to the tasks of workflows, by the workflows' ids. */
   readonly #memberChanges = new Map<number, MemberChange[]>();
+  readonly #refusals: Refusal[] = [];
   #nextTaskId = 0;
   #reservedBytes = 0;
   #hasRemovedDueTask = false;
@@ -113,6 +115,11 @@ export class Ledger {
     const entry = this.#entryOf(queue);
     entry.events.enqueued++;
     if (this.#end(entry, cancelled, NO_RESULT)) this.#writes.superseded.push({ queue, task: cancelled });
+  }
+
+  /** Records that a limit has refused a task. */
+  noteRefusal(refusal: Refusal): void {
+    this.#refusals.push(refusal);
   }
 
   /** Records that a request with an id has been carried out. */
@@ -293,6 +300,16 @@ export class Ledger {
   reportTo(listeners: LedgerContext): void {
     if (this.#memberChanges.size > 0) listeners.workflows.wake();
     for (const { queue, by, events } of this.#entries.values()) events.reportTo(listeners, queue.name, by);
+    this.reportRefusalsTo(listeners);
+  }
+
+  /** Does the same for the refusals alone, which also stand if one of them has made the transaction fail. */
+  reportRefusalsTo({ metrics, failureLog }: EventListeners): void {
+    for (const refusal of this.#refusals) {
+      const { refused } = metrics.of(refusal.queue);
+      refused[refusal.limit] = (refused[refusal.limit] ?? 0) + 1;
+      failureLog.taskRefused(refusal);
+    }
   }
 
   #entryOf(queue: Queue): QueueEntry {
@@ -372,6 +389,7 @@ export async function changeTasks<T>(
   } catch (error) {
     const mayFit = error instanceof ServiceError && error.reason === "DISK_FULL" && !isDiskFull && ledger?.hasKeptTask;
     if (mayFit) return changeTasks(context, work, options, true);
+    ledger?.reportRefusalsTo(context);
     throw error;
   }
 }

@@ -1,4 +1,3 @@
-import { ServiceError } from "../../core/errors.js";
 import { KIB, LIMITS, type Policy } from "../../core/limits.js";
 import type { Queue } from "../../core/queues/queue.js";
 import { finishedSize, keepMsOf, lostResult, oversizedResult, type TaskResult } from "../../core/tasks/ending.js";
@@ -6,7 +5,7 @@ import { HISTORY_BYTES, summaryOfOutcome } from "../../core/tasks/history.js";
 import { ON_FINISH_KEY, type TaskHead } from "../../core/tasks/task.js";
 import { END_OF_TIME } from "../../core/time.js";
 import type { TaskToKeep } from "../../store/finished-table.js";
-import type { Account, Store } from "../../store/store.js";
+import type { Store } from "../../store/store.js";
 
 /** A transaction may always rewrite this much, because it fits in the smallest disk reserve. */
 const BYTES_BELOW_RESERVE = 256 * KIB;
@@ -117,27 +116,4 @@ export class FinishedRoom {
  */
 export function truncateErrorWhenDiskIsLow(store: Store, count: number): (outcome: string) => string {
   return store.diskShortage(count * HISTORY_BYTES) === undefined ? (outcome) => outcome : summaryOfOutcome;
-}
-
-/** Tracks the space that is left under the total storage limit. It takes the result of `AccountTable.reserve`. */
-export class StorageQuota {
-  readonly #limitBytes: number;
-  #usedBytes: number;
-
-  constructor(account: Account) {
-    this.#limitBytes = account.limitBytes;
-    this.#usedBytes = account.usedBytes;
-  }
-
-  /** Takes room for a task, or for what `what` names. If it replaces another, it needs only the difference. */
-  take(bytes: number, replacedBytes = 0, what = "a task"): void {
-    const growth = bytes - replacedBytes;
-    if (growth > 0 && this.#usedBytes + growth > this.#limitBytes) {
-      throw new ServiceError(
-        "STORAGE_LIMIT_EXCEEDED",
-        `${what} of ${bytes} bytes does not fit: ${this.#usedBytes} are in use, and total_storage_limit is ${this.#limitBytes}`,
-      );
-    }
-    this.#usedBytes += growth;
-  }
 }

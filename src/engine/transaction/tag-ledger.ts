@@ -1,6 +1,6 @@
 import type { FlowControl } from "../../core/queues/flow-control.js";
 import type { CountedQueue, Generation, PendingTagBackfill, Queue, TagRotation } from "../../core/queues/queue.js";
-import { emptyTag, hasTasks, readyTime, type Tag, withTokensSpent } from "../../core/queues/tag.js";
+import { emptyTag, hasTasks, readyTime, type Tag, type TagSettings, withTokensSpent } from "../../core/queues/tag.js";
 import {
   afterTaskChange,
   etaInOrder,
@@ -13,7 +13,7 @@ import {
 import { isQueued, type TaskHead } from "../../core/tasks/task.js";
 import { SECOND } from "../../core/time.js";
 import type { Transaction } from "../../store/store.js";
-import { NO_EPOCH, type StoredTag, type TagPlace } from "../../store/tag-table.js";
+import { currentTag, NO_EPOCH, type StoredTag, type TagPlace } from "../../store/tag-table.js";
 import { byPosition } from "../../store/task-table.js";
 
 /**
@@ -80,11 +80,11 @@ export class TagLedger {
 
   /**
    * False until the running leases have been counted, because a lease could break a limit before then. An ordered queue
-   * waits for the whole count, because any task of the backlog may be the one that holds up its tag.
+   * waits for the waiting tasks too, because any of them may be the one that holds up its tag.
    */
   get allowsLeases(): boolean {
-    const { backfillCursor } = this.pending;
-    return backfillCursor === undefined || (backfillCursor.stage !== "leased" && !this.settings.ordered);
+    const stage = this.pending.backfillCursor?.stage;
+    return stage !== "leased" && !(stage === "waiting" && this.settings.ordered);
   }
 
   /** Reads the state of the rotation, once. */
@@ -107,7 +107,8 @@ export class TagLedger {
     const unread = [...new Set(names)].filter((name) => !this.#tags.has(name));
     const [, found] = await Promise.all([this.open(), unread.length > 0 ? this.#tx.tags.get(this.#queue, unread) : []]);
     this.#remember(found);
-    return names.map((name) => this.#tags.get(name) ?? emptyTag(name));
+    for (const name of unread) if (!this.#tags.has(name)) this.#tags.set(name, emptyTag(name));
+    return names.map((name) => this.#tags.get(name) as Tag);
   }
 
   /** Returns the first tags that stand behind `after` in the rotation, and are ready by `readyBy`, or else by now. */
@@ -123,6 +124,13 @@ export class TagLedger {
   /** Keeps a tag from sending before `until`. A change to one of its tasks must have been recorded too. */
   hold(name: string, until: number): void {
     this.#holds.push({ name, until });
+  }
+
+  /** Replaces a tag's own settings. Its place is worked out again at the next flush. */
+  async setOwn(name: string, own: TagSettings | null): Promise<void> {
+    await this.get([name]);
+    const draft = this.#draftOf(name);
+    draft.tag = { ...draft.tag, own };
   }
 
   /** Has the place of these tags worked out again at the next flush. */
@@ -168,7 +176,8 @@ export class TagLedger {
       if (tag.readyAt !== null && tag.readyAt < (draft.tag.readyAt ?? Infinity)) wakeAt = Math.min(wakeAt, tag.readyAt);
       this.#tags.set(tag.name, tag);
       const { epoch } = this.#rotation as TagRotation;
-      return hasTasks(tag) ? { ...tag, epoch } : { ...tag, epoch: NO_EPOCH, readyAt: tag.fullAt };
+      if (hasTasks(tag)) return { ...tag, epoch };
+      return tag.own === null ? { ...tag, epoch: NO_EPOCH, readyAt: tag.fullAt } : { ...tag, epoch, time: 0 };
     });
     await this.#tx.tags.put(queue, placed);
     this.#hasRotationChanged = true;
@@ -179,14 +188,10 @@ export class TagLedger {
     if (this.#hasRotationChanged) await this.#tx.queues.setTagRotation(this.#queue, this.#rotation as TagRotation);
   }
 
-  /** A record of another epoch has no tasks. It keeps its bucket and its hold, so that a purge lifts neither. */
   #remember(stored: readonly StoredTag[]): Tag[] {
     return stored.map((found) => {
-      const { name, bucket, fullAt, heldUntil, epoch } = found;
-      const tag =
-        this.#tags.get(name) ??
-        (epoch === this.#rotation?.epoch ? found : { ...emptyTag(name), bucket, fullAt, heldUntil });
-      this.#tags.set(name, tag);
+      const tag = this.#tags.get(found.name) ?? currentTag(found, this.#rotation as TagRotation);
+      this.#tags.set(tag.name, tag);
       return tag;
     });
   }

@@ -76,7 +76,7 @@ export function createWorkflow(context: Context, request: CreateRequest): Promis
 
   return changeTasks(context, async (tx, ledger) => {
     const [namesake] = name === "" ? [] : await tx.workflows.get([name]);
-    const addition = await prepareAddition(context, tx, caller, items);
+    const addition = await prepareAddition(context, tx, ledger, caller, items);
     const records = await RequestRecords.of(tx, ledger, identity ? [identity] : []);
     const earlier = identity && records.check(identity, addition.spareId, tx.now);
     const [id, createdAt] = earlier ? [earlier.firstTaskId, earlier.madeAt] : [addition.spareId, tx.now];
@@ -93,7 +93,7 @@ export function createWorkflow(context: Context, request: CreateRequest): Promis
       return (await tx.workflows.get([id])).find(({ state }) => state !== "dropped") ?? workflow;
     }
     if (namesake) throw new ServiceError("WORKFLOW_ALREADY_EXISTS", `there is already a workflow ${quote(name)}`);
-    await addition.store(ledger, workflow, []);
+    await addition.store(workflow, []);
     if (identity) records.add(identity, [], id, tx.now);
     const workflows = new LockedWorkflows(tx, []);
     workflows.add(workflow);
@@ -122,7 +122,7 @@ export function addWorkflowTasks(
     // A call that adds nothing new may be the repeat of one that let the workflow finish.
     if (hasEnded && added.length === 0) return workflow;
     if (hasEnded) throw workflowFinished(workflow, "it takes no more tasks");
-    if (added.length > 0) await (await prepareAddition(context, tx, caller, added)).store(ledger, workflow, existing);
+    if (added.length > 0) await (await prepareAddition(context, tx, ledger, caller, added)).store(workflow, existing);
     workflow.isOpen &&= !closes;
     workflow.activeAt = tx.now;
     await workflows.save(ledger);
@@ -160,20 +160,21 @@ interface Addition {
   /** An id that none of the tasks takes. */
   readonly spareId: number;
   /** Adds the tasks to a workflow, or throws. `existing` must have the members that the items' `after` name. */
-  store(ledger: Ledger, workflow: Workflow, existing: readonly Member[]): Promise<void>;
+  store(workflow: Workflow, existing: readonly Member[]): Promise<void>;
 }
 
 /** Reads all that is needed to decide on the items. */
 async function prepareAddition(
   context: Context,
   tx: Transaction,
+  ledger: Ledger,
   sender: Caller,
   items: readonly WorkflowItem[],
 ): Promise<Addition> {
   const queueNamed = await lockQueuesShared(tx, items);
   const requests = items.map(({ queue, spec }) => ({ queue, spec, sender }));
   const [admission, { held }] = await Promise.all([
-    admissionOf(context, tx, queueNamed, requests, items.length + 1),
+    admissionOf(context, tx, ledger, queueNamed, requests, items.length + 1),
     tx.workflows.totals(),
   ]);
 
@@ -189,7 +190,7 @@ async function prepareAddition(
     );
   }
 
-  async function store(ledger: Ledger, workflow: Workflow, existing: readonly Member[]): Promise<void> {
+  async function store(workflow: Workflow, existing: readonly Member[]): Promise<void> {
     checkRoom(workflow, items, limitPassedBy(held, context.policy));
     const byKey = new Map(existing.map((member) => [member.key, member]));
     const [accepted, members, edges]: [EnqueuedTask[], Member[], Edge[]] = [[], [], []];

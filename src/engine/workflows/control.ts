@@ -5,10 +5,9 @@ import { STARTS_WITH_READ } from "../../store/store.js";
 import type { Context } from "../context.js";
 import { retryFailedTasks } from "../tasks/failed-tasks.js";
 import { changeTasks } from "../transaction/ledger.js";
-import { StorageQuota } from "../transaction/room.js";
 import { lockToControl, type WorkflowCall } from "./access.js";
 import { LockedWorkflows } from "./locked-workflows.js";
-import { beginRepair } from "./repair.js";
+import { beginRepair, roomForRetries } from "./repair.js";
 
 /** A call waits this long for the steps that carry it out. After that they go on without it. */
 const LONGEST_CALL_MS = 5 * SECOND;
@@ -39,10 +38,10 @@ export async function retryWorkflow(context: Context, call: WorkflowCall): Promi
     if (workflow.isCancelled && workflow.onFinish?.state !== "failed") {
       throw workflowFinished(workflow, "its tasks are not retried");
     }
-    if (workflow.isCancelled || workflow.counts.failed === 0) return workflow;
+    if (workflow.isCancelled || (workflow.counts.failed === 0 && !workflow.hasUnrestored)) return workflow;
     const workflows = new LockedWorkflows(tx, [workflow]);
-    const room = new StorageQuota(await tx.account.reserve(0));
-    const repair = beginRepair(workflow, room, { retriedBytes: 0, laterBytes: workflow.bytes.failed });
+    const room = await roomForRetries(tx, ledger, workflows, [], ["failed", "skipped"]);
+    const repair = beginRepair(workflow, room, [], workflow.bytes.failed);
     repair.retrying = { failedBy: tx.now, afterId: 0 };
     await workflows.save(ledger);
     return workflow;

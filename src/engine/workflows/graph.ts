@@ -8,7 +8,7 @@ import {
   type Parents,
   type Passing,
 } from "../../core/workflows/member.js";
-import { countMember, nextStateOf, type Workflow } from "../../core/workflows/workflow.js";
+import { countMember, nextStateOf, type Repair, type Workflow } from "../../core/workflows/workflow.js";
 import type { Transaction } from "../../store/store.js";
 import type { MemberChange } from "../../store/workflow-tables.js";
 import type { LockedWorkflows } from "./locked-workflows.js";
@@ -94,6 +94,7 @@ export class Graph {
   async passOn(): Promise<void> {
     await this.#readPending();
     await this.#reviewAfterRepairs();
+    await this.#reviewSkipped();
     let edgesLeft = STEP.edges;
     for (let round = 0; round < STEP.rounds && this.#pending.size > 0 && edgesLeft > 0 && this.#hasRoom; round++) {
       edgesLeft -= await this.#round(edgesLeft);
@@ -142,6 +143,21 @@ export class Graph {
     }
   }
 
+  async #reviewSkipped(): Promise<void> {
+    const workflows = this.#workflows.all.filter(({ repair }) => repair?.skippedAfterId !== undefined);
+    const limit = Math.ceil(STEP.pendingMembers / workflows.length);
+    for (const workflow of workflows) {
+      const repair = workflow.repair as Repair;
+      const found = await this.#tx.members.list(workflow.id, "skipped", repair.skippedAfterId as number, limit);
+      for (const stored of found) {
+        if (!this.#hasRoom) return;
+        this.#review(this.own(stored));
+        repair.skippedAfterId = stored.id;
+      }
+      if (found.length < limit) repair.skippedAfterId = undefined;
+    }
+  }
+
   /** Returns how many edges it has followed. */
   async #round(limit: number): Promise<number> {
     // A member that has already taken up a whole step goes last, so that small workflows do not wait for it.
@@ -174,7 +190,8 @@ export class Graph {
   }
 
   #review(member: Member): void {
-    if (member.state !== "blocked" && member.state !== "skipped") return;
+    const mayReturn = member.state === "skipped" && this.workflowOf(member).repair !== null;
+    if (member.state !== "blocked" && !mayReturn) return;
     const state = nextStateOf(this.workflowOf(member), member.id, member.parents);
     if (state !== member.state) this.decide(member, state);
   }

@@ -1,3 +1,4 @@
+import { type Result, type ServiceError, toResult } from "../../core/errors.js";
 import { LIMITS } from "../../core/limits.js";
 import type { Queue } from "../../core/queues/queue.js";
 import { lostResult } from "../../core/tasks/ending.js";
@@ -8,6 +9,7 @@ import { bytesToRestore, countMember, type Repair, type Workflow } from "../../c
 import type { Transaction } from "../../store/store.js";
 import type { TaskLists } from "../../store/task-table.js";
 import type { Ledger } from "../transaction/ledger.js";
+import { type Claim, Quotas } from "../transaction/quotas.js";
 import type { Graph } from "./graph.js";
 
 /** The work of a step that does not follow from the graph. */
@@ -26,6 +28,8 @@ interface Move {
   readonly tx: Transaction;
   readonly ledger: Ledger;
   readonly graph: Graph;
+  /** It leaves out the total storage limit, under which a repair has set room aside. */
+  readonly quotas: Quotas;
   readonly queues: ReadonlyMap<string, Queue>;
   readonly tasks: ReadonlyMap<number, TaskHead>;
 }
@@ -50,11 +54,13 @@ export async function moveTasks(tx: Transaction, ledger: Ledger, graph: Graph, c
       tx,
       ledger,
       graph,
+      quotas: new Quotas(tx, ledger),
       queues: new Map(queues.map((queue) => [queue.name, queue])),
       tasks: new Map(tasks.map((task) => [task.id, task])),
     };
     for (const [member, before] of decided) if (before === "blocked") leaveBlocked(move, member);
     for (const member of chores.cancel) cancel(move, member);
+    await move.quotas.read(chores.retry.flatMap(({ member }) => claimOf(move, member) ?? []));
     await restore(
       move,
       decided.flatMap(([member, before]) => (before === "skipped" ? member : [])),
@@ -84,17 +90,33 @@ function cancel({ ledger, queues, tasks }: Move, { id, queue }: Member): void {
   if (task !== undefined && isLive(task)) ledger.finish(queues.get(queue) as Queue, task, "cancelled");
 }
 
+function claimOf({ queues, tasks }: Move, member: Member): Claim | undefined {
+  const [queue, task] = [queues.get(member.queue), tasks.get(member.id)];
+  return queue && task && { queue, tag: task.tag, size: task.size };
+}
+
+/** Takes a task's room under its quotas, or returns why it does not fit. */
+function refusalOf({ quotas }: Move, queue: Queue, { tag, size }: TaskHead): Result<undefined> {
+  return toResult(() => void quotas.take({ queue, tag, size }));
+}
+
 /** A task that failed after the retry was asked for is not part of it, and has no room set aside. */
-function retry({ tx, ledger, graph, queues, tasks }: Move, member: Member, failedBy: number): void {
+function retry(move: Move, member: Member, failedBy: number): void {
+  const { tx, ledger, graph, queues, tasks } = move;
   const [task, workflow] = [tasks.get(member.id), graph.workflowOf(member)];
   const repair = workflow.repair as Repair;
   if (member.state !== "failed" || task?.stage !== "failed" || task.due > failedBy) return;
   if (repair.reservedBytes < task.size + bytesToRestore(workflow)) return;
+  const queue = queues.get(member.queue) as Queue;
+  if (refusalOf(move, queue, task)) return;
   repair.reservedBytes -= task.size;
-  ledger.update(queues.get(member.queue) as Queue, task, { ...task, ...freshStatus(tx.now, task.progress) });
+  ledger.update(queue, task, { ...task, ...freshStatus(tx.now, task.progress) });
 }
 
-/** Makes skipped tasks live again. One that is gone, or whose queue cannot take it any more, counts as cancelled. */
+/**
+ * Makes skipped tasks live again. One that is gone, or whose queue cannot take it any more, counts as cancelled.
+ * One that a quota refuses stays skipped.
+ */
 async function restore(move: Move, members: readonly Member[]): Promise<void> {
   if (members.length === 0) return;
   const { tx, ledger, graph } = move;
@@ -102,10 +124,17 @@ async function restore(move: Move, members: readonly Member[]): Promise<void> {
     tx.finished,
     members.map(({ id }) => id),
   );
-  const restorable = members.flatMap((member) => {
+  const wanted = members.flatMap((member) => {
     const task = stored.get(member.id);
     const queue = task?.stage === "skipped" ? queueFor(move, member.queue, task) : undefined;
     return task && queue ? { member, task, queue } : [];
+  });
+  await move.quotas.read(wanted.map(({ queue, task }) => ({ queue, tag: task.tag })));
+  const restorable = wanted.filter(({ member, task, queue }) => {
+    if (!refusalOf(move, queue, task)) return true;
+    graph.setState(member, "skipped");
+    graph.workflowOf(member).hasUnrestored = true;
+    return false;
   });
   const deleted = new Set((await tx.finished.delete(restorable.map(({ task }) => task.id))).map(({ id }) => id));
   for (const { member, task, queue } of restorable.filter(({ task }) => deleted.has(task.id))) {
@@ -114,7 +143,8 @@ async function restore(move: Move, members: readonly Member[]): Promise<void> {
     graph.setState(member, member.state, 0);
     (graph.workflowOf(member).repair as Repair).reservedBytes -= task.size;
   }
-  for (const member of members) if (!deleted.has(member.id)) graph.setState(member, "cancelled");
+  for (const member of members)
+    if (!deleted.has(member.id) && member.state !== "skipped") graph.setState(member, "cancelled");
 }
 
 async function drop({ tx, ledger, queues, tasks }: Move, members: readonly Member[]): Promise<void> {
@@ -136,7 +166,8 @@ async function renewOnFinishes(move: Move, workflows: readonly Workflow[]): Prom
 
 /**
  * Gives a repaired workflow a copy of its `on_finish`, for its next finish. The earlier one may still be running, so the
- * copy has a generated name. If the earlier one has failed, the copy takes its place.
+ * copy has a generated name. If the earlier one has failed, the copy takes its place. A copy that a quota refuses is
+ * stored as failed, so that it can be retried once the workflow has finished.
  */
 async function renewOnFinish(move: Move, workflow: Workflow, id: number): Promise<void> {
   const { tx, ledger, tasks } = move;
@@ -150,12 +181,20 @@ async function renewOnFinish(move: Move, workflow: Workflow, id: number): Promis
   if (model === undefined || queue === undefined) return;
   if (head?.stage === "failed") ledger.finish(queue, head, "cancelled");
   const task = { ...blocked(model, tx.now), id, name: generatedName(id), createdAt: tx.now };
-  ledger.add(queue, task);
+  await move.quotas.read([{ queue, tag: task.tag }]);
+  const refusal = refusalOf(move, queue, task);
+  ledger.add(queue, refusal ? refused(task, refusal, tx.now) : task);
   repair.reservedBytes -= task.size;
   workflow.onFinish = { ...earlier, id, name: task.name };
   const member = newMember(workflow.id, ON_FINISH_KEY, queue.name, task, undefined);
+  if (refusal) member.state = "failed";
   countMember(workflow, member, +1);
   await tx.members.insert([member], []);
+}
+
+function refused(task: Task, { message }: ServiceError, now: number): Task {
+  const last = { started: null, ended: now, status: 0, outcome: message };
+  return { ...task, stage: "failed", due: now, history: { last, firstStarted: null, answered: 0 } };
 }
 
 /** Returns the queue if it can take back a task that it once had. */

@@ -65,7 +65,8 @@ export async function stepWorkflows(tx: Transaction, ledger: Ledger): Promise<St
 
   for (const workflow of due) {
     const { repair, hasPendingMembers } = workflow;
-    if (repair?.waitingRetries === 0 && !hasPendingMembers && !repair.retrying) workflow.repair = null;
+    const hasWork = hasPendingMembers || repair?.retrying !== undefined || repair?.skippedAfterId !== undefined;
+    if (repair?.waitingRetries === 0 && !hasWork) workflow.repair = null;
   }
   if (events.length > 0) await tx.workflows.deleteEvents(events.map(({ id }) => id));
   const { held: growth } = await workflows.save(ledger);

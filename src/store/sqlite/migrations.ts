@@ -150,7 +150,18 @@ export const MIGRATIONS: readonly string[] = [
     WHERE queue_id = task_queues.id AND generation = task_queues.generation AND stage < 2 AND history IS NOT NULL);
   `,
   `
-  UPDATE task_queues SET tag_work = replace(tag_work, '"countedTo":', '"backfillCursor":') WHERE tag_work IS NOT NULL;
+  -- The tags get the sizes of their tasks. A count that is under way has left those out, so it starts again.
+  ALTER TABLE task_tags ADD COLUMN blocked INTEGER NOT NULL DEFAULT 0;
+  ALTER TABLE task_tags ADD COLUMN bytes INTEGER NOT NULL DEFAULT 0;
+  ALTER TABLE task_tags ADD COLUMN own_settings TEXT;
+  ALTER TABLE task_queues ADD COLUMN tag_first_epoch INTEGER NOT NULL DEFAULT 1;
+  UPDATE task_queues SET tag_epoch = tag_epoch + 1, tag_work = '{"backfillCursor":{"stage":"leased","due":-1,"id":0}}'
+  WHERE tag_work LIKE '%"countedTo":%';
+  UPDATE task_tags SET bytes = summed.bytes FROM (
+    SELECT q.id, q.tag_epoch, coalesce(t.tag, '') AS name, sum(t.size) AS bytes
+    FROM task_queues q JOIN tasks t ON t.queue_id = q.id AND t.generation = q.generation AND t.stage < 2
+    WHERE q.id IN (SELECT queue_id FROM task_tags) GROUP BY 1, 2, 3) AS summed
+  WHERE queue_id = summed.id AND tag = summed.name AND epoch = summed.tag_epoch;
 
   -- The requests that had an id, for as long as they may be repeated.
   CREATE TABLE request_ids (

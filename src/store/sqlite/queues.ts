@@ -35,7 +35,7 @@ export function queueTable(db: Database, now: () => number, inUse: Map<string, Q
   const removeBackoffs = db.prepare("DELETE FROM origin_backoffs WHERE queue_id = ?");
   const addPriorities = db.prepare("UPDATE task_queues SET priorities = priorities | ? WHERE id = ?");
   const setTagRotation = db.prepare(
-    "UPDATE task_queues SET tag_epoch = ?, tag_turn = ?, tag_time = ?, tag_work = ? WHERE id = ?",
+    "UPDATE task_queues SET tag_epoch = ?, tag_turn = ?, tag_time = ?, tag_work = ?, tag_first_epoch = ? WHERE id = ?",
   );
   const withTagBackfill = db
     .prepare<[number], string>("SELECT name FROM task_queues WHERE tag_work IS NOT NULL OR tag_time >= ?")
@@ -121,8 +121,8 @@ export function queueTable(db: Database, now: () => number, inUse: Map<string, Q
       addPriorities.run(priorityBits(priorities), queue.id);
     },
 
-    async setTagRotation(queue, { epoch, turn, time, pending }) {
-      setTagRotation.run(epoch, turn, time, toJson(pending), queue.id);
+    async setTagRotation(queue, { epoch, turn, time, pending, firstEpoch }) {
+      setTagRotation.run(epoch, turn, time, toJson(pending), firstEpoch, queue.id);
     },
 
     withTagBackfill: async (from) => withTagBackfill.all(from),

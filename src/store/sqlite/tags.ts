@@ -1,6 +1,16 @@
 import type { Database, Statement } from "better-sqlite3";
 import { rowParameters } from "../columns.js";
-import { NO_EPOCH, REPLACE_TAG, TAG, TAG_COLUMNS, type TagRow, type TagTable, tagOf, tagRowOf } from "../tag-table.js";
+import {
+  NO_EPOCH,
+  REPLACE_TAG,
+  RETIRE_TAG,
+  TAG,
+  TAG_COLUMNS,
+  type TagRow,
+  type TagTable,
+  tagOf,
+  tagRowOf,
+} from "../tag-table.js";
 
 export function tagTable(db: Database, now: () => number): TagTable {
   const select = (rest: string): Statement<unknown[], TagRow> =>
@@ -11,15 +21,16 @@ export function tagTable(db: Database, now: () => number): TagTable {
     INDEXED BY tags_in_line WHERE queue_id = ? AND epoch = ? AND (ready_at, turn) > (?, ?) AND ready_at <= ?
     ORDER BY ready_at, turn LIMIT +?`);
   // The plus sign makes SQLite read the table in its own order, which is quicker than going through the index.
-  const largest = select("WHERE queue_id = ? AND +epoch = ? AND tasks > 0 ORDER BY tasks DESC, tag LIMIT +?");
+  const largest = select(`
+    WHERE queue_id = ? AND +epoch = ? AND tasks + blocked > 0 ORDER BY tasks + blocked DESC, tag LIMIT +?`);
   const put = db.prepare(`
     INSERT INTO task_tags (queue_id, ${TAG_COLUMNS}) VALUES (?, ${rowParameters(TAG)}) ${REPLACE_TAG}`);
   const isAmongFirst = (condition: string): string => `(queue_id, tag) IN (
     SELECT queue_id, tag FROM task_queues CROSS JOIN task_tags INDEXED BY tags_in_line
     WHERE queue_id = id AND ${condition} LIMIT +?)`;
   const retire = db.prepare(`
-    UPDATE task_tags SET epoch = ${NO_EPOCH}, ready_at = full_at
-    WHERE ${isAmongFirst(`epoch > ${NO_EPOCH} AND epoch < tag_epoch`)}`);
+    UPDATE task_tags SET ${RETIRE_TAG} FROM task_queues AS q
+    WHERE q.id = queue_id AND ${isAmongFirst(`epoch > ${NO_EPOCH} AND epoch < tag_epoch`)}`);
   const remove = db.prepare(`DELETE FROM task_tags WHERE ${isAmongFirst(`epoch = ${NO_EPOCH} AND ready_at <= ?`)}`);
 
   return {

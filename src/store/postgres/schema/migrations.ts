@@ -237,7 +237,16 @@ export const MIGRATIONS: readonly string[] = [
   ALTER TABLE servers ALTER format SET DEFAULT 1;
   DROP FUNCTION refuse_format_1;
 
-  UPDATE task_queues SET tag_work = replace(tag_work, '"countedTo":', '"backfillCursor":') WHERE tag_work IS NOT NULL;
+  -- The tags get the sizes of their tasks. A count that is under way has left those out, so it starts again.
+  ALTER TABLE task_tags ADD blocked bigint NOT NULL DEFAULT 0, ADD bytes bigint NOT NULL DEFAULT 0, ADD own_settings text;
+  ALTER TABLE task_queues ADD tag_first_epoch bigint NOT NULL DEFAULT 1;
+  UPDATE task_queues SET tag_epoch = tag_epoch + 1, tag_work = '{"backfillCursor":{"stage":"leased","due":-1,"id":0}}'
+  WHERE tag_work LIKE '%"countedTo":%';
+  UPDATE task_tags SET bytes = summed.bytes FROM (
+    SELECT q.id, q.tag_epoch, coalesce(t.tag, '') AS name, sum(t.size) AS bytes
+    FROM task_queues q JOIN tasks t ON t.queue_id = q.id AND t.generation = q.generation AND t.stage < 2
+    WHERE q.id IN (SELECT queue_id FROM task_tags) GROUP BY 1, 2, 3) AS summed
+  WHERE queue_id = summed.id AND tag = summed.name AND epoch = summed.tag_epoch;
 
   -- From this format on, each transaction checks the format: see identity.ts. Earlier servers do not, so their
   -- heartbeats and writes are refused here, with an error that they report as TRANSIENT_ERROR. The lock tells their

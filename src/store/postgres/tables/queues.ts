@@ -60,9 +60,9 @@ export function queueTable(session: Session, cache: QueueCache): QueueTable {
   /** The results of `lockShared`, by its names. They hold until this transaction changes a queue. */
   const inUse = new Map<string, Promise<Queue[]>>();
 
-  /** Reads the definitions, once it has locked the rows of the `expected` queues that have flow control. */
+  /** Reads the definitions, once it has locked the rows of the `expected` queues that have flow control or a quota. */
   async function definitions(names: readonly string[], expected: readonly Queue[]): Promise<Queue[]> {
-    const ids = expected.filter(hasFlowControl).map(({ id }) => id);
+    const ids = expected.filter(hasLimits).map(({ id }) => id);
     const [, found] = await Promise.all([
       ids.length > 0 && preparedRows(`SELECT FROM ${queues} WHERE id = ANY($1) ORDER BY id FOR NO KEY UPDATE`, [ids]),
       preparedRows<DefinitionRow>(`SELECT ${DEFINITION_COLUMNS} FROM ${queues} WHERE name = ANY($1)`, [names]),
@@ -76,7 +76,7 @@ export function queueTable(session: Session, cache: QueueCache): QueueTable {
     const current = afterLock("shared", names, () => definitions(names, cached ?? []));
     if (cached === undefined) {
       const found = await current;
-      return found.some(hasFlowControl) ? definitions(names, found) : found;
+      return found.some(hasLimits) ? definitions(names, found) : found;
     }
     const confirm = (found: readonly unknown[]): void => {
       const confirmed = new Set(found);
@@ -114,11 +114,11 @@ export function queueTable(session: Session, cache: QueueCache): QueueTable {
 
     async tryLockShared(names) {
       const found = await afterLock("shared", names, () => definitions(names, []));
-      const ids = found.filter(hasFlowControl).map(({ id }) => id);
+      const ids = found.filter(hasLimits).map(({ id }) => id);
       if (ids.length === 0) return found;
       const sql = `SELECT ${DEFINITION_COLUMNS} FROM ${queues} WHERE id = ANY($1) FOR NO KEY UPDATE SKIP LOCKED`;
       const locked = (await preparedRows<DefinitionRow>(sql, [ids])).map(definitionOf);
-      return [...found.filter((queue) => !hasFlowControl(queue)), ...locked];
+      return [...found.filter((queue) => !hasLimits(queue)), ...locked];
     },
 
     lockForDispatch: (name) =>
@@ -169,9 +169,10 @@ export function queueTable(session: Session, cache: QueueCache): QueueTable {
       write(`UPDATE ${queues} SET priorities = priorities | $1 WHERE id = $2`, [priorityBits(priorities), queue.id]);
     },
 
-    async setTagRotation(queue, { epoch, turn, time, pending }) {
-      const sql = `UPDATE ${queues} SET tag_epoch = $1, tag_turn = $2, tag_time = $3, tag_work = $4 WHERE id = $5`;
-      write(sql, [epoch, turn, time, toJson(pending), queue.id]);
+    async setTagRotation(queue, { epoch, turn, time, pending, firstEpoch }) {
+      const sql = `UPDATE ${queues} SET tag_epoch = $1, tag_turn = $2, tag_time = $3, tag_work = $4,
+                   tag_first_epoch = $5 WHERE id = $6`;
+      write(sql, [epoch, turn, time, toJson(pending), firstEpoch, queue.id]);
     },
 
     async withTagBackfill(from) {
@@ -252,8 +253,8 @@ export function queueTable(session: Session, cache: QueueCache): QueueTable {
   };
 }
 
-function hasFlowControl({ settings }: Queue): boolean {
-  return settings.flowControl !== undefined;
+function hasLimits({ settings }: Queue): boolean {
+  return settings.flowControl !== undefined || settings.storageLimitBytes !== undefined;
 }
 
 /**

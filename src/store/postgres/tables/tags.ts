@@ -2,6 +2,7 @@ import { arrayParameters, arraysOf } from "../../columns.js";
 import {
   NO_EPOCH,
   REPLACE_TAG,
+  RETIRE_TAG,
   type StoredTag,
   TAG,
   TAG_COLUMNS,
@@ -23,7 +24,7 @@ export function tagTable(session: Session, onDeadRows: (count: number) => void):
     return (await preparedRows<TagRow>(`SELECT ${TAG_COLUMNS} FROM ${rest}`, values)).map(tagOf);
   }
 
-  const isAmongFirst = (condition: string): string => `ctid = ANY(array(
+  const isAmongFirst = (condition: string): string => `task_tags.ctid = ANY(array(
     SELECT found.ctid FROM ${schema}.task_queues, LATERAL (
       SELECT ctid FROM ${tags} WHERE queue_id = id AND ${condition}
       ORDER BY epoch, ready_at LIMIT $1 FOR UPDATE SKIP LOCKED) AS found
@@ -50,11 +51,10 @@ export function tagTable(session: Session, onDeadRows: (count: number) => void):
       ),
 
     largest: ({ id, tagRotation }, limit) =>
-      select(`${tags} WHERE queue_id = $1 AND epoch = $2 AND tasks > 0 ORDER BY tasks DESC, tag LIMIT $3`, [
-        id,
-        tagRotation.epoch,
-        limit,
-      ]),
+      select(
+        `${tags} WHERE queue_id = $1 AND epoch = $2 AND tasks + blocked > 0 ORDER BY tasks + blocked DESC, tag LIMIT $3`,
+        [id, tagRotation.epoch, limit],
+      ),
 
     async put(queue, changed) {
       onDeadRows(changed.length);
@@ -68,7 +68,10 @@ export function tagTable(session: Session, onDeadRows: (count: number) => void):
       const isPast = isAmongFirst(`epoch > ${NO_EPOCH} AND epoch < tag_epoch`);
       const isUnneeded = isAmongFirst(`epoch = ${NO_EPOCH} AND ready_at <= $2`);
       const changed = await Promise.all([
-        rows(`UPDATE ${tags} SET epoch = ${NO_EPOCH}, ready_at = full_at WHERE ${isPast} RETURNING 1`, [limit]),
+        rows(
+          `UPDATE ${tags} SET ${RETIRE_TAG} FROM ${schema}.task_queues q WHERE q.id = queue_id AND ${isPast} RETURNING 1`,
+          [limit],
+        ),
         rows(`DELETE FROM ${tags} WHERE ${isUnneeded} RETURNING 1`, [limit, session.now]),
       ]);
       return changed.some(({ length }) => length === limit);
