@@ -92,10 +92,11 @@ function readSchedule(job: JobFields, findWord: WordFinder, findings: Findings):
   if (written === undefined) return undefined;
   const at = job.positionOf("schedule");
   try {
-    for (const { offset, message } of parseSchedule(written).warnings) {
-      findings.warn(findWord(at, written, offset), message);
-    }
-    if (findings.syntax === "xml" && !fitsJavaGrammar(written)) {
+    const { schedule, warnings } = parseSchedule(written);
+    for (const { offset, message } of warnings) findings.warn(findWord(at, written, offset), message);
+    if (schedule.kind === "crontab") {
+      findings.beyondAppEngine(at, `App Engine refuses crontab's syntax; it needs words such as "every day 09:00"`);
+    } else if (findings.syntax === "xml" && !fitsJavaGrammar(written)) {
       findings.beyondAppEngine(at, `App Engine's Java SDK refuses this schedule; it needs ${JAVA_GRAMMAR_RULE}`);
     }
     return collapseSpaces(written);

@@ -107,16 +107,17 @@ test.each([
   [yaml("every 5"), "f:3:20: schedule ends"],
   [xml("\n  every 5 secs\n"), "f:3:11: "],
   [xml("<![CDATA[every 5 secs]]>"), "f:2:28: "],
-  ...["*/5 * * * *", "'*/5 * * * *'", "* * * * *", "0 9 * * 1", "@daily", '"@daily"'].map((crontab) => [
+  ...["*/5 * * * *", "* * * * *", "*/5 9-17 * * mon", "@daily"].map((crontab) => [
     yaml(crontab),
-    /^f:3:1[34]: schedules are written in App Engine's syntax, not as in a crontab; a right form is "[^"]+"$/,
+    /^f:3:13: a schedule that starts with \* or @ must be in quotes$/,
   ]),
-  [xml("*/5 * * * *"), `f:2:11: schedules are written in App Engine's syntax`],
+  [yaml('"0 9,24 * * *"'), 'f:3:18: schedule has "24" where it needs an hour from 0 to 23'],
+  [xml("*/5 * * 13 *"), 'f:2:19: schedule has "13" where it needs a month'],
   ...["0 5 * * * /bin/backup", "*/5 * * * * curl -s localhost", "@daily /bin/backup"].map((line) => [
     `# m h dom mon dow\nMAILTO=ops\n${line}\n`,
-    `f:3:1: schedules are written in App Engine's syntax`,
+    "f:3:1: this is a line of a crontab",
   ]),
-  [yaml("30 of feb 09:00"), "f:3:19: the job would never run"],
+  [yaml("30 of feb 09:00"), "f:3:19: schedule would never run"],
   [yaml("every 2 mins", "timezone: Mars/Olympus"), "f:4:13: timezone must be"],
   [yaml("every 2 mins", "timezone: +05:00"), "f:4:13: timezone must be"],
   [yaml("every 2 mins", "target: a_b"), "f:4:11: target must be"],

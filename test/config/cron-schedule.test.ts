@@ -159,12 +159,6 @@ test.each([
 test.each([
   ["1 ^2 3 of month 09:00", 'a weekday or "of"'],
   ["^daily", '"every", an ordinal'],
-  ["^*/5 * * * *", `App Engine's syntax, not as in a crontab; a right form is "every 5 minutes synchronized"`],
-  ["^5 9 * * *", 'not as in a crontab; a right form is "every day 09:05"'],
-  ["^@daily", 'not as in a crontab; a right form is "every day 00:00"'],
-  ...["*/7 * * * *", "*/0 * * * *", "0 9 1,15 jan mon-fri", "0 0 12 * * ?", "@reboot", "CRON_TZ=UTC 0 9 * * *"].map(
-    (crontab) => [`^${crontab}`, "not as in a crontab"],
-  ),
   ["every 5 ^seconds", '"minutes", "mins" or "hours"'],
   ["every 2 ^days", 'has "days"'],
   ["every ^1.5 hours", "a whole number"],

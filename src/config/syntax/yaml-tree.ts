@@ -1,5 +1,4 @@
 import * as yaml from "yaml";
-import { CRONTAB_PATTERN, crontabError } from "../../core/cron/schedule.js";
 import { LIMITS, MIB } from "../../core/limits.js";
 import type { Findings } from "./findings.js";
 import {
@@ -113,8 +112,14 @@ const PLAINER_CAUSES: Partial<Record<yaml.ErrorCode, string>> = {
   BAD_DIRECTIVE: "a line that starts with % must be a YAML directive",
 };
 
-/** Matches an unquoted crontab schedule that is not valid YAML, and a line of a crontab file. */
-const CRONTAB = new RegExp(String.raw`(?:(?=[*@])(?<=schedule: {1,40})|^(?=[\d*]|@[a-z]+ +/))${CRONTAB_PATTERN}`, "m");
+/** The ways in which crontab's syntax makes a file that is not a YAML mapping, with what to do about each. */
+const CRONTAB_MISTAKES: readonly [RegExp, string][] = [
+  [/(?=[*@])(?<=(?:schedule|cron): {1,40})(?:@|\*[/, ])/, "a schedule that starts with * or @ must be in quotes"],
+  [
+    /^(?:@[a-z]+ +\/|(?:[\d*][\d*,/-]*[ \t]+){2}[\d*?]\S*(?:[ \t]+\S+){2})/m,
+    'this is a line of a crontab; list each job under "cron:", with a url and its schedule in quotes',
+  ],
+];
 
 /**
  * Mistakes that come from pasting text. They are searched for separately, because the parser reports its error later in
@@ -157,8 +162,12 @@ function parseYaml(
     const [one, two] = composer.compose(tokens(), true, text.length);
     return [one, two];
   });
-  const crontab = document?.errors.length || !yaml.isMap(document?.contents) ? CRONTAB.exec(text) : null;
-  if (crontab) findings.fatal(positionOf(crontab.index), crontabError(crontab[0]).message);
+  if (document?.errors.length || !yaml.isMap(document?.contents)) {
+    for (const [pattern, cause] of CRONTAB_MISTAKES) {
+      const offset = text.search(pattern);
+      if (offset !== -1) findings.fatal(positionOf(offset), cause);
+    }
+  }
   if (document?.errors.length) {
     for (const [pattern, cause] of HIDDEN_CAUSES) {
       const offset = text.search(pattern);

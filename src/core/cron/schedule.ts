@@ -1,9 +1,11 @@
 import { DAY, describeDuration, HOUR, MINUTE } from "../time.js";
+import { type Crontab, isCrontab, parseCrontab } from "./crontab.js";
 import {
   ALL_DAYS,
   ALL_MONTHS,
   ALL_WEEKDAYS,
   DAYS_OF_MONTH,
+  hasDate,
   MONTHS,
   MONTHS_OF_QUARTER,
   ORDINALS,
@@ -42,7 +44,8 @@ export interface Calendar {
   readonly timeMs: number;
 }
 
-export type Schedule = Interval | Window | Calendar;
+export type FixedTimes = Window | Calendar | Crontab;
+export type Schedule = Interval | FixedTimes;
 
 const EXAMPLE = {
   interval: "every 5 minutes",
@@ -54,12 +57,14 @@ const EXAMPLE = {
 } as const;
 
 const LONGEST_INTERVAL_MS = 100 * 365 * DAY;
-const LAST_MINUTE = DAY - MINUTE;
-const LEAP_YEAR = 2000;
+export const LAST_MINUTE = DAY - MINUTE;
 
-/** Parses a schedule, or throws a `ScheduleError`. The warnings are about valid forms that are easy to misread. */
+/**
+ * Parses a schedule in App Engine's syntax or in crontab's, or throws a `ScheduleError`. The warnings are about valid
+ * forms that are easy to misread.
+ */
 export function parseSchedule(text: string): { schedule: Schedule; warnings: ScheduleProblem[] } {
-  if (isCrontab(text)) throw crontabError(text);
+  if (isCrontab(text)) return { schedule: parseCrontab(text), warnings: [] };
   const words = new Words(text);
   const warnings: ScheduleProblem[] = [];
   const schedule = words.accept("every") ? readRepeating(words, warnings) : readNumberedDays(words, warnings);
@@ -151,9 +156,8 @@ function readCalendar(
   const hasMonths = words.accept("of");
   const { offset } = words;
   const months = hasMonths ? readMonths(words) : ALL_MONTHS;
-  // The weekdays need no check, because every date that exists falls on each weekday in some year.
-  if (!months.some((month) => new Date(Date.UTC(LEAP_YEAR, month, Math.min(...days))).getUTCMonth() === month)) {
-    const cause = `the job would never run, since no month that it names has ${Math.min(...days)} days`;
+  if (!hasDate(months, days)) {
+    const cause = `schedule would never run, since no month that it names has ${Math.min(...days)} days`;
     throw new ScheduleError(offset, cause, example);
   }
   const hasTime = words.next !== "";
@@ -175,39 +179,4 @@ function readTime(words: Words, example: string): number {
     /^([01]?\d|2[0-3]):([0-5]\d)$/.exec(words.next) ?? words.refuse("a time from 00:00 to 23:59", example);
   words.skip();
   return Number(hours) * HOUR + Number(minutes) * MINUTE;
-}
-
-/** The source of a pattern for a crontab's schedule: a name such as `@daily`, or five fields such as `0 9 * * mon`. */
-export const CRONTAB_PATTERN = /(?:@[a-z]+|(?:[\d*][\d*,/-]*(?<!,)[ \t]+){2}[\d*?]\S*(?:[ \t]+(?!of\b)\S+){2})/.source;
-
-const NAMED: ReadonlyMap<string, string> = new Map([
-  ["@hourly", "every 1 hours synchronized"],
-  ["@daily", "every day 00:00"],
-  ["@midnight", "every day 00:00"],
-  ["@weekly", "every sunday 00:00"],
-  ["@monthly", "1 of month 00:00"],
-  ["@yearly", "1 of jan 00:00"],
-  ["@annually", "1 of jan 00:00"],
-]);
-
-const CRONTAB = new RegExp(String.raw`^(?:(?:cron_)?tz=\S+\s+)?${CRONTAB_PATTERN}`, "i");
-
-function isCrontab(schedule: string): boolean {
-  return CRONTAB.test(schedule.trim());
-}
-
-/** Returns the error that tells a user who wrote a crontab's schedule which syntax to use instead. */
-export function crontabError(crontab: string): ScheduleError {
-  const cause = "schedules are written in App Engine's syntax, not as in a crontab";
-  return new ScheduleError(0, cause, exampleFor(crontab));
-}
-
-/** Returns the equivalent of a common crontab schedule in App Engine's syntax, or else a general example. */
-function exampleFor(crontab: string): string {
-  const text = crontab.trim().toLowerCase().replace(/\s+/g, " ");
-  const [, minute = "", hour] = /^([0-5]?\d) ([01]?\d|2[0-3]) \* \* \*$/.exec(text) ?? [];
-  if (hour !== undefined) return `every day ${hour.padStart(2, "0")}:${minute.padStart(2, "0")}`;
-  const [, step] = /^\*\/(\d+) \* \* \* \*$/.exec(text) ?? [];
-  if (60 % Number(step) === 0) return `every ${step} minutes synchronized`;
-  return NAMED.get(text) ?? "every 5 minutes";
 }

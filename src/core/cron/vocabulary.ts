@@ -19,6 +19,13 @@ export const ALL_DAYS = range(1, 31);
 export const ALL_WEEKDAYS = range(0, 6);
 export const ALL_MONTHS = range(0, 11);
 
+const LEAP_YEAR = 2000;
+
+/** Returns whether any of the days exists in any of the months. Every date falls on each weekday in some year. */
+export function hasDate(months: readonly number[], days: readonly number[]): boolean {
+  return months.some((month) => new Date(Date.UTC(LEAP_YEAR, month, Math.min(...days))).getUTCMonth() === month);
+}
+
 export const WEEKDAYS: Vocabulary<number[]> = new Map([
   ...named("sunday monday tuesday wednesday thursday friday saturday"),
   ["day", ALL_WEEKDAYS],
