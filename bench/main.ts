@@ -13,6 +13,7 @@ import { measureKeeping } from "./rows/keeping.js";
 import { measureLatency } from "./rows/latency.js";
 import { measureBaseline, measureFair } from "./rows/pairs.js";
 import { measureDeadOrigin, measurePush } from "./rows/push.js";
+import { measureSchedules } from "./rows/schedules.js";
 import { measureUnary } from "./rows/unary.js";
 import { measureWorkflows } from "./rows/workflows.js";
 import { Samples } from "./support/statistics.js";
@@ -47,6 +48,7 @@ const PARTS: Record<string, () => Promise<void>> = {
   "held-back": () => measureHeldBack(samples, rounds, stores),
   keeping: () => measureKeeping(samples, rounds, stores, new RegExp(values.rows)),
   workflows: () => measureWorkflows(samples, { rounds, systems }, stores, new RegExp(values.rows)),
+  schedules: () => measureSchedules(samples, stores),
   baseline: async () => void (values.baseline && (await measureBaseline(samples, rounds, stores, values.baseline))),
   idle: () => measureIdle(samples, longRounds),
 };

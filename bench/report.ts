@@ -9,6 +9,7 @@ import { keepingNames, keepingRateName } from "./rows/keeping.js";
 import { LATENCY } from "./rows/latency.js";
 import { baselineName, fairName } from "./rows/pairs.js";
 import { deadOriginNames, PUSH } from "./rows/push.js";
+import { scheduleNames } from "./rows/schedules.js";
 import { UNARY } from "./rows/unary.js";
 import { FAN_OUTS, workflowNames } from "./rows/workflows.js";
 import { median, type Samples } from "./support/statistics.js";
@@ -128,6 +129,15 @@ function targets(samples: Samples, shown: (name: string) => string): string[][] 
     ];
   }
 
+  function schedules(store: StoreName): string[][] {
+    const { puts, idle, idleWithNone, due, stall } = scheduleNames(store);
+    return [
+      ...[puts, idleWithNone, idle].map((name) => withoutTarget(name)),
+      under(due, store === "SQLite" ? 10 : 20),
+      under(stall, 100),
+    ];
+  }
+
   const ratios = SHAPES.flatMap((shape) => Object.keys(OPERATIONS).map((operation) => ratioName(operation, shape)));
   const [worstRatio] = ratios.sort((a, b) => samples.median(b) - samples.median(a));
   return [
@@ -162,5 +172,6 @@ function targets(samples: Samples, shown: (name: string) => string): string[][] 
     ...STORES.flatMap(flowControl),
     ...STORES.flatMap(keeping),
     ...STORES.flatMap(workflows),
+    ...STORES.flatMap(schedules),
   ];
 }

@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from "node:util";
 import { AdminService } from "../gen/leasehold/v1/admin_service_pb.js";
 import { CronService } from "../gen/leasehold/v1/cron_service_pb.js";
 import { QueueService } from "../gen/leasehold/v1/queue_service_pb.js";
+import { ScheduleService } from "../gen/leasehold/v1/schedule_service_pb.js";
 import { TaskService } from "../gen/leasehold/v1/task_service_pb.js";
 import { WorkflowService } from "../gen/leasehold/v1/workflow_service_pb.js";
 import { Access } from "./api/access/access.js";
@@ -21,6 +22,7 @@ import { hostAndPort, type Tls } from "./api/listener.js";
 import { type ServedService, served } from "./api/service.js";
 import { cronHandlers } from "./api/v1/cron-service.js";
 import { adminStreams, queueHandlers } from "./api/v1/queue-service.js";
+import { scheduleHandlers } from "./api/v1/schedule-service.js";
 import { taskHandlers } from "./api/v1/task-service.js";
 import { workflowHandlers } from "./api/v1/workflow-service.js";
 import { withBackpressure } from "./api/with-backpressure.js";
@@ -106,6 +108,8 @@ export interface RunningServer {
   /** This and `lengthenLeases` let a test server move its clock without taking the leases of workers. */
   onWorkerLease(listener: LeaseWaiters["onWorkerLease"]): void;
   lengthenLeases(leases: readonly HeldLease[], ms: number, moveClock: () => void): Promise<HeldLease[]>;
+  /** Returns the earliest next run of any schedule, at which a test server's clock stops on its way. */
+  nextScheduledRun(): Promise<number | null>;
   load(): { waitingLeases: number; taskWaits: number; pushRequests: number };
   stop(): Promise<void>;
 }
@@ -168,6 +172,7 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
   const services = [
     protect(served(TaskService, taskHandlers(engine))),
     protect(served(WorkflowService, workflowHandlers({ context, workflowWaiters, dispatcher }))),
+    protect(served(ScheduleService, scheduleHandlers(context))),
     protect(served(QueueService, queueHandlers(context))),
     protect(served(CronService, cronHandlers(context, dispatcher))),
     protect(served(AdminService, {}, adminStreams(context))),
@@ -195,7 +200,8 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
     // deleted queue would keep the server from starting until the queue's tombstone expires (a week by default).
     const changes = await applyConfig(context, config, { dryRun: false, force: true });
     await acls.changed();
-    for (const { kind, description } of changes) log[kind === "disabled" ? "warn" : "info"]({}, description);
+    for (const { kind, description, isWarning } of changes)
+      log[isWarning || kind === "disabled" ? "warn" : "info"]({}, description);
   }
 
   function reroute(hasChanged: boolean): void {
@@ -270,6 +276,7 @@ export async function launchServer(options: LaunchOptions): Promise<RunningServe
         leaseWaiters.onWorkerLease = listener;
       },
       lengthenLeases: (leases, ms, moveClock) => lengthenLeases(context, leases, ms, moveClock),
+      nextScheduledRun: () => context.scheduler.nextRun(),
       settled: () => background.settled(),
       load: () => ({
         waitingLeases: leaseWaiters.waiting,

@@ -40,6 +40,7 @@ export function familiesOf(scrape: Scrape): Family[] {
     pushOutcomes(scrape),
     ...histograms(scrape),
     ...cronFamilies(scrape),
+    ...scheduleFamilies(scrape),
     ...workflowFamilies(scrape),
     ...storageFamilies(scrape),
   ];
@@ -188,6 +189,25 @@ function cronFamilies({ jobs, now }: Scrape): Family[] {
     gauge("last_run_succeeded", "1 if the last run succeeded, or 0 if it failed.", succeeded),
     gauge("last_success_timestamp_seconds", "When the last successful run ended.", (job) => seconds(job.lastSuccess)),
     gauge("overdue_seconds", "How long the next run has been due without being sent.", overdueSeconds),
+  ];
+}
+
+/** There may be a million schedules, so they are counted by queue. */
+function scheduleFamilies({ queues, metrics }: Scrape): Family[] {
+  const counter = (name: string, help: string, count: keyof QueueMetrics["scheduleRuns"]): Family => ({
+    name: `leasehold_schedule_${name}_total`,
+    type: "counter",
+    help,
+    values: queues.map(({ name: queue }) => ({
+      labels: { queue },
+      value: (metrics.find(queue) ?? NOTHING_YET).scheduleRuns[count],
+    })),
+  });
+  return [
+    counter("runs", "Runs of schedules that enqueued a task.", "enqueued"),
+    counter("skips", "Runs of schedules that were skipped.", "skipped"),
+    counter("repeated_skips", "Skipped runs that were the third or later in a row.", "skippedAgain"),
+    counter("waits", "Runs of schedules that had to wait for room.", "delayed"),
   ];
 }
 

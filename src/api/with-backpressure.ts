@@ -13,7 +13,7 @@ export function withBackpressure(service: ServedService, budget: ResponseBudget,
   for (const name of ["leaseTasks", "queryAndOwnTasks"]) {
     if (handlers[name]) handlers[name] = parkedWhileFull(handlers[name], budget, clock);
   }
-  for (const name of ["getTask", "listTasks", "waitTask", "listWorkflowTasks"]) {
+  for (const name of ["getTask", "listTasks", "waitTask", "listWorkflowTasks", "listSchedules"]) {
     if (handlers[name]) handlers[name] = refusedWhileFull(handlers[name], budget);
   }
   return { ...service, handlers };

@@ -8,6 +8,7 @@ import { SetupError } from "../core/errors.js";
 import type { DispatchRule } from "../core/push/dispatch-rules.js";
 import { DEFAULT_QUEUE, type QueueConfig, type QueueSettings, queueSettings } from "../core/queues/queue.js";
 import { systemClock } from "../core/runtime/clock.js";
+import { runsOf } from "../core/schedules/planning.js";
 import { changedBackoff } from "../core/tasks/retry.js";
 import { counted, printable } from "../core/text.js";
 import { describeDuration, SECOND } from "../core/time.js";
@@ -75,7 +76,7 @@ interface Contents {
 
 function reportOn({ path, config, warnings }: AppFile, now: number): Report {
   const { queues, dispatch, cron = [] } = config;
-  const contents = queues ? describeQueues(queues) : dispatch ? describeRules(dispatch) : describeJobs(cron, now);
+  const contents = queues ? describeQueues(queues, now) : dispatch ? describeRules(dispatch) : describeJobs(cron, now);
   return reportOf(path, contents, warnings);
 }
 
@@ -92,15 +93,29 @@ function reportOf(path: string, { total, details = [], json }: Contents, warning
   return { lines: [summary, ...details].map(printable), warnings, json: { ...json, warnings } };
 }
 
-function describeQueues({ queues, totalStorageLimitBytes }: QueueConfig): Contents {
+function describeQueues({ queues, totalStorageLimitBytes, schedules = [] }: QueueConfig, now: number): Contents {
+  const timed = schedules.map(({ task, ...schedule }) => ({
+    ...schedule,
+    nextRuns: runsOf(schedule, now, RUNS_SHOWN).map((run) => time(new Date(run))),
+  }));
   const all = new Map([[DEFAULT_QUEUE, queueSettings()], ...queues]);
   return {
-    total: counted(queues.size, "queue"),
+    total: counted(queues.size, "queue") + (timed.length > 0 ? `, ${counted(timed.length, "schedule")}` : ""),
     details: [...queues].flatMap(([name, { flowControl, keepFinishedMs }]) => [
       ...(flowControl ? [`  ${name} has flow control: ${flowControlText(flowControl)}`] : []),
       ...(keepFinishedMs ? [`  ${name} keeps finished tasks for ${describeDuration(keepFinishedMs)}`] : []),
+      ...timed
+        .filter(({ queue }) => queue === name)
+        .flatMap((schedule) => [
+          `  ${name} has the schedule ${schedule.name}: ${schedule.cron} (${schedule.timezone})`,
+          schedule.paused ? "    paused" : `    next runs: ${schedule.nextRuns.join(", ")}`,
+        ]),
     ]),
-    json: { totalStorageLimitBytes, queues: [...all].map(([name, settings]) => effectiveValues(name, settings)) },
+    json: {
+      totalStorageLimitBytes,
+      queues: [...all].map(([name, settings]) => effectiveValues(name, settings)),
+      ...(timed.length > 0 && { schedules: timed }),
+    },
   };
 }
 

@@ -8,8 +8,10 @@ import {
   type QueueSettings,
   queueSettings,
 } from "../core/queues/queue.js";
+import type { ScheduleDefinition } from "../core/schedules/schedule.js";
 import { type RetrySettings, retrySettings } from "../core/tasks/retry.js";
 import { SECOND } from "../core/time.js";
+import { type RetryReader, readSchedules } from "./schedule-entry.js";
 import { Fields } from "./syntax/fields.js";
 import type { Findings } from "./syntax/findings.js";
 import type { Position, Tree } from "./syntax/tree.js";
@@ -36,6 +38,7 @@ const QUEUE_KEYS = [
   "flow_control",
   "keep_finished",
   "storage_limit",
+  "schedules",
 ] as const;
 export const BACKOFF_KEYS = ["min_backoff_seconds", "max_backoff_seconds", "max_doublings"] as const;
 const RETRY_KEYS = ["task_retry_limit", "task_age_limit", ...BACKOFF_KEYS] as const;
@@ -54,6 +57,7 @@ export interface QueueEntry {
   /** The position of the queue's name in the file. */
   readonly at: Position;
   readonly settings: QueueSettings;
+  readonly schedules: readonly ScheduleDefinition[];
 }
 
 /** Reads one item of a file's `queue` list. Returns `undefined` if the item has no valid name. */
@@ -84,7 +88,10 @@ export function readQueueEntry(tree: Tree, findings: Findings): QueueEntry | und
     reportLikelyMistakes(queue, retry, settings, findings);
     compareWithAppEngine(queue, settings, findings);
   }
-  return name === undefined ? undefined : { name, at: queue.positionOf("name"), settings };
+  const retryOfTask: RetryReader = (task) =>
+    readRetry(task.mapping("retry_parameters", RETRY_KEYS), "task_retry_limit", "task_age_limit", findings);
+  const schedules = readSchedules(queue, { name: name ?? "", settings }, retryOfTask, findings);
+  return name === undefined ? undefined : { name, at: queue.positionOf("name"), settings, schedules };
 }
 
 /** Reads a limit for which App Engine takes 0 to mean the default. */

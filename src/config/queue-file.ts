@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from "node:util";
 import { DEFAULT_STORAGE_LIMIT_BYTES } from "../core/limits.js";
-import { DEFAULT_QUEUE, type QueueConfig, type QueueSettings } from "../core/queues/queue.js";
+import { DEFAULT_QUEUE, type QueueConfig } from "../core/queues/queue.js";
 import { quote } from "../core/text.js";
 import { type QueueEntry, readQueueEntry } from "./queue-entry.js";
 import type { Findings } from "./syntax/findings.js";
@@ -18,16 +18,19 @@ export const readQueueFile = fileParser({
   read(file, findings): { config: QueueConfig } {
     const entries = file.list("queue").flatMap((item) => readQueueEntry(item, findings) ?? []);
     compareCountWithAppEngine(entries, findings);
+    const queues = firstOfEachName(entries, findings);
+    const schedules = queues.flatMap((entry) => entry.schedules);
     const config = {
       totalStorageLimitBytes: file.optional("total_storage_limit", size) ?? DEFAULT_STORAGE_LIMIT_BYTES,
       resumePausedQueues: file.optional("resume_paused_queues", trueOrFalse) ?? false,
-      queues: settingsByName(entries, findings),
+      queues: new Map(queues.map(({ name, settings }) => [name, settings])),
+      ...(schedules.length > 0 && { schedules }),
     };
     return { config };
   },
 });
 
-function settingsByName(entries: readonly QueueEntry[], findings: Findings): Map<string, QueueSettings> {
+function firstOfEachName(entries: readonly QueueEntry[], findings: Findings): QueueEntry[] {
   const firsts = new Map<string, QueueEntry>();
   for (const entry of entries) {
     const first = firsts.get(entry.name);
@@ -36,11 +39,11 @@ function settingsByName(entries: readonly QueueEntry[], findings: Findings): Map
       continue;
     }
     const repeated = `queue ${quote(entry.name)} is already defined on line ${first.at.line}`;
-    if (isDeepStrictEqual(first.settings, entry.settings))
+    if (isDeepStrictEqual([first.settings, first.schedules], [entry.settings, entry.schedules]))
       findings.tolerate(entry.at, `${repeated}, with equal settings`);
     else findings.error(entry.at, `${repeated}, with different settings`);
   }
-  return new Map([...firsts].map(([name, { settings }]) => [name, settings]));
+  return [...firsts.values()];
 }
 
 function compareCountWithAppEngine(entries: readonly QueueEntry[], findings: Findings): void {

@@ -24,6 +24,10 @@ export const LIMITS = {
   workflowTasks: 1_000_000,
   /** The most entries that the `after` lists of one call may have together. */
   afterEntries: 10_000,
+  schedules: 1_000_000,
+  scheduleTaskBytes: 16 * KIB,
+  /** The size of the tasks of all schedules together. */
+  scheduleBytes: 256 * MIB,
   keepMs: 365 * DAY,
   batchItems: 1000,
   requestBytes: 32 * MIB,

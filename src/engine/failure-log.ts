@@ -1,6 +1,7 @@
 import type { OriginNews } from "../core/push/origin-backoff.js";
 import type { Clock } from "../core/runtime/clock.js";
 import { LimitedLog, type Log } from "../core/runtime/log.js";
+import type { Schedule } from "../core/schedules/schedule.js";
 import { outcomeWithoutResponse, summaryOfOutcome } from "../core/tasks/history.js";
 import type { Attempt, TaskHead } from "../core/tasks/task.js";
 import { MINUTE } from "../core/time.js";
@@ -22,6 +23,7 @@ export class FailureLog {
   readonly #crashes: LimitedLog;
   readonly #workflows: LimitedLog;
   readonly #backoffs: Record<"begun" | "ended", LimitedLog>;
+  readonly #schedules: Record<"skipped" | "waiting", LimitedLog>;
   readonly #drops: Record<"failed" | "finished", LimitedLog>;
   readonly #refusals: Record<"total" | "quota", LimitedLog>;
   /** When each limit last refused a task, the earliest first. */
@@ -41,6 +43,10 @@ export class FailureLog {
     this.#backoffs = {
       begun: limited("the queue backs off from an origin", "the queue began to back off from more origins"),
       ended: limited("the queue no longer backs off from an origin", "the queue ceased to back off from more origins"),
+    };
+    this.#schedules = {
+      skipped: limited("a schedule is skipped again and again", "more schedules are skipped again and again"),
+      waiting: limited("a schedule's run waits for room", "more runs of schedules wait for room"),
     };
     const drops = (kind: string): LimitedLog =>
       limited(`a ${kind} task was dropped, because of ${kind}_storage_limit`, `more ${kind} tasks were dropped`);
@@ -87,9 +93,18 @@ export class FailureLog {
     if (now - last >= QUIET_MS) this.#refusals[isTotal ? "total" : "quota"].warn(queue, { limit, tag, allows: most });
   }
 
+  runsSkipped({ queue, name, skippedInARow, hindrance }: Schedule): void {
+    this.#schedules.skipped.warn(queue, { schedule: name, skippedInARow, cause: hindrance });
+  }
+
+  runWaits({ queue, name, hindrance }: Schedule): void {
+    this.#schedules.waiting.warn(queue, { schedule: name, cause: hindrance });
+  }
+
   flush(): void {
     for (const log of Object.values(this.#backoffs)) log.flush();
     for (const log of Object.values(this.#refusals)) log.flush();
+    for (const log of Object.values(this.#schedules)) log.flush();
     for (const log of [this.#tasks, this.#requests, this.#crashes, this.#workflows, ...Object.values(this.#drops)])
       log.flush();
   }

@@ -52,6 +52,8 @@ export class QueueMetrics {
   /** The tasks that were dropped to keep within a storage limit. */
   readonly dropped = { failed: 0, finished: 0 };
   readonly refused: Partial<Record<LimitName, number>> = {};
+  /** `delayed` counts the runs that have had to wait for room, and `skippedAgain` the skips that followed several others. */
+  readonly scheduleRuns = { enqueued: 0, skipped: 0, skippedAgain: 0, delayed: 0 };
   readonly pushes: Record<(typeof PUSH_OUTCOMES)[number], number> = { delivered: 0, rejected: 0, unanswered: 0 };
   readonly pushTimes = new Histogram(PUSH_BOUNDS_MS);
   /** From due to leased. */

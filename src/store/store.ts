@@ -13,6 +13,7 @@ import type { Clock } from "../core/runtime/clock.js";
 import type { BackoffTable } from "./backoff-table.js";
 import type { FinishedTable } from "./finished-table.js";
 import type { RequestRecord } from "./rows.js";
+import type { ScheduleTable } from "./schedule-table.js";
 import type { TagTable } from "./tag-table.js";
 import type { NewTask, TaskRef, TaskTable } from "./task-table.js";
 import type { MemberTable, WorkflowTable } from "./workflow-tables.js";
@@ -21,9 +22,10 @@ import type { MemberTable, WorkflowTable } from "./workflow-tables.js";
  * A store keeps the data and knows none of the queue rules. The engine builds each operation from the methods of the
  * tables, most of which work on a batch of rows.
  *
- * Where transactions run concurrently, they take locks in this order: `AccountTable.lock`, workflows, queues, the rows of queues
- * with flow control or a quota, the rows of other queues, dedup keys, tasks, finished tasks, the account's totals, new task names,
- * request ids, the queues' counts, and last the workflows' totals. Several rows of queues, or of tasks, are locked in the order of their ids.
+ * Where transactions run concurrently, they take locks in this order: `AccountTable.lock`, workflows, schedules, queues,
+ * the rows of queues with flow control or a quota, the rows of other queues, dedup keys, tasks, finished tasks, the
+ * account's totals, new task names, request ids, the queues' counts, and last the totals of workflows and of schedules.
+ * Several rows of queues, or of tasks, are locked in the order of their ids.
  */
 export interface Store {
   /**
@@ -109,6 +111,7 @@ export interface Transaction {
   readonly requests: RequestTable;
   readonly workflows: WorkflowTable;
   readonly members: MemberTable;
+  readonly schedules: ScheduleTable;
   /** Adds a wakeup, which is delivered to the listeners only if the transaction commits. */
   addWakeup(wakeup: Wakeup): void;
   /** Does the same for a notice. */

@@ -33,8 +33,8 @@ export interface TestServer {
   readonly client: Leasehold;
   now(): Date;
   /**
-   * Moves the clock forward, so that tasks become due, and leases, backoffs and tombstones expire. The workers of this
-   * process keep their leases.
+   * Moves the clock forward, so that tasks become due, schedules run, and leases, backoffs and tombstones expire. The
+   * workers of this process keep their leases. After 10,000 scheduled times in one call, the rest count as missed.
    */
   advance(seconds: number): Promise<void>;
   /**
@@ -55,6 +55,7 @@ export interface TestServer {
 
 const DEFAULTS = { port: 0, httpPort: 0, logLevel: "silent", shutdownGrace: "0s" } as const;
 const MOST_REQUESTS = 10_000;
+const MOST_STOPS = 10_000;
 
 export async function startTestServer(options: TestServerOptions = {}): Promise<TestServer> {
   const { queues = "queue:", now = new Date(), ...rest } = options;
@@ -87,7 +88,16 @@ export async function startTestServer(options: TestServerOptions = {}): Promise<
     now: () => new Date(clock.now()),
     async advance(seconds: number): Promise<void> {
       if (!Number.isFinite(seconds) || seconds < 0) throw new RangeError("seconds must be a number, 0 or more");
-      await workers.advance(clock, Math.round(seconds * SECOND));
+      let leftMs = Math.round(seconds * SECOND);
+      // The clock stops at each scheduled time, because the runs that it jumped over would count as missed.
+      for (let stops = 0; stops < MOST_STOPS; stops++) {
+        await server.settled();
+        const untilRunMs = ((await server.nextScheduledRun()) ?? Infinity) - clock.now();
+        if (untilRunMs >= leftMs) break;
+        await workers.advance(clock, untilRunMs);
+        leftMs -= untilRunMs;
+      }
+      await workers.advance(clock, leftMs);
     },
     async tasks(name?: string, state?: TaskState): Promise<Task[]> {
       const queue = client.queue(name);

@@ -4,6 +4,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { AdminService } from "../../gen/leasehold/v1/admin_service_pb.js";
 import { CronService } from "../../gen/leasehold/v1/cron_service_pb.js";
 import { QueueService } from "../../gen/leasehold/v1/queue_service_pb.js";
+import { ScheduleService } from "../../gen/leasehold/v1/schedule_service_pb.js";
 import { TaskService } from "../../gen/leasehold/v1/task_service_pb.js";
 import { WorkflowService } from "../../gen/leasehold/v1/workflow_service_pb.js";
 import { CloudTasks as V2 } from "../../gen-google/google/cloud/tasks/v2/cloudtasks_pb.js";
@@ -13,21 +14,31 @@ import { ruleOf } from "../../src/api/access/rules.js";
 import { bearing, clientOf, fieldsOf, openChannel, text } from "../support/rpc.js";
 import { startGuardedServer } from "./cast.js";
 
-const SERVICES = [TaskService, WorkflowService, QueueService, CronService, AdminService, V2, V2beta2, V2beta3];
+const SERVICES = [
+  TaskService,
+  WorkflowService,
+  ScheduleService,
+  QueueService,
+  CronService,
+  AdminService,
+  V2,
+  V2beta2,
+  V2beta3,
+];
 const CALLERS = ["none", "wrong", "other", "writer", "user", "admin"];
 
 const ALLOWED = {
   "other writer user admin": `ListQueues GetStorage GetServerInfo ListCronJobs Pipeline GetIamPolicy TestIamPermissions
-    GetCmekConfig ConfirmPushRequest ListWorkflows SummarizeWorkflows`,
+    GetCmekConfig ConfirmPushRequest ListWorkflows SummarizeWorkflows ListSchedules`,
   // The rights to these depend on the workflow, which test/behaviour/workflow-access checks.
   "admin other writer user":
     "CreateWorkflow AddWorkflowTasks GetWorkflow ListWorkflowTasks CancelWorkflow RetryWorkflow",
-  "writer admin": "EnqueueTask EnqueueTasks CreateTask BatchCreateTasks",
+  "writer admin": "EnqueueTask EnqueueTasks CreateTask BatchCreateTasks PutSchedule DeleteSchedule RunSchedule",
   "user admin": `GetQueue GetTask ListTasks LeaseTasks ModifyLease ModifyLeases DeleteTask DeleteTasks RetryFailedTasks
     FailTask FailTasks RescheduleTask DeleteFailedTasks SummarizeTasks ListTags CancelTasks
     AcknowledgeTask RenewLease CancelLease BatchDeleteTasks`,
-  // A writer may use these only on its own tasks, which test/behaviour/wait-task checks.
-  "writer user admin": "CancelTask WaitTask",
+  // A writer may use these only on its own tasks and schedules, which the tests of those check.
+  "writer user admin": "CancelTask WaitTask GetSchedule",
   admin: `ApplyConfig UploadQueueYaml PutQueue CreateQueue UpdateQueue PauseQueue ResumeQueue PurgeQueue DeleteQueue
     RunTask RunCronJob SetIamPolicy BackupStore UpdateCmekConfig`,
 };
@@ -38,7 +49,8 @@ const QUEUE = "projects/p/locations/l/queues/jobs";
 function requestFor({ parent, name }: DescMethod): object {
   const isOfQueue = name.endsWith("Queue");
   if (parent.typeName.startsWith("google")) return { parent: QUEUE, name: isOfQueue ? QUEUE : `${QUEUE}/tasks/t` };
-  if (name === "PutQueue" || name === "CreateWorkflow") return {};
+  if (name === "PutQueue" || name === "CreateWorkflow" || name === "ListSchedules") return {};
+  if (name === "PutSchedule") return { schedule: { queue: "jobs" } };
   if (name === "ApplyConfig") return { dryRun: true };
   return { queue: "jobs", name: isOfQueue ? "jobs" : "t", requests: [{ queue: "jobs" }] };
 }

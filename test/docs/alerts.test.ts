@@ -4,9 +4,11 @@ import { spawnSync } from "node:child_process";
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
-import { DAY } from "../../src/core/time.js";
+import { DAY, MINUTE } from "../../src/core/time.js";
 import { ROOT } from "../packaging/project.js";
 import { scratchDirectory } from "../support/process.js";
+import { startWithQueues } from "../support/queue.js";
+import { ScheduleDriver } from "../support/schedules.js";
 import { scrape } from "../support/scrape.js";
 import { startTestServer } from "../support/server.js";
 import { item, startWithWorkflows } from "../support/workflow-driver.js";
@@ -103,6 +105,21 @@ describe.skipIf(!HAS_PROMTOOL)("the manual's alerts", () => {
       series,
       alerts.map((firing, minute) => firingAt(minute, firing)),
     );
+  });
+
+  test("fire for a schedule that is skipped again and again, and not for one that is skipped once", async () => {
+    const { server, other } = await startWithQueues();
+    await Promise.all(["jobs", "other"].map((queue) => new ScheduleDriver(server, queue).put()));
+    const scrapes: Record<string, number>[] = [];
+    for (let minute = 0; minute < 7; minute++) {
+      scrapes.push(await scrape(server));
+      if (minute % 2 === 0) await other.purge();
+      await server.advance(MINUTE);
+    }
+    const series = Object.keys(scrapes[0])
+      .filter((name) => /^(?:schedule_|queue_running)/.test(name))
+      .map((name) => ({ series: `leasehold_${name}`, values: scrapes.map((each) => each[name]).join(" ") }));
+    expectOfRules(series, [firedBetween(0, 3, []), firingAt(6, ofQueues("ScheduleIsSkipped", "jobs"))]);
   });
 
   test("fire when the storage is nearly full, and end when it is not", async () => {

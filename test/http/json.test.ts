@@ -2,6 +2,7 @@ import { create, fromBinary, toBinary } from "@bufbuild/protobuf";
 import { expect, test } from "vitest";
 import { CronService } from "../../gen/leasehold/v1/cron_service_pb.js";
 import * as pb from "../../gen/leasehold/v1/queue_service_pb.js";
+import { ScheduleService } from "../../gen/leasehold/v1/schedule_service_pb.js";
 import { TaskService } from "../../gen/leasehold/v1/task_service_pb.js";
 import { WorkflowService } from "../../gen/leasehold/v1/workflow_service_pb.js";
 import { LIMITS, MIB } from "../../src/core/limits.js";
@@ -24,9 +25,13 @@ test("a task is enqueued, leased and deleted in JSON", async () => {
 
 test("every unary method has a route, for POST alone", async () => {
   const { server } = await startWithQueues();
-  for (const { name, parent, methodKind } of [TaskService, WorkflowService, pb.QueueService, CronService].flatMap(
-    (s) => s.methods,
-  )) {
+  for (const { name, parent, methodKind } of [
+    TaskService,
+    WorkflowService,
+    ScheduleService,
+    pb.QueueService,
+    CronService,
+  ].flatMap((s) => s.methods)) {
     const { status } = await get(server, `/${parent.typeName}/${name}`);
     expect(status, name).toBe(methodKind === "unary" ? 405 : 404);
   }

@@ -7,6 +7,7 @@ import { query } from "../../src/store/postgres/session.js";
 import * as postgresFinished from "../../src/store/postgres/tables/finished.js";
 import * as postgresNames from "../../src/store/postgres/tables/names.js";
 import * as postgresQueues from "../../src/store/postgres/tables/queues.js";
+import * as postgresSchedules from "../../src/store/postgres/tables/schedules.js";
 import { tagTable } from "../../src/store/postgres/tables/tags.js";
 import * as postgresTasks from "../../src/store/postgres/tables/tasks.js";
 import * as postgresWorkflows from "../../src/store/postgres/tables/workflows.js";
@@ -16,6 +17,7 @@ import { openDatabase } from "../../src/store/sqlite/database.js";
 import { finishedTable } from "../../src/store/sqlite/finished.js";
 import { nameTable } from "../../src/store/sqlite/names.js";
 import { queueTable } from "../../src/store/sqlite/queues.js";
+import { scheduleTable } from "../../src/store/sqlite/schedules.js";
 import { taskTable } from "../../src/store/sqlite/tasks.js";
 import { memberTable, workflowTable } from "../../src/store/sqlite/workflows.js";
 import { FIRST_POSITION, LAST_POSITION } from "../../src/store/task-table.js";
@@ -27,9 +29,15 @@ test("SQLite finds tasks and names by index in every statement, and never sorts 
   const db = openDatabase(":memory:");
   const statements: string[] = [];
   const recording = { prepare: (sql: string) => statements.push(sql) && db.prepare(sql) };
-  const [tasks, finished] = [taskTable, finishedTable, nameTable, queueTable, workflowTable, memberTable].map((table) =>
-    table(recording, () => 0),
-  );
+  const [tasks, finished] = [
+    taskTable,
+    finishedTable,
+    nameTable,
+    queueTable,
+    workflowTable,
+    memberTable,
+    scheduleTable,
+  ].map((table) => table(recording, () => 0));
   // The statements of listings are prepared when they are first used.
   const queue = { id: 1, generation: 0, priorities: [0] };
   const tables = {
@@ -54,7 +62,8 @@ test("SQLite finds tasks and names by index in every statement, and never sorts 
       .map(({ detail }) => detail),
   );
   // One scan asks whether there is any finished task, and stops at the first. The events are read from their start.
-  const scan = /^SCAN (tasks|finished_tasks|task_names|done_marks|workflows|workflow_(members|edges))\b|TEMP B-TREE/;
+  const scan =
+    /^SCAN (tasks|finished_tasks|task_names|done_marks|schedules(?! USING INDEX schedules_from_file)|workflows|workflow_(members|edges))\b|TEMP B-TREE/;
   expect(steps.filter((step) => scan.test(step))).toEqual([expect.stringMatching(/^SCAN finished_tasks/)]);
   expect(steps).toEqual(
     expect.arrayContaining([
@@ -107,9 +116,12 @@ test.each(
       FROM generate_series(1, 5000) n;
     INSERT INTO ${schema}.workflow_edges
       SELECT 1, n FROM generate_series(2, 4999) n UNION ALL SELECT n, 5000 FROM generate_series(2, 4999) n;
-    INSERT INTO ${schema}.workflow_events SELECT n, 1, '[]' FROM generate_series(1, 5000) n`;
+    INSERT INTO ${schema}.workflow_events SELECT n, 1, '[]' FROM generate_series(1, 5000) n;
+    INSERT INTO ${schema}.schedules
+      SELECT n, n / 4000, 0, n = 3000, n > 4990, 'q' || n / 4995, 's' || n, CASE WHEN n = 4900 THEN 'rare' ELSE 'common' END,
+        '{}', '{"creator":{"email":""}}', '', '' FROM generate_series(1, 5000) n`;
   const ofWorkflows = ["workflows", "workflow_members", "workflow_edges", "workflow_events"];
-  const tables = ["tasks", "finished_tasks", "task_names", "task_tags", ...ofWorkflows].map(
+  const tables = ["tasks", "finished_tasks", "task_names", "task_tags", "schedules", ...ofWorkflows].map(
     (table) => `${schema}.${table}`,
   );
   const analyse = `VACUUM ANALYZE ${tables.join()}`;
@@ -139,6 +151,13 @@ test.each(
     postgresWorkflows.workflowTable(session, () => {}),
     postgresWorkflows.memberTable(session),
   ];
+  const schedules = postgresSchedules.scheduleTable(session, () => {});
+  const someSchedules = ["s4001", "s4002"].map((name) => ({ queue: "q0", name }));
+  const listSchedules = (owner) =>
+    schedules.list(
+      ["p", "q0", "q1"].map((queue) => ({ queue, afterName: "s2", owner })),
+      2,
+    );
   const refs = ["t4001", "t4002"].map((name) => ({ queue, name, endedAt: 1 }));
   const operations = {
     "lease one": () => tasks.lockDue({ queue, tag: undefined, limit: 1, maxBytes: 1000 }),
@@ -217,6 +236,14 @@ test.each(
         3,
       ),
     "update members": async () => members.update(await members.get([4001, 4002])),
+    "first schedule": () => schedules.first(),
+    "due schedules": () => schedules.lockNext({ isWaiting: false, after: { due: 0, id: 3500 }, until: 9, limit: 2 }),
+    "waiting schedules": () => schedules.lockNext({ isWaiting: true, after: FIRST_POSITION, until: 9, limit: 2 }),
+    "schedules from the file": () => schedules.lockFromFile(),
+    "list schedules": () => listSchedules(null),
+    "list own schedules": () => Promise.all([listSchedules("rare"), listSchedules("common")]),
+    "update schedules": async () => schedules.update(await schedules.lock(someSchedules)),
+    "delete schedules": () => schedules.delete([4003, 4004]),
     "delete members": () => members.delete([4001, 4002]),
   };
   for (const sql of steps[analysed].slice(0, -1)) await client.query(sql);

@@ -40,6 +40,7 @@ export function borrowSchema(): { location: string; remove(): Promise<void> } {
   );
   statements.push(
     `INSERT INTO ${schema}.workflow_totals VALUES (true, 0, 0, 0, 0)`,
+    `INSERT INTO ${schema}.schedule_totals VALUES (true, 0, 0, 0, 0)`,
     `DELETE FROM ${schema}.queue_counts`,
     `UPDATE ${schema}.account_shares SET used_bytes = 0, failed_bytes = 0, room = NULL`,
     `SELECT setval('${schema}.task_ids', 1, false)`,

@@ -19,6 +19,7 @@ import {
 } from "@bufbuild/protobuf/wkt";
 import { Client, credentials, Metadata, type ServiceError } from "@grpc/grpc-js";
 import { QueueService } from "../../gen/leasehold/v1/queue_service_pb.js";
+import { ScheduleService } from "../../gen/leasehold/v1/schedule_service_pb.js";
 import { TaskService } from "../../gen/leasehold/v1/task_service_pb.js";
 import { WorkflowService } from "../../gen/leasehold/v1/workflow_service_pb.js";
 
@@ -34,6 +35,7 @@ type Call<M> = M extends { input: infer I extends DescMessage; output: infer O e
 export type ClientOf<S extends DescService> = { [Name in keyof S["method"]]: Call<S["method"][Name]> };
 export type Tasks = ClientOf<typeof TaskService>;
 export type Workflows = ClientOf<typeof WorkflowService>;
+export type Schedules = ClientOf<typeof ScheduleService>;
 export type Queues = ClientOf<typeof QueueService>;
 
 export interface Identity {
@@ -46,6 +48,7 @@ export interface Connection {
   readonly tasks: Tasks;
   readonly queues: Queues;
   readonly workflows: Workflows;
+  readonly schedules: Schedules;
   close(): void;
 }
 
@@ -89,6 +92,7 @@ export function connect(address: string, { token, tls }: Identity = {}): Connect
     tasks: clientOf(TaskService, channel, token),
     queues: clientOf(QueueService, channel, token),
     workflows: clientOf(WorkflowService, channel, token),
+    schedules: clientOf(ScheduleService, channel, token),
     close: () => channel.close(),
   };
 }

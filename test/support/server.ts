@@ -13,7 +13,7 @@ import { ManualClock } from "../../src/core/runtime/clock.js";
 import type { Log, LogFields } from "../../src/core/runtime/log.js";
 import { launchServer, type RunningServer } from "../../src/server.js";
 import { borrowSchema } from "./postgres.js";
-import { bytes, type Connection, connect, type Queues, type Tasks, type Workflows } from "./rpc.js";
+import { bytes, type Connection, connect, type Queues, type Schedules, type Tasks, type Workflows } from "./rpc.js";
 
 declare module "vitest" {
   interface ProvidedContext {
@@ -67,6 +67,7 @@ export interface TestServer {
   readonly tasks: Tasks;
   readonly queues: Queues;
   readonly workflows: Workflows;
+  readonly schedules: Schedules;
   readonly clock: ManualClock;
   readonly logs: LogLine[];
   readonly storeLocation: string;
@@ -158,6 +159,7 @@ export async function startTestServer(initial: TestOptions = {}): Promise<TestSe
     tasks: following(() => connection.tasks),
     queues: following(() => connection.queues),
     workflows: following(() => connection.workflows),
+    schedules: following(() => connection.schedules),
     clock,
     logs,
     storeLocation: store.location,

@@ -76,15 +76,15 @@ export type Schedule = Message<"leasehold.v1.Schedule"> & {
   allowOverlap: boolean;
 
   /**
-   * Runs that were missed while no server was up make one run, or none with this. A run counts as missed once it is a
-   * minute late, unless it is waiting for room.
+   * Runs that were missed while no server was up make one run, or none with this.
    *
    * @generated from field: bool skip_missed = 8;
    */
   skipMissed: boolean;
 
   /**
-   * The next three runs. The first is in the past while it waits for room. Empty while the schedule is paused.
+   * The next three runs. The first is in the past while it waits for room. A paused schedule has those that it
+   * would make if it were resumed now.
    *
    * @generated from field: repeated google.protobuf.Timestamp next_runs = 9;
    */
@@ -392,7 +392,8 @@ export const ListSchedulesResponseSchema: GenMessage<ListSchedulesResponse> = /*
  * A schedule enqueues a task into its queue, of either mode, at each of its times: exactly once for all servers
  * together. Errors have the form that TaskService describes.
  *
- * A schedule belongs to the principal that created it. A schedule of the queue file follows that file, so it can be read
+ * A schedule belongs to the principal that created it, and its tasks have that principal's rights. Its runs are skipped
+ * while that is no longer a writer of the queue. A schedule of the queue file follows that file, so it can be read
  * and run here, but not put or deleted (INVALID_REQUEST). Deleting a queue deletes its schedules.
  *
  * @generated from service leasehold.v1.ScheduleService
@@ -400,7 +401,7 @@ export const ListSchedulesResponseSchema: GenMessage<ListSchedulesResponse> = /*
 export const ScheduleService: GenService<{
   /**
    * Creates a schedule, or replaces the one with its name. A put that leaves `cron` and `timezone` as they are leaves the
-   * next run too, so every process may put at every start. A push task is sent with the rights of whoever last put it.
+   * next run too, so every process may put at every start. It never changes whose the schedule is.
    * Errors: those of Schedule's fields; STORAGE_LIMIT_EXCEEDED past 1,000,000 schedules, or 256 MiB of their tasks.
    * Access: a writer of the queue, if the schedule is new or its own; an admin.
    *

@@ -145,7 +145,7 @@ export type TaskSpec = Message<"leasehold.v1.TaskSpec"> & {
 
   /**
    * For a library that does not know the queue's mode: a pull queue ignores these instead of refusing them.
-   * Never sent by the server.
+   * The server sends it only in a Schedule.
    *
    * @generated from field: leasehold.v1.PushDefaults push_defaults = 15;
    */
@@ -171,7 +171,7 @@ export type TaskSpec = Message<"leasehold.v1.TaskSpec"> & {
 
   /**
    * What to do if a waiting task holds `dedup_key`. A `name` is checked first, and leaves its tombstone even if this
-   * task is not stored. Never sent by the server.
+   * task is not stored. The server sends it only in a Schedule.
    *
    * @generated from field: leasehold.v1.OnDuplicate on_duplicate = 18;
    */

@@ -3,6 +3,7 @@ import type {
   ApplyConfigResponse,
   PutTagSettingsRequest,
 } from "../../../gen/leasehold/v1/queue_service_pb.js";
+import type { PutScheduleRequest } from "../../../gen/leasehold/v1/schedule_service_pb.js";
 import type * as tasks from "../../../gen/leasehold/v1/task_service_pb.js";
 import { readQueuePath, readTaskPath } from "../cloud-tasks/names.js";
 import { queueName } from "../service.js";
@@ -38,6 +39,17 @@ export const ON_TASK: AdminAction = {
 export const ON_CRON_JOB: AdminAction = { target: ({ name }: Named) => ({ cronJob: name }) };
 
 export const ON_WORKFLOW: AdminAction = { target: ({ name }: Named) => ({ workflow: name }) };
+
+const scheduleIn = ({ queue, name }: Named & { queue: string }): ActionFields => ({
+  queue: queueName(queue),
+  schedule: name,
+});
+
+export const ON_SCHEDULE: AdminAction = { target: scheduleIn };
+
+export const PUT_SCHEDULE: AdminAction = {
+  target: ({ schedule, dryRun }: PutScheduleRequest) => ({ ...(schedule && scheduleIn(schedule)), dryRun }),
+};
 
 export const PUT_QUEUE: AdminAction = {
   target: ({ queue }: { queue?: Named }) => ({ queue: queue && queueName(queue.name) }),

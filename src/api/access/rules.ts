@@ -37,6 +37,7 @@ const PRINCIPAL: Rule = { kind: "principal" };
 const admin = (action: actions.AdminAction): Rule => ({ kind: "admin", action });
 
 const inQueue = ({ queue }: { queue: string }): string => queueName(queue);
+const queueOfSchedule = ({ schedule }: { schedule?: { queue: string } }): string => queueName(schedule?.queue ?? "");
 const queueNamed = ({ name }: { name: string }): string => queueName(name);
 const deletesOfLease = (request: LeaseTasksRequest): LeaseTasksRequest["delete"] => request.delete;
 const parentResource = ({ parent }: { parent: string }): string => readQueuePath("parent", parent).queue;
@@ -138,6 +139,14 @@ const RULES: Record<string, Record<string, Rule>> = {
     CancelWorkflow: { kind: "principal", action: actions.ON_WORKFLOW },
     RetryWorkflow: { kind: "principal", action: actions.ON_WORKFLOW },
     SummarizeWorkflows: PRINCIPAL,
+  },
+  // A writer may use these only on its own schedules, which `engine/schedules` checks. It also filters the list.
+  "leasehold.v1.ScheduleService": {
+    PutSchedule: { ...writer(queueOfSchedule), action: actions.PUT_SCHEDULE },
+    GetSchedule: { ...user(inQueue), allowsOwner: true },
+    DeleteSchedule: { ...writer(inQueue), action: actions.ON_SCHEDULE },
+    RunSchedule: { ...writer(inQueue), action: actions.ON_SCHEDULE },
+    ListSchedules: PRINCIPAL,
   },
   "leasehold.v1.CronService": { ListCronJobs: PRINCIPAL, RunCronJob: admin(actions.ON_CRON_JOB) },
   "leasehold.v1.AdminService": { BackupStore: admin(actions.ON_SERVER) },

@@ -26,7 +26,11 @@ export function queueHandlers(context: Context): Handlers<typeof pb.QueueService
     async applyConfig({ content, dryRun, force }) {
       const { config, isEmpty, warnings } = readContent(content);
       const changes = isEmpty ? [] : await applyConfig(context, config, { dryRun, force });
-      return { changes: changes.map(changeMessage), warnings };
+      const unapplied = changes.filter(({ isWarning }) => isWarning).map(({ description }) => description);
+      return {
+        changes: changes.filter(({ isWarning }) => !isWarning).map(changeMessage),
+        warnings: [...warnings, ...unapplied],
+      };
     },
 
     async putQueue({ queue, force }) {

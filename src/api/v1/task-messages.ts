@@ -107,6 +107,23 @@ export function readTaskSpec(spec: pb.TaskSpec = create(pb.TaskSpecSchema)): Tas
   };
 }
 
+/** Returns the spec of a schedule's task as it was given. */
+export function specMessage(spec: TaskSpec): MessageInitShape<typeof pb.TaskSpecSchema> {
+  const { payload, namespace, tag, priority, dedupKey, metadata, url, headers, target, source, pushDefaults } = spec;
+  const { taskAgeLimitSeconds: age, taskRetryLimit, ...backoff } = spec.retry ?? {};
+  const taskAgeLimit = typeof age === "number" ? wireTime(Math.round(age * SECOND)) : undefined;
+  return {
+    ...{ payload, namespace, tag, priority, dedupKey, metadata, url, headers, target, source, pushDefaults },
+    params: [...spec.params],
+    retry: spec.retry && { taskRetryLimit: taskRetryLimit ?? undefined, taskAgeLimit, ...backoff },
+    onDuplicate: spec.onDuplicate && ON_DUPLICATE[spec.onDuplicate],
+    keep: wireTime(spec.keepMs),
+    httpUrl: spec.http?.url ?? "",
+    method: spec.method && METHODS[spec.method],
+    dispatchDeadline: wireTime(spec.dispatchDeadlineMs),
+  };
+}
+
 const NO_METADATA = {};
 const NO_BYTES = new Uint8Array();
 

@@ -23,6 +23,10 @@ const ITEM_OF_ROOT = new Map([
 /** In YAML, the children of this element are written as a list of mappings with one entry each. */
 const LIST_OF_PAIRS = "acl";
 
+/** Each child of this element is an item of a list in YAML, and must have the name in `LIST_ITEM`. */
+const LIST = "schedules";
+const LIST_ITEM = "schedule";
+
 /** Parses an App Engine XML file into the same shape as the equivalent YAML file. Keys keep their hyphens. */
 export function xmlTree(text: string, findings: Findings): Tree {
   function entriesOf({ name, at, text, children }: Element): Entry[] {
@@ -37,6 +41,11 @@ export function xmlTree(text: string, findings: Findings): Tree {
       return text === "" ? { kind: "empty", at } : { kind: "scalar", at: textAt, text, quoted: false };
     }
     const entries = entriesOf(element);
+    if (name.toLowerCase() === LIST) {
+      const stray = entries.find(({ key }) => key.toLowerCase() !== LIST_ITEM);
+      if (stray) findings.fatal(stray.at, `${LIST} holds only ${LIST_ITEM} elements, not ${quote(stray.key)}`);
+      return { kind: "list", at, items: entries.map(({ value }) => value) };
+    }
     if (name.toLowerCase() !== LIST_OF_PAIRS) return { kind: "mapping", at, entries };
     return { kind: "list", at, items: entries.map((entry) => ({ kind: "mapping", at: entry.at, entries: [entry] })) };
   }

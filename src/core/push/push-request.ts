@@ -21,7 +21,7 @@ const HEADER_VALUE = /^[\t\x20-\x7e\xa0-\xff]*$/;
 /** The operator's settings that decide which addresses a task may name. */
 export interface AddressRules {
   readonly appHostname: string | undefined;
-  readonly urlGuard: UrlGuard;
+  readonly urlGuard: Pick<UrlGuard, "blockedReason">;
 }
 
 export function hasBody(method: HttpMethod): boolean {
@@ -139,7 +139,7 @@ export function parseFullUrl(given: string): URL {
   return url;
 }
 
-export function checkAllowed(url: string, guard: UrlGuard): void {
+export function checkAllowed(url: string, guard: AddressRules["urlGuard"]): void {
   const blockedReason = guard.blockedReason(new URL(url));
   if (blockedReason !== undefined) throw invalidUrl(url, blockedReason);
 }

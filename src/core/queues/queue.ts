@@ -1,6 +1,7 @@
 import { ServiceError } from "../errors.js";
 import { LIMITS } from "../limits.js";
 import type { HttpTarget } from "../push/http-target.js";
+import type { ScheduleDefinition } from "../schedules/definition.js";
 import { type RetrySettings, retrySettings } from "../tasks/retry.js";
 import { quote } from "../text.js";
 import { SECOND } from "../time.js";
@@ -58,6 +59,8 @@ export interface QueueConfig {
   readonly resumePausedQueues: boolean;
   /** The queues by name, in the file's order. The `default` queue is included only if the file lists it. */
   readonly queues: ReadonlyMap<string, QueueSettings>;
+  /** The schedules of all the queues. */
+  readonly schedules?: readonly ScheduleDefinition[];
 }
 
 /** Running totals, changed in the same transaction as the tasks, so that no call has to count rows. */

@@ -18,6 +18,7 @@ export function startMaintenance(context: Context, background: Background): Loop
   workflows.loop = startJob("moving workflows on", SECOND, workflows.stepAfterRest);
   return [
     workflows.loop,
+    context.scheduler.start(background),
     startJob("ending expired leases", SECOND / 4, () => expiry.step()),
     startJob("dropping failed tasks", SECOND, dropFailedTasks),
     startJob("dropping finished tasks", SECOND, dropFinishedTasks),

@@ -13,10 +13,11 @@ import {
 } from "../../core/cron/job-task.js";
 import { ServiceError } from "../../core/errors.js";
 import { type CountedQueue, type Queue, queueSettings } from "../../core/queues/queue.js";
+import { CLOCK_CORRECTION_MS } from "../../core/schedules/planning.js";
 import { heldUntil } from "../../core/tasks/lease.js";
 import { checkTaskName } from "../../core/tasks/task-name.js";
 import { quote } from "../../core/text.js";
-import { END_OF_TIME, HOUR } from "../../core/time.js";
+import { END_OF_TIME } from "../../core/time.js";
 import type { QueueDefinition, Transaction } from "../../store/store.js";
 import { FIRST_POSITION, LAST_POSITION } from "../../store/task-table.js";
 import type { Context } from "../context.js";
@@ -34,12 +35,6 @@ const DEFINITION: QueueDefinition = {
 };
 
 const NO_PAYLOAD = new Uint8Array();
-
-/**
- * If the clock steps back by less than this, jobs keep their planned times, so that no run is repeated. A larger step
- * is taken as the correction of a wrong clock, and jobs are planned again from the new time.
- */
-const CLOCK_CORRECTION_MS = 3 * HOUR;
 
 /** Makes the stored jobs agree with a cron file. A job that the file leaves unchanged is not touched. */
 export function applyCronJobs(context: Context, jobs: readonly CronJob[]): Promise<void> {

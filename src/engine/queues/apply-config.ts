@@ -4,6 +4,7 @@ import { DEFAULT_QUEUE, type Queue, type QueueConfig, type QueueSettings } from 
 import type { QueueDefinition } from "../../store/store.js";
 import type { Context } from "../context.js";
 import { beginTagBackfill, planTagBackfill } from "../flow/tag-backfill.js";
+import { applySchedules } from "../schedules/from-file.js";
 import { BUILT_IN_QUEUE, changeQueues, checkReplaceable, define } from "./queues.js";
 
 export type ChangeKind = "created" | "updated" | "disabled" | "restored" | "resumed";
@@ -13,6 +14,8 @@ export interface ConfigChange {
   readonly queue: string;
   readonly kind: ChangeKind;
   readonly description: string;
+  /** True if a part of the file could not be applied. */
+  readonly isWarning?: boolean;
 }
 
 interface ApplyOptions {
@@ -28,7 +31,8 @@ export async function applyConfig(
   options: ApplyOptions,
 ): Promise<ConfigChange[]> {
   const made = await changeQueues(context, async (tx) => {
-    const names = (await tx.queues.all()).map(({ name }) => name);
+    const [schedules, queues] = await Promise.all([tx.schedules.lockFromFile(), tx.queues.all()]);
+    const names = queues.map(({ name }) => name);
     const stored = new Map((await tx.queues.lock(names)).map((queue) => [queue.name, queue]));
     const definitions = [...listed(config, stored), ...unlisted(config, stored)];
     const rules = { now: tx.now, policy: context.policy, force: options.force };
@@ -45,10 +49,11 @@ export async function applyConfig(
       await define(tx, definitions);
       if (limitBytes !== config.totalStorageLimitBytes) await tx.account.setLimit(config.totalStorageLimitBytes);
     }
-    return changes;
+    return [...changes, ...(await applySchedules(context, tx, schedules, config, options.dryRun))];
   });
   const setsQuota = [...config.queues.values()].some(({ flowControl }) => hasTagQuota(flowControl));
   if (!options.dryRun) await beginTagBackfill(context, setsQuota);
+  if (config.schedules) context.scheduler.wake();
   return made;
 }
 

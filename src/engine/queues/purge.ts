@@ -7,6 +7,7 @@ import { FIRST_POSITION } from "../../store/task-table.js";
 import type { Context } from "../context.js";
 import { beginTagBackfill } from "../flow/tag-backfill.js";
 import { BYTES_PER_STEP, ROWS_PER_STEP } from "../maintenance/steps.js";
+import { deleteSomeSchedulesOf } from "../schedules/writes.js";
 import { changeTasks } from "../transaction/ledger.js";
 import { lockQueue } from "../transaction/lookup.js";
 import { define } from "./queues.js";
@@ -35,6 +36,7 @@ export async function deleteQueue(context: Context, name: string): Promise<void>
       await tx.queues.setTagRotation(queue, { ...queue.tagRotation, epoch, firstEpoch: epoch, pending: null });
       await define(tx, [{ ...queue, paused: false, deletedAt: tx.now, purgedAt: undefined }]);
     },
+    clearSome: (tx) => deleteSomeSchedulesOf(tx, name),
   });
   context.metrics.forget(name);
 }
@@ -42,6 +44,8 @@ export async function deleteQueue(context: Context, name: string): Promise<void>
 interface Purge {
   readonly keepsOnFinish: boolean;
   check?(queue: CountedQueue): void;
+  /** Removes some of what else must go, in a step of its own. Resolves to false if there is nothing left. */
+  clearSome?(tx: Transaction): Promise<boolean>;
   /** Changes the queue's definition, in the transaction that removes its tasks. */
   redefine(tx: Transaction, queue: CountedQueue): Promise<void>;
 }
@@ -53,13 +57,18 @@ interface Purge {
  * The last step removes all other tasks at once. That takes the same time for any number, because it only starts a new
  * generation, and a maintenance job deletes the old one's rows later.
  */
-async function purge(context: Context, name: string, { keepsOnFinish, check, redefine }: Purge): Promise<number> {
+async function purge(
+  context: Context,
+  name: string,
+  { keepsOnFinish, check, clearSome, redefine }: Purge,
+): Promise<number> {
   for (let total = 0; ; ) {
     const { cancelled, purged } = await changeTasks(context, async (tx, ledger) => {
       // This lock keeps out every other change of queues, as in `changeQueues`.
       await tx.account.lock();
       const queue = await lockQueue(tx, name);
       check?.(queue);
+      if (await clearSome?.(tx)) return { cancelled: 0 };
       const found = await tx.tasks.newestOfWorkflows(queue, !keepsOnFinish, ROWS_PER_STEP + 1);
       const step = firstWithin(found.slice(0, ROWS_PER_STEP), BYTES_PER_STEP, ({ size }) => size);
       for (const task of step) ledger.finish(queue, task, "cancelled");

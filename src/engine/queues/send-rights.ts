@@ -1,9 +1,10 @@
+import { ServiceError } from "../../core/errors.js";
 import { overriddenRequest } from "../../core/push/http-target.js";
 import { serviceOf } from "../../core/push/target.js";
-import { ACL_CACHE_MS, type Caller, hasRole } from "../../core/queues/principal.js";
+import { ACL_CACHE_MS, type Caller, foldedEmail, hasRole } from "../../core/queues/principal.js";
 import type { Queue } from "../../core/queues/queue.js";
 import type { Clock } from "../../core/runtime/clock.js";
-import type { PushRequest } from "../../core/tasks/task.js";
+import type { PushRequest, Task } from "../../core/tasks/task.js";
 import { quote } from "../../core/text.js";
 import type { Transaction } from "../../store/store.js";
 
@@ -29,6 +30,8 @@ export class SendRights {
   #hasAnyAcl = false;
   #readAt = -Infinity;
   #changes = 0;
+  /** Whether each of the principals is an admin. */
+  #admins: { readonly of?: readonly Caller[]; readonly byEmail: ReadonlyMap<string, boolean> } = { byEmail: new Map() };
   /** The routes that are in force. */
   routes: Routes;
 
@@ -67,6 +70,27 @@ export class SendRights {
   sentRequest(queue: Queue, request: PushRequest): PushRequest {
     const { httpTarget } = queue.settings;
     return httpTarget ? overriddenRequest(request, httpTarget, this.#senders(queue, request).length === 0) : request;
+  }
+
+  /** Throws unless a new task may be sent where it says. */
+  check(queue: Queue, { request }: Task): void {
+    const refusal = request && this.refusal(queue, this.sentRequest(queue, request));
+    if (refusal) throw new ServiceError("PERMISSION_DENIED", refusal);
+  }
+
+  /** Returns an earlier caller with no more rights than it has now, or `undefined` if it is no longer a principal. */
+  presentRightsOf(caller: Caller): Caller | undefined {
+    const principals = this.#principals();
+    if (principals.length === 0 || caller.email === "") return caller;
+    if (this.#admins.of !== principals) {
+      const adminsLast = principals.toSorted((a, b) => Number(a.admin) - Number(b.admin));
+      this.#admins = {
+        of: principals,
+        byEmail: new Map(adminsLast.map(({ email, admin }) => [foldedEmail(email), admin])),
+      };
+    }
+    const isAdmin = this.#admins.byEmail.get(foldedEmail(caller.email));
+    return isAdmin === undefined ? undefined : { email: caller.email, admin: caller.admin && isAdmin };
   }
 
   /** Returns why the result of `sentRequest` may not be sent along `routes`, or `undefined` if it may. */

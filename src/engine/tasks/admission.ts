@@ -96,8 +96,7 @@ export async function admissionOf(
     const queue = queueNamed(queueName);
     if (pullField !== undefined) checkMode(queue, "pull", pullField);
     const task = newTask(spec, { queue, id, now, etaHorizonMs, appHostname, urlGuard, sender, workflow });
-    const refusal = task.request && sendRights.refusal(queue, sendRights.sentRequest(queue, task.request));
-    if (refusal) throw new ServiceError("PERMISSION_DENIED", refusal);
+    sendRights.check(queue, task);
     const { name, namespace, dedupKey } = task;
     const nameUse = spec.name === "" ? undefined : nameUses.get(nameEntry({ queue, name }));
     const namesake = spec.name === "" ? undefined : namesakes.get(nameEntry({ queue, name }));

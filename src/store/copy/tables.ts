@@ -3,6 +3,7 @@ import type { Columns } from "../columns.js";
 import { WHOLE_FINISHED } from "../finished-table.js";
 import { QUEUE } from "../queue-rows.js";
 import { REQUEST, TASK } from "../rows.js";
+import { SCHEDULE, SCHEDULE_TOTALS } from "../schedule-table.js";
 import { TAG } from "../tag-table.js";
 import { EVENT, MEMBER, TOTALS, WORKFLOW } from "../workflow-tables.js";
 
@@ -51,6 +52,8 @@ export const TABLES: readonly Table[] = [
   { name: "workflow_edges", key: ["parent_id", "child_id"], columns: bigints("parent_id", "child_id") },
   { name: "workflow_events", key: ["id"], columns: EVENT },
   { name: "workflow_totals", key: ["held_finished"], columns: TOTALS, isPreset: true },
+  { name: "schedules", key: ["id"], columns: SCHEDULE },
+  { name: "schedule_totals", key: ["schedules"], columns: SCHEDULE_TOTALS, isPreset: true },
   { name: "signing_keys", key: ["id"], columns: texts("id", "issuer", "private_key") },
 ];
 

@@ -17,6 +17,7 @@ import { backoffTable } from "./tables/backoffs.js";
 import { finishedTable } from "./tables/finished.js";
 import { nameTable, requestTable } from "./tables/names.js";
 import { QueueCache, queueTable } from "./tables/queues.js";
+import { scheduleTable } from "./tables/schedules.js";
 import { tagTable } from "./tables/tags.js";
 import { taskTable } from "./tables/tasks.js";
 import { memberTable, workflowTable } from "./tables/workflows.js";
@@ -55,6 +56,7 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
   const taskVacuum = new Vacuum(pool, `${address.schema}.tasks`);
   const tagVacuum = new Vacuum(pool, `${address.schema}.task_tags`);
   const eventVacuum = new Vacuum(pool, `${address.schema}.workflow_events`);
+  const scheduleVacuum = new Vacuum(pool, `${address.schema}.schedules`);
   const events = new EventEmitter();
 
   const watch: Watch = new Watch(address, pool, serverId, {
@@ -96,6 +98,7 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
           requests: requestTable(session),
           workflows: workflowTable(session, eventVacuum.addDeadRows),
           members: memberTable(session),
+          schedules: scheduleTable(session, scheduleVacuum.addDeadRows),
           addWakeup: (wakeup) => void wakeups.push(wakeup),
           addNotice: (notice) => void notices.push(notice),
         });
@@ -119,7 +122,8 @@ export async function openPostgresStore(url: string, { clock }: StoreOptions): P
     diskShortage: () => undefined,
 
     async compact(): Promise<boolean> {
-      for (const vacuum of [finishedVacuum, taskVacuum, tagVacuum, eventVacuum]) await vacuum.runIfDue();
+      for (const vacuum of [finishedVacuum, taskVacuum, tagVacuum, eventVacuum, scheduleVacuum])
+        await vacuum.runIfDue();
       return false;
     },
 

@@ -153,7 +153,7 @@ export function classified(error: unknown, statement?: FailedStatement): unknown
   const code = error.code ?? "";
   if (CONFLICTS.test(code)) return new Conflict(error.message);
   if (code === DISK_FULL) return new ServiceError("DISK_FULL", "the database's disk has no room left");
-  if (code === UNIQUE_VIOLATION && ["task_names", "request_ids", "workflows"].includes(error.table ?? ""))
+  if (code === UNIQUE_VIOLATION && ["task_names", "request_ids", "workflows", "schedules"].includes(error.table ?? ""))
     return new Conflict("a name or a request's id was taken meanwhile");
   // A pooler reports the loss of its own connection in class 08, and then nothing is known of what the database did.
   if (OUTAGES.test(code)) return code.startsWith("08") ? outage(error) : new StatementOutage(error.message);

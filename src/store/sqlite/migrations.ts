@@ -277,5 +277,33 @@ export const MIGRATIONS: readonly string[] = [
     settled_failed   INTEGER NOT NULL
   ) STRICT;
   INSERT INTO workflow_totals VALUES (0, 0, 0, 0);
+
+  -- schedule-table.ts explains these tables.
+  CREATE TABLE schedules (
+    id           INTEGER PRIMARY KEY,
+    queue        TEXT NOT NULL,
+    name         TEXT NOT NULL,
+    owner        TEXT NOT NULL,
+    is_from_file INTEGER NOT NULL,
+    size         INTEGER NOT NULL,
+    next_run     INTEGER,
+    is_waiting   INTEGER NOT NULL,
+    status       TEXT NOT NULL,
+    definition   TEXT NOT NULL,
+    spec         TEXT NOT NULL,
+    payload      BLOB NOT NULL
+  ) STRICT;
+  CREATE UNIQUE INDEX schedules_by_name ON schedules (queue, name);
+  CREATE INDEX schedules_by_owner ON schedules (owner, queue, name) WHERE owner <> '';
+  CREATE INDEX schedules_from_file ON schedules (id) WHERE is_from_file;
+  CREATE INDEX next_runs ON schedules (is_waiting, next_run) WHERE next_run IS NOT NULL;
+
+  CREATE TABLE schedule_totals (
+    schedules INTEGER NOT NULL,
+    bytes     INTEGER NOT NULL,
+    up_since  INTEGER NOT NULL,
+    noted_at  INTEGER NOT NULL
+  ) STRICT;
+  INSERT INTO schedule_totals VALUES (0, 0, 0, 0);
   `,
 ];

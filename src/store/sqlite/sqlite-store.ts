@@ -15,6 +15,7 @@ import { GroupCommit } from "./group-commit.js";
 import { FileGuard } from "./guard.js";
 import { nameTable, requestTable } from "./names.js";
 import { queueTable } from "./queues.js";
+import { scheduleTable } from "./schedules.js";
 import { tagTable } from "./tags.js";
 import { taskTable } from "./tasks.js";
 import { memberTable, workflowTable } from "./workflows.js";
@@ -64,6 +65,7 @@ function storeIn(db: Database, { clock, diskReserveBytes }: StoreOptions): Store
     requests: requestTable(db),
     workflows: workflowTable(db, () => now),
     members: memberTable(db),
+    schedules: scheduleTable(db),
   };
 
   async function transact<T>(work: (tx: Transaction) => Promise<T>): Promise<T> {

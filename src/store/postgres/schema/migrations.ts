@@ -389,5 +389,33 @@ export const MIGRATIONS: readonly string[] = [
     settled_failed   bigint NOT NULL
   ) WITH (fillfactor = 20, autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 1000);
   INSERT INTO workflow_totals VALUES (true, 0, 0, 0, 0);
+
+  CREATE TABLE schedules (
+    id           bigint PRIMARY KEY,
+    next_run     bigint,
+    size         integer NOT NULL,
+    is_from_file boolean NOT NULL,
+    is_waiting   boolean NOT NULL,
+    queue        text COLLATE "C" NOT NULL,
+    name         text COLLATE "C" NOT NULL,
+    owner        text COLLATE "C" NOT NULL,
+    status       text NOT NULL,
+    definition   text NOT NULL,
+    spec         text NOT NULL,
+    payload      bytea NOT NULL
+  ) WITH (autovacuum_vacuum_scale_factor = 0.05, vacuum_truncate = false);
+  CREATE UNIQUE INDEX schedules_by_name ON schedules (queue, name);
+  CREATE INDEX schedules_by_owner ON schedules (owner, queue, name) WHERE owner <> '';
+  CREATE INDEX schedules_from_file ON schedules (id) WHERE is_from_file;
+  CREATE INDEX next_runs ON schedules (is_waiting, next_run, id) WHERE next_run IS NOT NULL;
+
+  CREATE TABLE schedule_totals (
+    only_row  boolean PRIMARY KEY DEFAULT true CHECK (only_row),
+    schedules bigint NOT NULL,
+    bytes     bigint NOT NULL,
+    up_since  bigint NOT NULL,
+    noted_at  bigint NOT NULL
+  ) WITH (fillfactor = 20, autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 1000);
+  INSERT INTO schedule_totals VALUES (true, 0, 0, 0, 0);
   `,
 ];
