@@ -83,7 +83,7 @@ async function putAll({ address }: Server, dueAt: number): Promise<void> {
 /** Returns how long after `dueAt` the queue has a task for every schedule. */
 async function waitForAll({ client }: Server, dueAt: number): Promise<number> {
   for (; Date.now() < dueAt + 120_000; await sleep(50)) {
-    const { tasks } = await client.queue(JOBS.name).stats();
+    const { tasks } = (await client.queue(JOBS.name).get()).stats;
     if (tasks > SCHEDULES) throw new Error("a schedule has made two tasks");
     if (tasks === SCHEDULES) return Date.now() - dueAt;
   }

@@ -176,3 +176,19 @@ test("advancing the clock ends a lease that was taken by hand, and not that of a
   await server.runDueTasks({ workers: true });
   expect((await pulled.wait("running")).json()).toBe(1);
 });
+
+test("the clock drives schedules, misses none of their runs, and a reset brings back those of the file", async () => {
+  const schedule = '{ name: hourly, cron: "@hourly", allow_overlap: true, skip_missed: true }';
+  const server = await startTestServer({
+    queues: `queue: [{ name: jobs, mode: pull, schedules: [${schedule}] }]`,
+    now: START,
+  });
+  onTestFinished(() => server.stop());
+  const times = async () => (await server.tasks("jobs")).map(({ metadata }) => metadata["leasehold-scheduled-time"]);
+  await server.advance(3.5 * 3600);
+  expect(await times()).toEqual([1, 2, 3].map((hour) => `2030-01-01T0${hour}:00:00.000Z`));
+  expect(server.now()).toEqual(new Date("2030-01-01T03:30:00Z"));
+  await server.reset();
+  await server.advance(3600);
+  expect(await times()).toEqual(["2030-01-01T01:00:00.000Z"]);
+});
