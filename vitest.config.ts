@@ -19,7 +19,7 @@ const SLOW = [
   "test/process/{start-up,crash,cloud-tasks-crash}.test.ts",
   "test/cli/commands.test.ts",
   "test/client/{deferred-types,worker-process,worker-isolation,outbox,fan-out,worker-leases}.test.ts",
-  "test/cluster/{outage,frozen-server,database-work,races,maintenance,flow,pull,workflows}.test.ts",
+  "test/cluster/{outage,frozen-server,database-work,races,maintenance,flow,pull,workflows,schedules}.test.ts",
   "test/compatibility/{release/*,stores}.test.ts",
 ];
 

@@ -190,6 +190,7 @@ describe("missed runs", () => {
     await schedules.put({ allowOverlap: true });
     await schedules.put({ queue: "other", skipMissed: true });
     await stepClock(server, DAY + 30 * SECOND);
+    await server.advance(SECOND);
     expect([await timesIn(jobs), await timesIn(other)]).toEqual([minutes(1), []]);
     expect(await schedules.nextRun()).toBe(START + DAY + MINUTE);
   });
@@ -209,10 +210,12 @@ describe("after the clock steps back", () => {
   test.each(["running", "stopped"])("far, under a %s server, schedules follow the new time", async (state) => {
     const { server, jobs, schedules } = await start();
     await stepClock(server, 365 * DAY);
+    await server.advance(SECOND);
     await Promise.all(times(260, (index) => schedules.put({ name: `s${index}` })));
     if (state === "stopped") await server.stop();
     await stepClock(server, -365 * DAY);
     if (state === "stopped") await server.restart();
+    await server.advance(SECOND);
     await passMinutes(server, 1);
     expect(await timesIn(jobs)).toEqual(times(260, () => START + MINUTE));
   });
