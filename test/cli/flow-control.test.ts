@@ -1,4 +1,5 @@
 import { expect, test } from "vitest";
+import { startPush } from "../support/push.js";
 import { startTestServer } from "../support/server.js";
 import { commandLine } from "./terminal.js";
 
@@ -53,4 +54,14 @@ test("queues show and queues tags say what holds each tag, and print a tag as te
     tags: [{ tag, waiting: 2, leased: 1 }],
   });
   expect((await leasehold("queues tags jobs")).stdout).toMatch(/^small +1 +0 /m);
+});
+
+test("queues list and queues show say that a queue backs off, and from which origin", async () => {
+  const push = await startPush({ behaviour: 503 });
+  await push.enqueueMany(5);
+  const leasehold = commandLine(push.server);
+  expect((await leasehold("queues list")).stdout).toMatch(/^jobs +push +backing off /m);
+  const { stdout } = await leasehold("queues show jobs");
+  expect(stdout).toContain(`the queue is backing off from ${push.handler.url} (HTTP 503)`);
+  expect(stdout).toMatch(/^Enforced rate +1\/s$/m);
 });

@@ -85,3 +85,32 @@ test("the requests of a server that is lost are taken over when their leases run
   (await handler.nth(2)).respond(200);
   await expect.poll(second.usedBytes).toBe(0);
 });
+
+test("all servers back off from an origin together, and the others go on when one stops", async () => {
+  const queue = { bucket_size: 15, rate: "2/s", retry_parameters: { min_backoff_seconds: 3000 } };
+  const { all, a, b, clock, handler, expectSent } = await startPushCluster(queue, 503);
+  await expectSent(15);
+  for (const member of all) expect((await member.jobs.stats()).enforcedRate).toBe(1);
+  for (const [index, seconds] of [1, 2, 4].entries()) {
+    clock.advance(seconds * 1000);
+    await expectSent(16 + index);
+  }
+  await Promise.all([a.stop(), b.stop()]);
+  handler.behaviour = 200;
+  clock.advance(8000);
+  await handler.nth(30);
+});
+
+test("a Retry-After holds its tag on all servers", async () => {
+  const queue = { flow_control: { max_concurrent_per_tag: 1 } };
+  const { all, clock, handler, expectSent } = await startPushCluster(queue, ({ respond }) =>
+    respond(429, { "Retry-After": 60 }),
+  );
+  await expectSent(1);
+  clock.advance(59_000);
+  for (const member of all) await member.jobs.add({});
+  await expectSent(1);
+  handler.behaviour = 200;
+  clock.advance(1000);
+  await handler.nth(33);
+});

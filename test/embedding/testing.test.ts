@@ -192,3 +192,11 @@ test("the clock drives schedules, misses none of their runs, and a reset brings 
   await server.advance(3600);
   expect(await times()).toEqual(["2030-01-01T01:00:00.000Z"]);
 });
+
+test("runDueTasks does not back off from an app in trouble", async () => {
+  const { server, client } = await start(() => 503);
+  await client.queue().enqueueAll(Array.from({ length: 8 }, () => ({})));
+  expect(await server.runDueTasks()).toHaveLength(8);
+  await server.advance(1);
+  expect(await server.runDueTasks()).toHaveLength(8);
+});

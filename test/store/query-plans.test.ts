@@ -4,6 +4,7 @@ import { parseAddress } from "../../src/store/postgres/connection/address.js";
 import { openFirstConnection } from "../../src/store/postgres/connection/first-connection.js";
 import { migrate } from "../../src/store/postgres/schema/migrate.js";
 import { query } from "../../src/store/postgres/session.js";
+import { backoffTable } from "../../src/store/postgres/tables/backoffs.js";
 import * as postgresFinished from "../../src/store/postgres/tables/finished.js";
 import * as postgresNames from "../../src/store/postgres/tables/names.js";
 import * as postgresQueues from "../../src/store/postgres/tables/queues.js";
@@ -107,6 +108,7 @@ test.each(
         CASE WHEN n = 5000 THEN 'rare' ELSE 'common' END, '', '', '', '' FROM generate_series(1, 5000) n;
     INSERT INTO ${schema}.task_tags
       SELECT 1, 'tag' || n, 1, 1, 0, n, NULL, 0, 0, NULL, 0, 0, n, n FROM generate_series(1, 5000) n;
+    INSERT INTO ${schema}.origin_backoffs SELECT 1, 'o' || n, n, n, '{}' FROM generate_series(1, 5000) n;
     UPDATE ${schema}.tasks SET extras = '{"workflow":{}}', stage = id % 2 * 2 + 5 WHERE id IN (11, 12);
     INSERT INTO ${schema}.workflows
       SELECT n, 'w' || n, CASE WHEN n = 2500 THEN 'running' ELSE 'completed' END, 9000 + n * 1000, n, n / 5000, '{}'
@@ -121,7 +123,7 @@ test.each(
       SELECT n, n / 4000, 0, n = 3000, n > 4990, 'q' || n / 4995, 's' || n, CASE WHEN n = 4900 THEN 'rare' ELSE 'common' END,
         '{}', '{"creator":{"email":""}}', '', '' FROM generate_series(1, 5000) n`;
   const ofWorkflows = ["workflows", "workflow_members", "workflow_edges", "workflow_events"];
-  const tables = ["tasks", "finished_tasks", "task_names", "task_tags", "schedules", ...ofWorkflows].map(
+  const tables = ["tasks", "finished_tasks", "task_names", "task_tags", "schedules", "origin_backoffs", ...ofWorkflows].map(
     (table) => `${schema}.${table}`,
   );
   const analyse = `VACUUM ANALYZE ${tables.join()}`;
@@ -147,6 +149,7 @@ test.each(
   const queue = { id: 1, generation: 0, priorities: [0], tagRotation: { epoch: 1 }, counts: { done: 0, errors: 0 } };
   const prioritized = { ...queue, priorities: [5, 0, -5] };
   const tags = tagTable(session, () => {});
+  const backoffs = backoffTable(session);
   const [workflows, members] = [
     postgresWorkflows.workflowTable(session, () => {}),
     postgresWorkflows.memberTable(session),
@@ -173,6 +176,10 @@ test.each(
     "tags by name": () => tags.get(queue, ["tag4001", "none"]),
     "tags in line": () => tags.inRotation(queue, { readyAt: -1, turn: 0 }, 10_000, 2),
     "tags to forget": () => tags.forget(2),
+    "backoffs by origin": () => backoffs.get(queue, ["o4001", "none"]),
+    "backoffs to visit": () => backoffs.first(queue, 2),
+    "slowest backoff": () => backoffs.slowest(queue),
+    "delete backoffs": () => backoffs.delete(queue, ["o4001", "none"]),
     expiry: () => tasks.lockExpired(queue, 2),
     "failed by id": () => tasks.lockFailed(queue, [1, 2]),
     retrying: () => tasks.idsWithErrors(queue, "retrying", 2),

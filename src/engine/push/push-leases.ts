@@ -193,45 +193,41 @@ function leaseToDispatcher<T>(
  */
 async function leaseDue(leasing: Leasing, limit: number): Promise<{ tasks: Task[]; changedAny: boolean }> {
   const { tx, ledger, queue, capacity } = leasing;
-  const { sending, maxBytes } = capacity;
-  const lockDue = async (most: number): Promise<Task[]> =>
-    most === 0 ? [] : lockNextTasks(tx, ledger, { queue, tag: undefined, limit: most, maxBytes });
-  let due = await lockDue(limit);
-  let postponed = await postponements(leasing, due);
-  // Postponing a task uses no token and no slot, so many are handled at once, whatever the limits.
-  const firstPostponed = due.find(({ id }) => postponed.has(id));
-  if (firstPostponed !== undefined) {
-    if (2 * postponed.size >= due.length) due = await lockDue(POSTPONED_PER_LEASE);
-    const found = new Set(due.map(({ id }) => id));
-    const hidden = (await lockPastTagLimits(tx, queue, firstPostponed.tag, maxBytes)).filter(
-      ({ id }) => !found.has(id),
-    );
-    postponed = await postponements(leasing, [...due, ...hidden]);
-    due.push(...hidden.filter(({ id }) => postponed.has(id)));
+  const tasks: Task[] = [];
+  const postponed: Task[] = [];
+  let restored = 0;
+  const lockDue = (most: number): Promise<Task[]> =>
+    lockNextTasks(tx, ledger, { queue, tag: undefined, limit: most, maxBytes: capacity.maxBytes });
+
+  async function handle(due: readonly Task[], leases: number): Promise<void> {
+    const later = await postponements(leasing, due);
+    for (const task of ledger.room.firstThatFit(due)) {
+      if (capacity.sending.has(task.id)) {
+        // The task is due although it is still being sent. If it has a lease token, the lease expired while the request
+        // was running (for example after a clock jump), so the lease is restored. If it has none, the request's outcome
+        // is already stored, and the dispatcher is about to finish with it.
+        if (task.token === NO_TOKEN) continue;
+        ledger.update(queue, task, heldUntil(task, tx.now + DISPATCH_LEASE_MS));
+        restored++;
+      } else if (later.has(task.id)) {
+        // After the clock has stepped back, an ordered tag's task may be due before its ETA. It would then stay due.
+        ledger.update(queue, task, { ...task, eta: Math.min(task.eta, tx.now), due: later.get(task.id) as number });
+        postponed.push(task);
+      } else if (tasks.length < leases) {
+        tasks.push(lease(leasing, task));
+      }
+    }
+    await ledger.flush();
   }
 
-  const tasks: Task[] = [];
-  let updates = 0;
-  const update = (before: Task, after: Task): void => {
-    ledger.update(queue, before, after);
-    updates++;
-  };
-  for (const task of ledger.room.firstThatFit(due)) {
-    const later = postponed.get(task.id);
-    if (sending.has(task.id)) {
-      // The task is due although it is still being sent. If it has a lease token, the lease expired while the request
-      // was running (for example after a clock jump), so the lease is restored. If it has none, the request's outcome
-      // is already stored, and the dispatcher is about to finish with it.
-      if (task.token !== NO_TOKEN) update(task, heldUntil(task, tx.now + DISPATCH_LEASE_MS));
-    } else if (later !== undefined) {
-      // After the clock has stepped back, an ordered tag's task may be due before its ETA. It would then stay due.
-      update(task, { ...task, eta: Math.min(task.eta, tx.now), due: later });
-    } else if (tasks.length < limit) {
-      tasks.push(lease(leasing, task));
-    }
+  if (limit > 0) await handle(await lockDue(limit), limit);
+  // Postponing a task uses no token and no slot, so many more are handled at once, whatever the limits.
+  const [first] = postponed;
+  if (first !== undefined) {
+    if (postponed.length >= tasks.length) await handle(await lockDue(POSTPONED_PER_LEASE), 0);
+    await handle(await lockPastTagLimits(tx, queue, first.tag, capacity.maxBytes), 0);
   }
-  await ledger.flush();
-  return { tasks, changedAny: updates + tasks.length > 0 };
+  return { tasks, changedAny: tasks.length + postponed.length + restored > 0 };
 }
 
 /**
