@@ -230,6 +230,7 @@ describe("no task stays stuck", () => {
     const [second, third] = [await startHandler(503), await startHandler()];
     push.server.replaceDestinations({ services: { default: second.url } });
     await second.nth(30);
+    await push.quiet();
     await add(push, named("later", 30));
     await push.server.restart({ services: { default: third.url } });
     await push.advance(SECOND);

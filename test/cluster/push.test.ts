@@ -88,9 +88,12 @@ test("the requests of a server that is lost are taken over when their leases run
 
 test("all servers back off from an origin together, and the others go on when one stops", async () => {
   const queue = { bucket_size: 15, rate: "2/s", retry_parameters: { min_backoff_seconds: 3000 } };
-  const { all, a, b, clock, handler, expectSent } = await startPushCluster(queue, 503);
+  const { all, a, b, clock, handler, expectSent } = await startPushCluster(queue, hold);
   await expectSent(15);
-  for (const member of all) expect((await member.jobs.stats()).enforcedRate).toBe(1);
+  handler.behaviour = 503;
+  for (const { respond } of handler.deliveries) respond(503);
+  await expectSent(15);
+  for (const member of all) await expect.poll(async () => (await member.jobs.stats()).enforcedRate).toBe(1);
   for (const [index, seconds] of [1, 2, 4].entries()) {
     clock.advance(seconds * 1000);
     await expectSent(16 + index);

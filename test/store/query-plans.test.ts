@@ -123,9 +123,15 @@ test.each(
       SELECT n, n / 4000, 0, n = 3000, n > 4990, 'q' || n / 4995, 's' || n, CASE WHEN n = 4900 THEN 'rare' ELSE 'common' END,
         '{}', '{"creator":{"email":""}}', '', '' FROM generate_series(1, 5000) n`;
   const ofWorkflows = ["workflows", "workflow_members", "workflow_edges", "workflow_events"];
-  const tables = ["tasks", "finished_tasks", "task_names", "task_tags", "schedules", "origin_backoffs", ...ofWorkflows].map(
-    (table) => `${schema}.${table}`,
-  );
+  const tables = [
+    "tasks",
+    "finished_tasks",
+    "task_names",
+    "task_tags",
+    "schedules",
+    "origin_backoffs",
+    ...ofWorkflows,
+  ].map((table) => `${schema}.${table}`);
   const analyse = `VACUUM ANALYZE ${tables.join()}`;
   const steps = {
     never: [fill],
