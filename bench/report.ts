@@ -7,7 +7,7 @@ import { heldBackNames } from "./rows/held-back.js";
 import { IDLE } from "./rows/idle.js";
 import { keepingNames, keepingRateName } from "./rows/keeping.js";
 import { LATENCY } from "./rows/latency.js";
-import { baselineName, fairName } from "./rows/pairs.js";
+import { baselineName, fairName, QUOTA_WORKLOADS, quotasName } from "./rows/pairs.js";
 import { deadOriginNames, PUSH } from "./rows/push.js";
 import { scheduleNames } from "./rows/schedules.js";
 import { UNARY } from "./rows/unary.js";
@@ -91,6 +91,7 @@ function targets(samples: Samples, shown: (name: string) => string): string[][] 
     const { held, priority, stall, counting, memory } = heldBackNames(store);
     return [
       atLeast(fairName(store), 0.5),
+      ...QUOTA_WORKLOADS.map((workload) => atLeast(quotasName(store, workload), 0.9)),
       under(held, 1.3),
       under(priority, 1.3),
       under(stall, 100),

@@ -3,7 +3,7 @@ import { median, msTakenBy, type Samples } from "../support/statistics.js";
 import type { StoreName } from "../support/stores.js";
 import { leaseholdOn, type Variant } from "../systems/leasehold.js";
 import type { Workload } from "../systems/system.js";
-import { cyclesPerSecond, MANY, WORKLOADS } from "./cycles.js";
+import { BATCHES, cyclesPerSecond, MANY, WORKLOADS } from "./cycles.js";
 
 // These rows compare Leasehold with itself. The differences are small beside the machine's drift, so the two take turns
 // in many short runs, and each pair of runs gives one ratio.
@@ -16,12 +16,31 @@ const CALLS = 40;
 const REST_MS = 5;
 
 export const fairName = (store: StoreName): string => `${store}: a fair queue with 1,000 tags, against a plain one`;
+export const quotasName = (store: StoreName, { name }: Workload): string =>
+  `${store}: ${name}, quotas and 10,000 tags with settings, against a fair queue without`;
+export const QUOTA_WORKLOADS = [BATCHES, MANY];
 export const baselineName = (store: StoreName, { name }: Workload): string => `${store}: ${name}, against the baseline`;
 
 export async function measureFair(samples: Samples, rounds: number, stores: readonly StoreName[]): Promise<void> {
   const fair = { flowControl: { fair: true }, tags: 1000 };
   for (const store of stores)
     await comparePairs(samples, rounds * PAIRS_PER_ROUND, store, [fair, {}], [MANY], () => fairName(store));
+}
+
+/** Every limit is checked for each task, and none is reached. */
+export async function measureQuotas(samples: Samples, rounds: number, stores: readonly StoreName[]): Promise<void> {
+  const fair = { flowControl: { fair: true }, tags: 10_000 };
+  const limited = {
+    ...fair,
+    storageLimit: "1G",
+    flowControl: { max_tasks_per_tag: 1000, storage_limit_per_tag: "1M" },
+    tagSettings: { maxConcurrent: 100, ratePerSecond: 1000, maxTasks: 2000, storageLimitBytes: 2_000_000 },
+  };
+  for (const store of stores) {
+    await comparePairs(samples, rounds * PAIRS_PER_ROUND, store, [limited, fair], QUOTA_WORKLOADS, (workload) =>
+      quotasName(store, workload),
+    );
+  }
 }
 
 /** Compares this build with that of another clone, each with its own client. */

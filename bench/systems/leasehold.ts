@@ -1,9 +1,12 @@
-import type { TaskSpec } from "../../dist/src/client/index.js";
+import type { TagSettings, TaskSpec } from "../../dist/src/client/index.js";
 import type { Server } from "../support/server.js";
+import { times } from "../support/statistics.js";
 import { type StoreName, startOn } from "../support/stores.js";
 import type { RunningSystem, System } from "./system.js";
 
 export const JOBS = { name: "jobs", mode: "pull" } as const;
+
+const PUTS_AT_ONCE = 20;
 
 export interface Variant {
   /** The queue's `flow_control`, as a queue file has it. */
@@ -12,11 +15,22 @@ export interface Variant {
   readonly keepFinished?: string;
   /** The tasks take this many tags in turn. */
   readonly tags?: number;
+  /** The queue's `storage_limit`, as a queue file has it. */
+  readonly storageLimit?: string;
+  /** The settings that each of those tags has of its own. */
+  readonly tagSettings?: TagSettings;
   readonly clone?: string;
 }
 
-async function start(store: StoreName, { flowControl, keepFinished, tags, clone }: Variant): Promise<RunningSystem> {
-  const server = await startOn(store, [{ ...JOBS, flow_control: flowControl, keep_finished: keepFinished }], { clone });
+async function start(store: StoreName, variant: Variant): Promise<RunningSystem> {
+  const { flowControl, keepFinished, storageLimit, tags = 0, tagSettings, clone } = variant;
+  const queue = { ...JOBS, flow_control: flowControl, keep_finished: keepFinished, storage_limit: storageLimit };
+  const server = await startOn(store, [queue], { clone });
+  for (let first = 0; tagSettings && first < tags; first += PUTS_AT_ONCE) {
+    const put = (n: number): Promise<unknown> =>
+      server.client.queue(JOBS.name).putTagSettings(`tag-${first + n}`, tagSettings);
+    await Promise.all(times(Math.min(PUTS_AT_ONCE, tags - first), put));
+  }
   return runningOn(server, JOBS.name, tags);
 }
 

@@ -30,8 +30,10 @@ test("each admin action of Leasehold's API is logged with who did it and what it
   const cron = "cron: [{ url: /report, schedule: every 1 hours }]";
   const { server } = await startPush({ server: () => ({ queues: QUEUES, principals: PRINCIPALS, cron }) });
   const { queues, tasks } = server;
-  await queues.putQueue({ queue: { name: "brief", mode: QueueMode.PULL } });
+  await queues.putQueue({ queue: { name: "brief", mode: QueueMode.PULL, flowControl: { fair: true } } });
   await new QueueDriver(server, "brief").add("a", "b");
+  await queues.putTagSettings({ queue: "brief", tag: "acme", settings: { paused: true, storageLimitBytes: 5n } });
+  await queues.listTagSettings({ queue: "brief" });
   await queues.pauseQueue({ name: "brief" });
   await queues.resumeQueue({ name: "brief" });
   await queues.purgeQueue({ name: "brief" });
@@ -47,6 +49,7 @@ test("each admin action of Leasehold's API is logged with who did it and what it
   const by = (service: string, action: string) => ({ principal: ADMIN, service: `leasehold.v1.${service}`, action });
   expect(takeActions(server)).toEqual([
     { ...by("QueueService", "PutQueue"), queue: "brief" },
+    { ...by("QueueService", "PutTagSettings"), queue: "brief", tag: "acme", paused: true, storageLimitBytes: 5 },
     { ...by("QueueService", "PauseQueue"), queue: "brief" },
     { ...by("QueueService", "ResumeQueue"), queue: "brief" },
     { ...by("QueueService", "PurgeQueue"), queue: "brief", purged: 2 },

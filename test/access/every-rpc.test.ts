@@ -40,7 +40,7 @@ const ALLOWED = {
   // A writer may use these only on its own tasks and schedules, which the tests of those check.
   "writer user admin": "CancelTask WaitTask GetSchedule",
   admin: `ApplyConfig UploadQueueYaml PutQueue CreateQueue UpdateQueue PauseQueue ResumeQueue PurgeQueue DeleteQueue
-    RunTask RunCronJob SetIamPolicy BackupStore UpdateCmekConfig`,
+    RunTask RunCronJob SetIamPolicy BackupStore UpdateCmekConfig PutTagSettings ListTagSettings`,
 };
 
 const QUEUE = "projects/p/locations/l/queues/jobs";

@@ -12,8 +12,11 @@ const SEEDS = times(Number(process.env.FLOW_MODEL_SEEDS ?? 1), (index) => index 
 
 /** How often each operation is drawn. */
 const ON_TASKS = { enqueue: 16, finish: 8, remove: 3, modify: 6, fail: 10, reschedule: 6, retry: 5, advance: 10 };
-const ALL = { ...ON_TASKS, lease: 26, wait: 5, change: 3, purge: 1, restart: 0.3 };
-const WHILE_COUNTING = { ...ON_TASKS, retry: 0, lease: 26, change: 2, restart: 0.3 };
+const ALL = { ...ON_TASKS, lease: 26, wait: 5, change: 3, changeTag: 4, purge: 1, restart: 0.3 };
+const WHILE_COUNTING = { ...ON_TASKS, retry: 0, lease: 26, change: 2, changeTag: 2, restart: 0.3 };
+
+/** A change that sets a quota would wait for the count. */
+const FAIR_WITHOUT_QUOTAS = { fair: true, max_tasks_per_tag: undefined, storage_limit_per_tag: undefined };
 
 function draw<Name extends string>(random: SeededRandom, weights: Record<Name, number>): Name {
   return random.pick(
@@ -30,6 +33,8 @@ function changed(random: SeededRandom, settings: Settings): Settings {
     max_concurrent_per_tag: random.pick([undefined, undefined, 1, 2]),
     rate_per_tag: random.pick([undefined, undefined, 0.5, 1.5, 3]),
     ordered: random.pick([undefined, undefined, true]),
+    max_tasks_per_tag: random.pick([undefined, undefined, 6]),
+    storage_limit_per_tag: random.pick([undefined, undefined, 400]),
   };
   return { ...settings, ...Object.fromEntries(Object.entries(others).filter(() => random.percent(40))) };
 }
@@ -57,7 +62,7 @@ test.each(SEEDS)("random operations and changes of flow control keep to the mode
   const seen = new Set<string>();
   const starts: Settings[] = [
     { max_leased_tasks: 5, lease_rate: 4 },
-    { fair: true },
+    { storage_limit_per_tag: 700 },
     { max_concurrent_per_tag: 2, rate_per_tag: 1.5 },
     { ordered: true },
   ];
@@ -82,11 +87,14 @@ test.each(SEEDS)("random operations and changes of flow control keep to the mode
     "a retried task joined the back",
     "a waiting lease woke",
     "held by a backoff",
+    "held by a pause",
     "held by lease_rate",
     "held by max_concurrent_per_tag",
     "held by max_leased_tasks",
     "held by ordered",
     "held by rate_per_tag",
+    "refused for its number",
+    "refused for its size",
   ]);
 });
 
@@ -96,7 +104,7 @@ test.each(SEEDS)("a backlog is counted exactly, and no limit is passed, while it
   const { server, work } = await startWithHeldTagBackfill(fileOf({}));
   const both = new Comparison(server, random, (event) => seen.add(event));
   const performSome = async (weights: Partial<typeof ALL>) => {
-    for (let step = 0; step < 25; step++) await perform(both, random, draw(random, weights), { fair: true });
+    for (let step = 0; step < 25; step++) await perform(both, random, draw(random, weights), FAIR_WITHOUT_QUOTAS);
   };
   await withLog(both, async () => {
     await both.enqueue(900);

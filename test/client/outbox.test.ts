@@ -74,6 +74,21 @@ describe.each([
     };
   }
 
+  test("sends other tenants' tasks past those that a quota refuses, and sends those once there is room", async () => {
+    const { client, jobs, sql, add, rows, relay, reports } = await start();
+    await client.queue("jobs").put({ mode: "pull", flowControl: { maxTasksPerTag: 1 } });
+    await sql("BEGIN");
+    for (let added = 0; added < 250; added++) await add("jobs", { tag: "noisy" });
+    await add("jobs", { tag: "quiet" });
+    await sql("COMMIT");
+    relay();
+    await expect.poll(rows).toBe(249);
+    expect([(await jobs.counts()).tasks, new Set(reports)]).toEqual([2, new Set(["QUOTA_EXCEEDED passing"])]);
+    await client.queue("jobs").putTagSettings("noisy", { maxTasks: 250 });
+    await expect.poll(rows).toBe(0);
+    expect((await jobs.counts()).tasks).toBe(251);
+  });
+
   test("a rollback enqueues nothing, though a relay ran during the transaction", async () => {
     const { sql, add, commit, relay, rows, jobs, client } = await start();
     await sql("BEGIN");

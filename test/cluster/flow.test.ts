@@ -8,8 +8,8 @@ import { openStore } from "../../src/store/open.js";
 import { flowFile, tagged } from "../support/flow.js";
 import { hold, startHandler } from "../support/handler.js";
 import { poolOf } from "../support/postgres.js";
-import { namesOf, QueueDriver, times } from "../support/queue.js";
-import { duration } from "../support/rpc.js";
+import { namesOf, QueueDriver, sized, times } from "../support/queue.js";
+import { duration, verdict } from "../support/rpc.js";
 import { START } from "../support/server.js";
 import { schemaOf, sharedStore, startCluster, startMember } from "./cluster.js";
 
@@ -24,6 +24,36 @@ test.each([
   await a.jobs.add(...times(60, (n) => ({ tag: `tag-${n % 3}` })));
   const leases = await Promise.all(all.flatMap(({ jobs }) => times(4, () => jobs.lease({ maxTasks: 2 }))));
   expect(leases.flat()).toHaveLength(allowed);
+});
+
+test.each([
+  ["storage_limit", flowFile(undefined, { storage_limit: 4000 }), 40],
+  ["max_tasks_per_tag", flowFile({ max_tasks_per_tag: 20 }), 40],
+  ["storage_limit_per_tag", flowFile({ storage_limit_per_tag: 2000 }), 40],
+  ["a tag's own max_tasks", flowFile({ max_tasks_per_tag: 20 }), 55],
+])("servers that race let in exactly what %s allows", async (_, queues, allowed) => {
+  const { a, all } = await startCluster({ queues });
+  if (allowed === 55) await a.queues.putTagSettings({ queue: "jobs", tag: "a", settings: { maxTasks: 35 } });
+  let sent = 0;
+  async function produce({ jobs }) {
+    const verdicts = [];
+    for (let n = 0; n < 10; n++) {
+      verdicts.push(await verdict(jobs.enqueue({ ...sized(`t${sent++}`, 99), tag: "ab"[n % 2] })));
+    }
+    return verdicts;
+  }
+  const verdicts = (await Promise.all(all.flatMap((member) => times(5, () => produce(member))))).flat();
+  expect(verdicts.filter((each) => each !== "QUOTA_EXCEEDED")).toEqual(times(allowed, () => "OK"));
+  expect(await a.jobs.counts()).toMatchObject({ tasks: allowed, bytes: allowed * 100 });
+});
+
+test("a tag that is paused on one server waits on another, and its lease wakes when the tag is resumed", async () => {
+  const { a, b } = await startCluster({ queues: flowFile({ fair: true }) });
+  await b.jobs.add(...tagged("a1"));
+  await a.queues.putTagSettings({ queue: "jobs", tag: "a", settings: { paused: true } });
+  const { response } = await b.jobs.poll();
+  await a.queues.putTagSettings({ queue: "jobs", tag: "a" });
+  expect(await response).toEqual(["a1"]);
 });
 
 test("producers and workers on three servers keep each tag in order, whatever priorities appear", async () => {

@@ -25,6 +25,7 @@ leasehold/client:
   type Queue: name enqueue enqueueAll leaseTasks modifyLease modifyLeases deleteTask deleteTasks work workBatches
     getTask listTasks runTask retryFailedTasks get put pause resume purge deleteQueue failTask failTasks rescheduleTask
     deleteFailedTasks summarizeTasks listTags run wait cancelTask cancelTasks
+    putTagSettings listTagSettings
   class Deferred: path handler defer taskSpec currentTask currentWorkflow results
   class PermanentTaskFailure: name
   class RetryLater: name seconds
@@ -78,10 +79,14 @@ leasehold/client:
   type TaskPage: tasks nextPageToken
   type Acl: userEmails? writerEmails?
   type QueueSettings: mode? ratePerSecond? bucketSize? maxConcurrentRequests? target? retry? acl? flowControl?
-    openToAll? keepFinishedSeconds?
+    openToAll? keepFinishedSeconds? storageLimitBytes?
   type FlowControl: leaseRatePerSecond? maxLeasedTasks? fair? maxConcurrentPerTag? ratePerTagPerSecond? ordered?
+    maxTasksPerTag? storageLimitBytesPerTag?
   type TagList: tags counting
-  type TagStats: tag waiting leased waitingReason
+  type TagStats: tag waiting leased waitingReason blocked bytes maxTasks? storageLimitBytes? settings?
+  type TagSettings: paused? maxConcurrent? ratePerSecond? maxTasks? storageLimitBytes?
+  type TagSettingsPage: tags nextPageToken
+  type ListTagSettingsOptions: tag? pageSize? pageToken? timeoutSeconds? signal?
   type ListTagsOptions: limit? timeoutSeconds? signal?
   type ForceOptions: force? timeoutSeconds? signal?
   type FailedTasksOptions: tag? timeoutSeconds? signal?
@@ -224,6 +229,8 @@ routes:
   /leasehold.v1.QueueService/ResumeQueue: POST
   /leasehold.v1.QueueService/PurgeQueue: POST
   /leasehold.v1.QueueService/DeleteQueue: POST
+  /leasehold.v1.QueueService/PutTagSettings: POST
+  /leasehold.v1.QueueService/ListTagSettings: POST
   /leasehold.v1.QueueService/GetStorage: POST
   /leasehold.v1.QueueService/GetServerInfo: POST
   /leasehold.v1.TaskService/EnqueueTask: POST
@@ -265,6 +272,8 @@ metrics:
   gauge leasehold_queue_errors_last_minute: queue
   gauge leasehold_queue_bytes: queue
   gauge leasehold_queue_finished_bytes: queue
+  gauge leasehold_queue_storage_limit_bytes: ""
+  counter leasehold_tasks_refused_total: queue limit="total_storage_limit"
   gauge leasehold_queue_oldest_due_age_seconds: queue
   gauge leasehold_queue_running: queue
   counter leasehold_tasks_enqueued_total: queue
@@ -298,7 +307,7 @@ reasons:
   server ALREADY_EXISTS: TASK_ALREADY_EXISTS QUEUE_ALREADY_EXISTS TOMBSTONED_TASK WORKFLOW_ALREADY_EXISTS
   server FAILED_PRECONDITION: INVALID_QUEUE_MODE TASK_LEASE_EXPIRED TOMBSTONED_QUEUE QUEUE_IN_USE NO_ADDRESS
     TASK_NOT_WAITING TASK_NOT_KEPT WORKFLOW_FINISHED
-  server RESOURCE_EXHAUSTED: STORAGE_LIMIT_EXCEEDED DISK_FULL OVERLOADED
+  server RESOURCE_EXHAUSTED: STORAGE_LIMIT_EXCEEDED QUOTA_EXCEEDED DISK_FULL OVERLOADED
   server INVALID_ARGUMENT: INVALID_TASK_NAME INVALID_QUEUE_NAME INVALID_URL INVALID_ETA INVALID_TAG INVALID_CONFIG
     INVALID_REQUEST TASK_TOO_LARGE TOO_MANY_TASKS
   server ABORTED: SKIPPED

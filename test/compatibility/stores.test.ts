@@ -207,6 +207,14 @@ describe.each(SAMPLES)("a store of %s in %s", (format, database) => {
     expect(leases).toEqual([[], ["other"], ["created"], ["deleted"]]);
   });
 
+  test.runIf(!isFormat1)("knows the size of a tag's tasks, so that a quota is exact", async () => {
+    const events = (await openSample(format, database)).client.queue("events");
+    expect((await events.listTags()).tags).toMatchObject([{ tag: "acme", bytes: 158 }]);
+    await events.putTagSettings("acme", { storageLimitBytes: 158 + 69 });
+    const enqueue = (name: string) => reasonOf(events.enqueue({ name, tag: "acme" }));
+    expect([await enqueue("xx"), await enqueue("x")]).toEqual(["QUOTA_EXCEEDED", "accepted"]);
+  });
+
   test.runIf(format === "format-2")("finishes a count of its tags that was under way", async () => {
     // The first of the tag's two tasks has been counted. Format 2 called the cursor `countedTo`.
     const { tasks, advance } = await openSample(
@@ -220,7 +228,7 @@ describe.each(SAMPLES)("a store of %s in %s", (format, database) => {
     );
     await advance(5);
     expect(await tasks.listTags({ queue: "events" })).toMatchObject({
-      tags: [{ tag: "acme", waiting: 2n }],
+      tags: [{ tag: "acme", waiting: 2n, bytes: 158n }],
       counting: false,
     });
   });

@@ -92,6 +92,36 @@ describe("keep_finished", () => {
   });
 });
 
+describe("quotas", () => {
+  const xml = (inner) => `<queue-entries><queue><name>a</name><mode>pull</mode>${inner}</queue></queue-entries>`;
+  const perTag = "<max-tasks-per-tag>100</max-tasks-per-tag><storage-limit-per-tag>1K</storage-limit-per-tag>";
+
+  it.each([
+    push("storage_limit: 20M", "flow_control: { max_tasks_per_tag: 100, storage_limit_per_tag: 1K }"),
+    xml(`<storage-limit>20M</storage-limit><flow-control>${perTag}</flow-control>`),
+  ])("reads %j", (text) => {
+    const flowControl = { fair: true, maxTasksPerTag: 100, storageLimitBytesPerTag: 1024 };
+    expect([settingsOf(text), read(text).warnings]).toMatchObject([
+      { storageLimitBytes: 20 * 2 ** 20, flowControl },
+      [],
+    ]);
+  });
+
+  it.each([
+    ...["0", "-1M", "lots", "[1M]"].map((value) => [push(`storage_limit: ${value}`), /:4:.*storage_limit must/]),
+    [push("flow_control: { max_tasks_per_tag: 0 }"), /:4:.*max_tasks_per_tag must/],
+    [push("flow_control: { storage_limit_per_tag: 0K }"), /:4:.*storage_limit_per_tag must/],
+    [push("storage_limt: 1M"), /nearest known key is "storage_limit"/],
+    [xml("<storage-limit>much</storage-limit>"), /storage-limit must be/],
+  ])("refuses %j", (text, cause) => {
+    expect(errorsOf(text)).toEqual([expect.stringMatching(cause)]);
+  });
+
+  it("are refused in strict mode", () => {
+    expect(errorsOf(push("storage_limit: 1M"), { strict: true })).toEqual([expect.stringMatching(/no storage_limit/)]);
+  });
+});
+
 describe("values", () => {
   it.each(["queue:\n", "queue: []", "---\napplication: shop\n"])("%j has no queues", (text) => {
     const config = { totalStorageLimitBytes: 104857600, resumePausedQueues: false, queues: new Map() };

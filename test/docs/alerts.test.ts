@@ -122,6 +122,22 @@ describe.skipIf(!HAS_PROMTOOL)("the manual's alerts", () => {
     expectOfRules(series, [firedBetween(0, 3, []), firingAt(6, ofQueues("ScheduleIsSkipped", "jobs"))]);
   });
 
+  test("fire when a quota or the total limit refuses a task, and end when none does", async () => {
+    const queues = "total_storage_limit: 1000B\nqueue: [{ name: jobs, mode: pull, storage_limit: 100B }]";
+    const server = await startTestServer({ queues });
+    const before = await scrape(server);
+    for (const queue of ["jobs", "default"]) {
+      await expect(server.tasks.enqueueTask({ queue, task: { payload: new Uint8Array(1000) } })).rejects.toThrow();
+    }
+    const after = await scrape(server);
+    const series = Object.keys(before).map((name) => ({
+      series: `leasehold_${name}`,
+      values: `${before[name]}+0x4 ${after[name]}+0x19`,
+    }));
+    const alerts = [{ alertname: "StorageRefusesTasks" }, ...ofQueues("QuotaRefusesTasks", "jobs")];
+    expectOfRules(series, [firedBetween(0, 4, []), firingAt(6, alerts), firedBetween(17, 24, [])]);
+  });
+
   test("fire when the storage is nearly full, and end when it is not", async () => {
     const server = await startTestServer({ queues: "total_storage_limit: 1000B\nqueue: [{ name: jobs, mode: pull }]" });
     await server.tasks.enqueueTask({ queue: "jobs", task: { payload: new Uint8Array(800) } });

@@ -111,6 +111,18 @@ test("push tasks run by priority, and on a fair queue their tags take turns", as
   expect(seen).toEqual(["/a2", "/b1", "/a1", "/a3"]);
 });
 
+test("the tasks of a paused tag wait until it is resumed", async () => {
+  const { server, client, seen } = await start();
+  const queue = client.queue("fair");
+  await queue.putTagSettings("a", { paused: true });
+  await queue.enqueueAll(["a", "b"].map((tag) => ({ tag, url: `/${tag}` })));
+  await server.runDueTasks();
+  expect(seen).toEqual(["/b"]);
+  await queue.putTagSettings("a", {});
+  await server.runDueTasks();
+  expect(seen).toEqual(["/b", "/a"]);
+});
+
 test("on an ordered queue, a task that failed holds back its own tag until it succeeds", async () => {
   const statuses = [500];
   const { server, client, seen } = await start(() => statuses.shift() ?? 200);

@@ -98,6 +98,8 @@ test("mixed tasks go to PostgreSQL and back, equal field by field, and can be se
   await before.server.queues.putQueue({ queue: { name: "jobs", mode: QueueMode.PULL, flowControl } });
   await before.jobs.add({ name: "urgent", tag: "new", priority: 9, dedupKey: "key" });
   await before.jobs.leaseOne({ tag: "NULL", leaseDuration: seconds(3600) });
+  await before.server.queues.putTagSettings({ queue: "jobs", tag: "capped", settings: { maxTasks: 1 } });
+  await before.jobs.add({ tag: "capped" });
   await before.gone.add("purged");
   await before.server.queues.deleteQueue({ name: "gone" });
   const stateOf = ({ jobs }: typeof before) =>
@@ -118,6 +120,7 @@ test("mixed tasks go to PostgreSQL and back, equal field by field, and can be se
   expect(await verdict(after.jobs.enqueue({ name: "ended" }))).toBe("TOMBSTONED_TASK");
   expect((await after.jobs.enqueue({ dedupKey: "key" })).name).toBe("urgent");
   expect(await after.jobs.leaseNames({ tag: "new" })).toEqual(["urgent"]);
+  expect(await verdict(after.jobs.enqueue({ tag: "capped" }))).toBe("QUOTA_EXCEEDED");
   expect(await after.jobs.retry()).toBe(1);
   await after.jobs.finish(held);
   await after.jobs.add({});

@@ -25,7 +25,7 @@ const STEPS_BEFORE_RESPONSE = { small: 19, large: 3 } as const;
 const SMALL_QUEUE_TASKS = 3000;
 
 /** A quota knows only of the tasks that have been counted. So a change that sets one waits for the count, up to this long. */
-const LONGEST_COUNT_MS = 20 * SECOND;
+const LONGEST_COUNT_MS = 15 * SECOND;
 
 /** Notes the backfill that new settings need. The transaction must have locked the queue, unless it is new. */
 export async function planTagBackfill(

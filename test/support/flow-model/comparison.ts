@@ -3,7 +3,7 @@ import { type LeasedTask, OnDuplicate, TaskState } from "../../../gen/leasehold/
 import type { SeededRandom } from "../../../soak/seeded-random.js";
 import { flowFile } from "../flow.js";
 import { namesOf, QueueDriver, times, verdictsOf } from "../queue.js";
-import { duration, epochMs } from "../rpc.js";
+import { duration, epochMs, verdict } from "../rpc.js";
 import { START, type TestServer } from "../server.js";
 import { FlowModel, type LeaseRequest, MIN_BACKOFF_MS, RETRY_LIMIT, type Settings, type Task } from "./model.js";
 
@@ -149,8 +149,11 @@ export class Comparison {
       const tag = scope === "tag" ? task.tag : undefined;
       const names = scope === "name" ? [task.name] : [];
       const failed = scope === "name" ? [task] : this.model.inStage("failed", tag);
-      expect((await this.server.tasks.retryFailedTasks({ queue: "jobs", tag, names })).retried).toBe(failed.length);
-      this.model.retry(failed);
+      const fitting = this.model.countThatFit(failed);
+      const retrying = this.server.tasks.retryFailedTasks({ queue: "jobs", tag, names });
+      if (fitting < failed.length) expect(await verdict(retrying)).toBe("QUOTA_EXCEEDED");
+      else expect((await retrying).retried).toBe(failed.length);
+      this.model.retry(failed.slice(0, fitting));
     });
   }
 
@@ -178,13 +181,32 @@ export class Comparison {
     this.model.change(settings);
   }
 
+  async changeTag() {
+    const { random, model } = this;
+    if (!model.isFair) return;
+    const tag = random.pick(TAGS);
+    const settings = {
+      paused: random.percent(25),
+      maxConcurrent: random.pick([undefined, undefined, 1, 3]),
+      ratePerSecond: random.pick([undefined, undefined, 0.5, 4]),
+      maxTasks: model.isCounting ? undefined : random.pick([undefined, undefined, 2, 20]),
+    };
+    this.#say("change tag", { tag, settings });
+    await this.server.queues.putTagSettings({ queue: "jobs", tag, settings });
+    model.changeTag(tag, settings);
+  }
+
   async checkTags() {
     const { model } = this;
     const { tags, counting } = await this.server.tasks.listTags({ queue: "jobs" });
     expect(counting).toBe(model.isCounting);
     if (counting) return;
-    const countsOf = (tag: string) => [model.inStage("waiting", tag).length, model.inStage("leased", tag).length];
-    expect(new Map(tags.map(({ tag, waiting, leased }) => [tag, [Number(waiting), Number(leased)]]))).toEqual(
+    const countsOf = (tag: string) => [
+      model.inStage("waiting", tag).length,
+      model.inStage("leased", tag).length,
+      model.bytesOf(tag),
+    ];
+    expect(new Map(tags.map(({ tag, waiting, leased, bytes }) => [tag, [waiting, leased, bytes].map(Number)]))).toEqual(
       new Map(model.isFair ? model.tags.map((tag) => [tag, countsOf(tag)]) : []),
     );
   }

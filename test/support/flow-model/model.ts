@@ -10,7 +10,19 @@ export interface Settings {
   max_concurrent_per_tag?: number;
   rate_per_tag?: number;
   ordered?: boolean;
+  max_tasks_per_tag?: number;
+  storage_limit_per_tag?: number;
 }
+
+export interface TagSettings {
+  paused?: boolean;
+  maxConcurrent?: number;
+  ratePerSecond?: number;
+  maxTasks?: number;
+}
+
+/** The tasks have no payload. */
+const sizeOf = ({ name, tag, namespace, dedupKey }: NewTask) => 64 + `${name}${tag}${namespace}${dedupKey}`.length;
 
 export interface NewTask {
   readonly name: string;
@@ -53,6 +65,7 @@ export class FlowModel {
   now = 0;
   /** While a backlog is being counted, tasks may be held back, and turns may be uneven. */
   isCounting = false;
+  readonly #own = new Map<string, TagSettings>();
   readonly #turns = new Turns();
   readonly #queueBucket = new Bucket();
   readonly #tagBuckets = new Map<string, Bucket>();
@@ -64,7 +77,8 @@ export class FlowModel {
 
   get isFair() {
     const { fair, ordered, max_concurrent_per_tag, rate_per_tag } = this.settings;
-    return Boolean(fair || ordered || max_concurrent_per_tag || rate_per_tag);
+    const hasQuota = this.settings.max_tasks_per_tag || this.settings.storage_limit_per_tag;
+    return Boolean(fair || ordered || max_concurrent_per_tag || rate_per_tag || hasQuota);
   }
 
   get tags() {
@@ -76,14 +90,30 @@ export class FlowModel {
   }
 
   change(settings: Settings) {
-    const before = this.settings;
+    const [before, wasFair] = [this.settings, this.isFair];
     this.settings = settings;
+    if (this.isFair !== wasFair) for (const each of this.#tagBuckets.values()) each.changeRate();
     if (settings.lease_rate !== before.lease_rate) this.#queueBucket.changeRate();
     if (settings.rate_per_tag !== before.rate_per_tag) for (const each of this.#tagBuckets.values()) each.changeRate();
     if (Boolean(settings.ordered) === Boolean(before.ordered)) return;
     this.#tagTimes.clear();
     // The backlog may be counted again, and the turns then start afresh.
     this.#turns.setReady([]);
+  }
+
+  changeTag(tag: string, settings: TagSettings) {
+    if (settings.ratePerSecond !== this.#own.get(tag)?.ratePerSecond) this.#bucketOf(tag).changeRate();
+    this.#own.set(tag, settings);
+  }
+
+  bytesOf(tag: string) {
+    return this.#liveOf(tag).reduce((sum, task) => sum + sizeOf(task), 0);
+  }
+
+  /** Returns how many of the failed tasks the quotas let back, in order. */
+  countThatFit(failed: readonly Task[]) {
+    const index = failed.findIndex((task, at) => !this.#fits(task, undefined, failed.slice(0, at)));
+    return index === -1 ? failed.length : index;
   }
 
   /** Returns what the response should say. */
@@ -94,6 +124,7 @@ export class FlowModel {
     );
     if (holder) this.note(added.replaces ? "a duplicate replaced a task" : "a duplicate was dropped");
     if (holder && !added.replaces) return { name: holder.name, deduplicated: true };
+    if (!this.#fits(added, holder)) return { error: { reason: "QUOTA_EXCEEDED" } };
     if (holder) this.remove(holder);
     const eta = Math.max(this.now + added.countdownMs, this.#timeOf(added.tag));
     const holdsKey = dedupKey !== "";
@@ -166,7 +197,7 @@ export class FlowModel {
   advance(ms: number) {
     this.now += ms;
     this.#queueBucket.fill(this.settings.lease_rate, ms);
-    for (const bucket of this.#tagBuckets.values()) bucket.fill(this.settings.rate_per_tag, ms);
+    for (const [tag, bucket] of this.#tagBuckets) bucket.fill(this.#rateOf(tag), ms);
     for (const task of this.inStage("leased")) if (task.leasedUntil <= this.now) this.release(task, false);
   }
 
@@ -178,9 +209,29 @@ export class FlowModel {
     this.#turns.setReady(hasTurns ? tags.filter((tag) => this.#nextOfTag(tag, "least").length > 0) : []);
   }
 
+  #liveOf(tag: string) {
+    return this.tasks.filter((task) => task.tag === tag && task.stage !== "failed");
+  }
+
+  #fits(task: NewTask, replaced: Task | undefined, alsoLive: readonly Task[] = []) {
+    if (!this.isFair) return true;
+    const { max_tasks_per_tag = Infinity, storage_limit_per_tag = Infinity } = this.settings;
+    const before: NewTask[] = [...this.#liveOf(task.tag), ...alsoLive.filter(({ tag }) => tag === task.tag)];
+    const after = [...before.filter((each) => each !== replaced), task];
+    const bytes = (tasks: NewTask[]) => tasks.reduce((sum, each) => sum + sizeOf(each), 0);
+    const hasSlot = after.length <= Math.max(before.length, this.#own.get(task.tag)?.maxTasks ?? max_tasks_per_tag);
+    const hasBytes = bytes(after) <= Math.max(bytes(before), storage_limit_per_tag);
+    if (!hasSlot || !hasBytes) this.note(`refused for its ${hasSlot ? "size" : "number"}`);
+    return hasSlot && hasBytes;
+  }
+
+  #rateOf(tag: string) {
+    return this.isFair ? (this.#own.get(tag)?.ratePerSecond ?? this.settings.rate_per_tag) : undefined;
+  }
+
   #send(task: Task, ms: number) {
     this.#queueBucket.take(this.settings.lease_rate);
-    this.#bucketOf(task.tag).take(this.settings.rate_per_tag);
+    this.#bucketOf(task.tag).take(this.#rateOf(task.tag));
     Object.assign(task, { stage: "leased", leasedUntil: this.now + ms, holdsKey: false, isOut: true });
     task.attempts++;
   }
@@ -207,11 +258,13 @@ export class FlowModel {
   }
 
   #limitOnTag(tag: string, bound: "least" | "most") {
-    const { ordered, max_concurrent_per_tag = Infinity, rate_per_tag } = this.settings;
+    const { ordered, max_concurrent_per_tag = Infinity } = this.settings;
+    const own = this.isFair ? this.#own.get(tag) : undefined;
+    if (own?.paused) return "a pause";
     const leased = this.inStage("leased", tag).length;
     if (ordered && leased > 0) return "ordered";
-    if (leased >= max_concurrent_per_tag) return "max_concurrent_per_tag";
-    return this.#bucketOf(tag).tokens(rate_per_tag)[bound] === 0 ? "rate_per_tag" : undefined;
+    if (leased >= (own?.maxConcurrent ?? max_concurrent_per_tag)) return "max_concurrent_per_tag";
+    return this.#bucketOf(tag).tokens(this.#rateOf(tag))[bound] === 0 ? "rate_per_tag" : undefined;
   }
 
   #noteLimits() {
