@@ -56,7 +56,7 @@ test("put sets, keeps and clears flow control, and listTags counts a fair queue'
   await jobs.enqueueAll(["a", "a", "a", "b"].map((tag) => ({ tag })));
   await jobs.leaseTasks({ tag: "a" });
   expect(await jobs.listTags({ limit: 1 })).toEqual({
-    tags: [{ tag: "a", waiting: 2, leased: 1, waitingReason: expect.stringMatching(/./) }],
+    tags: [{ tag: "a", waiting: 2, leased: 1, blocked: 0, bytes: 255, waitingReason: expect.stringMatching(/./) }],
     counting: false,
   });
   expect((await jobs.put({ mode: "pull", flowControl: {} })).settings).not.toHaveProperty("flowControl");

@@ -190,9 +190,11 @@ export class Graph {
   }
 
   #review(member: Member): void {
-    const mayReturn = member.state === "skipped" && this.workflowOf(member).repair !== null;
+    const workflow = this.workflowOf(member);
+    // A repair that a quota has stopped restores no more, or it would offer the same task again in every step.
+    const mayReturn = member.state === "skipped" && !workflow.hasUnrestored;
     if (member.state !== "blocked" && !mayReturn) return;
-    const state = nextStateOf(this.workflowOf(member), member.id, member.parents);
+    const state = nextStateOf(workflow, member.id, member.parents);
     if (state !== member.state) this.decide(member, state);
   }
 
