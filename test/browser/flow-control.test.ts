@@ -141,3 +141,11 @@ test("a push queue's list with every column fits the narrowest window that shows
   const table = await panel(page, "Tasks").getByRole("table").boundingBox();
   expect(table?.width).toBeLessThanOrEqual(frame?.width ?? 0);
 });
+
+test("a queue that backs off says so, and names the origin", async () => {
+  const push = await startPush({ behaviour: 503 });
+  await push.enqueueMany(5);
+  const page = await open(push.server, `queue=${QUEUE}`);
+  await textOf(page.locator(".badge").first()).toBe("backing off");
+  await textOf(page.getByRole("main")).toContain(`backing off from ${push.handler.url} (HTTP 503)`);
+});
