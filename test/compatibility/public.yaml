@@ -254,6 +254,11 @@ routes:
   /leasehold.v1.TaskService/CancelTask: POST
   /leasehold.v1.TaskService/CancelTasks: POST
   /leasehold.v1.TaskService/WaitTask: POST
+  /leasehold.v1.ScheduleService/PutSchedule: POST
+  /leasehold.v1.ScheduleService/GetSchedule: POST
+  /leasehold.v1.ScheduleService/DeleteSchedule: POST
+  /leasehold.v1.ScheduleService/RunSchedule: POST
+  /leasehold.v1.ScheduleService/ListSchedules: POST
   /leasehold.v1.WorkflowService/CreateWorkflow: POST
   /leasehold.v1.WorkflowService/AddWorkflowTasks: POST
   /leasehold.v1.WorkflowService/GetWorkflow: POST
@@ -291,6 +296,10 @@ metrics:
   gauge leasehold_cron_last_run_succeeded: cron_job
   gauge leasehold_cron_last_success_timestamp_seconds: cron_job
   gauge leasehold_cron_overdue_seconds: cron_job
+  counter leasehold_schedule_runs_total: queue
+  counter leasehold_schedule_skips_total: queue
+  counter leasehold_schedule_repeated_skips_total: queue
+  counter leasehold_schedule_waits_total: queue
   gauge leasehold_workflows_running: ""
   gauge leasehold_workflows_failed: ""
   gauge leasehold_workflows_oldest_running_age_seconds: ""
@@ -303,7 +312,7 @@ metrics:
   gauge leasehold_storage_finished_limit_bytes: ""
 
 reasons:
-  server NOT_FOUND: UNKNOWN_QUEUE UNKNOWN_TASK UNKNOWN_WORKFLOW
+  server NOT_FOUND: UNKNOWN_QUEUE UNKNOWN_TASK UNKNOWN_WORKFLOW UNKNOWN_SCHEDULE
   server ALREADY_EXISTS: TASK_ALREADY_EXISTS QUEUE_ALREADY_EXISTS TOMBSTONED_TASK WORKFLOW_ALREADY_EXISTS
   server FAILED_PRECONDITION: INVALID_QUEUE_MODE TASK_LEASE_EXPIRED TOMBSTONED_QUEUE QUEUE_IN_USE NO_ADDRESS
     TASK_NOT_WAITING TASK_NOT_KEPT WORKFLOW_FINISHED
