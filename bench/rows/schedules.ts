@@ -10,9 +10,10 @@ const SCHEDULES = 100_000;
 const PUTS_IN_FLIGHT = 200;
 const OTHER = "other";
 const QUEUES = [JOBS, { ...JOBS, name: OTHER }];
-const IDLE_SECONDS = 15;
-/** The schedules fall due this long after the first is put, which leaves time to put them all and to be idle. */
-const LEAD_SECONDS = 65;
+/** A server that has been busy first collects its garbage, which is no cost of being idle. */
+const IDLE = { restSeconds: 15, rounds: 3, seconds: 10 } as const;
+/** The schedules fall due this long after the first is put, which leaves time to put them all. */
+const LEAD_SECONDS = 60;
 const ZONES = ["UTC", "Europe/Paris", "America/New_York", "Asia/Tokyo"];
 
 export const scheduleNames = (store: StoreName) => ({
@@ -38,14 +39,7 @@ async function measure(samples: Samples, store: StoreName, full: Server, empty: 
   const names = scheduleNames(store);
   const dueAt = Math.ceil(Date.now() / 1000 + LEAD_SECONDS) * 1000;
   samples.add(names.puts, (SCHEDULES / (await msTakenBy(() => putAll(full, dueAt)))) * 1000);
-  const idleFrom = dueAt - (IDLE_SECONDS + 1) * 1000;
-  if (Date.now() > idleFrom) throw new Error("the schedules took too long to put");
-  await sleep(idleFrom - Date.now());
-
-  const before = [full.cpuSeconds(), empty.cpuSeconds()];
-  await sleep(IDLE_SECONDS * 1000);
-  samples.add(names.idle, ((full.cpuSeconds() - before[0]) / IDLE_SECONDS) * 100);
-  samples.add(names.idleWithNone, ((empty.cpuSeconds() - before[1]) / IDLE_SECONDS) * 100);
+  if (Date.now() > dueAt) throw new Error("the schedules took too long to put");
 
   const call = (): Promise<number> => msTakenBy(() => full.client.queue(OTHER).enqueue({ payload: payloadOf(0) }));
   await call();
@@ -56,6 +50,14 @@ async function measure(samples: Samples, store: StoreName, full: Server, empty: 
   while ((await Promise.race([enqueued, sleep(10)])) === undefined) taken.push(call());
   samples.add(names.due, (await enqueued) / 1000);
   samples.add(names.stall, Math.max(...(await Promise.all(taken))));
+
+  await sleep(IDLE.restSeconds * 1000);
+  for (let round = 0; round < IDLE.rounds; round++) {
+    const before = [full.cpuSeconds(), empty.cpuSeconds()];
+    await sleep(IDLE.seconds * 1000);
+    samples.add(names.idle, ((full.cpuSeconds() - before[0]) / IDLE.seconds) * 100);
+    samples.add(names.idleWithNone, ((empty.cpuSeconds() - before[1]) / IDLE.seconds) * 100);
+  }
 }
 
 /** The schedules fall due together, but have 1,000 different expressions in each of several zones. */

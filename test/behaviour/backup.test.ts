@@ -4,6 +4,7 @@ import { expect, inject, test } from "vitest";
 import { commandLine } from "../cli/terminal.js";
 import { startKeeping } from "../support/kept.js";
 import { scratchDirectory } from "../support/process.js";
+import { ScheduleDriver } from "../support/schedules.js";
 import { startTestServer } from "../support/server.js";
 
 test("SQLite is backed up, and for PostgreSQL the error names pg_dump", async () => {
@@ -14,17 +15,23 @@ test("SQLite is backed up, and for PostgreSQL the error names pg_dump", async ()
   );
 });
 
-test.runIf(inject("store") === "sqlite")("a restored backup has kept tasks, progress and metadata", async () => {
-  const { server, jobs } = await startKeeping();
-  await jobs.addCompleted("kept", "result");
-  await jobs.add({ name: "running", metadata: { a: "b" } });
-  await jobs.report(await jobs.leaseOne(), "half");
-  const read = () => Promise.all([jobs.get("kept"), jobs.get("running"), jobs.finishedBytes()]);
-  const [before, leasehold, file] = [await read(), commandLine(server), join(scratchDirectory(), "copy.db")];
-  await leasehold(["backup", file]);
-  await jobs.purge();
-  await server.stop();
-  expect(await leasehold(["restore", file, "--store", server.storeLocation, "--yes"])).toMatchObject({ status: 0 });
-  await server.restart();
-  expect(await read()).toEqual(before);
-});
+test.runIf(inject("store") === "sqlite")(
+  "a restored backup has kept tasks, progress, metadata and schedules",
+  async () => {
+    const { server, jobs } = await startKeeping();
+    await jobs.addCompleted("kept", "result");
+    await jobs.add({ name: "running", metadata: { a: "b" } });
+    await jobs.report(await jobs.leaseOne(), "half");
+    const schedules = new ScheduleDriver(server);
+    await schedules.put();
+    const read = () => Promise.all([jobs.get("kept"), jobs.get("running"), jobs.finishedBytes(), schedules.get()]);
+    const [before, leasehold, file] = [await read(), commandLine(server), join(scratchDirectory(), "copy.db")];
+    await leasehold(["backup", file]);
+    await jobs.purge();
+    await schedules.delete();
+    await server.stop();
+    expect(await leasehold(["restore", file, "--store", server.storeLocation, "--yes"])).toMatchObject({ status: 0 });
+    await server.restart();
+    expect(await read()).toEqual(before);
+  },
+);

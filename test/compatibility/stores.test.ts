@@ -71,6 +71,14 @@ describe.each(SAMPLES)("a store of %s in %s", (format, database) => {
     }
   });
 
+  test.runIf(format >= "format-3")("has its schedule, and can run it", async () => {
+    const { schedules, client } = await openSample(format, database);
+    const { schedule } = await schedules.runSchedule({ queue: "steps", name: "weekly" });
+    expect(schedule).toMatchObject({ cron: "0 9 * * mon", timezone: "Europe/Paris", paused: true });
+    const task = await client.queue("steps").getTask(schedule?.lastTask ?? "");
+    expect([task.text(), task.tag]).toEqual(["report", "acme"]);
+  });
+
   test("has its queues, its counts and its account", async () => {
     const { client } = await openSample(format, database);
     const queues = await client.listQueues();

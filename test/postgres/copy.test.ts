@@ -21,6 +21,7 @@ import { createSchema, poolOf } from "../support/postgres.js";
 import { scratchDirectory, spawnLeasehold, spawnServe, startServerProcess } from "../support/process.js";
 import { sized, standardQueueFile, times } from "../support/queue.js";
 import { seconds, verdict } from "../support/rpc.js";
+import { ScheduleDriver } from "../support/schedules.js";
 import { START } from "../support/server.js";
 
 const TASKS = 3000;
@@ -40,7 +41,13 @@ const failure = (line: RegExp) => ({ status: 1, stdout: "", stderr: expect.strin
 async function serve(store: string) {
   const server = await startServerProcess(["--store", store]);
   const queue = (name: string) => new KeptDriver({ ...server, load: () => expect.unreachable() }, name);
-  return { server, jobs: queue("jobs"), gone: queue("gone"), push: queue("default") };
+  return {
+    server,
+    schedules: new ScheduleDriver(server),
+    jobs: queue("jobs"),
+    gone: queue("gone"),
+    push: queue("default"),
+  };
 }
 
 /** A file with one queue, whose tasks have payloads of these sizes. */
@@ -101,9 +108,18 @@ test("mixed tasks go to PostgreSQL and back, equal field by field, and can be se
   await before.server.queues.putTagSettings({ queue: "jobs", tag: "capped", settings: { maxTasks: 1 } });
   await before.jobs.add({ tag: "capped" });
   await before.gone.add("purged");
+  const yearly = { cron: "@yearly", timezone: "Asia/Tokyo", task: { payload: result, metadata } };
+  await before.schedules.put(yearly);
+  await before.schedules.put({ ...yearly, name: "paused", paused: true });
+  await before.schedules.run();
   await before.server.queues.deleteQueue({ name: "gone" });
-  const stateOf = ({ jobs }: typeof before) =>
-    Promise.all([jobs.counts(), jobs.finishedBytes(), ...[...kept, "held"].map((name) => jobs.get(name))]);
+  const stateOf = ({ jobs, schedules }: typeof before) =>
+    Promise.all([
+      jobs.counts(),
+      jobs.finishedBytes(),
+      schedules.pages(),
+      ...[...kept, "held"].map((name) => jobs.get(name)),
+    ]);
   const state = await stateOf(before);
   await before.server.stop();
   const original = contentsOf(first);

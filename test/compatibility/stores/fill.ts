@@ -64,6 +64,7 @@ export async function fill(store: string): Promise<Receipts> {
     await addOrderedTasks(served);
     await addKeptTasks(served);
     await addWorkflow(served);
+    await addSchedule(served);
     await addPushTasks(served);
     await addHttpTask(served);
     await served.advance(10);
@@ -148,6 +149,14 @@ async function addWorkflow({ workflows, tasks }: Served) {
   await workflows.createWorkflow({ name: "import", tasks: items, onFinish: { queue, task: { name: "report" } } });
   const [{ name, leaseToken }] = (await tasks.leaseTasks({ queue, maxTasks: 1, leaseDuration: seconds(60) })).tasks;
   await tasks.failTask({ queue, name, leaseToken, permanent: true });
+}
+
+/** It is paused, so that it adds no task while a test moves the clock. */
+async function addSchedule({ schedules }: Served) {
+  const times = { cron: "0 9 * * mon", timezone: "Europe/Paris", paused: true };
+  await schedules.putSchedule({
+    schedule: { queue: "steps", name: "weekly", ...times, task: { payload: bytes("report"), tag: "acme" } },
+  });
 }
 
 async function addPushTasks({ client }: Served) {

@@ -1,5 +1,6 @@
 import { CronService } from "../../../gen/leasehold/v1/cron_service_pb.js";
 import { QueueService } from "../../../gen/leasehold/v1/queue_service_pb.js";
+import { ScheduleService } from "../../../gen/leasehold/v1/schedule_service_pb.js";
 import { TaskService } from "../../../gen/leasehold/v1/task_service_pb.js";
 import { WorkflowService } from "../../../gen/leasehold/v1/workflow_service_pb.js";
 import { CloudTasks } from "../../../gen-google/google/cloud/tasks/v2/cloudtasks_pb.js";
@@ -40,6 +41,7 @@ export async function serve(options: ServerOptions, now: Date, app: AppConfig = 
     tasks: clientOf(TaskService, channel),
     queues: clientOf(QueueService, channel),
     workflows: clientOf(WorkflowService, channel),
+    schedules: clientOf(ScheduleService, channel),
     cron: clientOf(CronService, channel),
     cloudTasks: clientOf(CloudTasks, channel),
     errors,
