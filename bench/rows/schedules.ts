@@ -51,6 +51,8 @@ async function measure(samples: Samples, store: StoreName, full: Server, empty: 
   samples.add(names.due, (await enqueued) / 1000);
   samples.add(names.stall, Math.max(...(await Promise.all(taken))));
 
+  // The other server gets as many tasks, so that the two differ only in their schedules.
+  await empty.client.queue(JOBS.name).enqueueAll(times(SCHEDULES, (index) => ({ payload: payloadOf(index) })));
   await sleep(IDLE.restSeconds * 1000);
   for (let round = 0; round < IDLE.rounds; round++) {
     const before = [full.cpuSeconds(), empty.cpuSeconds()];

@@ -117,7 +117,7 @@ describe.skipIf(!HAS_PROMTOOL)("the manual's alerts", () => {
       await server.advance(MINUTE);
     }
     const series = Object.keys(scrapes[0])
-      .filter((name) => /^(?:schedule_|queue_running)/.test(name))
+      .filter((name) => /^(?:schedule_|queue_running|storage_limit)/.test(name))
       .map((name) => ({ series: `leasehold_${name}`, values: scrapes.map((each) => each[name]).join(" ") }));
     expectOfRules(series, [firedBetween(0, 3, []), firingAt(6, ofQueues("ScheduleIsSkipped", "jobs"))]);
   });

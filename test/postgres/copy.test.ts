@@ -280,7 +280,7 @@ describe.each([
     const perBatch = BATCH.bytes / MIB;
     const [progress, last] = [[] as number[], newFile()];
     await copyStore(await filled(times(perBatch + 1, () => MIB)), last, (done) => progress.push(done));
-    expect(progress).toEqual([1, 2, 2 + perBatch, 3 + perBatch, 4 + perBatch]);
+    expect(progress).toEqual([1, 2, 2 + perBatch, 3 + perBatch, 4 + perBatch, 5 + perBatch]);
     expect(contentsOf(last).sqlite_sequence).toEqual([["task_queues", 41]]);
   });
 });

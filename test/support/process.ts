@@ -5,7 +5,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { onTestFinished } from "vitest";
-import { connect, type Queues, type Tasks } from "./rpc.js";
+import { connect, type Queues, type Schedules, type Tasks } from "./rpc.js";
 
 const MAIN = fileURLToPath(new URL("../../dist/src/cli/main.js", import.meta.url));
 const START_UP_LINE = /gRPC on (\S+) and HTTP on (\S+)\n/;
@@ -47,6 +47,7 @@ export interface ServerProcess extends LeaseholdProcess {
   readonly httpUrl: string;
   readonly tasks: Tasks;
   readonly queues: Queues;
+  readonly schedules: Schedules;
 }
 
 /** An empty directory that is removed when the test ends. */
@@ -120,7 +121,7 @@ export function spawnServe(args: readonly string[] = [], options?: ProcessOption
 export async function startServerProcess(args?: readonly string[], options?: ProcessOptions): Promise<ServerProcess> {
   const running = spawnServe(args, options);
   const [, grpcAddress = "", httpUrl = ""] = await running.printed("stdout", START_UP_LINE);
-  const { tasks, queues, close } = connect(grpcAddress);
+  const { tasks, queues, schedules, close } = connect(grpcAddress);
   onTestFinished(close);
-  return { ...running, grpcAddress, httpUrl, tasks, queues };
+  return { ...running, grpcAddress, httpUrl, tasks, queues, schedules };
 }
