@@ -36,6 +36,14 @@ it("check shows what a queue keeps", () => {
   );
 });
 
+it("check shows a queue's schedules with their next runs", () => {
+  const files = { "q.yaml": 'queue:\n- {name: jobs, mode: pull, schedules: [{name: a, cron: "30 9 * * *"}]}' };
+  const lines =
+    /1 queue, 1 schedule, 0 warnings\n {2}jobs has the schedule a: 30 9 \* \* \* \(UTC\)\n {4}next runs: .*09:30/;
+  expect(leasehold(["check", "q.yaml"], files).stdout).toMatch(lines);
+  expect(JSON.parse(leasehold(["check", "q.yaml", "--json"], files).stdout).schedules[0].nextRuns).toHaveLength(3);
+});
+
 it("check --strict fails on a slip", () => {
   expect(leasehold(["check", "q.yaml", "--strict"], sloppy)).toEqual({ status: 1, stdout: "", stderr: `${warning}\n` });
 });
