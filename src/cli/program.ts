@@ -6,6 +6,7 @@ import { printable } from "../core/text.js";
 import { addBackupCommands } from "./backup.js";
 import { addCheckCommand } from "./check.js";
 import { addQueueCommands } from "./queues.js";
+import { addScheduleCommands } from "./schedules.js";
 import { addServeCommand } from "./serve.js";
 import { addAddCommand } from "./tasks/add.js";
 import { addChangeCommands } from "./tasks/change.js";
@@ -48,6 +49,7 @@ export async function run(args: readonly string[], terminal: Terminal): Promise<
   addEndCommands(tasks, terminal);
   addFailedTaskCommands(tasks, terminal);
   addWorkflowCommands(program, terminal);
+  addScheduleCommands(program, terminal);
   addCronCommands(program, terminal);
   addStatusCommands(program, terminal);
   addTokenCommand(program, terminal);

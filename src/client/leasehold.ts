@@ -10,6 +10,7 @@ import { clientError, LeaseholdError } from "./error.js";
 import { type PushRequest, rawTaskHeaders, readTaskHeaders, sha256, type TaskHeaders } from "./push/task-headers.js";
 import { type ClientContext, Queue } from "./queue.js";
 import { changeOf, cronJobOf, queueInfoOf } from "./responses.js";
+import { listSchedules } from "./schedules.js";
 import * as check from "./shapes.js";
 import { NOT_REPEATABLE, READ_ONLY } from "./transport/call.js";
 import { pathOf, unchanged } from "./transport/channel.js";
@@ -155,6 +156,11 @@ export class Leasehold {
     is.callOptions(options, "options");
     const { version, features } = await this.#context.transport.unary(QUEUES.getServerInfo, {}, READ_ONLY, options);
     return { version, features };
+  }
+
+  /** Returns one page of the schedules, of every queue, that this principal may read. */
+  listSchedules(options: t.ListSchedulesOptions = {}): Promise<t.SchedulePage> {
+    return listSchedules(this.#context, "", options);
   }
 
   async listCronJobs(options: t.CallOptions = {}): Promise<t.CronJob[]> {

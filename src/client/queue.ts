@@ -7,6 +7,7 @@ import { Leases, type TaskKey } from "./leases.js";
 import { QueueAdmin } from "./queue-admin.js";
 import { queueSummaryOf, summaryOf, summaryWithPreviewOf, tagListOf, taskOf } from "./responses.js";
 import { encodeResult } from "./results.js";
+import { deleteSchedule, getSchedule, listSchedules, putSchedule, runSchedule } from "./schedules.js";
 import * as check from "./shapes.js";
 import { durationOf } from "./time.js";
 import { NOT_REPEATABLE, READ_ONLY } from "./transport/call.js";
@@ -237,6 +238,39 @@ export class Queue<Json = unknown, Result = unknown> extends QueueAdmin {
     check.withTag(options, "options");
     const request = { queue: this.name, tag: options.tag };
     return (await this.#transport.unary(TASKS.deleteFailedTasks, request, NOT_REPEATABLE, options)).deleted;
+  }
+
+  /**
+   * Creates a schedule that enqueues a task at each of its times, or replaces the one with its name. The next run stays
+   * unless `cron` or `timezone` changes, so every process may call this at every start.
+   */
+  putSchedule(
+    spec: t.ScheduleSpec<Json> | t.Schedule<Json>,
+    options: t.PutScheduleOptions = {},
+  ): Promise<t.Schedule<Json>> {
+    return putSchedule(this.#context, this.name, spec, options);
+  }
+
+  getSchedule(name: string, options: t.CallOptions = {}): Promise<t.Schedule<Json>> {
+    return getSchedule(this.#context, this.name, name, options);
+  }
+
+  /** Deletes a schedule, or rejects with `UNKNOWN_SCHEDULE`. The tasks that it has enqueued stay. */
+  deleteSchedule(name: string, options: t.CallOptions = {}): Promise<void> {
+    return deleteSchedule(this.#context, this.name, name, options);
+  }
+
+  /**
+   * Makes a run now, even if the schedule is paused, and leaves the next run as it is. Like any run, it is skipped if
+   * it would overlap the last one, or if the queue is paused.
+   */
+  runSchedule(name: string, options: t.CallOptions = {}): Promise<t.ScheduleRun<Json>> {
+    return runSchedule(this.#context, this.name, name, options);
+  }
+
+  /** Returns one page of the queue's schedules that this principal may read. */
+  listSchedules(options: t.ListSchedulesOptions = {}): Promise<t.SchedulePage<Json>> {
+    return listSchedules(this.#context, this.name, options);
   }
 
   #startWorker(handler: BatchHandler, settings: WorkSettings): Worker {

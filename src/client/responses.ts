@@ -283,7 +283,7 @@ function attemptOf({ started, ended, httpStatus, outcome }: pb.Attempt): t.Attem
   return { started: optionalDateOf(started), ended: dateOf(ended), httpStatus, outcome };
 }
 
-function retryOf(retry: pb.RetryParameters): t.RetryParameters {
+export function retryOf(retry: pb.RetryParameters): t.RetryParameters {
   const { taskRetryLimit, minBackoffSeconds, maxBackoffSeconds, maxDoublings } = retry;
   const taskAgeLimitSeconds = secondsOf(retry.taskAgeLimit);
   return { taskRetryLimit, taskAgeLimitSeconds, minBackoffSeconds, maxBackoffSeconds, maxDoublings };

@@ -52,7 +52,7 @@ export const deleteTask = is.shaped<t.DeleteTaskOptions>({ ...is.CALL_OPTIONS, r
 export const wait = is.shaped<t.WaitOptions>({ ...is.CALL_OPTIONS, onProgress: is.callback });
 
 const taskState = is.oneOf("blocked", "scheduled", "due", "leased", "failed", "completed", "cancelled", "skipped");
-const PAGING = { pageSize: is.wholeNumber(1), pageToken: is.text } as const;
+export const PAGING = { pageSize: is.wholeNumber(1), pageToken: is.text } as const;
 
 export const listTasks = is.shaped<t.ListTasksOptions>({
   ...is.CALL_OPTIONS,

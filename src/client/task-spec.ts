@@ -8,6 +8,7 @@ import { durationOf } from "./time.js";
 import type { ClientOptions, RetryParameters, TaskSpec } from "./types.js";
 
 export const PAYLOAD_LIMIT_BYTES = 1024 * 1024;
+export const JSON_TYPE = "application/json";
 
 export const retryParameters = is.shaped<RetryParameters>({
   taskRetryLimit: is.wholeNumber(0),
@@ -60,7 +61,7 @@ export function specMessage(spec: TaskSpec, name: string, defaults: SpecDefaults
 
 /** Works like `specMessage`, for a spec whose fields are known to have the right types. */
 export function checkedSpecMessage(spec: TaskSpec, name: string, defaults: SpecDefaults): pb.TaskSpec {
-  const contentType = spec.json === undefined ? undefined : "application/json";
+  const contentType = spec.json === undefined ? undefined : JSON_TYPE;
   return create(pb.TaskSpecSchema, {
     name: spec.name,
     payload: payloadOf(spec, name),

@@ -2,6 +2,7 @@ import type { Attempt, CallOptions, RetryParameters } from "./task-types.js";
 
 export type * from "./lease-types.js";
 export type * from "./result-types.js";
+export type * from "./schedule-types.js";
 export type * from "./task-types.js";
 export type * from "./workflows/types.js";
 

@@ -9,6 +9,7 @@ import {
 } from "@bufbuild/protobuf";
 import { CronService } from "../../gen/leasehold/v1/cron_service_pb.js";
 import { QueueService } from "../../gen/leasehold/v1/queue_service_pb.js";
+import { ScheduleService } from "../../gen/leasehold/v1/schedule_service_pb.js";
 import {
   EnqueueTaskRequestSchema,
   type EnqueueTaskResponse,
@@ -20,6 +21,7 @@ import { markRefused, session } from "./page-state.js";
 export const queues = QueueService.method;
 export const tasks = TaskService.method;
 export const workflows = WorkflowService.method;
+export const schedules = ScheduleService.method;
 export const cron = CronService.method;
 
 const DEADLINE_MS = 30_000;

@@ -29,7 +29,7 @@ function App(): JSX.Element {
               Workflows
             </a>
             <a href={href({ view: "cron" })} aria-current={section === "cron"}>
-              Cron jobs
+              Schedules
             </a>
           </nav>
         )}
@@ -45,8 +45,8 @@ function App(): JSX.Element {
   );
 }
 
-function viewAt({ view, workflow, queue, task, state = "", tag = "" }: Route): JSX.Element {
-  if (view === "cron") return <CronView />;
+function viewAt({ view, workflow, queue, task, state = "", tag = "", find = "" }: Route): JSX.Element {
+  if (view === "cron") return <CronView find={find} />;
   if (view === "workflows") return <WorkflowsView state={state} />;
   if (workflow) return <WorkflowView key={workflow} name={workflow} state={state} />;
   if (queue && task) return <TaskView key={`${queue}/${task}`} queue={queue} name={task} />;

@@ -43,6 +43,8 @@ export interface Route {
   /** `state` filters a list of tasks or workflows, and `tag` the list of a queue's tasks. */
   readonly state?: string;
   readonly tag?: string;
+  /** Narrows the list of schedules to a queue, or to `queue/name`. */
+  readonly find?: string;
 }
 
 function currentRoute(): Route {

@@ -18,7 +18,7 @@ test("the page cannot be framed, and an empty server says what to do next", asyn
   await textOf(page.getByRole("main")).toContain("leasehold apply queue.yaml");
   await link(page, "default").click();
   await textOf(page.getByRole("main")).toContain("leasehold tasks add default");
-  await link(page, "Cron jobs").click();
+  await link(page, "Schedules").click();
   await textOf(page.getByRole("main")).toContain("--cron cron.yaml");
 });
 

@@ -1,102 +1,41 @@
 import { type Command, Option } from "commander";
-import type { HttpMethod, TaskSpec } from "../../client/types.js";
 import { UsageError } from "../../config/settings.js";
-import { PRIORITY } from "../../core/queues/flow-control.js";
-import { quote } from "../../core/text.js";
-import { instant, keepSeconds, type Pair, pairs, positiveSeconds, seconds, wholeNumber } from "../flag-values.js";
+import { instant, keepSeconds, seconds } from "../flag-values.js";
 import { onServer, queueCommand } from "../remote/command.js";
 import type { Remote } from "../remote/connect.js";
 import { type CommandOutput, print, type Terminal } from "../terminal.js";
-import { readPayload, STANDARD_INPUT } from "./bytes.js";
+import { DEFAULT_KEEP, type TaskFlags, taskFrom, withTaskFlags } from "./task-flags.js";
 import { type WaitFlags, waitFor } from "./wait.js";
 
-const METHODS: readonly HttpMethod[] = ["POST", "GET", "HEAD", "PUT", "DELETE", "PATCH", "OPTIONS"];
-
-const DEFAULT_KEEP = "1h";
-
-/** Most flags have the name and the type of a task's field. */
-interface AddFlags extends Omit<TaskSpec, "metadata" | "json">, WaitFlags {
-  readonly file?: string;
+interface AddFlags extends TaskFlags, WaitFlags {
+  readonly name?: string;
+  readonly eta?: Date;
   readonly countdown?: number;
-  readonly retryLimit?: number;
-  readonly param?: Pair[];
-  readonly header?: Pair[];
-  readonly deadline?: number;
-  readonly metadata?: Pair[];
-  readonly keep?: number;
   readonly wait?: boolean;
 }
 
 export function addAddCommand(tasks: Command, terminal: Terminal): void {
   const command = queueCommand(tasks, "add", "add a task, and print its name")
-    .argument("[PAYLOAD]", "the payload as text, or - to read it from stdin")
-    .option("--file <FILE>", "read the payload from a file")
-    .option("--param <NAME=VALUE>", "a form field, in place of a payload; may be repeated", pairs("="))
     .option("--name <NAME>", "the task's name, which makes the command safe to repeat")
     .option("--countdown <SECONDS>", "hold the task back for this long", seconds)
     .addOption(
       new Option("--eta <TIME>", "hold it back until this ISO 8601 time").argParser(instant).conflicts("countdown"),
     )
-    .option("--namespace <NAMESPACE>", "the task's namespace")
-    .option("--retry-limit <N>", "retry at most N times, in place of the queue's retry parameters", wholeNumber(0))
-    .option("--tag <TAG>", "the tag to lease it by, or for the queue's flow control")
-    .option(
-      "--priority <N>",
-      "from -9 to 9; among due tasks a higher one goes first",
-      wholeNumber(PRIORITY.lowest, PRIORITY.highest),
-    )
-    .option("--dedup-key <KEY>", "a key that only one waiting task may hold")
-    .addOption(
-      new Option("--on-duplicate <CHOICE>", "what to do with the task that holds the key (default: keep)").choices([
-        "keep",
-        "replace",
-      ]),
-    )
-    .option("--metadata <NAME=VALUE>", "text that the worker gets beside the payload; may be repeated", pairs("="))
-    .addOption(
-      new Option("--keep [DURATION]", "keep the task this long once it has finished, such as 90, 30m or 7d")
-        .argParser(keepSeconds)
-        .preset(DEFAULT_KEEP),
-    )
-    .option("--wait", `wait as tasks wait does, and print the result; implies --keep ${DEFAULT_KEEP}`)
-    .option("--url <PATH>", "push: the handler's path")
-    .option("--http-url <URL>", "push: a full URL to send it to, which the server must allow")
-    .addOption(new Option("--method <METHOD>", "push: the request's method").choices(METHODS))
-    .option("--header <NAME:VALUE>", "push: a header; may be repeated", pairs(":"))
-    .option("--target <TARGET>", "push: the service to send it to")
-    .option("--deadline <SECONDS>", "push: how long the handler has to answer", positiveSeconds);
-  onServer(command, terminal, add);
+    .option("--wait", `wait as tasks wait does, and print the result; implies --keep ${DEFAULT_KEEP}`);
+  onServer(withTaskFlags(command), terminal, add);
 }
 
 async function add(remote: Remote, queue: string, text: string | undefined, flags: AddFlags): Promise<CommandOutput> {
   const { client, terminal } = remote;
   if (flags.wait && flags.keep === 0) throw new UsageError("--wait needs a --keep above 0");
-  if (text !== undefined && flags.file !== undefined) throw new UsageError("give PAYLOAD or --file, not both");
-  if (flags.onDuplicate && !flags.dedupKey) throw new UsageError("--on-duplicate needs --dedup-key");
-  const path = text === STANDARD_INPUT ? text : flags.file;
-  const { name, eta, namespace, tag, priority, dedupKey, onDuplicate, url, httpUrl, method, target } = flags;
   const task = await client.queue(queue).enqueue({
-    name,
-    eta,
-    namespace,
-    tag,
-    priority,
-    dedupKey,
-    onDuplicate,
-    url,
-    httpUrl,
-    method,
-    target,
-    payload: path === undefined ? text : await readPayload(path, terminal.stdin),
-    params: flags.param && new URLSearchParams(flags.param),
-    headers: flags.header && headersOf(flags.header),
-    metadata: flags.metadata && metadataOf(flags.metadata),
-    keepSeconds: flags.keep ?? (flags.wait ? keepSeconds(DEFAULT_KEEP) : undefined),
+    ...(await taskFrom(text, flags, terminal.stdin)),
+    name: flags.name,
+    eta: flags.eta,
     countdownSeconds: flags.countdown,
-    dispatchDeadlineSeconds: flags.deadline,
-    retry: flags.retryLimit === undefined ? undefined : { taskRetryLimit: flags.retryLimit },
+    keepSeconds: flags.keep ?? (flags.wait ? keepSeconds(DEFAULT_KEEP) : undefined),
   });
-  const effect = onDuplicate === "replace" ? "This task has replaced it." : "It was kept, and nothing was added.";
+  const effect = flags.onDuplicate === "replace" ? "This task has replaced it." : "It was kept, and nothing was added.";
   const notes = task.deduplicated ? [`A waiting task had the same dedup key. ${effect}`] : [];
   if (!flags.wait) return { json: task, lines: [task.name], notes };
 
@@ -104,20 +43,4 @@ async function add(remote: Remote, queue: string, text: string | undefined, flag
   if (!flags.json) print(terminal, { json: task, lines: [], notes: [...notes, `Waiting for ${task.name}.`] });
   const ending = await waitFor(remote, queue, task.name, flags);
   return { ...ending, json: { ...task, ...ending.json } };
-}
-
-function repeatedIn(given: readonly Pair[]): Pair | undefined {
-  return given.find(([name], index) => given.findIndex(([other]) => other === name) < index);
-}
-
-function metadataOf(given: readonly Pair[]): Record<string, string> {
-  const repeated = repeatedIn(given);
-  if (repeated) throw new UsageError(`the metadata ${quote(repeated[0])} is given twice`);
-  return Object.fromEntries(given);
-}
-
-function headersOf(given: readonly Pair[]): Record<string, string> {
-  const repeated = repeatedIn(given);
-  if (repeated) throw new UsageError(`the header ${quote(repeated[0])} is given twice; join its values with a comma`);
-  return Object.fromEntries(given.map(([name, value]) => [name, value.trim()]));
 }

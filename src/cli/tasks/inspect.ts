@@ -1,10 +1,8 @@
 import { type Command, Option } from "commander";
-import type { Attempt, ListTasksOptions, QueueSummary, TaskPage, TaskState, TaskSummary } from "../../client/types.js";
+import type { Attempt, ListTasksOptions, QueueSummary, TaskState, TaskSummary } from "../../client/types.js";
 import { UsageError } from "../../config/settings.js";
-import { LIMITS } from "../../core/limits.js";
 import { elapsed, type Timing, timingOf } from "../../core/tasks/timing.js";
 import { size } from "../../core/text.js";
-import { wholeNumber } from "../flag-values.js";
 import {
   attemptText,
   fields,
@@ -16,7 +14,7 @@ import {
   table,
   time,
 } from "../format.js";
-import { progressBar } from "../progress.js";
+import { type ListingFlags, readListing, withListingFlags } from "../listing.js";
 import { onServer, queueCommand } from "../remote/command.js";
 import type { Remote } from "../remote/connect.js";
 import type { CommandOutput, Terminal } from "../terminal.js";
@@ -32,7 +30,6 @@ const STATES: readonly TaskState[] = [
   "cancelled",
   "skipped",
 ];
-const DEFAULT_LIMIT = 100;
 const TAG_OR_URL: Columns = { "TAG OR URL": (task) => task.tag || task.url };
 const TAG_AND_URL: Columns = { TAG: (task) => task.tag, URL: (task) => task.url };
 const FINISHED: Columns = {
@@ -51,12 +48,9 @@ const WHY: Columns = {
 };
 const PROGRESS_CHARACTERS = 50;
 
-/** The listing is printed as one string, so this limit keeps it below the maximum length of a string. */
-const MAX_TASKS = 100_000;
-
 type Columns = Readonly<Record<string, (task: TaskSummary) => string | Date | undefined>>;
 
-type ListFlags = Pick<ListTasksOptions, "state" | "tag" | "pageToken" | "newestFirst"> & { readonly limit: number };
+type ListFlags = Pick<ListTasksOptions, "state" | "tag" | "newestFirst"> & ListingFlags;
 
 /** Adds the commands that only read tasks. */
 export function addInspectCommands(tasks: Command, terminal: Terminal): void {
@@ -65,10 +59,8 @@ export function addInspectCommands(tasks: Command, terminal: Terminal): void {
       new Option("--state <STATE>", "only tasks in this state; finished ones are listed only so").choices(STATES),
     )
     .option("--tag <TAG>", "only tasks with this tag")
-    .option("--newest-first", "list in reverse order, so that the tasks that ended last come first")
-    .option("--limit <N>", "list at most N tasks", wholeNumber(1, MAX_TASKS), DEFAULT_LIMIT)
-    .option("--page-token <TOKEN>", "go on where an earlier listing ended");
-  onServer(listCommand, terminal, list);
+    .option("--newest-first", "list in reverse order, so that the tasks that ended last come first");
+  onServer(withListingFlags(listCommand, "tasks"), terminal, list);
 
   const showCommand = queueCommand(tasks, "show", "show a task, with its attempts, times, payload, progress and result")
     .argument("<TASK>")
@@ -83,8 +75,11 @@ export function addInspectCommands(tasks: Command, terminal: Terminal): void {
   onServer(summaryCommand, terminal, summarize);
 }
 
-async function list(remote: Remote, queue: string, flags: ListFlags): Promise<CommandOutput> {
-  const { tasks, nextPageToken } = await fetchPages(remote, queue, flags);
+async function list({ client, terminal }: Remote, queue: string, flags: ListFlags): Promise<CommandOutput> {
+  const { state, tag, newestFirst } = flags;
+  const { rows: tasks, nextPageToken, notes } = await readListing(terminal, "tasks", flags, (paging) =>
+    client.queue(queue).listTasks({ state, tag, newestFirst, ...paging }),
+  );
   const hasTagAndUrl = tasks.some((task) => task.tag && task.url);
   const isCompleted = flags.state === "completed";
   const lines = table(tasks, {
@@ -100,12 +95,7 @@ async function list(remote: Remote, queue: string, flags: ListFlags): Promise<Co
     ...(!isCompleted && tasks.some((task) => task.progressBytes.length > 0) && PROGRESS),
     ...(isCompleted ? RESULT : WHY),
   });
-  const more = `There are more: raise --limit, or go on with --page-token ${nextPageToken}`;
-  return {
-    json: { tasks: tasks.map(taskJson), nextPageToken },
-    lines,
-    notes: nextPageToken ? [more] : tasks.length > 0 ? [] : ["No tasks."],
-  };
+  return { json: { tasks: tasks.map(taskJson), nextPageToken }, lines, notes };
 }
 
 /** A workflow's task gets its ETA when it is released. */
@@ -129,25 +119,6 @@ function taskTiming({ state, created, eta, started, lastAttempt, finishedAt }: T
     lastFailure: lastAttempt?.ended.getTime(),
     finished: finishedAt?.getTime(),
   });
-}
-
-async function fetchPages({ client, terminal }: Remote, queue: string, flags: ListFlags): Promise<TaskPage> {
-  const { state, tag, limit, newestFirst } = flags;
-  const bar = progressBar("Listing", terminal.stderr);
-  const tasks: TaskSummary[] = [];
-  let pageToken = flags.pageToken ?? "";
-  try {
-    for (;;) {
-      const pageSize = Math.min(limit - tasks.length, LIMITS.batchItems);
-      const page = await client.queue(queue).listTasks({ state, tag, pageSize, pageToken, newestFirst });
-      tasks.push(...page.tasks);
-      pageToken = page.nextPageToken;
-      if (pageToken === "" || tasks.length >= limit) return { tasks, nextPageToken: pageToken };
-      bar.update(tasks.length, limit);
-    }
-  } finally {
-    bar.clear();
-  }
 }
 
 async function show(

@@ -1,11 +1,10 @@
 import { type Command, Option } from "commander";
 import type { WorkflowInfo, WorkflowState } from "../../client/types.js";
 import { SetupError } from "../../core/errors.js";
-import { LIMITS } from "../../core/limits.js";
 import { counted } from "../../core/text.js";
 import { describeCounts, liveCount } from "../../core/workflows/progress.js";
-import { wholeNumber } from "../flag-values.js";
 import { table } from "../format.js";
+import { type ListingFlags, readListing, withListingFlags } from "../listing.js";
 import { watchDrain } from "../progress.js";
 import { onServer } from "../remote/command.js";
 import type { Remote } from "../remote/connect.js";
@@ -14,17 +13,13 @@ import { type CommandOutput, confirm, print, type Terminal, YES_FLAG } from "../
 import { show, stateText } from "./show.js";
 
 const STATES: readonly WorkflowState[] = ["running", "completed", "failed", "cancelled"];
-const DEFAULT_LIMIT = 100;
-const MAX_LISTED = 100_000;
 
 const WAIT_HELP = `
 It waits until --timeout, and without that flag for as long as it takes. The status is 0 only if the
 workflow has completed. It does not wait for on_finish to run.`;
 
-interface ListFlags {
+interface ListFlags extends ListingFlags {
   readonly state?: WorkflowState;
-  readonly limit: number;
-  readonly pageToken?: string;
 }
 
 export function addWorkflowCommands(program: Command, terminal: Terminal): void {
@@ -35,25 +30,18 @@ export function addWorkflowCommands(program: Command, terminal: Terminal): void 
   const listCommand = workflows
     .command("list")
     .description("list the workflows, the newest first")
-    .addOption(new Option("--state <STATE>", "only workflows in this state").choices(STATES))
-    .option("--limit <N>", "list at most N workflows", wholeNumber(1, MAX_LISTED), DEFAULT_LIMIT)
-    .option("--page-token <TOKEN>", "go on where an earlier listing ended");
-  onServer(listCommand, terminal, list);
+    .addOption(new Option("--state <STATE>", "only workflows in this state").choices(STATES));
+  onServer(withListingFlags(listCommand, "workflows"), terminal, list);
   onServer(named("show", "show what a workflow is waiting for, and what has failed"), terminal, show);
   onServer(named("wait", "wait for a workflow to finish").addHelpText("after", WAIT_HELP), terminal, wait);
   onServer(named("cancel", "cancel a workflow's live tasks").option(...YES_FLAG), terminal, cancel);
   onServer(named("retry", "retry a workflow's failed tasks, and run those that were skipped"), terminal, retry);
 }
 
-async function list({ client }: Remote, { state, limit, pageToken = "" }: ListFlags): Promise<CommandOutput> {
-  const workflows: WorkflowInfo[] = [];
-  let nextPageToken = pageToken;
-  do {
-    const pageSize = Math.min(limit - workflows.length, LIMITS.batchItems);
-    const page = await client.listWorkflows({ state, pageSize, pageToken: nextPageToken });
-    workflows.push(...page.workflows);
-    nextPageToken = page.nextPageToken;
-  } while (nextPageToken !== "" && workflows.length < limit);
+async function list({ client, terminal }: Remote, flags: ListFlags): Promise<CommandOutput> {
+  const { rows: workflows, nextPageToken, notes } = await readListing(terminal, "workflows", flags, (paging) =>
+    client.listWorkflows({ state: flags.state, ...paging }),
+  );
   const lines = table(workflows, {
     WORKFLOW: (workflow) => workflow.name,
     STATE: stateText,
@@ -65,8 +53,6 @@ async function list({ client }: Remote, { state, limit, pageToken = "" }: ListFl
     CREATED: (workflow) => workflow.created,
     FINISHED: (workflow) => workflow.finishedAt,
   });
-  const more = `There are more: raise --limit, or go on with --page-token ${nextPageToken}`;
-  const notes = nextPageToken ? [more] : workflows.length > 0 ? [] : ["No workflows."];
   return { json: { workflows, nextPageToken }, lines, notes };
 }
 

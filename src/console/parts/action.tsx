@@ -46,8 +46,9 @@ export function AskingAction({ label, destructive, ask }: AskingActionProps): JS
 function BusyButton(props: { label: string; destructive?: boolean; onPress(): Promise<void> }): JSX.Element {
   const [isBusy, setBusy] = useState(false);
 
-  async function press(): Promise<void> {
-    if (isBusy) return;
+  async function press({ detail: clicksInARow }: MouseEvent): Promise<void> {
+    // A near server responds between the two clicks of a double click, so being busy is not enough to stop the second.
+    if (isBusy || clicksInARow > 1) return;
     setBusy(true);
     await props.onPress().catch(reportFailure);
     setBusy(false);

@@ -30,6 +30,16 @@ export function Excerpt({ text }: { text: string | undefined }): JSX.Element | n
   return text ? <span class="excerpt">{printable(text)}</span> : null;
 }
 
+/** Shows a value with a line of small print below it. */
+export function withNote(main: string | JSX.Element, note: string): JSX.Element {
+  return (
+    <>
+      {typeof main === "string" ? printable(main) : main}
+      <small class="note">{printable(note)}</small>
+    </>
+  );
+}
+
 /** Shows a time relative to now. The exact time is in a tooltip, and with `exact` it is also shown as text. */
 export function When({ time, exact }: { time: Timestamp | undefined; exact?: boolean }): JSX.Element {
   if (!time) return <span class="quiet">–</span>;

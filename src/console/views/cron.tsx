@@ -6,8 +6,9 @@ import { call, cron } from "../api.js";
 import { Action } from "../parts/action.js";
 import { Empty, Heading, Panel, Progress } from "../parts/layout.js";
 import { type Column, Table } from "../parts/table.js";
-import { Badge, When } from "../parts/values.js";
+import { Badge, When, withNote } from "../parts/values.js";
 import { usePoll } from "../poll.js";
+import { SchedulesPanel } from "./schedules.js";
 
 const COLUMNS: Column<CronJob>[] = [
   { title: "Job", kind: "name", cell: (job) => withNote(job.description || job.name, job.url) },
@@ -16,15 +17,6 @@ const COLUMNS: Column<CronJob>[] = [
   { title: "Last run", kind: "prose", cell: lastRun },
   { title: "Action", kind: "number", cell: runButton },
 ];
-
-function withNote(main: string | JSX.Element, note: string): JSX.Element {
-  return (
-    <>
-      {typeof main === "string" ? printable(main) : main}
-      <small class="note">{printable(note)}</small>
-    </>
-  );
-}
 
 function nextRun({ nextRun: time, waitingReason }: CronJob): JSX.Element {
   return (
@@ -54,15 +46,16 @@ function runButton({ name, running }: CronJob): JSX.Element {
   return running ? <Badge state="running" /> : <Action label="Run now" run={run} />;
 }
 
-export function CronView(): JSX.Element {
+export function CronView({ find }: { find: string }): JSX.Element {
   const polled = usePoll(() => call(cron.listCronJobs, {}));
   const jobs = polled.data?.jobs;
   return (
     <>
-      <Heading title="Cron jobs" />
-      <Progress of={polled} />
+      <Heading title="Schedules and cron jobs" />
+      {polled.error && <Progress of={polled} />}
+      <SchedulesPanel find={find} />
       {jobs && (
-        <Panel title={counted(jobs.length, "job")}>
+        <Panel title={counted(jobs.length, "cron job")}>
           {jobs.length > 0 ? (
             <Table columns={COLUMNS} rows={jobs} keyOf={({ name }) => name} />
           ) : (

@@ -66,6 +66,16 @@ export function wallTimeAt(instant: number, zone: string): number {
 }
 
 /**
+ * Formats an instant as a zone's clocks show it, as in `Mon 2030-01-07 09:00`. The zone may be one that only the server
+ * knows, and then the time is given in UTC, which is said.
+ */
+export function localTime(instant: number, zone: string): string {
+  if (resolveZone(zone) === undefined) return `${localTime(instant, "UTC")} UTC`;
+  const date = new Date(wallTimeAt(instant, zone));
+  return `${date.toUTCString().slice(0, 3)} ${date.toISOString().replace("T", " ").replace(/(:00)?\.\d+Z$/, "")}`;
+}
+
+/**
  * Returns the instant at which a zone's clocks first reach a wall time. If the time occurs twice, this is the earlier
  * one. If the clocks skip the time, this is the instant at which they jump past it.
  */
