@@ -26,7 +26,7 @@ const SLOW = [
 /** Every behaviour test runs on both stores. On PostgreSQL, `npm test` runs those that depend most on the store. */
 const BEHAVIOUR = [
   "test/behaviour/*.test.ts",
-  "test/client/{results,workflows}.test.ts",
+  "test/client/{results,schedules,workflows}.test.ts",
   "test/slow/large-workflows.test.ts",
 ];
 const QUICK_ON_POSTGRES = [

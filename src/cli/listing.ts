@@ -26,7 +26,10 @@ export async function readListing<Noun extends string, Row>(
   { stderr }: Terminal,
   noun: Noun,
   { limit, pageToken = "" }: ListingFlags,
-  readPage: (paging: { pageSize: number; pageToken: string }) => Promise<Record<Noun, Row[]> & { nextPageToken: string }>,
+  readPage: (paging: {
+    pageSize: number;
+    pageToken: string;
+  }) => Promise<Record<Noun, Row[]> & { nextPageToken: string }>,
 ): Promise<{ rows: Row[]; nextPageToken: string; notes: string[] }> {
   const bar = progressBar("Listing", stderr);
   const rows: Row[] = [];

@@ -38,7 +38,11 @@ export function addScheduleCommands(program: Command, terminal: Terminal): void 
   onServer(named("run", "enqueue a schedule's task now, and print the task's name"), terminal, run);
 }
 
-async function list({ client, terminal }: Remote, queue: string | undefined, flags: ListingFlags): Promise<CommandOutput> {
+async function list(
+  { client, terminal }: Remote,
+  queue: string | undefined,
+  flags: ListingFlags,
+): Promise<CommandOutput> {
   const { rows, nextPageToken, notes } = await readListing(terminal, "schedules", flags, (paging) =>
     (queue === undefined ? client : client.queue(queue)).listSchedules(paging),
   );

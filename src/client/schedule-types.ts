@@ -29,7 +29,7 @@ export interface ScheduleSpec<Json = unknown> {
 /** What the server adds to a schedule's spec. */
 export interface ScheduleStatus {
   readonly queue: string;
-  /** The next three runs. The first is in the past while it waits for room. */
+  /** The next three runs. The first is in the past while it waits for room. A paused schedule does not make them. */
   readonly nextRuns: Date[];
   /** The scheduled time of the latest run that enqueued a task. */
   readonly lastRun: Date | undefined;

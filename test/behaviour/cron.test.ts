@@ -54,6 +54,13 @@ describe("a run", () => {
     });
   });
 
+  test("in crontab's syntax comes at its times, also after a restart", async () => {
+    const cron = await startCron({ ...HOURLY, schedule: "30 10,40 * * * *" });
+    await cron.expectSentAfter(10 * MINUTE + 30 * SECOND);
+    await cron.server.restart();
+    await cron.expectSentAfter(30 * MINUTE);
+  });
+
   test("of a plain interval counts from the end of the last", async () => {
     const cron = await startCron(INTERVAL, hold);
     await cron.expectSentAfter(HOUR);

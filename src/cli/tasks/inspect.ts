@@ -77,7 +77,11 @@ export function addInspectCommands(tasks: Command, terminal: Terminal): void {
 
 async function list({ client, terminal }: Remote, queue: string, flags: ListFlags): Promise<CommandOutput> {
   const { state, tag, newestFirst } = flags;
-  const { rows: tasks, nextPageToken, notes } = await readListing(terminal, "tasks", flags, (paging) =>
+  const {
+    rows: tasks,
+    nextPageToken,
+    notes,
+  } = await readListing(terminal, "tasks", flags, (paging) =>
     client.queue(queue).listTasks({ state, tag, newestFirst, ...paging }),
   );
   const hasTagAndUrl = tasks.some((task) => task.tag && task.url);

@@ -60,7 +60,11 @@ export function withTaskFlags(command: Command): Command {
 }
 
 /** `text` is the argument PAYLOAD. */
-export async function taskFrom(text: string | undefined, flags: TaskFlags, stdin: Readable): Promise<ScheduledTaskSpec> {
+export async function taskFrom(
+  text: string | undefined,
+  flags: TaskFlags,
+  stdin: Readable,
+): Promise<ScheduledTaskSpec> {
   if (text !== undefined && flags.file !== undefined) throw new UsageError("give PAYLOAD or --file, not both");
   if (flags.onDuplicate && !flags.dedupKey) throw new UsageError("--on-duplicate needs --dedup-key");
   const path = text === STANDARD_INPUT ? text : flags.file;

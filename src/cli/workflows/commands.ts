@@ -39,7 +39,11 @@ export function addWorkflowCommands(program: Command, terminal: Terminal): void 
 }
 
 async function list({ client, terminal }: Remote, flags: ListFlags): Promise<CommandOutput> {
-  const { rows: workflows, nextPageToken, notes } = await readListing(terminal, "workflows", flags, (paging) =>
+  const {
+    rows: workflows,
+    nextPageToken,
+    notes,
+  } = await readListing(terminal, "workflows", flags, (paging) =>
     client.listWorkflows({ state: flags.state, ...paging }),
   );
   const lines = table(workflows, {

@@ -86,7 +86,7 @@ export function SchedulesPanel({ find }: { find: string }): JSX.Element {
       key={find}
       type="search"
       aria-label="Find by queue, or by queue/name"
-      placeholder="Queue or queue/name"
+      placeholder="queue/name"
       defaultValue={find}
       onChange={({ currentTarget: { value } }) => go({ view: "cron", find: value.trim() })}
     />

@@ -74,7 +74,7 @@ export function parseSchedule(text: string): { schedule: Schedule; warnings: Sch
 
 function readRepeating(words: Words, warnings: ScheduleProblem[]): Schedule {
   if (/^\d+$/.test(words.next) || UNITS.has(words.next)) return readInterval(words, warnings);
-  if (!WEEKDAYS.has(words.next)) words.refuse('a whole number, a weekday or "day"', EXAMPLE.interval);
+  if (!WEEKDAYS.has(words.next)) words.refuse('a whole number, a weekday or "day"', EXAMPLE.weekly);
   const weekdays = words.list(WEEKDAYS, "a weekday", EXAMPLE.weekly).flat();
   return readCalendar(words, ALL_DAYS, weekdays, EXAMPLE.weekly, warnings);
 }

@@ -72,7 +72,10 @@ export function wallTimeAt(instant: number, zone: string): number {
 export function localTime(instant: number, zone: string): string {
   if (resolveZone(zone) === undefined) return `${localTime(instant, "UTC")} UTC`;
   const date = new Date(wallTimeAt(instant, zone));
-  return `${date.toUTCString().slice(0, 3)} ${date.toISOString().replace("T", " ").replace(/(:00)?\.\d+Z$/, "")}`;
+  return `${date.toUTCString().slice(0, 3)} ${date
+    .toISOString()
+    .replace("T", " ")
+    .replace(/(:00)?\.\d+Z$/, "")}`;
 }
 
 /**
