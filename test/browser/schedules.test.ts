@@ -15,7 +15,10 @@ test("a schedule stands beside the cron jobs, with its next runs, its last task 
   const page = await open(server, "view=cron");
   const schedules = panel(page, "Schedules");
   await textOf(panel(page, "1 cron job")).toContain("*/5 * * * *");
-  await cellsOf(schedules, "Next runs").toEqual([expect.stringMatching(/^in \d+ \w+\s+(Mon \S+ 08:30\s*){3}$/), "paused"]);
+  await cellsOf(schedules, "Next runs").toEqual([
+    expect.stringMatching(/^in \d+ \w+\s+(Mon \S+ 08:30\s*){3}$/),
+    "paused",
+  ]);
   await cellsOf(schedules, "Last task").toEqual(["not yet", "not yet"]);
 
   await button(schedules, "Run now").first().click();

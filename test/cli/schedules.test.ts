@@ -12,7 +12,9 @@ test("a dry run shows the next runs, also in the schedule's zone, and stores not
   const put = [..."schedules put jobs s --timezone Asia/Tokyo --dry-run --cron".split(" "), "30 8 * * mon"];
   const { stdout } = await leasehold(put);
   expect(stdout).toMatch(/^Dry run: .*\nNext runs.*\n( {2}\S+T23:30:00Z {2}Mon \S+ 08:30\n){3}$/);
-  expect((await leasehold([...put, "--json"])).json().nextRuns).toEqual(stdout.match(/\S+Z/g)?.map((run) => new Date(run).toJSON()));
+  expect((await leasehold([...put, "--json"])).json().nextRuns).toEqual(
+    stdout.match(/\S+Z/g)?.map((run) => new Date(run).toJSON()),
+  );
   expect(await leasehold("schedules list")).toMatchObject({ status: 0, stdout: "", stderr: "No schedules.\n" });
 });
 
@@ -32,10 +34,15 @@ test("a schedule is put, run, shown and deleted", async () => {
     expect(stdout).toMatch(new RegExp(`^${line}`, "m"));
   const shown = (await leasehold("schedules show jobs s --json")).json();
   expect(shown).toMatchObject({ cron: "@daily", skippedRuns: 1, task: { payload: "hi \x1b[2J", tag: "acme" } });
-  expect((await leasehold("schedules list jobs")).stdout).toMatch(new RegExp(`^jobs +s +@daily \\(UTC\\) .* ${task.name} +1 +\\w`, "m"));
+  expect((await leasehold("schedules list jobs")).stdout).toMatch(
+    new RegExp(`^jobs +s +@daily \\(UTC\\) .* ${task.name} +1 +\\w`, "m"),
+  );
 
   expect((await leasehold("schedules delete jobs s --json")).json()).toEqual({ deleted: "s" });
-  expect(await leasehold("schedules show jobs s")).toMatchObject({ status: 1, stderr: expect.stringMatching(/^UNKNOWN_SCHEDULE/) });
+  expect(await leasehold("schedules show jobs s")).toMatchObject({
+    status: 1,
+    stderr: expect.stringMatching(/^UNKNOWN_SCHEDULE/),
+  });
 });
 
 test("a put keeps a pause unless it is told otherwise", async () => {
@@ -63,5 +70,9 @@ test.each([
   ["list missing", 1, "UNKNOWN_QUEUE"],
 ])("schedules %s fails", async (words, status, cause) => {
   const { leasehold } = await start();
-  expect(await leasehold(`schedules ${words}`)).toMatchObject({ status, stdout: "", stderr: expect.stringContaining(cause) });
+  expect(await leasehold(`schedules ${words}`)).toMatchObject({
+    status,
+    stdout: "",
+    stderr: expect.stringContaining(cause),
+  });
 });

@@ -21,7 +21,14 @@ test("a schedule enqueues its task at its time, and says so", async () => {
   expect(put).toEqual({
     ...{ queue: "jobs", name: "digest", cron: "0 * * * *", timezone: "Europe/Paris", task, paused: false },
     ...{ allowOverlap: false, skipMissed: false, nextRuns: [1, 2, 3].map((hours) => new Date(START + hours * HOUR)) },
-    ...{ lastTask: "", skippedRuns: 0, skippedInARow: 0, waitingReason: "", fromFile: false, owner: expect.any(String) },
+    ...{
+      lastTask: "",
+      skippedRuns: 0,
+      skippedInARow: 0,
+      waitingReason: "",
+      fromFile: false,
+      owner: expect.any(String),
+    },
   });
   expectTypeOf(put.task.json?.since).toEqualTypeOf<string | undefined>();
   await server.advance(HOUR);
@@ -66,7 +73,10 @@ test("a queue lists its own schedules, and the client those of every queue, in p
   expect(namesOf((await jobs.listSchedules()).schedules)).toEqual(["a", "b"]);
   const first = await client.listSchedules({ pageSize: 2 });
   const rest = await client.listSchedules({ pageToken: first.nextPageToken });
-  expect([namesOf(first.schedules), rest]).toMatchObject([["a", "b"], { schedules: [{ queue: "other" }], nextPageToken: "" }]);
+  expect([namesOf(first.schedules), rest]).toMatchObject([
+    ["a", "b"],
+    { schedules: [{ queue: "other" }], nextPageToken: "" },
+  ]);
 });
 
 test.each([

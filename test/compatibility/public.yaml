@@ -16,7 +16,7 @@ leasehold:
 leasehold/client:
   class LeaseholdError: name reason code results taskName?
   class Leasehold: queue enqueueAll applyConfig listQueues getStorage listCronJobs runCronJob close getServerInfo
-    stopOnSignals confirmPushRequest createWorkflow workflow listWorkflows
+    stopOnSignals confirmPushRequest createWorkflow workflow listWorkflows listSchedules
   value readTaskHeaders: ""
   type TaskHeaders: queue name namespace retryCount executionCount eta previousResponse retryReason tag? workflow?
     workflowKey?
@@ -25,7 +25,7 @@ leasehold/client:
   type Queue: name enqueue enqueueAll leaseTasks modifyLease modifyLeases deleteTask deleteTasks work workBatches
     getTask listTasks runTask retryFailedTasks get put pause resume purge deleteQueue failTask failTasks rescheduleTask
     deleteFailedTasks summarizeTasks listTags run wait cancelTask cancelTasks
-    putTagSettings listTagSettings
+    putTagSettings listTagSettings putSchedule getSchedule deleteSchedule runSchedule listSchedules
   class Deferred: path handler defer taskSpec currentTask currentWorkflow results
   class PermanentTaskFailure: name
   class RetryLater: name seconds
@@ -132,6 +132,16 @@ leasehold/client:
     started? finishedAt? progress? progressBytes?
   type WorkflowTaskPage: tasks nextPageToken
   type WorkflowResult: json name result text
+  type ScheduledTaskSpec: url? payload? json? params? method? namespace? retry? tag? priority? dedupKey? onDuplicate?
+    keepSeconds? metadata? httpUrl? headers? target? source? dispatchDeadlineSeconds?
+  type ScheduleSpec: name cron timezone? task? paused? allowOverlap? skipMissed?
+  type ScheduleStatus: queue nextRuns lastRun lastTask skippedRuns skippedInARow waitingReason fromFile owner
+  type Schedule: task cron name timezone paused allowOverlap skipMissed queue nextRuns lastRun lastTask skippedRuns
+    skippedInARow waitingReason fromFile owner
+  type PutScheduleOptions: dryRun? timeoutSeconds? signal?
+  type ScheduleRun: schedule skipped
+  type ListSchedulesOptions: pageSize? pageToken? timeoutSeconds? signal?
+  type SchedulePage: schedules nextPageToken
 
 leasehold/testing:
   type PushOutcome: queue name url succeeded failure? tag?
@@ -195,6 +205,15 @@ commands:
   leasehold backup: <FILE> -y --yes --json --address= --tls --ca= --cert= --key= --timeout=
   leasehold restore: <FILE> --store= --config= -y --yes --json
   leasehold copy: --from= --to=
+  leasehold schedules: ""
+  leasehold schedules list: [QUEUE] --limit= --page-token= --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold schedules show: <QUEUE> <SCHEDULE> --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold schedules put: <QUEUE> <SCHEDULE> [PAYLOAD] --cron= --timezone= --paused --no-paused --allow-overlap
+    --skip-missed --dry-run --file= --param= --namespace= --retry-limit= --tag= --priority= --dedup-key= --on-duplicate=
+    --metadata= --keep --url= --http-url= --method= --header= --target= --deadline= --json --address= --tls --ca=
+    --cert= --key= --timeout=
+  leasehold schedules delete: <QUEUE> <SCHEDULE> --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold schedules run: <QUEUE> <SCHEDULE> --json --address= --tls --ca= --cert= --key= --timeout=
 
 settings:
   leasehold.yaml: app queues dispatch cron store host port http_port allow_unauthenticated tls_cert tls_key
@@ -267,6 +286,11 @@ routes:
   /leasehold.v1.WorkflowService/CancelWorkflow: POST
   /leasehold.v1.WorkflowService/RetryWorkflow: POST
   /leasehold.v1.WorkflowService/SummarizeWorkflows: POST
+  /leasehold.v1.ScheduleService/PutSchedule: POST
+  /leasehold.v1.ScheduleService/GetSchedule: POST
+  /leasehold.v1.ScheduleService/DeleteSchedule: POST
+  /leasehold.v1.ScheduleService/RunSchedule: POST
+  /leasehold.v1.ScheduleService/ListSchedules: POST
 
 metrics:
   gauge leasehold_queue_tasks: queue
@@ -310,6 +334,10 @@ metrics:
   gauge leasehold_storage_failed_limit_bytes: ""
   gauge leasehold_storage_finished_bytes: ""
   gauge leasehold_storage_finished_limit_bytes: ""
+  counter leasehold_schedule_runs_total: queue
+  counter leasehold_schedule_skips_total: queue
+  counter leasehold_schedule_repeated_skips_total: queue
+  counter leasehold_schedule_waits_total: queue
 
 reasons:
   server NOT_FOUND: UNKNOWN_QUEUE UNKNOWN_TASK UNKNOWN_WORKFLOW UNKNOWN_SCHEDULE

@@ -178,10 +178,13 @@ test("strict reading keeps to App Engine's limits", () => {
   expect(() => read(many, true)).toThrow("f:252:3: App Engine allows 250 cron jobs");
 });
 
-test.each([yaml('"*/5  * * * *"'), xml("*/5 * * * *")])("crontab's syntax is taken, except by strict reading", (file) => {
-  expect(read(file)).toEqual({ jobs: [{ ...PLAIN, schedule: "*/5 * * * *" }], warnings: [] });
-  expect(() => read(file, true)).toThrow(/^f:\d:\d+: App Engine refuses crontab's syntax[^\n]*$/);
-});
+test.each([yaml('"*/5  * * * *"'), xml("*/5 * * * *")])(
+  "crontab's syntax is taken, except by strict reading",
+  (file) => {
+    expect(read(file)).toEqual({ jobs: [{ ...PLAIN, schedule: "*/5 * * * *" }], warnings: [] });
+    expect(() => read(file, true)).toThrow(/^f:\d:\d+: App Engine refuses crontab's syntax[^\n]*$/);
+  },
+);
 
 test("a mutated file gives jobs or an error with a position", () => {
   const files = fc.constantFrom(FULL_YAML, FULL_XML);

@@ -100,17 +100,24 @@ test("a wrong zone is refused, even if it folds to one that is known", () => {
 });
 
 test("a damaged expression has a next run, or is refused", () => {
-  const piece = fc.oneof(fc.constantFrom(..."*/,-? 0123456789LW#H@", "feb", "sun", "31"), fc.string({ unit: "binary" }));
+  const piece = fc.oneof(
+    fc.constantFrom(..."*/,-? 0123456789LW#H@", "feb", "sun", "31"),
+    fc.string({ unit: "binary" }),
+  );
   const edits = fc.array(fc.tuple(fc.nat(), fc.nat(1), piece), { minLength: 1, maxLength: 3 });
   let accepted = 0;
-  const property = fc.property(fc.constantFrom("0 0 29 2 *", "*/5 1-3 2,30 feb-apr mon", "1 2 3 * * 7"), edits, (sample, changes) => {
-    const pieces = sample.split(/\b/);
-    for (const [at, removed, added] of changes) pieces.splice(at % pieces.length, removed, added);
-    const recurrence = toResult(() => parseRecurrence(pieces.join(""), "Europe/London"));
-    if (!succeeded(recurrence)) return recurrence.reason === "INVALID_REQUEST";
-    accepted++;
-    return recurrence.nextAfter(0) > 0;
-  });
+  const property = fc.property(
+    fc.constantFrom("0 0 29 2 *", "*/5 1-3 2,30 feb-apr mon", "1 2 3 * * 7"),
+    edits,
+    (sample, changes) => {
+      const pieces = sample.split(/\b/);
+      for (const [at, removed, added] of changes) pieces.splice(at % pieces.length, removed, added);
+      const recurrence = toResult(() => parseRecurrence(pieces.join(""), "Europe/London"));
+      if (!succeeded(recurrence)) return recurrence.reason === "INVALID_REQUEST";
+      accepted++;
+      return recurrence.nextAfter(0) > 0;
+    },
+  );
   fc.assert(property, { seed: 27, numRuns: 2000 });
   expect(accepted).toBeGreaterThan(100);
 });
@@ -125,7 +132,13 @@ describe("on the days when the clocks change", () => {
     ["* runs to the end of a long day", "30 * * * sun", "2030-11-04T03:30", "2030-11-04T04:30", "2030-11-10T05:30"],
     ["* stops at the end of a short day", "30 * * * sun", "2030-03-11T02:30", "2030-03-11T03:30", "2030-03-17T04:30"],
     ["seconds do not repeat", "* * 1 * * *", "2030-11-03T05:59:58", "2030-11-03T05:59:59", "2030-11-04T06:00:00"],
-    ["skipped seconds make one run", "* * 2 * * *", "2030-03-10T06:59:59", "2030-03-10T07:00:00", "2030-03-11T06:00:00"],
+    [
+      "skipped seconds make one run",
+      "* * 2 * * *",
+      "2030-03-10T06:59:59",
+      "2030-03-10T07:00:00",
+      "2030-03-11T06:00:00",
+    ],
   ])("in New York, %s", (_, cron, from, ...runs) => {
     expect(runsAfter(cron, "America/New_York", from, runs.length)).toEqual(runs);
   });
@@ -165,7 +178,9 @@ describe("on the days when the clocks change", () => {
         const cron = `${minutes} ${hours} * * ${weekdays}`;
         const due = reached.filter(
           ({ time }) =>
-            minutes.includes(time.getUTCMinutes()) && hours.includes(time.getUTCHours()) && weekdays.includes(time.getUTCDay()),
+            minutes.includes(time.getUTCMinutes()) &&
+            hours.includes(time.getUTCHours()) &&
+            weekdays.includes(time.getUTCDay()),
         );
         const expected = [...new Set(due.map(({ instant }) => instant))];
         expect(runsBetween(cron, zone, from, to), cron).toEqual(expected);

@@ -36,11 +36,16 @@ const FIVE = [field(0, 59), field(0, 23), field(1, 31), field(1, 12, MONTHS), fi
 const expression = fc.oneof(
   { weight: 30, arbitrary: fc.tuple(...FIVE).map((fields) => fields.join(" ")) },
   { weight: 20, arbitrary: fc.tuple(field(0, 59), ...FIVE).map((fields) => fields.join(" ")) },
-  { weight: 1, arbitrary: fc.constantFrom("@hourly", "@daily", "@midnight", "@weekly", "@monthly", "@yearly", "@annually") },
+  {
+    weight: 1,
+    arbitrary: fc.constantFrom("@hourly", "@daily", "@midnight", "@weekly", "@monthly", "@yearly", "@annually"),
+  },
 );
 const start = fc.nat(12 * 366 * 86_400).map((seconds) => Date.UTC(2024, 0, 1) + seconds * SECOND + (seconds % 2) * 417);
 
-const FORMATS = new Map(ZONES.map((timeZone) => [timeZone, new Intl.DateTimeFormat("en", { timeZone, timeZoneName: "longOffset" })]));
+const FORMATS = new Map(
+  ZONES.map((timeZone) => [timeZone, new Intl.DateTimeFormat("en", { timeZone, timeZoneName: "longOffset" })]),
+);
 
 function isNearChange(instant: number, zone: string): boolean {
   const [before, after] = [instant - DAY, instant + DAY].map((at) => FORMATS.get(zone)?.format(at).split("GMT")[1]);
@@ -63,7 +68,8 @@ function respelt(cron: string): string {
       if (!text.includes(",")) return text;
       // Crontab lets the items of a list overlap. The library refuses that, so it is asked about each item alone.
       const valuesOf = (item: string) =>
-        CronExpressionParser.parse(FIELDS.map((_, at) => (at === place ? item : "*")).join(" ")).fields[FIELDS[place]].values;
+        CronExpressionParser.parse(FIELDS.map((_, at) => (at === place ? item : "*")).join(" ")).fields[FIELDS[place]]
+          .values;
       const values = text.split(",").flatMap((item) => valuesOf(item).map(Number));
       return `${[...new Set(values.map((value) => (place === 5 ? value % 7 : value)))]}`;
     })
@@ -80,7 +86,11 @@ function theirRun(cron: string, tz: string, after: number): number | undefined {
 }
 
 test("next runs agree with an independent implementation, apart from the days on which clocks change", () => {
-  const cases = fc.sample(fc.tuple(expression, fc.constantFrom(...ZONES), start), { seed: 27, numRuns: SAMPLES, unbiased: true });
+  const cases = fc.sample(fc.tuple(expression, fc.constantFrom(...ZONES), start), {
+    seed: 27,
+    numRuns: SAMPLES,
+    unbiased: true,
+  });
   const disagreements: string[] = [];
   const expressions = new Set<string>();
   for (const [cron, zone, from] of cases) {
@@ -95,7 +105,10 @@ test("next runs agree with an independent implementation, apart from the days on
       const [ours, theirs] = [recurrence.nextAfter(after), theirRun(cron, zone, after)];
       if (![ours, theirs].some((run) => run !== undefined && isNearChange(run, zone))) {
         expressions.add(cron);
-        if (ours !== theirs) disagreements.push(`${cron} | ${zone} ${new Date(after).toJSON()}: ${new Date(ours).toJSON()}, not ${theirs && new Date(theirs).toJSON()}`);
+        if (ours !== theirs)
+          disagreements.push(
+            `${cron} | ${zone} ${new Date(after).toJSON()}: ${new Date(ours).toJSON()}, not ${theirs && new Date(theirs).toJSON()}`,
+          );
       }
       after = ours;
     }

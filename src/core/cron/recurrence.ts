@@ -4,7 +4,7 @@ import { DAY, HOUR, MINUTE, SECOND } from "../time.js";
 import { type Crontab, LONGEST_CRON } from "./crontab.js";
 import { type FixedTimes, LAST_MINUTE, parseSchedule } from "./schedule.js";
 import { ScheduleError } from "./words.js";
-import { instantOf, resolveZone, wallTimeAt } from "./zone.js";
+import { instantOf, resolveZone, wallTimeReachedBy } from "./zone.js";
 
 // When a schedule with fixed times runs. Both syntaxes come down to a choice of dates and a `DayPlan`, so the rule for
 // summer time is written once, in `runOn`.
@@ -59,12 +59,12 @@ export function recurrenceOf(schedule: FixedTimes, zone: string): Recurrence {
   const plan = planOf(schedule);
   return {
     nextAfter(after) {
-      const wallTime = wallTimeAt(after, zone);
+      const reached = wallTimeReachedBy(after, zone);
       // The search starts yesterday, because yesterday's window may still be open. The loop always ends, because the
       // parser refuses a schedule that never runs.
-      for (let day = (Math.floor(wallTime / DAY) - 1) * DAY; ; day += DAY) {
+      for (let day = (Math.floor(reached / DAY) - 1) * DAY; ; day += DAY) {
         day = firstDateFrom(day, schedule);
-        const run = runOn(day, plan, zone, after, wallTime);
+        const run = runOn(day, plan, zone, after, reached);
         if (run !== undefined) return run;
       }
     },
@@ -90,22 +90,19 @@ function firstDateFrom(day: number, schedule: FixedTimes): number {
   }
 }
 
-/** Returns a date's first run after the instant `after`, at which the zone's clocks show `wallTime`. */
-function runOn(day: number, plan: DayPlan, zone: string, after: number, wallTime: number): number | undefined {
+/** Returns a date's first run after the instant `after`, by which the clocks have got to the wall time `reached`. */
+function runOn(day: number, plan: DayPlan, zone: string, after: number, reached: number): number | undefined {
   const [from, to] = [day + plan.fromMs, day + plan.toMs];
   if (plan.isAtLeastHourly) {
     // These runs go by elapsed time. By local time, there would be none in the hour that is repeated when the clocks go
-    // back. If the closing minute is in that hour's end, the window lasts until its second occurrence.
+    // back. If the closing minute is the last of that hour, the window lasts until its second occurrence.
     const opens = instantOf(from, zone);
     const run = opens + plan.offsetAfter(after - opens);
     return run < instantOf(to + MINUTE, zone) || run <= instantOf(to, zone) ? run : undefined;
   }
   // Each time of day runs when the clocks first reach it. The times that they jump over coincide, and make one run.
-  for (let ms = plan.offsetAfter(wallTime - from); from + ms < to + MINUTE; ms = plan.offsetAfter(ms)) {
-    const run = instantOf(from + ms, zone);
-    if (run > after) return run;
-  }
-  return undefined;
+  const time = from + plan.offsetAfter(reached - from);
+  return time < to + MINUTE ? instantOf(time, zone) : undefined;
 }
 
 function planOf(schedule: FixedTimes): DayPlan {

@@ -61,7 +61,7 @@ function offsetAt(instant: number, zone: string): number {
   return instant < changesAt ? before : after;
 }
 
-export function wallTimeAt(instant: number, zone: string): number {
+function wallTimeAt(instant: number, zone: string): number {
   return instant + offsetAt(instant, zone);
 }
 
@@ -87,4 +87,11 @@ export function instantOf(wallTime: number, zone: string): number {
   const [earliest, latest] = [wallTime - Math.max(...offsets), wallTime - Math.min(...offsets)];
   if (earliest === latest || wallTimeAt(earliest, zone) === wallTime) return earliest;
   return wallTimeAt(latest, zone) === wallTime ? latest : changeBetween(earliest, latest, zone, offsetAt);
+}
+
+/** Returns the latest wall time that a zone's clocks have shown. It stands still while they repeat an hour. */
+export function wallTimeReachedBy(instant: number, zone: string): number {
+  const wallTime = wallTimeAt(instant, zone);
+  const first = instantOf(wallTime, zone);
+  return first < instant ? wallTimeAt(changeBetween(first, instant, zone, offsetAt) - 1, zone) : wallTime;
 }
