@@ -206,7 +206,7 @@ commands:
   leasehold restore: <FILE> --store= --config= -y --yes --json
   leasehold copy: --from= --to=
   leasehold schedules: ""
-  leasehold schedules list: [QUEUE] --limit= --page-token= --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold schedules list: "[QUEUE] --limit= --page-token= --json --address= --tls --ca= --cert= --key= --timeout="
   leasehold schedules show: <QUEUE> <SCHEDULE> --json --address= --tls --ca= --cert= --key= --timeout=
   leasehold schedules put: <QUEUE> <SCHEDULE> [PAYLOAD] --cron= --timezone= --paused --no-paused --allow-overlap
     --skip-missed --dry-run --file= --param= --namespace= --retry-limit= --tag= --priority= --dedup-key= --on-duplicate=

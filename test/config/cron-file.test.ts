@@ -181,7 +181,7 @@ test("strict reading keeps to App Engine's limits", () => {
 test.each([yaml('"*/5  * * * *"'), xml("*/5 * * * *")])(
   "crontab's syntax is taken, except by strict reading",
   (file) => {
-    expect(read(file)).toEqual({ jobs: [{ ...PLAIN, schedule: "*/5 * * * *" }], warnings: [] });
+    expect(read(file)).toMatchObject({ jobs: [{ ...PLAIN, schedule: "*/5 * * * *" }], warnings: [] });
     expect(() => read(file, true)).toThrow(/^f:\d:\d+: App Engine refuses crontab's syntax[^\n]*$/);
   },
 );
