@@ -3,14 +3,18 @@ import { parseArgs } from "node:util";
 import { NGINX } from "../test/support/nginx-command.js";
 import { check } from "./checker.js";
 import { type Cluster, startOnPostgres, startOnSqlite } from "./cluster.js";
-import { checkEndings, type EndingHistory, endingCoverage, rareEndingCases } from "./ending/checker.js";
+import { checkEndings, type EndingHistory, endingCoverage } from "./ending/checker.js";
 import { runEndings } from "./ending/workload.js";
 import { groupBy } from "./group-by.js";
 import { startHandler } from "./handler.js";
 import { emptyHistory, type History, hasReachedLimit } from "./history.js";
+import { checkQuotas, type QuotaHistory, quotaCoverage } from "./quotas/checker.js";
+import { runQuotas } from "./quotas/workload.js";
 import { checkRepeats, type RepeatHistory, repeatsAfterLoss } from "./repeat/checker.js";
 import { runRepeats } from "./repeat/workload.js";
-import { LIMITED, ORDERED, PACED } from "./run.js";
+import { LIMITED, ORDERED, PACED, rareCases } from "./run.js";
+import { checkSchedules, emptyScheduleHistory, scheduleCoverage } from "./schedules/checker.js";
+import { runSchedules } from "./schedules/workload.js";
 import { SeededRandom } from "./seeded-random.js";
 import { runSteady } from "./steady.js";
 import { waitFor } from "./wait-for.js";
@@ -65,6 +69,8 @@ for (const store of stores) {
   const repeats: RepeatHistory = { made: [], stored: [] };
   const endings: EndingHistory = { servers: cluster.addresses.length, tasks: [], faults: work.faults };
   const workflows: WorkflowHistory = { workflows: [], faults: work.faults };
+  const schedules = emptyScheduleHistory();
+  const quotas: QuotaHistory = { listings: [] };
   const began = performance.now();
   const shared = { seed, addresses: cluster.addresses, drainMs: DRAIN_MS };
   await runWorkload({
@@ -84,6 +90,8 @@ for (const store of stores) {
             runRepeats({ ...shared, history: repeats, meanwhile }),
             runEndings({ ...shared, history: endings, meanwhile }),
             runWorkflows({ ...shared, history: workflows, handler, meanwhile }),
+            runSchedules({ ...shared, history: schedules, meanwhile }),
+            runQuotas({ ...shared, history: quotas, meanwhile }),
           ]);
         },
       }),
@@ -98,6 +106,8 @@ for (const store of stores) {
     ...checkRepeats(repeats),
     ...checkEndings(endings),
     ...checkWorkflows(workflows),
+    ...checkSchedules(schedules),
+    ...checkQuotas(quotas),
   ];
   const repeated = repeatsAfterLoss(repeats);
   console.log(`${store}, seed ${seed}:`, {
@@ -113,6 +123,8 @@ for (const store of stores) {
     ...endingCoverage(endings),
     workflows: workflows.workflows.length,
     ...workflowCoverage(workflows),
+    ...scheduleCoverage(schedules),
+    ...quotaCoverage(quotas),
     violations: violations.length,
   });
   for (const [guarantee, found] of groupBy(violations, (violation) => violation.guarantee)) {
@@ -124,7 +136,8 @@ for (const store of stores) {
   for (const [route, count] of Object.entries(repeated)) {
     if (count === 0) gaps.push(`no enqueue was repeated after a lost response (${route}); run with more --faults`);
   }
-  for (const name of [...rareEndingCases(endings), ...rareWorkflowCases(workflows)]) {
+  const rare = rareCases({ ...endingCoverage(endings), ...scheduleCoverage(schedules), ...quotaCoverage(quotas) });
+  for (const name of [...rare, ...rareWorkflowCases(workflows)]) {
     gaps.push(`there were too few ${name}; run with more --faults`);
   }
   if (NGINX === undefined) gaps.push("no worker or producer ran behind a proxy; install nginx");

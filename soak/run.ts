@@ -16,6 +16,13 @@ export const KEPT = "kept";
 /** The queues of the workflows' tasks. */
 export const WORKFLOW_PULL = "workflow-pull";
 export const WORKFLOW_PUSH = "workflow-push";
+/** The queue into which schedules put their tasks. */
+export const SCHEDULED = "scheduled";
+/** The queue whose producers race for its quotas. */
+export const RATIONED = "rationed";
+
+/** One tag has a `max_tasks` of its own. */
+export const QUOTAS = { queueBytes: 1900, tasksPerTag: 3, bytesPerTag: 700, payingTag: "paying", payingTasks: 5 } as const;
 
 /** The rate has the paced queue to itself, because on the limited one it would hide the other limits. */
 export const FLOW_LIMITS = { leasedTasks: 8, concurrentPerTag: 2, ratePerTag: 3 } as const;
@@ -39,6 +46,13 @@ export const QUEUE_FILE = JSON.stringify({
     { name: STOPPED, mode: "pull" },
     { name: REPEATED, mode: "pull" },
     { name: KEPT, mode: "pull", keep_finished: "1d" },
+    { name: SCHEDULED, mode: "pull" },
+    {
+      name: RATIONED,
+      mode: "pull",
+      storage_limit: `${QUOTAS.queueBytes}B`,
+      flow_control: { max_tasks_per_tag: QUOTAS.tasksPerTag, storage_limit_per_tag: `${QUOTAS.bytesPerTag}B` },
+    },
     { name: WORKFLOW_PULL, mode: "pull" },
     { name: WORKFLOW_PUSH, rate: "500/s", bucket_size: 50, retry_parameters: { max_backoff_seconds: 1 } },
     { name: PUSH, rate: "500/s", bucket_size: 50, retry_parameters: { max_backoff_seconds: 1 } },
@@ -61,6 +75,7 @@ const UNKNOWN = [undefined, "OUTCOME_UNKNOWN", "DEADLINE_EXCEEDED", "CANCELLED"]
 const EXPECTED = [
   "TRANSIENT_ERROR",
   "STORAGE_LIMIT_EXCEEDED",
+  "QUOTA_EXCEEDED",
   "TASK_ALREADY_EXISTS",
   "TOMBSTONED_TASK",
   "SKIPPED",
@@ -80,4 +95,20 @@ export function verdictOf(failure: { readonly reason?: string; readonly message?
 /** Rotates the addresses, so that the callers spread over the servers. */
 export function startingAt(index: number, addresses: readonly string[]): string[] {
   return addresses.map((_, offset) => addresses[(index + offset) % addresses.length]);
+}
+
+/** Names the cases of which a run has had too few for its checks to mean much. */
+export function rareCases(coverage: Readonly<Record<string, number>>): string[] {
+  return Object.entries(coverage).flatMap(([name, count]) => (count < 5 ? name : []));
+}
+
+/** A part of the soak that has queues and a checker of its own. */
+export interface Part<PartHistory> {
+  readonly history: PartHistory;
+  readonly seed: number;
+  readonly addresses: readonly string[];
+  /** The actors work until this resolves, and leaves every server running. */
+  meanwhile(): Promise<void>;
+  /** How long they go on after that, if some case has been too rare, and how long their work then gets to end. */
+  readonly drainMs: number;
 }

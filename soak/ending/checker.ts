@@ -51,8 +51,6 @@ interface Violation {
 /** A wait may take this long after its task's end or the latest fault. That allows for a client that has to reconnect. */
 const WAKE_UP_MS = 15_000;
 
-/** A run must have this many of each case that `endingCoverage` counts. */
-const LEAST_CASES = 5;
 
 export function checkEndings({ tasks, faults }: EndingHistory): Violation[] {
   return tasks.flatMap((evidence) => Array.from(brokenBy(evidence, faults), (guarantee) => ({ guarantee, evidence })));
@@ -100,8 +98,4 @@ export function endingCoverage({ servers, tasks, faults }: EndingHistory): Recor
     "races that a cancel won": raceWinners.filter((outcome) => outcome === "cancelled").length,
     "races that a delete won": raceWinners.filter((outcome) => outcome.startsWith("completed")).length,
   };
-}
-
-export function rareEndingCases(history: EndingHistory): string[] {
-  return Object.entries(endingCoverage(history)).flatMap(([name, count]) => (count < LEAST_CASES ? name : []));
 }

@@ -3,20 +3,10 @@ import { Leasehold, type LeaseholdError } from "../../dist/src/client/index.js";
 import { TaskState } from "../../gen/leasehold/v1/task_pb.js";
 import { bytes, type RpcError, seconds, text } from "../../test/support/rpc.js";
 import { connectToEach } from "../connections.js";
-import { KEPT, verdictOf } from "../run.js";
+import { KEPT, type Part, rareCases, verdictOf } from "../run.js";
 import { SeededRandom } from "../seeded-random.js";
 import { waitFor } from "../wait-for.js";
-import { type EndedTask, type EndingHistory, rareEndingCases } from "./checker.js";
-
-export interface EndingWorkload {
-  readonly history: EndingHistory;
-  readonly seed: number;
-  readonly addresses: readonly string[];
-  /** The actors work until this resolves, and leaves every server running. */
-  meanwhile(): Promise<void>;
-  /** How long they go on after that, if some case has been too rare. */
-  readonly drainMs: number;
-}
+import { type EndedTask, type EndingHistory, endingCoverage } from "./checker.js";
 
 const ACTORS = 6;
 /** It outlasts any series of faults, so a wait that gives up is a violation. */
@@ -34,7 +24,7 @@ const OUTCOME_OF_REASON: Record<string, string> = { TASK_CANCELLED: "cancelled",
 const completedWith = (result: string): string => `completed with ${result}`;
 
 /** Runs actors that end kept tasks while clients wait for them, and leaves their queue empty. */
-export async function runEndings({ history, seed, addresses, meanwhile, drainMs }: EndingWorkload): Promise<void> {
+export async function runEndings({ history, seed, addresses, meanwhile, drainMs }: Part<EndingHistory>): Promise<void> {
   // Each client knows one server, so that the checker knows where a wait was served.
   const clients = addresses.map((address) => new Leasehold({ address }));
   const queues = clients.map((client) => client.queue(KEPT));
@@ -105,7 +95,7 @@ export async function runEndings({ history, seed, addresses, meanwhile, drainMs 
 
   async function direct(): Promise<void> {
     await meanwhile();
-    await waitFor(drainMs, async () => rareEndingCases(history).length === 0);
+    await waitFor(drainMs, async () => rareCases(endingCoverage(history)).length === 0);
     isOver = true;
   }
 

@@ -1,20 +1,11 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { Leasehold, LeaseholdError, type Queue } from "../../dist/src/client/index.js";
-import { REPEATED, verdictOf } from "../run.js";
+import { collect } from "../collector.js";
+import { REPEATED, type Part, verdictOf } from "../run.js";
 import { SeededRandom } from "../seeded-random.js";
 import { waitFor } from "../wait-for.js";
 import { type RepeatHistory, repeatsAfterLoss } from "./checker.js";
 import { openRoute, ROUTES, type RouteName } from "./routes.js";
-
-export interface RepeatWorkload {
-  readonly history: RepeatHistory;
-  readonly seed: number;
-  readonly addresses: readonly string[];
-  /** The producers work until this resolves, and leaves every server running. */
-  meanwhile(): Promise<void>;
-  /** How long the producers go on after that, if one of them has not yet had to repeat an enqueue. */
-  readonly drainMs: number;
-}
 
 /** It outlasts a silent link and any fault, so that nearly every enqueue gets a verdict. */
 const TIMEOUT_SECONDS = 60;
@@ -27,7 +18,7 @@ const tagOf = (task: number): string => `<${task}>`;
 const numbersIn = (text: string): number[] => Array.from(text.matchAll(/<(\d+)>/g), ([, task]) => Number(task));
 
 /** Runs producers of unnamed tasks on links that lose responses, and leaves their queue empty. */
-export async function runRepeats({ history, seed, addresses, meanwhile, drainMs }: RepeatWorkload): Promise<void> {
+export async function runRepeats({ history, seed, addresses, meanwhile, drainMs }: Part<RepeatHistory>): Promise<void> {
   const over = new AbortController();
   const lastSentAt = new Map<number, number>();
   let tasks = 0;
@@ -80,31 +71,15 @@ export async function runRepeats({ history, seed, addresses, meanwhile, drainMs 
   }
 
   const producers = Promise.all([direct(), ...(Object.keys(ROUTES) as RouteName[]).map(produce)]);
-  await collect(history, addresses, producers);
-}
-
-/**
- * Records the queue's tasks and deletes them, until the producers have ended and the queue is empty. It lists them
- * instead of leasing them, so that a lost response cannot hide or delay one.
- */
-async function collect(history: RepeatHistory, addresses: readonly string[], producers: Promise<unknown>) {
-  const client = new Leasehold({ address: addresses });
-  const queue = client.queue(REPEATED);
-  let areProducersOver = false;
-  void producers.then(() => {
-    areProducersOver = true;
-  });
-  for (let isEmpty = false; !isEmpty; await sleep(100)) {
-    try {
-      const isLast = areProducersOver;
-      const { tasks } = await queue.listTasks({ pageSize: 1000 });
-      for (const { tag, name, eta } of tasks)
+  await collect({
+    addresses,
+    queue: REPEATED,
+    producers,
+    pauseMs: () => 100,
+    onListing(listed) {
+      for (const { tag, name, eta } of listed)
         history.stored.push({ task: numbersIn(tag)[0], name, eta: eta.getTime() });
-      await queue.deleteTasks(tasks.map(({ name }) => name));
-      isEmpty = isLast && tasks.length === 0;
-    } catch (error) {
-      verdictOf(error as LeaseholdError);
-    }
-  }
-  await client.close();
+      return listed;
+    },
+  });
 }

@@ -4,21 +4,14 @@ import { type Workflow, WorkflowState } from "../../gen/leasehold/v1/workflow_se
 import { bytes, seconds, text } from "../../test/support/rpc.js";
 import { connectToEach, type Request } from "../connections.js";
 import type { Handler } from "../handler.js";
-import { WORKFLOW_PULL, WORKFLOW_PUSH } from "../run.js";
+import { type Part, WORKFLOW_PULL, WORKFLOW_PUSH } from "../run.js";
 import { SeededRandom } from "../seeded-random.js";
 import { waitFor } from "../wait-for.js";
 import { type FollowedWorkflow, type Run, rareWorkflowCases, type WorkflowHistory } from "./checker.js";
 import { type PlannedTask, planOf } from "./plan.js";
 
-export interface WorkflowWorkload {
-  readonly history: WorkflowHistory;
-  readonly seed: number;
-  readonly addresses: readonly string[];
+export interface WorkflowWorkload extends Part<WorkflowHistory> {
   readonly handler: Handler;
-  /** The actors work until this resolves, and leaves every server running. */
-  meanwhile(): Promise<void>;
-  /** How long they go on after that if some case has been too rare, and how long their workflows then get to finish. */
-  readonly drainMs: number;
 }
 
 const ACTORS = 6;

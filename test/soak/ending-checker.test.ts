@@ -4,8 +4,8 @@ import {
   type EndingGuarantee,
   type EndingHistory,
   endingCoverage,
-  rareEndingCases,
 } from "../../soak/ending/checker.js";
+import { rareCases } from "../../soak/run.js";
 
 const DONE = "completed with 12";
 
@@ -67,6 +67,7 @@ test("a sound history passes, and only its tasks with a known winner count as ca
 test("a case is too rare below five, and one server needs no waits on another", () => {
   const history = soundHistory();
   const [first] = history.tasks;
+  const rareEndingCases = (of: EndingHistory) => rareCases(endingCoverage(of));
   expect(rareEndingCases(history)).toEqual(Object.keys(endingCoverage(history)));
   expect(rareEndingCases({ ...history, servers: 1 })).not.toContain("waits woken from another server");
   expect(rareEndingCases({ ...history, tasks: Array(5).fill(first) })).toEqual([
