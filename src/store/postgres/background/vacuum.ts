@@ -43,7 +43,8 @@ export class Vacuum {
   }
 
   async #run(client: pg.Client): Promise<void> {
-    await query(client, `VACUUM (SKIP_LOCKED) ${this.#table}`, undefined, QUERY_TIMEOUT_MS);
+    // Cutting off the empty end of a table would lock it against every call, and new tasks soon fill it again.
+    await query(client, `VACUUM (SKIP_LOCKED, TRUNCATE false) ${this.#table}`, undefined, QUERY_TIMEOUT_MS);
     const sql = "SELECT reltuples FROM pg_class WHERE oid = $1::regclass";
     const [size] = await query<[number]>(client, sql, [this.#table], QUERY_TIMEOUT_MS);
     this.#tableRows = size?.[0] ?? 0;
