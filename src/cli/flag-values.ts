@@ -1,5 +1,5 @@
 import { InvalidArgumentError } from "commander";
-import { duration } from "../config/syntax/values.js";
+import { duration, interpret, type ValueType } from "../config/syntax/values.js";
 import { LIMITS } from "../core/limits.js";
 import { SECOND } from "../core/time.js";
 
@@ -21,6 +21,15 @@ export function keepSeconds(text: string): number {
   const ms = parse(/\d$/.test(text) ? `${text}s` : text);
   if (ms === undefined) throw new InvalidArgumentError(`It must be a number of seconds, or ${rule}.`);
   return ms / SECOND;
+}
+
+/** Returns a parser that takes what a queue file takes, apart from 0. */
+export function aboveZero(type: ValueType<number>): (text: string) => number {
+  return (text) => {
+    const { value } = interpret(type, text);
+    if (!value) throw new InvalidArgumentError(`It must be above 0, and ${type.rule}.`);
+    return value;
+  };
 }
 
 export function wholeNumber(least: number, most = 1_000_000_000): (text: string) => number {

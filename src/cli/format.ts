@@ -1,6 +1,6 @@
 import type { Attempt, FlowControl, RetryParameters } from "../client/types.js";
 import { describeRate } from "../core/queues/flow-control.js";
-import { printable, quote } from "../core/text.js";
+import { printable, quote, size } from "../core/text.js";
 import { describeDuration, SECOND } from "../core/time.js";
 
 type Cell = string | number | Date | undefined;
@@ -99,11 +99,13 @@ export function flowControlText(flow: { readonly [Key in keyof FlowControl]: Flo
     fair: flow.fair || undefined,
     max_concurrent_per_tag: flow.maxConcurrentPerTag ?? undefined,
     rate_per_tag: rateText(flow.ratePerTagPerSecond),
+    max_tasks_per_tag: flow.maxTasksPerTag ?? undefined,
+    storage_limit_per_tag: flow.storageLimitBytesPerTag ? size(flow.storageLimitBytesPerTag) : undefined,
     ordered: flow.ordered || undefined,
   });
 }
 
-function settingsText(values: Readonly<Record<string, string | number | boolean | undefined>>): string {
+export function settingsText(values: Readonly<Record<string, string | number | boolean | undefined>>): string {
   return Object.entries(values)
     .flatMap(([key, value]) => (value === undefined ? [] : `${key}: ${value}`))
     .join(", ");

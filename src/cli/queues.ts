@@ -1,19 +1,16 @@
 import type { Command } from "commander";
 import type { Queue } from "../client/queue.js";
-import type { QueueInfo, TagList } from "../client/types.js";
-import { LIMITS } from "../core/limits.js";
+import type { QueueInfo } from "../client/types.js";
 import { describeRate } from "../core/queues/flow-control.js";
 import { queueCondition } from "../core/queues/queue-condition.js";
 import { counted, size } from "../core/text.js";
-import { wholeNumber } from "./flag-values.js";
 import { fields, flowControlText, keepText, retryText, section, table } from "./format.js";
 import { type Drain, watchDrain } from "./progress.js";
 import { onServer, queueCommand } from "./remote/command.js";
 import type { Remote } from "./remote/connect.js";
+import { addTagCommands, tagNotes, tagTable } from "./tags.js";
 import { errorLines } from "./tasks/inspect.js";
 import { type CommandOutput, confirm, type Terminal, YES_FLAG } from "./terminal.js";
-
-const STILL_COUNTING = "The queue has just become fair, so some of its tasks are not counted yet.";
 
 export function addQueueCommands(program: Command, terminal: Terminal): void {
   const queues = program.command("queues").description("list, show, pause, resume, purge or delete queues");
@@ -24,13 +21,7 @@ export function addQueueCommands(program: Command, terminal: Terminal): void {
     terminal,
     show,
   );
-  const tags = queueCommand(
-    queues,
-    "tags",
-    "list the tags of a fair queue that have the most tasks, and what holds them",
-  );
-  tags.option("--limit <N>", "list at most N tags (default: 10)", wholeNumber(1, LIMITS.batchItems));
-  onServer(tags, terminal, listTags);
+  addTagCommands(queues, terminal);
   onServer(queueCommand(queues, "pause", "stop handing out a queue's tasks; it still takes new ones"), terminal, pause);
   onServer(queueCommand(queues, "resume", "hand out a paused queue's tasks again"), terminal, resume);
   onServer(queueCommand(queues, "purge", "remove all of a queue's tasks").option(...YES_FLAG), terminal, purge);
@@ -76,6 +67,7 @@ async function show({ client }: Remote, name: string): Promise<CommandOutput> {
     ...(settings.mode === "push" && pushFields),
     Retry: retryText(settings.retry),
     "Flow control": flowControlText(settings.flowControl),
+    "Storage limit": settings.storageLimitBytes ? size(settings.storageLimitBytes) : undefined,
     "Once finished": settings.keepFinishedSeconds && keepText(settings.keepFinishedSeconds),
     Users: settings.acl && (settings.acl.userEmails?.join(", ") || "admins only"),
     Writers: settings.acl && (settings.acl.writerEmails?.join(", ") || "admins only"),
@@ -143,26 +135,4 @@ async function queueDrain(queue: Queue, label: string): Promise<Drain & { readon
   const total = tasks + failed;
   const kept = finishedBytes > 0 ? ` and ${size(finishedBytes)} of finished ones` : "";
   return { label, total, left, contents: counted(total, "task") + kept };
-}
-
-async function listTags({ client }: Remote, name: string, { limit }: { limit?: number }): Promise<CommandOutput> {
-  const queue = client.queue(name);
-  const list = await queue.listTags({ limit });
-  const output = { json: list, lines: tagTable(list), notes: tagNotes(list) };
-  if (list.tags.length > 0 || list.counting) return output;
-  const isFair = (await queue.get()).settings.flowControl?.fair;
-  return { ...output, notes: [isFair ? "No tasks." : "The queue is not fair, so its tags are not counted."] };
-}
-
-function tagNotes({ counting }: TagList): string[] {
-  return counting ? [STILL_COUNTING] : [];
-}
-
-function tagTable({ tags }: TagList): string[] {
-  return table(tags, {
-    TAG: (stats) => stats.tag,
-    WAITING: (stats) => stats.waiting,
-    OUT: (stats) => stats.leased,
-    "HELD BY": (stats) => stats.waitingReason,
-  });
 }

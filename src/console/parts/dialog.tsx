@@ -86,26 +86,55 @@ export function textIn(form: FormData, name: string): string {
   return String(form.get(name) ?? "");
 }
 
-/** Asks when a task should be due. It takes a delay rather than a time, so the browser's clock does not matter. */
-export function DelayField(): JSX.Element {
+interface AmountProps {
+  readonly label: string;
+  readonly name: string;
+  readonly hint: string;
+  /** The units to choose from, each with what one of it comes to. Without them, the amount is a whole number. */
+  readonly units?: Readonly<Record<string, number>>;
+  /** The unit that is chosen if there is no `amount`. */
+  readonly unit?: string;
+  /** It is shown in the first unit that makes it whole, or else in the last. */
+  readonly amount?: number;
+}
+
+export function AmountField({ label, name, hint, units, unit, amount }: AmountProps): JSX.Element {
+  const choices = Object.entries(units ?? { "": 1 }).map(([word, factor]) => {
+    return { word, factor, count: amount && Number((amount / factor).toPrecision(15)) };
+  });
+  const shown = amount ? (choices.find(({ count }) => Number.isInteger(count)) ?? choices.at(-1)) : undefined;
+  const range = units ? { min: 0, step: "any" } : { min: 1, max: 2 ** 31 - 1 };
   return (
-    <div class="delay">
+    <div class="amount">
       <label class="field">
-        Due in
-        <input name="delay" type="number" min="0" step="any" placeholder="0, which is now" />
+        {label}
+        <input name={name} type="number" {...range} placeholder={hint} defaultValue={shown?.count} />
       </label>
-      <select name="unit" aria-label="Unit">
-        <option value={SECOND}>seconds</option>
-        <option value={MINUTE} selected>
-          minutes
-        </option>
-        <option value={HOUR}>hours</option>
-        <option value={DAY}>days</option>
-      </select>
+      {units && (
+        <select name={`${name}-unit`} aria-label={`Unit of ${name}`}>
+          {choices.map(({ word, factor }) => (
+            <option key={word} value={factor} selected={word === (shown?.word ?? unit)}>
+              {word}
+            </option>
+          ))}
+        </select>
+      )}
     </div>
   );
 }
 
+/** Returns `undefined` if the field is empty. */
+export function amountIn(form: FormData, name: string): number | undefined {
+  const text = textIn(form, name);
+  return text === "" ? undefined : Number(text) * Number(form.get(`${name}-unit`) ?? 1);
+}
+
+/** Asks when a task should be due. It takes a delay rather than a time, so the browser's clock does not matter. */
+export function DelayField(): JSX.Element {
+  const units = { seconds: SECOND, minutes: MINUTE, hours: HOUR, days: DAY };
+  return <AmountField label="Due in" name="delay" hint="0, which is now" units={units} unit="minutes" />;
+}
+
 export function delayIn(form: FormData): Duration {
-  return durationFromMs(Math.round(Number(form.get("delay")) * Number(form.get("unit"))));
+  return durationFromMs(Math.round(amountIn(form, "delay") ?? 0));
 }

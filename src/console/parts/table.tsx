@@ -6,7 +6,7 @@ export interface Column<Row> {
    * Styles the column. `name` is the row's heading, `prose` wraps, `wide` also takes the spare width, `label` is a
    * short text, and `minor` is hidden on a narrow screen.
    */
-  readonly kind?: "check" | "name" | "number" | "prose" | "wide" | "label" | "minor" | "minor number";
+  readonly kind?: "check" | "name" | "number" | "prose" | "wide" | "label" | "buttons" | "minor" | "minor number";
   cell(row: Row): ComponentChildren;
 }
 

@@ -7,6 +7,7 @@ import { fromNow } from "../format.js";
 import { isInBackoff } from "../task-filter.js";
 
 const EXACT_TIME = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "long" });
+const NEARLY_FULL = 0.8;
 const SAMPLES = 60;
 const WIDTH = 100;
 const HEIGHT = 20;
@@ -23,6 +24,12 @@ export function TaskBadge({ task }: { task: Task }): JSX.Element {
 export function Tally({ count = 0, isAlarming }: { count?: number | bigint; isAlarming?: boolean }): JSX.Element {
   const tone = isAlarming ? "alarm" : undefined;
   return <span class={count ? tone : "quiet"}>{number(count)}</span>;
+}
+
+/** Shows how much of a limit is in use. It turns red when little is left. */
+export function Meter(props: { label: string; used: number | bigint; limit: number | bigint }): JSX.Element {
+  const share = props.limit ? Number(props.used) / Number(props.limit) : 1;
+  return <meter aria-label={props.label} value={share} high={NEARLY_FULL} optimum={0} />;
 }
 
 /** Shows as much of a user's text as fits in two lines. */

@@ -91,11 +91,16 @@ async function askToDeleteFailed(filter: TaskFilter): Promise<Question> {
 }
 
 async function askToCancelTag(filter: TaskFilter): Promise<Question> {
+  return tagCancellation(filter.queue, filter.tag, await describeAfresh(filter, "Live"));
+}
+
+/** Asks whether to cancel all the live tasks of a tag. An empty tag stands for the untagged tasks. */
+export function tagCancellation(queue: string, tag: string, description: string): Question {
   return {
-    title: `Cancel ${await describeAfresh(filter, "Live")}?`,
+    title: `Cancel ${description}?`,
     consequence: `${CANCELLING} Any that are added before you confirm are included. Failed tasks stay as they are, and so does a blocked on_finish.`,
     async run() {
-      const { cancelled } = await call(tasks.cancelTasks, bulkRequest(filter), NO_DEADLINE);
+      const { cancelled } = await call(tasks.cancelTasks, { queue, tag }, NO_DEADLINE);
       return `Cancelled ${counted(cancelled, "task")}.`;
     },
   };

@@ -1,22 +1,19 @@
 import { timestampMs } from "@bufbuild/protobuf/wkt";
 import type { JSX } from "preact";
 import { type FlowControl, type Queue, QueueState } from "../../../gen/leasehold/v1/queue_service_pb.js";
-import type { TagStats } from "../../../gen/leasehold/v1/task_service_pb.js";
 import { describeRate } from "../../core/queues/flow-control.js";
 import type { Condition } from "../../core/queues/queue-condition.js";
 import { counted, number, printable, size } from "../../core/text.js";
-import { call, hasCode, queues, tasks } from "../api.js";
+import { call, queues } from "../api.js";
 import { conditionOf, isFailing, isPush, keeping, retries } from "../format.js";
-import { go, href } from "../page-state.js";
+import { go } from "../page-state.js";
 import { Action, AskingAction } from "../parts/action.js";
-import { Empty, Facts, Figure, Heading, Panel, Progress } from "../parts/layout.js";
-import { type Column, Table } from "../parts/table.js";
-import { Badge, DepthChart, Excerpt, recordDepth, Tally, When } from "../parts/values.js";
+import { Facts, Figure, Heading, Panel, Progress } from "../parts/layout.js";
+import { Badge, DepthChart, Meter, recordDepth, Tally, When } from "../parts/values.js";
 import { usePoll } from "../poll.js";
 import { AddTask } from "./add-task.js";
+import { LargestTags, TagsWithSettings } from "./tags.js";
 import { TaskList } from "./task-list.js";
-
-const STILL_COUNTING = "The server is still counting this queue's tasks, so tags may be missing and numbers too low.";
 
 const BLOCKED_REASONS: Partial<Record<Condition, string>> = {
   paused: "This queue is paused: it accepts tasks, and hands out none until you resume it.",
@@ -54,6 +51,7 @@ export function QueueView({ name, state, tag }: { name: string; state: string; t
           <TaskList queue={queue} state={state} tag={tag} />
           <Settings queue={queue} />
           {queue.flowControl && <FlowControlSettings settings={queue.flowControl} />}
+          {queue.flowControl?.fair && <TagsWithSettings queue={name} />}
         </>
       )}
     </>
@@ -106,7 +104,7 @@ function QueueActions({ queue }: { queue: Queue }): JSX.Element {
 }
 
 function Figures({ queue }: { queue: Queue }): JSX.Element | null {
-  const { name, stats } = queue;
+  const { name, stats, storageLimitBytes } = queue;
   if (!stats) return null;
   const kept = stats.finishedBytes ? `${size(stats.finishedBytes)} kept` : undefined;
   const blocked = stats.blocked ? `${number(stats.blocked)} blocked` : undefined;
@@ -129,7 +127,14 @@ function Figures({ queue }: { queue: Queue }): JSX.Element | null {
         {stats.oldestEta ? "by its ETA" : "none is waiting"}
       </Figure>
       <Figure label="Depth" value={<DepthChart queue={name} />} note={kept}>
-        {size(stats.bytes)} stored
+        {storageLimitBytes ? (
+          <>
+            <Meter label="Share of the queue's storage quota" used={stats.bytes} limit={storageLimitBytes} />
+            {size(stats.bytes)} of {size(storageLimitBytes)}
+          </>
+        ) : (
+          `${size(stats.bytes)} stored`
+        )}
       </Figure>
     </div>
   );
@@ -149,6 +154,7 @@ function Settings({ queue }: { queue: Queue }): JSX.Element {
           ["Concurrent requests", push && `at most ${number(queue.maxConcurrentRequests)}`],
           ["Target", push && (queue.target || "each task's own")],
           ["Retries", retries(queue.retry)],
+          ["Storage", queue.storageLimitBytes ? `at most ${size(queue.storageLimitBytes)}` : undefined],
           ["Finished tasks", keeping(queue.keepFinished)],
           ["May enqueue", writerEmails.join(", ") || nobodyListed],
           ["May lease and read", userEmails.join(", ") || nobodyListed],
@@ -161,6 +167,7 @@ function Settings({ queue }: { queue: Queue }): JSX.Element {
 
 function FlowControlSettings({ settings }: { settings: FlowControl }): JSX.Element {
   const { leaseRatePerSecond, maxLeasedTasks, fair, maxConcurrentPerTag, ratePerTagPerSecond, ordered } = settings;
+  const { maxTasksPerTag, storageLimitBytesPerTag } = settings;
   return (
     <Panel title="Flow control">
       <Facts
@@ -170,41 +177,11 @@ function FlowControlSettings({ settings }: { settings: FlowControl }): JSX.Eleme
           ["Fair", fair && "tags take turns"],
           ["Concurrent per tag", maxConcurrentPerTag && `at most ${number(maxConcurrentPerTag)}`],
           ["Rate per tag", ratePerTagPerSecond && describeRate(ratePerTagPerSecond)],
+          ["Tasks per tag", maxTasksPerTag && `at most ${number(maxTasksPerTag)}`],
+          ["Storage per tag", storageLimitBytesPerTag && `at most ${size(storageLimitBytesPerTag)}`],
           ["Ordered", ordered && "a tag's tasks go out one at a time, in order"],
         ]}
       />
-    </Panel>
-  );
-}
-
-function tagColumns(queue: string): Column<TagStats>[] {
-  // The untagged tasks have no link, because the task list cannot be filtered to them.
-  const tagLink = ({ tag }: TagStats): JSX.Element =>
-    tag ? (
-      <a href={href({ queue, tag })}>
-        <Excerpt text={tag} />
-      </a>
-    ) : (
-      <span class="quiet">(no tag)</span>
-    );
-  return [
-    { title: "Tag", kind: "prose", cell: tagLink },
-    { title: "Waiting", kind: "number", cell: ({ waiting }) => <Tally count={waiting} /> },
-    { title: "Leased", kind: "number", cell: ({ leased }) => <Tally count={leased} /> },
-    { title: "Held because", kind: "wide", cell: ({ waitingReason }) => <Excerpt text={waitingReason} /> },
-  ];
-}
-
-/** Shows the tags of a fair queue that have the most tasks. It polls the server, so leave it out on other queues. */
-function LargestTags({ queue }: { queue: string }): JSX.Element {
-  const polled = usePoll(() => call(tasks.listTags, { queue }));
-  const { data } = polled;
-  return (
-    <Panel title="Tags with the most tasks" tools={data?.counting && <small class="warning">{STILL_COUNTING}</small>}>
-      {/* The enclosing queue view already shows an "unavailable" error. */}
-      <Progress of={hasCode(polled.error, "unavailable") ? { data } : polled} />
-      {data && data.tags.length > 0 && <Table columns={tagColumns(queue)} rows={data.tags} keyOf={({ tag }) => tag} />}
-      {data?.tags.length === 0 && !data.counting && <Empty title="No tag has a task that is waiting or leased" />}
     </Panel>
   );
 }

@@ -8,10 +8,9 @@ import { conditionOf, isFailing, isPush } from "../format.js";
 import { href } from "../page-state.js";
 import { Choice, Empty, Figure, Heading, Panel, Progress } from "../parts/layout.js";
 import { type Column, Table } from "../parts/table.js";
-import { Badge, DepthChart, recordDepth, Tally, When } from "../parts/values.js";
+import { Badge, DepthChart, Meter, recordDepth, Tally, When } from "../parts/values.js";
 import { usePoll } from "../poll.js";
 
-const NEARLY_FULL = 0.8;
 const MAX_NAMED_FAILING = 5;
 
 const FILTERS = {
@@ -133,11 +132,10 @@ function Totals({ all }: { all: readonly Queue[] }): JSX.Element {
 function StorageGauge(): JSX.Element {
   const { data } = usePoll(() => call(queues.getStorage, {}));
   if (!data) return <Figure label="Storage" value="–" />;
-  const share = data.limitBytes ? Number(data.usedBytes) / Number(data.limitBytes) : 1;
   const kept = data.finishedBytes ? `${size(data.finishedBytes)} of ${size(data.finishedLimitBytes)} kept` : undefined;
   return (
     <Figure label="Storage" value={size(data.usedBytes)} note={kept}>
-      <meter aria-label="Storage used" value={share} high={NEARLY_FULL} optimum={0} />
+      <Meter label="Storage used" used={data.usedBytes} limit={data.limitBytes} />
       of {size(data.limitBytes)}
     </Figure>
   );
