@@ -22,7 +22,13 @@ export const SCHEDULED = "scheduled";
 export const RATIONED = "rationed";
 
 /** One tag has a `max_tasks` of its own. */
-export const QUOTAS = { queueBytes: 1900, tasksPerTag: 3, bytesPerTag: 700, payingTag: "paying", payingTasks: 5 } as const;
+export const QUOTAS = {
+  queueBytes: 1900,
+  tasksPerTag: 3,
+  bytesPerTag: 700,
+  payingTag: "paying",
+  payingTasks: 5,
+} as const;
 
 /** The rate has the paced queue to itself, because on the limited one it would hide the other limits. */
 export const FLOW_LIMITS = { leasedTasks: 8, concurrentPerTag: 2, ratePerTag: 3 } as const;

@@ -51,7 +51,6 @@ interface Violation {
 /** A wait may take this long after its task's end or the latest fault. That allows for a client that has to reconnect. */
 const WAKE_UP_MS = 15_000;
 
-
 export function checkEndings({ tasks, faults }: EndingHistory): Violation[] {
   return tasks.flatMap((evidence) => Array.from(brokenBy(evidence, faults), (guarantee) => ({ guarantee, evidence })));
 }

@@ -27,7 +27,10 @@ export async function runQuotas({ history, seed, addresses, meanwhile, drainMs }
       for (const [server, queue] of queues.entries()) {
         if (open.has(server)) continue;
         const call = queue.enqueueAll(specs).catch((error: LeaseholdError) => verdictOf(error));
-        open.set(server, call.then(() => open.delete(server)));
+        open.set(
+          server,
+          call.then(() => open.delete(server)),
+        );
       }
       await sleep(random.between(20, 100));
     }

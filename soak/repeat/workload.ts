@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { Leasehold, LeaseholdError, type Queue } from "../../dist/src/client/index.js";
 import { collect } from "../collector.js";
-import { REPEATED, type Part, verdictOf } from "../run.js";
+import { type Part, REPEATED, verdictOf } from "../run.js";
 import { SeededRandom } from "../seeded-random.js";
 import { waitFor } from "../wait-for.js";
 import { type RepeatHistory, repeatsAfterLoss } from "./checker.js";

@@ -65,10 +65,22 @@ export function checkSchedules(history: ScheduleHistory): Violation[] {
     history.listings.map((listing) => listing.filter(({ schedule }) => schedule === name)),
   );
   return [
-    ...violations("no scheduled time makes two tasks", doubles.filter((copies) => copies.length > 1)),
-    ...violations("a task is made at a time of its schedule, and not before", tasks.filter((task) => !isOnTime(task))),
-    ...violations("a schedule has one live task unless it allows overlap", singles.filter((live) => live.length > 1)),
-    ...violations("a schedule moves on only with its task", [...history.lastTasks].filter((name) => !names.has(name))),
+    ...violations(
+      "no scheduled time makes two tasks",
+      doubles.filter((copies) => copies.length > 1),
+    ),
+    ...violations(
+      "a task is made at a time of its schedule, and not before",
+      tasks.filter((task) => !isOnTime(task)),
+    ),
+    ...violations(
+      "a schedule has one live task unless it allows overlap",
+      singles.filter((live) => live.length > 1),
+    ),
+    ...violations(
+      "a schedule moves on only with its task",
+      [...history.lastTasks].filter((name) => !names.has(name)),
+    ),
     ...violations("every schedule goes on after the faults", stoppedSchedules(history)),
   ];
 }

@@ -38,7 +38,8 @@ export async function runSchedules(part: Part<ScheduleHistory>): Promise<void> {
   async function direct(): Promise<void> {
     await meanwhile();
     history.calmSince = Date.now();
-    const isEnough = (): boolean => [...stoppedSchedules(history), ...rareCases(scheduleCoverage(history))].length === 0;
+    const isEnough = (): boolean =>
+      [...stoppedSchedules(history), ...rareCases(scheduleCoverage(history))].length === 0;
     await waitFor(drainMs, async () => isEnough());
     isOver = true;
   }
@@ -46,9 +47,12 @@ export async function runSchedules(part: Part<ScheduleHistory>): Promise<void> {
   async function produce(): Promise<void> {
     await Promise.all([direct(), ...addresses.map(putAgain)]);
     for (const { name } of SCHEDULES) {
-      await client.queue(SCHEDULED).deleteSchedule(name).catch((error) => {
-        if (error.reason !== "UNKNOWN_SCHEDULE") throw error;
-      });
+      await client
+        .queue(SCHEDULED)
+        .deleteSchedule(name)
+        .catch((error) => {
+          if (error.reason !== "UNKNOWN_SCHEDULE") throw error;
+        });
     }
   }
 

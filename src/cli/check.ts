@@ -10,7 +10,7 @@ import { DEFAULT_QUEUE, type QueueConfig, type QueueSettings, queueSettings } fr
 import { systemClock } from "../core/runtime/clock.js";
 import { runsOf } from "../core/schedules/planning.js";
 import { changedBackoff } from "../core/tasks/retry.js";
-import { counted, printable } from "../core/text.js";
+import { counted, printable, size } from "../core/text.js";
 import { describeDuration, SECOND } from "../core/time.js";
 import { flowControlText, time } from "./format.js";
 
@@ -101,8 +101,9 @@ function describeQueues({ queues, totalStorageLimitBytes, schedules = [] }: Queu
   const all = new Map([[DEFAULT_QUEUE, queueSettings()], ...queues]);
   return {
     total: counted(queues.size, "queue") + (timed.length > 0 ? `, ${counted(timed.length, "schedule")}` : ""),
-    details: [...queues].flatMap(([name, { flowControl, keepFinishedMs }]) => [
+    details: [...queues].flatMap(([name, { flowControl, keepFinishedMs, storageLimitBytes }]) => [
       ...(flowControl ? [`  ${name} has flow control: ${flowControlText(flowControl)}`] : []),
+      ...(storageLimitBytes ? [`  ${name} has a storage limit of ${size(storageLimitBytes)}`] : []),
       ...(keepFinishedMs ? [`  ${name} keeps finished tasks for ${describeDuration(keepFinishedMs)}`] : []),
       ...timed
         .filter(({ queue }) => queue === name)

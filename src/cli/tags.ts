@@ -1,5 +1,6 @@
 import { type Command, Option } from "commander";
 import type { TagList, TagSettings, TagStats } from "../client/types.js";
+import { UsageError } from "../config/settings.js";
 import { rate, size as sizeValue } from "../config/syntax/values.js";
 import { LIMITS } from "../core/limits.js";
 import { describeRate } from "../core/queues/flow-control.js";
@@ -8,7 +9,7 @@ import { aboveZero, wholeNumber } from "./flag-values.js";
 import { settingsText, table } from "./format.js";
 import { onServer, queueCommand } from "./remote/command.js";
 import type { Remote } from "./remote/connect.js";
-import { type CommandOutput, type Terminal, UsageError } from "./terminal.js";
+import type { CommandOutput, Terminal } from "./terminal.js";
 
 const STILL_COUNTING = "The queue has just become fair, so some of its tasks are not counted yet.";
 
@@ -24,7 +25,11 @@ interface TagFlags {
 
 /** Adds the commands for the tags of a fair queue. */
 export function addTagCommands(queues: Command, terminal: Terminal): void {
-  const tags = queueCommand(queues, "tags", "list the tags of a fair queue that have the most tasks, and what holds them");
+  const tags = queueCommand(
+    queues,
+    "tags",
+    "list the tags of a fair queue that have the most tasks, and what holds them",
+  );
   tags.option("--limit <N>", "list at most N tags (default: 10)", wholeNumber(1, LIMITS.batchItems));
   onServer(tags, terminal, listTags);
 
@@ -73,7 +78,12 @@ function quotaText({ waiting, leased, blocked, bytes, maxTasks, storageLimitByte
 }
 
 /** A put replaces all of a tag's settings, so those that no flag names are read first. */
-async function showOrChange(remote: Remote, name: string, tag: string | undefined, flags: TagFlags): Promise<CommandOutput> {
+async function showOrChange(
+  remote: Remote,
+  name: string,
+  tag: string | undefined,
+  flags: TagFlags,
+): Promise<CommandOutput> {
   const queue = remote.client.queue(name);
   const given = Object.entries({
     paused: flags.resume ? false : flags.pause,

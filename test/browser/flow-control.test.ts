@@ -149,3 +149,62 @@ test("a queue that backs off says so, and names the origin", async () => {
   await textOf(page.locator(".badge").first()).toBe("backing off");
   await textOf(page.getByRole("main")).toContain(`backing off from ${push.handler.url} (HTTP 503)`);
 });
+
+test("a tag shows its share of its quotas, and is paused, given its own limits, and emptied", async () => {
+  const { server, jobs } = await startFlow({ max_tasks_per_tag: 4, storage_limit_per_tag: "1K" });
+  await jobs.add(...tagged("a1 a2 a3 b1"), "x1", "x2");
+  const page = await open(server, "queue=jobs");
+  const rowOf = (tag: string) =>
+    tagsOf(page)
+      .getByRole("row")
+      .filter({ has: page.getByText(tag, { exact: true }) });
+  const own = panel(page, "Tags with their own settings");
+  const stored = async () => (await server.queues.listTagSettings({ queue: "jobs", tag: "a" })).tags[0]?.settings;
+  await textOf(rowOf("a")).toMatch(/3 of 4 tasks.*B of 1.0 KiB/s);
+  expect(await rowOf("a").getByLabel("Share of the tag's task quota").getAttribute("value")).toBe("0.75");
+
+  await button(rowOf("a"), "Pause tag").click();
+  await textOf(rowOf("a")).toContain("paused");
+  expect(await jobs.lease({ tag: "a" })).toEqual([]);
+
+  await button(rowOf("a"), "Set limits").click();
+  const form = page.getByRole("dialog");
+  await form.getByLabel("Live tasks").fill("10");
+  await form.getByLabel("Storage", { exact: true }).fill("1.5");
+  await form.getByLabel("Rate", { exact: true }).fill("7");
+  await form.getByLabel("Unit of rate").selectOption("an hour");
+  await button(form, "Set limits").click();
+  await cellsOf(own, "Settings").toEqual(["paused, 7/h, at most 10 tasks, at most 1.5 MiB"]);
+  const limits = await stored();
+
+  // The form shows what is stored, so sending it unchanged changes nothing.
+  await button(own, "Set limits").click();
+  expect(await form.getByLabel("Rate", { exact: true }).inputValue()).toBe("7");
+  await form.getByLabel("Live tasks").fill("");
+  await button(form, "Set limits").click();
+  await textOf(rowOf("a")).toContain("3 of 4 tasks");
+  expect(await stored()).toEqual({ ...limits, maxTasks: undefined });
+  await button(own, "Resume tag").click();
+  await cellsOf(own, "Settings").toEqual(["7/h, at most 1.5 MiB"]);
+
+  await button(rowOf("(no tag)"), "Cancel tasks").click();
+  await confirm(page, "Cancel 2 tasks with no tag?");
+  await cellsOf(tagsOf(page), "Tag").toEqual(["a", "b"]);
+});
+
+test("a tag that has no tasks yet is given limits, but none that it has are overwritten", async () => {
+  const { server } = await startFlow({ fair: true });
+  const page = await open(server, "queue=jobs");
+  const form = page.getByRole("dialog");
+  async function add(tasks: string) {
+    await button(page, "Add tag").click();
+    await form.getByLabel("Tag name").fill("<b>new</b>");
+    await form.getByLabel("Live tasks").fill(tasks);
+    await button(form, "Add tag").click();
+  }
+  await add("5");
+  await cellsOf(panel(page, "Tags with their own settings"), "Tag").toEqual(["<b>new</b>"]);
+  await add("6");
+  await textOf(form.getByRole("alert")).toContain("already");
+  await cellsOf(panel(page, "Tags with their own settings"), "Settings").toEqual(["at most 5 tasks"]);
+});

@@ -65,3 +65,45 @@ test("queues list and queues show say that a queue backs off, and from which ori
   expect(stdout).toContain(`the queue is backing off from ${push.handler.url} (HTTP 503)`);
   expect(stdout).toMatch(/^Enforced rate +1\/s$/m);
 });
+
+test("queues tag changes only the settings that its flags name, and they take effect", async () => {
+  const leasehold = await start();
+  const settings = async (flags = "") =>
+    (await leasehold(`queues tag jobs acme --json ${flags}`.trim())).json().settings;
+  expect((await leasehold("queues tag jobs acme")).stdout).toContain('the tag "acme": none');
+  expect((await leasehold("queues tag jobs")).stderr).toBe("No tag has settings of its own.\n");
+  await settings("--max-tasks 1 --storage-limit 2k");
+  await settings("--pause --rate 30/m --max-concurrent 4");
+  expect(await settings()).toEqual({
+    paused: true,
+    maxConcurrent: 4,
+    ratePerSecond: 0.5,
+    maxTasks: 1,
+    storageLimitBytes: 2048,
+  });
+  expect((await leasehold("queues tag jobs")).stdout).toMatch(
+    /^acme +paused: true, max_concurrent: 4, rate: 30\/m, max_tasks: 1, storage_limit: 2.0 KiB$/m,
+  );
+
+  await leasehold("tasks add jobs --tag acme --name first");
+  expect((await leasehold("tasks add jobs --tag acme")).stderr).toContain("QUOTA_EXCEEDED");
+  expect((await leasehold("queues tags jobs")).stdout).toMatch(/^acme +1 +0 +1 of 1, \d+ B of 2.0 KiB +.*paused/m);
+  await settings("--resume");
+  expect((await leasehold("tasks lease jobs")).stdout).toContain("first");
+  await settings("--clear --max-tasks 7");
+  expect((await leasehold("queues tag jobs acme")).stdout).toBe('Settings of the tag "acme": max_tasks: 7\n');
+  await settings("--clear");
+  expect((await leasehold("queues tag jobs --json")).json()).toEqual({ tags: [] });
+});
+
+test.each([
+  ["jobs acme --pause --resume", "cannot be used with"],
+  ["jobs acme --rate 0/s", "above 0"],
+  ["jobs acme --storage-limit lots", "such as 100M"],
+  ["jobs --pause", "name the tag"],
+  ["idle acme --pause", "INVALID_QUEUE_MODE"],
+])("queues tag %s is refused", async (words, cause) => {
+  const leasehold = await start();
+  expect((await leasehold(`queues tag ${words}`)).stderr).toContain(cause);
+  expect((await leasehold("queues tag jobs --json")).json()).toEqual({ tags: [] });
+});

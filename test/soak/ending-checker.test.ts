@@ -1,10 +1,5 @@
 import { expect, test } from "vitest";
-import {
-  checkEndings,
-  type EndingGuarantee,
-  type EndingHistory,
-  endingCoverage,
-} from "../../soak/ending/checker.js";
+import { checkEndings, type EndingGuarantee, type EndingHistory, endingCoverage } from "../../soak/ending/checker.js";
 import { rareCases } from "../../soak/run.js";
 
 const DONE = "completed with 12";

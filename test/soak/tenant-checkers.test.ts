@@ -1,7 +1,12 @@
 import { expect, test } from "vitest";
 import { checkQuotas, quotaCoverage } from "../../soak/quotas/checker.js";
 import { QUOTAS } from "../../soak/run.js";
-import { checkSchedules, SCHEDULES, type ScheduleGuarantee, type ScheduleHistory } from "../../soak/schedules/checker.js";
+import {
+  checkSchedules,
+  SCHEDULES,
+  type ScheduleGuarantee,
+  type ScheduleHistory,
+} from "../../soak/schedules/checker.js";
 
 const run = (name: string, schedule: string, scheduledTime: number, created = scheduledTime + 5) => ({
   name,
@@ -53,6 +58,8 @@ test.each([
 ])("the checker of quotas tells when %s is full, and when it is passed", (quota, listing) => {
   const [full, passed] = [{ listings: [listing(0)] }, { listings: [listing(1)] }];
   expect(checkQuotas(full)).toEqual([]);
-  expect(Object.entries(quotaCoverage(full)).filter(([, count]) => count > 0)).toEqual([[`times that ${quota} was full`, 1]]);
+  expect(Object.entries(quotaCoverage(full)).filter(([, count]) => count > 0)).toEqual([
+    [`times that ${quota} was full`, 1],
+  ]);
   expect(checkQuotas(passed).map(({ evidence }) => evidence.quota)).toEqual([quota]);
 });

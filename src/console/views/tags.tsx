@@ -170,7 +170,14 @@ function LimitFields({ settings }: { settings?: TagSettings }): JSX.Element {
       <AmountField label="Concurrent tasks" name="maxConcurrent" hint={hint} amount={settings?.maxConcurrent} />
       <AmountField label="Rate" name="rate" hint={hint} units={RATE_UNITS} amount={settings?.ratePerSecond} />
       <AmountField label="Live tasks" name="maxTasks" hint={hint} amount={settings?.maxTasks} />
-      <AmountField label="Storage" name="storage" hint={hint} units={SIZE_UNITS} unit="MiB" amount={bytes || undefined} />
+      <AmountField
+        label="Storage"
+        name="storage"
+        hint={hint}
+        units={SIZE_UNITS}
+        unit="MiB"
+        amount={bytes || undefined}
+      />
     </>
   );
 }
