@@ -286,11 +286,6 @@ routes:
   /leasehold.v1.WorkflowService/CancelWorkflow: POST
   /leasehold.v1.WorkflowService/RetryWorkflow: POST
   /leasehold.v1.WorkflowService/SummarizeWorkflows: POST
-  /leasehold.v1.ScheduleService/PutSchedule: POST
-  /leasehold.v1.ScheduleService/GetSchedule: POST
-  /leasehold.v1.ScheduleService/DeleteSchedule: POST
-  /leasehold.v1.ScheduleService/RunSchedule: POST
-  /leasehold.v1.ScheduleService/ListSchedules: POST
 
 metrics:
   gauge leasehold_queue_tasks: queue
@@ -334,10 +329,6 @@ metrics:
   gauge leasehold_storage_failed_limit_bytes: ""
   gauge leasehold_storage_finished_bytes: ""
   gauge leasehold_storage_finished_limit_bytes: ""
-  counter leasehold_schedule_runs_total: queue
-  counter leasehold_schedule_skips_total: queue
-  counter leasehold_schedule_repeated_skips_total: queue
-  counter leasehold_schedule_waits_total: queue
 
 reasons:
   server NOT_FOUND: UNKNOWN_QUEUE UNKNOWN_TASK UNKNOWN_WORKFLOW UNKNOWN_SCHEDULE
