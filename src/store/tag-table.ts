@@ -119,17 +119,20 @@ export function tagRowOf(tag: StoredTag): TagRow {
   ];
 }
 
-const KEEPS_SETTINGS = "own_settings IS NOT NULL AND epoch >= tag_first_epoch";
-
 /**
- * The assignments that empty a record of a past epoch, given its queue's row. One whose settings still count moves to
- * the current epoch, and any other to `NO_EPOCH`. They work in both databases.
+ * Returns the assignments that empty a record of a past epoch. One whose settings still count moves to the current
+ * epoch, and any other to `NO_EPOCH`. They work in both databases. With a join to `queues` in place of the subqueries,
+ * PostgreSQL might go through all of a queue's tags.
  */
-export const RETIRE_TAG = `
-  tasks = 0, leased = 0, blocked = 0, bytes = 0, next_due = NULL, holder_id = NULL, changed_at = 0,
-  epoch = CASE WHEN ${KEEPS_SETTINGS} THEN tag_epoch ELSE ${NO_EPOCH} END,
-  ready_at = CASE WHEN ${KEEPS_SETTINGS} THEN NULL ELSE full_at END,
-  own_settings = CASE WHEN ${KEEPS_SETTINGS} THEN own_settings END`;
+export function retireTag(queues: string): string {
+  const ofQueue = (column: string): string => `(SELECT ${column} FROM ${queues} WHERE id = queue_id)`;
+  const keepsSettings = `own_settings IS NOT NULL AND epoch >= ${ofQueue("tag_first_epoch")}`;
+  return `
+    tasks = 0, leased = 0, blocked = 0, bytes = 0, next_due = NULL, holder_id = NULL, changed_at = 0,
+    epoch = CASE WHEN ${keepsSettings} THEN ${ofQueue("tag_epoch")} ELSE ${NO_EPOCH} END,
+    ready_at = CASE WHEN ${keepsSettings} THEN NULL ELSE full_at END,
+    own_settings = CASE WHEN ${keepsSettings} THEN own_settings END`;
+}
 
 const NEW_VALUES = TAG_COLUMNS.replace("tag, ", "").replace(/\w+/g, "$& = excluded.$&");
 

@@ -3,7 +3,7 @@ import { rowParameters } from "../columns.js";
 import {
   NO_EPOCH,
   REPLACE_TAG,
-  RETIRE_TAG,
+  retireTag,
   TAG,
   TAG_COLUMNS,
   type TagRow,
@@ -29,8 +29,8 @@ export function tagTable(db: Database, now: () => number): TagTable {
     SELECT queue_id, tag FROM task_queues CROSS JOIN task_tags INDEXED BY tags_in_line
     WHERE queue_id = id AND ${condition} LIMIT +?)`;
   const retire = db.prepare(`
-    UPDATE task_tags SET ${RETIRE_TAG} FROM task_queues AS q
-    WHERE q.id = queue_id AND ${isAmongFirst(`epoch > ${NO_EPOCH} AND epoch < tag_epoch`)}`);
+    UPDATE task_tags SET ${retireTag("task_queues")}
+    WHERE ${isAmongFirst(`epoch > ${NO_EPOCH} AND epoch < tag_epoch`)}`);
   const remove = db.prepare(`DELETE FROM task_tags WHERE ${isAmongFirst(`epoch = ${NO_EPOCH} AND ready_at <= ?`)}`);
 
   return {

@@ -2,7 +2,7 @@ import { arrayParameters, arraysOf } from "../../columns.js";
 import {
   NO_EPOCH,
   REPLACE_TAG,
-  RETIRE_TAG,
+  retireTag,
   type StoredTag,
   TAG,
   TAG_COLUMNS,
@@ -68,10 +68,7 @@ export function tagTable(session: Session, onDeadRows: (count: number) => void):
       const isPast = isAmongFirst(`epoch > ${NO_EPOCH} AND epoch < tag_epoch`);
       const isUnneeded = isAmongFirst(`epoch = ${NO_EPOCH} AND ready_at <= $2`);
       const changed = await Promise.all([
-        rows(
-          `UPDATE ${tags} SET ${RETIRE_TAG} FROM ${schema}.task_queues q WHERE q.id = queue_id AND ${isPast} RETURNING 1`,
-          [limit],
-        ),
+        rows(`UPDATE ${tags} SET ${retireTag(`${schema}.task_queues`)} WHERE ${isPast} RETURNING 1`, [limit]),
         rows(`DELETE FROM ${tags} WHERE ${isUnneeded} RETURNING 1`, [limit, session.now]),
       ]);
       return changed.some(({ length }) => length === limit);
