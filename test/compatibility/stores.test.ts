@@ -79,6 +79,19 @@ describe.each(SAMPLES)("a store of %s in %s", (format, database) => {
     expect([task.text(), task.tag]).toEqual(["report", "acme"]);
   });
 
+  test.runIf(format >= "format-3")(
+    "has a tag's settings, and sends the tasks of an origin that was in trouble",
+    async () => {
+      const { client, handler, advance } = await openSample(format, database);
+      const queue = client.queue("troubled");
+      const settings = { maxTasks: 7, ratePerSecond: 0.5 };
+      expect((await queue.listTagSettings()).tags).toMatchObject([{ tag: "paying", settings }]);
+      await queue.resume();
+      await expect.poll(() => advance(5).then(async () => (await queue.get()).stats.tasks)).toBe(0);
+      expect(handler.deliveries.map(({ headers }) => headers["x-appengine-taskname"])).toContain("set-aside");
+    },
+  );
+
   test("has its queues, its counts and its account", async () => {
     const { client } = await openSample(format, database);
     const queues = await client.listQueues();
@@ -98,6 +111,7 @@ describe.each(SAMPLES)("a store of %s in %s", (format, database) => {
       ["mail: push, running, listed", [1, 0, 1, 104, 0]],
       ["purged: pull, running", [1, 0, 0, 75, 0]],
       ...(format >= "format-3" ? [["steps: pull, running, listed", [2, 0, 1, 160, 1]]] : []),
+      ...(format >= "format-3" ? [["troubled: push, paused", [6, 0, 0, 542, 0]]] : []),
       ["work: pull, running, listed", [4, 1, 1, 5322, 1]],
     ]);
     expect(Object.fromEntries(queues.map(({ name, settings }) => [name, settings]))).toMatchObject({
@@ -121,7 +135,7 @@ describe.each(SAMPLES)("a store of %s in %s", (format, database) => {
         },
       },
     });
-    const usedBytes = { "format-1": 5782, "format-2": 6014 }[format] ?? 6266;
+    const usedBytes = { "format-1": 5782, "format-2": 6014 }[format] ?? 6808;
     const failedBytes = format >= "format-3" ? 245 : 163;
     expect(await client.getStorage()).toMatchObject({ usedBytes, failedBytes, limitBytes: 52_428_800 });
 

@@ -4,9 +4,13 @@ import { checkEndings, type EndingHistory } from "../../soak/ending/checker.js";
 import { runEndings } from "../../soak/ending/workload.js";
 import { startHandler } from "../../soak/handler.js";
 import { emptyHistory } from "../../soak/history.js";
+import { checkQuotas, type QuotaHistory } from "../../soak/quotas/checker.js";
+import { runQuotas } from "../../soak/quotas/workload.js";
 import { checkRepeats, type RepeatHistory } from "../../soak/repeat/checker.js";
 import { runRepeats } from "../../soak/repeat/workload.js";
 import { PULL, PUSH, QUEUE_FILE } from "../../soak/run.js";
+import { checkSchedules, emptyScheduleHistory } from "../../soak/schedules/checker.js";
+import { runSchedules } from "../../soak/schedules/workload.js";
 import { SeededRandom } from "../../soak/seeded-random.js";
 import { checkWorkflows, type WorkflowGuarantee, type WorkflowHistory } from "../../soak/workflows/checker.js";
 import { runWorkflows } from "../../soak/workflows/workload.js";
@@ -20,16 +24,23 @@ import { launchOn } from "../support/launch.js";
 
 /** What a faulty store does differently within a transaction. */
 type Plant = (tx: Transaction) => {
-  [Table in "account" | "tasks" | "finished" | "names" | "requests" | "workflows" | "members"]?: Partial<
-    Transaction[Table]
-  >;
+  [Table in
+    | "account"
+    | "tasks"
+    | "finished"
+    | "names"
+    | "requests"
+    | "workflows"
+    | "members"
+    | "schedules"
+    | "tags"]?: Partial<Transaction[Table]>;
 };
 
 /** Starts a real server on a wrapped store. */
 async function launchWith(plant: Plant, handlerUrl?: string) {
   const sound = await openStore(":memory:", { clock: systemClock, diskReserveBytes: 0 });
   const wrapped = (tx: Transaction) => {
-    const { account, tasks, finished, names, requests, workflows, members } = plant(tx);
+    const { account, tasks, finished, names, requests, workflows, members, schedules, tags } = plant(tx);
     return {
       ...tx,
       account: { ...tx.account, ...account },
@@ -39,6 +50,8 @@ async function launchWith(plant: Plant, handlerUrl?: string) {
       requests: { ...tx.requests, ...requests },
       workflows: { ...tx.workflows, ...workflows },
       members: { ...tx.members, ...members },
+      schedules: { ...tx.schedules, ...schedules },
+      tags: { ...tx.tags, ...tags },
     };
   };
   const store = { ...sound, write: (work) => sound.write((tx) => work(wrapped(tx))) };
@@ -148,6 +161,35 @@ test("the soak catches a store that changes results", async () => {
   await runEndings({ history, seed: 1, addresses: [server.address], meanwhile, drainMs: 0 });
   const broken = new Set(checkEndings(history).map(({ guarantee }) => guarantee));
   expect([...broken]).toEqual(["a task ends as its winner asked"]);
+});
+
+test("the soak catches a store that sometimes does not move a schedule on", async () => {
+  let updates = 0;
+  const server = await launchWith(({ schedules }) => ({
+    schedules: { update: (moved) => schedules.update(updates++ % 2 === 0 ? [] : moved) },
+  }));
+  const history = emptyScheduleHistory();
+  const broken = () => checkSchedules(history).map(({ guarantee }) => guarantee);
+  const meanwhile = () => expect.poll(broken, { interval: 200 }).toContain("no scheduled time makes two tasks");
+  await runSchedules({ history, seed: 1, addresses: [server.address], meanwhile, drainMs: 0 });
+  expect(broken()).toContain("no scheduled time makes two tasks");
+});
+
+test("the soak catches a store that forgets the bytes of tags", async () => {
+  const server = await launchWith(({ tags }) => ({
+    tags: {
+      put: (queue, records) =>
+        tags.put(
+          queue,
+          records.map((record) => ({ ...record, bytes: 0 })),
+        ),
+    },
+  }));
+  const history: QuotaHistory = { listings: [] };
+  const passed = () => [...new Set(checkQuotas(history).map(({ evidence }) => evidence.quota))];
+  const meanwhile = () => expect.poll(passed, { interval: 200 }).not.toEqual([]);
+  await runQuotas({ history, seed: 1, addresses: [server.address], meanwhile, drainMs: 0 });
+  expect(passed()).toEqual(["storage_limit_per_tag"]);
 });
 
 let strandedId: number | undefined;

@@ -66,6 +66,7 @@ export async function fill(store: string): Promise<Receipts> {
     await addWorkflow(served);
     await addSchedule(served);
     await addPushTasks(served);
+    await addTroubledOrigin(served);
     await addHttpTask(served);
     await served.advance(10);
     // The clock moves no more, so the rows that these leave behind are not reclaimed.
@@ -168,6 +169,18 @@ async function addPushTasks({ client }: Served) {
   await client.runCronJob(job.name);
   for (const name of ["retried", "given-up"]) await until(async () => (await mail.getTask(name)).lastAttempt);
   await until(async () => (await client.listCronJobs())[0].lastRun);
+}
+
+/** Five tasks get a 503, so the sixth is set aside. Their queue is then paused, so that no probe is sent. */
+async function addTroubledOrigin({ client }: Served) {
+  const queue = client.queue("troubled");
+  await queue.put({ ratePerSecond: 100, bucketSize: 100, target: "mailer", flowControl: { fair: true } });
+  await queue.putTagSettings("paying", { maxTasks: 7, ratePerSecond: 0.5 });
+  await queue.enqueueAll([1, 2, 3, 4, 5].map((n) => ({ name: `tried-${n}` })));
+  await until(async () => (await queue.get()).stats.waitingReason);
+  await queue.enqueue({ name: "set-aside" });
+  await until(async () => (await queue.getTask("set-aside")).waitingReason);
+  await queue.pause();
 }
 
 /** Its queue is paused, so it is never sent. */

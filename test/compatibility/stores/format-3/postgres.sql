@@ -233,7 +233,16 @@ DROP VIEW queues, names, purges;
 ALTER TABLE servers ALTER format SET DEFAULT 1;
 DROP FUNCTION refuse_format_1;
 
-UPDATE task_queues SET tag_work = replace(tag_work, '"countedTo":', '"backfillCursor":') WHERE tag_work IS NOT NULL;
+-- The tags get the sizes of their tasks. A count that is under way has left those out, so it starts again.
+ALTER TABLE task_tags ADD blocked bigint NOT NULL DEFAULT 0, ADD bytes bigint NOT NULL DEFAULT 0, ADD own_settings text;
+ALTER TABLE task_queues ADD tag_first_epoch bigint NOT NULL DEFAULT 1;
+UPDATE task_queues SET tag_epoch = tag_epoch + 1, tag_work = '{"backfillCursor":{"stage":"leased","due":-1,"id":0}}'
+WHERE tag_work LIKE '%"countedTo":%';
+UPDATE task_tags SET bytes = summed.bytes FROM (
+  SELECT q.id, q.tag_epoch, coalesce(t.tag, '') AS name, sum(t.size) AS bytes
+  FROM task_queues q JOIN tasks t ON t.queue_id = q.id AND t.generation = q.generation AND t.stage < 2
+  WHERE q.id IN (SELECT queue_id FROM task_tags) GROUP BY 1, 2, 3) AS summed
+WHERE queue_id = summed.id AND tag = summed.name AND epoch = summed.tag_epoch;
 
 -- From this format on, each transaction checks the format: see identity.ts. Earlier servers do not, so their
 -- heartbeats and writes are refused here, with an error that they report as TRANSIENT_ERROR. The lock tells their
@@ -278,10 +287,23 @@ ALTER TABLE tasks
   ADD COLUMN extras text;
 ALTER TABLE task_queues ADD finished_bytes bigint NOT NULL DEFAULT 0, ADD blocked bigint NOT NULL DEFAULT 0;
 ALTER TABLE queue_counts ADD finished_bytes bigint NOT NULL DEFAULT 0, ADD blocked bigint NOT NULL DEFAULT 0;
+ALTER TABLE task_tags ADD held_until bigint NOT NULL DEFAULT 0;
 CREATE INDEX tasks_of_workflows ON tasks (queue_id, id) WHERE substr(extras, 1, 12) = '{"workflow":';
 DROP INDEX tasks_by_failure;
 CREATE INDEX tasks_by_failure ON tasks (due, id)
   WHERE stage = 2 AND coalesce(substr(extras, 1, 12), '') <> '{"workflow":';
+
+ALTER TABLE task_queues ADD backoffs text;
+CREATE TABLE origin_backoffs (
+  queue_id bigint,
+  origin   text COLLATE "C",
+  visit_at bigint NOT NULL,
+  pace     float8,
+  record   text NOT NULL,
+  PRIMARY KEY (queue_id, origin)
+) WITH (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 1000, vacuum_truncate = false);
+CREATE INDEX backoffs_by_visit ON origin_backoffs (queue_id, visit_at);
+CREATE INDEX backoffs_by_pace ON origin_backoffs (queue_id, pace) WHERE pace IS NOT NULL;
 
 CREATE TABLE finished_tasks (
   id           bigint PRIMARY KEY,
@@ -364,10 +386,38 @@ CREATE TABLE workflow_totals (
 ) WITH (fillfactor = 20, autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 1000);
 INSERT INTO workflow_totals VALUES (true, 0, 0, 0, 0);
 
+CREATE TABLE schedules (
+  id           bigint PRIMARY KEY,
+  next_run     bigint,
+  size         integer NOT NULL,
+  is_from_file boolean NOT NULL,
+  is_waiting   boolean NOT NULL,
+  queue        text COLLATE "C" NOT NULL,
+  name         text COLLATE "C" NOT NULL,
+  owner        text COLLATE "C" NOT NULL,
+  status       text NOT NULL,
+  definition   text NOT NULL,
+  spec         text NOT NULL,
+  payload      bytea NOT NULL
+) WITH (autovacuum_vacuum_scale_factor = 0.05, vacuum_truncate = false);
+CREATE UNIQUE INDEX schedules_by_name ON schedules (queue, name);
+CREATE INDEX schedules_by_owner ON schedules (owner, queue, name) WHERE owner <> '';
+CREATE INDEX schedules_from_file ON schedules (id) WHERE is_from_file;
+CREATE INDEX next_runs ON schedules (is_waiting, next_run, id) WHERE next_run IS NOT NULL;
+
+CREATE TABLE schedule_totals (
+  only_row  boolean PRIMARY KEY DEFAULT true CHECK (only_row),
+  schedules bigint NOT NULL,
+  bytes     bigint NOT NULL,
+  up_since  bigint NOT NULL,
+  noted_at  bigint NOT NULL
+) WITH (fillfactor = 20, autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 1000);
+INSERT INTO schedule_totals VALUES (true, 0, 0, 0, 0);
+
 DELETE FROM account;
 INSERT INTO account VALUES ('t', '52428800', '0', '0', '1');
 DELETE FROM account_shares;
-INSERT INTO account_shares VALUES ('0', '6266', '163', '3270609');
+INSERT INTO account_shares VALUES ('0', '6808', '163', '3270067');
 INSERT INTO account_shares VALUES ('1', '0', '0', '3276795');
 INSERT INTO account_shares VALUES ('2', '0', '0', '3276795');
 INSERT INTO account_shares VALUES ('3', '0', '0', '3276795');
@@ -392,72 +442,82 @@ INSERT INTO done_marks VALUES ('7', '1893456000', '0', '0');
 INSERT INTO done_marks VALUES ('7', '1893456010', '0', '1');
 INSERT INTO done_marks VALUES ('8', '1893456000', '0', '0');
 INSERT INTO done_marks VALUES ('9', '1893456000', '0', '0');
+INSERT INTO done_marks VALUES ('24', '1893456000', '0', '0');
 DELETE FROM finished_tasks;
-INSERT INTO finished_tasks VALUES ('121181184000015', '6', '0', '1893459600000', '1893456000000', '1893456000000', '51363629869939', '1893456000000', '1893456000000', '107', '103', '4', '1', '3', '0', 'completed', 'acme', NULL, NULL, NULL, '{"metadata":{"traceparent":"00-größe"}}', '', NULL, NULL, '', E'\\x00275cff', E'\\x6f72646572');
+INSERT INTO finished_tasks VALUES ('121181184000015', '6', '0', '1893459600000', '1893456000000', '1893456000000', '100815966442235', '1893456000000', '1893456000000', '107', '103', '4', '1', '3', '0', 'completed', 'acme', NULL, NULL, NULL, '{"metadata":{"traceparent":"00-größe"}}', '', NULL, NULL, '', E'\\x00275cff', E'\\x6f72646572');
 INSERT INTO finished_tasks VALUES ('121181184000017', '6', '0', '1893456060000', '1893456000000', '1893456000000', '1099511627776', '1099511627776', '1893456000000', '73', '73', '0', '0', '4', '0', 'cancelled', '', NULL, NULL, NULL, '{"keepMs":60000}', '', NULL, NULL, '', E'\\x', E'\\x');
 INSERT INTO finished_tasks VALUES ('121181184000020', '7', '-1', '9007199254740991', '1893456010000', '1893456000000', '1099511627776', '1099511627776', '1893456000000', '82', '82', '0', '0', '3', '0', 'unseen', '', NULL, NULL, NULL, '{"workflow":{"id":121181184000018,"name":"import","key":"unseen"}}', '', NULL, NULL, '', E'\\x', E'\\x');
 INSERT INTO finished_tasks VALUES ('121181184000021', '7', '-1', '9007199254740991', '1893456000000', '1893456000000', '1099511627776', '1099511627776', '1893456000000', '122', '84', '0', '0', '6', '0', 'skipped', '', NULL, NULL, NULL, '{"workflow":{"id":121181184000018,"name":"import","key":"skipped"}}', '', NULL, NULL, 'it was skipped because "broken" failed', E'\\x', E'\\x');
 DELETE FROM format;
 INSERT INTO format VALUES ('3');
+DELETE FROM origin_backoffs;
+INSERT INTO origin_backoffs VALUES ('24', 'http://127.0.0.1:40815', '1893456001000', '1', '{"origin":"http://127.0.0.1:40815","lot":1,"cause":"HTTP 503","phase":"probing","takesNewest":false,"pace":1,"pacedAt":1893456000000,"bucket":{"tokens":0,"at":1893456000000},"visitAt":1893456001000}');
 DELETE FROM pending_purges;
 INSERT INTO pending_purges VALUES ('12', '0', '1893456010000');
 INSERT INTO pending_purges VALUES ('13', '0', '1893456010000');
 DELETE FROM queue_counts;
-INSERT INTO queue_counts VALUES ('2', '21960', '1', '0', '0', '0', '0', '0', '1', '0', '0', '0');
-INSERT INTO queue_counts VALUES ('3', '21963', '4', '5322', '1', '1', '76', '1', '0', '1', '0', '0');
-INSERT INTO queue_counts VALUES ('4', '21974', '1', '104', '0', '1', '87', '0', '1', '2', '0', '0');
-INSERT INTO queue_counts VALUES ('5', '21974', '1', '75', '0', '0', '0', '0', '0', '0', '0', '0');
-INSERT INTO queue_counts VALUES ('6', '21970', '1', '92', '0', '0', '0', '1', '0', '0', '180', '0');
-INSERT INTO queue_counts VALUES ('7', '21970', '2', '160', '0', '1', '0', '1', '0', '1', '0', '2');
-INSERT INTO queue_counts VALUES ('8', '21970', '1', '74', '0', '0', '0', '0', '1', '3', '0', '0');
-INSERT INTO queue_counts VALUES ('9', '21970', '2', '158', '0', '0', '0', '0', '1', '1', '0', '0');
-INSERT INTO queue_counts VALUES ('10', '21974', '1', '81', '0', '0', '0', '0', '0', '0', '0', '0');
-INSERT INTO queue_counts VALUES ('12', '21974', '1', '75', '0', '0', '0', '0', '0', '0', '0', '0');
-INSERT INTO queue_counts VALUES ('24', '21974', '1', '125', '0', '0', '0', '0', '0', '0', '0', '0');
+INSERT INTO queue_counts VALUES ('2', '9907', '1', '0', '0', '0', '0', '0', '1', '0', '0', '0');
+INSERT INTO queue_counts VALUES ('3', '9909', '4', '5322', '1', '1', '76', '1', '0', '1', '0', '0');
+INSERT INTO queue_counts VALUES ('4', '9911', '1', '104', '0', '1', '87', '0', '1', '2', '0', '0');
+INSERT INTO queue_counts VALUES ('5', '9911', '1', '75', '0', '0', '0', '0', '0', '0', '0', '0');
+INSERT INTO queue_counts VALUES ('6', '9909', '1', '92', '0', '0', '0', '1', '0', '0', '180', '0');
+INSERT INTO queue_counts VALUES ('7', '9909', '2', '160', '0', '1', '0', '1', '0', '1', '0', '2');
+INSERT INTO queue_counts VALUES ('8', '9909', '1', '74', '0', '0', '0', '0', '1', '3', '0', '0');
+INSERT INTO queue_counts VALUES ('9', '9909', '2', '158', '0', '0', '0', '0', '1', '1', '0', '0');
+INSERT INTO queue_counts VALUES ('10', '9911', '1', '81', '0', '0', '0', '0', '0', '0', '0', '0');
+INSERT INTO queue_counts VALUES ('12', '9911', '1', '75', '0', '0', '0', '0', '0', '0', '0', '0');
+INSERT INTO queue_counts VALUES ('24', '9907', '6', '542', '0', '0', '0', '0', '5', '5', '0', '0');
+INSERT INTO queue_counts VALUES ('26', '9911', '1', '125', '0', '0', '0', '0', '0', '0', '0', '0');
 DELETE FROM request_ids;
-INSERT INTO request_ids VALUES ('myelymbu-a0a4341245ff ', E'\\x82aecb88d07038bf', '1893456000000', '121181184000001', NULL);
-INSERT INTO request_ids VALUES ('myelymf0-20dab209f11d ', E'\\x5ae346c2070877b8', '1893456000000', '121181184000002', NULL);
-INSERT INTO request_ids VALUES ('myelymfm-e80e974ebb60 ', E'\\x79be7c7385ddcce7', '1893456000000', '121181184000003', NULL);
-INSERT INTO request_ids VALUES ('myelymgw-f6978d966601 ', E'\\x7ca0927ba9c6f0c9', '1893456000000', '121181184000004', NULL);
-INSERT INTO request_ids VALUES ('myelymth-d14a3fe81eed ', E'\\xa6b5b4a7448c5546', '1893456000000', '121181184000005', NULL);
-INSERT INTO request_ids VALUES ('myelymz1-56a871f0cefb ', E'\\x3bd4622d951d0897', '1893456000000', '121181184000006', NULL);
-INSERT INTO request_ids VALUES ('myelyn2a-5b2f5e5a93ea ', E'\\x1bb3a4ee3a0a2e07', '1893456000000', '121181184000007', NULL);
-INSERT INTO request_ids VALUES ('myelyn5m-c23c99b8d284 ', E'\\x254b295f28f44e90', '1893456000000', '121181184000008', NULL);
-INSERT INTO request_ids VALUES ('myelyn85-70edf16755d7 ', E'\\xe49583affd843e54', '1893456000000', '121181184000009', NULL);
-INSERT INTO request_ids VALUES ('myelypy1-38f6895dd252 ', E'\\x56812820affe0892', '1893456000000', '121181184000011', NULL);
-INSERT INTO request_ids VALUES ('myelyr3m-ff53c0d27a51 ', E'\\x661ba1514864cfdf', '1893456000000', '121181184000025', NULL);
-INSERT INTO request_ids VALUES ('myelyr6k-fb72a7d03e8a ', E'\\x4698fe60e0d45a4a', '1893456000000', '121181184000026', NULL);
-INSERT INTO request_ids VALUES ('myelysbh-e523dcaf3e18 ', E'\\xcca3ae0df9b4dfb7', '1893456010000', '121181184640001', NULL);
+INSERT INTO request_ids VALUES ('myeq2stn-e57a0ccbd615 ', E'\\x82aecb88d07038bf', '1893456000000', '121181184000001', NULL);
+INSERT INTO request_ids VALUES ('myeq2sty-7d709e85160c ', E'\\x5ae346c2070877b8', '1893456000000', '121181184000002', NULL);
+INSERT INTO request_ids VALUES ('myeq2su3-028c5f57ec3f ', E'\\x79be7c7385ddcce7', '1893456000000', '121181184000003', NULL);
+INSERT INTO request_ids VALUES ('myeq2su7-ccfb73ddf349 ', E'\\x7ca0927ba9c6f0c9', '1893456000000', '121181184000004', NULL);
+INSERT INTO request_ids VALUES ('myeq2svc-19f7eb85b908 ', E'\\xa6b5b4a7448c5546', '1893456000000', '121181184000005', NULL);
+INSERT INTO request_ids VALUES ('myeq2svs-6afe7d4ec016 ', E'\\x3bd4622d951d0897', '1893456000000', '121181184000006', NULL);
+INSERT INTO request_ids VALUES ('myeq2sw1-e3ff1156890c ', E'\\x1bb3a4ee3a0a2e07', '1893456000000', '121181184000007', NULL);
+INSERT INTO request_ids VALUES ('myeq2sw8-32485db8dbce ', E'\\x254b295f28f44e90', '1893456000000', '121181184000008', NULL);
+INSERT INTO request_ids VALUES ('myeq2swa-7707d6ac8ea4 ', E'\\xe49583affd843e54', '1893456000000', '121181184000009', NULL);
+INSERT INTO request_ids VALUES ('myeq2t70-2c021414891b ', E'\\x56812820affe0892', '1893456000000', '121181184000011', NULL);
+INSERT INTO request_ids VALUES ('myeq2ta8-4eeb6bc81c5e ', E'\\x661ba1514864cfdf', '1893456000000', '121181184000026', NULL);
+INSERT INTO request_ids VALUES ('myeq2tad-54c832bc1f26 ', E'\\x4698fe60e0d45a4a', '1893456000000', '121181184000027', NULL);
+INSERT INTO request_ids VALUES ('myeq2tct-4ce0f1ca1f66 ', E'\\x9ebb2e4b760b505f', '1893456000000', '121181184000028', NULL);
+INSERT INTO request_ids VALUES ('myeq2tea-101c24cc75e1 ', E'\\x0f6241a488bc1ca6', '1893456000000', '121181184000033', NULL);
+INSERT INTO request_ids VALUES ('myeq2tgp-e5f03bdceb52 ', E'\\xcca3ae0df9b4dfb7', '1893456010000', '121181184640001', NULL);
 INSERT INTO request_ids VALUES ('sample ', E'\\xb96b51e321b19047', '1893456000000', '121181184000010', NULL);
+DELETE FROM schedule_totals;
+INSERT INTO schedule_totals VALUES ('t', '1', '20', '0', '0');
+DELETE FROM schedules;
+INSERT INTO schedules VALUES ('121181184000025', NULL, '20', 'f', 'f', 'steps', 'weekly', '', '{"plannedAt":1893456000000,"lastRun":null,"lastTask":"","skippedRuns":0,"skippedInARow":0,"hindrance":""}', '{"cron":"0 9 * * mon","timezone":"Europe/Paris","allowOverlap":false,"skipMissed":false,"creator":{"email":"","admin":true}}', '{"tag":"acme"}', E'\\x7265706f7274');
 DELETE FROM servers;
 DELETE FROM signing_keys;
-INSERT INTO signing_keys VALUES ('11f05725-f1e9-430f-816e-3c090a3c6fe8', 'http://127.0.0.1:35611', '-----BEGIN PRIVATE KEY-----
-MIIEvAIBADANBgkqhkiG9w0BAQEFAASCBKYwggSiAgEAAoIBAQCWB3fyjIZNYhzM
-bYaECRl2dwUNpcQEYpmvzNYidVCUW7BkHPi+bTVJzFGw+1IagKFC49aIAdIxgZNN
-31/yjXIoe9KqH5IlioVi7KSfrZQHW6khIS8dzVRBtYVwvUMPhArRZ4uU64UPwxCp
-oKGcw0ZqSnwz9LLZJOWSY6GClDeMRz9af9WT56XPuK8xB0o06slix817H9IZMtkC
-g8/zI99mQ6P665EZJvOdDCpmiyHbIjxxxMtYliLfUH3cVITMovWaWlVSvZ5S1VgP
-BLaV5vseEk801AAsr2pjrMKvHleoMDLmWHbZ22mlcjsaynqhMfVY8dPCcjMPKlUT
-IcNMmhJDAgMBAAECggEAMxlZG8YMCjhECca2HauBvi0cjgDrKfkxUkTInFTrvJQc
-GIUbnbRRhZCvNEHtPXSZOFCkpY9FObJh6xCNO+48NxixcFsvalTrSH3ENlSnCfiI
-uu10AEkKjRTX3cXAnPzCuH71diPfnrY4KyY4VU3XYmV7NzD9Z2MfRARmIrT71G18
-OTZYxAWiYI2v3zXJjNDSuUrAWbiYwcLPcgfE/Ngwq3EsFLxH9wsQmqWtBWylyTrK
-j8BigCSGDhE4nKbbb40useSdtqb/rtIu9ricXJGAnVCNIqsnAK3ttldfw3iHJZY7
-9pCwA+KWB7uxpZp9ETaqQcNuwaFaJGC3rv6bluV9FQKBgQDNqwxWMuVFSANjn/u5
-1sl8OMMD3vS/m9NkolyZpWZdx6BInJ0lp3meWsldvXQXIPdzmvhnLBH/oYkZf4Kk
-bXnjrb6qEn7LB3Yrqr4Z0abT57M6q8whx2iBaNs3U2IvN7mNKzD+E3hiMjM25M0g
-rp+0l+n3h0svMr09BgGfG9k4VQKBgQC6vq5NzQ1KbvJGhAmrKcywrtmm4gfkXS9d
-G3hTIoSnzyQt9XjRQpAkspmZTtcissZNqIc+RPHA+02BddVj//COC0iQqFVefiyX
-x9LnL3NgVaxqJx5c3RSahNOwFUX3HGA4OshX29f+h5D01t81oR+K70+LqYsyhOGG
-LXnAaAsYNwKBgFfHUD2d/VKDeMbVajeX32jARSNqziTVWfTSgxkkibsuz08OYNfI
-UdTvRJBYoqqYbGSP2MMYARqMlBoo3NZWzzYIWp71w93dcmcSuY4Fd+FrO4in+DjW
-hdjtqtpDIV2rt+rzazaVksS+TjN4lcAEJ6+JQtddjA455qCb5qdE2IH9AoGAGMAY
-/frFXi4iMjJhzau2k1w5QKMIhL3M/zwa0Hnstwj/NJAqOSHnVNXPAcCvRswG+Ffz
-xM8Cc59bAGOLqrtLOKhKL9H/roxugJddXoKtegEg3tjcb1Zl2qzsGZRYN44tOoaf
-8vUSRYvWLH0mDEeUlKdvFYWdC08NTOlOD7A6eDUCgYB7YIMuRhFMpFw5k9lQtQxU
-MTCOORiA7JnSUN9hpTxsZd4f0eyBzpcgL+9MjxJsk8H2RUnv4GoD63Y+QrEGv8Lm
-TvSshDWx1C6OV5d+xvcLQcFckOjsT7k/4c8KcjTPcAzNnxQWlQxcza2cgcqT3rec
-PZPbCbpHs5hhYUKk3Ar8Qw==
+INSERT INTO signing_keys VALUES ('8c0b6633-f573-4f41-b572-a1fb5441ff5e', 'http://127.0.0.1:39053', '-----BEGIN PRIVATE KEY-----
+MIIEvQIBADANBgkqhkiG9w0BAQEFAASCBKcwggSjAgEAAoIBAQD1uzuZI3qDxyu5
++D+tj2LObCc1/lQ7t413iuMoP1uxn0NVd856lHO0bdNOIhQ0BlTAE8MAnfrXFqH6
+f1DdoHF/06jDXR6qkilQ5a2qTGZVHfC1mSovoyuM7b1QzWRAD2O78V6PudgSOGsk
+C8+ZUEKufWhLJXpLBU+5YVWT0R1APkodqL0pE/MZ7VnH6lWLU1py8IIvyRQGHXVg
+Ow/rAK3G5MQaPVdGUbEdf2rnlMhMYZFQi+tsOZ4ppY7/kKtuwndEso2QFHWA30XW
+cXG6iSaIJboqVxbDBKBPRU1NucuEw0T2t/c3+cnwZu0dkulI5lh9rmojACJuY+8z
+LpeyeBRXAgMBAAECggEAIoUTab9kqhd0KpNXqrOOX04tMfYQ8jSmYGk34QMJiAnG
+BT8n1+t715hoCz1ZVjefdz4vcio/PzD0P0LcYs3zs8/RkORHdxHCURV60IYcCBAF
+LRWfqgKDjzAknLHFyAQBcDkHniwu0NxxHKa2GqT+QRHn8UqKA/jyiqnEQlgpgkkX
+W1shxjW+JrLN09OaHypRnmc6+vdyD1aZdIusLMmu2FepLZjlvwbJyNmMFht3pE+H
+twaMGJiwS7bAkGw1mpv1XMJ6yk7FIpQn4ucWNq9SkqX5eB1ysZ0/FVVyBXieBsMJ
+9Dq4NiO82Lv5lIgCwawDL+cfootF83zJiLhnkUrt1QKBgQD7Wr9SLRSLfA1XD9M3
+7tGJQiwMUOuZMIfWHw1W/L4hNOYYieQ8aDaXSBjwnCF52EKci1GPn0dDiWNlTzbx
+5BjpUT+5i2jcY2gxx1q9SQzVbApmhDHyWyK2gQIuDNBs/TO1rJ3EDocxYEeVlq6l
+DrloJwClpHfnhgZtPYmuiuxNtQKBgQD6ReFkYn3i3tF3lgBmNN/H92u7upDfUaNy
+l+rQX2T4Q5EK7spg+9DrKBnxN/TkNhuXQXzXJVz+pR+MzNERvB1FlCHo+e9yibGR
+9wJRytrBFk7LD6/N6YD9C6hz6Z+SLvCZI67TsUF2XKE+roNonuy5SMDFr26tFmuF
+gTFImDfBWwKBgFmhkJvzK2JaCD/FiuJlLR8vE5oIuRrVbXrzc8RTOFGLFYomkdbg
+qqbjtNEIO//BGG/OVnVKrRTuRx13U/aKCkAZEwpNJkWAxUUK+9aH2CW68zJ/bXgo
++4XtFyPoueJDoE7mkRO6wobe+GflZb3CNGdpkReAQKm051HJIfG15HIJAoGAJyKW
+RCRCmx9Mke6a0WCjPZmq9wgNb15MuLaYuUyxdUDbhWIhs1itKphytg2R9b2gQt6y
+rtHg4NDhRhsg9iz8Rs0LIGs0zixJ4BFIA5I88sSSPZ6OVxyUVv1jsfxuP2Wnqcqy
+o9er7N4/OJYBZnKzgaWmv0LXg6ll1tKE6l0jGtECgYEA9ENPE2eMkLaM52b8hkku
+s9lLOhw36qIvkctq3ZVCVzKue41xtgTVRjXolVycrcbpRx1m9DTVt5OchxSktHF3
+qOisKTczBV+NtNWiRXa5jPUyoOTDpxVod8HLkndoB4n5kf7WIxYfmP26/6vYA9Gh
+wGHYjK4NJh5qSKPf7lNQrDI=
 -----END PRIVATE KEY-----
 ');
 DELETE FROM task_names;
@@ -467,8 +527,8 @@ INSERT INTO task_names VALUES ('3', 'due', '0', '121181184000008', NULL);
 INSERT INTO task_names VALUES ('3', 'failed', '0', '121181184000007', NULL);
 INSERT INTO task_names VALUES ('3', 'leased', '0', '121181184000006', NULL);
 INSERT INTO task_names VALUES ('3', 'scheduled', '0', '121181184000009', NULL);
-INSERT INTO task_names VALUES ('4', 'given-up', '0', '121181184000026', NULL);
-INSERT INTO task_names VALUES ('4', 'retried', '0', '121181184000025', NULL);
+INSERT INTO task_names VALUES ('4', 'given-up', '0', '121181184000027', NULL);
+INSERT INTO task_names VALUES ('4', 'retried', '0', '121181184000026', NULL);
 INSERT INTO task_names VALUES ('5', 'in-held', '0', '121181184000001', NULL);
 INSERT INTO task_names VALUES ('6', 'cancelled', '0', '121181184000017', '1893456000000');
 INSERT INTO task_names VALUES ('6', 'completed', '0', '121181184000015', '1893456000000');
@@ -485,44 +545,59 @@ INSERT INTO task_names VALUES ('10', 'in-dropped', '0', '121181184000002', NULL)
 INSERT INTO task_names VALUES ('12', 'after-purge', '1', '121181184640001', NULL);
 INSERT INTO task_names VALUES ('12', 'in-purged', '0', '121181184000003', NULL);
 INSERT INTO task_names VALUES ('13', 'in-deleted', '0', '121181184000004', NULL);
-INSERT INTO task_names VALUES ('24', 'http', '0', '121181184000027', NULL);
+INSERT INTO task_names VALUES ('24', 'set-aside', '0', '121181184000033', NULL);
+INSERT INTO task_names VALUES ('24', 'tried-1', '0', '121181184000028', NULL);
+INSERT INTO task_names VALUES ('24', 'tried-2', '0', '121181184000029', NULL);
+INSERT INTO task_names VALUES ('24', 'tried-3', '0', '121181184000030', NULL);
+INSERT INTO task_names VALUES ('24', 'tried-4', '0', '121181184000031', NULL);
+INSERT INTO task_names VALUES ('24', 'tried-5', '0', '121181184000032', NULL);
+INSERT INTO task_names VALUES ('26', 'http', '0', '121181184000034', NULL);
 DELETE FROM task_queues;
-INSERT INTO task_queues VALUES ('1', '0', 'default', '{"mode":"push","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'built-in', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '0', '0');
-INSERT INTO task_queues VALUES ('2', '0', '__cron', '{"mode":"push","ratePerSecond":500,"bucketSize":500,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'api', 'f', NULL, '0', '0', '0', '0', '0', '0', '499', '1893456000000', '0', '0', '0', '1', '0', '0', NULL, '0', '0');
-INSERT INTO task_queues VALUES ('3', '0', 'work', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":3,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":{"userEmails":["worker@example.com"],"writerEmails":["app@example.com"]}}', 'file', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '0', '0');
-INSERT INTO task_queues VALUES ('4', '0', 'mail', '{"mode":"push","ratePerSecond":2,"bucketSize":7,"maxConcurrentRequests":3,"target":"mailer","retry":{"taskRetryLimit":5,"taskAgeLimitSeconds":172800,"minBackoffSeconds":600,"maxBackoffSeconds":7200,"maxDoublings":4},"acl":null}', 'file', 'f', NULL, '0', '0', '0', '0', '0', '0', '5', '1893456000000', '0', '0', '0', '1', '0', '0', NULL, '0', '0');
-INSERT INTO task_queues VALUES ('5', '0', 'held', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'file', 't', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '0', '0');
-INSERT INTO task_queues VALUES ('6', '0', 'kept', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null,"keepFinishedMs":3600000}', 'file', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '0', '0');
-INSERT INTO task_queues VALUES ('7', '0', 'steps', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'file', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '0', '0');
-INSERT INTO task_queues VALUES ('8', '0', 'flaky', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":100,"maxBackoffSeconds":900,"maxDoublings":1},"acl":null}', 'file', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '0', '0');
-INSERT INTO task_queues VALUES ('9', '0', 'events', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null,"flowControl":{"leaseRatePerSecond":0.016666666666666666,"maxLeasedTasks":null,"fair":true,"maxConcurrentPerTag":null,"ratePerTagPerSecond":0.03333333333333333,"ordered":true}}', 'file', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', '1893456000000', '0', '0', '65664', '1', '3', '1893456000000', NULL, '0', '0');
-INSERT INTO task_queues VALUES ('10', '0', 'dropped', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'dropped', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '0', '0');
-INSERT INTO task_queues VALUES ('12', '1', 'purged', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":{"userEmails":["ops@example.com"],"writerEmails":[]},"purgedAt":1893456010000}', 'api', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '2', '0', '0', NULL, '0', '0');
-INSERT INTO task_queues VALUES ('13', '1', 'deleted', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'api', 'f', '1893456010000', '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '2', '0', '0', NULL, '0', '0');
-INSERT INTO task_queues VALUES ('24', '0', 'cloud', '{"mode":"push","ratePerSecond":9,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'api', 't', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '0', '0');
+INSERT INTO task_queues VALUES ('1', '0', 'default', '{"mode":"push","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'built-in', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '1', '0', '0', NULL);
+INSERT INTO task_queues VALUES ('2', '0', '__cron', '{"mode":"push","ratePerSecond":500,"bucketSize":500,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'api', 'f', NULL, '0', '0', '0', '0', '0', '0', '499', '1893456000000', '0', '0', '0', '1', '0', '0', NULL, '1', '0', '0', NULL);
+INSERT INTO task_queues VALUES ('3', '0', 'work', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":3,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":{"userEmails":["worker@example.com"],"writerEmails":["app@example.com"]}}', 'file', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '1', '0', '0', NULL);
+INSERT INTO task_queues VALUES ('4', '0', 'mail', '{"mode":"push","ratePerSecond":2,"bucketSize":7,"maxConcurrentRequests":3,"target":"mailer","retry":{"taskRetryLimit":5,"taskAgeLimitSeconds":172800,"minBackoffSeconds":600,"maxBackoffSeconds":7200,"maxDoublings":4},"acl":null}', 'file', 'f', NULL, '0', '0', '0', '0', '0', '0', '5', '1893456000000', '0', '0', '0', '1', '0', '0', NULL, '1', '0', '0', NULL);
+INSERT INTO task_queues VALUES ('5', '0', 'held', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'file', 't', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '1', '0', '0', NULL);
+INSERT INTO task_queues VALUES ('6', '0', 'kept', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null,"keepFinishedMs":3600000}', 'file', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '1', '0', '0', NULL);
+INSERT INTO task_queues VALUES ('7', '0', 'steps', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'file', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '1', '0', '0', NULL);
+INSERT INTO task_queues VALUES ('8', '0', 'flaky', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":100,"maxBackoffSeconds":900,"maxDoublings":1},"acl":null}', 'file', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '1', '0', '0', NULL);
+INSERT INTO task_queues VALUES ('9', '0', 'events', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null,"flowControl":{"leaseRatePerSecond":0.016666666666666666,"maxLeasedTasks":null,"fair":true,"maxConcurrentPerTag":null,"ratePerTagPerSecond":0.03333333333333333,"ordered":true}}', 'file', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', '1893456000000', '0', '0', '65664', '1', '3', '1893456000000', NULL, '1', '0', '0', NULL);
+INSERT INTO task_queues VALUES ('10', '0', 'dropped', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'dropped', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '1', '0', '0', NULL);
+INSERT INTO task_queues VALUES ('12', '1', 'purged', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":{"userEmails":["ops@example.com"],"writerEmails":[]},"purgedAt":1893456010000}', 'api', 'f', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '2', '0', '0', NULL, '1', '0', '0', NULL);
+INSERT INTO task_queues VALUES ('13', '1', 'deleted', '{"mode":"pull","ratePerSecond":5,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'api', 'f', '1893456010000', '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '2', '0', '0', NULL, '2', '0', '0', NULL);
+INSERT INTO task_queues VALUES ('24', '0', 'troubled', '{"mode":"push","ratePerSecond":100,"bucketSize":100,"maxConcurrentRequests":1000,"target":"mailer","retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null,"flowControl":{"leaseRatePerSecond":null,"maxLeasedTasks":null,"fair":true,"maxConcurrentPerTag":null,"ratePerTagPerSecond":null,"ordered":false}}', 'api', 't', NULL, '0', '0', '0', '0', '0', '0', '95', '1893456000000', '0', '0', '0', '1', '5', '1893456000000', NULL, '1', '0', '0', '{"origins":1,"lastLot":1,"visitAt":1893456001000,"hasTurn":true}');
+INSERT INTO task_queues VALUES ('26', '0', 'cloud', '{"mode":"push","ratePerSecond":9,"bucketSize":5,"maxConcurrentRequests":1000,"target":null,"retry":{"taskRetryLimit":null,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16},"acl":null}', 'api', 't', NULL, '0', '0', '0', '0', '0', '0', '0', NULL, '0', '0', '0', '1', '0', '0', NULL, '1', '0', '0', NULL);
 DELETE FROM task_tags;
-INSERT INTO task_tags VALUES ('9', 'acme', '1', '2', '0', '1893456000000', '121181184000012', '1893456100000', '0', '1893456000000', '1893456030000', '1893456000000', '1893456100000', '3');
+INSERT INTO task_tags VALUES ('9', 'acme', '1', '2', '0', '1893456000000', '121181184000012', '1893456100000', '0', '1893456000000', '1893456030000', '1893456000000', '1893456100000', '3', '0', '158', NULL, '0');
+INSERT INTO task_tags VALUES ('24', '', '1', '6', '0', '1893456000100', NULL, '0', '0', NULL, '0', '1893456000000', '1893456000100', '5', '0', '542', NULL, '0');
+INSERT INTO task_tags VALUES ('24', 'paying', '1', '0', '0', NULL, NULL, '0', '0', NULL, '0', '0', NULL, '0', '0', '0', '{"ratePerSecond":0.5,"maxTasks":7}', '0');
 DELETE FROM tasks;
 INSERT INTO tasks VALUES ('121181184000000', '2', '0', 'report', '0', '{"taskRetryLimit":2,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16}', '0', '1893484800000', '1893484800000', '1099511627776', '0', '{"last":{"started":1893456000000,"ended":1893456000000,"status":200,"outcome":"HTTP 200"},"firstStarted":null,"answered":0}', NULL, '', '1893456000000', '{"method":"GET","url":"/report","headers":{"X-AppEngine-Cron":"true"},"target":"mailer","source":null,"deadlineMs":600000,"job":{"url":"/report","schedule":"every day 09:00","timezone":"Europe/Paris","target":"mailer","description":"the daily report","retry":{"taskRetryLimit":2,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16}},"keptRun":null}', E'\\x', '0', NULL, 'f', '1099511627776', NULL, NULL);
 INSERT INTO tasks VALUES ('121181184000001', '5', '0', 'in-held', '75', NULL, '0', '1893456000000', '1893456000000', '1099511627776', '0', NULL, '', '', '1893456000000', NULL, E'\\x68656c64', '0', NULL, 'f', '1099511627776', NULL, NULL);
 INSERT INTO tasks VALUES ('121181184000002', '10', '0', 'in-dropped', '81', NULL, '0', '1893456000000', '1893456000000', '1099511627776', '0', NULL, '', '', '1893456000000', NULL, E'\\x64726f70706564', '0', NULL, 'f', '1099511627776', NULL, NULL);
 INSERT INTO tasks VALUES ('121181184000003', '12', '0', 'in-purged', '79', NULL, '0', '1893456000000', '1893456000000', '1099511627776', '0', NULL, '', '', '1893456000000', NULL, E'\\x707572676564', '0', NULL, 'f', '1099511627776', NULL, NULL);
 INSERT INTO tasks VALUES ('121181184000004', '13', '0', 'in-deleted', '81', NULL, '0', '1893456000000', '1893456000000', '1099511627776', '0', NULL, '', '', '1893456000000', NULL, E'\\x64656c65746564', '0', NULL, 'f', '1099511627776', NULL, NULL);
-INSERT INTO tasks VALUES ('121181184000006', '3', '0', 'leased', '76', NULL, '1', '1893459600000', '1893456000000', '84316803010624', '1', NULL, '', '', '1893456000000', NULL, E'\\x6c6561736564', '0', NULL, 'f', '1893456000000', NULL, NULL);
-INSERT INTO tasks VALUES ('121181184000007', '3', '0', 'failed', '76', '{"taskRetryLimit":0,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16}', '2', '1893456005000', '1893456000000', '10252947371762', '1', '{"last":{"started":null,"status":0,"ended":1893456005000,"outcome":"the lease expired"},"firstStarted":null,"answered":0}', '', '', '1893456000000', NULL, E'\\x6661696c6564', '0', NULL, 'f', '1893456000000', NULL, NULL);
+INSERT INTO tasks VALUES ('121181184000006', '3', '0', 'leased', '76', NULL, '1', '1893459600000', '1893456000000', '108756919290110', '1', NULL, '', '', '1893456000000', NULL, E'\\x6c6561736564', '0', NULL, 'f', '1893456000000', NULL, NULL);
+INSERT INTO tasks VALUES ('121181184000007', '3', '0', 'failed', '76', '{"taskRetryLimit":0,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16}', '2', '1893456005000', '1893456000000', '46604593070861', '1', '{"last":{"started":1893456000000,"status":0,"ended":1893456005000,"outcome":"the lease expired"},"firstStarted":null,"answered":0}', '', '', '1893456000000', NULL, E'\\x6661696c6564', '0', NULL, 'f', '1893456000000', NULL, NULL);
 INSERT INTO tasks VALUES ('121181184000008', '3', '0', 'due', '84', NULL, '0', '1893456000000', '1893456000000', '1099511627776', '0', NULL, 'größe', 'tenant', '1893456000000', NULL, E'\\x00275cff', '0', NULL, 'f', '1099511627776', NULL, NULL);
 INSERT INTO tasks VALUES ('121181184000009', '3', '0', 'scheduled', '78', NULL, '0', '1893457800000', '1893457800000', '1099511627776', '0', NULL, '', '', '1893456000000', NULL, E'\\x6c61746572', '0', NULL, 'f', '1099511627776', NULL, NULL);
 INSERT INTO tasks VALUES ('121181184000010', '3', '0', 'auto--006e36b16d000a', '5084', NULL, '0', '1893456000000', '1893456000000', '1099511627776', '0', NULL, '', '', '1893456000000', NULL, E'\\x3031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839303132333435363738393031323334353637383930313233343536373839', '0', NULL, 'f', '1099511627776', NULL, NULL);
-INSERT INTO tasks VALUES ('121181184000011', '8', '0', 'thrice', '74', NULL, '0', '1893456400000', '1893456400000', '1099511627776', '3', E'{"last":{"started":null,"status":0,"ended":1893456000000,"outcome":"error 3\\n    at handler","isReported":true},"earlier":[{"started":null,"status":0,"ended":1893456000000,"outcome":"error 1","isReported":true},{"started":null,"status":0,"ended":1893456000000,"outcome":"error 2","isReported":true}],"firstStarted":null,"answered":0}', 'acme', '', '1893456000000', NULL, E'\\x', '0', NULL, 'f', '1893456000000', NULL, NULL);
-INSERT INTO tasks VALUES ('121181184000012', '9', '0', 'created', '79', NULL, '-12', '1893456100000', '1893456100000', '1099511627776', '1', '{"last":{"started":null,"status":0,"ended":1893456000000,"outcome":"the worker reported a failure","isReported":true},"firstStarted":null,"answered":0}', 'acme', '', '1893456000000', NULL, E'\\x', '-2', 'gone', 'f', '1893456000000', NULL, NULL);
+INSERT INTO tasks VALUES ('121181184000011', '8', '0', 'thrice', '74', NULL, '0', '1893456400000', '1893456400000', '1099511627776', '3', E'{"last":{"started":1893456000000,"status":0,"ended":1893456000000,"outcome":"error 3\\n    at handler","isReported":true},"earlier":[{"started":1893456000000,"status":0,"ended":1893456000000,"outcome":"error 1","isReported":true},{"started":1893456000000,"status":0,"ended":1893456000000,"outcome":"error 2","isReported":true}],"firstStarted":null,"answered":0}', 'acme', '', '1893456000000', NULL, E'\\x', '0', NULL, 'f', '1893456000000', NULL, NULL);
+INSERT INTO tasks VALUES ('121181184000012', '9', '0', 'created', '79', NULL, '-12', '1893456100000', '1893456100000', '1099511627776', '1', '{"last":{"started":1893456000000,"status":0,"ended":1893456000000,"outcome":"the worker reported a failure","isReported":true},"firstStarted":null,"answered":0}', 'acme', '', '1893456000000', NULL, E'\\x', '-2', 'gone', 'f', '1893456000000', NULL, NULL);
 INSERT INTO tasks VALUES ('121181184000014', '9', '0', 'deleted', '79', NULL, '-3', '1893456000000', '1893456000000', '1099511627776', '0', NULL, 'acme', '', '1893456000000', NULL, E'\\x', '7', 'held', 't', '1099511627776', NULL, NULL);
-INSERT INTO tasks VALUES ('121181184000016', '6', '0', 'resumed', '92', NULL, '0', '1893456000000', '1893456000000', '24153532837908', '0', NULL, '', '', '1893456000000', NULL, E'\\x', '0', NULL, 'f', '1099511627776', '1 /wA=', '{"metadata":{"traceparent":"00-größe"}}');
-INSERT INTO tasks VALUES ('121181184000019', '7', '0', 'broken', '82', NULL, '2', '1893456000000', '1893456000000', '1099511627776', '1', '{"last":{"started":null,"status":0,"ended":1893456000000,"outcome":"the worker reported a failure","isReported":true},"firstStarted":null,"answered":0}', '', '', '1893456000000', NULL, E'\\x', '0', NULL, 'f', '1893456000000', NULL, '{"workflow":{"id":121181184000018,"name":"import","key":"broken"}}');
+INSERT INTO tasks VALUES ('121181184000016', '6', '0', 'resumed', '92', NULL, '0', '1893456000000', '1893456000000', '44106201427481', '0', NULL, '', '', '1893456000000', NULL, E'\\x', '0', NULL, 'f', '1099511627776', '1 /wA=', '{"metadata":{"traceparent":"00-größe"}}');
+INSERT INTO tasks VALUES ('121181184000019', '7', '0', 'broken', '82', NULL, '2', '1893456000000', '1893456000000', '1099511627776', '1', '{"last":{"started":1893456000000,"status":0,"ended":1893456000000,"outcome":"the worker reported a failure","isReported":true},"firstStarted":null,"answered":0}', '', '', '1893456000000', NULL, E'\\x', '0', NULL, 'f', '1893456000000', NULL, '{"workflow":{"id":121181184000018,"name":"import","key":"broken"}}');
 INSERT INTO tasks VALUES ('121181184000022', '7', '0', 'blocked', '84', NULL, '5', '1893456000000', '1893456000000', '1099511627776', '0', NULL, '', '', '1893456000000', NULL, E'\\x', '0', NULL, 'f', '1099511627776', NULL, '{"workflow":{"id":121181184000018,"name":"import","key":"blocked"}}');
 INSERT INTO tasks VALUES ('121181184000023', '7', '0', 'report', '76', NULL, '7', '1893456000000', '1893456000000', '1099511627776', '0', NULL, '', '', '1893456000000', NULL, E'\\x', '0', NULL, 'f', '1099511627776', NULL, '{"workflow":{"id":121181184000018,"name":"import","key":""}}');
-INSERT INTO tasks VALUES ('121181184000025', '4', '0', 'retried', '104', NULL, '0', '1893456600000', '1893456600000', '1099511627776', '1', '{"last":{"started":1893456000000,"ended":1893456000000,"status":503,"outcome":"HTTP 503"},"firstStarted":1893456000000,"answered":1,"answeredBelow500":0}', NULL, 'tenant', '1893456000000', '{"method":"PUT","url":"/send?to=ann","headers":{"X-Trace":"abc"},"target":null,"source":null,"deadlineMs":30000,"sender":{"email":"","admin":true}}', E'\\x68656c6c6f', '0', NULL, 'f', '1893456000000', NULL, NULL);
-INSERT INTO tasks VALUES ('121181184000026', '4', '0', 'given-up', '87', '{"taskRetryLimit":0,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16}', '2', '1893456000000', '1893456000000', '1099511627776', '1', '{"last":{"started":1893456000000,"ended":1893456000000,"status":503,"outcome":"HTTP 503"},"firstStarted":1893456000000,"answered":1,"answeredBelow500":0}', NULL, '', '1893456000000', '{"method":"POST","url":"/_ah/queue/mail","headers":{},"target":null,"source":null,"deadlineMs":600000,"sender":{"email":"","admin":true}}', E'\\x', '0', NULL, 'f', '1893456000000', NULL, NULL);
-INSERT INTO tasks VALUES ('121181184000027', '24', '0', 'http', '125', NULL, '0', '1893456000000', '1893456000000', '1099511627776', '0', NULL, NULL, '', '1893456000000', '{"origin":"https://app.invalid","method":"PATCH","url":"/hook?x=1","headers":{},"target":null,"source":null,"deadlineMs":45000,"oidc":{"email":"robot@example.com","audience":"the-app"},"sender":{"email":"","admin":true}}', E'\\x7061746368', '0', NULL, 'f', '1099511627776', NULL, NULL);
+INSERT INTO tasks VALUES ('121181184000026', '4', '0', 'retried', '104', NULL, '0', '1893456600000', '1893456600000', '1099511627776', '1', '{"last":{"started":1893456000000,"ended":1893456000000,"status":503,"outcome":"HTTP 503"},"firstStarted":1893456000000,"answered":1,"answeredBelow500":0}', NULL, 'tenant', '1893456000000', '{"method":"PUT","url":"/send?to=ann","headers":{"X-Trace":"abc"},"target":null,"source":null,"deadlineMs":30000,"sender":{"email":"","admin":true}}', E'\\x68656c6c6f', '0', NULL, 'f', '1893456000000', NULL, NULL);
+INSERT INTO tasks VALUES ('121181184000027', '4', '0', 'given-up', '87', '{"taskRetryLimit":0,"taskAgeLimitSeconds":null,"minBackoffSeconds":0.1,"maxBackoffSeconds":3600,"maxDoublings":16}', '2', '1893456000000', '1893456000000', '1099511627776', '1', '{"last":{"started":1893456000000,"ended":1893456000000,"status":503,"outcome":"HTTP 503"},"firstStarted":1893456000000,"answered":1,"answeredBelow500":0}', NULL, '', '1893456000000', '{"method":"POST","url":"/_ah/queue/mail","headers":{},"target":null,"source":null,"deadlineMs":600000,"sender":{"email":"","admin":true}}', E'\\x', '0', NULL, 'f', '1893456000000', NULL, NULL);
+INSERT INTO tasks VALUES ('121181184000028', '24', '0', 'tried-1', '90', NULL, '0', '1893456000100', '1893456000100', '1099511627776', '1', '{"last":{"started":1893456000000,"ended":1893456000000,"status":503,"outcome":"HTTP 503"},"firstStarted":1893456000000,"answered":1,"answeredBelow500":0}', '', '', '1893456000000', '{"method":"POST","url":"/_ah/queue/troubled","headers":{},"target":null,"source":null,"deadlineMs":600000,"sender":{"email":"","admin":true}}', E'\\x', '0', NULL, 'f', '1893456000000', NULL, NULL);
+INSERT INTO tasks VALUES ('121181184000029', '24', '0', 'tried-2', '90', NULL, '0', '1893456000100', '1893456000100', '1099511627776', '1', '{"last":{"started":1893456000000,"ended":1893456000000,"status":503,"outcome":"HTTP 503"},"firstStarted":1893456000000,"answered":1,"answeredBelow500":0}', '', '', '1893456000000', '{"method":"POST","url":"/_ah/queue/troubled","headers":{},"target":null,"source":null,"deadlineMs":600000,"sender":{"email":"","admin":true}}', E'\\x', '0', NULL, 'f', '1893456000000', NULL, NULL);
+INSERT INTO tasks VALUES ('121181184000030', '24', '0', 'tried-3', '90', NULL, '0', '1893456000100', '1893456000100', '1099511627776', '1', '{"last":{"started":1893456000000,"ended":1893456000000,"status":503,"outcome":"HTTP 503"},"firstStarted":1893456000000,"answered":1,"answeredBelow500":0}', '', '', '1893456000000', '{"method":"POST","url":"/_ah/queue/troubled","headers":{},"target":null,"source":null,"deadlineMs":600000,"sender":{"email":"","admin":true}}', E'\\x', '0', NULL, 'f', '1893456000000', NULL, NULL);
+INSERT INTO tasks VALUES ('121181184000031', '24', '0', 'tried-4', '90', NULL, '0', '1893456000100', '1893456000100', '1099511627776', '1', '{"last":{"started":1893456000000,"ended":1893456000000,"status":503,"outcome":"HTTP 503"},"firstStarted":1893456000000,"answered":1,"answeredBelow500":0}', '', '', '1893456000000', '{"method":"POST","url":"/_ah/queue/troubled","headers":{},"target":null,"source":null,"deadlineMs":600000,"sender":{"email":"","admin":true}}', E'\\x', '0', NULL, 'f', '1893456000000', NULL, NULL);
+INSERT INTO tasks VALUES ('121181184000032', '24', '0', 'tried-5', '90', NULL, '0', '1893456000100', '1893456000100', '1099511627776', '1', '{"last":{"started":1893456000000,"ended":1893456000000,"status":503,"outcome":"HTTP 503"},"firstStarted":1893456000000,"answered":1,"answeredBelow500":0}', '', '', '1893456000000', '{"method":"POST","url":"/_ah/queue/troubled","headers":{},"target":null,"source":null,"deadlineMs":600000,"sender":{"email":"","admin":true}}', E'\\x', '0', NULL, 'f', '1893456000000', NULL, NULL);
+INSERT INTO tasks VALUES ('121181184000033', '24', '0', 'set-aside', '92', NULL, '0', '1125899907891200', '1893456000000', '1099511627776', '0', NULL, '', '', '1893456000000', '{"method":"POST","url":"/_ah/queue/troubled","headers":{},"target":null,"source":null,"deadlineMs":600000,"sender":{"email":"","admin":true}}', E'\\x', '0', NULL, 'f', '1099511627776', NULL, NULL);
+INSERT INTO tasks VALUES ('121181184000034', '26', '0', 'http', '125', NULL, '0', '1893456000000', '1893456000000', '1099511627776', '0', NULL, NULL, '', '1893456000000', '{"origin":"https://app.invalid","method":"PATCH","url":"/hook?x=1","headers":{},"target":null,"source":null,"deadlineMs":45000,"oidc":{"email":"robot@example.com","audience":"the-app"},"sender":{"email":"","admin":true}}', E'\\x7061746368', '0', NULL, 'f', '1099511627776', NULL, NULL);
 INSERT INTO tasks VALUES ('121181184640001', '12', '1', 'after-purge', '75', NULL, '0', '1893456010000', '1893456010000', '1099511627776', '0', NULL, '', '', '1893456010000', NULL, E'\\x', '0', NULL, 'f', '1099511627776', NULL, NULL);
 DELETE FROM unfinished_copy;
 DELETE FROM workflow_edges;
@@ -540,5 +615,5 @@ DELETE FROM workflow_totals;
 INSERT INTO workflow_totals VALUES ('t', '122', '82', '0', '0');
 DELETE FROM workflows;
 INSERT INTO workflows VALUES ('121181184000018', 'import', 'running', NULL, NULL, '82', '{"state":"running","queues":["steps"],"isCancelled":false,"counts":{"total":4,"completed":0,"failed":1,"cancelled":0,"skipped":1},"bytes":{"finished":122,"failed":82,"skipped":84},"onFinish":{"id":121181184000023,"queue":"steps","name":"report","size":76,"state":"blocked"},"liveOnFinishes":1,"activeAt":1893456000000,"finishedAt":null,"settledAt":null,"hasPendingMembers":false,"repair":null,"id":121181184000018,"name":"import","creator":"","createdAt":1893456000000,"keepMs":604800000,"isOpen":false}');
-SELECT setval('queues_id_seq', 27);
+SELECT setval('queues_id_seq', 29);
 SELECT setval('task_ids', 121181184640002);
