@@ -164,6 +164,7 @@ commands:
   leasehold queues list: --json --address= --tls --ca= --cert= --key= --timeout=
   leasehold queues show: <QUEUE> --json --address= --tls --ca= --cert= --key= --timeout=
   leasehold queues tags: <QUEUE> --limit= --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold queues tag: <QUEUE> [TAG] --pause --resume --max-concurrent= --rate= --max-tasks= --storage-limit= --clear --json --address= --tls --ca= --cert= --key= --timeout=
   leasehold queues pause: <QUEUE> --json --address= --tls --ca= --cert= --key= --timeout=
   leasehold queues resume: <QUEUE> --json --address= --tls --ca= --cert= --key= --timeout=
   leasehold queues purge: <QUEUE> -y --yes --json --address= --tls --ca= --cert= --key= --timeout=
