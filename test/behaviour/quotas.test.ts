@@ -5,6 +5,8 @@ import { WorkflowState } from "../../gen/leasehold/v1/workflow_service_pb.js";
 import { Code } from "../../src/core/errors.js";
 import { MINUTE } from "../../src/core/time.js";
 import { putTagSettings } from "../../src/engine/queues/tag-settings.js";
+import { retryFailedTasks } from "../../src/engine/tasks/failed-tasks.js";
+import { listTags } from "../../src/engine/tasks/inspect.js";
 import { retryWorkflow } from "../../src/engine/workflows/control.js";
 import { codeOf, pullTask, sdkOf } from "../support/app-engine.js";
 import { clientOf } from "../support/client.js";
@@ -270,6 +272,28 @@ describe("a workflow", () => {
     expect(await jobs.drain()).toEqual([["a"], ["b"], ["c"], [""]]);
   });
 
+  test.for(["RetryWorkflow", "RetryFailedTasks"])("has room for on_finish from the moment of %s", async (call) => {
+    const reports = { name: "reports", mode: "pull", flow_control: { max_tasks_per_tag: 1 } };
+    const server = await startTestServer({
+      queues: JSON.stringify({ queue: [{ name: "jobs", mode: "pull" }, reports] }),
+    });
+    const [jobs, finishes] = ["jobs", "reports"].map((name) => new WorkflowWorker(server, name));
+    await new WorkflowDriver(server).create([item("a")], { onFinish: { queue: "reports", task: {} } });
+    await jobs.run("a");
+    await finishes.run();
+    await server.stop();
+    await withoutSteps(server.storeLocation, server.clock, async (context) => {
+      if (call === "RetryWorkflow") await retryWorkflow(context, { name: "flow", caller: { email: "", admin: true } });
+      else await retryFailedTasks(context, { queue: "jobs", tag: undefined }, []);
+      const [tag] = (await listTags(context, "reports", 1)).tags;
+      expect(tag?.tag.blocked).toBe(1);
+    });
+    await server.restart();
+    await server.settled();
+    expect(await verdict(finishes.enqueue({}))).toBe(FULL);
+    expect([await jobs.run(), await finishes.run()]).toEqual([["a"], [""]]);
+  });
+
   test.for([1, 2, 3])(
     "passes no quota that falls to %i during a repair, and the next repair does the rest",
     async (maxTasks) => {
@@ -287,7 +311,7 @@ describe("a workflow", () => {
       const { tasks } = await jobs.counts();
       expect(tasks).toBeLessThanOrEqual(maxTasks);
       const ran = (await jobs.drain()).flat();
-      expect(ran).toHaveLength(tasks);
+      expect([ran.length, ran.at(-1)]).toEqual([tasks, ""]);
       expect(ran.filter(Boolean)).toEqual(["a", "b", "c"].slice(0, ran.filter(Boolean).length));
 
       await server.queues.putTagSettings({ queue: "jobs", tag: "t" });

@@ -225,7 +225,7 @@ test.each<[string, WorkflowGuarantee, Plant]>([
     ({ workflows }) => ({
       workflows: {
         put(changed) {
-          for (const { repair } of changed) if (repair) repair.needsOnFinish = false;
+          for (const workflow of changed) if (workflow.repair) workflow.onFinish = null;
           return workflows.put(changed);
         },
       },

@@ -24,8 +24,6 @@ export interface EndedBytes {
 export interface Repair {
   /** The room under the total storage limit that has been taken for the tasks which will be live again. */
   reservedBytes: number;
-  /** Whether the workflow had finished, so that it needs a new `on_finish`. */
-  needsOnFinish: boolean;
   /** How many tasks have been retried whose events no step has applied. Their members still say that they have failed. */
   waitingRetries: number;
   /** Present while all the tasks that had failed by a time are being retried, in the order of their ids. */
@@ -151,11 +149,6 @@ export function needsStep(workflow: Workflow): boolean {
   const { state, isCancelled, hasPendingMembers, repair, reviewAfterId } = workflow;
   if (state === "dropped" || hasPendingMembers || repair !== null || reviewAfterId !== undefined) return true;
   return state === "running" && (isCancelled || mayFinish(workflow));
-}
-
-/** Returns the room that a repair must hold for the tasks that it may make live again, apart from the failed ones. */
-export function bytesToRestore({ bytes, state, repair, onFinish }: Workflow): number {
-  return bytes.skipped + (state !== "running" || repair?.needsOnFinish ? (onFinish?.size ?? 0) : 0);
 }
 
 export function checkWorkflowName(name: string): void {

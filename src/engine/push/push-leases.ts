@@ -30,7 +30,7 @@ import { leaseInTime } from "../transaction/lease-in-time.js";
 import type { Ledger } from "../transaction/ledger.js";
 import { findQueue, lockQueueShared, type TaskKey } from "../transaction/lookup.js";
 import { updateTasks } from "../transaction/update-tasks.js";
-import { admitRetry, lockWorkflowsOf, roomForRetries } from "../workflows/repair.js";
+import { lockWorkflowsOf, Retries } from "../workflows/repair.js";
 import { ParkedTasks } from "./parked-tasks.js";
 
 // These operations lease tasks to the push dispatcher. A queue's token bucket and its count of leases are stored with
@@ -325,7 +325,7 @@ export function leaseTaskToRun(context: Context, key: TaskKey, capacity: Capacit
   return leaseToDispatcher(context, async (tx, ledger, age) => {
     const ref = { queue: await findQueue(tx, key.queue), name: key.name };
     const [unlocked] = isTaskName(key.name) ? await tx.tasks.find([ref]) : [];
-    const workflows = await lockWorkflowsOf(tx, [unlocked]);
+    const workflows = await lockWorkflowsOf(tx, key.queue, [unlocked]);
     checkMode(await lockQueueShared(tx, key.queue), "push", "RunTask");
     const queue = (await tx.queues.lockForDispatch(key.queue)) as CountedQueue;
     const found = await updateTasks(tx, ledger, [key], { apply: (locked) => locked.task });
@@ -335,8 +335,8 @@ export function leaseTaskToRun(context: Context, key: TaskKey, capacity: Capacit
       throw new ServiceError("TASK_NOT_WAITING", `task ${quote(key.name)} is blocked: its workflow will release it`);
     }
     if ((stage === "leased" && due > tx.now) || capacity.sending.has(id)) return undefined;
-    const room = stage === "failed" && (await roomForRetries(tx, ledger, workflows, [{ queue, tag: head.tag }]));
-    if (room && !admitRetry(queue, head, workflows, room)) {
+    const retries = stage === "failed" && (await Retries.of(tx, ledger, workflows, [{ queue, tag: head.tag }]));
+    if (retries && !retries.admit(queue, head)) {
       throw new ServiceError("WORKFLOW_FINISHED", `the workflow of task ${quote(key.name)} does not allow its retry`);
     }
     const task = await tx.tasks.get({ queue, name: key.name });

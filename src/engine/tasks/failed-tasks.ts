@@ -11,7 +11,7 @@ import { BYTES_PER_STEP, ROWS_PER_STEP } from "../maintenance/steps.js";
 import { changeTasks, type Ledger } from "../transaction/ledger.js";
 import { findQueue, lockQueueShared, unknownTasks } from "../transaction/lookup.js";
 import type { LockedWorkflows } from "../workflows/locked-workflows.js";
-import { admitRetry, lockWorkflowsOf, roomForRetries } from "../workflows/repair.js";
+import { lockWorkflowsOf, Retries } from "../workflows/repair.js";
 
 const TASKS_PER_STEP = 200;
 
@@ -50,7 +50,8 @@ function retryNamed(context: Context, queueName: string, names: readonly string[
   return changeTasks(context, async (tx, ledger) => {
     const unlocked = await findQueue(tx, queueName);
     names.forEach(checkTaskName);
-    const workflows = await lockWorkflowsOf(tx, await tx.tasks.find(names.map((name) => ({ queue: unlocked, name }))));
+    const seen = await tx.tasks.find(names.map((name) => ({ queue: unlocked, name })));
+    const workflows = await lockWorkflowsOf(tx, queueName, seen);
     const queue = await lockQueueShared(tx, queueName);
     const refs = names.map((name) => ({ queue, name }));
     const found = await tx.tasks.lock(refs);
@@ -89,7 +90,7 @@ async function inSteps(context: Context, filter: FailedTaskFilter, pastTense: st
   while (ids.length > 0) {
     const asked = [...ids.subarray(0, TASKS_PER_STEP)];
     const { handled, error, passed } = await changeTasks(context, async (tx, ledger) => {
-      const workflows = await lockWorkflowsOf(tx, await tx.tasks.getByIds(asked));
+      const workflows = await lockWorkflowsOf(tx, filter.queue, await tx.tasks.getByIds(asked));
       const queue = await lockQueueShared(tx, filter.queue);
       const found = await tx.tasks.lockFailed(queue, asked);
       const failed = ledger.room.firstThatFit(firstWithin(found, BYTES_PER_STEP, ({ size }) => size));
@@ -136,16 +137,12 @@ async function requeue(
   failed: readonly TaskHead[],
   workflows: LockedWorkflows,
 ): Promise<StepResult> {
-  const room = await roomForRetries(
-    tx,
-    ledger,
-    workflows,
-    failed.map(({ tag }) => ({ queue, tag })),
-  );
+  const claims = failed.map(({ tag }) => ({ queue, tag }));
+  const retries = await Retries.of(tx, ledger, workflows, claims);
   let handled = 0;
   const error = toResult(() => {
     for (const task of failed) {
-      if (!admitRetry(queue, task, workflows, room)) continue;
+      if (!retries.admit(queue, task)) continue;
       ledger.update(queue, task, { ...task, ...freshStatus(tx.now, task.progress) });
       handled++;
     }

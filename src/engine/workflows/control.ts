@@ -7,7 +7,7 @@ import { retryFailedTasks } from "../tasks/failed-tasks.js";
 import { changeTasks } from "../transaction/ledger.js";
 import { lockToControl, type WorkflowCall } from "./access.js";
 import { LockedWorkflows } from "./locked-workflows.js";
-import { beginRepair, roomForRetries } from "./repair.js";
+import { Retries } from "./repair.js";
 
 /** A call waits this long for the steps that carry it out. After that they go on without it. */
 const LONGEST_CALL_MS = 5 * SECOND;
@@ -40,8 +40,8 @@ export async function retryWorkflow(context: Context, call: WorkflowCall): Promi
     }
     if (workflow.isCancelled || (workflow.counts.failed === 0 && !workflow.hasUnrestored)) return workflow;
     const workflows = new LockedWorkflows(tx, [workflow]);
-    const room = await roomForRetries(tx, ledger, workflows, [], ["failed", "skipped"]);
-    const repair = beginRepair(workflow, room, [], workflow.bytes.failed);
+    const retries = await Retries.of(tx, ledger, workflows, [], ["failed", "skipped"]);
+    const repair = retries.beginRepair(workflow, [], workflow.bytes.failed);
     repair.retrying = { failedBy: tx.now, afterId: 0 };
     await workflows.save(ledger);
     return workflow;

@@ -1,3 +1,4 @@
+import type { Member } from "../../core/workflows/member.js";
 import type { Workflow } from "../../core/workflows/workflow.js";
 import type { Transaction } from "../../store/store.js";
 import type { WorkflowTotals } from "../../store/workflow-tables.js";
@@ -14,6 +15,7 @@ export class LockedWorkflows {
   readonly #tx: Transaction;
   readonly #byId = new Map<number, Workflow>();
   readonly #stored = new Map<number, string>();
+  readonly #newMembers: Member[] = [];
 
   constructor(tx: Transaction, workflows: readonly Workflow[]) {
     this.#tx = tx;
@@ -33,6 +35,11 @@ export class LockedWorkflows {
 
   add(workflow: Workflow): void {
     this.#byId.set(workflow.id, workflow);
+  }
+
+  /** Has `save` store a member that has no parents. */
+  addMember(member: Member): void {
+    this.#newMembers.push(member);
   }
 
   /**
@@ -55,6 +62,7 @@ export class LockedWorkflows {
       if (before?.state === "running" && workflow.state !== "running") finished.push(workflow.name);
       changed.push(workflow);
     }
+    if (this.#newMembers.length > 0) await tx.members.insert(this.#newMembers.splice(0), []);
     await ledger.close();
     if (changed.length > 0) await tx.workflows.put(changed);
     const hasChange = Object.values(change).some((bytes) => bytes.finished !== 0 || bytes.failed !== 0);

@@ -1,16 +1,14 @@
-import { type Result, type ServiceError, toResult } from "../../core/errors.js";
-import { LIMITS } from "../../core/limits.js";
+import { succeeded, toResult } from "../../core/errors.js";
 import type { Queue } from "../../core/queues/queue.js";
 import { lostResult } from "../../core/tasks/ending.js";
-import { freshStatus, isLive, ON_FINISH_KEY, type Task, type TaskHead } from "../../core/tasks/task.js";
-import { generatedName } from "../../core/tasks/task-name.js";
-import { blocked, type Member, newMember, released, whySkipped } from "../../core/workflows/member.js";
-import { bytesToRestore, countMember, type Repair, type Workflow } from "../../core/workflows/workflow.js";
+import { freshStatus, isLive, type TaskHead } from "../../core/tasks/task.js";
+import { blocked, type Member, released, whySkipped } from "../../core/workflows/member.js";
+import type { Repair } from "../../core/workflows/workflow.js";
 import type { Transaction } from "../../store/store.js";
-import type { TaskLists } from "../../store/task-table.js";
 import type { Ledger } from "../transaction/ledger.js";
 import { type Claim, Quotas } from "../transaction/quotas.js";
 import type { Graph } from "./graph.js";
+import { readWhole, takesBack } from "./stored-tasks.js";
 
 /** The work of a step that does not follow from the graph. */
 export interface Chores {
@@ -20,7 +18,6 @@ export interface Chores {
   readonly drop: Member[];
   /** The dropped workflows that have no other members. */
   readonly deleteWorkflows: number[];
-  readonly renewOnFinish: Workflow[];
 }
 
 /** What the functions below share. The tasks are those that were live or failed, and they are locked. */
@@ -45,7 +42,6 @@ export async function moveTasks(tx: Transaction, ledger: Ledger, graph: Graph, c
     ...chores.cancel,
     ...chores.retry.map(({ member }) => member),
     ...chores.drop,
-    ...chores.renewOnFinish.flatMap(({ onFinish }) => onFinish ?? []),
   ];
   if (needed.length > 0) {
     const queues = await tx.queues.lockShared([...new Set(needed.map(({ queue }) => queue))]);
@@ -67,7 +63,6 @@ export async function moveTasks(tx: Transaction, ledger: Ledger, graph: Graph, c
     );
     for (const { member, failedBy } of chores.retry) retry(move, member, failedBy);
     await drop(move, chores.drop);
-    await renewOnFinishes(move, chores.renewOnFinish);
     await graph.apply(ledger.takeWorkflowEvents().flatMap(({ changes }) => changes));
   }
   await graph.save(chores.drop);
@@ -95,9 +90,9 @@ function claimOf({ queues, tasks }: Move, member: Member): Claim | undefined {
   return queue && task && { queue, tag: task.tag, size: task.size };
 }
 
-/** Takes a task's room under its quotas, or returns why it does not fit. */
-function refusalOf({ quotas }: Move, queue: Queue, { tag, size }: TaskHead): Result<undefined> {
-  return toResult(() => void quotas.take({ queue, tag, size }));
+/** Takes a task's room under its quotas, and returns false if there is none. */
+function takesRoom({ quotas }: Move, queue: Queue, { tag, size }: TaskHead): boolean {
+  return succeeded(toResult(() => quotas.take({ queue, tag, size })));
 }
 
 /** A task that failed after the retry was asked for is not part of it, and has no room set aside. */
@@ -106,9 +101,9 @@ function retry(move: Move, member: Member, failedBy: number): void {
   const [task, workflow] = [tasks.get(member.id), graph.workflowOf(member)];
   const repair = workflow.repair as Repair;
   if (member.state !== "failed" || task?.stage !== "failed" || task.due > failedBy) return;
-  if (repair.reservedBytes < task.size + bytesToRestore(workflow)) return;
+  if (repair.reservedBytes < task.size + workflow.bytes.skipped) return;
   const queue = queues.get(member.queue) as Queue;
-  if (refusalOf(move, queue, task)) return;
+  if (!takesRoom(move, queue, task)) return;
   repair.reservedBytes -= task.size;
   ledger.update(queue, task, { ...task, ...freshStatus(tx.now, task.progress) });
 }
@@ -125,13 +120,12 @@ async function restore(move: Move, members: readonly Member[]): Promise<void> {
     members.map(({ id }) => id),
   );
   const wanted = members.flatMap((member) => {
-    const task = stored.get(member.id);
-    const queue = task?.stage === "skipped" ? queueFor(move, member.queue, task) : undefined;
-    return task && queue ? { member, task, queue } : [];
+    const [task, queue] = [stored.get(member.id), move.queues.get(member.queue)];
+    return task?.stage === "skipped" && takesBack(queue, task) ? { member, task, queue } : [];
   });
   await move.quotas.read(wanted.map(({ queue, task }) => ({ queue, tag: task.tag })));
   const restorable = wanted.filter(({ member, task, queue }) => {
-    if (!refusalOf(move, queue, task)) return true;
+    if (takesRoom(move, queue, task)) return true;
     graph.setState(member, "skipped");
     graph.workflowOf(member).hasUnrestored = true;
     return false;
@@ -156,55 +150,4 @@ async function drop({ tx, ledger, queues, tasks }: Move, members: readonly Membe
   const ids = members.map(({ id }) => id);
   await tx.finished.delete(ids);
   await tx.members.delete(ids);
-}
-
-async function renewOnFinishes(move: Move, workflows: readonly Workflow[]): Promise<void> {
-  if (workflows.length === 0) return;
-  const { nextTaskId } = await move.tx.account.reserve(workflows.length);
-  for (const [index, workflow] of workflows.entries()) await renewOnFinish(move, workflow, nextTaskId + index);
-}
-
-/**
- * Gives a repaired workflow a copy of its `on_finish`, for its next finish. The earlier one may still be running, so the
- * copy has a generated name. If the earlier one has failed, the copy takes its place. A copy that a quota refuses is
- * stored as failed, so that it can be retried once the workflow has finished.
- */
-async function renewOnFinish(move: Move, workflow: Workflow, id: number): Promise<void> {
-  const { tx, ledger, tasks } = move;
-  const repair = workflow.repair as Repair;
-  repair.needsOnFinish = false;
-  const earlier = workflow.onFinish;
-  if (earlier === null) return;
-  const head = tasks.get(earlier.id);
-  const model = (await readWhole(head === undefined ? tx.finished : tx.tasks, [earlier.id])).get(earlier.id);
-  const queue = model && queueFor(move, earlier.queue, model);
-  if (model === undefined || queue === undefined) return;
-  if (head?.stage === "failed") ledger.finish(queue, head, "cancelled");
-  const task = { ...blocked(model, tx.now), id, name: generatedName(id), createdAt: tx.now };
-  await move.quotas.read([{ queue, tag: task.tag }]);
-  const refusal = refusalOf(move, queue, task);
-  ledger.add(queue, refusal ? refused(task, refusal, tx.now) : task);
-  repair.reservedBytes -= task.size;
-  workflow.onFinish = { ...earlier, id, name: task.name };
-  const member = newMember(workflow.id, ON_FINISH_KEY, queue.name, task, undefined);
-  if (refusal) member.state = "failed";
-  countMember(workflow, member, +1);
-  await tx.members.insert([member], []);
-}
-
-function refused(task: Task, { message }: ServiceError, now: number): Task {
-  const last = { started: null, ended: now, status: 0, outcome: message };
-  return { ...task, stage: "failed", due: now, history: { last, firstStarted: null, answered: 0 } };
-}
-
-/** Returns the queue if it can take back a task that it once had. */
-function queueFor({ queues }: Move, name: string, { request }: Task): Queue | undefined {
-  const queue = queues.get(name);
-  return queue?.deletedAt === null && queue.settings.mode === (request === null ? "pull" : "push") ? queue : undefined;
-}
-
-async function readWhole(table: TaskLists<Omit<Task, "payload">>, ids: readonly number[]): Promise<Map<number, Task>> {
-  const [found, payloads] = await Promise.all([table.getByIds(ids), table.payloads(ids, LIMITS.payloadBytes)]);
-  const whole = found.filter(({ id }) => payloads.has(id));
-  return new Map(whole.map((task) => [task.id, { ...task, payload: payloads.get(task.id) as Uint8Array }]));
 }

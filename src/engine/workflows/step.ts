@@ -112,7 +112,7 @@ async function finish(tx: Transaction, graph: Graph, workflows: readonly Workflo
 
 /** Finds the next tasks of the workflows that are being cancelled, retried or dropped. They share the step equally. */
 async function findChores(tx: Transaction, graph: Graph, due: readonly Workflow[]): Promise<Chores> {
-  const chores: Chores = { cancel: [], retry: [], drop: [], deleteWorkflows: [], renewOnFinish: [] };
+  const chores: Chores = { cancel: [], retry: [], drop: [], deleteWorkflows: [] };
   const isCancelling = ({ state, isCancelled }: Workflow): boolean => state === "running" && isCancelled;
   const busy = due.filter((each) => each.state === "dropped" || isCancelling(each) || each.repair?.retrying);
   const limit = Math.ceil(STEP.chores / busy.length);
@@ -144,7 +144,6 @@ async function findChores(tx: Transaction, graph: Graph, due: readonly Workflow[
   }
 
   await Promise.all(busy.map(find));
-  chores.renewOnFinish.push(...due.filter(({ repair }) => repair?.needsOnFinish));
   return chores;
 }
 
