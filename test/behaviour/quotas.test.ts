@@ -170,6 +170,23 @@ test("a quota on tags is exact as soon as the call that sets it on a large backl
   expect(Number(tags[0].bytes + tags[1].bytes)).toBe((await jobs.counts()).bytes);
 });
 
+test("a quota stops a flood while a large backlog is still being counted, and no task is counted twice", async () => {
+  const { server, jobs } = await startFlow({ fair: true });
+  const listTags = () => server.tasks.listTags({ queue: "jobs" });
+  const setFlow = (flowControl: object) =>
+    server.queues.putQueue({ queue: { name: "jobs", mode: QueueMode.PULL, flowControl } });
+  await server.queues.putTagSettings({ queue: "jobs", tag: "b", settings: { maxTasks: 2 } });
+  await setFlow({});
+  await addBacklog(jobs, 3100, () => ({ tag: "a" }));
+  await setFlow({ fair: true });
+  expect(await batch(server, tagged("a1 b1 b2"))).toEqual(["OK", "OK", "OK"]);
+  expect(await verdict(jobs.enqueue({ tag: "b" }))).toBe(FULL);
+  await jobs.remove("b1");
+  expect([await batch(server, tagged("b3 b4")), (await listTags()).counting]).toEqual([["OK", FULL], true]);
+  await server.advance(MINUTE);
+  expect(await listTags()).toMatchObject({ counting: false, tags: [{ waiting: 3101n }, { waiting: 2n }] });
+});
+
 test("PutQueue keeps a storage_limit_bytes that is left out, clears it with 0, and refuses bad quotas", async () => {
   const { server, jobs } = await startFlow();
   const put = (fields: object) => server.queues.putQueue({ queue: { name: "jobs", mode: QueueMode.PULL, ...fields } });

@@ -164,6 +164,8 @@ export interface PendingTagBackfill {
     readonly stage: (typeof BACKFILL_STAGES)[number];
     readonly due: number;
     readonly id: number;
+    /** The tasks from this id on have come since the count began. They count at once, so that quotas stop a flood. */
+    readonly firstNewId?: number;
   };
   /** The tags from this name on may have a place in the rotation that is out of date. */
   readonly reviewFrom?: string;

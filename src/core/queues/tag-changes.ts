@@ -22,10 +22,19 @@ export const SET_ASIDE = 1;
 type BackfillCursor = PendingTagBackfill["backfillCursor"];
 
 /**
- * Returns whether the records count a task. While a backlog is being counted, that depends only on where the task
- * stands, so the counts stay exact however tasks move meanwhile.
+ * Returns whether the records count a task. While a backlog is being counted, that depends only on the task's id and on
+ * where it stands, so the counts stay exact however tasks move meanwhile.
  */
-export function isCounted(task: TaskHead | undefined, backfillCursor: BackfillCursor): boolean {
+function isCounted(task: TaskHead | undefined, backfillCursor: BackfillCursor): boolean {
+  return isReached(task, isNew(task, backfillCursor) ? undefined : backfillCursor);
+}
+
+export function isNew(task: TaskHead | undefined, backfillCursor: BackfillCursor): boolean {
+  return task !== undefined && task.id >= (backfillCursor?.firstNewId ?? Infinity);
+}
+
+/** Returns whether a task is live, and any count of the backlog has got as far as where it stands. */
+export function isReached(task: TaskHead | undefined, backfillCursor: BackfillCursor): boolean {
   if (task === undefined || !isLive(task)) return false;
   if (backfillCursor === undefined) return true;
   const stages: readonly string[] = BACKFILL_STAGES;

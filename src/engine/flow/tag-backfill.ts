@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from "node:util";
 import { ServiceError } from "../../core/errors.js";
 import type { FlowControl } from "../../core/queues/flow-control.js";
 import { BACKFILL_STAGES, type CountedQueue, type PendingTagBackfill, type Queue } from "../../core/queues/queue.js";
-import { SET_ASIDE } from "../../core/queues/tag-changes.js";
+import { isNew, SET_ASIDE } from "../../core/queues/tag-changes.js";
 import { backToWaiting } from "../../core/tasks/lease.js";
 import { SECOND } from "../../core/time.js";
 import type { Transaction } from "../../store/store.js";
@@ -24,7 +24,7 @@ const ROWS_PER_STEP = 200;
 const STEPS_BEFORE_RESPONSE = { small: 19, large: 3 } as const;
 const SMALL_QUEUE_TASKS = 3000;
 
-/** A quota knows only of the tasks that have been counted. So a change that sets one waits for the count, up to this long. */
+/** A quota knows of an old task only once it has been counted. So a change that sets one waits, up to this long. */
 const LONGEST_COUNT_MS = 15 * SECOND;
 
 /** Notes the backfill that new settings need. The transaction must have locked the queue, unless it is new. */
@@ -39,12 +39,16 @@ export async function planTagBackfill(
   const isFair = after?.fair === true;
   const hasPutBack = before?.ordered && !after?.ordered && (await putBackSetAside(tx, queue));
   if (isFair !== (before?.fair === true) || (after?.ordered && !before?.ordered) || hasPutBack) {
-    const pending =
-      isFair && counts.tasks > 0 ? { backfillCursor: { stage: "leased" as const, ...FIRST_POSITION } } : null;
+    const pending = isFair && counts.tasks > 0 ? await newCount(tx) : null;
     await tx.queues.setTagRotation(queue, { ...tagRotation, epoch: tagRotation.epoch + 1, turn: 0, time: 0, pending });
   } else if (isFair && !isDeepStrictEqual(before, after)) {
     await tx.queues.setTagRotation(queue, { ...tagRotation, pending: { ...tagRotation.pending, reviewFrom: "" } });
   }
+}
+
+async function newCount(tx: Transaction): Promise<PendingTagBackfill> {
+  const { nextTaskId: firstNewId } = await tx.account.reserve(0);
+  return { backfillCursor: { stage: "leased", ...FIRST_POSITION, firstNewId } };
 }
 
 /**
@@ -58,30 +62,29 @@ async function putBackSetAside(tx: Transaction, queue: Queue): Promise<boolean> 
   return tasks.length > 0;
 }
 
-/** Does the first steps of the backfill. The change itself is committed, so a failure is left to maintenance. */
-export async function beginTagBackfill(context: LedgerContext, setsQuota: boolean): Promise<void> {
-  const until = setsQuota ? performance.now() + LONGEST_COUNT_MS : 0;
+/**
+ * Does the first steps of the backfill, and goes on while one of the queues `withQuota` has any left. The change itself is
+ * committed, so a failure is left to maintenance.
+ */
+export async function beginTagBackfill(context: LedgerContext, withQuota: readonly string[]): Promise<void> {
+  const until = performance.now() + LONGEST_COUNT_MS;
   try {
-    let isSmall = true;
-    for (
-      let steps = 0;
-      steps < STEPS_BEFORE_RESPONSE[isSmall ? "small" : "large"] || performance.now() < until;
-      steps++
-    ) {
+    for (let steps = 1; ; steps++) {
       const sizes = await stepTagBackfill(context);
-      if (sizes.length === 0) return;
-      isSmall = sizes.some((tasks) => tasks <= SMALL_QUEUE_TASKS);
+      const isSmall = [...sizes.values()].some((tasks) => tasks <= SMALL_QUEUE_TASKS);
+      const isAwaited = withQuota.some((name) => sizes.has(name)) && performance.now() < until;
+      if (sizes.size === 0 || (steps >= STEPS_BEFORE_RESPONSE[isSmall ? "small" : "large"] && !isAwaited)) return;
     }
   } catch (error) {
     if (!(error instanceof ServiceError)) throw error;
   }
 }
 
-/** Does one step of each backfill that is pending, and returns the number of tasks in each of those queues. */
-export async function stepTagBackfill(context: LedgerContext): Promise<number[]> {
-  const sizes: number[] = [];
+/** Does one step of each backfill that is pending, and returns the number of tasks in each of those queues, by name. */
+export async function stepTagBackfill(context: LedgerContext): Promise<Map<string, number>> {
+  const sizes = new Map<string, number>();
   for (const name of await context.store.read((tx) => tx.queues.withTagBackfill(tx.now + CLOCK_STEP_MS))) {
-    sizes.push(await changeTasks(context, (tx, ledger) => stepQueue(tx, ledger, name)));
+    sizes.set(name, await changeTasks(context, (tx, ledger) => stepQueue(tx, ledger, name)));
   }
   return sizes;
 }
@@ -110,7 +113,7 @@ async function countPage(
   tags: TagLedger,
   after: NonNullable<PendingTagBackfill["backfillCursor"]>,
 ): Promise<void> {
-  const { stage } = after;
+  const { stage, firstNewId } = after;
   const page = await tx.tasks.list({
     queue,
     stage,
@@ -119,9 +122,9 @@ async function countPage(
     before: LAST_POSITION,
     limit: ROWS_PER_STEP,
   });
-  for (const task of page) tags.record({ kind: "found", before: undefined, after: task });
+  for (const task of page) tags.record({ kind: "found", before: isNew(task, after) ? task : undefined, after: task });
   const last = page[ROWS_PER_STEP - 1];
   const next = BACKFILL_STAGES[BACKFILL_STAGES.indexOf(stage) + 1];
-  const nextStage = next && { stage: next, ...FIRST_POSITION };
-  tags.pending = { backfillCursor: last === undefined ? nextStage : { stage, due: last.due, id: last.id } };
+  const nextStage = next && { stage: next, ...FIRST_POSITION, firstNewId };
+  tags.pending = { backfillCursor: last === undefined ? nextStage : { ...after, due: last.due, id: last.id } };
 }

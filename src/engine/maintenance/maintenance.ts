@@ -25,7 +25,7 @@ export function startMaintenance(context: Context, background: Background): Loop
     startJob("reclaiming space", SECOND, reclaimSpace),
     startJob("dropping tombstones", MINUTE, dropTombstones),
     startJob("forgetting request ids", MINUTE, forgetRequestIds),
-    startJob("updating tags", SECOND, async () => (await stepTagBackfill(context)).length > 0),
+    startJob("updating tags", SECOND, async () => (await stepTagBackfill(context)).size > 0),
     startJob("dropping empty tags", MINUTE, () => store.write((tx) => tx.tags.forget(ROWS_PER_STEP))),
     startJob("following the clock", SECOND, followClock(context)),
   ];

@@ -51,8 +51,8 @@ export async function applyConfig(
     }
     return [...changes, ...(await applySchedules(context, tx, schedules, config, options.dryRun))];
   });
-  const setsQuota = [...config.queues.values()].some(({ flowControl }) => hasTagQuota(flowControl));
-  if (!options.dryRun) await beginTagBackfill(context, setsQuota);
+  const withQuota = [...config.queues].flatMap(([name, { flowControl }]) => (hasTagQuota(flowControl) ? name : []));
+  if (!options.dryRun) await beginTagBackfill(context, withQuota);
   if (config.schedules) context.scheduler.wake();
   return made;
 }

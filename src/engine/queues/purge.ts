@@ -85,7 +85,7 @@ async function purge(
     if (purged === undefined) continue;
     context.sendRights.queuesChanged();
     if (total > cancelled) context.workflows.wake();
-    if (purged.mustCount) await beginTagBackfill(context, true);
+    if (purged.mustCount) await beginTagBackfill(context, [name]);
     if (purged.live > 0) context.metrics.of(name).cancelled += purged.live;
     return total + purged.live + purged.failed;
   }

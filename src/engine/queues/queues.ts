@@ -115,7 +115,7 @@ export async function putQueue(
     };
   };
   await reviseQueue(context, name, revise, options.force);
-  await beginTagBackfill(context, hasTagQuota(settings.flowControl));
+  await beginTagBackfill(context, hasTagQuota(settings.flowControl) ? [name] : []);
 }
 
 /** Creates a queue. The default queue can be created too, until a queue file or a call has set it. */

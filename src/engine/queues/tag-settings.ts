@@ -34,7 +34,7 @@ export async function putTagSettings(
     if (stored) await tx.tags.put(queue, [{ ...stored, own, epoch: NO_EPOCH, readyAt: stored.fullAt }]);
     return false;
   });
-  if (isCounting && (own?.maxTasks || own?.storageLimitBytes)) await beginTagBackfill(context, true);
+  if (isCounting && (own?.maxTasks || own?.storageLimitBytes)) await beginTagBackfill(context, [queueName]);
 }
 
 export interface TagSettingsQuery {

@@ -5,7 +5,7 @@ import {
   afterTaskChange,
   etaInOrder,
   idsBehindHolder,
-  isCounted,
+  isReached,
   SET_ASIDE,
   type TaskChange,
   takesNewPlace,
@@ -228,13 +228,9 @@ export class TagLedger {
     const { holder } = draft.tag;
     draft.tag = afterTaskChange(draft.tag, change, this.settings, backfillCursor);
     if (this.settings.ordered) this.#idsBehindHolders.push(...idsBehindHolder(holder, draft.tag.holder, change));
-    if (
-      this.#queue.settings.mode === "push" &&
-      tag === "" &&
-      isCounted(after, backfillCursor) &&
-      !isCounted(before, backfillCursor)
-    ) {
-      this.#untaggedIds.push(id);
+    if (this.#queue.settings.mode === "push" && tag === "") {
+      const wasReached = change.kind !== "found" && isReached(before, backfillCursor);
+      if (!wasReached && isReached(after, backfillCursor)) this.#untaggedIds.push(id);
     }
     if (change.kind !== "turn") return;
     draft.turns++;
