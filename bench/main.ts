@@ -11,7 +11,7 @@ import { measureHeldBack } from "./rows/held-back.js";
 import { measureIdle } from "./rows/idle.js";
 import { measureKeeping } from "./rows/keeping.js";
 import { measureLatency } from "./rows/latency.js";
-import { measureBaseline, measureFair, measureQuotas } from "./rows/pairs.js";
+import { measureBaseline, measureFair, measureQuotas, measureStorageLimit } from "./rows/pairs.js";
 import { measureDeadOrigin, measurePush } from "./rows/push.js";
 import { measureSchedules } from "./rows/schedules.js";
 import { measureUnary } from "./rows/unary.js";
@@ -46,6 +46,7 @@ const PARTS: Record<string, () => Promise<void>> = {
   backlog: () => measureBacklog(samples, longRounds),
   fair: () => measureFair(samples, longRounds, stores),
   quotas: () => measureQuotas(samples, longRounds, stores),
+  "storage-limit": () => measureStorageLimit(samples, longRounds, stores),
   "held-back": () => measureHeldBack(samples, rounds, stores),
   keeping: () => measureKeeping(samples, rounds, stores, new RegExp(values.rows)),
   workflows: () => measureWorkflows(samples, { rounds, systems }, stores, new RegExp(values.rows)),

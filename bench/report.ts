@@ -7,7 +7,7 @@ import { heldBackNames } from "./rows/held-back.js";
 import { IDLE } from "./rows/idle.js";
 import { keepingNames, keepingRateName } from "./rows/keeping.js";
 import { LATENCY } from "./rows/latency.js";
-import { baselineName, fairName, QUOTA_WORKLOADS, quotasName } from "./rows/pairs.js";
+import { baselineName, fairName, QUOTA_WORKLOADS, quotasName, storageLimitName } from "./rows/pairs.js";
 import { deadOriginNames, PUSH } from "./rows/push.js";
 import { scheduleNames } from "./rows/schedules.js";
 import { UNARY } from "./rows/unary.js";
@@ -92,6 +92,7 @@ function targets(samples: Samples, shown: (name: string) => string): string[][] 
     return [
       atLeast(fairName(store), 0.5),
       ...QUOTA_WORKLOADS.map((workload) => atLeast(quotasName(store, workload), 0.9)),
+      ...QUOTA_WORKLOADS.map((workload) => withoutTarget(storageLimitName(store, workload))),
       under(held, 1.3),
       under(priority, 1.3),
       under(stall, 100),

@@ -18,6 +18,8 @@ const REST_MS = 5;
 export const fairName = (store: StoreName): string => `${store}: a fair queue with 1,000 tags, against a plain one`;
 export const quotasName = (store: StoreName, { name }: Workload): string =>
   `${store}: ${name}, quotas and 10,000 tags with settings, against a fair queue without`;
+export const storageLimitName = (store: StoreName, { name }: Workload): string =>
+  `${store}: ${name}, a plain queue with a storage_limit, against one without`;
 export const QUOTA_WORKLOADS = [BATCHES, MANY];
 export const baselineName = (store: StoreName, { name }: Workload): string => `${store}: ${name}, against the baseline`;
 
@@ -40,6 +42,17 @@ export async function measureQuotas(samples: Samples, rounds: number, stores: re
     await comparePairs(samples, rounds * PAIRS_PER_ROUND, store, [limited, fair], QUOTA_WORKLOADS, (workload) =>
       quotasName(store, workload),
     );
+  }
+}
+
+export async function measureStorageLimit(
+  samples: Samples,
+  rounds: number,
+  stores: readonly StoreName[],
+): Promise<void> {
+  for (const store of stores) {
+    const nameOf = (workload: Workload): string => storageLimitName(store, workload);
+    await comparePairs(samples, rounds * PAIRS_PER_ROUND, store, [{ storageLimit: "1G" }, {}], QUOTA_WORKLOADS, nameOf);
   }
 }
 
