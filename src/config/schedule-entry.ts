@@ -67,7 +67,7 @@ export function readSchedules(
     const times = readTimes(schedule, findings);
     const task = readTask(schedule, readRetry, findings);
     const switches = {
-      paused: schedule.optional("paused", trueOrFalse) ?? false,
+      paused: schedule.optional("paused", trueOrFalse),
       allowOverlap: schedule.optional("allow_overlap", trueOrFalse) ?? false,
       skipMissed: schedule.optional("skip_missed", trueOrFalse) ?? false,
     };

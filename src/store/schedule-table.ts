@@ -109,7 +109,7 @@ export function scheduleRowOf(schedule: Schedule): ScheduleRow {
     Number(isFromFile),
     size,
     ...scheduleStatusOf(schedule),
-    JSON.stringify({ cron, timezone, allowOverlap, skipMissed, creator }),
+    JSON.stringify({ cron, timezone, allowOverlap, skipMissed, creator, isPausedByFile: schedule.isPausedByFile }),
     specText(task),
     task.payload,
   ];

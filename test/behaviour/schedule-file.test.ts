@@ -1,8 +1,9 @@
 import { expect, test } from "vitest";
 import { HOUR, MINUTE } from "../../src/core/time.js";
+import { as, PRINCIPALS } from "../access/cast.js";
 import { startPush } from "../support/push.js";
 import { QueueDriver } from "../support/queue.js";
-import { bytes, failureOf, text } from "../support/rpc.js";
+import { bytes, failureOf, text, verdict } from "../support/rpc.js";
 import { runsIn, ScheduleDriver } from "../support/schedules.js";
 import { START, startTestServer } from "../support/server.js";
 
@@ -55,13 +56,38 @@ test("a start with the same file does not lose the run that was missed", async (
   expect(await runsIn(jobs)).toEqual([["b", START + HOUR]]);
 });
 
-test("whichever of the file and the API has a name first keeps it", async () => {
-  const { server, schedules } = await start(fileWith(A));
-  for (const call of [() => schedules.put({ name: "a" }), () => schedules.delete("a")]) {
-    expect((await failureOf(call())).message).toMatch(/^INVALID_REQUEST.*is in the queue file/);
-  }
-  expect((await schedules.run("a")).skipped).toBe(false);
+test("an admin may put, run and delete the file's schedules, which come back when the file is applied", async () => {
+  const server = await startTestServer({ queues: fileWith(A, B), principals: PRINCIPALS });
+  const [writer, admin] = ["writer", "admin"].map((name) => new ScheduleDriver(as(name, server)));
+  const refused = [writer.put({ name: "a" }), writer.run("a"), writer.delete("a")];
+  expect(await Promise.all(refused.map(verdict))).toEqual(refused.map(() => "PERMISSION_DENIED"));
 
+  expect(await admin.put({ name: "a", cron: "@daily" })).toMatchObject({ cron: "@daily", fromFile: true, owner: "" });
+  expect((await admin.run("a")).skipped).toBe(false);
+  await admin.delete("b");
+  expect(await admin.names()).toEqual(["a"]);
+  await server.reload(fileWith(A, B));
+  const [[a, b]] = await admin.pages();
+  expect([a.cron, text(a.task?.payload ?? bytes("")), b.cron]).toEqual(["* * * * *", "one", "@hourly"]);
+});
+
+test("an admin's pause outlasts a file that is silent about it, and the file's own pause does not", async () => {
+  const { server, jobs, schedules } = await start(fileWith(A));
+  await schedules.put({ name: "a", paused: true });
+  await server.restart();
+  await server.advance(MINUTE);
+  expect(await runsIn(jobs)).toEqual([]);
+
+  const pauses = [];
+  for (const key of ["paused: false,", "paused: true,", ""]) {
+    await server.reload(fileWith(A.replace("{", `{ ${key}`)));
+    pauses.push((await schedules.get("a")).paused);
+  }
+  expect(pauses).toEqual([false, true, false]);
+});
+
+test("a schedule of the API keeps a name that the file comes to list", async () => {
+  const { server, schedules } = await start(fileWith(A));
   await schedules.put({ name: "b" });
   const warning = expect.stringMatching(/^schedule b of queue jobs is not applied/);
   expect(await server.queues.applyConfig({ content: bytes(fileWith(A, B)) })).toMatchObject({

@@ -3,6 +3,8 @@ import { describe, expect, test } from "vitest";
 import { QueueMode } from "../../gen/leasehold/v1/queue_service_pb.js";
 import { HttpMethod, OnDuplicate, TaskSpecSchema } from "../../gen/leasehold/v1/task_pb.js";
 import { KIB, LIMITS } from "../../src/core/limits.js";
+import { dueRun, newSchedule } from "../../src/core/schedules/planning.js";
+import { BLANK_SPEC } from "../../src/core/tasks/task-spec.js";
 import { DAY, HOUR, MINUTE, SECOND } from "../../src/core/time.js";
 import { openStore } from "../../src/store/open.js";
 import type { ScheduleTable } from "../../src/store/schedule-table.js";
@@ -31,6 +33,16 @@ async function stayDown(server: TestServer, ms: number): Promise<void> {
   server.clock.advance(ms);
   await server.restart();
   await server.settled();
+}
+
+/** Works on the stored schedules while the server is stopped. */
+async function withTable<T>(server: TestServer, work: (table: ScheduleTable) => Promise<T>): Promise<T> {
+  await server.stop();
+  const store = await openStore(server.storeLocation, { clock: server.clock, diskReserveBytes: 0 });
+  const result = await store.write((tx) => work(tx.schedules)).finally(() => store.close());
+  await server.restart();
+  await server.settled();
+  return result;
 }
 
 describe("a run", () => {
@@ -138,6 +150,17 @@ describe("a run", () => {
     expect(await schedules.get()).toMatchObject({ skippedRuns: 1n, waitingReason });
   });
 
+  test("is skipped, with the cause, by a server that does not know its zone", async () => {
+    const { server, jobs, schedules } = await start();
+    await schedules.put({ cron: "0 1 1 1 *", allowOverlap: true });
+    await withTable(server, async (table) => {
+      const [stored] = await table.lock([{ queue: "jobs", name: "s" }]);
+      await table.put([{ ...stored, timezone: "Mars/Olympus" }]);
+    });
+    for (let hour = 0; hour < 2; hour++) await server.advance(HOUR);
+    expect([await timesIn(jobs), (await schedules.get()).waitingReason]).toEqual([[], expect.stringContaining("Mars")]);
+  });
+
   test("that is skipped again and again is logged and counted, with no label for the schedule", async () => {
     const { server, schedules } = await start();
     await schedules.put({ name: "nightly" });
@@ -176,6 +199,31 @@ describe("missed runs", () => {
     await server.advance(500);
     const next = START + downMs + SECOND;
     expect([await timesIn(jobs), await timesIn(other)]).toEqual([[START + SECOND, next], [next]]);
+  });
+
+  test("include the one at the very moment of the start", async () => {
+    const { server, jobs, schedules } = await start();
+    await schedules.put({ skipMissed: true });
+    await stayDown(server, 10 * MINUTE);
+    expect([await timesIn(jobs), await schedules.nextRun()]).toEqual([[], ...minutes(11)]);
+  });
+
+  test("include those of a short outage that follows a step with many runs", async () => {
+    const { server, other, schedules } = await start();
+    await Promise.all(times(260, (index) => schedules.put({ name: `s${index}` })));
+    await server.advance(MINUTE);
+    await schedules.put({ queue: "other", cron: "* * * * * *", allowOverlap: true });
+    await stayDown(server, 5500);
+    expect(await timesIn(other)).toEqual([START + MINUTE + SECOND]);
+  });
+
+  test("that are dropped late do not take along a run from after the start", () => {
+    const definition = { queue: "jobs", name: "s", cron: "* * * * *", timezone: "UTC", task: BLANK_SPEC };
+    const switches = { paused: false, allowOverlap: false, skipMissed: true };
+    const origin = { id: 1, creator: { email: "", admin: true }, isFromFile: false };
+    const schedule = newSchedule({ ...definition, ...switches }, origin, START);
+    const { movedOn } = dueRun(schedule, START + 5 * MINUTE + 20 * SECOND, START + 5 * MINUTE - SECOND);
+    expect(movedOn.nextRun).toBe(START + 5 * MINUTE);
   });
 
   test("are not those that a running server makes a little late", async () => {
@@ -363,17 +411,9 @@ describe("PutSchedule", () => {
     expect((await schedules.pages({ queue: "" })).flat()).toEqual([stored]);
   });
 
-  /** Changes the stored totals, which stand in for the other schedules of a full server. */
-  async function withTable<T>(server: TestServer, work: (table: ScheduleTable) => Promise<T>): Promise<T> {
-    await server.stop();
-    const store = await openStore(server.storeLocation, { clock: server.clock, diskReserveBytes: 0 });
-    const result = await store.write((tx) => work(tx.schedules)).finally(() => store.close());
-    await server.restart();
-    return result;
-  }
-
   test("keeps to 1,000,000 schedules and 256 MiB in all", async () => {
     const { server, schedules } = await start();
+    // The stored totals stand in for the other schedules of a full server.
     const others = { count: LIMITS.schedules - 2, bytes: LIMITS.scheduleBytes - 100 };
     await withTable(server, (table) => table.setTotals(others));
     const put = (name: string, size: number) => schedules.put({ name, task: { payload: new Uint8Array(size) } });
@@ -384,6 +424,11 @@ describe("PutSchedule", () => {
     expect([await verdict(put("a", 61)), await verdict(put("a", 10))]).toEqual(["STORAGE_LIMIT_EXCEEDED", "OK"]);
     await schedules.delete("b");
     await put("c", 90);
+    // A full server still starts with a new schedule in its file, and lets the others shrink.
+    await server.restart({
+      queues: 'queue: [{ name: jobs, mode: pull, schedules: [{ name: f, cron: "@daily", payload: xx }] }]',
+    });
+    expect([await verdict(put("c", 89)), await schedules.names()]).toEqual(["OK", ["a", "c", "f"]]);
     await server.reload("queue:");
     await server.queues.deleteQueue({ name: "jobs" });
     expect(await withTable(server, (table) => table.lockTotals())).toEqual(others);

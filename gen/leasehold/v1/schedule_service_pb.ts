@@ -76,7 +76,7 @@ export type Schedule = Message<"leasehold.v1.Schedule"> & {
   allowOverlap: boolean;
 
   /**
-   * Runs that were missed while no server was up make one run, or none with this.
+   * Runs that were missed while no server was up make one run, which has the time of the first, or none with this.
    *
    * @generated from field: bool skip_missed = 8;
    */
@@ -393,8 +393,8 @@ export const ListSchedulesResponseSchema: GenMessage<ListSchedulesResponse> = /*
  * together. Errors have the form that TaskService describes.
  *
  * A schedule belongs to the principal that created it, and its tasks have that principal's rights. Its runs are skipped
- * while that is no longer a writer of the queue. A schedule of the queue file follows that file, so it can be read
- * and run here, but not put or deleted (INVALID_REQUEST). Deleting a queue deletes its schedules.
+ * while that is no longer a writer of the queue. An admin may put or delete a schedule of the queue file too, but
+ * applying the file undoes that, apart from a pause. Deleting a queue deletes its schedules.
  *
  * @generated from service leasehold.v1.ScheduleService
  */

@@ -16,7 +16,7 @@ export interface Crontab {
   readonly days: readonly number[];
   readonly months: readonly number[];
   readonly weekdays: readonly number[];
-  /** Whether the hour field is `*`. */
+  /** Whether the hour field is `*`, or `?`, which means the same. */
   readonly isHourly: boolean;
   /** Whether both day fields are restricted, so that a date has to match only one of them. */
   readonly isEitherDay: boolean;
@@ -76,7 +76,7 @@ export function parseCrontab(text: string): Crontab {
     days: read("day"),
     months: read("month"),
     weekdays: read("dayOfWeek"),
-    isHourly: textOf("hour") === "*",
+    isHourly: ["*", "?"].includes(textOf("hour")),
     isEitherDay: !UNRESTRICTED.test(textOf("day")) && !UNRESTRICTED.test(textOf("dayOfWeek")),
   };
   if (!crontab.isEitherDay && !hasDate(crontab.months, crontab.days)) {

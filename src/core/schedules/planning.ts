@@ -95,19 +95,22 @@ export function redefined(stored: Schedule, { paused, ...definition }: ScheduleD
 export interface DueRun {
   /** The scheduled time. */
   readonly time: number;
-  /** True if the run was missed, and the schedule says to skip such runs. */
-  readonly isDropped: boolean;
+  /** Why the run is to be skipped, if its time alone decides that. */
+  readonly skippedFor: string | undefined;
   /** The schedule as it is once the run has been made or skipped. */
   readonly movedOn: Schedule;
 }
 
-/** Decides what a schedule whose next run has come does. The times before `upSince` were missed. */
+/** Decides what a schedule whose next run has come does. The times up to `upSince` were missed. */
 export function dueRun(schedule: Schedule, now: number, upSince: number): DueRun {
   const time = schedule.nextRun as number;
-  const isMissed = time < upSince && !schedule.isWaiting;
+  const isMissed = time <= upSince && !schedule.isWaiting;
   const isDropped = isMissed && schedule.skipMissed;
-  // A run that was missed, or has waited for room, stands for all the runs that have come since.
-  const standsForAll = schedule.isWaiting || (isMissed && !isDropped);
-  const after = Math.max(time, standsForAll ? now : Math.max(upSince - 1, now - CATCH_UP_MS));
-  return { time, isDropped, movedOn: plannedAfter(schedule, after, now) };
+  // A run that was missed, or has waited for room, stands for all the runs that have come since. A dropped one stands
+  // only for those that were missed too, however late it is.
+  const after = Math.max(time, isDropped ? upSince : isMissed || schedule.isWaiting ? now : now - CATCH_UP_MS);
+  // If the times cannot be read, this may be only the hour at which `storedRunAfter` looks at them again.
+  const next = toResult(() => runAfter(schedule, after));
+  const skippedFor = isDropped ? "no server was up" : succeeded(next) ? undefined : next.detail;
+  return { time, skippedFor, movedOn: plannedAfter(schedule, after, now) };
 }

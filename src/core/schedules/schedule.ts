@@ -33,6 +33,8 @@ export interface Schedule extends Omit<ScheduleDefinition, "paused">, ScheduleSt
   /** The schedule belongs to this caller, and its tasks have this caller's rights. */
   readonly creator: Caller;
   readonly isFromFile: boolean;
+  /** It is present if the queue file said `paused: true` when it was last applied. */
+  readonly isPausedByFile?: true;
   /** What the task counts towards the limits. */
   readonly size: number;
 }

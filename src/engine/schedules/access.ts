@@ -2,7 +2,6 @@ import { ServiceError } from "../../core/errors.js";
 import { isSameEmail } from "../../core/queues/principal.js";
 import { checkQueueName, type Queue } from "../../core/queues/queue.js";
 import { checkScheduleName, describeSchedule, type Schedule, type ScheduleKey } from "../../core/schedules/schedule.js";
-import { invalidRequest } from "../../core/tasks/checks.js";
 import { quote } from "../../core/text.js";
 import type { ScheduleTable } from "../../store/schedule-table.js";
 import type { Transaction } from "../../store/store.js";
@@ -31,10 +30,6 @@ export function checkKey({ queue, name }: ScheduleKey): void {
 export function checkOwner(schedule: Schedule, owner: string | undefined): void {
   if (owner === undefined || isSameEmail(owner, schedule.creator.email)) return;
   throw new ServiceError("PERMISSION_DENIED", `${describeSchedule(schedule)} does not belong to ${quote(owner)}`);
-}
-
-export function checkNotFromFile(schedule: Schedule): void {
-  if (schedule.isFromFile) throw invalidRequest(`${describeSchedule(schedule)} is in the queue file; change it there`);
 }
 
 /** `read` is `ScheduleTable.get` or `lock`. */

@@ -13,7 +13,7 @@ import type { Context } from "../context.js";
 import { checkedPageSize } from "../tasks/list-tasks.js";
 import { changeTasks } from "../transaction/ledger.js";
 import { findQueue } from "../transaction/lookup.js";
-import { checkNotFromFile, findSchedule, type ScheduleCall, type ScheduleReport } from "./access.js";
+import { findSchedule, type ScheduleCall, type ScheduleReport } from "./access.js";
 import { afterRun, makeRuns, type RunResult, reportRun } from "./runs.js";
 import { deleteSchedules, SCHEDULES_PER_STEP } from "./writes.js";
 
@@ -28,11 +28,7 @@ export function getSchedule({ store }: Context, call: ScheduleCall): Promise<Sch
 }
 
 export function deleteSchedule({ store }: Context, call: ScheduleCall): Promise<void> {
-  return store.write(async (tx) => {
-    const schedule = await findSchedule(tx, tx.schedules.lock, call);
-    checkNotFromFile(schedule);
-    await deleteSchedules(tx, [schedule]);
-  });
+  return store.write(async (tx) => deleteSchedules(tx, [await findSchedule(tx, tx.schedules.lock, call)]));
 }
 
 /** Makes a run now, which leaves the next run as it is. */

@@ -57,9 +57,12 @@ export async function applySchedules(
       note(definition, "is not applied, because a schedule that was put through the API has its name", true);
       continue;
     }
-    const after = before
-      ? redefined(before, definition, now)
+    // A file that is silent ends a pause of its own. An admin's pause stays, or any restart would end it.
+    const paused = definition.paused ?? (before?.isPausedByFile ? false : undefined);
+    const defined = before
+      ? redefined(before, { ...definition, paused }, now)
       : newSchedule(definition, { id, creator: QUEUE_FILE, isFromFile: true }, now);
+    const after = { ...defined, isPausedByFile: paused || undefined };
     if (before === undefined || !isUnchanged(before, after)) note(definition, before ? "changes" : "is new");
     await writes.put(before, after, isDryRun);
   }

@@ -6,7 +6,7 @@ import { keyText, type Schedule, type ScheduleDefinition, trialTask } from "../.
 import type { AdmissionContext } from "../tasks/admission.js";
 import { lockQueuesShared } from "../transaction/lookup.js";
 import { WriteBatcher, type WriteCall } from "../transaction/write-batcher.js";
-import { checkKey, checkNotFromFile, checkOwner, type ScheduleReport } from "./access.js";
+import { checkKey, checkOwner, type ScheduleReport } from "./access.js";
 import type { Scheduler } from "./scheduler.js";
 import { ScheduleWrites } from "./writes.js";
 
@@ -56,10 +56,7 @@ export function createPutBatcher(context: AdmissionContext): PutBatcher {
     async function put({ items: [definition], caller, isDryRun }: PutCall, id: number): Promise<ScheduleReport> {
       const queue = queueNamed(definition.queue);
       const before = stored.get(keyText(definition));
-      if (before !== undefined) {
-        checkOwner(before, caller.admin ? undefined : caller.email);
-        checkNotFromFile(before);
-      }
+      if (before !== undefined) checkOwner(before, caller.admin ? undefined : caller.email);
       const rules = { queue, id, now, etaHorizonMs: policy.etaHorizonMs, appHostname, urlGuard, sender: caller };
       sendRights.check(queue, trialTask(definition, rules));
       // An admin who changes a writer's schedule does not lend it an admin's rights.

@@ -14,8 +14,8 @@ export interface Run {
   readonly schedule: Schedule;
   /** The scheduled time. */
   readonly time: number;
-  /** True if the run is to be skipped because it was missed. */
-  readonly isDropped?: boolean;
+  /** Why the run is to be skipped, if that is known already. */
+  readonly skippedFor?: string;
 }
 
 /** The name of the task that a run has enqueued, or why it was skipped, or the error that refused its task. */
@@ -46,11 +46,11 @@ export async function makeRuns(
   const accepted: EnqueuedTask[] = [];
 
   const results = requests.map((request, index): RunResult => {
-    const { schedule, isDropped } = runs[index] as Run;
+    const { schedule, skippedFor: knownCause } = runs[index] as Run;
     const queue = queueNamed(request.queue);
     const overlaps = !schedule.allowOverlap && liveNames.has(schedule.lastTask);
     const skippedFor =
-      (isDropped ? "no server was up" : undefined) ??
+      knownCause ??
       queueHindrance(queue) ??
       missingRight(schedule.creator, request.sender, queue) ??
       (overlaps ? `the task of the last run, ${schedule.lastTask}, was still live` : undefined);

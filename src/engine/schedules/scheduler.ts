@@ -19,6 +19,8 @@ import { SCHEDULES_PER_STEP } from "./writes.js";
 
 /** How often an idle server looks for the next run, which another server may have put or left behind. */
 const POLL_MS = SECOND;
+/** A server that is behind renews its note once in `POLL_MS`. If the note is this old, that server has stopped or caught up. */
+const NOTE_LASTS_MS = 2 * POLL_MS;
 /** The pause between two pages of the runs that wait for room, while none of them finds any. */
 const WAITING_PAGE_MS = SECOND / 4;
 /** A step takes no more schedules after this many bytes of tasks, or once it has planned for this long. */
@@ -98,7 +100,7 @@ export class Scheduler {
   async #readHistory(tx: Transaction, now: number): Promise<{ upSince: number | undefined; hasBeenAhead: boolean }> {
     const [{ upSince, notedAt }, { nextTaskId }] = await Promise.all([tx.schedules.backlogNote(), tx.account.get()]);
     return {
-      upSince: Math.abs(now - notedAt) <= CATCH_UP_MS ? upSince : undefined,
+      upSince: Math.abs(now - notedAt) < NOTE_LASTS_MS ? upSince : undefined,
       hasBeenAhead: now < (this.#seenAt ?? Infinity) && nextTaskId > firstFreeTaskId(0, now + CLOCK_CORRECTION_MS),
     };
   }

@@ -34,8 +34,12 @@ export class ScheduleWrites {
     if (added !== 0 || growth !== 0) {
       this.#totals ??= await this.#tx.schedules.lockTotals();
       const totals = { count: this.#totals.count + added, bytes: this.#totals.bytes + growth };
-      if (totals.count > LIMITS.schedules) throw noRoom(`${number(LIMITS.schedules)} schedules`);
-      if (totals.bytes > LIMITS.scheduleBytes) throw noRoom(`${LIMITS.scheduleBytes / MIB} MiB of schedules' tasks`);
+      // The file's schedules always fit, or a writer who has used up the room could keep a server from starting.
+      if (!after.isFromFile) {
+        if (added > 0 && totals.count > LIMITS.schedules) throw noRoom(`${number(LIMITS.schedules)} schedules`);
+        if (growth > 0 && totals.bytes > LIMITS.scheduleBytes)
+          throw noRoom(`${LIMITS.scheduleBytes / MIB} MiB of schedules' tasks`);
+      }
       if (!isDryRun) this.#totals = totals;
     }
     if (!isDryRun) this.#changed.set(after.id, after);
