@@ -42,6 +42,22 @@ test("a server that starts while the others are behind does not call their runs 
   expect(await runsIn(late.jobs)).toHaveLength(260);
 });
 
+test("a put that runs again does not lock the storage account while it waits for a fair queue", async () => {
+  const { a, b, store, settled } = await startCluster();
+  const schedules = new ScheduleDriver(a, "made");
+  await b.queues.putQueue({ queue: { name: "made", mode: QueueMode.PULL } });
+  await schedules.put();
+  // The first server remembers the queue as it was, so its next put has to run again.
+  await b.queues.putQueue({ queue: { name: "made", mode: QueueMode.PULL, flowControl: { fair: true } } });
+  await settled();
+  const lock = await holdLock(store, "SELECT FROM task_queues WHERE name = 'made' FOR UPDATE");
+  const put = schedules.put({ name: "second" });
+  await lock.waitedFor();
+  await (await holdLock(store, "SELECT FROM account_shares FOR UPDATE NOWAIT")).release();
+  await lock.release();
+  await put;
+});
+
 test("no schedule outlives a queue that is deleted while others put and run its schedules", async () => {
   const { a, b, c, clock, settled } = await startCluster();
   const create = () => a.queues.putQueue({ queue: { name: "made", mode: QueueMode.PULL }, force: true });

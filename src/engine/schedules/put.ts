@@ -43,11 +43,9 @@ export function createPutBatcher(context: AdmissionContext): PutBatcher {
   const { policy, appHostname, urlGuard, sendRights } = context;
   return new WriteBatcher(context, async (tx, ledger, calls) => {
     const keys = calls.flatMap(({ items }) => items);
-    const [found, queueNamed, { nextTaskId }] = await Promise.all([
-      tx.schedules.lock(keys),
-      lockQueuesShared(tx, keys),
-      tx.account.reserve(keys.length),
-    ]);
+    const [found, queueNamed] = await Promise.all([tx.schedules.lock(keys), lockQueuesShared(tx, keys)]);
+    // This may lock the account's totals, so it must wait until the queues are locked.
+    const { nextTaskId } = await tx.account.reserve(keys.length);
     if (calls.some(({ caller }) => !caller.admin)) await sendRights.refresh(tx);
     const { now } = tx;
     const stored = new Map<string, Schedule>(found.map((schedule) => [keyText(schedule), schedule]));
