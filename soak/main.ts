@@ -186,6 +186,7 @@ function counts({ enqueues, leases, uses, deliveries, storage }: History): objec
     "leases on the paced queue": leases.filter(({ queue }) => queue === PACED).length,
     "uses of a token": byVerdict(uses),
     "push requests": deliveries.length,
+    "push requests in an outage": deliveries.filter(({ status }) => status === 503).length,
     "fullest storage": `${storage.reduce((most, { usedBytes }) => Math.max(most, usedBytes), 0)} of ${storage[0].limitBytes} bytes`,
   };
 }

@@ -236,7 +236,7 @@ export class Dispatcher implements DispatcherView {
 
   /** The trouble of a task that an operator runs counts for nothing, and neither does a cron job's. */
   #startAttempt(queueDispatcher: QueueDispatcher, leased: PushLease, router: Router, isManual = false): void {
-    const { id, size } = leased.task;
+    const { id, size, tag } = leased.task;
     queueDispatcher.sending.add(id);
     queueDispatcher.bytes += size;
     this.#bytesInFlight += size;
@@ -245,7 +245,7 @@ export class Dispatcher implements DispatcherView {
       if (leased.queue.holdsCronJobs || (isManual && isTrouble)) return;
       const completesRow = this.#troubles.count(leased.queue.name, id, news);
       queueDispatcher.isBackingOff ||= completesRow;
-      if (isTrouble ? completesRow : queueDispatcher.isBackingOff) queueDispatcher.news.push(news);
+      if (isTrouble ? completesRow : queueDispatcher.isBackingOff) queueDispatcher.news.push({ ...news, tag });
     });
   }
 

@@ -138,3 +138,9 @@ export function queueOf(row: QueueRow): CountedQueue {
     backoffs: fromJson<BackoffSummary>(backoffs),
   });
 }
+
+/**
+ * Parked tasks stand by their places and not by their ETAs, so a queue's oldest ETA is sought in the first task at each
+ * place. The search ends after this many places of one priority.
+ */
+export const PARKED_PLACES_READ = 200;

@@ -142,6 +142,66 @@ describe("a queue backs off from an origin", () => {
     });
     expect((await statsOf(push)).oldestEta.seconds).toBe(BigInt(START / SECOND));
   });
+
+  test.each(["a", "b"])("and finds the oldest ETA among them, under the tag %s", async (tag) => {
+    const { push } = await startInTrouble([{ tag }], FAIR);
+    await push.advance(SECOND - 1);
+    await add(push, tagged(tag === "a" ? "b1" : "a1"));
+    expect((await statsOf(push)).oldestEta).toMatchObject({ seconds: BigInt(START / SECOND), nanos: 0 });
+  });
+
+  test("and gives that as the reason of an ordered tag's first task", async () => {
+    const { push } = await startInTrouble(tagged("a1 a2"), { flow_control: { ordered: true } });
+    const reason = `the queue is backing off from ${push.handler.url}`;
+    expect([(await push.task("a1")).waitingReason, (await reasonsOfTags(push)).a]).toEqual([reason, reason]);
+    expect((await push.task("a2")).waitingReason).toContain("an earlier task of this tag");
+  });
+});
+
+describe("trouble that is not the origin's holds others up only briefly", () => {
+  const onlyGood: Behaviour = ({ taskName, respond }) => respond(taskName.startsWith("good") ? 200 : 429);
+  const good = (push: PushRig) => push.handler.names().filter((name) => name.startsWith("good"));
+
+  test("a tag's backlog hides no other tag from the probes or from the recovery", async () => {
+    const push = await startPush({ behaviour: onlyGood, queue: { ...FAIR, ...SLOW_RETRY, bucket_size: 5 } });
+    await add(push, named("early", 100, { tag: "noisy" }));
+    await add(push, named("good", 10, { tag: "quiet" }));
+    await add(push, named("late", 100, { tag: "noisy" }));
+    await advanceInSteps(push, 24, SECOND / 4);
+    expect(good(push)).toHaveLength(10);
+  });
+
+  test.each([
+    ["five tasks that always meet it", {}, 5],
+    ["a tag that always meets it", FAIR, 50],
+  ])("a new task does not sit out the long pause of %s", async (_, queue, count) => {
+    const push = await startPush({ behaviour: onlyGood, queue: { ...queue, bucket_size: 5 } });
+    await add(push, named("bad", count, { tag: "noisy" }));
+    for (const name of ["good1", "good2"]) {
+      while ((await statsOf(push)).enforcedRate > 1 / 30) await push.advance(2 * SECOND);
+      await push.enqueue({ name, tag: "quiet" });
+      await push.advance(SECOND);
+      expect(good(push).at(-1)).toBe(name);
+    }
+  });
+
+  test("nor the turns of many tags that always meet it", async () => {
+    const push = await startPush({ behaviour: onlyGood, queue: FAIR });
+    await add(push, tagged("a1 b1 c1 d1 e1 f1 g1"));
+    await push.advance(SECOND / 2);
+    await push.enqueue({ name: "good", tag: "z" });
+    await advanceInSteps(push, 5, SECOND / 2);
+    expect(good(push)).toEqual(["good"]);
+  });
+
+  test("but the pauses start afresh only once, however many tags come", async () => {
+    const { push, sent } = await startInTrouble([], FAIR);
+    for (let second = 0; second < 33; second++) {
+      await push.enqueue({ tag: `new${second}` });
+      await push.advance(SECOND);
+    }
+    expect(sent()).toHaveLength([1, 1, 2, 4, 8, 16].length);
+  });
 });
 
 describe("after any other response", () => {
@@ -191,7 +251,8 @@ describe("after any other response", () => {
     const tasks = tagged("a1 b1 a2 b2 a3 b3");
     const { push, sent } = await startInTrouble(tasks, { flow_control: { ordered: true }, retry_parameters });
     for (const seconds of [1, 2]) await push.advance(seconds * SECOND);
-    expect(sent()).toEqual(["a1", "b1"]);
+    const probes = sent();
+    expect([probes.length, probes.filter((name) => /^[ab][23]$/.test(name))]).toEqual([2, []]);
     push.handler.behaviour = 200;
     await advanceInSteps(push, 6, 2 * SECOND);
     const names = sent();

@@ -22,8 +22,9 @@ const DOUBLING_MS = SECOND / 2;
 /** A server counts failures for at most this many origins, and forgets the one whose count began first. */
 const MOST_COUNTED_ORIGINS = 10_000;
 
-/** The number of places in a lot. */
-const LOT_SIZE = 2 ** 20;
+/** A lot has this many lanes, which is a prime so that tags spread well. A lane has a place for each number of attempts. */
+const LANES = 65_521;
+const LANE_SIZE = 2 ** 10;
 
 export interface Backoff {
   readonly origin: string;
@@ -38,6 +39,12 @@ export interface Backoff {
   readonly takesNewest: boolean;
   /** The number of the lot in which the origin's tasks are parked. */
   readonly lot: number;
+  /** The place that a task was last taken from in its lane's turn. The lane after it has the next turn. */
+  readonly lastPlace: number;
+  /** The place where a task that has had no attempt was last parked, or 0. */
+  readonly newestPlace: number;
+  /** Whether the pauses between probes have started afresh, which they do at most once. */
+  readonly hasRestarted: boolean;
   /** When the dispatcher has to look at the lot next. It is never further ahead than the longest pause. */
   readonly visitAt: number;
 }
@@ -46,6 +53,8 @@ export interface Backoff {
 export interface OriginNews {
   readonly origin: string;
   readonly trouble: string | undefined;
+  /** The tag of the task that completed a row of trouble. */
+  readonly tag?: string;
 }
 
 /** Counts the different tasks in a row that have met trouble at each origin. Every server counts its own requests. */
@@ -67,9 +76,11 @@ export class TroubleCounter {
   }
 }
 
-/** Returns an origin's record after a row of tasks has met trouble there. */
-export function probing(origin: string, lot: number, cause: string, now: number): Backoff {
-  return paced({ origin, lot, cause, phase: "probing", takesNewest: false }, PACE.firstProbe, 0, now);
+/** Returns an origin's record after a row of tasks has met trouble there. The `tag` of the last one has had its turn. */
+export function probing(origin: string, lot: number, cause: string, tag: string, now: number): Backoff {
+  const lastPlace = placeInLot(lot, tag, 0);
+  const start = { phase: "probing", takesNewest: false, lastPlace, newestPlace: 0, hasRestarted: false } as const;
+  return paced({ origin, lot, cause, ...start }, PACE.firstProbe, 0, now);
 }
 
 export function afterResponse(backoff: Backoff, queueRate: number, now: number): Backoff {
@@ -93,8 +104,24 @@ export function afterSending(backoff: Backoff, requests: number, now: number): B
   return paced({ ...backoff, takesNewest: !takesNewest }, Math.max(pace / 2, PACE.slowest), 0, now);
 }
 
+/**
+ * Returns the record after a task has been parked at `place`. If the probes so far have been retries or another tag's, the
+ * trouble may be theirs and not the origin's. So a task that has had no attempt does not sit out the pause they have earned.
+ */
+export function afterParking(backoff: Backoff, place: number, now: number): Backoff {
+  const isUntried = place % LANE_SIZE === 0;
+  if (isUntried && place !== backoff.lastPlace && backoff.pace < PACE.firstProbe && !backoff.hasRestarted) {
+    const restart = { pace: PACE.firstProbe, hasRestarted: true, takesNewest: true, newestPlace: place };
+    return expectingTasks({ ...backoff, ...restart }, now);
+  }
+  const noted = isUntried && place !== backoff.newestPlace ? { ...backoff, newestPlace: place } : backoff;
+  // The next visit to a lot that was empty is far off.
+  const expecting = expectingTasks(noted, now);
+  return expecting.visitAt < noted.visitAt ? expecting : noted;
+}
+
 /** Returns the record with a visit as soon as a task may leave its lot. */
-export function expectingTasks(backoff: Backoff, now: number): Backoff {
+function expectingTasks(backoff: Backoff, now: number): Backoff {
   const waitMs = backoff.phase === "over" ? 0 : msUntilToken(bucketAt(backoff, now), bucketRate(backoff.pace), now);
   return { ...backoff, visitAt: now + Math.min(waitMs, LONGEST_PAUSE_MS) };
 }
@@ -110,10 +137,29 @@ export function afterEmptyLot(backoff: Backoff, hasRetries: boolean, now: number
 
 /**
  * Returns the `due` of a parked task. A lot is a range of such values beyond all real times, so the index of tasks keeps
- * it together. Tasks with fewer attempts stand first, so that probes go round instead of using up one task's attempts.
+ * it together. On a fair queue the task's `tag` picks a lane in the lot, and the lanes take turns, so that one tag's
+ * backlog hides no other's. In a lane, tasks with fewer attempts stand first, so that probes go round instead of using up
+ * one task's attempts.
  */
-export function placeInLot({ lot }: Backoff, attempts: number): number {
-  return PARKED + lot * LOT_SIZE + Math.min(attempts, LOT_SIZE - 1);
+export function placeInLot(lot: number, tag: string, attempts: number): number {
+  const lane = Buffer.from(tag).reduce((hash, byte) => (hash * 257 + byte) % LANES, 0);
+  return placesOfLot(lot).from + lane * LANE_SIZE + Math.min(attempts, LANE_SIZE - 1);
+}
+
+/** A range of places, without `to`. */
+export interface Places {
+  readonly from: number;
+  readonly to: number;
+}
+
+export function placesOfLot(lot: number): Places {
+  const from = PARKED + lot * LANES * LANE_SIZE;
+  return { from, to: from + LANES * LANE_SIZE };
+}
+
+export function laneAround(place: number): Places {
+  const from = place - (place % LANE_SIZE);
+  return { from, to: from + LANE_SIZE };
 }
 
 function over(backoff: Backoff, now: number): Backoff {

@@ -1,3 +1,4 @@
+import { PARKED } from "../tasks/task.js";
 import { bucketRate, describeRate, type FlowControl } from "./flow-control.js";
 import { type Bucket, msUntilToken, msUntilTokens, refill, take, wholeTokens } from "./token-bucket.js";
 
@@ -113,7 +114,8 @@ export function limitOnTag(tag: Tag, settings: FlowControl, now: number): string
     return `a handler's Retry-After holds the tag until ${new Date(tag.heldUntil).toISOString()}`;
   }
   if (ordered && tag.leased > 0) return "the queue is ordered, and a task of this tag is still running";
-  if (ordered && (tag.holder?.due ?? now) > now) return "the queue is ordered, and a task of this tag awaits its retry";
+  const { due = now } = tag.holder ?? {};
+  if (ordered && due > now && due < PARKED) return "the queue is ordered, and a task of this tag awaits its retry";
   if (freeSlotsOf(tag, settings) === 0) {
     if (maxConcurrent) return `the tag has its own max_concurrent (${maxConcurrent}) out`;
     return `the tag has its max_concurrent_per_tag (${maxConcurrentPerTag}) out`;

@@ -1,13 +1,16 @@
 import { firstWithin } from "../../core/limits.js";
 import {
   afterEmptyLot,
+  afterParking,
   afterResponse,
   afterSending,
   type Backoff,
-  expectingTasks,
   LONGEST_PAUSE_MS,
+  laneAround,
   type OriginNews,
+  type Places,
   placeInLot,
+  placesOfLot,
   probing,
   requestsAllowed,
 } from "../../core/push/origin-backoff.js";
@@ -17,6 +20,7 @@ import { backToWaiting } from "../../core/tasks/lease.js";
 import type { Task, TaskSummary } from "../../core/tasks/task.js";
 import { END_OF_TIME, SECOND } from "../../core/time.js";
 import type { Transaction } from "../../store/store.js";
+import type { ListQuery } from "../../store/task-table.js";
 import { BYTES_PER_STEP, ROWS_PER_STEP } from "../maintenance/steps.js";
 import type { Ledger } from "../transaction/ledger.js";
 
@@ -70,13 +74,13 @@ export class ParkedTasks {
   async hear(news: readonly OriginNews[]): Promise<void> {
     await this.read(news.map(({ origin }) => origin));
     const { now } = this.#tx;
-    for (const { origin, trouble } of news) {
+    for (const { origin, trouble, tag = "" } of news) {
       const known = this.#backoffs.get(origin);
       if (trouble === undefined) {
         if (known) this.#set(origin, afterResponse(known, this.#queue.settings.ratePerSecond, now));
       } else if (known?.phase !== "probing") {
         if (!known) this.#summary = { ...this.#summary, lastLot: this.#summary.lastLot + 1 };
-        this.#set(origin, probing(origin, known?.lot ?? this.#summary.lastLot, trouble, now));
+        this.#set(origin, probing(origin, known?.lot ?? this.#summary.lastLot, trouble, this.#laneTag(tag), now));
       }
     }
     await this.save();
@@ -93,10 +97,9 @@ export class ParkedTasks {
   placeFor(task: TaskSummary, origin: string): number | undefined {
     const backoff = this.#backoffs.get(origin);
     if (backoff === undefined || backoff.phase === "over") return undefined;
-    // The next visit to a lot that was empty is far off.
-    const expecting = expectingTasks(backoff, this.#tx.now);
-    if (expecting.visitAt < backoff.visitAt) this.#set(origin, expecting);
-    return placeInLot(backoff, task.attempts);
+    const place = placeInLot(backoff.lot, this.#laneTag(task.tag), task.attempts);
+    this.#set(origin, afterParking(backoff, place, this.#tx.now));
+    return place;
   }
 
   /** Returns how many of `limit` leases to leave for parked tasks. They get half, so that neither kind starves the other. */
@@ -114,8 +117,10 @@ export class ParkedTasks {
       const { origin, phase } = backoff;
       this.#backoffs.set(origin, backoff);
       const allowed = Math.min(requestsAllowed(backoff, this.#tx.now), room.tasks);
-      const found = await this.#firstInLot(backoff, phase === "over" ? room.unparked : allowed + SPARE_TASKS);
-      if (found.length === 0) {
+      const most = phase === "over" ? room.unparked : allowed + SPARE_TASKS;
+      const newest = await this.#newestInLot(backoff, most);
+      const found = newest.length > 0 ? newest : await this.#nextInLot(backoff, most);
+      if (found[0] === undefined) {
         this.#set(origin, afterEmptyLot(backoff, this.#queue.counts.retrying > 0, this.#tx.now));
         continue;
       }
@@ -133,7 +138,8 @@ export class ParkedTasks {
           room.unparked--;
         }
       }
-      this.#set(origin, afterSending(backoff, ids.length - before, this.#tx.now));
+      const lastPlace = found === newest ? backoff.lastPlace : found[0].due;
+      this.#set(origin, afterSending({ ...backoff, lastPlace }, ids.length - before, this.#tx.now));
     }
     return ids.length === 0 ? [] : this.#tx.tasks.getFirst(ids, END_OF_TIME);
   }
@@ -153,6 +159,11 @@ export class ParkedTasks {
     await queues.setBackoffs(this.#queue, next ? this.#summary : null);
   }
 
+  /** Only a fair queue gives its tags lanes of their own. */
+  #laneTag(tag: string): string {
+    return this.#queue.settings.flowControl?.fair ? tag : "";
+  }
+
   /** A visit that is further ahead than any pause shows that the clock has stepped back. */
   #isDue({ visitAt }: { readonly visitAt: number }): boolean {
     return visitAt <= this.#tx.now || visitAt > this.#tx.now + LONGEST_PAUSE_MS + SECOND;
@@ -169,24 +180,40 @@ export class ParkedTasks {
     this.#changed.add(origin);
   }
 
-  /** A probe ignores priorities, or a few tasks of a high one that always meet trouble would keep all others parked. */
-  async #firstInLot(backoff: Backoff, limit: number): Promise<TaskSummary[]> {
-    const { tasks } = this.#tx;
-    const queue = this.#queue;
-    const from = (due: number): { due: number; id: number } => ({ due, id: 0 });
-    const range = { after: from(placeInLot(backoff, 0)), before: from(placeInLot(backoff, Infinity) + 1) };
-    const query = { ...range, queue, stage: "waiting", tag: undefined, limit } as const;
+  /** Returns the newest tasks that have had no attempt, if the next probe is one of them and goes out of turn. */
+  async #newestInLot(backoff: Backoff, limit: number): Promise<TaskSummary[]> {
+    const { phase, takesNewest, newestPlace, lastPlace } = backoff;
+    if (phase !== "probing" || !takesNewest || newestPlace === 0 || newestPlace === laneAround(lastPlace).from)
+      return [];
+    return this.#list({ from: newestPlace, to: newestPlace + 1 }, limit, { descending: true });
+  }
+
+  /**
+   * Returns the first tasks of the lane whose turn it is, and of the lanes after it if the backoff is over. A probe ignores
+   * priorities, or a few tasks of a high one that always meet trouble would keep all others parked.
+   */
+  async #nextInLot(backoff: Backoff, limit: number): Promise<TaskSummary[]> {
+    const lot = placesOfLot(backoff.lot);
+    let [first] = await this.#list({ ...lot, from: laneAround(backoff.lastPlace).to }, 1);
+    first ??= (await this.#list(lot, 1))[0];
+    if (first === undefined) return [];
+    const lane = laneAround(first.due);
     if (backoff.phase === "probing") {
-      const oldest = await tasks.list(query);
-      if (!backoff.takesNewest || oldest[0] === undefined) return oldest;
-      return tasks.list({ ...query, before: from(oldest[0].due + 1), descending: true });
+      const descending = backoff.takesNewest;
+      return this.#list(descending ? { ...lane, to: first.due + 1 } : lane, limit, { descending });
     }
+    const places = backoff.phase === "over" ? { ...lane, to: lot.to } : lane;
     const found: TaskSummary[] = [];
-    for (const priority of queue.priorities) {
-      const rest = { queue: { ...queue, priorities: [priority] }, limit: limit - found.length };
-      if (rest.limit > 0) found.push(...(await tasks.list({ ...query, ...rest })));
+    for (const priority of this.#queue.priorities) {
+      const queue = { ...this.#queue, priorities: [priority] };
+      if (found.length < limit) found.push(...(await this.#list(places, limit - found.length, { queue })));
     }
     return found;
+  }
+
+  #list({ from, to }: Places, limit: number, options?: Partial<ListQuery>): Promise<TaskSummary[]> {
+    const range = { after: { due: from, id: 0 }, before: { due: to, id: 0 } };
+    return this.#tx.tasks.list({ queue: this.#queue, stage: "waiting", tag: undefined, limit, ...range, ...options });
   }
 
   /** Locks as many of the tasks as one step may rewrite, and returns those that nothing has changed since they were read. */

@@ -1,5 +1,5 @@
 import type { Database, Statement } from "better-sqlite3";
-import type { CountedQueue, Queue, QueueCounts } from "../../core/queues/queue.js";
+import type { CountedQueue, Generation, Queue, QueueCounts } from "../../core/queues/queue.js";
 import { SET_ASIDE } from "../../core/queues/tag-changes.js";
 import { PARKED } from "../../core/tasks/task.js";
 import { HOUR, MINUTE, wholeSeconds } from "../../core/time.js";
@@ -8,6 +8,7 @@ import {
   countsRowOf,
   definitionOf,
   definitionRowOf,
+  PARKED_PLACES_READ,
   priorityBits,
   QUEUE_COLUMNS,
   type QueueRow,
@@ -42,12 +43,12 @@ export function queueTable(db: Database, now: () => number, inUse: Map<string, Q
     .pluck();
   const notePurge = db.prepare("INSERT INTO pending_purges VALUES (?, ?, ?)");
   const startGeneration = db.prepare(`UPDATE task_queues SET ${START_GENERATION} WHERE id = ?`);
-  const firstEta = db
-    .prepare<[number, number, number, number], number>(
-      `SELECT eta FROM tasks INDEXED BY tasks_in_order
+  const firstAfter = db
+    .prepare<[number, number, number, number], [due: number, eta: number]>(
+      `SELECT due, eta FROM tasks INDEXED BY tasks_in_order
        WHERE queue_id = ? AND generation = ? AND stage = ? AND due > ? ORDER BY due, id LIMIT 1`,
     )
-    .pluck();
+    .raw();
   const firstMarkAfter = db.prepare<[number, number], Totals>(`
     SELECT done_before AS done, errors_before AS errors FROM done_marks
     WHERE queue_id = ? AND second > ? ORDER BY second LIMIT 1`);
@@ -92,6 +93,17 @@ export function queueTable(db: Database, now: () => number, inUse: Map<string, Q
   const get = async (names: readonly string[]): Promise<CountedQueue[]> => names.flatMap((name) => find(name) ?? []);
   const lockShared = async (names: readonly string[]): Promise<Queue[]> =>
     names.flatMap((name) => definition(name) ?? []);
+  /** Tasks that are set aside come first whatever their ETAs, and parked ones last, so each part's first is read. */
+  function* firstEtas({ id, generation }: Generation, code: number): Iterable<number> {
+    for (const after of [-1, SET_ASIDE]) yield* firstAfter.all(id, generation, code, after).map(([, eta]) => eta);
+    for (let after = PARKED, places = 0; places < PARKED_PLACES_READ; places++) {
+      const first = firstAfter.get(id, generation, code, after);
+      if (first === undefined) return;
+      after = first[0];
+      yield first[1];
+    }
+  }
+
   return {
     get,
     lockShared,
@@ -137,10 +149,7 @@ export function queueTable(db: Database, now: () => number, inUse: Map<string, Q
     async activity(queues) {
       return queues.map((queue) => {
         const lastMinute = growthInLast(MINUTE, queue);
-        // Tasks that are set aside come first whatever their ETAs, and parked ones last, so each part's first is read.
-        const etas = stageCodes(queue, "waiting").flatMap((code) =>
-          [-1, SET_ASIDE, PARKED].flatMap((after) => firstEta.all(queue.id, queue.generation, code, after)),
-        );
+        const etas = stageCodes(queue, "waiting").flatMap((code) => [...firstEtas(queue, code)]);
         return {
           oldestEta: etas.length > 0 ? Math.min(...etas) : null,
           doneLastMinute: lastMinute.done,

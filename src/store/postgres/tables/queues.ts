@@ -11,6 +11,7 @@ import {
   definitionOf,
   definitionRowOf,
   FLOW_COLUMNS,
+  PARKED_PLACES_READ,
   priorityBits,
   type QueueRow,
   queueOf,
@@ -199,10 +200,16 @@ export function queueTable(session: Session, cache: QueueCache): QueueTable {
         return [id, generation, counts.done, counts.errors, `{${stageCodes(queue, "waiting")}}`];
       });
       // Tasks that are set aside come first whatever their ETAs, and parked ones last, so each part's first is read.
+      const firstAfter = `LATERAL (
+        SELECT due, eta FROM ${schema}.tasks WHERE queue_id = asked.id AND generation = asked.generation
+        AND stage = code AND due > after ORDER BY due, id LIMIT 1) AS first`;
       const found = await preparedRows<[number | null, number, number, number]>(
-        `SELECT (SELECT min(eta) FROM unnest(codes::smallint[]) AS code, unnest(ARRAY[-1, ${SET_ASIDE}, ${PARKED}]) AS after, LATERAL (
-                   SELECT eta FROM ${schema}.tasks WHERE queue_id = asked.id AND generation = asked.generation
-                   AND stage = code AND due > after ORDER BY due, id LIMIT 1) AS first),
+        `SELECT (WITH RECURSIVE firsts (code, after, eta, places) AS (
+                   SELECT code, due, eta, CASE after WHEN ${PARKED} THEN 1 END
+                   FROM unnest(codes::smallint[]) AS code, unnest(ARRAY[-1, ${SET_ASIDE}, ${PARKED}]) AS after, ${firstAfter}
+                   UNION ALL
+                   SELECT code, due, first.eta, places + 1 FROM firsts, ${firstAfter} WHERE places < ${PARKED_PLACES_READ})
+                 SELECT min(eta) FROM firsts),
                 ${growthSince("done", "$6")}, ${growthSince("done", "$7")}, ${growthSince("errors", "$6")}
          FROM unnest($1::bigint[], $2::bigint[], $3::bigint[], $4::bigint[], $5::text[])
            WITH ORDINALITY AS asked (id, generation, done, errors, codes, place)
