@@ -271,6 +271,18 @@ describe("after any other response", () => {
 describe("no task stays stuck", () => {
   test.each<[string, (push: PushRig) => Promise<unknown>]>([
     ["a restart", (push) => push.server.restart()],
+    [
+      "a pause",
+      async ({ server, advance }) => {
+        await server.queues.pauseQueue({ name: QUEUE });
+        await advance(SECOND / 2);
+        await server.queues.resumeQueue({ name: QUEUE });
+      },
+    ],
+    [
+      "a reschedule",
+      ({ server }) => server.tasks.rescheduleTask({ queue: QUEUE, name: "t3", countdown: { seconds: 2n } }),
+    ],
     ["a step back of the clock", (push) => stepClock(push.server, -HOUR)],
     [
       "the queue has become ordered",
@@ -296,6 +308,22 @@ describe("no task stays stuck", () => {
     await push.server.restart({ services: { default: third.url } });
     await push.advance(SECOND);
     await third.nth(30);
+  });
+
+  test("when the queue gets another target, or past its task_age_limit", async () => {
+    const other = await startHandler();
+    const retry_parameters = { task_age_limit: "1s", task_retry_limit: 0 };
+    const push = await startPush({
+      behaviour: 503,
+      queue: { retry_parameters },
+      server: ({ url }) => ({ services: { default: url, other: other.url } }),
+    });
+    await add(push, named("first", 5));
+    await add(push, named("t", 50));
+    await advanceInSteps(push, 2, 2 * SECOND);
+    await push.server.reload(pushQueues({ [QUEUE]: { target: "other", retry_parameters } }));
+    await push.advance(4 * SECOND);
+    await other.nth(48);
   });
 
   test("and an origin is forgotten once the queue has no task for it", async () => {

@@ -1,4 +1,4 @@
-import { existsSync } from "node:fs";
+import { existsSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { QueueMode } from "../../gen/leasehold/v1/queue_service_pb.js";
@@ -19,6 +19,7 @@ import { atSecond, serve as serveSample } from "../compatibility/stores/serve.js
 import { KeptDriver } from "../support/kept.js";
 import { createSchema, poolOf } from "../support/postgres.js";
 import { scratchDirectory, spawnLeasehold, spawnServe, startServerProcess } from "../support/process.js";
+import { startPush } from "../support/push.js";
 import { sized, standardQueueFile, times } from "../support/queue.js";
 import { seconds, verdict } from "../support/rpc.js";
 import { ScheduleDriver } from "../support/schedules.js";
@@ -172,6 +173,24 @@ test("the totals and ids of a cluster go to SQLite and back, and its own stay as
     const [name] = await member.jobs.add({});
     expect(idOfGeneratedName(name)).toBeGreaterThan(idOfGeneratedName(generated) as number);
   }
+});
+
+test("tasks that wait for an origin in trouble go to PostgreSQL and back, and are then sent", async () => {
+  const { server, handler, enqueueMany, advance } = await startPush({ behaviour: 503 });
+  await enqueueMany(5);
+  await enqueueMany(3);
+  await server.stop();
+  const middle = newSchema();
+  await copyStore(server.storeLocation, middle);
+  rmSync(server.storeLocation);
+  await copyStore(middle, server.storeLocation);
+
+  handler.behaviour = 200;
+  await server.restart();
+  await advance(999);
+  expect(handler.deliveries).toHaveLength(5);
+  for (let second = 0; second < 4; second++) await advance(1000);
+  expect(handler.deliveries).toHaveLength(13);
 });
 
 test.each([
