@@ -163,5 +163,6 @@ function effectiveValues(name: string, { mode, retry, target, flowControl, ...li
     },
     ...(flowControl && { flowControl }),
     ...(limits.keepFinishedMs && { keepFinishedSeconds: limits.keepFinishedMs / SECOND }),
+    ...(limits.storageLimitBytes && { storageLimitBytes: limits.storageLimitBytes }),
   };
 }

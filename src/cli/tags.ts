@@ -98,8 +98,8 @@ async function showOrChange(
     return listSettings(remote, name);
   }
   const stored = flags.clear ? undefined : (await queue.listTagSettings({ tag })).tags[0]?.settings;
-  const settings: TagSettings = { ...stored, ...Object.fromEntries(given) };
-  if (isChange) await queue.putTagSettings(tag, settings);
+  const wanted: TagSettings = { ...stored, ...Object.fromEntries(given) };
+  const settings = isChange ? await queue.putTagSettings(tag, wanted) : wanted;
   const subject = tag === "" ? "the untagged tasks" : `the tag ${quote(tag)}`;
   const text = tagSettingsText(settings) || "none, so the queue's apply";
   return { json: { tag, settings }, lines: [`Settings of ${subject}: ${text}`] };

@@ -187,6 +187,19 @@ test("a quota stops a flood while a large backlog is still being counted, and no
   expect(await listTags()).toMatchObject({ counting: false, tags: [{ waiting: 3101n }, { waiting: 2n }] });
 });
 
+test("an untagged push task that comes while a large backlog is being counted is sent", async () => {
+  const { server, handler, quiet } = await startPush();
+  const jobs = new QueueDriver(server, "jobs");
+  await addBacklog(jobs, 3100, () => ({ tag: "a", countdown: seconds(30) }));
+  await server.queues.putQueue({ queue: { name: "jobs", flowControl: { fair: true } } });
+  await server.queues.putTagSettings({ queue: "jobs", tag: "a", settings: { paused: true } });
+  await jobs.add({ name: "new", countdown: seconds(40) });
+  expect((await server.tasks.listTags({ queue: "jobs" })).counting).toBe(true);
+  await server.advance(MINUTE);
+  await quiet();
+  expect(handler.names()).toEqual(["new"]);
+});
+
 test("PutQueue keeps a storage_limit_bytes that is left out, clears it with 0, and refuses bad quotas", async () => {
   const { server, jobs } = await startFlow();
   const put = (fields: object) => server.queues.putQueue({ queue: { name: "jobs", mode: QueueMode.PULL, ...fields } });
@@ -310,6 +323,24 @@ describe("a workflow", () => {
     expect(await verdict(finishes.enqueue({}))).toBe(FULL);
     expect([await jobs.run(), await finishes.run()]).toEqual([["a"], [""]]);
   });
+
+  test.for([
+    [["a", "report"], 1],
+    [["report", "a"], 2],
+  ] as const)(
+    "whose task and on_finish are retried together as %j keeps its counts right",
+    async ([names, reports]) => {
+      const { server, jobs, flow } = await start();
+      await flow.create(chain.slice(0, 1), { onFinish });
+      await jobs.run("a");
+      await jobs.run("");
+      await jobs.retry(...names);
+      expect((await jobs.drain()).flat().sort()).toEqual([...times(reports, () => ""), "a"]);
+      expect(await jobs.counts()).toMatchObject({ tasks: 0, failed: 0 });
+      expect((await server.tasks.listTags({ queue: "jobs" })).tags).toEqual([]);
+      expect((await server.queues.getStorage()).usedBytes).toBe(0n);
+    },
+  );
 
   test.for([1, 2, 3])(
     "passes no quota that falls to %i during a repair, and the next repair does the rest",

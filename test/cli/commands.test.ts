@@ -36,6 +36,18 @@ it("check shows what a queue keeps", () => {
   );
 });
 
+it("check shows a queue's quotas, also from XML", () => {
+  const quotas =
+    "<storage-limit>2K</storage-limit><flow-control><max-tasks-per-tag>3</max-tasks-per-tag></flow-control>";
+  const files = {
+    "q.xml": `<queue-entries><queue><name>jobs</name><mode>pull</mode>${quotas}</queue></queue-entries>`,
+  };
+  expect(JSON.parse(leasehold(["check", "q.xml", "--json"], files).stdout).queues[1]).toMatchObject({
+    storageLimitBytes: 2048,
+    flowControl: { fair: true, maxTasksPerTag: 3 },
+  });
+});
+
 it("check shows a queue's schedules with their next runs", () => {
   const files = { "q.yaml": 'queue:\n- {name: jobs, mode: pull, schedules: [{name: a, cron: "30 9 * * *"}]}' };
   const lines =

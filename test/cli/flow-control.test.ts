@@ -88,7 +88,7 @@ test("queues tag changes only the settings that its flags name, and they take ef
   await leasehold("tasks add jobs --tag acme --name first");
   expect((await leasehold("tasks add jobs --tag acme")).stderr).toContain("QUOTA_EXCEEDED");
   expect((await leasehold("queues tags jobs")).stdout).toMatch(/^acme +1 +0 +1 of 1, \d+ B of 2.0 KiB +.*paused/m);
-  await settings("--resume");
+  expect(await settings("--resume")).not.toHaveProperty("paused");
   expect((await leasehold("tasks lease jobs")).stdout).toContain("first");
   await settings("--clear --max-tasks 7");
   expect((await leasehold("queues tag jobs acme")).stdout).toBe('Settings of the tag "acme": max_tasks: 7\n');

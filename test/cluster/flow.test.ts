@@ -11,6 +11,7 @@ import { poolOf } from "../support/postgres.js";
 import { namesOf, QueueDriver, sized, times } from "../support/queue.js";
 import { duration, verdict } from "../support/rpc.js";
 import { START } from "../support/server.js";
+import { item, WorkflowDriver, WorkflowWorker } from "../support/workflow-driver.js";
 import { schemaOf, sharedStore, startCluster, startMember } from "./cluster.js";
 
 test.each([
@@ -197,4 +198,33 @@ test.each([
   expect((await pool.query(`SELECT tag_work FROM ${queues} WHERE name = 'jobs'`)).rows).toEqual([
     { tag_work: tagWork },
   ]);
+});
+
+test("repairs that race with enqueues, in queues that hold each other's on_finish, pass no quota and lose no on_finish", async () => {
+  const names = ["left", "right"];
+  const queue = names.map((name) => ({ name, mode: "pull", flow_control: { max_tasks_per_tag: 8 } }));
+  const { all: servers, settled } = await startCluster({ queues: JSON.stringify({ queue }) });
+  const workers = names.map(
+    (name) => new WorkflowWorker({ ...servers[0], settled: async () => void (await settled()) }, name),
+  );
+  const flows = times(16, (n) => new WorkflowDriver(servers[n % 3], `flow${n}`));
+  for (const [n, flow] of flows.entries()) {
+    const onFinish = { queue: names[1 - (n % 2)], task: { tag: "reports" } };
+    await flow.create([item("a", [], { name: `a${n}` }, names[n % 2])], { onFinish });
+  }
+  for (const worker of [...workers, ...workers]) await worker.run("a");
+
+  const verdicts = await Promise.all(
+    flows.map(async (flow, n) => {
+      const [server, queue] = [servers[(n + 1) % 3], names[n % 2]];
+      const retry = n % 4 < 2 ? flow.retry() : server.tasks.retryFailedTasks({ queue, names: [`a${n}`] });
+      const filler = server.tasks.enqueueTask({ queue, task: { tag: "reports", countdown: duration(HOUR) } });
+      return Promise.all([verdict(retry), verdict(filler)]);
+    }),
+  );
+  expect(verdicts.flat().sort()).toEqual([...times(16, () => "OK"), ...times(16, () => "QUOTA_EXCEEDED")]);
+  const ran = [];
+  for (const worker of [...workers, ...workers]) ran.push(...(await worker.run()));
+  const repaired = verdicts.filter(([retry]) => retry === "OK");
+  expect(ran.sort()).toEqual(["", "a"].flatMap((key) => repaired.map(() => key)));
 });

@@ -23,7 +23,7 @@ import { byPosition } from "../../store/task-table.js";
 export const CLOCK_STEP_MS = SECOND;
 
 interface RecordedChange extends TaskChange {
-  /** "turn" is a lease that used the tag's turn and a token. "found" is a task of the backlog that is being counted. */
+  /** "turn" is a lease that used the tag's turn and a token. "found" is a task that a count of the backlog has reached. */
   readonly kind: "change" | "turn" | "found";
 }
 
