@@ -244,14 +244,11 @@ export class Queue<Json = unknown, Result = unknown> extends QueueAdmin {
    * Creates a schedule that enqueues a task at each of its times, or replaces the one with its name. The next run stays
    * unless `cron` or `timezone` changes, so every process may call this at every start.
    */
-  putSchedule(
-    spec: t.ScheduleSpec<Json> | t.Schedule<Json>,
-    options: t.PutScheduleOptions = {},
-  ): Promise<t.Schedule<Json>> {
+  putSchedule(spec: t.ScheduleSpec<Json> | t.Schedule, options: t.PutScheduleOptions = {}): Promise<t.Schedule> {
     return putSchedule(this.#context, this.name, spec, options);
   }
 
-  getSchedule(name: string, options: t.CallOptions = {}): Promise<t.Schedule<Json>> {
+  getSchedule(name: string, options: t.CallOptions = {}): Promise<t.Schedule> {
     return getSchedule(this.#context, this.name, name, options);
   }
 
@@ -264,12 +261,12 @@ export class Queue<Json = unknown, Result = unknown> extends QueueAdmin {
    * Makes a run now, even if the schedule is paused, and leaves the next run as it is. Like any run, it is skipped if
    * it would overlap the last one, or if the queue is paused.
    */
-  runSchedule(name: string, options: t.CallOptions = {}): Promise<t.ScheduleRun<Json>> {
+  runSchedule(name: string, options: t.CallOptions = {}): Promise<t.ScheduleRun> {
     return runSchedule(this.#context, this.name, name, options);
   }
 
   /** Returns one page of the queue's schedules that this principal may read. */
-  listSchedules(options: t.ListSchedulesOptions = {}): Promise<t.SchedulePage<Json>> {
+  listSchedules(options: t.ListSchedulesOptions = {}): Promise<t.SchedulePage> {
     return listSchedules(this.#context, this.name, options);
   }
 

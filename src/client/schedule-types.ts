@@ -1,4 +1,3 @@
-import type { Jsonified } from "./json.js";
 import type { CallOptions, TaskSpec } from "./task-types.js";
 
 // The types of the calls on schedules.
@@ -47,8 +46,8 @@ export interface ScheduleStatus {
 }
 
 /** A stored schedule, in a form that `putSchedule` accepts. Its task has `json` if it was given one, and else bytes. */
-export interface Schedule<Json = unknown> extends Required<Omit<ScheduleSpec, "task">>, ScheduleStatus {
-  readonly task: ScheduledTaskSpec<Jsonified<Json>> & { readonly payload?: Uint8Array };
+export interface Schedule extends Required<Omit<ScheduleSpec, "task">>, ScheduleStatus {
+  readonly task: ScheduledTaskSpec & { readonly payload?: Uint8Array };
 }
 
 export interface PutScheduleOptions extends CallOptions {
@@ -56,9 +55,9 @@ export interface PutScheduleOptions extends CallOptions {
   readonly dryRun?: boolean;
 }
 
-export interface ScheduleRun<Json = unknown> {
+export interface ScheduleRun {
   /** Unless the run was skipped, `lastTask` is the new task. */
-  readonly schedule: Schedule<Json>;
+  readonly schedule: Schedule;
   /** Whether the run enqueued nothing. The schedule's `waitingReason` then says why. */
   readonly skipped: boolean;
 }
@@ -70,9 +69,9 @@ export interface ListSchedulesOptions extends CallOptions {
   readonly pageToken?: string;
 }
 
-export interface SchedulePage<Json = unknown> {
+export interface SchedulePage {
   /** By queue, and then by name. A page may be short, or even empty, although it is not the last. */
-  readonly schedules: Schedule<Json>[];
+  readonly schedules: Schedule[];
   /** Empty on the last page. */
   readonly nextPageToken: string;
 }

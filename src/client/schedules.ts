@@ -45,12 +45,12 @@ const putOptions = is.shaped<t.PutScheduleOptions>({ ...is.CALL_OPTIONS, dryRun:
 const listOptions = is.shaped<t.ListSchedulesOptions>({ ...is.CALL_OPTIONS, ...PAGING });
 
 /** A put is repeatable, because a second one leaves the next run as the first did. */
-export async function putSchedule<Json>(
+export async function putSchedule(
   { transport, defaults }: SendContext,
   queue: string,
   spec: t.ScheduleSpec & Partial<t.ScheduleStatus>,
   options: t.PutScheduleOptions,
-): Promise<t.Schedule<Json>> {
+): Promise<t.Schedule> {
   scheduleSpec(spec, "spec");
   putOptions(options, "options");
   const { name, cron, timezone, paused, allowOverlap, skipMissed } = spec;
@@ -70,12 +70,12 @@ function keyOf(queue: string, name: string, options: t.CallOptions): { queue: st
   return { queue, name };
 }
 
-export async function getSchedule<Json>(
+export async function getSchedule(
   { transport }: SendContext,
   queue: string,
   name: string,
   options: t.CallOptions,
-): Promise<t.Schedule<Json>> {
+): Promise<t.Schedule> {
   return scheduleOf(
     (await transport.unary(SCHEDULES.getSchedule, keyOf(queue, name, options), READ_ONLY, options)).schedule,
   );
@@ -91,29 +91,29 @@ export async function deleteSchedule(
 }
 
 /** A run is not repeatable, because a second one could enqueue a second task. */
-export async function runSchedule<Json>(
+export async function runSchedule(
   { transport }: SendContext,
   queue: string,
   name: string,
   options: t.CallOptions,
-): Promise<t.ScheduleRun<Json>> {
+): Promise<t.ScheduleRun> {
   const run = await transport.unary(SCHEDULES.runSchedule, keyOf(queue, name, options), NOT_REPEATABLE, options);
   return { schedule: scheduleOf(run.schedule), skipped: run.skipped };
 }
 
 /** An empty `queue` stands for every queue. */
-export async function listSchedules<Json>(
+export async function listSchedules(
   { transport }: SendContext,
   queue: string,
   options: t.ListSchedulesOptions,
-): Promise<t.SchedulePage<Json>> {
+): Promise<t.SchedulePage> {
   listOptions(options, "options");
   const request = { queue, pageSize: options.pageSize, pageToken: options.pageToken };
   const { schedules, nextPageToken } = await transport.unary(SCHEDULES.listSchedules, request, READ_ONLY, options);
-  return { schedules: schedules.map(scheduleOf<Json>), nextPageToken };
+  return { schedules: schedules.map(scheduleOf), nextPageToken };
 }
 
-function scheduleOf<Json>(message: ScheduleMessage | undefined): t.Schedule<Json> {
+function scheduleOf(message: ScheduleMessage | undefined): t.Schedule {
   const schedule = message as ScheduleMessage;
   const { queue, name, cron, timezone, allowOverlap, skipMissed, lastTask, waitingReason, fromFile, owner } = schedule;
   return {
@@ -121,7 +121,7 @@ function scheduleOf<Json>(message: ScheduleMessage | undefined): t.Schedule<Json
     name,
     cron,
     timezone,
-    task: taskSpecOf(schedule.task as pb.TaskSpec) as t.Schedule<Json>["task"],
+    task: taskSpecOf(schedule.task as pb.TaskSpec) as t.Schedule["task"],
     paused: schedule.paused ?? false,
     allowOverlap,
     skipMissed,

@@ -1,4 +1,4 @@
-import { expect, expectTypeOf, test } from "vitest";
+import { expect, test } from "vitest";
 import type { ScheduledTaskSpec, ScheduleSpec } from "../../src/client/index.js";
 import { HOUR } from "../../src/core/time.js";
 import { clientOf, errorOf, startProxy } from "../support/client.js";
@@ -30,7 +30,6 @@ test("a schedule enqueues its task at its time, and says so", async () => {
       owner: expect.any(String),
     },
   });
-  expectTypeOf(put.task.json?.since).toEqualTypeOf<string | undefined>();
   await server.advance(HOUR);
   const [leased] = await jobs.leaseTasks();
   expect([leased.json(), leased.metadata["leasehold-schedule"]]).toEqual([{ tenant: "acme" }, "digest"]);
