@@ -24,6 +24,8 @@ export interface FollowedWorkflow extends Plan {
   readonly onFinishRuns: Run[];
   /** The finishes that were seen. After an early retry, there may have been another before them. */
   readonly finishes: Finish[];
+  /** The keys of the tasks that a handler was not allowed to add. */
+  refusedKeys?: readonly string[];
   /** When its creation was confirmed. */
   createdAt?: number;
   /** When the first call began that cancels or retries. */
@@ -91,10 +93,14 @@ function mayBeBroken(workflow: FollowedWorkflow, key: string, time: number): boo
 }
 
 function hasRightState(workflow: FollowedWorkflow): boolean {
-  const { tasks, event, stored } = workflow;
+  const { tasks, event, stored, refusedKeys = [] } = workflow;
   const stateOf = (key: string): string => stored?.tasks[key]?.state ?? "missing";
   // A task that did not complete may not have added its tasks.
-  const added = tasks.filter(({ key, addedBy }) => !addedBy || stateOf(addedBy) === "completed" || stored?.tasks[key]);
+  // Nor has one that came after a cancel, which refuses additions at once, but reaches the running tasks in steps.
+  const wasTooLate = (key: string): boolean => stored?.state === "cancelled" && refusedKeys.includes(key);
+  const added = tasks.filter(
+    ({ key, addedBy }) => !addedBy || stored?.tasks[key] || (stateOf(addedBy) === "completed" && !wasTooLate(key)),
+  );
   if (!added.every(({ key }) => ENDED.includes(stateOf(key)))) return false;
   if (stored?.state === "cancelled") return event === "cancel";
   if (added.every(({ key }) => completionOf(workflow, key))) return stored?.state === "completed";

@@ -63,7 +63,9 @@ export async function runWorkflows(workload: WorkflowWorkload): Promise<void> {
     const run: Run = { key: key ?? taskName, result: `run ${runs++}`, outcome, start, end: Infinity };
     (key === undefined ? workflow.onFinishRuns : workflow.runs).push(run);
     const added = workflow.tasks.filter(({ addedBy }) => key !== undefined && addedBy === key);
-    if (added.length > 0) await add(workflow, added);
+    if (added.length > 0 && (await add(workflow, added)) === undefined) {
+      workflow.refusedKeys = [...(workflow.refusedKeys ?? []), ...added.map((task) => task.key)];
+    }
     await sleep(chance.between(1, 60));
     return Object.assign(run, { end: Date.now() });
   }

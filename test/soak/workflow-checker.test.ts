@@ -28,6 +28,7 @@ function repaired(): Required<FollowedWorkflow> {
     ],
     event: "retry",
     victim: "a",
+    refusedKeys: [],
     createdAt: 0,
     eventAt: 50,
     runs: [run("a", 10, "gave up"), run("tidy", 20), run("a", 60), run("a", 70), run("b", 80), run("join", 90)],
@@ -50,6 +51,15 @@ test("a sound history passes, and an early retry may hide a finish", () => {
   const workflow = repaired();
   expect(brokenIn(workflow)).toEqual([]);
   expect(brokenIn({ ...workflow, event: "early retry", finishes: workflow.finishes.slice(1) })).toEqual([]);
+});
+
+test("an added task may be missing only if a cancelled workflow has refused it", () => {
+  const workflow = { ...repaired(), refusedKeys: ["join"] };
+  workflow.stored.tasks.join = undefined;
+  const cancelled = { ...workflow, event: "cancel" as const, stored: { ...workflow.stored, state: "cancelled" } };
+  expect(brokenIn(cancelled)).toEqual([]);
+  expect(brokenIn({ ...cancelled, refusedKeys: [] })).toEqual([STATE]);
+  expect(brokenIn(workflow)).toEqual([STATE]);
 });
 
 test("a case is too rare below three", () => {
