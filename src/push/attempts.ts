@@ -5,7 +5,7 @@ import { headerValue, withoutHeader } from "../core/push/push-request.js";
 import type { Log } from "../core/runtime/log.js";
 import { isHttpTask, type PushRequest } from "../core/tasks/task.js";
 import type { Context } from "../engine/context.js";
-import type { PushLease } from "../engine/push/push-leases.js";
+import type { PushLease } from "../engine/push/dispatch.js";
 import type { OutgoingRequest } from "./exchange.js";
 import { attemptHeaders } from "./headers.js";
 import type { InFlightRequests } from "./in-flight-requests.js";

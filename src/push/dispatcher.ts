@@ -5,14 +5,9 @@ import type { Queue } from "../core/queues/queue.js";
 import type { Background, Loop } from "../core/runtime/background.js";
 import type { PushRequest, TaskSummary } from "../core/tasks/task.js";
 import { SECOND } from "../core/time.js";
-import {
-  type Capacity,
-  leasePushTasks,
-  leaseTaskToRun,
-  type PushLease,
-  pushQueuesWithTasks,
-  TASKS_PER_LEASE,
-} from "../engine/push/push-leases.js";
+import type { Capacity, PushLease } from "../engine/push/dispatch.js";
+import { leasePushTasks, pushQueuesWithTasks, TASKS_PER_LEASE } from "../engine/push/push-leases.js";
+import { leaseTaskToRun } from "../engine/push/run-task.js";
 import type { TaskKey } from "../engine/transaction/lookup.js";
 import { type AttemptParts, startAttempt } from "./attempts.js";
 import { type InFlightRequest, InFlightRequests } from "./in-flight-requests.js";

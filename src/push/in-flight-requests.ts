@@ -4,12 +4,7 @@ import { type Stopwatch, startStopwatch } from "../core/runtime/clock.js";
 import { isKept } from "../core/tasks/ending.js";
 import { SECOND } from "../core/time.js";
 import type { Context } from "../engine/context.js";
-import {
-  DISPATCH_LEASE_MS,
-  type DispatchReport,
-  type PushLease,
-  type RequestStage,
-} from "../engine/push/push-leases.js";
+import { DISPATCH_LEASE_MS, type DispatchReport, type PushLease, type RequestStage } from "../engine/push/dispatch.js";
 import { recordDispatches } from "../engine/push/push-reports.js";
 import { ResultBody, type ResultMemory } from "./result-body.js";
 

@@ -6,7 +6,7 @@ import { lostResult } from "../core/tasks/ending.js";
 import { isSuccess } from "../core/tasks/task.js";
 import { printable } from "../core/text.js";
 import { SECOND } from "../core/time.js";
-import type { RequestStage } from "../engine/push/push-leases.js";
+import type { RequestStage } from "../engine/push/dispatch.js";
 
 /** At most 4 KiB once it is encoded, as a worker's reason is. */
 const LONGEST_RESULT_ERROR = 1000;

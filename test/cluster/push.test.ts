@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { ManualClock } from "../../src/core/runtime/clock.js";
-import { DISPATCH_LEASE_MS } from "../../src/engine/push/push-leases.js";
+import { DISPATCH_LEASE_MS } from "../../src/engine/push/dispatch.js";
 import { type Behaviour, hold, startHandler } from "../support/handler.js";
 import { pushQueues } from "../support/push.js";
 import { times } from "../support/queue.js";

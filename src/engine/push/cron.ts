@@ -24,7 +24,7 @@ import type { Context } from "../context.js";
 import { define } from "../queues/queues.js";
 import { readCurrent, type TaskReport } from "../tasks/inspect.js";
 import { changeTasks, type Ledger } from "../transaction/ledger.js";
-import { afterInterruption, type Capacity, DISPATCH_LEASE_MS, type DispatchReport } from "./push-leases.js";
+import { afterInterruption, type Capacity, DISPATCH_LEASE_MS, type DispatchReport } from "./dispatch.js";
 
 const DEFINITION: QueueDefinition = {
   name: CRON_QUEUE,

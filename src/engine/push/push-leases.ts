@@ -1,43 +1,22 @@
-import { only, ServiceError } from "../../core/errors.js";
 import type { OriginNews } from "../../core/push/origin-backoff.js";
-import { type CountedQueue, checkMode, enforcedRate, type Queue } from "../../core/queues/queue.js";
+import { type CountedQueue, enforcedRate, type Queue } from "../../core/queues/queue.js";
 import type { Stopwatch } from "../../core/runtime/clock.js";
-import type { TaskResult } from "../../core/tasks/ending.js";
-import { backToWaiting, heldUntil, leasedToDispatcher, type RetryAdvice } from "../../core/tasks/lease.js";
-import {
-  freshStatus,
-  isHttpTask,
-  isPostponed,
-  NO_TOKEN,
-  type Task,
-  type TaskHead,
-  type TaskSummary,
-} from "../../core/tasks/task.js";
-import { isTaskName } from "../../core/tasks/task-name.js";
-import { quote } from "../../core/text.js";
+import { backToWaiting, heldUntil, leasedToDispatcher } from "../../core/tasks/lease.js";
+import { isPostponed, NO_TOKEN, type Task } from "../../core/tasks/task.js";
 import { END_OF_TIME, MINUTE, SECOND } from "../../core/time.js";
 import type { Transaction } from "../../store/store.js";
 import type { Context } from "../context.js";
-import { limitOnRun } from "../flow/holding-limits.js";
-import { LeaseAllowance } from "../flow/lease-allowance.js";
 import { lockNextTasks, nextTaskTime } from "../flow/next-tasks.js";
 import { endExpiredLeases, LEASES_PER_STEP } from "../maintenance/expiry.js";
 import { TaskScan } from "../maintenance/steps.js";
 import { CONTENDED_MS } from "../pull/lease-due-tasks.js";
-import type { QueuedTask } from "../tasks/admission.js";
 import { readCurrent } from "../tasks/inspect.js";
-import { leaseInTime } from "../transaction/lease-in-time.js";
 import type { Ledger } from "../transaction/ledger.js";
-import { findQueue, lockQueueShared, type TaskKey } from "../transaction/lookup.js";
-import { updateTasks } from "../transaction/update-tasks.js";
-import { lockWorkflowsOf, Retries } from "../workflows/repair.js";
+import { allowanceOf, type Capacity, DISPATCH_LEASE_MS, leaseToDispatcher, type PushLease } from "./dispatch.js";
 import { ParkedTasks } from "./parked-tasks.js";
 
 // These operations lease tasks to the push dispatcher. A queue's token bucket and its count of leases are stored with
 // the queue, so its rate and concurrency limits hold however many servers dispatch from it.
-
-/** The lease is short and is renewed while the request runs, so that a dead server's tasks are soon sent again. */
-export const DISPATCH_LEASE_MS = 15 * SECOND;
 
 export const TASKS_PER_LEASE = 250;
 
@@ -45,60 +24,6 @@ const POSTPONED_PER_LEASE = 1000;
 
 /** The longest time by which a task that has no address is postponed. */
 const LONGEST_ADDRESS_RECHECK_MS = 5 * MINUTE;
-
-/** Describes how much more work the dispatcher can accept for one queue. */
-export interface Capacity {
-  /** The ids of the tasks that the dispatcher is already sending. */
-  readonly sending: Pick<ReadonlySet<number>, "has" | "size">;
-  readonly maxBytes: number;
-  /** The most tasks to lease. It must not exceed `TASKS_PER_LEASE`. */
-  readonly maxTasks: number;
-  /** True if the previous call of `leasePushTasks` left due tasks waiting for tokens from the queue's bucket. */
-  readonly isRateLimited: boolean;
-  /**
-   * Returns the reason why a task has no address to be sent to, or `undefined` if it has one. Without `task`, it
-   * returns a reason that applies to all of the queue's tasks, except HTTP tasks, which carry their own URL.
-   */
-  blockedReason(queue: Queue, task?: TaskSummary): string | undefined;
-  /** Returns the origin that a task is sent to. The task must have an address. */
-  originOf(queue: Queue, task: TaskSummary): string;
-  /** Called when tasks have to keep waiting because they have no address. */
-  onBlocked(queue: Queue, blockedReason: string): void;
-}
-
-/** A task that has been leased to the dispatcher. */
-export interface PushLease extends QueuedTask {
-  /** Gives the most time that can have passed since the lease began. */
-  readonly age: Stopwatch;
-}
-
-/**
- * The state of a push request. "interrupted" means that the server stopped, could not sign the request, or was no
- * longer sure of its lease. The task is then due again, and no attempt is counted.
- */
-export type RequestStage =
-  | { readonly kind: "running" }
-  | { readonly kind: "delivered"; readonly tookMs: number; readonly status: number; readonly result?: TaskResult }
-  | { readonly kind: "interrupted" }
-  | (RetryAdvice & {
-      readonly kind: "failed";
-      readonly tookMs: number;
-      /** The HTTP status, or 0 if there was no response or it was a 2xx that did not end. */
-      readonly status: number;
-      readonly outcome: string;
-    });
-
-export interface DispatchReport extends TaskKey {
-  /** Copied from the task's queue. If true, the request is a run of a cron job. */
-  readonly holdsCronJobs: boolean;
-  readonly token: number;
-  readonly progress: RequestStage;
-}
-
-/** The task loses its token, so that a renewal which was already on its way cannot lease it again. */
-export function afterInterruption(task: TaskHead): TaskHead {
-  return { ...backToWaiting(task), token: NO_TOKEN };
-}
 
 interface PushLeaseResult {
   readonly tasks: readonly PushLease[];
@@ -178,13 +103,6 @@ async function leaseFrom(context: Context, leasing: Leasing, age: Stopwatch): Pr
   const isContended = limit > 0 && !changedAny && !visits && nextDue <= now;
   const againInMs = Math.max(nextDue - now, tokenInMs, isContended ? CONTENDED_MS : 0);
   return { tasks, isRateLimited: nextDue <= now && tokenInMs > 0, againInMs };
-}
-
-function leaseToDispatcher<T>(
-  context: Context,
-  work: (tx: Transaction, ledger: Ledger, age: Stopwatch) => Promise<T>,
-): Promise<T> {
-  return leaseInTime(context, { work, shortestLeaseMs: () => DISPATCH_LEASE_MS });
 }
 
 /**
@@ -291,11 +209,6 @@ async function lockPastTagLimits(tx: Transaction, queue: Queue, tag: string, max
   return tx.tasks.lockDue({ queue, tag, limit: TASKS_PER_LEASE, maxBytes });
 }
 
-/** A request runs on for a moment after its task is cancelled, so there can be more requests than leases. */
-function allowanceOf(queue: CountedQueue, leased: number, now: number, capacity: Capacity): LeaseAllowance {
-  return new LeaseAllowance(queue, Math.max(leased, capacity.sending.size), now, capacity.isRateLimited);
-}
-
 /**
  * Returns how long to postpone a task that has no address. The delay grows with the backlog, so that such tasks do not
  * keep the store busy.
@@ -314,48 +227,5 @@ export function postponedTasksScan(context: Context, blockedReason: Capacity["bl
     range: (now) => ({ from: now, to: END_OF_TIME }),
     applies: (queue, task) => isPostponed(task) && blockedReason(queue, task) === undefined,
     corrected: (task) => (isPostponed(task) ? backToWaiting(task) : undefined),
-  });
-}
-
-/**
- * Leases one task for RunTask, ignoring the task's ETA and the queue's state and rates. Returns `undefined` if
- * the task is already being sent.
- */
-export function leaseTaskToRun(context: Context, key: TaskKey, capacity: Capacity): Promise<PushLease | undefined> {
-  return leaseToDispatcher(context, async (tx, ledger, age) => {
-    const ref = { queue: await findQueue(tx, key.queue), name: key.name };
-    const [unlocked] = isTaskName(key.name) ? await tx.tasks.find([ref]) : [];
-    const workflows = await lockWorkflowsOf(tx, key.queue, [unlocked]);
-    checkMode(await lockQueueShared(tx, key.queue), "push", "RunTask");
-    const queue = (await tx.queues.lockForDispatch(key.queue)) as CountedQueue;
-    const found = await updateTasks(tx, ledger, [key], { apply: (locked) => locked.task });
-    const head = only(found);
-    const { id, stage, due } = head;
-    if (stage === "blocked") {
-      throw new ServiceError("TASK_NOT_WAITING", `task ${quote(key.name)} is blocked: its workflow will release it`);
-    }
-    if ((stage === "leased" && due > tx.now) || capacity.sending.has(id)) return undefined;
-    const retries = stage === "failed" && (await Retries.of(tx, ledger, workflows, [{ queue, tag: head.tag }]));
-    if (retries && !retries.admit(queue, head)) {
-      throw new ServiceError("WORKFLOW_FINISHED", `the workflow of task ${quote(key.name)} does not allow its retry`);
-    }
-    const task = await tx.tasks.get({ queue, name: key.name });
-    if (task === undefined) return undefined;
-    await context.sendRights.refresh(tx);
-    const blockedReason = capacity.blockedReason(queue, task);
-    if (blockedReason !== undefined) throw new ServiceError("NO_ADDRESS", blockedReason);
-    if (stage !== "leased" && allowanceOf(queue, queue.counts.leased, tx.now, capacity).isFull) {
-      const limit = `max_concurrent_requests (${queue.settings.maxConcurrentRequests})`;
-      throw new ServiceError("OVERLOADED", `queue ${quote(queue.name)} has its ${limit} in flight`);
-    }
-    const tags = ledger.tagsOf(queue);
-    const flowLimit = tags && (await limitOnRun(tx, queue, tags, task));
-    if (flowLimit !== undefined) throw new ServiceError("OVERLOADED", flowLimit);
-    const alive = stage === "failed" ? { ...task, ...freshStatus(tx.now, task.progress) } : task;
-    const leased = leasedToDispatcher(alive, tx.now + DISPATCH_LEASE_MS, tx.now);
-    ledger.update(queue, task, leased);
-    await workflows.save(ledger);
-    // Cloud Tasks tells the handler of an HTTP task the ETA that the task had before it was run.
-    return { queue, age, task: task.request && isHttpTask(task.request) ? { ...leased, eta: alive.eta } : leased };
   });
 }

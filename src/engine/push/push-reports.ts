@@ -5,7 +5,7 @@ import type { Context } from "../context.js";
 import { truncateErrorWhenDiskIsLow } from "../transaction/room.js";
 import { commitTaskUpdates } from "../transaction/update-tasks.js";
 import { recordRuns } from "./cron.js";
-import { afterInterruption, DISPATCH_LEASE_MS, type DispatchReport } from "./push-leases.js";
+import { afterInterruption, DISPATCH_LEASE_MS, type DispatchReport } from "./dispatch.js";
 
 /**
  * Stores the progress of push requests: it renews the leases of running requests, and stores the outcomes of those that
