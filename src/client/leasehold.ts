@@ -9,7 +9,7 @@ import { connectionSettings } from "./environment.js";
 import { clientError, LeaseholdError } from "./error.js";
 import { type PushRequest, rawTaskHeaders, readTaskHeaders, sha256, type TaskHeaders } from "./push/task-headers.js";
 import { type ClientContext, Queue } from "./queue.js";
-import { changeOf, cronJobOf, queueInfoOf } from "./responses.js";
+import { changeOf, cronJobOf, queueInfoOf } from "./queue-responses.js";
 import { listSchedules } from "./schedules.js";
 import * as check from "./shapes.js";
 import { NOT_REPEATABLE, READ_ONLY } from "./transport/call.js";

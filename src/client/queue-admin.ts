@@ -1,6 +1,6 @@
 import { type Queue as QueueMessage, QueueMode, QueueService } from "../../gen/leasehold/v1/queue_service_pb.js";
 import * as is from "./arguments.js";
-import { queueInfoOf, tagSettingsOf } from "./responses.js";
+import { queueInfoOf, tagSettingsOf } from "./queue-responses.js";
 import * as check from "./shapes.js";
 import { retryMessage } from "./task-spec.js";
 import { durationOf } from "./time.js";

@@ -5,7 +5,8 @@ import { ENQUEUE, enqueueAll, enqueueRequest, type SendContext } from "./enqueue
 import { clientError, resultOrThrow, resultsOrThrow } from "./error.js";
 import { Leases, type TaskKey } from "./leases.js";
 import { QueueAdmin } from "./queue-admin.js";
-import { queueSummaryOf, summaryOf, summaryWithPreviewOf, tagListOf, taskOf } from "./responses.js";
+import { queueSummaryOf, tagListOf } from "./queue-responses.js";
+import { summaryOf, summaryWithPreviewOf, taskOf } from "./responses.js";
 import { encodeResult } from "./results.js";
 import { deleteSchedule, getSchedule, listSchedules, putSchedule, runSchedule } from "./schedules.js";
 import * as check from "./shapes.js";

@@ -3,7 +3,6 @@ import * as pb from "../../../gen/leasehold/v1/workflow_service_pb.js";
 import * as is from "../arguments.js";
 import type { SendContext } from "../enqueue.js";
 import { clientError, hasReason, type LeaseholdError } from "../error.js";
-import { workflowInfoOf, workflowResultOf, workflowTaskOf } from "../responses.js";
 import * as check from "../shapes.js";
 import { durationOf } from "../time.js";
 import { BATCH_LIMIT } from "../transport/batcher.js";
@@ -17,6 +16,7 @@ import {
 } from "../transport/call.js";
 import type * as t from "../types.js";
 import { pollUntilEnded } from "../waiting.js";
+import { workflowInfoOf, workflowResultOf, workflowTaskOf } from "./responses.js";
 import { checkedCalls, onFinishMessage } from "./tasks.js";
 import { Upload } from "./upload.js";
 
