@@ -104,8 +104,8 @@ export function startingAt(index: number, addresses: readonly string[]): string[
 }
 
 /** Names the cases of which a run has had too few for its checks to mean much. */
-export function rareCases(coverage: Readonly<Record<string, number>>): string[] {
-  return Object.entries(coverage).flatMap(([name, count]) => (count < 5 ? name : []));
+export function rareCases(coverage: Readonly<Record<string, number>>, least = 5): string[] {
+  return Object.entries(coverage).flatMap(([name, count]) => (count < least ? name : []));
 }
 
 /** A part of the soak that has queues and a checker of its own. */

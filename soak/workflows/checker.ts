@@ -1,4 +1,5 @@
 import type { Span } from "../ending/checker.js";
+import { rareCases } from "../run.js";
 import type { Plan, PlannedTask } from "./plan.js";
 
 /** One call of a handler. It ends before the server hears of its outcome. */
@@ -146,5 +147,5 @@ export function workflowCoverage({ workflows, faults }: WorkflowHistory): Record
 }
 
 export function rareWorkflowCases(history: WorkflowHistory): string[] {
-  return Object.entries(workflowCoverage(history)).flatMap(([name, count]) => (count < LEAST_CASES ? name : []));
+  return rareCases(workflowCoverage(history), LEAST_CASES);
 }

@@ -1,6 +1,6 @@
 import type { Attempt, FlowControl, RetryParameters } from "../client/types.js";
 import { describeRate } from "../core/queues/flow-control.js";
-import { printable, quote, size } from "../core/text.js";
+import { printable, size } from "../core/text.js";
 import { describeDuration, SECOND } from "../core/time.js";
 
 type Cell = string | number | Date | undefined;
@@ -61,12 +61,6 @@ function cellText(cell: Cell): string {
 
 export function time(date: Date): string {
   return date.toISOString().replace(/\.\d+Z$/, "Z");
-}
-
-/** Returns the words that follow "tasks" when a `--tag` selects them. */
-export function taggedText(tag: string | undefined): string {
-  if (tag === undefined) return "";
-  return tag === "" ? " with no tag" : ` with the tag ${quote(tag)}`;
 }
 
 /** Splits an attempt's outcome into its lines, of which a worker's stack trace has many. */

@@ -4,7 +4,7 @@ import { UsageError } from "../config/settings.js";
 import { rate, size as sizeValue } from "../config/syntax/values.js";
 import { LIMITS } from "../core/limits.js";
 import { describeRate } from "../core/queues/flow-control.js";
-import { quote, size } from "../core/text.js";
+import { describeTag, size } from "../core/text.js";
 import { aboveZero, wholeNumber } from "./flag-values.js";
 import { settingsText, table } from "./format.js";
 import { onServer, queueCommand } from "./remote/command.js";
@@ -100,9 +100,8 @@ async function showOrChange(
   const stored = flags.clear ? undefined : (await queue.listTagSettings({ tag })).tags[0]?.settings;
   const wanted: TagSettings = { ...stored, ...Object.fromEntries(given) };
   const settings = isChange ? await queue.putTagSettings(tag, wanted) : wanted;
-  const subject = tag === "" ? "the untagged tasks" : `the tag ${quote(tag)}`;
   const text = tagSettingsText(settings) || "none, so the queue's apply";
-  return { json: { tag, settings }, lines: [`Settings of ${subject}: ${text}`] };
+  return { json: { tag, settings }, lines: [`Settings of ${describeTag(tag)}: ${text}`] };
 }
 
 async function listSettings({ client }: Remote, name: string): Promise<CommandOutput> {

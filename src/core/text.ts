@@ -15,6 +15,16 @@ export function quote(text: string): string {
   return printable(JSON.stringify(shown));
 }
 
+/** Returns the words that follow "tasks" when a tag selects them. */
+export function taggedText(tag: string | undefined): string {
+  if (tag === undefined) return "";
+  return tag === "" ? " with no tag" : ` with the tag ${quote(tag)}`;
+}
+
+export function describeTag(tag: string): string {
+  return tag === "" ? "the untagged tasks" : `the tag ${quote(tag)}`;
+}
+
 export function number(value: number | bigint): string {
   return value.toLocaleString("en");
 }

@@ -1,8 +1,7 @@
 import type { Command } from "commander";
 import type { Queue } from "../../client/queue.js";
 import { UsageError } from "../../config/settings.js";
-import { counted } from "../../core/text.js";
-import { taggedText } from "../format.js";
+import { counted, taggedText } from "../../core/text.js";
 import { type Drain, watchDrain } from "../progress.js";
 import { onServer, queueCommand } from "../remote/command.js";
 import type { Remote } from "../remote/connect.js";

@@ -4,7 +4,7 @@ import type { TagSettings } from "../../../gen/leasehold/v1/task_pb.js";
 import type { TagStats } from "../../../gen/leasehold/v1/task_service_pb.js";
 import { KIB, MIB } from "../../core/limits.js";
 import { describeRate } from "../../core/queues/flow-control.js";
-import { counted, number, quote, size } from "../../core/text.js";
+import { counted, describeTag, number, size, taggedText } from "../../core/text.js";
 import { call, hasCode, queues, tasks } from "../api.js";
 import { href } from "../page-state.js";
 import { Action, AskingAction } from "../parts/action.js";
@@ -129,17 +129,13 @@ function describeSettings({ paused, maxConcurrent, ratePerSecond, maxTasks, stor
   return parts.filter(Boolean).join(", ");
 }
 
-function nameOf(tag: string): string {
-  return tag === "" ? "the untagged tasks" : `the tag ${quote(tag)}`;
-}
-
 function TagActions(props: { queue: string; row: Row; children?: JSX.Element }): JSX.Element {
   const { queue, row, children } = props;
   const paused = !row.settings?.paused;
 
   async function pauseOrResume(): Promise<string> {
     await changeSettings(queue, row.tag, { paused });
-    return `${paused ? "Paused" : "Resumed"} ${nameOf(row.tag)}.`;
+    return `${paused ? "Paused" : "Resumed"} ${describeTag(row.tag)}.`;
   }
 
   return (
@@ -194,10 +190,10 @@ function limitsIn(form: FormData): Change {
 
 async function askForLimits(queue: string, tag: string): Promise<Question> {
   return {
-    title: `Set the limits of ${nameOf(tag)}`,
+    title: `Set the limits of ${describeTag(tag)}`,
     consequence: "An empty field follows the queue. A quota below what is stored deletes nothing.",
     fields: <LimitFields settings={await settingsOf(queue, tag)} />,
-    run: (form) => changeSettings(queue, tag, limitsIn(form)).then(() => `Set the limits of ${nameOf(tag)}.`),
+    run: (form) => changeSettings(queue, tag, limitsIn(form)).then(() => `Set the limits of ${describeTag(tag)}.`),
   };
 }
 
@@ -213,14 +209,14 @@ function askForTag(queue: string): Question {
     async run(form) {
       const [tag, limits] = [textIn(form, "tag"), limitsIn(form)];
       if (Object.values(limits).every((limit) => limit === undefined)) throw new Error("Give at least one limit.");
-      if (await settingsOf(queue, tag)) throw new Error(`There are settings for ${nameOf(tag)} already. Change those.`);
+      if (await settingsOf(queue, tag))
+        throw new Error(`There are settings for ${describeTag(tag)} already. Change those.`);
       await changeSettings(queue, tag, limits);
-      return `Set the limits of ${nameOf(tag)}.`;
+      return `Set the limits of ${describeTag(tag)}.`;
     },
   };
 }
 
 function askToCancel(queue: string, stats: TagStats): Question {
-  const which = stats.tag === "" ? "with no tag" : `with the tag ${quote(stats.tag)}`;
-  return tagCancellation(queue, stats.tag, `${counted(liveTasksOf(stats), "task")} ${which}`);
+  return tagCancellation(queue, stats.tag, counted(liveTasksOf(stats), "task") + taggedText(stats.tag));
 }

@@ -196,9 +196,13 @@ export class Ledger {
 
   /** Returns the events so far, which are then not stored. It is for a transaction that has locked their workflows. */
   takeWorkflowEvents(): WorkflowEvent[] {
-    const events = [...this.#memberChanges].map(([workflowId, changes]) => ({ workflowId, changes }));
+    const events = this.#workflowEvents();
     this.#memberChanges.clear();
     return events;
+  }
+
+  #workflowEvents(): WorkflowEvent[] {
+    return [...this.#memberChanges].map(([workflowId, changes]) => ({ workflowId, changes }));
   }
 
   #tellWorkflow({ id, extras }: TaskHead, state: MemberState, keptSize = 0): void {
@@ -281,9 +285,7 @@ export class Ledger {
     // A transaction that has locked the whole account may want the same names, so they are taken after the account.
     await this.#writes.takeNames(added);
     if (this.#requests.length > 0) await tx.requests.add(this.#requests);
-    if (this.#memberChanges.size > 0) {
-      await tx.workflows.addEvents([...this.#memberChanges].map(([workflowId, changes]) => ({ workflowId, changes })));
-    }
+    if (this.#memberChanges.size > 0) await tx.workflows.addEvents(this.#workflowEvents());
     const changed = entries.filter(({ by }) => Object.values(by).some((change) => change !== 0));
     if (changed.length > 0) await tx.queues.count(changed);
     for (const { queue, by, wakeAt, noticed } of entries) {
