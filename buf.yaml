@@ -16,3 +16,7 @@ lint:
 breaking:
   use:
     - FILE
+  # The released protos have no go_package, and this rule takes giving them one for a change. A user's own M flags
+  # override the option, so no generated code moves.
+  except:
+    - FILE_SAME_GO_PACKAGE
