@@ -5,10 +5,11 @@ import { payloadOf, Tally } from "../support/payloads.js";
 import { median, msTakenBy, type Samples, times } from "../support/statistics.js";
 import { beanstalkd } from "../systems/beanstalkd.js";
 import { bullmq } from "../systems/bullmq.js";
+import { goClient } from "../systems/go.js";
 import { graphileWorker } from "../systems/graphile-worker.js";
 import { leaseholdOnPostgres, leaseholdOnSqlite } from "../systems/leasehold.js";
-import { goClient, pythonClient } from "../systems/other-languages.js";
 import { pgBoss } from "../systems/pg-boss.js";
+import { pythonClient } from "../systems/python.js";
 import { sqliteAlone } from "../systems/sqlite-alone.js";
 import type { InProcessClient, RunningSystem, System, Workload } from "../systems/system.js";
 
