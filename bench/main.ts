@@ -13,6 +13,7 @@ import { measureKeeping } from "./rows/keeping.js";
 import { measureLatency } from "./rows/latency.js";
 import { measureBaseline, measureFair, measureQuotas, measureStorageLimit } from "./rows/pairs.js";
 import { measureDeadOrigin, measurePush } from "./rows/push.js";
+import { measureRealWork } from "./rows/real-work.js";
 import { measureSchedules } from "./rows/schedules.js";
 import { measureUnary } from "./rows/unary.js";
 import { measureWorkflows } from "./rows/workflows.js";
@@ -37,6 +38,7 @@ const samples = new Samples();
 
 const PARTS: Record<string, () => Promise<void>> = {
   cycles: () => measureCycles(samples, rounds, systems),
+  "real-work": () => measureRealWork(samples, rounds, systems),
   unary: () => measureUnary(samples, rounds),
   cluster: () => measureCluster(samples, longRounds),
   "database-work": () => measureDatabaseWork(samples),

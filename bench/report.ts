@@ -9,18 +9,36 @@ import { keepingNames, keepingRateName } from "./rows/keeping.js";
 import { LATENCY } from "./rows/latency.js";
 import { baselineName, fairName, QUOTA_WORKLOADS, quotasName, storageLimitName } from "./rows/pairs.js";
 import { deadOriginNames, PUSH } from "./rows/push.js";
+import { REAL_WORK_SYSTEMS, realWorkName } from "./rows/real-work.js";
 import { scheduleNames } from "./rows/schedules.js";
 import { UNARY } from "./rows/unary.js";
 import { FAN_OUTS, workflowNames } from "./rows/workflows.js";
 import { median, type Samples } from "./support/statistics.js";
 import { STORES, type StoreName } from "./support/stores.js";
-import { beanstalkd } from "./systems/beanstalkd.js";
 import { bullmq } from "./systems/bullmq.js";
-import { graphileWorker } from "./systems/graphile-worker.js";
 import { leaseholdOnPostgres, leaseholdOnSqlite } from "./systems/leasehold.js";
+import { graphileWorker } from "./systems/newer-node.js";
+import { rabbitmq } from "./systems/rabbitmq.js";
 import type { System, Workload } from "./systems/system.js";
 
 export const COLUMNS = [ONE, MANY, BATCHES];
+
+/** The least that one system's rate should be, as a multiple of another's. */
+const RACES: readonly (readonly [ours: System, peer: System, workload: Workload, least: number])[] = [
+  [leaseholdOnSqlite, bullmq, ONE, 1.6],
+  [leaseholdOnSqlite, rabbitmq, ONE, 1],
+  [leaseholdOnSqlite, bullmq, MANY, 2.3],
+  [leaseholdOnSqlite, rabbitmq, MANY, 1.5],
+  [leaseholdOnSqlite, graphileWorker, BATCHES, 2.2],
+  [leaseholdOnSqlite, rabbitmq, BATCHES, 1.5],
+  [leaseholdOnSqlite, bullmq, SLOW_ONE, 1.7],
+  [leaseholdOnSqlite, rabbitmq, SLOW_ONE, 0.95],
+  [leaseholdOnSqlite, bullmq, SLOW_MANY, 2],
+  [leaseholdOnSqlite, rabbitmq, SLOW_MANY, 1.1],
+  [leaseholdOnPostgres, graphileWorker, ONE, 0.95],
+  [leaseholdOnPostgres, graphileWorker, MANY, 5],
+  [leaseholdOnPostgres, graphileWorker, BATCHES, 1],
+];
 
 export function figure(value: number): string {
   return value.toLocaleString("en", { maximumSignificantDigits: 3 });
@@ -145,16 +163,11 @@ function targets(samples: Samples, shown: (name: string) => string): string[][] 
   return [
     // Checkpoints add a few syncs in a thousand.
     under(syncsName(leaseholdOnSqlite), 2.05),
-    against(leaseholdOnSqlite, bullmq, MANY, 2),
-    against(leaseholdOnSqlite, graphileWorker, BATCHES, 2.5),
-    against(leaseholdOnSqlite, bullmq, ONE, 0.8),
-    against(leaseholdOnSqlite, beanstalkd, ONE, 0.4),
-    against(leaseholdOnSqlite, bullmq, SLOW_MANY, 1.5),
-    against(leaseholdOnSqlite, bullmq, SLOW_ONE, 0.9),
+    ...RACES.map((race) => against(...race)),
+    ...REAL_WORK_SYSTEMS.map((system) =>
+      system === leaseholdOnSqlite ? atLeast(realWorkName(system), 0.9) : withoutTarget(realWorkName(system)),
+    ),
     share(UNARY.leasehold, UNARY.empty, 0.55),
-    against(leaseholdOnPostgres, graphileWorker, BATCHES, 1),
-    against(leaseholdOnPostgres, graphileWorker, MANY, 6),
-    against(leaseholdOnPostgres, graphileWorker, ONE, 0.6),
     under(CLUSTER.roundTrips, 7),
     atLeast(CLUSTER.growth, 3.3),
     ...COSTS.map((cost) => under(costName(cost), cost.most + 1)),

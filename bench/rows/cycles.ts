@@ -1,17 +1,16 @@
-import { setTimeout as sleep } from "node:timers/promises";
-import { isInstalled } from "../../test/support/children.js";
+import { fillAndDrain } from "../support/cycle.js";
 import { type Disk, withWatchedDisk } from "../support/disk.js";
-import { payloadOf, Tally } from "../support/payloads.js";
-import { median, msTakenBy, type Samples, times } from "../support/statistics.js";
+import { isInstalled } from "../support/programs.js";
+import { median, type Samples } from "../support/statistics.js";
 import { beanstalkd } from "../systems/beanstalkd.js";
 import { bullmq } from "../systems/bullmq.js";
 import { goClient } from "../systems/go.js";
-import { graphileWorker } from "../systems/graphile-worker.js";
 import { leaseholdOnPostgres, leaseholdOnSqlite } from "../systems/leasehold.js";
-import { pgBoss } from "../systems/pg-boss.js";
+import { graphileWorker, pgBoss } from "../systems/newer-node.js";
 import { pythonClient } from "../systems/python.js";
+import { rabbitmq } from "../systems/rabbitmq.js";
 import { sqliteAlone } from "../systems/sqlite-alone.js";
-import type { InProcessClient, RunningSystem, System, Workload } from "../systems/system.js";
+import type { RunningSystem, System, Workload } from "../systems/system.js";
 
 export const ONE: Workload = { name: "1 caller", callers: 1, batch: 1 };
 export const MANY: Workload = { name: "64 callers", callers: 64, batch: 1 };
@@ -25,7 +24,7 @@ export const [SLOW_MANY, SLOW_ONE]: Workload[] = [MANY, ONE].map((workload) => (
   syncDelayMs: 1,
 }));
 
-export const PEERS = [bullmq, graphileWorker, pgBoss, beanstalkd];
+export const PEERS = [bullmq, rabbitmq, graphileWorker, pgBoss, beanstalkd];
 export const SYSTEMS = [leaseholdOnSqlite, leaseholdOnPostgres, goClient, pythonClient, ...PEERS, sqliteAlone];
 
 const RUN_SECONDS = 1.2;
@@ -116,11 +115,6 @@ function wholeRounds({ callers, batch }: Workload, tasks: number): number {
   return Math.ceil(tasks / (callers * batch)) * callers * batch;
 }
 
-/** A worker would wait for ever for a task that is lost. */
-function lost(): Promise<number> {
-  return sleep(60_000, Number.NaN, { ref: false });
-}
-
 export async function cyclesPerSecond(
   system: System,
   running: RunningSystem,
@@ -130,28 +124,7 @@ export async function cyclesPerSecond(
   const count = wholeRounds(workload, about);
   const ms = await ("fillAndDrain" in running
     ? running.fillAndDrain(workload, count)
-    : fillAndDrain(system, running, workload, count));
+    : fillAndDrain(system.name, running, workload, count));
   if ((await running.remaining()) > 0) throw new Error(`${system.name} still holds tasks`);
   return (count / ms) * 1000;
-}
-
-/** The drain is timed from its first task, so that no worker's start-up counts. */
-async function fillAndDrain(
-  system: System,
-  client: InProcessClient,
-  workload: Workload,
-  count: number,
-): Promise<number> {
-  const tally = new Tally(count);
-  let sent = 0;
-  const fill = async (caller: number): Promise<void> => {
-    while (sent < count) {
-      const payloads = times(workload.batch, () => payloadOf(sent++));
-      await client.enqueue(payloads, caller);
-    }
-  };
-  const fillMs = await msTakenBy(() => Promise.all(times(workload.callers, fill)));
-  const drainMs = (await Promise.race([client.drain(workload, tally), lost()])) - tally.firstAt;
-  tally.check(system.name);
-  return fillMs + drainMs;
 }

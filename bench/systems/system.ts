@@ -24,11 +24,14 @@ interface OwnClient {
   fillAndDrain(workload: Workload, count: number): Promise<number>;
 }
 
-export type RunningSystem = (InProcessClient | OwnClient) & {
+interface Server {
   /** How many tasks the system itself says that it still holds. */
   remaining(): Promise<number>;
   stop(): Promise<void>;
-};
+}
+
+export type InProcessSystem = InProcessClient & Server;
+export type RunningSystem = InProcessSystem | (OwnClient & Server);
 
 export interface System {
   readonly name: string;

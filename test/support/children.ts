@@ -1,4 +1,4 @@
-import { type ChildProcess, spawn, spawnSync } from "node:child_process";
+import { type ChildProcess, spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
@@ -17,10 +17,6 @@ process.on("exit", () => {
 });
 
 export const LEASEHOLD = fileURLToPath(new URL("../../dist/src/cli/main.js", import.meta.url));
-
-export function isInstalled(command: string): boolean {
-  return spawnSync(command, ["-v"], { stdio: "ignore" }).error === undefined;
-}
 
 /** Where PostgreSQL's files go too: as root, it runs as a user to whom root's own temporary folder may be closed. */
 export const SCRATCH_PARENT = process.getuid?.() === 0 ? "/tmp" : tmpdir();
