@@ -14,7 +14,7 @@ const BROWSER = ["test/browser/*.test.ts"];
 
 /** They flood a server, run the compiler or start many processes, and `npm test` has to stay under three minutes. */
 const SLOW = [
-  "test/{slow,docs,packaging}/*.test.ts",
+  "test/{slow,docs,packaging,conformance}/*.test.ts",
   "test/postgres/{opening,copy,urls,tls,connection-limits,roles}.test.ts",
   "test/process/{start-up,crash,cloud-tasks-crash}.test.ts",
   "test/cli/commands.test.ts",
@@ -28,6 +28,7 @@ const BEHAVIOUR = [
   "test/behaviour/*.test.ts",
   "test/client/{results,schedules,workflows}.test.ts",
   "test/slow/large-workflows.test.ts",
+  "test/conformance/*.test.ts",
 ];
 const QUICK_ON_POSTGRES = [
   "test/behaviour/{enqueue,batches,names,dedup,storage,purge,listing,queues,restart}.test.ts",

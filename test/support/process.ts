@@ -28,6 +28,8 @@ export interface ProcessOptions {
   /** The script of another build of `leasehold`. */
   readonly main?: string;
   readonly env?: Readonly<Record<string, string>>;
+  /** Takes the function that kills the process. A concurrent test gives the `onTestFinished` of its own context. */
+  readonly defer?: (cleanUp: () => Promise<void>) => void;
 }
 
 export interface LeaseholdProcess {
@@ -107,7 +109,7 @@ export function spawnProgram(commandLine: readonly string[], options: ProcessOpt
       return exited;
     },
   };
-  onTestFinished(async () => void (await running.stop("SIGKILL")));
+  (options.defer ?? onTestFinished)(async () => void (await running.stop("SIGKILL")));
   return running;
 }
 

@@ -1,0 +1,16 @@
+import { fileURLToPath } from "node:url";
+
+export interface Program {
+  readonly name: string;
+  /** Builds the program if need be, in an empty folder, and returns its command line. It is called once. */
+  prepare(folder: string): readonly string[] | Promise<readonly string[]>;
+  readonly env?: Readonly<Record<string, string>>;
+  /** Whether a worker can serve only one queue. */
+  readonly hasOneQueue?: boolean;
+}
+
+const pathOf = (relative: string) => fileURLToPath(new URL(relative, import.meta.url));
+
+export const PROGRAMS: readonly Program[] = [
+  { name: "TypeScript", prepare: () => [process.execPath, pathOf("programs/worker.mjs")], hasOneQueue: true },
+];
