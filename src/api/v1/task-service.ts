@@ -232,10 +232,11 @@ function readResult({ result, resultError }: pb.DeleteTaskRequest): TaskResult |
 }
 
 function readLeaseRequest(request: pb.LeaseTasksRequest, deniedDeletes: Call["itemErrors"]): LeaseRequest {
-  const { queue, maxTasks, leaseDuration, tag, groupByTag, announcesStart, wait } = request;
+  const { queue, maxTasks, extraTasks, leaseDuration, tag, groupByTag, announcesStart, wait } = request;
   return {
     queue: queueName(queue),
     maxTasks,
+    extraTasks,
     leaseMs: readLeaseDuration(leaseDuration),
     tag,
     groupByTag,

@@ -109,6 +109,15 @@ export function leasedToWorker(
 }
 
 /**
+ * Whether a task may be leased to a worker that has no slot for it yet. A crash would cost it an attempt though it never
+ * ran, so it must be able to afford that: this happens to it only once, and it still gets an ordinary attempt and one
+ * alone. A dedup key ends with the first lease, so that lease must be the task's real start.
+ */
+export function mayWaitInWorker(task: Task, queue: Queue): boolean {
+  return task.attempts === 0 && task.dedupKey === "" && !isOutOfRetries(retryOf(task, queue), 2, 0);
+}
+
+/**
  * A crash ends all the leases of a process, and the server cannot tell which task caused it. So a task whose leases
  * keep running out is run with no other beside it, at the latest when it has one attempt left.
  */

@@ -58,7 +58,7 @@ export async function leaseDueTasks<Params extends LeaseParams>(
   const tasksFor = await rounds.finish();
   await allowance?.spend(tx, [...tasksFor.values()].flat().length);
   if (allowance?.tasks === 0) return { tasksFor, nextDueInMs: allowance.isFull ? undefined : allowance.tokenInMs };
-  const unserved = [...tasksFor.keys()].filter((request) => tasksFor.get(request)?.length === 0);
+  const unserved = [...tasksFor.keys()].filter((request) => request.maxTasks > 0 && !tasksFor.get(request)?.length);
   return { tasksFor, nextDueInMs: await timeUntilDue(tx, ledger, queue, unserved) };
 }
 

@@ -1,6 +1,6 @@
 import { firstWithin, KIB, LIMITS, MIB } from "../../core/limits.js";
 import type { Queue } from "../../core/queues/queue.js";
-import { type LeasedTask, leasedToWorker } from "../../core/tasks/lease.js";
+import { type LeasedTask, leasedToWorker, mayWaitInWorker } from "../../core/tasks/lease.js";
 import { bytesBeyondSize, type Task } from "../../core/tasks/task.js";
 import type { Transaction } from "../../store/store.js";
 import { lockNextTasks } from "../flow/next-tasks.js";
@@ -9,6 +9,8 @@ import type { Ledger } from "../transaction/ledger.js";
 /** The parameters of one worker's lease request. */
 export interface LeaseParams {
   readonly maxTasks: number;
+  /** How many more tasks the worker would keep in hand, of those that may wait there. */
+  readonly extraTasks?: number;
   readonly leaseMs: number;
   /** Only tasks with this tag are leased. An empty string matches every task. */
   readonly tag: string;
@@ -50,6 +52,9 @@ interface Pool<Params> {
  * for each waiting worker.
  *
  * A query for one tag and a query for every tag could return the same task, so they are never in the same round.
+ *
+ * The queries also lock the extra tasks that the requests ask for. Those are handed out last, and only if every request
+ * has been served, so that no task waits in one worker while another has a free slot.
  */
 export class LeaseRounds<Params extends LeaseParams> {
   readonly #tx: Transaction;
@@ -59,12 +64,16 @@ export class LeaseRounds<Params extends LeaseParams> {
   /** The requests that no round has taken yet, in order. */
   #pending: Params[] = [];
   #pools: Pool<Params>[] = [];
+  /** The requests that have their `maxTasks` and ask for more, each with the pool that it was served from. */
+  readonly #wantExtra = new Map<Params, Pool<Params>>();
+  readonly #requestCount: number;
   #leasedTasks = 0;
   #leasedBytes = 0;
   /** How many more tasks the queue's limits let the transaction lease. */
   #allowedTasks: number;
 
-  private constructor(tx: Transaction, ledger: Ledger, queue: Queue, allowedTasks: number) {
+  private constructor(tx: Transaction, ledger: Ledger, queue: Queue, requestCount: number, allowedTasks: number) {
+    this.#requestCount = requestCount;
     this.#allowedTasks = allowedTasks;
     this.#tx = tx;
     this.#ledger = ledger;
@@ -82,9 +91,10 @@ export class LeaseRounds<Params extends LeaseParams> {
     requests: readonly Params[],
     { idleTags, allowedTasks }: { readonly idleTags: ReadonlySet<string>; readonly allowedTasks: number },
   ): Promise<LeaseRounds<Params>> {
-    const rounds = new LeaseRounds<Params>(tx, ledger, queue, allowedTasks);
+    const rounds = new LeaseRounds<Params>(tx, ledger, queue, requests.length, allowedTasks);
     for (const request of requests) {
-      if (allowedTasks === 0 || idleTags.has(request.tag)) rounds.#tasksFor.set(request, []);
+      const mostTasks = Math.min(request.maxTasks + rounds.#extraTasksOf(request), allowedTasks);
+      if (mostTasks === 0 || idleTags.has(request.tag)) rounds.#tasksFor.set(request, []);
       else rounds.#pending.push(request);
     }
     await rounds.#lock(rounds.#takeRound());
@@ -105,7 +115,13 @@ export class LeaseRounds<Params extends LeaseParams> {
       if (next.size > 0) await this.#ledger.flush();
       await this.#lock(next);
     }
+    if (this.#wantExtra.size > 0 && this.#tasksFor.size === this.#requestCount) this.#handOutExtra();
     return this.#tasksFor;
+  }
+
+  /** Flow control counts a leased task as running, so no task of such a queue may wait in a worker. */
+  #extraTasksOf({ extraTasks = 0 }: Params): number {
+    return this.#queue.settings.flowControl === undefined ? extraTasks : 0;
   }
 
   /** Takes the first pending requests, for as long as they fit in one round. */
@@ -128,7 +144,9 @@ export class LeaseRounds<Params extends LeaseParams> {
   async #lock(round: Round<Params>): Promise<void> {
     const bytesPerQuery = Math.floor(TRANSACTION_LIMIT.bytes / round.size);
     const pools = [...round].map(async ([tag, requests]) => {
-      const limit = Math.min(tasksNeeded(requests, tag), this.#allowedTasks);
+      const extra = Math.min(sum(requests.map((request) => this.#extraTasksOf(request))), TRANSACTION_LIMIT.tasks);
+      const needed = needsOnlyTag(requests, tag) ? 1 : sum(requests.map(({ maxTasks }) => maxTasks)) + extra;
+      const limit = Math.min(needed, this.#allowedTasks);
       const maxBytes = Math.min(sum(requests.map(responseBytesOf)), bytesPerQuery);
       const tasks = await lockNextTasks(this.#tx, this.#ledger, { queue: this.#queue, tag, limit, maxBytes });
       const isNearBytes = tasks.length > 0 && sum(tasks.map(sizeOf)) + LARGEST_TASK_BYTES > maxBytes;
@@ -142,16 +160,21 @@ export class LeaseRounds<Params extends LeaseParams> {
     for (const request of pool.requests) {
       const first = pool.tasks[0];
       const maxTasks = Math.min(request.maxTasks, this.#allowedTasks);
-      if (first === undefined || maxTasks === 0) {
+      const extraTasks = this.#extraTasksOf(request);
+      if (first === undefined || maxTasks + extraTasks === 0) {
         if (pool.mayHaveMore && maxTasks > 0) this.#leaveRestUntried();
         else this.#tasksFor.set(request, []);
+        continue;
+      }
+      if (extraTasks > 0 && needsOnlyTag(pool.requests, pool.tag)) {
+        unfinished.set(first.tag, [request]);
         continue;
       }
       const groups = pool.tag === undefined && request.groupByTag;
       const candidates = groups ? pool.tasks.filter(({ tag }) => tag === first.tag) : pool.tasks;
       const wanted = firstWithin(candidates.slice(0, maxTasks), responseBytesOf(request), sizeOf);
       const tasks = this.#ledger.room.firstThatFit(wanted);
-      if (tasks.length === 0) {
+      if (tasks.length === 0 && maxTasks > 0) {
         this.#leaveRestUntried();
         continue;
       }
@@ -162,8 +185,33 @@ export class LeaseRounds<Params extends LeaseParams> {
       if (!mayFindMore || (!groups && request === pool.requests[0])) this.#lease(request, tasks);
       else if (groups && unfinished.size < TAGS_PER_ROUND) unfinished.set(first.tag, [request]);
       else this.#leaveRestUntried();
+      if (extraTasks > 0 && tasks.length === maxTasks) this.#wantExtra.set(request, pool);
     }
     if (pool.tasks.length === 0 && !pool.mayHaveMore) this.#giveNothingFor(pool.tag);
+  }
+
+  /** Hands out what is left in the pools. If that is too little, each request gets a share in proportion to its wish. */
+  #handOutExtra(): void {
+    const leasedIds = new Set<number>();
+    for (const leased of this.#tasksFor.values()) for (const { task } of leased) leasedIds.add(task.id);
+    const wishes = new Map<Pool<Params>, number>();
+    for (const [request, pool] of this.#wantExtra)
+      wishes.set(pool, (wishes.get(pool) ?? 0) + this.#extraTasksOf(request));
+    for (const [request, pool] of this.#wantExtra) {
+      const own = (this.#tasksFor.get(request) ?? []).map(({ task }) => task);
+      const left = pool.tasks.filter(({ id }) => !leasedIds.has(id));
+      const wish = this.#extraTasksOf(request);
+      const allWishes = wishes.get(pool) ?? wish;
+      wishes.set(pool, allWishes - wish);
+      const share = Math.min(wish, Math.ceil((left.length * wish) / allWishes));
+      const groupTag = (own[0] ?? left[0])?.tag;
+      const next = (request.groupByTag ? left.filter(({ tag }) => tag === groupTag) : left).slice(0, share);
+      const stop = next.findIndex((task) => !mayWaitInWorker(task, this.#queue));
+      const all = firstWithin([...own, ...(stop < 0 ? next : next.slice(0, stop))], responseBytesOf(request), sizeOf);
+      const tasks = this.#ledger.room.firstThatFit(all.slice(own.length));
+      for (const { id } of tasks) leasedIds.add(id);
+      this.#lease(request, tasks);
+    }
   }
 
   /** A request must wait for the next transaction, so the pending ones must too, or they would take its tasks. */
@@ -191,17 +239,16 @@ export class LeaseRounds<Params extends LeaseParams> {
     });
     this.#leasedTasks += leased.length;
     this.#allowedTasks -= leased.length;
-    this.#tasksFor.set(request, leased);
+    this.#tasksFor.set(request, this.#tasksFor.get(request)?.concat(leased) ?? leased);
   }
 }
 
 /**
- * Returns how many tasks a query must lock for its requests. For a lone request that groups by tag, one task is enough
- * to tell it its tag, and the next round then locks only tasks that it will take.
+ * For a lone request that groups by tag, one task is enough to tell it its tag, and the next round then locks only tasks
+ * that it will take.
  */
-function tasksNeeded(requests: readonly LeaseParams[], tag: string | undefined): number {
-  const needsOnlyTag = tag === undefined && requests.length === 1 && requests[0]?.groupByTag;
-  return needsOnlyTag ? 1 : sum(requests.map(({ maxTasks }) => maxTasks));
+function needsOnlyTag(requests: readonly LeaseParams[], tag: string | undefined): boolean {
+  return tag === undefined && requests.length === 1 && requests[0]?.groupByTag === true;
 }
 
 function selectedTag({ tag }: LeaseParams): string | undefined {

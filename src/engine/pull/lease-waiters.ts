@@ -99,7 +99,7 @@ export class LeaseWaiters {
     checkLeaseRequest(request);
     const hasDeletions = request.deletions.length > 0;
     if (signal.aborted && !hasDeletions) return { tasks: [], deleteResults: [] };
-    const isLongPoll = request.waitMs > 0 && !hasDeletions;
+    const isLongPoll = request.waitMs > 0 && request.maxTasks > 0 && !hasDeletions;
     if (isLongPoll && this.#stopping) throw serverStopping();
     if (isLongPoll && this.#longPolls >= LIMITS.waitingLeases) {
       throw new ServiceError(
@@ -222,10 +222,11 @@ function hasPendingDeletions(waiter: Waiter): boolean {
   return waiter.deleteResults === undefined;
 }
 
-/** Returns the first waiters, as many as keep a transaction's deletions within the limit of one batch. */
+/** Returns the waiters, except those whose deletions would take a transaction past the limit of one batch. */
 function nextBatch(waiters: ReadonlySet<Waiter>): Waiter[] {
-  const deletionsOf = (waiter: Waiter): number => (hasPendingDeletions(waiter) ? waiter.deletions.length : 0);
-  return firstWithin([...waiters], LIMITS.batchItems, deletionsOf);
+  const all = [...waiters];
+  const deleting = new Set(firstWithin(all.filter(hasPendingDeletions), LIMITS.batchItems, (w) => w.deletions.length));
+  return all.filter((waiter) => !hasPendingDeletions(waiter) || deleting.has(waiter));
 }
 
 interface BatchResults extends LeaseResults<Waiter> {
@@ -268,10 +269,11 @@ function endWait(waitQueue: WaitQueue, waiter: Waiter): void {
   else waitQueue.loop.wake();
 }
 
-function checkLeaseRequest({ maxTasks, leaseMs, waitMs, tag, deletions }: LeaseRequest): void {
+function checkLeaseRequest({ maxTasks, extraTasks = 0, leaseMs, waitMs, tag, deletions }: LeaseRequest): void {
   checkBatchSize("delete", deletions.length);
-  checkAtLeast("max_tasks", maxTasks, 1);
-  checkBatchSize("max_tasks", maxTasks);
+  checkAtLeast("extra_tasks", extraTasks, 0);
+  checkAtLeast("max_tasks", maxTasks, extraTasks > 0 ? 0 : 1);
+  checkBatchSize(extraTasks > 0 ? "max_tasks plus extra_tasks" : "max_tasks", maxTasks + extraTasks);
   checkPositiveDuration("lease_duration", leaseMs, LIMITS.leaseMs);
   checkDuration("wait", waitMs, LIMITS.waitMs);
   checkTag(tag);
