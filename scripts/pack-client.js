@@ -5,7 +5,7 @@ import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
 import { fileURLToPath } from "node:url";
 
-const DEPENDENCIES = ["@bufbuild/protobuf", "@grpc/grpc-js"];
+const DEPENDENCIES = ["@bufbuild/protobuf", "@grpc/grpc-js", "@opentelemetry/api"];
 
 const inClone = (path) => fileURLToPath(new URL(`../${path}`, import.meta.url));
 const whole = JSON.parse(readFileSync(inClone("package.json"), "utf8"));
@@ -24,6 +24,8 @@ const manifest = {
     "./package.json": "./package.json",
   },
   dependencies: Object.fromEntries(DEPENDENCIES.map((name) => [name, whole.dependencies[name]])),
+  // OpenTelemetry's API is a peer as well, because a copy that is newer than the application's would find no SDK.
+  peerDependencies: whole.peerDependencies,
 };
 
 // npm runs a script in the clone, and says in INIT_CWD where the user was.

@@ -1,9 +1,11 @@
 import type { EnqueueResult, EnqueueTaskRequest } from "../../gen/leasehold/v1/task_service_pb.js";
 import * as is from "./arguments.js";
-import { resultsOrThrow } from "./error.js";
+import { type LeaseholdError, resultsOrThrow } from "./error.js";
 import { type SpecDefaults, sizeBound, specMessage } from "./task-spec.js";
 import { dateOf } from "./time.js";
+import { SendSpans } from "./tracing.js";
 import type { BatchRpc } from "./transport/batch-rpc.js";
+import { REQUEST_LIMIT_BYTES } from "./transport/stream.js";
 import type { Transport } from "./transport/transport.js";
 import type { EnqueueAllOptions, EnqueuedTask, TaskSpec } from "./types.js";
 
@@ -25,7 +27,7 @@ function enqueueRpc(atomic: boolean): BatchRpc<EnqueueTaskRequest, EnqueuedTask>
   };
 }
 
-export const ENQUEUE = enqueueRpc(false);
+const ENQUEUE = enqueueRpc(false);
 const ENQUEUE_ATOMICALLY = enqueueRpc(true);
 
 const enqueueAllOptions = is.shaped<EnqueueAllOptions>({ ...is.CALL_OPTIONS, atomic: is.flag });
@@ -50,5 +52,17 @@ export async function enqueueAll(
   options: EnqueueAllOptions,
 ): Promise<EnqueuedTask[]> {
   enqueueAllOptions(options, "options");
-  return resultsOrThrow(await transport.batch(options.atomic ? ENQUEUE_ATOMICALLY : ENQUEUE, requests, options));
+  return resultsOrThrow(await sendTasks(transport, requests, options));
+}
+
+/** The spans start here, while the caller's context is active. A batch later mixes the tasks of many callers. */
+export function sendTasks(
+  transport: Transport,
+  requests: readonly EnqueueTaskRequest[],
+  options: EnqueueAllOptions,
+): Promise<(EnqueuedTask | LeaseholdError)[]> {
+  const spans = SendSpans.start(requests, options.atomic ? REQUEST_LIMIT_BYTES : undefined);
+  const sent = transport.batch(options.atomic ? ENQUEUE_ATOMICALLY : ENQUEUE, requests, options);
+  spans?.endAfter(sent);
+  return sent;
 }

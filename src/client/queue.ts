@@ -1,7 +1,7 @@
 import { type TaskSpec as SpecMessage, type Task as TaskMessage, TaskState } from "../../gen/leasehold/v1/task_pb.js";
 import { TaskService } from "../../gen/leasehold/v1/task_service_pb.js";
 import * as is from "./arguments.js";
-import { ENQUEUE, enqueueAll, enqueueRequest, type SendContext } from "./enqueue.js";
+import { enqueueAll, enqueueRequest, type SendContext, sendTasks } from "./enqueue.js";
 import { clientError, resultOrThrow, resultsOrThrow } from "./error.js";
 import { Leases, type TaskKey } from "./leases.js";
 import { QueueAdmin } from "./queue-admin.js";
@@ -11,6 +11,7 @@ import { encodeResult } from "./results.js";
 import { deleteSchedule, getSchedule, listSchedules, putSchedule, runSchedule } from "./schedules.js";
 import * as check from "./shapes.js";
 import { durationOf } from "./time.js";
+import { outsideTrace } from "./tracing.js";
 import { NOT_REPEATABLE, READ_ONLY } from "./transport/call.js";
 import type { Transport } from "./transport/transport.js";
 import type * as t from "./types.js";
@@ -52,7 +53,7 @@ export class Queue<Json = unknown, Result = unknown> extends QueueAdmin {
   async enqueue(spec: t.TaskSpec<Json> = {}, options: t.CallOptions = {}): Promise<t.EnqueuedTask> {
     is.callOptions(options, "options");
     const request = enqueueRequest(this.name, spec, "spec", this.#context.defaults);
-    return resultOrThrow(await this.#transport.batch(ENQUEUE, [request], options));
+    return resultOrThrow(await sendTasks(this.#transport, [request], options));
   }
 
   async enqueueAll(specs: readonly t.TaskSpec<Json>[], options: t.EnqueueAllOptions = {}): Promise<t.EnqueuedTask[]> {
@@ -74,7 +75,7 @@ export class Queue<Json = unknown, Result = unknown> extends QueueAdmin {
     if (spec.keepSeconds === 0)
       throw clientError("TASK_NOT_KEPT", "spec.keepSeconds must be above 0 to wait for a task");
     (request.task as SpecMessage).keep ??= durationOf(RUN_KEEP_SECONDS);
-    const { name } = resultOrThrow(await this.#transport.batch(ENQUEUE, [request], options));
+    const { name } = resultOrThrow(await sendTasks(this.#transport, [request], options));
     return waitForTask(this.#transport, { queue: this.name, name }, options, startedAt);
   }
 
@@ -273,7 +274,7 @@ export class Queue<Json = unknown, Result = unknown> extends QueueAdmin {
 
   #startWorker(handler: BatchHandler, settings: WorkSettings): Worker {
     const leases = new Leases(this.#context, this.name, { onProgress: setProgress });
-    return new PollingWorker(leases, handler, settings, this.#context.workers);
+    return outsideTrace(() => new PollingWorker(leases, handler, settings, this.#context.workers));
   }
 
   #modify(tasks: readonly t.Lease[], seconds: number, options: t.ModifyLeaseOptions): ReturnType<Leases["modify"]> {

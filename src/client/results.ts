@@ -27,9 +27,13 @@ function bytesOf(value: unknown, name: string, limit: number): Uint8Array {
   throw clientError("INVALID_REQUEST", `${name} is ${size} bytes; the limit is ${limit} (${rounded})`);
 }
 
+/** Stands for a result that the command line has not kept, since it could not be stored. */
+export class LostResult extends Error {}
+
 /** Never throws, because a result must not stop its task from completing. */
 export function encodeResult(value: unknown): EncodedResult {
   try {
+    if (value instanceof LostResult) throw value;
     return value === undefined ? {} : { result: bytesOf(value, "the result", RESULT_LIMIT_BYTES) };
   } catch (error) {
     const reason = error instanceof LeaseholdError ? detailOf(error) : messageOf(error);

@@ -14,6 +14,7 @@ import {
 import { type VerifyOptions, verifyTaskHeaders } from "../push/verify.js";
 import { type EncodedResult, encodeResult } from "../results.js";
 import { PermanentTaskFailure, printError } from "../thrown.js";
+import { inProcessSpan } from "../tracing.js";
 import { processWide } from "../worker/process-state.js";
 import { bodyOf } from "./body.js";
 import { type Call, decodeCall } from "./call.js";
@@ -86,7 +87,7 @@ async function serve(request: IncomingMessage | Request, registry: Registry): Pr
     if (verify !== undefined) await checkSigned(request, body, verify);
     else if (secrets.length === 0) await askServer(request, body, registry);
     isAuthenticated = true;
-    const returned = await run(decodeCall(body), task, registry);
+    const returned = await run(decodeCall(body), task, request, registry);
     if (headerOf(request, "x-leasehold-kept") === "true") return resultResponse(encodeResult(returned));
     return { status: 200, headers: PLAIN_TEXT, body: "OK" };
   } catch (error) {
@@ -123,12 +124,19 @@ async function askServer(request: PushRequest, body: Uint8Array, { client, queue
   });
 }
 
-async function run({ name, args }: Call, task: TaskHeaders, { functions }: Registry): Promise<unknown> {
+async function run(
+  { name, args }: Call,
+  task: TaskHeaders,
+  request: PushRequest,
+  { functions }: Registry,
+): Promise<unknown> {
   const registered = functions.get(name);
   if (registered === undefined)
     throw new Failure("UNKNOWN_FUNCTION", `no function is registered as ${quoteName(name)}`);
+  const metadata = { traceparent: headerOf(request, "traceparent"), tracestate: headerOf(request, "tracestate") };
+  const incoming = { queue: task.queue, name: task.name, attempt: task.retryCount + 1, metadata };
   try {
-    return await runningTask.run(task, () => registered(...(args as never[])));
+    return await inProcessSpan([incoming], () => runningTask.run(task, () => registered(...(args as never[]))));
   } catch (error) {
     throw error instanceof PermanentTaskFailure
       ? new Failure("PERMANENT_FAILURE", `${quoteName(name)} threw`, error)

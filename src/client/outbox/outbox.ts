@@ -1,5 +1,6 @@
 import * as is from "../arguments.js";
 import type { Leasehold } from "../leasehold.js";
+import { untraced } from "../tracing.js";
 import { OutboxRelay, type Relay, type RelayOptions } from "./relay.js";
 import { type RefusedTask, refusedTaskOf } from "./row.js";
 import { OutboxTable, type Sql } from "./table.js";
@@ -39,7 +40,8 @@ export function outboxOn(sql: Sql): Outbox {
     relay(client: Leasehold, options: RelayOptions = {}): OutboxRelay {
       leasehold(client, "client");
       relayOptions(options, "options");
-      return new OutboxRelay(table, client, options);
+      // Each row has the context of the code that added it, and the relay must not give it another.
+      return untraced(() => new OutboxRelay(table, client, options));
     },
     async listRefused(options = {}): ReturnType<Outbox["listRefused"]> {
       listOptions(options, "options");

@@ -5,6 +5,7 @@ import { hasReason, LeaseholdError } from "../error.js";
 import type { Leasehold } from "../leasehold.js";
 import { printError } from "../thrown.js";
 import { jitteredBackoffMs, MS_PER_SECOND } from "../time.js";
+import { outsideTrace } from "../tracing.js";
 import { type RefusedTask, readTask, refusalOf, refusedTaskOf } from "./row.js";
 import { databaseError, type OutboxTable, type Row } from "./table.js";
 
@@ -113,7 +114,7 @@ export class OutboxRelay implements Relay {
 
   /** Calls `onError` and catches its failures, because a callback that throws or rejects must not end the relay. */
   #report(error: LeaseholdError, refused?: RefusedTask): void {
-    new Promise((resolve) => resolve(this.#onError(error, refused))).catch((failure) =>
+    new Promise((resolve) => resolve(outsideTrace(() => this.#onError(error, refused)))).catch((failure) =>
       printError("leasehold outbox: onError failed:", failure),
     );
   }

@@ -3,6 +3,7 @@ import * as is from "../arguments.js";
 import { clientError, LeaseholdError } from "../error.js";
 import { specMessage } from "../task-spec.js";
 import { MS_PER_SECOND } from "../time.js";
+import { SendSpans } from "../tracing.js";
 import type { TaskSpec } from "../types.js";
 
 /** A task to add to the outbox. It has no `name`, because the outbox generates one. */
@@ -51,15 +52,18 @@ export function newRow(queue: string, spec: OutboxTaskSpec): { name: string; for
   if (eta !== undefined && countdownSeconds !== undefined) {
     throw clientError("INVALID_ETA", "spec must have eta or countdownSeconds, not both");
   }
+  const name = `outbox-${randomUUID()}`;
+  SendSpans.start([{ queue, task: checked }])?.end([{ name }]);
   const stored: StoredTask = {
     ...fields,
+    metadata: Object.keys(checked.metadata).length > 0 ? checked.metadata : spec.metadata,
     queue,
     payload: payload === undefined ? undefined : Buffer.from(checked.payload).toString("base64"),
     params: params && checked.params.map(({ key, value }) => [key, value]),
     eta: countdownSeconds === undefined ? eta?.getTime() : Date.now() + Math.round(countdownSeconds * MS_PER_SECOND),
   };
-  const format = spec.keepSeconds === undefined && spec.metadata === undefined ? PLAIN_FORMAT : FORMAT;
-  return { name: `outbox-${randomUUID()}`, format, task: JSON.stringify(stored) };
+  const format = spec.keepSeconds === undefined && stored.metadata === undefined ? PLAIN_FORMAT : FORMAT;
+  return { name, format, task: JSON.stringify(stored) };
 }
 
 export function readTask(task: string): { queue: string; spec: OutboxTaskSpec } | LeaseholdError {

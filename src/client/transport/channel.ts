@@ -4,6 +4,7 @@ import { create, fromBinary, toBinary } from "@bufbuild/protobuf";
 import type { CallOptions, Client, ClientUnaryCall, Metadata, requestCallback } from "@grpc/grpc-js";
 import { connectivityState } from "@grpc/grpc-js";
 import { hasReason, type LeaseholdError } from "../error.js";
+import { untraced } from "../tracing.js";
 import type { Dialer } from "./dialer.js";
 import { OUTAGE_REASONS } from "./status.js";
 
@@ -57,7 +58,9 @@ export class Channel {
       this.heardAt = Date.now();
       return fromBinary(method.output, bytes);
     };
-    return this.client.makeUnaryRequest(pathOf(method), unchanged, decode, request, this.metadata, options, onEnd);
+    return untraced(() =>
+      this.client.makeUnaryRequest(pathOf(method), unchanged, decode, request, this.metadata, options, onEnd),
+    );
   }
 
   retain(): void {

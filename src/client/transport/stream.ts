@@ -8,6 +8,7 @@ import {
 } from "../../../gen/leasehold/v1/task_service_pb.js";
 import { clientError, itemError, type LeaseholdError } from "../error.js";
 import { MS_PER_SECOND } from "../time.js";
+import { untraced } from "../tracing.js";
 import { type Channel, encode, pathOf, unchanged } from "./channel.js";
 import { brokenConnection, statusError } from "./status.js";
 
@@ -20,7 +21,7 @@ export interface ResponseHandler {
   onError(error: LeaseholdError, isSilence: boolean): void;
 }
 
-const REQUEST_LIMIT_BYTES = 32 * 1024 * 1024;
+export const REQUEST_LIMIT_BYTES = 32 * 1024 * 1024;
 
 /** nginx counts a whole stream as one request body, and by default cuts it at 1 MiB. The rest is left for probes. */
 export const PROXIED_STREAM_BYTES = 896 * 1024;
@@ -169,7 +170,9 @@ export class Stream {
   #start(): ClientDuplexStream<Buffer, PipelineResponse> {
     const { channel } = this;
     const decode = (bytes: Buffer): PipelineResponse => fromBinary(PipelineResponseSchema, bytes);
-    const grpc = channel.client.makeBidiStreamRequest(pathOf(PIPELINE), unchanged, decode, channel.metadata);
+    const grpc = untraced(() =>
+      channel.client.makeBidiStreamRequest(pathOf(PIPELINE), unchanged, decode, channel.metadata),
+    );
     grpc.on("metadata", (metadata: Metadata) => {
       channel.mayBeProxied = metadata.get("server").join() !== "leasehold";
     });

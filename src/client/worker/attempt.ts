@@ -3,6 +3,7 @@ import { clientError, hasReason } from "../error.js";
 import { encodeResult } from "../results.js";
 import { causeOf, RetryLater } from "../thrown.js";
 import { MS_PER_SECOND } from "../time.js";
+import { inProcessSpan } from "../tracing.js";
 import type { LeasedTask } from "../types.js";
 import type { WorkerContext } from "./context.js";
 import { HandledTasks } from "./handled-tasks.js";
@@ -58,7 +59,7 @@ export async function attempt(context: WorkerContext, keeper: LeaseKeeper, onHan
 async function runHandler({ handler, settings }: WorkerContext, { held, signal }: LeaseKeeper): Promise<Outcome> {
   try {
     const tasks = [...held];
-    const returned = await handler(tasks, signal);
+    const returned = await inProcessSpan(tasks, () => handler(tasks, signal), signal);
     // If the signal was aborted, the handler may have returned with its work half done.
     if (!signal.aborted) {
       if (returned === undefined || !held.some(isKept)) return undefined;

@@ -25,25 +25,19 @@ const workflowTaskSpec = is.shaped<WorkflowTaskSpec>({
   ...ON_FINISH,
 });
 
-/** What the list of tasks is for. A new workflow has no other tasks that an `after` could name. */
-export interface Purpose {
-  readonly isNew: boolean;
-  readonly onFinish?: pb.OnFinish;
-}
-
-/** Returns the tasks of each call, for at least one call. */
-export function checkedCalls(
+/** A new workflow has no other tasks that an `after` could name. */
+export function checkedTasks(
   tasks: readonly WorkflowTaskSpec[],
   defaults: SpecDefaults,
-  { isNew, onFinish }: Purpose,
-): pb.WorkflowTask[][] {
+  { isNew }: { readonly isNew: boolean },
+): pb.WorkflowTask[] {
   is.array(tasks, "tasks");
   if (tasks.length > MOST_TASKS) {
     throw clientError("TOO_MANY_TASKS", `there are ${tasks.length} tasks; the limit is ${MOST_TASKS} for a workflow`);
   }
   const messages = Array.from(tasks, (task, index) => taskMessage(task, `tasks[${index}]`, defaults));
   checkGraph(messages, isNew);
-  return divide(messages, onFinish?.task ? sizeBound(onFinish.task) : 0);
+  return messages;
 }
 
 export function onFinishMessage(spec: OnFinishSpec, defaults: SpecDefaults): pb.OnFinish {
@@ -83,9 +77,12 @@ function checkGraph(tasks: readonly pb.WorkflowTask[], isNew: boolean): void {
   }
 }
 
-/** `firstBytes` is what the first call carries beside its tasks. A task that is too large to share a call goes alone. */
-function divide(tasks: readonly pb.WorkflowTask[], firstBytes: number): pb.WorkflowTask[][] {
-  let call = { tasks: [] as pb.WorkflowTask[], afterEntries: 0, bytes: firstBytes };
+/**
+ * Returns the tasks of each call, for at least one call. The first call also carries `onFinish`. A task that is too
+ * large to share a call goes alone.
+ */
+export function divide(tasks: readonly pb.WorkflowTask[], onFinish?: pb.OnFinish): pb.WorkflowTask[][] {
+  let call = { tasks: [] as pb.WorkflowTask[], afterEntries: 0, bytes: onFinish?.task ? sizeBound(onFinish.task) : 0 };
   const calls = [call.tasks];
   for (const each of tasks) {
     const { key, queue, task, after } = each;

@@ -5,6 +5,7 @@ import type { SendContext } from "../enqueue.js";
 import { clientError, hasReason, type LeaseholdError } from "../error.js";
 import * as check from "../shapes.js";
 import { durationOf } from "../time.js";
+import { SendSpans } from "../tracing.js";
 import { BATCH_LIMIT } from "../transport/batcher.js";
 import {
   type CallRules,
@@ -17,7 +18,7 @@ import {
 import type * as t from "../types.js";
 import { pollUntilEnded } from "../waiting.js";
 import { workflowInfoOf, workflowResultOf, workflowTaskOf } from "./responses.js";
-import { checkedCalls, onFinishMessage } from "./tasks.js";
+import { checkedTasks, divide, onFinishMessage } from "./tasks.js";
 import { Upload } from "./upload.js";
 
 const WORKFLOWS = pb.WorkflowService.method;
@@ -48,10 +49,13 @@ export class WorkflowHandle implements t.Workflow {
   async add(tasks: readonly t.WorkflowTaskSpec[], options: t.AddTasksOptions = {}): Promise<t.WorkflowInfo> {
     check.addTasks(options, "options");
     const { transport, defaults } = this.#context;
-    const upload = new Upload(transport, checkedCalls(tasks, defaults, { isNew: false }), options);
-    const send = (): Promise<pb.Workflow> => upload.send(upload.encodeAdd(this.name, options.close), options.close);
+    const messages = checkedTasks(tasks, defaults, { isNew: false });
+    const spans = SendSpans.start(messages);
+    const upload = new Upload(transport, divide(messages), options);
+    const sent = upload.asOneCall(async () => upload.send(upload.encodeAdd(this.name, options.close), options.close));
+    spans?.endAfter(sent);
     try {
-      return workflowInfoOf(await upload.asOneCall(send));
+      return workflowInfoOf(await sent);
     } catch (error) {
       throw upload.explain(error, `the first ${upload.stored} tasks have been added`);
     }
@@ -122,12 +126,12 @@ export async function createWorkflow(
   is.callOptions(options, "options");
   const { tasks = [] } = spec;
   const onFinish = spec.onFinish === undefined ? undefined : onFinishMessage(spec.onFinish, context.defaults);
-  const upload = new Upload(
-    context.transport,
-    checkedCalls(tasks, context.defaults, { isNew: true, onFinish }),
-    options,
-  );
-  return upload.asOneCall(() => createOrCancel(context, upload, spec, onFinish));
+  const messages = checkedTasks(tasks, context.defaults, { isNew: true });
+  const spans = SendSpans.start(onFinish ? [...messages, onFinish] : messages);
+  const upload = new Upload(context.transport, divide(messages, onFinish), options);
+  const created = upload.asOneCall(() => createOrCancel(context, upload, spec, onFinish));
+  spans?.endAfter(created);
+  return created;
 }
 
 async function createOrCancel(

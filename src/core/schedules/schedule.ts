@@ -66,7 +66,9 @@ export function sizeOfSpec(spec: TaskSpec): number {
 /** Returns the spec of the run that is scheduled for `time`. */
 export function specOfRun({ name, task }: Pick<Schedule, "name" | "task">, time: number): TaskSpec {
   const added = { "leasehold-schedule": name, "leasehold-scheduled-time": new Date(time).toISOString() };
-  return { ...task, metadata: { ...task.metadata, ...added } };
+  // Each run starts a trace of its own. With a stored context, all of them would join one trace that never ends.
+  const { traceparent, tracestate, ...metadata } = task.metadata ?? {};
+  return { ...task, metadata: { ...metadata, ...added } };
 }
 
 /** Checks a schedule's task against every limit, and returns what a run would make of it now. */
