@@ -18,6 +18,7 @@ import { addWaitCommand } from "./tasks/wait.js";
 import type { Terminal } from "./terminal.js";
 import { addTokenCommand } from "./token.js";
 import { addApplyCommand, addCronCommands, addStatusCommands } from "./whole-server.js";
+import { addWorkCommand } from "./work/command.js";
 import { addWorkflowCommands } from "./workflows/commands.js";
 
 const DONE = 0;
@@ -48,6 +49,7 @@ export async function run(args: readonly string[], terminal: Terminal): Promise<
   addChangeCommands(tasks, terminal);
   addEndCommands(tasks, terminal);
   addFailedTaskCommands(tasks, terminal);
+  addWorkCommand(program, terminal);
   addWorkflowCommands(program, terminal);
   addScheduleCommands(program, terminal);
   addCronCommands(program, terminal);

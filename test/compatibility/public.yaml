@@ -191,6 +191,8 @@ commands:
   leasehold tasks reschedule: <QUEUE> <TASK> --countdown= --eta= --lease-token=
     --json --address= --tls --ca= --cert= --key= --timeout=
   leasehold tasks delete-failed: <QUEUE> --tag= -y --yes --json --address= --tls --ca= --cert= --key= --timeout=
+  leasehold work: <QUEUE> <COMMAND...> --concurrency= --tag= --task-timeout= --permanent-status= --lease= --grace=
+    --pass-credentials --address= --tls --ca= --cert= --key= --timeout=
   leasehold workflows: ""
   leasehold workflows list: --state= --limit= --page-token= --json --address= --tls --ca= --cert= --key= --timeout=
   leasehold workflows show: <WORKFLOW> --json --address= --tls --ca= --cert= --key= --timeout=

@@ -13,4 +13,9 @@ const pathOf = (relative: string) => fileURLToPath(new URL(relative, import.meta
 
 export const PROGRAMS: readonly Program[] = [
   { name: "TypeScript", prepare: () => [process.execPath, pathOf("programs/worker.mjs")], hasOneQueue: true },
+  {
+    name: "Command",
+    prepare: () => ["sh", pathOf("programs/worker.sh"), process.execPath, pathOf("../../dist/src/cli/main.js")],
+    hasOneQueue: true,
+  },
 ];

@@ -15,10 +15,14 @@ export function queueCommand(parent: Command, name: string, description: string)
   return parent.command(name).description(description).argument("<QUEUE>");
 }
 
-/** Makes `command` a client of a running server. `action` gets the command's arguments, and then its flags. */
+/** Works like `asClient`, for a command whose output can be printed as JSON. */
 export function onServer<Args extends unknown[]>(command: Command, terminal: Terminal, action: Action<Args>): void {
+  asClient(command.option("--json", "print JSON, for scripts"), terminal, action);
+}
+
+/** Makes `command` a client of a running server. `action` gets the command's arguments, and then its flags. */
+export function asClient<Args extends unknown[]>(command: Command, terminal: Terminal, action: Action<Args>): void {
   command
-    .option("--json", "print JSON, for scripts")
     .optionsGroup("Connection:")
     .option("--address <HOST:PORT>", "the server's gRPC port, or several with commas (default: 127.0.0.1:8123)")
     .option("--tls", "connect with TLS")
