@@ -1,0 +1,99 @@
+"""Merges the enqueues of all threads and event loops into batches.
+
+One thread sends one batch at a time, and repeats it with the same request id until it has a response. So tasks are
+stored once, and in the order of their calls. The calls that are made meanwhile form the next batch.
+"""
+
+import copy
+import threading
+import time
+from collections import deque
+from concurrent.futures import Future
+from dataclasses import dataclass
+
+from ._arguments import BATCH_BYTES, BATCH_ITEMS, Message
+from ._errors import InvalidRequest
+from ._transport import LONGEST_TIMEOUT, OUTAGES, Call, Transport, new_request_id
+
+_IDLE_SECONDS = 5
+
+
+@dataclass(slots=True)
+class _Entry:
+    """The tasks of one call."""
+
+    items: str
+    count: int
+    deadline: float
+    results: Future[list[Message]]
+
+
+class Enqueuer:
+    def __init__(self, transport: Transport) -> None:
+        self._transport = transport
+        self._unsent: deque[_Entry] = deque()
+        self._changed = threading.Condition()
+        self._has_thread = False
+
+    def submit(self, items: list[str]) -> Future[list[Message]]:
+        """Takes EnqueueTaskRequests, as JSON, that fit one batch. Cancelling the future withdraws them if unsent."""
+        entry = _Entry(",".join(items), len(items), time.monotonic() + self._transport.timeout, Future())
+        with self._changed:
+            if not self._has_thread:
+                threading.Thread(target=self._run, name="leasehold-enqueuer", daemon=True).start()
+                self._has_thread = True
+            self._unsent.append(entry)
+            self._changed.notify()
+        return entry.results
+
+    def _run(self) -> None:
+        while True:
+            with self._changed:
+                if not self._changed.wait_for(lambda: self._unsent, _IDLE_SECONDS):
+                    self._has_thread = False
+                    return
+                batch = self._take_batch()
+            self._send(batch)
+
+    def _take_batch(self) -> list[_Entry]:
+        batch: list[_Entry] = []
+        count = size = 0
+        while self._unsent:
+            count += self._unsent[0].count
+            size += len(self._unsent[0].items)
+            if batch and (count > BATCH_ITEMS or size > BATCH_BYTES):
+                break
+            entry = self._unsent.popleft()
+            if entry.results.set_running_or_notify_cancel():
+                batch.append(entry)
+        return batch
+
+    def _send(self, batch: list[_Entry]) -> None:
+        call = None
+        while waiting := [entry for entry in batch if not entry.results.done()]:
+            # A batch that may have been stored must be repeated as it was. Any other leaves out the expired calls.
+            if call is None or not call.is_in_doubt:
+                batch, call = waiting, _call_for(waiting)
+                last_repeat = time.monotonic() + LONGEST_TIMEOUT
+            try:
+                results = self._transport.send(call, min(waiting[0].deadline, last_repeat))["results"]
+            except Exception as error:
+                if isinstance(error, InvalidRequest) and len(batch) > 1 and not call.is_in_doubt:
+                    # The server could not read some task, and only that task's call must fail.
+                    for entry in batch:
+                        self._send([entry])
+                    return
+                for entry in waiting:
+                    if not isinstance(error, OUTAGES) or min(entry.deadline, last_repeat) <= time.monotonic():
+                        entry.results.set_exception(copy.copy(error))
+            else:
+                start = 0
+                for entry in batch:
+                    if not entry.results.done():
+                        entry.results.set_result(results[start : start + entry.count])
+                    start += entry.count
+
+
+def _call_for(batch: list[_Entry]) -> Call:
+    fields = f'"requestId":"{new_request_id()}","requests":[{",".join(entry.items for entry in batch)}]'
+    return Call("TaskService/EnqueueTasks", f"{{{fields}}}", body_of_repeat=f'{{{fields},"isRepeat":true}}')

@@ -1,0 +1,292 @@
+"""The keeper's main loop. It decides what to lease, and when each task starts.
+
+A queue is busy if its last poll got all that it asked for. Busy queues take turns to fill the free slots. Any other
+waits in a long poll, which reserves no slot. Nothing is leased while the worker stops, or while a task runs alone.
+"""
+
+import asyncio
+import math
+import os
+import pickle
+import signal
+import socket
+import traceback
+from collections import deque
+from collections.abc import Coroutine
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from time import monotonic
+from typing import Any, NoReturn
+
+from .._arguments import BATCH_ITEMS, duration, to_json
+from .._connection import Interrupt
+from .._errors import LeaseholdError
+from .._task import UNUSED, postponed
+from .._transport import OUTAGES, POLL_SECONDS, Call, Transport, backoff
+from .leases import TICK_SECONDS, Changes, Lease, Leases
+from .process import LENGTH, STOP_SIGNALS, Settings, frame
+
+_LOOK_AHEAD_SECONDS = 0.02
+_IN_HAND_SECONDS = 0.1
+_ALONE_WAIT_SECONDS = 300
+"""A running handler may never end, so a task waits only this long to be alone. It is then postponed for as long."""
+_CLEAN_UP_SECONDS = 0.5
+_WIND_UP_SECONDS = 1.2
+_SAME_KEYSTROKE_SECONDS = 1
+"""One Ctrl-C can arrive twice: from the terminal, and from a parent that passes signals on."""
+_SAME_WARNING_SECONDS = 10
+
+
+class Scheduler:
+    def __init__(self, settings: Settings, worker: asyncio.StreamWriter) -> None:
+        self._settings = settings
+        self._worker = worker
+        self._transport = Transport(settings.endpoint, POLL_SECONDS)
+        self._changes = Changes()
+        self._leases = Leases(self._transport, settings.lease, self._changes, self._cancel, self._warn)
+        self._turns = deque((queue, True) for queue in settings.queues)
+        """The queues that have no poll open, each with whether it is busy."""
+        self._failures: dict[str, int] = {}
+        self._proven_queues: set[str] = set()
+        self._polls: set[Interrupt] = set()
+        self._in_hand: deque[Lease] = deque()
+        self._running: dict[int, Lease] = {}
+        self._finish_times: deque[float] = deque(maxlen=BATCH_ITEMS)
+        self._alone: Lease | None = None
+        self._postpones_until = 0.0
+        self._stopping_since: float | None = None
+        self._grace_end = math.inf
+        self._warned: dict[str, float] = {}
+        self._coroutines: set[asyncio.Task[None]] = set()
+
+    async def run(self, messages: asyncio.StreamReader, signals: asyncio.StreamReader) -> None:
+        self._spawn(self._read_messages(messages))
+        self._spawn(self._read_signals(signals))
+        self._spawn(self._take_turns())
+        self._spawn(self._watch_times())
+        self._spawn(self._leases.keep_renewing())
+        self._spawn(self._leases.keep_reporting(lambda: self._in_hand))
+        await self._changes.until(lambda: self._stopping_since)
+        while (self._running or self._leases.held) and monotonic() < self._grace_end:
+            await asyncio.sleep(TICK_SECONDS / 4)
+        for lease in self._running.values():
+            self._cancel(lease)
+        await self._changes.until(lambda: not self._running, _CLEAN_UP_SECONDS)
+        self._give_back(list(self._running.values()))
+        if not await self._changes.until(lambda: not self._polls and not self._leases.held, _WIND_UP_SECONDS):
+            self._warn("the server did not respond as the worker stopped, so tasks may stay leased")
+
+    def _spawn(self, coroutine: Coroutine[Any, Any, None]) -> None:
+        async def guarded() -> None:
+            try:
+                await coroutine
+            except Exception:
+                # A keeper that went on without one of its parts could hold leases for ever.
+                traceback.print_exc()
+                os._exit(1)
+
+        task = asyncio.create_task(guarded())
+        self._coroutines.add(task)
+        task.add_done_callback(self._coroutines.remove)
+
+    def _send(self, *message: object) -> None:
+        if not self._worker.is_closing():
+            self._worker.write(frame(*message))
+
+    def _warn(self, text: str) -> None:
+        now = monotonic()
+        self._warned = {each: at for each, at in self._warned.items() if at > now - _SAME_WARNING_SECONDS}
+        if self._warned.setdefault(text, now) == now:
+            self._send("warning", text)
+
+    async def _read_messages(self, messages: asyncio.StreamReader) -> None:
+        with suppress(asyncio.IncompleteReadError, ConnectionError):
+            while True:
+                match await _read_frame(messages):
+                    case "ended", key, outcome if key in self._running:
+                        self._leases.end(self._running.pop(key), outcome)
+                        self._finish_times.append(monotonic())
+                        self._start_tasks()
+                    case "progress", key, progress if self._running.get(key) in self._leases.held:
+                        self._running[key].progress = progress
+                    case "stop", grace:
+                        self._stop(grace)
+        self._outlive_worker()
+
+    async def _read_signals(self, signals: asyncio.StreamReader) -> None:
+        while received := await signals.read(1):
+            if received[0] in STOP_SIGNALS:
+                is_repeat = monotonic() - (self._stopping_since or math.inf) > _SAME_KEYSTROKE_SECONDS
+                self._stop(0 if is_repeat and received[0] == signal.SIGINT else self._settings.grace)
+
+    def _stop(self, grace: float) -> None:
+        self._stopping_since = self._stopping_since or monotonic()
+        self._grace_end = min(self._grace_end, monotonic() + grace)
+        self._stop_leasing()
+
+    def _stop_leasing(self) -> None:
+        for poll in self._polls:
+            poll.set()
+        self._give_back(list(self._in_hand))
+        self._in_hand.clear()
+
+    def _outlive_worker(self) -> None:
+        """Lets the leases of the running tasks run out, which is how the server finds a task that kills its workers."""
+        self._leases.held.difference_update(self._running.values())
+        self._running.clear()
+        self._stop(0)
+
+    def _check_worker(self) -> None:
+        # A process that a handler has forked may keep the socket open after the worker has died.
+        if os.getppid() != self._settings.worker_pid:
+            self._outlive_worker()
+
+    async def _watch_times(self) -> None:
+        while await self._changes.until(lambda: self._leases.held):
+            await asyncio.sleep(TICK_SECONDS)
+            self._check_worker()
+            self._leases.lose_expired()
+            while self._in_hand and self._in_hand[0].arrived < monotonic() - _IN_HAND_SECONDS + TICK_SECONDS:
+                self._leases.end(self._in_hand.popleft(), UNUSED)
+            self._changes.notify()
+
+    @property
+    def _free_slots(self) -> int:
+        return 0 if self._stopping_since or self._alone else self._settings.concurrency - len(self._running)
+
+    async def _take_turns(self) -> None:
+        def may_poll() -> bool:
+            return bool(self._turns and self._free_slots and len(self._leases.unreported) < BATCH_ITEMS)
+
+        while await self._changes.until(may_poll):
+            queue, is_busy = self._turns.popleft()
+            if is_busy:
+                await self._poll(queue, 0)
+            else:
+                self._spawn(self._poll(queue, POLL_SECONDS))
+
+    async def _poll(self, queue: str, wait: float) -> None:
+        settings, sent_at, interrupt = self._settings, monotonic(), Interrupt()
+        while self._finish_times and self._finish_times[0] < sent_at - _LOOK_AHEAD_SECONDS:
+            self._finish_times.popleft()
+        wanted = min(self._free_slots, BATCH_ITEMS)
+        if not wanted:
+            return self._turns.appendleft((queue, False))
+        request = {
+            "queue": queue,
+            "tag": settings.tag,
+            "maxTasks": wanted,
+            "extraTasks": min(len(self._finish_times), BATCH_ITEMS - wanted) if settings.look_ahead and not wait else 0,
+            "leaseDuration": duration(settings.lease, "lease"),
+            "wait": duration(wait, "wait"),
+            "announcesStart": True,
+        }
+        call = Call("TaskService/LeaseTasks", to_json(request), wait=wait, interrupt=interrupt if wait else None)
+        self._polls.add(interrupt)
+        leases = []
+        try:
+            response = await asyncio.to_thread(self._transport.attempt, call, wait + 5)
+            leases = self._leases.add(queue, response.get("tasks", []), sent_at)
+            self._proven_queues.add(queue)
+            self._failures.pop(queue, None)
+        except LeaseholdError as error:
+            if not interrupt.is_set():
+                self._poll_failed(queue, error)
+        # A response that took long does not say how much of the leases is left, and a renewal does.
+        if leases and monotonic() - sent_at > settings.lease / 3 and not await self._leases.renew(leases):
+            self._give_back(leases)
+            leases = []
+        self._polls.remove(interrupt)
+        given_back = self._accept(leases, wanted)
+        self._spawn(self._queue_for_turn(queue, len(leases) >= wanted, given_back))
+
+    def _poll_failed(self, queue: str, error: LeaseholdError) -> None:
+        self._failures[queue] = self._failures.get(queue, 0) + 1
+        if queue in self._proven_queues or isinstance(error, OUTAGES) or error.reason == "OVERLOADED":
+            self._warn(f"cannot lease from queue {queue}: {error}")
+        else:
+            # A worker that has never been able to lease is set up wrongly.
+            self._send("error", error)
+            self._stop(self._settings.grace)
+
+    async def _queue_for_turn(self, queue: str, is_busy: bool, given_back: list[Lease]) -> None:
+        if queue in self._failures:
+            await asyncio.sleep(backoff(self._failures[queue], 5))
+        # The queue's turn would be wasted if it came before the server has its tasks back.
+        await self._changes.until(lambda: self._leases.held.isdisjoint(given_back))
+        self._turns.append((queue, is_busy or queue not in self._proven_queues))
+        self._changes.notify()
+
+    def _accept(self, leases: list[Lease], wanted: int) -> list[Lease]:
+        """Starts the tasks or keeps them in hand, and returns those that it gives back."""
+        self._check_worker()
+        leases = [lease for lease in leases if lease in self._leases.held]
+        suspect = next((lease for lease in leases if lease.task.get("runAlone")), None)
+        if suspect and monotonic() < self._postpones_until:
+            self._leases.end(suspect, postponed(_ALONE_WAIT_SECONDS))
+        elif suspect and self._free_slots:
+            self._alone = suspect
+            self._stop_leasing()
+            self._spawn(self._run_alone(suspect))
+        # Only the extra tasks may wait in hand. If another queue has taken their slots, the others go back.
+        kept = 0 if suspect else len(leases) if self._free_slots >= min(wanted, len(leases)) else self._free_slots
+        given_back = [lease for lease in leases[kept:] if lease is not self._alone]
+        self._give_back(given_back)
+        self._in_hand.extend(leases[:kept])
+        self._start_tasks()
+        return given_back
+
+    def _give_back(self, leases: list[Lease]) -> None:
+        for lease in leases:
+            self._leases.end(lease, UNUSED)
+        self._changes.notify()
+
+    def _start_tasks(self) -> None:
+        while self._in_hand and self._free_slots:
+            self._start(self._in_hand.popleft())
+        self._changes.notify()
+
+    def _start(self, lease: Lease) -> None:
+        if lease in self._leases.held:
+            self._running[lease.key] = lease
+            self._send("start", lease.key, lease.queue, lease.task)
+
+    def _cancel(self, lease: Lease) -> None:
+        self._send("cancel", lease.key)
+
+    async def _run_alone(self, lease: Lease) -> None:
+        """Runs a task that the server suspects of killing workers, so that a crash costs no other task an attempt."""
+        held = self._leases.held
+
+        def is_off() -> bool:
+            return bool(self._stopping_since) or lease not in held
+
+        def is_alone() -> bool:
+            return len(held) == 1 and not self._polls and not self._running
+
+        if not await self._changes.until(lambda: is_off() or is_alone(), _ALONE_WAIT_SECONDS):
+            self._postpones_until = monotonic() + _ALONE_WAIT_SECONDS
+            self._leases.end(lease, postponed(_ALONE_WAIT_SECONDS))
+        elif not is_off() and await self._leases.renew([lease], start=True) and not is_off():
+            self._start(lease)
+            await self._changes.until(lambda: not held and not self._running)
+        self._alone = None
+        self._give_back([lease])
+
+
+async def _read_frame(stream: asyncio.StreamReader) -> Any:
+    return pickle.loads(await stream.readexactly(*LENGTH.unpack(await stream.readexactly(LENGTH.size))))
+
+
+def main(message_fd: str, signal_fd: str) -> None:
+    async def run() -> NoReturn:
+        messages, worker = await asyncio.open_connection(sock=socket.socket(fileno=int(message_fd)))
+        signals, _ = await asyncio.open_connection(sock=socket.socket(fileno=int(signal_fd)))
+        (settings,) = await _read_frame(messages)
+        # Each queue may have a long poll open, and no renewal must wait for a thread.
+        asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(len(settings.queues) + 32))
+        await Scheduler(settings, worker).run(messages, signals)
+        # A normal exit would wait for calls that hang on a silent link.
+        os._exit(0)
+
+    asyncio.run(run())

@@ -1,0 +1,118 @@
+"""A task as its handler sees it, and how the handler's end is told to the server."""
+
+import json
+import threading
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from . import _arguments as check
+from ._arguments import Duration, Message
+from ._errors import FailedPrecondition, PermanentFailure, RetryLater
+from ._responses import Result, bytes_in, progress_in
+from ._transport import Transport
+from ._workflow import Workflow
+
+Outcome = tuple[str, Message]
+"""The method that ends a lease, and the fields of its request."""
+
+UNUSED: Outcome = ("ModifyLeases", {"leaseDuration": "0s", "unused": True})
+
+_RESULT_BYTES = 1024 * 1024
+_PROGRESS_BYTES = 4096
+_ERROR_BYTES = 4096
+_MESSAGE_BYTES = 1000
+
+
+class Task:
+    """A task that this process has leased."""
+
+    def __init__(self, queue: str, leased: Message, transport: Transport, save_progress: Callable[[str], None]) -> None:
+        self.queue = queue
+        self.name: str = leased["name"]
+        self.payload = bytes_in(leased, "payload")
+        self.tag: str = leased.get("tag", "")
+        self.namespace: str = leased.get("namespace", "")
+        self.priority: int = leased.get("priority", 0)
+        self.metadata: dict[str, str] = leased.get("metadata", {})
+        self.attempt: int = leased["attempt"]
+        """This is 1 for the first."""
+        self.is_last_attempt: bool = leased.get("isLastAttempt", False)
+        self.progress: Any = progress_in(leased) if "progress" in leased else None
+        """What an earlier attempt last gave to `set_progress`, or None."""
+        self.workflow = Workflow(transport, leased["workflow"]) if "workflow" in leased else None
+        self.workflow_key: str = leased.get("workflowKey", "")
+        self._is_kept: bool = leased.get("isKept", False)
+        self._save_progress = save_progress
+        self._cancelled = threading.Event()
+        self._on_cancel: Callable[[], object] | None = None
+
+    def __repr__(self) -> str:
+        return f"<Task {self.name} of queue {self.queue}, attempt {self.attempt}>"
+
+    def text(self) -> str:
+        return self.payload.decode()
+
+    def json(self) -> Any:
+        return json.loads(self.payload)
+
+    @property
+    def cancelled(self) -> bool:
+        """Whether the handler should stop: the task was cancelled, its lease is lost, or the worker's grace is over.
+
+        Whatever the handler then returns or raises is ignored. An async handler also gets CancelledError.
+        """
+        return self._cancelled.is_set()
+
+    def wait_cancelled(self, timeout: Duration | None = None) -> bool:
+        """Sleeps until the task is `cancelled` or the timeout has passed, and returns `cancelled`."""
+        return self._cancelled.wait(None if timeout is None else check.seconds(timeout, "timeout"))
+
+    def set_progress(self, progress: object) -> None:
+        """Saves up to 4 KiB of JSON or bytes for waiters and later attempts. It is sent at most once a second."""
+        self._save_progress(check.bytes_or_json(progress, "progress", _PROGRESS_BYTES))
+
+    def results(self) -> dict[str, Result]:
+        """Maps key to result for the completed tasks of this one's `after`, or for all of them in `on_finish`."""
+        if self.workflow is None:
+            raise FailedPrecondition(f"INVALID_REQUEST: task {self.name} is not part of a workflow")
+        return self.workflow.results(before=self.workflow_key)
+
+    def _cancel(self) -> None:
+        self._cancelled.set()
+        if on_cancel := self._on_cancel:
+            on_cancel()
+
+
+def completed(task: Task, returned: object) -> Outcome:
+    if returned is None or not task._is_kept:
+        return "DeleteTasks", {}
+    try:
+        return "DeleteTasks", {"result": check.bytes_or_json(returned, "the result", _RESULT_BYTES)}
+    except Exception as error:
+        return "DeleteTasks", {"resultError": _summary_of(error)}
+
+
+def postponed(seconds: float) -> Outcome:
+    return "RescheduleTask", {"countdown": check.duration(seconds, "seconds")}
+
+
+def raised(error: BaseException) -> Outcome:
+    if isinstance(error, RetryLater):
+        return postponed(error.seconds)
+    # The server keeps the start of an error, but the end of a traceback says most.
+    pieces = "".join(_cut(piece, slice(_MESSAGE_BYTES)) for piece in traceback.format_exception(error))
+    text = f"{_summary_of(error)}\n{_cut(pieces, slice(_MESSAGE_BYTES + 1 - _ERROR_BYTES, None))}"
+    return "FailTasks", {"error": text, "permanent": isinstance(error, PermanentFailure)}
+
+
+def _summary_of(error: BaseException) -> str:
+    summary = type(error).__name__
+    with suppress(Exception):
+        summary += f": {error}"
+    return _cut(summary, slice(_MESSAGE_BYTES))
+
+
+def _cut(text: str, kept_bytes: slice) -> str:
+    return text.encode(errors="backslashreplace")[kept_bytes].decode(errors="ignore")
