@@ -1,4 +1,5 @@
 import { fileURLToPath } from "node:url";
+import { HAS_PYTHON, PYTHON, PYTHON_ENV } from "../support/python.js";
 
 export interface Program {
   readonly name: string;
@@ -18,4 +19,5 @@ export const PROGRAMS: readonly Program[] = [
     prepare: () => ["sh", pathOf("programs/worker.sh"), process.execPath, pathOf("../../dist/src/cli/main.js")],
     hasOneQueue: true,
   },
+  ...(HAS_PYTHON ? [{ name: "Python", prepare: () => [PYTHON, pathOf("programs/worker.py")], env: PYTHON_ENV }] : []),
 ];

@@ -159,7 +159,8 @@ class Queue:
     async def wait_async(self, name: str, *, timeout: Duration | None = None, on_progress: OnProgress = None) -> Result:
         """Works like `wait`, and calls `on_progress` on the event loop."""
         limit, interrupt = _countdown(timeout, on_progress)(), Interrupt()
-        on_loop = on_progress and partial(asyncio.get_running_loop().call_soon_threadsafe, on_progress)
+        loop = asyncio.get_running_loop()
+        on_loop = on_progress and (lambda progress: loop.call_soon_threadsafe(on_progress, progress))
         try:
             return await in_own_thread(lambda: self._wait(name, limit, on_loop, interrupt))
         finally:

@@ -33,7 +33,7 @@ LONGEST_TIMEOUT = 300
 """The server remembers a request id for twice as long."""
 
 _SILENCE_SECONDS = 5
-"""A connection that is silent for this long is replaced. Each further attempt waits longer, for a slow server's sake."""
+"""A connection that is silent for this long is replaced. Each further attempt waits longer, for a slow server."""
 _MOST_IDLE_CONNECTIONS = 32
 
 

@@ -56,6 +56,7 @@ class Lease:
     """By this machine's clock, counted from when the request was made, since the server's clock may differ."""
     arrived: float
     renew_at: float
+    started: float = 0
     progress: str | None = None
     """This is set until the server has it."""
     progress_at: float = 0

@@ -21,7 +21,7 @@ from typing import Any, NoReturn
 from .._arguments import BATCH_ITEMS, duration, to_json
 from .._connection import Interrupt
 from .._errors import LeaseholdError
-from .._task import UNUSED, postponed
+from .._task import UNUSED, Outcome, postponed
 from .._transport import OUTAGES, POLL_SECONDS, Call, Transport, backoff
 from .leases import TICK_SECONDS, Changes, Lease, Leases
 from .process import LENGTH, STOP_SIGNALS, Settings, frame
@@ -52,6 +52,7 @@ class Scheduler:
         self._in_hand: deque[Lease] = deque()
         self._running: dict[int, Lease] = {}
         self._finish_times: deque[float] = deque(maxlen=BATCH_ITEMS)
+        """When quick handlers have lately ended. A poll asks for as many extra tasks."""
         self._alone: Lease | None = None
         self._postpones_until = 0.0
         self._stopping_since: float | None = None
@@ -104,9 +105,7 @@ class Scheduler:
             while True:
                 match await _read_frame(messages):
                     case "ended", key, outcome if key in self._running:
-                        self._leases.end(self._running.pop(key), outcome)
-                        self._finish_times.append(monotonic())
-                        self._start_tasks()
+                        self._ended(self._running.pop(key), outcome)
                     case "progress", key, progress if self._running.get(key) in self._leases.held:
                         self._running[key].progress = progress
                     case "stop", grace:
@@ -248,8 +247,15 @@ class Scheduler:
 
     def _start(self, lease: Lease) -> None:
         if lease in self._leases.held:
-            self._running[lease.key] = lease
+            self._running[lease.key], lease.started = lease, monotonic()
             self._send("start", lease.key, lease.queue, lease.task)
+
+    def _ended(self, lease: Lease, outcome: Outcome) -> None:
+        self._leases.end(lease, outcome)
+        now = monotonic()
+        if now - lease.started < _LOOK_AHEAD_SECONDS:
+            self._finish_times.append(now)
+        self._start_tasks()
 
     def _cancel(self, lease: Lease) -> None:
         self._send("cancel", lease.key)
