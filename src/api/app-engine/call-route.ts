@@ -1,6 +1,7 @@
 import type { IncomingMessage } from "node:http";
 import { CallError_Code, CallRequestSchema } from "../../../gen/appengine/envelope_pb.js";
 import { ServiceError } from "../../core/errors.js";
+import type { CancelSignal } from "../../core/runtime/cancellation.js";
 import { quote } from "../../core/text.js";
 import { decodeCheckedRequest, encodeResponse } from "../codec.js";
 import type { HttpOptions } from "../http/http-server.js";
@@ -19,7 +20,7 @@ const PATH = "/rpc_http";
 export function callRoute(taskQueue: ServedService, callLog: CallLog, options: HttpOptions): Route {
   const { access, health, requestBudget, log } = options;
 
-  async function handle(request: IncomingMessage, signal: AbortSignal): Promise<HttpResponse> {
+  async function handle(request: IncomingMessage, signal: CancelSignal): Promise<HttpResponse> {
     checkFromSdk(request);
     if (request.method !== "POST" || request.url !== PATH) {
       return callError(CallError_Code.CALL_NOT_FOUND, `this port serves only POST ${PATH}`);
@@ -32,7 +33,7 @@ export function callRoute(taskQueue: ServedService, callLog: CallLog, options: H
     return requestBudget.whileHolding(body.length, () => call(body, signal));
   }
 
-  async function call(body: Buffer, signal: AbortSignal): Promise<HttpResponse> {
+  async function call(body: Buffer, signal: CancelSignal): Promise<HttpResponse> {
     const envelope = decodeCheckedRequest(CallRequestSchema, body);
     if (envelope.service !== "taskqueue") return callOtherService(envelope.service, envelope.method);
     const method = taskQueue.descriptor.methods.find(({ name }) => name === envelope.method);

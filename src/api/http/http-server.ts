@@ -4,6 +4,7 @@ import type { AddressInfo, Socket } from "node:net";
 import { Server as TlsServer } from "node:tls";
 import { HTTP_LIMITS } from "../../backpressure/limits.js";
 import { succeeded, toResult } from "../../core/errors.js";
+import { Cancellation, type CancelSignal } from "../../core/runtime/cancellation.js";
 import type { Health } from "../health.js";
 import { CLOSE_GRACE_MS, cannotListen, type Listener, type ListenOptions } from "../listener.js";
 import { toServiceError } from "../service.js";
@@ -26,7 +27,7 @@ export async function serveHttp(routes: readonly Route[], options: HttpOptions):
 
   server.on("connection", (socket: Socket) => sockets.add(socket.once("close", () => sockets.delete(socket))));
   serveWithLimits(server, async (request, response) => {
-    const disconnected = new AbortController();
+    const disconnected = new Cancellation();
     const counter = responseBudget.counterFor({ disconnect: () => response.destroy() });
     let isOpen = true;
     openResponses++;
@@ -36,7 +37,7 @@ export async function serveHttp(routes: readonly Route[], options: HttpOptions):
       isOpen = false;
       if (--openResponses === 0) onAllClosed?.();
     });
-    const { status, headers, body } = await respond(all, request, disconnected.signal, options);
+    const { status, headers, body } = await respond(all, request, disconnected, options);
     if (!server.listening) response.setHeader("connection", "close");
     response.statusCode = status;
     for (const [name, value] of Object.entries({ ...DEFAULT_HEADERS, ...headers })) response.setHeader(name, value);
@@ -78,7 +79,7 @@ async function serverFor({ tls }: HttpOptions): Promise<Server> {
 async function respond(
   routes: readonly Route[],
   request: IncomingMessage,
-  signal: AbortSignal,
+  signal: CancelSignal,
   options: HttpOptions,
 ): Promise<HttpResponse> {
   const route = routeFor(routes, request);

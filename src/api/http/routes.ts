@@ -1,5 +1,6 @@
 import type { IncomingMessage } from "node:http";
 import type { ServiceError } from "../../core/errors.js";
+import type { CancelSignal } from "../../core/runtime/cancellation.js";
 
 export interface HttpResponse {
   readonly status: number;
@@ -15,7 +16,7 @@ export interface Route {
   /** A public route reveals no secret and changes nothing, so any web page may call it, under any host name. */
   readonly isPublic?: true;
   /** `signal` is aborted if the caller disconnects. */
-  handle(request: IncomingMessage, signal: AbortSignal): HttpResponse | Promise<HttpResponse>;
+  handle(request: IncomingMessage, signal: CancelSignal): HttpResponse | Promise<HttpResponse>;
   /** Writes an error in the format of the route's protocol. The default is Connect's format. */
   errorResponse?(error: ServiceError): HttpResponse;
 }

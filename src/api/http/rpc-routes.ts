@@ -1,9 +1,11 @@
 import type { IncomingMessage } from "node:http";
-import { create, type DescMessage, type DescMethod, type MessageInitShape, toJsonString } from "@bufbuild/protobuf";
+import type { DescMessage, DescMethod, MessageInitShape } from "@bufbuild/protobuf";
+import { Cancellation, type CancelSignal } from "../../core/runtime/cancellation.js";
 import { invalidRequest } from "../../core/tasks/checks.js";
 import { quote } from "../../core/text.js";
 import { DAY } from "../../core/time.js";
 import { decodeJsonRequest, decodeRequest, encodeResponse } from "../codec.js";
+import { writeJson } from "../json/write.js";
 import type { ListenOptions } from "../listener.js";
 import type { ServedService, UnaryHandler } from "../service.js";
 import { deadlineExceeded, errorResponse } from "./connect-errors.js";
@@ -23,11 +25,7 @@ interface Codec {
  * Accepting no other type therefore stops cross-site requests.
  */
 const CODECS: readonly Codec[] = [
-  {
-    type: "application/json",
-    decode: decodeJsonRequest,
-    encode: (schema, response) => toJsonString(schema, create(schema, response)),
-  },
+  { type: "application/json", decode: decodeJsonRequest, encode: writeJson },
   { type: "application/proto", decode: decodeRequest, encode: encodeResponse },
 ];
 
@@ -43,7 +41,7 @@ export function rpcRoutes(services: readonly ServedService[], shared: RouteParts
 }
 
 function rpcRoute(method: DescMethod, handler: UnaryHandler, { access, health, requestBudget }: RouteParts): Route {
-  async function handle(request: IncomingMessage, signal: AbortSignal): Promise<HttpResponse> {
+  async function handle(request: IncomingMessage, signal: CancelSignal): Promise<HttpResponse> {
     const { authorization, "content-type": type = "" } = request.headers;
     // The token is checked before the body is read, so that an unknown caller cannot fill the server's memory.
     access.authenticate(authorization);
@@ -68,7 +66,7 @@ function rpcRoute(method: DescMethod, handler: UnaryHandler, { access, health, r
 }
 
 function withDeadline(
-  handle: (request: IncomingMessage, signal: AbortSignal) => Promise<HttpResponse>,
+  handle: (request: IncomingMessage, signal: CancelSignal) => Promise<HttpResponse>,
 ): Route["handle"] {
   return (request, disconnected) => {
     const timeout = request.headers["connect-timeout-ms"]?.toString();
@@ -76,7 +74,7 @@ function withDeadline(
     if (!/^\d{1,10}$/.test(timeout)) {
       throw invalidRequest(`Connect-Timeout-Ms must be a number of at most 10 digits, not ${quote(timeout)}`);
     }
-    const call = new AbortController();
+    const call = new Cancellation();
     disconnected.addEventListener("abort", () => call.abort());
     return new Promise((resolve, reject) => {
       const expire = (): void => {
@@ -85,7 +83,7 @@ function withDeadline(
       };
       // A timeout of ten digits would overflow Node's timer, which would then fire at once.
       const timer = setTimeout(expire, Math.min(Number(timeout), DAY));
-      handle(request, call.signal)
+      handle(request, call)
         .then(resolve, reject)
         .finally(() => clearTimeout(timer));
     });

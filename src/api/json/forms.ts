@@ -1,4 +1,5 @@
-import { type DescEnum, type DescMessage, fromJson, isEnumJson, type JsonValue, ScalarType } from "@bufbuild/protobuf";
+import { type DescEnum, type DescMessage, fromJson, type JsonValue, ScalarType } from "@bufbuild/protobuf";
+import { base64Decode } from "@bufbuild/protobuf/wire";
 import { DurationSchema, TimestampSchema } from "@bufbuild/protobuf/wkt";
 
 /** How the values of one protobuf type are written in JSON. */
@@ -7,34 +8,42 @@ export interface Form {
   readonly description: string;
   /** The results of `typeof` that a value may have. By default it may have any. */
   readonly types?: readonly string[];
-  /** Judges a value that has one of those types. */
-  accepts(json: JsonValue): boolean;
+  /** Converts a value that has one of those types. Returns `undefined` if the value does not have this form. */
+  read(json: JsonValue): unknown;
 }
+
+const LONE_SURROGATES = /\p{Surrogate}/gu;
 
 const STRING: Form = {
   description: "a string of Unicode text",
   types: ["string"],
-  accepts: (json) => !/\p{Surrogate}/u.test(json as string),
+  read: (json) => ((json as string).search(LONE_SURROGATES) < 0 ? json : undefined),
 };
+
+/** The form of a string in which whatever is not Unicode is replaced, instead of being refused. */
+export const ANY_TEXT: Form = { ...STRING, read: (json) => (json as string).replace(LONE_SURROGATES, "\ufffd") };
 
 const BYTES: Form = {
   description: 'a string in base64, such as "aGVsbG8=" for the text hello',
   types: ["string"],
-  accepts: (json) => isBase64(json as string),
+  read: (json) => bytesOfBase64(json as string),
 };
 
-const BOOLEAN: Form = { description: "true or false", types: ["boolean"], accepts: () => true };
+const BOOLEAN: Form = { description: "true or false", types: ["boolean"], read: (json) => json };
 
 const FLOAT: Form = {
   description: "a number, such as 1.5",
   types: ["number", "string"],
-  accepts: (json) => json === "NaN" || !Number.isNaN(numberIn(json)),
+  read(json): number | undefined {
+    const number = numberIn(json);
+    return Number.isFinite(number) || json === String(number) ? number : undefined;
+  },
 };
 
-const INT32 = integerForm(-(2n ** 31n), 2n ** 31n - 1n);
-const UINT32 = integerForm(0n, 2n ** 32n - 1n);
-const INT64 = integerForm(-(2n ** 63n), 2n ** 63n - 1n);
-const UINT64 = integerForm(0n, 2n ** 64n - 1n);
+const INT32 = integerForm(-(2n ** 31n), 2n ** 31n - 1n, Number);
+const UINT32 = integerForm(0n, 2n ** 32n - 1n, Number);
+const INT64 = integerForm(-(2n ** 63n), 2n ** 63n - 1n, BigInt);
+const UINT64 = integerForm(0n, 2n ** 64n - 1n, BigInt);
 
 export const SCALAR_FORMS: Readonly<Record<ScalarType, Form>> = {
   [ScalarType.STRING]: STRING,
@@ -60,20 +69,24 @@ const SECONDS = /^-?\d+(?:\.\d+)?s(?:ec(?:ond)?s?)?\s*$/;
 const DURATION: Form = {
   description: 'a string of seconds that ends in "s", such as "60s" or "1.5s"',
   types: ["string"],
-  accepts: (json) => SECONDS.test(json as string) && isReadable(DurationSchema, json),
+  read: (json) => (SECONDS.test(json as string) ? messageIn(DurationSchema, json) : undefined),
 };
 
 const TIMESTAMP: Form = {
   description: 'a string with an RFC 3339 time and its zone, such as "2030-01-31T12:00:00Z"',
   types: ["string"],
-  accepts: (json) => isReadable(TimestampSchema, json) && isCalendarDate((json as string).slice(0, 10)),
+  read(json): unknown {
+    const time = messageIn(TimestampSchema, json);
+    return time && isCalendarDate((json as string).slice(0, 10)) ? time : undefined;
+  },
 };
 
 export function enumForm(schema: DescEnum): Form {
   return {
     description: `one of ${schema.values.map(({ name }) => `"${name}"`).join(", ")}`,
     types: ["string", "number"],
-    accepts: (json) => (typeof json === "number" ? INT32.accepts(json) : isEnumJson(schema, json)),
+    read: (json) =>
+      typeof json === "number" ? INT32.read(json) : schema.values.find(({ name }) => name === json)?.number,
   };
 }
 
@@ -81,19 +94,19 @@ export function enumForm(schema: DescEnum): Form {
 export function wellKnownForm(schema: DescMessage): Form {
   if (schema.typeName === DurationSchema.typeName) return DURATION;
   if (schema.typeName === TimestampSchema.typeName) return TIMESTAMP;
-  return { description: `the JSON form of ${schema.typeName}`, accepts: (json) => isReadable(schema, json) };
+  return { description: `the JSON form of ${schema.typeName}`, read: (json) => messageIn(schema, json) };
 }
 
-function integerForm(min: bigint, max: bigint): Form {
+function integerForm(min: bigint, max: bigint, convert: (value: bigint) => number | bigint): Form {
   return {
     description: `a whole number from ${min} to ${max}`,
     types: ["number", "string"],
-    accepts(json): boolean {
+    read(json): number | bigint | undefined {
       const number = numberIn(json);
-      if (!Number.isInteger(number)) return false;
+      if (!Number.isInteger(number)) return undefined;
       // A string can hold more digits than a number keeps.
       const exact = typeof json === "string" && /^-?\d+$/.test(json) ? BigInt(json) : BigInt(number);
-      return exact >= min && exact <= max;
+      return exact >= min && exact <= max ? convert(exact) : undefined;
     },
   };
 }
@@ -103,18 +116,24 @@ function numberIn(json: JsonValue): number {
   return typeof json === "string" && !/^\S+$/.test(json) ? Number.NaN : Number(json);
 }
 
-function isReadable(schema: DescMessage, json: JsonValue): boolean {
+function messageIn(schema: DescMessage, json: JsonValue): object | undefined {
   try {
-    fromJson(schema, json);
-    return true;
+    return fromJson(schema, json);
   } catch {
-    return false;
+    return undefined;
   }
 }
 
 /** `Date` moves a day that its month does not have into the next month. */
 function isCalendarDate(date: string): boolean {
   return new Date(date).toISOString().startsWith(date);
+}
+
+/** Node's decoder is fast, but skips what it cannot read. Its result is right if it encodes to the same text again. */
+function bytesOfBase64(text: string): Uint8Array | undefined {
+  const bytes = Buffer.from(text, "base64");
+  if (bytes.toString("base64") === text) return bytes;
+  return isBase64(text) ? base64Decode(text) : undefined;
 }
 
 /**

@@ -6,7 +6,6 @@ import {
   getOption,
   type JsonValue,
   type Message,
-  mergeFromJson,
 } from "@bufbuild/protobuf";
 import { type ReflectMessage, reflect } from "@bufbuild/protobuf/reflect";
 import { type FieldMask, FieldMaskSchema } from "@bufbuild/protobuf/wkt";
@@ -15,7 +14,7 @@ import { messageOf } from "../../../core/errors.js";
 import { invalidRequest } from "../../../core/tasks/checks.js";
 import { quote } from "../../../core/text.js";
 import { decodeJsonRequest } from "../../codec.js";
-import { checkJsonRequest } from "../../json/check-request.js";
+import { readJson } from "../../json/read.js";
 
 /** Says how one method is called over HTTP. It is read from the method's `google.api.http` rule. */
 export interface Binding {
@@ -99,8 +98,7 @@ function maskPaths(list: string): string[] {
 
 function setJson({ desc, message }: ReflectMessage, name: string, value: JsonValue): void {
   try {
-    checkJsonRequest(desc, JSON.stringify({ [name]: value }));
-    mergeFromJson(desc, message, { [name]: value });
+    readJson(desc, { [name]: value }, message);
   } catch (error) {
     throw invalidRequest(`the query is not valid: ${messageOf(error)}`);
   }

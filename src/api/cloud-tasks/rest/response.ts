@@ -1,11 +1,4 @@
-import {
-  create,
-  createRegistry,
-  type DescMessage,
-  type DescMethod,
-  type MessageInitShape,
-  toJsonString,
-} from "@bufbuild/protobuf";
+import { createRegistry, type DescMessage, type DescMethod, type MessageInitShape } from "@bufbuild/protobuf";
 import { EmptySchema } from "@bufbuild/protobuf/wkt";
 import { file_google_cloud_tasks_v2_cloudtasks } from "../../../../gen-google/google/cloud/tasks/v2/cloudtasks_pb.js";
 import { file_google_cloud_tasks_v2beta3_cloudtasks } from "../../../../gen-google/google/cloud/tasks/v2beta3/cloudtasks_pb.js";
@@ -15,6 +8,7 @@ import { quote } from "../../../core/text.js";
 import { ERROR_DOMAIN, ERROR_INFO, nameOfCode } from "../../error-info.js";
 import { errorResponse } from "../../http/connect-errors.js";
 import type { HttpResponse } from "../../http/routes.js";
+import { writeJson } from "../../json/write.js";
 
 export interface ResponseFormat {
   readonly enumAsInteger: boolean;
@@ -50,7 +44,7 @@ export function restResponse(
   response: MessageInitShape<DescMessage>,
   format: ResponseFormat,
 ): HttpResponse {
-  const json = toJsonString(output, create(output, response), { ...format, registry });
+  const json = writeJson(output, response, { ...format, registry });
   return {
     status: 200,
     headers: JSON_HEADERS,
