@@ -2,6 +2,7 @@ import { mkdirSync, statfsSync, writeFileSync } from "node:fs";
 import { parseArgs } from "node:util";
 import { SCRATCH_PARENT } from "../test/support/children.js";
 import { chart } from "./chart.js";
+import { measureInterfaces } from "./interfaces/measure.js";
 import { report } from "./report.js";
 import { measureBacklog } from "./rows/backlog.js";
 import { measureCluster } from "./rows/cluster.js";
@@ -53,6 +54,7 @@ const PARTS: Record<string, () => Promise<void>> = {
   keeping: () => measureKeeping(samples, rounds, stores, new RegExp(values.rows)),
   workflows: () => measureWorkflows(samples, { rounds, systems }, stores, new RegExp(values.rows)),
   schedules: () => measureSchedules(samples, stores),
+  interfaces: () => measureInterfaces(samples, longRounds, new RegExp(values.rows)),
   baseline: async () => void (values.baseline && (await measureBaseline(samples, rounds, stores, values.baseline))),
   idle: () => measureIdle(samples, longRounds),
 };
@@ -63,6 +65,7 @@ if (!(rounds >= 1 && rounds <= 20) || positionals.some((part) => !Object.hasOwn(
   );
   console.error("       npm run bench -- keeping --rows 'rate|pruning|run|waits'");
   console.error("       npm run bench -- workflows --rows 'batch|chain|size|release|skip|cancel|deep'");
+  console.error("       npm run bench -- interfaces --rows 'enqueue, 100 B|JSON batches'");
   process.exit(2);
 }
 

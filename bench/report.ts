@@ -1,4 +1,5 @@
 import { cpus, totalmem } from "node:os";
+import { interfaceCells } from "./interfaces/measure.js";
 import { BACKLOG, OPERATIONS, ratioName, SHAPES } from "./rows/backlog.js";
 import { CLUSTER } from "./rows/cluster.js";
 import { BATCHES, cyclesName, isMissing, MANY, ONE, SLOW_MANY, SLOW_ONE, SYSTEMS, syncsName } from "./rows/cycles.js";
@@ -72,6 +73,10 @@ export function report(samples: Samples): string {
     table([["cycles a second", ...COLUMNS.map(({ name }) => name)], ...cycles]),
     table([["cycles a second", SLOW_ONE.name, SLOW_MANY.name, "syncs a task, 1 caller"], ...onSlowDisk]),
     table([["measure", "result", "target", "met"], ...targets(samples, shown)]),
+    table([
+      ["feature", "input", "through", "µs", "floor, µs", "ratio", "the floor"],
+      ...interfaceCells(samples, figure),
+    ]),
     `Medians, with the lowest and highest round. ${machine}.`,
   ].join("\n\n");
 }

@@ -6,6 +6,8 @@ import { end, outputOf, run, scratchFolder } from "../../test/support/children.j
 
 export interface Server {
   readonly address: string;
+  readonly httpUrl: string;
+  readonly appEngineAddress: string | undefined;
   readonly client: Leasehold;
   readonly folder: string;
   /** From the start of the process to its first response. */
@@ -45,12 +47,17 @@ export async function startLeasehold(
     ...flags,
   ];
   const child = run(process.execPath, serve, folder);
-  const address = (await outputOf(child, /gRPC on (\S+)/))[1] as string;
+  const [, address, httpUrl, appEngineAddress] = await outputOf(
+    child,
+    /gRPC on (\S+) and HTTP on (\S+)(?:\n.* on (\S+))?/,
+  );
   const client: Leasehold = new exported.Leasehold({ address });
   await client.getStorage();
   const proc = (file: string): string => readFileSync(`/proc/${child.pid}/${file}`, "utf8");
   return {
     address,
+    httpUrl,
+    appEngineAddress,
     client,
     folder,
     startMs: performance.now() - started,
