@@ -67,6 +67,7 @@ function settings(): Section {
   return {
     "leasehold.yaml": [...all.map(({ key }) => key), ...written("src/config", /PRINCIPALS_KEY = "(\w+)"/g).flat()],
     "server variables": [...all, CONFIG_SETTING].map(variableOf),
+    "task variables": written("src/cli/work", /^ +([A-Z_]+): /gm).flat(),
     "client variables": [...new Set(written("src", /env\.(LEASEHOLD_\w+)/g).flat())],
   };
 }
