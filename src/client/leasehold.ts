@@ -8,7 +8,7 @@ import { enqueueAll, enqueueRequest } from "./enqueue.js";
 import { connectionSettings } from "./environment.js";
 import { clientError, LeaseholdError } from "./error.js";
 import { type PushRequest, rawTaskHeaders, readTaskHeaders, sha256, type TaskHeaders } from "./push/task-headers.js";
-import { type ClientContext, Queue } from "./queue.js";
+import { Queue } from "./queue.js";
 import { changeOf, cronJobOf, queueInfoOf } from "./queue-responses.js";
 import { listSchedules } from "./schedules.js";
 import * as check from "./shapes.js";
@@ -19,9 +19,10 @@ import { type CallStatus, statusError } from "./transport/status.js";
 import { Lane } from "./transport/stream.js";
 import { Transport } from "./transport/transport.js";
 import type * as t from "./types.js";
-import { stopOptions } from "./worker/settings.js";
+import { stopOptions, workSettings } from "./worker/settings.js";
 import { stopOnSignals, withinGrace } from "./worker/stopping.js";
-import type { StopOptions } from "./worker/types.js";
+import type { StopOptions, TaskHandler, Worker, WorkOptions } from "./worker/types.js";
+import { handlerOfOne, startWorker, type WorkerClient } from "./worker/worker.js";
 import { createWorkflow, listWorkflows, WorkflowHandle } from "./workflows/workflow.js";
 
 const DEFAULT_QUEUE = "default";
@@ -36,7 +37,7 @@ const CRON = CronService.method;
  * enough for a process.
  */
 export class Leasehold {
-  readonly #context: ClientContext;
+  readonly #context: WorkerClient;
   #closed: Promise<void> | undefined;
   #ignoreSignals: (() => void) | undefined;
 
@@ -78,6 +79,21 @@ export class Leasehold {
       return enqueueRequest(queue, spec, `specs[${index}]`, this.#context.defaults);
     });
     return enqueueAll(this.#context.transport, requests, options);
+  }
+
+  /**
+   * Works like `queue.work`, for several pull queues that share one `concurrency`. `handlers` has a handler for each
+   * queue's name. The queues that have tasks take turns, and an idle queue holds no slot.
+   */
+  work<Jsons>(
+    handlers: { readonly [Name in keyof Jsons]: TaskHandler<Jsons[Name]> },
+    options: WorkOptions = {},
+  ): Worker {
+    is.recordOf(is.callback)(handlers, "handlers");
+    const entries = Object.entries<TaskHandler>(handlers as Record<string, TaskHandler>);
+    if (entries.length === 0) throw clientError("INVALID_REQUEST", "handlers must name at least one queue");
+    const byQueue = entries.map(([name, handler]) => [name || DEFAULT_QUEUE, handlerOfOne(handler)] as const);
+    return startWorker(this.#context, byQueue, workSettings(options));
   }
 
   /**

@@ -56,9 +56,9 @@ export class Leases {
     return this.#polls?.requestsInFlight ?? 0;
   }
 
-  async lease(options: t.LeaseOptions): Promise<t.LeasedTask[]> {
+  async lease(options: t.LeaseOptions, extraTasks = 0): Promise<t.LeasedTask[]> {
     const { maxTasks = 1, leaseSeconds = 60, waitSeconds = 0, tag = "", groupByTag = false } = options;
-    const params = { queue: this.queue, maxTasks, leaseSeconds, waitSeconds, tag, groupByTag };
+    const params = { queue: this.queue, maxTasks, extraTasks, leaseSeconds, waitSeconds, tag, groupByTag };
     const tasks = await this.#transport.lease(params, options, this.#polls);
     return tasks.map((task) => {
       const workflow = task.workflow === "" ? undefined : new WorkflowHandle(task.workflow, this.#context);

@@ -1,7 +1,7 @@
 import { type TaskSpec as SpecMessage, type Task as TaskMessage, TaskState } from "../../gen/leasehold/v1/task_pb.js";
 import { TaskService } from "../../gen/leasehold/v1/task_service_pb.js";
 import * as is from "./arguments.js";
-import { enqueueAll, enqueueRequest, type SendContext, sendTasks } from "./enqueue.js";
+import { enqueueAll, enqueueRequest, sendTasks } from "./enqueue.js";
 import { clientError, resultOrThrow, resultsOrThrow } from "./error.js";
 import { Leases, type TaskKey } from "./leases.js";
 import { QueueAdmin } from "./queue-admin.js";
@@ -11,21 +11,14 @@ import { encodeResult } from "./results.js";
 import { deleteSchedule, getSchedule, listSchedules, putSchedule, runSchedule } from "./schedules.js";
 import * as check from "./shapes.js";
 import { durationOf } from "./time.js";
-import { outsideTrace } from "./tracing.js";
 import { NOT_REPEATABLE, READ_ONLY } from "./transport/call.js";
 import type { Transport } from "./transport/transport.js";
 import type * as t from "./types.js";
 import { waitForTask } from "./waiting.js";
-import { afterProgress, handBack, setProgress } from "./worker/handled-tasks.js";
-import { batchSettings, type WorkSettings, workSettings } from "./worker/settings.js";
+import { afterProgress, handBack } from "./worker/handled-tasks.js";
+import { batchSettings, workSettings } from "./worker/settings.js";
 import type { BatchHandler, TaskHandler, WorkBatchesOptions, Worker, WorkOptions } from "./worker/types.js";
-import { PollingWorker } from "./worker/worker.js";
-
-/** The parts of a client that all its `Queue` objects share. */
-export interface ClientContext extends SendContext {
-  /** The running workers. The client stops them when it closes. */
-  readonly workers: Set<Worker>;
-}
+import { handlerOfOne, startWorker, type WorkerClient } from "./worker/worker.js";
 
 const TASKS = TaskService.method;
 
@@ -37,12 +30,12 @@ const RUN_KEEP_SECONDS = 3600;
  * itself. A call on many tasks tries them all, and throws if any failed: the error's `results` says which.
  */
 export class Queue<Json = unknown, Result = unknown> extends QueueAdmin {
-  readonly #context: ClientContext;
+  readonly #context: WorkerClient;
   readonly #transport: Transport;
   readonly #leases: Leases;
 
   /** @internal Use `client.queue(name)`. */
-  constructor(name: string, context: ClientContext) {
+  constructor(name: string, context: WorkerClient) {
     super(name, context.transport);
     this.#context = context;
     this.#transport = context.transport;
@@ -166,14 +159,13 @@ export class Queue<Json = unknown, Result = unknown> extends QueueAdmin {
   /** Runs `handler` on each task of a pull queue, until the worker is stopped or the client closed. */
   work(handler: TaskHandler<Json, Result>, options: WorkOptions = {}): Worker {
     is.callback(handler, "handler");
-    const handleOne: BatchHandler = ([task], signal) => handler(task as t.LeasedTask<Json>, signal);
-    return this.#startWorker(handleOne, workSettings(options));
+    return startWorker(this.#context, [[this.name, handlerOfOne(handler)]], workSettings(options));
   }
 
   /** Works like `work`, but passes due tasks with the same tag together. It does not wait for a batch to fill. */
   workBatches(handler: BatchHandler<Json, Result>, options: WorkBatchesOptions = {}): Worker {
     is.callback(handler, "handler");
-    return this.#startWorker(handler as BatchHandler, batchSettings(options));
+    return startWorker(this.#context, [[this.name, handler as BatchHandler]], batchSettings(options));
   }
 
   async getTask(name: string, options: t.CallOptions = {}): Promise<t.Task<Json, Result>> {
@@ -270,11 +262,6 @@ export class Queue<Json = unknown, Result = unknown> extends QueueAdmin {
   /** Returns one page of the queue's schedules that this principal may read. */
   listSchedules(options: t.ListSchedulesOptions = {}): Promise<t.SchedulePage> {
     return listSchedules(this.#context, this.name, options);
-  }
-
-  #startWorker(handler: BatchHandler, settings: WorkSettings): Worker {
-    const leases = new Leases(this.#context, this.name, { onProgress: setProgress });
-    return outsideTrace(() => new PollingWorker(leases, handler, settings, this.#context.workers));
   }
 
   #modify(tasks: readonly t.Lease[], seconds: number, options: t.ModifyLeaseOptions): ReturnType<Leases["modify"]> {

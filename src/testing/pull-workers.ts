@@ -41,7 +41,7 @@ export class PullWorkers {
 
   #activities(): WorkerActivity[] {
     return [...PROCESS.workers]
-      .flatMap((worker) => worker.activity ?? [])
+      .flatMap((worker) => worker.activities)
       .filter(({ addresses }) => addresses.some((address) => address.endsWith(`:${this.#server.port}`)));
   }
 }

@@ -33,15 +33,12 @@ const emptied = (queue: Queue) => expect.poll(() => statsOf(queue)).toMatchObjec
 const etaOf = async (queue: Queue, name: string) => Number((await queue.getTask(name)).eta);
 
 describe("work", () => {
-  test.for([
-    [32, 1],
-    [33, 2],
-    [64, 2],
-  ])("with %i slots makes %i polls, and fills every slot", async ([concurrency, polls]) => {
+  test("waits in one poll, and fills every slot", async () => {
+    const concurrency = 64;
     const { server, jobs } = await setUp();
     const { open, opened } = gate();
     const worker = jobs.work(() => opened, { concurrency });
-    await expect.poll(() => server.load().waitingLeases).toBe(polls);
+    await expect.poll(() => server.load().waitingLeases).toBe(1);
     await jobs.enqueueAll(Array(concurrency + 1).fill({}));
     await expect.poll(() => statsOf(jobs)).toMatchObject({ leased: concurrency });
     open();

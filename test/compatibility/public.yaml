@@ -16,7 +16,7 @@ leasehold:
 leasehold/client:
   class LeaseholdError: name reason code results taskName?
   class Leasehold: queue enqueueAll applyConfig listQueues getStorage listCronJobs runCronJob close getServerInfo
-    stopOnSignals confirmPushRequest createWorkflow workflow listWorkflows listSchedules
+    stopOnSignals confirmPushRequest createWorkflow workflow listWorkflows listSchedules work
   value readTaskHeaders: ""
   type TaskHeaders: queue name namespace retryCount executionCount eta previousResponse retryReason tag? workflow?
     workflowKey?
@@ -108,9 +108,9 @@ leasehold/client:
   type TaskHandler: ""
   type BatchHandler: ""
   type WorkOptions: concurrency? leaseSeconds? tag? minBackoffSeconds? maxBackoffSeconds? onError?
-    handlerTimeoutSeconds?
+    handlerTimeoutSeconds? lookAhead?
   type WorkBatchesOptions: maxTasks? concurrency? leaseSeconds? tag? minBackoffSeconds? maxBackoffSeconds? onError?
-    handlerTimeoutSeconds?
+    handlerTimeoutSeconds? lookAhead?
   type Worker: stop
   type StopOptions: graceSeconds?
   type Workflow: name get wait add tasks results cancel retry

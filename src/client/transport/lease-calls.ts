@@ -11,6 +11,7 @@ import type { StreamCall, StreamResult } from "./stream.js";
 export interface LeaseParams {
   readonly queue: string;
   readonly maxTasks: number;
+  readonly extraTasks: number;
   readonly leaseSeconds: number;
   readonly waitSeconds: number;
   readonly tag: string;
@@ -27,19 +28,15 @@ interface PendingLease extends PendingCall {
 /** How long `settle` waits for the responses to cancelled requests. */
 const LATE_RESPONSES_MS = 3000;
 
-let lastId = 0;
-
 /**
  * Merges lease calls that have equal parameters into one request, and divides the tasks among the calls in order. Tasks
  * that arrive for a call that has ended are released.
  *
- * Each worker has an instance of its own, and the calls of different instances are never merged. A request is cancelled
- * only when all its calls have ended, so a worker that stops could not otherwise end its requests.
+ * A worker has an instance of its own for each queue, whose calls are never merged.
  */
 export class LeaseCalls implements BatchStrategy<PendingLease> {
   readonly isLongPoll = true;
   readonly isWorker: boolean;
-  readonly #id = ++lastId;
   readonly #batcher: Batcher;
   /** The first call of each request that has had no response yet. */
   readonly #inFlight = new Set<PendingLease | undefined>();
@@ -74,18 +71,19 @@ export class LeaseCalls implements BatchStrategy<PendingLease> {
   add(call: Call<LeasedTask[]>, params: LeaseParams): void {
     const { queue, leaseSeconds, waitSeconds, tag } = params;
     const waitsUntil = performance.now() + waitSeconds * MS_PER_SECOND;
-    const mergeKey = params.groupByTag ? undefined : JSON.stringify([this.#id, queue, leaseSeconds, waitSeconds, tag]);
-    const items = params.maxTasks;
+    const isAlone = this.isWorker || params.groupByTag;
+    const mergeKey = isAlone ? undefined : JSON.stringify([queue, leaseSeconds, waitSeconds, tag]);
+    const items = params.maxTasks + params.extraTasks;
     this.#batcher.add({ call, params, waitsUntil, mergeKey, items, bytes: 0, strategy: this } as PendingLease);
   }
 
   merge(pendingCalls: readonly PendingLease[]): StreamCall {
     this.#inFlight.add(pendingCalls[0]);
-    const { queue, leaseSeconds, tag, groupByTag } = (pendingCalls[0] as PendingLease).params;
-    const maxTasks = pendingCalls.reduce((sum, pending) => sum + pending.items, 0);
+    const { queue, extraTasks, leaseSeconds, tag, groupByTag } = (pendingCalls[0] as PendingLease).params;
+    const maxTasks = pendingCalls.reduce((sum, pending) => sum + pending.params.maxTasks, 0);
     const waitMs = Math.min(...pendingCalls.map((pending) => pending.waitsUntil)) - performance.now();
     const wait = waitMs > 0 ? durationOf(waitMs / MS_PER_SECOND) : undefined;
-    const lease = { queue, maxTasks, leaseDuration: durationOf(leaseSeconds), tag, groupByTag, wait };
+    const lease = { queue, maxTasks, extraTasks, leaseDuration: durationOf(leaseSeconds), tag, groupByTag, wait };
     return { case: "leaseTasks", value: { announcesStart: this.isWorker, ...lease } };
   }
 

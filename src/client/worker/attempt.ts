@@ -8,7 +8,7 @@ import type { LeasedTask } from "../types.js";
 import type { WorkerContext } from "./context.js";
 import { HandledTasks } from "./handled-tasks.js";
 import { LEASE_LOST_REASONS, type LeaseKeeper } from "./lease-keeper.js";
-import { fail, finish, postpone, type Results, releaseUnused } from "./outcomes.js";
+import { fail, postpone, type Results, releaseUnused } from "./outcomes.js";
 
 /** An interrupted handler gets this long to end, so that it has usually stopped when another worker gets its task. */
 const CLEAN_UP_MS = 500;
@@ -128,9 +128,9 @@ function sendOutcome(
   context: WorkerContext,
   tasks: readonly LeasedTask[],
   outcome: Outcome,
-): Promise<void> | undefined {
+): Promise<unknown> | undefined {
   if (tasks.length === 0) return undefined;
-  if (outcome === undefined || !("thrown" in outcome)) return finish(context, tasks, outcome);
+  if (outcome === undefined || !("thrown" in outcome)) return context.completions.add(tasks, outcome);
   const { thrown, isInterruption } = outcome;
   if (isInterruption) return releaseUnused(context, tasks);
   return thrown instanceof RetryLater ? postpone(context, tasks, thrown.seconds) : fail(context, tasks, thrown);

@@ -1,22 +1,25 @@
 import type { Leases } from "../leases.js";
 import { isError, messageOf, printError, stackOf } from "../thrown.js";
 import type { LeasedTask } from "../types.js";
-import type { LeaseLength } from "./lease-length.js";
+import type { Completions } from "./outcomes.js";
 import type { WorkSettings } from "./settings.js";
+import type { StallGuard } from "./stall-guard.js";
 import type { BatchHandler, Report, WorkOptions } from "./types.js";
 
-/** What all the polls and attempts of one worker share. */
+/** What all the polls and attempts on one queue of a worker share. */
 export interface WorkerContext {
   readonly leases: Leases;
   readonly handler: BatchHandler;
   readonly settings: WorkSettings;
-  readonly leaseLength: LeaseLength;
+  readonly guard: StallGuard;
   readonly report: Report;
-  /** The running handlers. `interrupt` is for the end of the worker's grace period. */
+  readonly completions: Completions;
+  /** The worker's running handlers. `interrupt` is for the end of the worker's grace period. */
   readonly running: Set<{ interrupt?: () => void }>;
   /** For each handler that has just timed out, a promise that resolves when it ends or is taken to be hung. */
   readonly timedOutHandlers: Set<Promise<unknown>>;
   isStopping(): boolean;
+  onPollError(error: unknown): void;
 }
 
 /** Returns the `report` of a worker on this queue. */

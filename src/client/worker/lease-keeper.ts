@@ -3,7 +3,7 @@ import type { Leases } from "../leases.js";
 import { MS_PER_SECOND, pauseForIo } from "../time.js";
 import type { LeasedTask } from "../types.js";
 import type { WorkerContext } from "./context.js";
-import type { LeaseLength } from "./lease-length.js";
+import type { StallGuard } from "./stall-guard.js";
 import type { Report } from "./types.js";
 
 /** A poll or an extension: when its request was made, and the length of lease that it asked for. */
@@ -44,7 +44,7 @@ export class LeaseKeeper {
   /** The tasks whose leases are not known to be lost, and have not been given up. */
   held: readonly LeasedTask[];
   readonly #leases: Leases;
-  readonly #leaseLength: LeaseLength;
+  readonly #guard: StallGuard;
   readonly #report: Report;
   readonly #lost = new AbortController();
   readonly #arrivedAt = performance.now();
@@ -58,10 +58,10 @@ export class LeaseKeeper {
   #extension: AbortController | undefined;
   #onUpdate: (() => void) | undefined;
 
-  constructor({ leases, leaseLength, report }: WorkerContext, tasks: readonly LeasedTask[], poll: LeaseRequest) {
+  constructor({ leases, guard, report }: WorkerContext, tasks: readonly LeasedTask[], poll: LeaseRequest) {
     this.held = tasks;
     this.#leases = leases;
-    this.#leaseLength = leaseLength;
+    this.#guard = guard;
     this.#report = report;
     this.#renewal = poll;
     this.#extensionTimer = this.#extendIn(this.#extensionDueInMs);
@@ -113,7 +113,7 @@ export class LeaseKeeper {
 
   /** This depends on the length that the worker wants, so leases from before a stall are extended at once. */
   get #extensionDueInMs(): number {
-    return this.#endsInMs - this.#leaseLength.ms * (1 - 1 / EXTENSIONS_PER_LEASE);
+    return this.#endsInMs - this.#guard.leaseMs * (1 - 1 / EXTENSIONS_PER_LEASE);
   }
 
   get #endsInMs(): number {
@@ -125,7 +125,7 @@ export class LeaseKeeper {
   }
 
   async #extend(): Promise<void> {
-    const request: LeaseRequest = { sentAt: performance.now(), leaseMs: this.#leaseLength.ms };
+    const request: LeaseRequest = { sentAt: performance.now(), leaseMs: this.#guard.leaseMs };
     if (this.#state === "running") this.#setExpiryTimer();
     this.#extension = new AbortController();
     const { signal } = this.#extension;

@@ -23,16 +23,66 @@ const CANCELLED = ["UNKNOWN_TASK"];
 /** The results of the kept tasks in one call of a handler. */
 export type Results = ReadonlyMap<LeasedTask, EncodedResult>;
 
-/** Completes tasks. A delete is accepted even after its lease has run out. */
-export async function finish(context: WorkerContext, tasks: readonly LeasedTask[], results?: Results): Promise<void> {
-  const inOrder = results && tasks.map((task) => results.get(task) ?? {});
-  await sendUntilAnswered(context, tasks, () => context.leases.delete(tasks, {}, inOrder));
+/** A delete waits for a poll for at most this long, which leaves time for it to be sent within 20 ms. */
+const LONGEST_DELETE_WAIT_MS = 10;
+
+interface Group {
+  readonly tasks: LeasedTask[];
+  readonly results: Map<LeasedTask, EncodedResult>;
+  readonly timer: NodeJS.Timeout;
+  readonly answered: Promise<unknown>;
+  resolve(answered: Promise<unknown>): void;
+}
+
+/** Collects the finished tasks of one queue, to delete them together. A delete is accepted even after its lease ends. */
+export class Completions {
+  readonly #context: () => WorkerContext;
+  readonly #onFirst: () => void;
+  #group: Group | undefined;
+
+  /** `onFirst` is called when there is something to send. */
+  constructor(context: () => WorkerContext, onFirst: () => void) {
+    this.#context = context;
+    this.#onFirst = onFirst;
+  }
+
+  get isEmpty(): boolean {
+    return this.#group === undefined;
+  }
+
+  /** Resolves when the server has responded. */
+  add(tasks: readonly LeasedTask[], results: Results | undefined): Promise<unknown> {
+    this.#group ??= this.#newGroup();
+    this.#group.tasks.push(...tasks);
+    for (const [task, result] of results ?? []) this.#group.results.set(task, result);
+    return this.#group.answered;
+  }
+
+  send(): void {
+    if (this.#group === undefined) return;
+    const { tasks, results, timer, resolve } = this.#group;
+    this.#group = undefined;
+    clearTimeout(timer);
+    const context = this.#context();
+    const inOrder = results.size === 0 ? undefined : tasks.map((task) => results.get(task) ?? {});
+    resolve(sendUntilAnswered(context, tasks, () => context.leases.delete(tasks, {}, inOrder)));
+  }
+
+  #newGroup(): Group {
+    let resolve: Group["resolve"] = () => {};
+    const answered = new Promise((settle) => {
+      resolve = settle;
+    });
+    this.#onFirst();
+    const timer = setTimeout(() => this.send(), LONGEST_DELETE_WAIT_MS);
+    return { tasks: [], results: new Map(), timer, answered, resolve };
+  }
 }
 
 /** A lost lease is not reported here, because the task's `LeaseKeeper` finds it too. */
 export async function saveProgress(context: WorkerContext, task: LeasedTask, progress: Uint8Array): Promise<void> {
-  const { leases, leaseLength } = context;
-  const send = (): Promise<unknown[]> => leases.modify([task], leaseLength.ms / MS_PER_SECOND, { progress });
+  const { leases, guard } = context;
+  const send = (): Promise<unknown[]> => leases.modify([task], guard.leaseMs / MS_PER_SECOND, { progress });
   await sendUntilAnswered(context, [task], send, LEASE_LOST_REASONS);
 }
 
@@ -75,9 +125,11 @@ async function sendUntilAnswered(
 ): Promise<readonly unknown[]> {
   // A repeat may find that an earlier call has ended the lease.
   for (let harmless = harmlessAtFirst; ; harmless = LEASE_LOST_REASONS) {
-    const results = await send().catch((error: LeaseholdError) => tasks.map(() => error));
-    const failed = results.findIndex((result) => result instanceof Error && !hasReason(result, ...harmless));
-    if (failed >= 0) report(results[failed], tasks[failed]);
+    const results: readonly unknown[] = await send().catch((error: LeaseholdError) => tasks.map(() => error));
+    // The failure of a whole request is one error, which is reported once.
+    for (const error of new Set(results)) {
+      if (error instanceof Error && !hasReason(error, ...harmless)) report(error, tasks[results.indexOf(error)]);
+    }
     if (isStopping() || !results.some((result) => hasReason(result, ...OUTAGE_REASONS))) return results;
     await sleep(PAUSE_IN_OUTAGE_MS);
   }

@@ -1,6 +1,6 @@
 import type { Worker } from "./types.js";
 
-/** What a test server needs to know of a worker. */
+/** What a test server needs to know of a worker on one of its queues. */
 export interface WorkerActivity {
   readonly addresses: readonly string[];
   readonly queue: string;
@@ -19,7 +19,7 @@ export interface Neighbour extends Worker {
   drain(): Promise<void>;
   /** Polls again after a pause. */
   resume(): void;
-  readonly activity?: WorkerActivity;
+  readonly activities: readonly WorkerActivity[];
 }
 
 /** A client on which `stopOnSignals` was called. */

@@ -18,7 +18,7 @@ export interface Backoff {
 const DEFAULT_BACKOFF: Backoff = { minSeconds: 0.1, maxSeconds: 3600 };
 
 export interface WorkSettings
-  extends Required<Pick<WorkOptions, "concurrency" | "leaseSeconds" | "tag">>,
+  extends Required<Pick<WorkOptions, "concurrency" | "leaseSeconds" | "tag" | "lookAhead">>,
     Pick<WorkOptions, "handlerTimeoutSeconds" | "onError"> {
   /** If `undefined`, the server decides how long a failed task waits. */
   readonly backoff: Backoff | undefined;
@@ -43,6 +43,7 @@ const WORK_OPTIONS: is.Shape<WorkOptions> = {
   minBackoffSeconds: atMost(LONGEST_LEASE_SECONDS, is.amount),
   maxBackoffSeconds: atMost(LONGEST_LEASE_SECONDS, is.amount),
   handlerTimeoutSeconds: atMost(LONGEST_LEASE_SECONDS, is.positiveAmount),
+  lookAhead: is.flag,
   onError: is.callback,
 };
 
@@ -65,9 +66,10 @@ export function batchSettings(options: WorkBatchesOptions): WorkSettings {
 }
 
 function withDefaults(options: WorkOptions, batchSize: number | undefined): WorkSettings {
-  const { concurrency = 1, tag = "", handlerTimeoutSeconds, onError } = options;
+  const { concurrency = 1, tag = "", lookAhead = true, handlerTimeoutSeconds, onError } = options;
   const leaseSeconds = Math.max(options.leaseSeconds ?? 60, SHORTEST_LEASE_SECONDS);
-  return { concurrency, leaseSeconds, tag, backoff: backoffOf(options), handlerTimeoutSeconds, onError, batchSize };
+  const backoff = backoffOf(options);
+  return { concurrency, leaseSeconds, tag, lookAhead, backoff, handlerTimeoutSeconds, onError, batchSize };
 }
 
 function backoffOf(options: WorkOptions): Backoff | undefined {

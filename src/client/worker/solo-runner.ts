@@ -3,24 +3,19 @@ import { clientError, resultOrThrow } from "../error.js";
 import { MS_PER_SECOND } from "../time.js";
 import type { LeasedTask } from "../types.js";
 import type { WorkerContext } from "./context.js";
-import { LeaseKeeper, type LeaseRequest } from "./lease-keeper.js";
+import type { Delivery, Feed } from "./feed.js";
+import { LeaseKeeper } from "./lease-keeper.js";
 import { postpone, releaseUnused } from "./outcomes.js";
 import { PROCESS } from "./process-state.js";
-
-/** The tasks that one poll has leased. */
-export interface Delivery {
-  readonly tasks: readonly LeasedTask[];
-  readonly request: LeaseRequest;
-}
 
 /** What a `SoloRunner` needs from its worker. None of the functions rejects. */
 export interface SoloWorker {
   /** Asks for one task, without waiting for one. */
-  leaseOne(): Promise<Delivery>;
+  leaseOne(feed: Feed): Promise<Delivery>;
   /** Runs the handler, and resolves when the server has responded to the outcome. */
-  run(keeper: LeaseKeeper): Promise<void>;
+  run(feed: Feed, keeper: LeaseKeeper): Promise<void>;
   /** Takes tasks that need not run alone. */
-  accept(delivery: Delivery): void;
+  accept(feed: Feed, delivery: Delivery): void;
 }
 
 const FIRST_WAIT_MS = 5 * 60 * MS_PER_SECOND;
@@ -40,23 +35,20 @@ const MOST_DOUBLINGS = 10;
  * long and postpones the suspects, and the next wait may take twice as long.
  */
 export class SoloRunner {
-  readonly #context: WorkerContext;
   readonly #worker: SoloWorker;
   #finished: Promise<unknown> = Promise.resolve();
   /** The keeper of the task that is waiting for the other leases to end. */
   #waiting: LeaseKeeper | undefined;
   #isStopped = false;
 
-  constructor(context: WorkerContext, worker: SoloWorker) {
-    this.#context = context;
+  constructor(worker: SoloWorker) {
     this.#worker = worker;
   }
 
-  /** Takes a delivery that has a task which must run alone. The process must not be paused. */
-  accept(delivery: Delivery): void {
-    const { tasks, request } = delivery;
+  /** Takes a delivery that has a task which must run alone, and no extra tasks. The process must not be paused. */
+  accept(feed: Feed, delivery: Delivery): void {
     const postponeMs = PROCESS.postponesUntil - performance.now();
-    const work = postponeMs > 0 ? this.#postpone(tasks, request, postponeMs) : this.#runSeries(delivery);
+    const work = postponeMs > 0 ? this.#postpone(feed, delivery, postponeMs) : this.#runSeries(feed, delivery);
     this.#finished = Promise.all([this.#finished, work]).then(() => {});
   }
 
@@ -67,37 +59,37 @@ export class SoloRunner {
     return this.#finished;
   }
 
-  #postpone(tasks: readonly LeasedTask[], request: LeaseRequest, ms: number): Promise<void> {
-    this.#worker.accept({ tasks: tasks.filter((task) => !task.runAlone), request });
+  #postpone(feed: Feed, { tasks, ...rest }: Delivery, ms: number): Promise<void> {
+    this.#worker.accept(feed, { tasks: tasks.filter((task) => !task.runAlone), ...rest });
     const suspects = tasks.filter((task) => task.runAlone);
-    return postpone(this.#context, suspects, ms / MS_PER_SECOND);
+    return postpone(feed.context, suspects, ms / MS_PER_SECOND);
   }
 
-  async #runSeries(first: Delivery): Promise<void> {
+  async #runSeries(feed: Feed, first: Delivery): Promise<void> {
     PROCESS.isPaused = true;
     let delivery = first;
     while (!this.#isStopped && delivery.tasks.some((task) => task.runAlone)) {
-      const hasRun = await this.#runOne(delivery);
-      delivery = hasRun && !this.#isStopped ? await this.#worker.leaseOne() : { ...delivery, tasks: [] };
+      const hasRun = await this.#runOne(feed, delivery);
+      delivery = hasRun && !this.#isStopped ? await this.#worker.leaseOne(feed) : { ...delivery, tasks: [] };
     }
     PROCESS.isPaused = false;
     for (const worker of PROCESS.workers) worker.resume();
-    this.#worker.accept(delivery);
+    this.#worker.accept(feed, delivery);
   }
 
   /** Ends every lease of the delivery, and returns whether a task was run. */
-  async #runOne({ tasks, request }: Delivery): Promise<boolean> {
-    const context = this.#context;
+  async #runOne(feed: Feed, { tasks, request }: Delivery): Promise<boolean> {
+    const { context } = feed;
     const task = tasks.find((each) => each.runAlone) as LeasedTask;
     const keeper = new LeaseKeeper(context, [task], request);
     const others = tasks.filter((other) => other !== task);
     const released = releaseUnused(context, others);
     this.#waiting = keeper;
     await waitUntilAlone(keeper, released);
-    const mayStart = !keeper.signal.aborted && (await this.#announceStart(keeper, task));
+    const mayStart = !keeper.signal.aborted && (await this.#announceStart(context, keeper, task));
     this.#waiting = undefined;
     if (mayStart) {
-      await this.#worker.run(keeper);
+      await this.#worker.run(feed, keeper);
     } else {
       keeper.stop();
       await Promise.all([released, releaseUnused(context, keeper.held)]);
@@ -106,10 +98,13 @@ export class SoloRunner {
   }
 
   /** Returns whether the server knows of the start, and the lease has enough time left. */
-  async #announceStart(keeper: LeaseKeeper, task: LeasedTask): Promise<boolean> {
-    const { leases, leaseLength, report } = this.#context;
+  async #announceStart(
+    { leases, guard, report }: WorkerContext,
+    keeper: LeaseKeeper,
+    task: LeasedTask,
+  ): Promise<boolean> {
     try {
-      resultOrThrow(await leases.modify([task], leaseLength.ms / MS_PER_SECOND, {}, true));
+      resultOrThrow(await leases.modify([task], guard.leaseMs / MS_PER_SECOND, {}, true));
     } catch (error) {
       report(error, task);
       return false;

@@ -53,6 +53,11 @@ export interface WorkOptions {
    */
   readonly handlerTimeoutSeconds?: number;
   /**
+   * Whether a worker with quick handlers keeps about 20 ms of tasks in hand, so that it does not wait for the server
+   * between them. A crash then costs those tasks an attempt, but never their last. Default: true.
+   */
+  readonly lookAhead?: boolean;
+  /**
    * Called when a handler throws or times out, a lease is lost, a call to the server fails or the event loop is blocked
    * for too long. The worker keeps running. `task` is the task concerned, or the first one of a batch. Default: prints
    * the error and its stack to stderr.
