@@ -19,6 +19,7 @@ import { STORES, type StoreName } from "./support/stores.js";
 import { bullmq } from "./systems/bullmq.js";
 import { leaseholdOnPostgres, leaseholdOnSqlite } from "./systems/leasehold.js";
 import { graphileWorker } from "./systems/newer-node.js";
+import { celery, pythonClient } from "./systems/python.js";
 import { rabbitmq } from "./systems/rabbitmq.js";
 import type { System, Workload } from "./systems/system.js";
 
@@ -39,6 +40,7 @@ const RACES: readonly (readonly [ours: System, peer: System, workload: Workload,
   [leaseholdOnPostgres, graphileWorker, ONE, 0.95],
   [leaseholdOnPostgres, graphileWorker, MANY, 5],
   [leaseholdOnPostgres, graphileWorker, BATCHES, 1],
+  [pythonClient, celery, MANY, 2],
 ];
 
 export function figure(value: number): string {

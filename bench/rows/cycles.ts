@@ -7,7 +7,7 @@ import { bullmq } from "../systems/bullmq.js";
 import { goClient } from "../systems/go.js";
 import { leaseholdOnPostgres, leaseholdOnSqlite } from "../systems/leasehold.js";
 import { graphileWorker, pgBoss } from "../systems/newer-node.js";
-import { pythonClient } from "../systems/python.js";
+import { celery, pythonClient } from "../systems/python.js";
 import { rabbitmq } from "../systems/rabbitmq.js";
 import { sqliteAlone } from "../systems/sqlite-alone.js";
 import type { RunningSystem, System, Workload } from "../systems/system.js";
@@ -24,7 +24,7 @@ export const [SLOW_MANY, SLOW_ONE]: Workload[] = [MANY, ONE].map((workload) => (
   syncDelayMs: 1,
 }));
 
-export const PEERS = [bullmq, rabbitmq, graphileWorker, pgBoss, beanstalkd];
+export const PEERS = [bullmq, rabbitmq, graphileWorker, pgBoss, beanstalkd, celery];
 export const SYSTEMS = [leaseholdOnSqlite, leaseholdOnPostgres, goClient, pythonClient, ...PEERS, sqliteAlone];
 
 const RUN_SECONDS = 1.2;

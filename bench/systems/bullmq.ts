@@ -5,7 +5,7 @@ import { payloadOf, Tally } from "../support/payloads.js";
 import { msTakenBy, times } from "../support/statistics.js";
 import type { System } from "./system.js";
 
-async function startRedis() {
+export async function startRedis() {
   const connection = { host: "127.0.0.1", port: await freePort() };
   const settings = {
     bind: connection.host,

@@ -1,18 +1,34 @@
-import { execFileSync } from "node:child_process";
-import { inClone, startWithLeasehold } from "./other-languages.js";
+import { Redis } from "ioredis";
+import { end } from "../../test/support/children.js";
+import { PYTHON_ENV } from "../../test/support/python.js";
+import { startRedis } from "./bullmq.js";
+import { inClone, startClient, startWithLeasehold } from "./other-languages.js";
 import type { System } from "./system.js";
 
-const PYTHON = "/usr/bin/python3";
+/** Where docs/performance.md has conda-forge's Python and Celery installed. Both systems run on this interpreter. */
+const PYTHON = inClone(".cache/bench-python/bin/python");
 
 export const pythonClient: System = {
   name: "Leasehold, from Python",
-  start() {
-    const example = inClone("examples/python");
-    execFileSync(PYTHON, ["generate_stubs.py"], { cwd: example });
-    const variables = { PYTHONPATH: example, no_grpc_proxy: "127.0.0.1" };
-    return startWithLeasehold(
-      (server) => [PYTHON, inClone("bench/clients/example_worker.py"), server.address],
-      variables,
-    );
+  needs: PYTHON,
+  start: () =>
+    startWithLeasehold(({ httpUrl }) => [PYTHON, inClone("bench/clients/python_library.py"), httpUrl], PYTHON_ENV),
+};
+
+export const celery: System = {
+  name: "Celery",
+  needs: PYTHON,
+  async start() {
+    const { connection, redis } = await startRedis();
+    const reader = new Redis(connection);
+    const command = [PYTHON, inClone("bench/clients/python_celery.py"), `redis://127.0.0.1:${connection.port}`];
+    const server = {
+      remaining: async () => (await reader.llen("jobs")) + (await reader.hlen("unacked")),
+      async stop() {
+        reader.disconnect();
+        await end(redis);
+      },
+    };
+    return startClient(command, {}, server);
   },
 };

@@ -145,7 +145,10 @@ def to_base64(content: bytes | bytearray | memoryview) -> str:
 def _payload(value: object, name: str) -> str:
     if not isinstance(value, str | bytes | bytearray | memoryview):
         raise TypeError(f"{name} must be bytes or a string, not {type(value).__name__}; other values go in json")
-    return to_base64(value.encode() if isinstance(value, str) else value)
+    try:
+        return to_base64(value.encode() if isinstance(value, str) else value)
+    except UnicodeError as error:
+        raise ValueError(f"{name} cannot be written as UTF-8: {error}") from None
 
 
 def bytes_or_json(value: object, name: str, limit: int) -> str:
