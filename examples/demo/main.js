@@ -23,7 +23,7 @@ try {
   console.log(`Leasehold is running on ${server.address}, with the queues of examples/demo/queue.yaml.`);
   await showLeaseExpiry(client);
   await showBackoff(client, app);
-  console.log('\nNext: "npm start" serves queues of your own, and examples/python has a producer and a worker.');
+  console.log('\nNext: "npm start" serves queues of your own, and docs/tutorial.md goes on from there.');
 } finally {
   await client.close();
   await server.stop();

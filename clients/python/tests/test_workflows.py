@@ -66,8 +66,9 @@ def test_a_large_workflow_is_stored_once_while_responses_are_lost(client, queue,
     assert "open" not in client.call("WorkflowService/GetWorkflow", {"name": name})["workflow"]
     with pytest.raises(DeadlineExceeded):
         flow.wait(timeout=0)
+    client.create_workflow(name=queue.name)
     with pytest.raises(AlreadyExists):
-        client.create_workflow(name=name)
+        client.create_workflow(name=queue.name)
 
 
 def test_a_workflow_that_cannot_be_stored_whole_is_cancelled(client, queue):
