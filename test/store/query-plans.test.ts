@@ -51,7 +51,7 @@ test("SQLite finds tasks and names by index in every statement, and never sorts 
     skipped: finished,
   };
   for (const [stage, table] of Object.entries(tables)) {
-    for (const listing of [undefined, "tag"].map((tag) => ({ ...WHOLE_RANGE, queue, stage, tag }))) {
+    for (const listing of [undefined, "", "tag"].map((tag) => ({ ...WHOLE_RANGE, queue, stage, tag }))) {
       await Promise.all([table.list(listing), table.list({ ...listing, descending: true }), table.count(listing)]);
     }
   }
@@ -68,8 +68,8 @@ test("SQLite finds tasks and names by index in every statement, and never sorts 
   expect(steps.filter((step) => scan.test(step))).toEqual([expect.stringMatching(/^SCAN finished_tasks/)]);
   expect(steps).toEqual(
     expect.arrayContaining([
-      "SEARCH tasks USING INDEX tasks_in_order (queue_id=? AND generation=? AND stage=? AND due<?)",
-      "SEARCH tasks USING INDEX tasks_by_tag (queue_id=? AND generation=? AND tag=? AND stage=? AND due<?)",
+      "SEARCH tasks USING INDEX tasks_in_order (queue_id=? AND generation=? AND section=? AND due<?)",
+      "SEARCH tasks USING COVERING INDEX tasks_by_tag (queue_id=? AND generation=? AND tag=? AND stage=? AND due<?)",
       "SEARCH tasks USING INDEX failed_tasks_by_tag (queue_id=? AND generation=? AND <expr>=? AND due>? AND due<?)",
       "SEARCH tasks USING INDEX tasks_by_failure (due<?)",
       "SEARCH finished_tasks USING INDEX finished_in_order (queue_id=? AND generation=? AND stage=? AND due>? AND due<?)",

@@ -18,7 +18,7 @@ import {
   UNCHANGED_COLUMNS,
   withWorkflowTasks,
 } from "../finished-table.js";
-import { CANCELLED, COMPLETED } from "../rows.js";
+import { CANCELLED, COMPLETED, hasStageAndTag } from "../rows.js";
 import type { TaskRef } from "../task-table.js";
 import { IN_IDS, IN_QUEUE, listQueries } from "./task-lists.js";
 
@@ -58,8 +58,11 @@ export function finishedTable(db: Database, now: () => number): FinishedTable {
         columns: FINISHED_COLUMNS,
         read: finishedOf,
         condition: "expires_at > @now",
-        inOrder: "finished_in_order",
-        byTag: { completed: "finished_by_tag", cancelled: "finished_by_tag", skipped: "finished_by_tag" },
+        selections: (stage, tag) => [
+          `FROM finished_tasks INDEXED BY ${tag === undefined ? "finished_in_order" : "finished_by_tag"}
+           WHERE queue_id = @queueId AND generation = @generation
+             AND ${hasStageAndTag(stage, tag === undefined ? undefined : "@tag", "@code")}`,
+        ],
       }),
     ),
 

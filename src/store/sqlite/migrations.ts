@@ -183,6 +183,13 @@ export const MIGRATIONS: readonly string[] = [
   DROP INDEX tasks_by_failure;
   CREATE INDEX tasks_by_failure ON tasks (due) WHERE stage = 2 AND coalesce(substr(extras, 1, 12), '') <> '{"workflow":';
 
+  -- sections.ts explains this column.
+  ALTER TABLE tasks ADD COLUMN section INTEGER AS (iif(stage <= 0 AND coalesce(tag, '') = '', stage - 100, stage));
+  DROP INDEX tasks_in_order;
+  CREATE INDEX tasks_in_order ON tasks (queue_id, generation, section, due);
+  DROP INDEX tasks_by_tag;
+  CREATE INDEX tasks_by_tag ON tasks (queue_id, generation, tag, stage, due) WHERE stage <= 0 AND tag <> '';
+
   -- backoff-table.ts explains this table.
   ALTER TABLE task_queues ADD COLUMN backoffs TEXT;
   CREATE TABLE origin_backoffs (

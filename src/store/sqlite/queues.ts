@@ -16,8 +16,9 @@ import {
   REPLACE_DEFINITION,
   START_GENERATION,
 } from "../queue-rows.js";
-import { LEASED, stageCodes, toJson } from "../rows.js";
+import { LEASED, toJson } from "../rows.js";
 import type { QueueTable } from "../store.js";
+import { sectionsOf } from "./sections.js";
 
 type Totals = Pick<QueueCounts, "done" | "errors">;
 
@@ -46,7 +47,7 @@ export function queueTable(db: Database, now: () => number, inUse: Map<string, Q
   const firstAfter = db
     .prepare<[number, number, number, number], [due: number, eta: number]>(
       `SELECT due, eta FROM tasks INDEXED BY tasks_in_order
-       WHERE queue_id = ? AND generation = ? AND stage = ? AND due > ? ORDER BY due, id LIMIT 1`,
+       WHERE queue_id = ? AND generation = ? AND section = ? AND due > ? ORDER BY due, id LIMIT 1`,
     )
     .raw();
   const firstMarkAfter = db.prepare<[number, number], Totals>(`
@@ -58,7 +59,7 @@ export function queueTable(db: Database, now: () => number, inUse: Map<string, Q
         SELECT name FROM task_queues
         WHERE ${among} AND leased > 0 AND EXISTS (
           SELECT 1 FROM tasks
-          WHERE queue_id = task_queues.id AND generation = task_queues.generation AND stage = ${LEASED} AND due <= ?)`)
+          WHERE queue_id = task_queues.id AND generation = task_queues.generation AND section = ${LEASED} AND due <= ?)`)
       .pluck();
   const [anyWithExpiredLeases, oneWithExpiredLeases] = [withExpiredLeases("true"), withExpiredLeases("name = ?")];
   const forgetMarks = db.prepare(`
@@ -94,10 +95,10 @@ export function queueTable(db: Database, now: () => number, inUse: Map<string, Q
   const lockShared = async (names: readonly string[]): Promise<Queue[]> =>
     names.flatMap((name) => definition(name) ?? []);
   /** Tasks that are set aside come first whatever their ETAs, and parked ones last, so each part's first is read. */
-  function* firstEtas({ id, generation }: Generation, code: number): Iterable<number> {
-    for (const after of [-1, SET_ASIDE]) yield* firstAfter.all(id, generation, code, after).map(([, eta]) => eta);
+  function* firstEtas({ id, generation }: Generation, section: number): Iterable<number> {
+    for (const after of [-1, SET_ASIDE]) yield* firstAfter.all(id, generation, section, after).map(([, eta]) => eta);
     for (let after = PARKED, places = 0; places < PARKED_PLACES_READ; places++) {
-      const first = firstAfter.get(id, generation, code, after);
+      const first = firstAfter.get(id, generation, section, after);
       if (first === undefined) return;
       after = first[0];
       yield first[1];
@@ -149,7 +150,7 @@ export function queueTable(db: Database, now: () => number, inUse: Map<string, Q
     async activity(queues) {
       return queues.map((queue) => {
         const lastMinute = growthInLast(MINUTE, queue);
-        const etas = stageCodes(queue, "waiting").flatMap((code) => [...firstEtas(queue, code)]);
+        const etas = sectionsOf(queue, "waiting").flatMap((section) => [...firstEtas(queue, section)]);
         return {
           oldestEta: etas.length > 0 ? Math.min(...etas) : null,
           doneLastMinute: lastMinute.done,

@@ -1,6 +1,6 @@
 import type { Database, Statement } from "better-sqlite3";
 import type { Stage, TaskSummary } from "../../core/tasks/task.js";
-import { hasStageAndTag, IS_OUTSIDE_WORKFLOWS, type SummaryRow, stageCodes } from "../rows.js";
+import { IS_OUTSIDE_WORKFLOWS, type SummaryRow, stageCodes } from "../rows.js";
 import { byPosition, type ListQuery, type TaskLists } from "../task-table.js";
 
 // The statements on tasks use "LIMIT +?" instead of "LIMIT ?". When the limit is a bare parameter, SQLite compiles the
@@ -17,17 +17,15 @@ interface ListedTable<Listed> {
   read(row: SummaryRow): Listed;
   /** What a row must also satisfy. It may use the parameter `@now`. */
   readonly condition: string;
-  /** The index that has the tasks of each stage in order. */
-  readonly inOrder: string;
-  /** For each stage that the table holds, the index that finds its tasks by tag. */
-  readonly byTag: Partial<Record<Stage, string>>;
+  /** Does for this table what `selectionsOf` does for the live tasks. */
+  selections(stage: Stage, tag: string | undefined): string[];
 }
 
 /** Returns the queries by which both tables of tasks are listed. */
 export function listQueries<Listed extends TaskSummary>(
   db: Database,
   now: () => number,
-  { table, columns, read, condition, inOrder, byTag }: ListedTable<Listed>,
+  { table, columns, read, condition, selections }: ListedTable<Listed>,
 ): Omit<TaskLists<Listed>, "find"> {
   const statements = new Map<string, Statement<unknown[], unknown>>();
   const byIds = db.prepare<unknown[], SummaryRow>(`SELECT ${columns} FROM ${table} WHERE ${IN_IDS}`).raw();
@@ -35,20 +33,18 @@ export function listQueries<Listed extends TaskSummary>(
     .prepare<unknown[], [number, Uint8Array | null]>(`SELECT id, substr(payload, 1, ?) FROM ${table} WHERE ${IN_IDS}`)
     .raw();
 
-  /** Runs a statement once for each of the stage's codes. It is prepared for each stage and index when first used. */
+  /** Runs a statement for each selection and each of the stage's codes. It is prepared when it is first used. */
   function rowsOf<Row>(query: ListQuery, sqlOf: (fromAndWhere: string) => string): Row[] {
     const { queue, stage, tag, after, before, limit } = query;
-    const selection = hasStageAndTag(stage, tag === undefined ? undefined : "@tag", "@code");
-    const sql = sqlOf(`
-      FROM ${table} INDEXED BY ${tag === undefined ? inOrder : byTag[stage]}
-      WHERE ${IN_QUEUE} AND ${selection} AND ${IN_RANGE} AND ${condition}
-        ${query.withoutWorkflows ? `AND ${IS_OUTSIDE_WORKFLOWS}` : ""}`);
-    const statement = statements.get(sql) ?? db.prepare(sql).raw();
-    statements.set(sql, statement);
     const range = { afterDue: after.due, afterId: after.id, beforeDue: before.due, beforeId: before.id };
-    return stageCodes(queue, stage).flatMap(
-      (code) => statement.all(queue.id, queue.generation, { ...range, code, tag, limit, now: now() }) as Row[],
-    );
+    const values = { ...range, queueId: queue.id, generation: queue.generation, tag, limit, now: now() };
+    return selections(stage, tag).flatMap((selection) => {
+      const sql = sqlOf(`
+        ${selection} AND ${IN_RANGE} AND ${condition} ${query.withoutWorkflows ? `AND ${IS_OUTSIDE_WORKFLOWS}` : ""}`);
+      const statement = statements.get(sql) ?? db.prepare(sql).raw();
+      statements.set(sql, statement);
+      return stageCodes(queue, stage).flatMap((code) => statement.all({ ...values, code }) as Row[]);
+    });
   }
 
   return {

@@ -1,6 +1,5 @@
 import type { Database, Statement } from "better-sqlite3";
 import { firstWithin, MIB } from "../../core/limits.js";
-import type { Task } from "../../core/tasks/task.js";
 import { idOfGeneratedName, isGeneratedName } from "../../core/tasks/task-name.js";
 import { rowParameters } from "../columns.js";
 import {
@@ -8,20 +7,17 @@ import {
   HEAD_COLUMNS,
   HELD_FOR_FINISH,
   type HeadRow,
-  hasStageAndTag,
   headOf,
   IS_HTTP_TASK,
   IS_IN_WORKFLOW,
   IS_OUTSIDE_WORKFLOWS,
   IS_RETRYING,
   LEASED,
-  priorityOfCode,
   rowOf,
   STATUS,
   STATUS_COLUMNS,
   SUMMARY_COLUMNS,
   type SummaryRow,
-  stageCodes,
   statusOf,
   summaryOf,
   TASK,
@@ -29,10 +25,10 @@ import {
   type TaskRow,
   taskOf,
 } from "../rows.js";
-import type { DueQuery, FailedTask, TaskRef, TaskTable } from "../task-table.js";
+import type { FailedTask, TaskRef, TaskTable } from "../task-table.js";
+import { selectionsOf } from "./sections.js";
 import { IN_IDS, IN_QUEUE, listQueries } from "./task-lists.js";
-
-const WAITS_WITH_TAG = hasStageAndTag("waiting", "?", "?");
+import { waitingTaskQueries } from "./waiting-tasks.js";
 
 /** Deleting a row reads all its overflow pages, so one call of `reclaim` is limited in bytes as well as in rows. */
 const RECLAIM_BYTES = 16 * MIB;
@@ -56,29 +52,19 @@ export function taskTable(db: Database, now: () => number): TaskTable {
   const isAsked = `id = ? AND ${IN_QUEUE} AND name = ?`;
   const taskById = rows<TaskRow>(`SELECT ${TASK_COLUMNS} FROM tasks WHERE ${isAsked}`);
   const summaryById = rows<SummaryRow>(`SELECT ${SUMMARY_COLUMNS} FROM tasks WHERE ${isAsked}`);
-  const due = rows<TaskRow>(`
-    SELECT ${TASK_COLUMNS} FROM tasks INDEXED BY tasks_in_order
-    WHERE ${IN_QUEUE} AND stage = ? AND due <= ? ORDER BY due, id`);
-  const dueWithTag = rows<TaskRow>(`
-    SELECT ${TASK_COLUMNS} FROM tasks INDEXED BY tasks_by_tag
-    WHERE ${IN_QUEUE} AND ${WAITS_WITH_TAG} AND due <= ? ORDER BY due, id`);
-  const firstOfTag = rows<[id: number, due: number]>(`
-    SELECT id, due FROM tasks INDEXED BY tasks_by_tag
-    WHERE ${IN_QUEUE} AND ${WAITS_WITH_TAG} ORDER BY due, id LIMIT +?`);
-  const anyById = rows<TaskRow>(`SELECT ${TASK_COLUMNS} FROM tasks WHERE id = ?`);
   const headByKey = rows<HeadRow>(`
     SELECT ${HEAD_COLUMNS} FROM tasks INDEXED BY held_keys
     WHERE holds_key AND ${IN_QUEUE} AND namespace = ? AND dedup_key = ?`);
   const expired = rows<HeadRow>(`
     SELECT ${HEAD_COLUMNS} FROM tasks INDEXED BY tasks_in_order
-    WHERE ${IN_QUEUE} AND stage = ${LEASED} AND due <= ? ORDER BY due, id LIMIT +?`);
+    WHERE ${IN_QUEUE} AND section = ${LEASED} AND due <= ? ORDER BY due, id LIMIT +?`);
   const failedByIds = rows<HeadRow>(`
     SELECT ${HEAD_COLUMNS} FROM tasks NOT INDEXED
     WHERE ${IN_IDS} AND ${IN_QUEUE} AND stage = ${FAILED} ORDER BY id`);
   const idsWithErrors = {
     failed: value<number>(`
       SELECT id FROM tasks INDEXED BY tasks_in_order
-      WHERE ${IN_QUEUE} AND stage = ${FAILED} ORDER BY due DESC, id DESC LIMIT +?`),
+      WHERE ${IN_QUEUE} AND section = ${FAILED} ORDER BY due DESC, id DESC LIMIT +?`),
     retrying: value<number>(`
       SELECT id FROM tasks INDEXED BY retrying_tasks WHERE ${IN_QUEUE} AND ${IS_RETRYING} ORDER BY id DESC LIMIT +?`),
   };
@@ -87,18 +73,11 @@ export function taskTable(db: Database, now: () => number): TaskTable {
     SELECT ${HEAD_COLUMNS} FROM tasks INDEXED BY tasks_of_workflows
     WHERE queue_id = ? AND ${IS_IN_WORKFLOW} AND (? OR stage <> ${HELD_FOR_FINISH}) ORDER BY id DESC LIMIT +?`);
   const carryTasks = rows<[name: string, size: number]>(`
-    UPDATE tasks SET generation = generation + 1 WHERE ${IN_QUEUE} AND stage = ${HELD_FOR_FINISH} RETURNING name, size`);
+    UPDATE tasks SET generation = generation + 1 WHERE ${IN_QUEUE} AND section = ${HELD_FOR_FINISH} RETURNING name, size`);
   const carryName = db.prepare("UPDATE task_names SET generation = generation + 1 WHERE queue_id = ? AND name = ?");
-  const nextDue = value<number | null>(
-    `SELECT min(due) FROM tasks INDEXED BY tasks_in_order WHERE ${IN_QUEUE} AND stage = ? AND due > ?`,
-  );
   const anyHttpTask = value<1>(
     `SELECT 1 FROM tasks INDEXED BY http_tasks WHERE ${IN_QUEUE} AND ${IS_HTTP_TASK} LIMIT 1`,
   );
-  const dueTags = value<string>(`
-    SELECT value FROM json_each(?) WHERE EXISTS (
-      SELECT 1 FROM tasks INDEXED BY tasks_by_tag
-      WHERE ${IN_QUEUE} AND ${hasStageAndTag("waiting", "value", "?")} AND due <= ?)`);
   const oldestFailed = db.prepare<[number, number], FailedTask>(`
     SELECT task_queues.name AS queue, tasks.name
     FROM tasks INDEXED BY tasks_by_failure
@@ -123,30 +102,14 @@ export function taskTable(db: Database, now: () => number): TaskTable {
     return idOfGeneratedName(name) ?? idOfChosenName.get(queue.id, name) ?? null;
   }
 
-  function* dueRows({ queue, tag }: DueQuery): Iterable<TaskRow> {
-    for (const code of stageCodes(queue, "waiting")) {
-      if (tag === undefined) yield* due.iterate(queue.id, queue.generation, code, now());
-      else yield* dueWithTag.iterate(queue.id, queue.generation, code, tag, now());
-    }
-  }
-
-  function* rowsOfIds(ids: readonly number[]): Iterable<TaskRow> {
-    for (const id of ids) yield* anyById.all(id);
-  }
-
   return {
+    ...waitingTaskQueries(db, now),
     ...listQueries(db, now, {
       table: "tasks",
       columns: SUMMARY_COLUMNS,
       read: summaryOf,
       condition: "true",
-      inOrder: "tasks_in_order",
-      byTag: {
-        blocked: "tasks_in_order",
-        waiting: "tasks_by_tag",
-        leased: "tasks_in_order",
-        failed: "failed_tasks_by_tag",
-      },
+      selections: selectionsOf,
     }),
 
     async insert(tasks) {
@@ -186,24 +149,9 @@ export function taskTable(db: Database, now: () => number): TaskTable {
       });
     },
 
-    lockDue: async (query) => firstTasks(dueRows(query), query.limit, query.maxBytes),
-
-    async firstOfTags(queue, tags, limit) {
-      const codes = stageCodes(queue, "waiting");
-      return tags.map((tag) =>
-        codes.flatMap((code) =>
-          firstOfTag
-            .all(queue.id, queue.generation, code, tag, limit)
-            .map(([id, due]) => ({ id, due, priority: priorityOfCode(code) })),
-        ),
-      );
-    },
-
     async indexAsUntagged(ids) {
       for (const id of ids) indexAsUntagged.run(id);
     },
-
-    getFirst: async (ids, maxBytes) => firstTasks(rowsOfIds(ids), ids.length, maxBytes),
 
     lockFailed: async (queue, ids) => failedByIds.all(JSON.stringify(ids), queue.id, queue.generation).map(headOf),
 
@@ -233,18 +181,7 @@ export function taskTable(db: Database, now: () => number): TaskTable {
       return carried.reduce((sum, [, size]) => sum + size, 0);
     },
 
-    async nextDue(queue, after) {
-      const codes = stageCodes(queue, "waiting");
-      const times = codes.flatMap((code) => nextDue.get(queue.id, queue.generation, code, after) ?? []);
-      return times.length > 0 ? Math.min(...times) : undefined;
-    },
-
     hasHttpTask: async (queue) => anyHttpTask.get(queue.id, queue.generation) !== undefined,
-
-    async dueTags(queue, tags) {
-      const [json, codes] = [JSON.stringify(tags), stageCodes(queue, "waiting")];
-      return [...new Set(codes.flatMap((code) => dueTags.all(json, queue.id, queue.generation, code, now())))];
-    },
 
     oldestFailed: async (failedBy, limit) => oldestFailed.all(failedBy, limit),
 
@@ -265,17 +202,4 @@ export function taskTable(db: Database, now: () => number): TaskTable {
       return true;
     },
   };
-}
-
-/** Returns the first tasks whose sizes fit in `maxBytes`, and reads no more rows than that takes. */
-function firstTasks(rows: Iterable<TaskRow>, limit: number, maxBytes: number): Task[] {
-  const tasks: Task[] = [];
-  let bytes = 0;
-  for (const row of rows) {
-    const task = taskOf(row);
-    bytes += task.size;
-    if (bytes > maxBytes && tasks.length > 0) break;
-    if (tasks.push(task) === limit) break;
-  }
-  return tasks;
 }
