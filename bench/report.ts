@@ -8,7 +8,15 @@ import { heldBackNames } from "./rows/held-back.js";
 import { IDLE } from "./rows/idle.js";
 import { keepingNames, keepingRateName } from "./rows/keeping.js";
 import { LATENCY } from "./rows/latency.js";
-import { baselineName, fairName, QUOTA_WORKLOADS, quotasName, storageLimitName } from "./rows/pairs.js";
+import {
+  baselineName,
+  fairName,
+  ONE_1_MB,
+  ONE_16_KB,
+  QUOTA_WORKLOADS,
+  quotasName,
+  storageLimitName,
+} from "./rows/pairs.js";
 import { deadOriginNames, PUSH } from "./rows/push.js";
 import { REAL_WORK_SYSTEMS, realWorkName } from "./rows/real-work.js";
 import { scheduleNames } from "./rows/schedules.js";
@@ -123,7 +131,8 @@ function targets(samples: Samples, shown: (name: string) => string): string[][] 
       under(stall, 100),
       withoutTarget(counting),
       under(memory, 200),
-      ...COLUMNS.map((workload) => atLeast(baselineName(store, workload), 0.95)),
+      ...[...COLUMNS, ONE_16_KB].map((workload) => atLeast(baselineName(store, workload), 0.95)),
+      atLeast(baselineName(store, ONE_1_MB), store === "SQLite" ? 2 : 0.95),
     ];
   }
 

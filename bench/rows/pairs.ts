@@ -3,7 +3,7 @@ import { median, msTakenBy, type Samples } from "../support/statistics.js";
 import type { StoreName } from "../support/stores.js";
 import { leaseholdOn, type Variant } from "../systems/leasehold.js";
 import type { Workload } from "../systems/system.js";
-import { BATCHES, cyclesPerSecond, MANY, WORKLOADS } from "./cycles.js";
+import { BATCHES, cyclesPerSecond, MANY, ONE, WORKLOADS } from "./cycles.js";
 
 // These rows compare Leasehold with itself. The differences are small beside the machine's drift, so the two take turns
 // in many short runs, and each pair of runs gives one ratio.
@@ -21,6 +21,8 @@ export const quotasName = (store: StoreName, { name }: Workload): string =>
 export const storageLimitName = (store: StoreName, { name }: Workload): string =>
   `${store}: ${name}, a plain queue with a storage_limit, against one without`;
 export const QUOTA_WORKLOADS = [BATCHES, MANY];
+export const ONE_16_KB: Workload = { ...ONE, name: "1 caller, 16 kB", payloadBytes: 16_000 };
+export const ONE_1_MB: Workload = { ...ONE, name: "1 caller, 1 MB", payloadBytes: 1_000_000 };
 export const baselineName = (store: StoreName, { name }: Workload): string => `${store}: ${name}, against the baseline`;
 
 export async function measureFair(samples: Samples, rounds: number, stores: readonly StoreName[]): Promise<void> {
@@ -64,8 +66,13 @@ export async function measureBaseline(
   clone: string,
 ): Promise<void> {
   for (const store of stores) {
-    await comparePairs(samples, rounds * PAIRS_PER_ROUND, store, [{}, { clone }], WORKLOADS, (workload) =>
-      baselineName(store, workload),
+    await comparePairs(
+      samples,
+      rounds * PAIRS_PER_ROUND,
+      store,
+      [{}, { clone }],
+      [...WORKLOADS, ONE_16_KB, ONE_1_MB],
+      (workload) => baselineName(store, workload),
     );
   }
 }
@@ -82,7 +89,7 @@ export async function comparePairs(
   const running = await Promise.all(systems.map((system) => system.start()));
   try {
     for (const workload of workloads) {
-      const rates = [500, 500];
+      const rates = [100, 100];
       for (let pair = -WARM_UP_SECONDS.length; pair < pairs; pair++) {
         const tasks = rates[1] * (pair < 0 ? (WARM_UP_SECONDS.at(pair) as number) : RUN_SECONDS);
         for (const index of pair % 2 === 0 ? [0, 1] : [1, 0]) {

@@ -9,11 +9,15 @@ function lost(): Promise<number> {
 }
 
 /** Enqueues `count` tasks, and returns the milliseconds that took. */
-export function fill(client: InProcessClient, { callers, batch }: Workload, count: number): Promise<number> {
+export function fill(
+  client: InProcessClient,
+  { callers, batch, payloadBytes }: Workload,
+  count: number,
+): Promise<number> {
   let sent = 0;
   const call = async (caller: number): Promise<void> => {
     while (sent < count) {
-      const payloads = times(batch, () => payloadOf(sent++));
+      const payloads = times(batch, () => payloadOf(sent++, payloadBytes));
       await client.enqueue(payloads, caller);
     }
   };
@@ -33,5 +37,8 @@ export async function fillAndDrain(
   workload: Workload,
   count: number,
 ): Promise<number> {
-  return (await fill(client, workload, count)) + (await drain(name, client, workload, new Tally(count)));
+  return (
+    (await fill(client, workload, count)) +
+    (await drain(name, client, workload, new Tally(count, workload.payloadBytes)))
+  );
 }

@@ -1,8 +1,8 @@
 export const PAYLOAD_BYTES = 256;
 
 /** Each task carries its number, so that its way through the queue can be checked. */
-export function payloadOf(index: number): string {
-  return String(index).padEnd(PAYLOAD_BYTES, ".");
+export function payloadOf(index: number, bytes = PAYLOAD_BYTES): string {
+  return String(index).padEnd(bytes, ".");
 }
 
 /** Checks that each of `count` tasks comes out exactly once, and whole. */
@@ -13,10 +13,12 @@ export class Tally {
   /** Resolves when every task has been received. */
   readonly complete: Promise<void>;
   readonly #seen: Uint8Array;
+  readonly #payloadBytes: number;
   #faults = 0;
   #onComplete = (): void => {};
 
-  constructor(count: number) {
+  constructor(count: number, payloadBytes = PAYLOAD_BYTES) {
+    this.#payloadBytes = payloadBytes;
     this.count = count;
     this.#seen = new Uint8Array(count);
     this.complete = new Promise((resolve) => {
@@ -27,7 +29,7 @@ export class Tally {
   receive(payload: string): void {
     if (this.received === 0) this.firstAt = performance.now();
     const index = Number.parseInt(payload, 10);
-    if (payload.length !== PAYLOAD_BYTES || this.#seen[index] !== 0) this.#faults++;
+    if (payload.length !== this.#payloadBytes || this.#seen[index] !== 0) this.#faults++;
     this.#seen[index] = 1;
     if (++this.received === this.count) this.#onComplete();
   }

@@ -6,6 +6,8 @@ export interface Workload {
   readonly callers: number;
   readonly batch: number;
   readonly syncDelayMs?: number;
+  /** Only the clients that run in the benchmark's process heed this. The default is `PAYLOAD_BYTES`. */
+  readonly payloadBytes?: number;
 }
 
 /** A system whose client runs in the benchmark's process. */

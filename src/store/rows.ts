@@ -172,7 +172,7 @@ export function statusOf(task: TaskHead): RowOf<typeof STATUS> {
   return [code, due, eta, token, attempts, toJson(history), startedAt ?? NOT_STARTED, progressText(progress)];
 }
 
-export function rowOf(task: Task): TaskRow {
+export function rowOf(task: Task, payload: Uint8Array = task.payload): TaskRow {
   return [
     task.id,
     task.name,
@@ -187,7 +187,7 @@ export function rowOf(task: Task): TaskRow {
     task.createdAt,
     requestJson(task.request),
     task.dedupKey || null,
-    task.payload,
+    payload,
   ];
 }
 

@@ -211,8 +211,10 @@ test("the list of tables has every table and column of both databases", async ()
   const [path, url] = [newFile(), newSchema()];
   for (const where of [path, url]) await (await open(where)).close();
   const listed = TABLES.flatMap(({ name, columns }) => columns.map(([column]) => `${name}.${column}`));
-  // A copy adds the rows of `account_shares` and `queue_counts` to those of the account and the queues.
-  const notCopied = /^(sqlite_sequence|unfinished_copy|format|servers|account_shares|queue_counts)\.|\.only_row$/;
+  // A copy adds the rows of `account_shares` and `queue_counts` to those of the account and the queues, and puts
+  // `large_payloads` into the rows of their tasks.
+  const notCopied =
+    /^(sqlite_sequence|unfinished_copy|format|servers|account_shares|queue_counts|large_payloads)\.|\.only_row$/;
   const isData = (column: string) => !notCopied.test(column);
 
   const db = new Database(path);

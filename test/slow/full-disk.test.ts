@@ -6,6 +6,7 @@ import { expect, type TestContext, test } from "vitest";
 import { TaskState } from "../../gen/leasehold/v1/task_pb.js";
 import { KIB, MIB } from "../../src/core/limits.js";
 import { Database } from "../../src/store/sqlite/driver.js";
+import { WHOLE_PAYLOAD } from "../../src/store/sqlite/payloads.js";
 import { startHandler } from "../support/handler.js";
 import { scratchDirectory, startServerProcess } from "../support/process.js";
 import { QueueDriver, standardQueueFile, times, verdictsOf } from "../support/queue.js";
@@ -105,7 +106,7 @@ async function startOnSmallDisk(
       server.signal("SIGCONT");
       const db = new Database(join(copy, "store.db"));
       expect(db.pragma("integrity_check", { simple: true })).toBe("ok");
-      const names = db.prepare("SELECT name FROM tasks WHERE payload = ?").pluck().all(payload);
+      const names = db.prepare(`SELECT name FROM tasks WHERE ${WHOLE_PAYLOAD} = ?`).pluck().all(payload);
       expect(names.sort()).toEqual([...acknowledged].sort());
       db.close();
     },

@@ -89,7 +89,9 @@ function fingerprintOf(items: readonly Item[], atomic: boolean): Uint8Array {
       if (!isDefault) text += `,${field}${JSON.stringify(given)}`;
     }
   }
-  return createHash("sha256").update(text).update(Buffer.concat(payloads)).digest().subarray(0, FINGERPRINT_BYTES);
+  // Small payloads are joined, because a call of the hash costs more than a copy of one. A lone one may be large.
+  const joined = payloads.length === 1 ? (payloads[0] as Uint8Array) : Buffer.concat(payloads);
+  return createHash("sha256").update(text).update(joined).digest().subarray(0, FINGERPRINT_BYTES);
 }
 
 /** The records of the requests that one transaction asks about, with those that it adds. */

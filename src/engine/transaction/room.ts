@@ -15,7 +15,8 @@ const PAGE_BYTES = 4 * KIB;
 
 /**
  * Limits the tasks that one transaction updates, so that a nearly full disk can still be drained. SQLite rewrites a
- * task's payload whenever its row changes size, so even a lease needs room for a copy of the task.
+ * row whenever its size changes, and the row of an upgraded task has even a large payload. So a lease needs room for a
+ * copy of the task.
  */
 export class DiskWriteBudget {
   readonly #store: Store;

@@ -2,10 +2,12 @@ import { statSync } from "node:fs";
 import type { Database } from "better-sqlite3";
 import { SetupError } from "../../core/errors.js";
 import { columnList, rowParameters } from "../columns.js";
+import { SUMMARY, type TaskRow, taskOf } from "../rows.js";
 import { openCompleteDatabase, openDatabase } from "../sqlite/database.js";
+import { largePayloads, WHOLE_PAYLOAD } from "../sqlite/payloads.js";
 import { IN_MEMORY } from "../store.js";
 import { checkEmpty, type End, inBatches, type Measure, missingSource, type Source, type Target } from "./ends.js";
-import { type Row, rowBytes, TABLES } from "./tables.js";
+import { type Row, rowBytes, TABLES, type Table } from "./tables.js";
 
 export async function openSource(path: string): Promise<Source> {
   // The file is checked first, because opening a missing or empty file would create a new store in it.
@@ -15,8 +17,8 @@ export async function openSource(path: string): Promise<Source> {
     ...endOf(db, path),
 
     async *batches(table) {
-      const { name, key, columns } = table;
-      const sql = `SELECT ${columnList(columns)}, ${rowBytes(table)} FROM ${name} ORDER BY ${key.join(", ")}`;
+      const { key, columns } = table;
+      const sql = `SELECT ${columnList(columns)}, ${rowBytes(table)} FROM ${wholeRows(table)} ORDER BY ${key.join(", ")}`;
       // The last column is the row's size, which is taken off again.
       yield* inBatches(db.prepare<[], Row>(sql).raw().iterate(), (row) => row.pop() as number);
     },
@@ -43,9 +45,15 @@ export async function openTarget(path: string): Promise<Target> {
   return {
     ...endOf(db, path),
 
-    async load({ name, columns }, rows) {
+    async load(table, rows) {
+      const { name, columns } = table;
       const insert = db.prepare(`INSERT INTO ${name} (${columnList(columns)}) VALUES (${rowParameters(columns)})`);
-      for (const row of rows) insert.run(row.map((value) => (typeof value === "boolean" ? Number(value) : value)));
+      const payloads = holdsTasks(table) ? largePayloads(db) : undefined;
+      for (const row of rows) {
+        const values = row.map((value) => (typeof value === "boolean" ? Number(value) : value));
+        if (payloads) values[SUMMARY.length] = payloads.place(taskOf(row as TaskRow));
+        insert.run(values);
+      }
     },
 
     async commit(lastQueueId) {
@@ -56,11 +64,24 @@ export async function openTarget(path: string): Promise<Target> {
   };
 }
 
+/** The rows of such a table start with the columns of a task. */
+function holdsTasks({ name }: Table): boolean {
+  return name === "tasks" || name === "finished_tasks";
+}
+
+/** Returns the SQL for a table's rows as both kinds of database have them. */
+function wholeRows(table: Table): string {
+  const whole: Record<string, string> = holdsTasks(table) ? { payload: WHOLE_PAYLOAD } : {};
+  return `(SELECT ${table.columns.map(([name]) => `${whole[name] ?? name} AS ${name}`).join(", ")} FROM ${table.name})`;
+}
+
 function endOf(db: Database, path: string): End {
   return {
     shown: path,
     measure: async (table) =>
-      db.prepare(`SELECT count(*) AS rows, total(${rowBytes(table)}) AS bytes FROM ${table.name}`).get() as Measure,
+      db
+        .prepare(`SELECT count(*) AS rows, total(${rowBytes(table)}) AS bytes FROM ${wholeRows(table)}`)
+        .get() as Measure,
     close: async () => void db.close(),
   };
 }

@@ -20,11 +20,13 @@ import {
 } from "../finished-table.js";
 import { CANCELLED, COMPLETED, hasStageAndTag } from "../rows.js";
 import type { TaskRef } from "../task-table.js";
+import { largePayloads } from "./payloads.js";
 import { IN_IDS, IN_QUEUE, listQueries } from "./task-lists.js";
 
 export function finishedTable(db: Database, now: () => number): FinishedTable {
   const rows = <Row>(sql: string): Statement<unknown[], Row> => db.prepare<unknown[], Row>(sql).raw();
 
+  const payloads = largePayloads(db);
   const copy = db.prepare(`
     INSERT INTO finished_tasks (${UNCHANGED_COLUMNS}, ${ENDING_COLUMNS}, generation, payload, result)
     SELECT ${UNCHANGED_COLUMNS}, ${rowParameters(ENDING)}, ${FINISHED_GENERATION}, iif(?, payload, x''), ? FROM tasks WHERE id = ?`);
@@ -71,13 +73,20 @@ export function finishedTable(db: Database, now: () => number): FinishedTable {
         copy.run(...endingRowOf(kept), Number(kept.keepsPayload), kept.result.bytes, kept.task.id);
       }
       deleteLive.run(JSON.stringify(tasks.map(({ task }) => task.id)));
+      payloads.delete(tasks.filter(({ keepsPayload }) => !keepsPayload).map(({ task }) => task.id));
     },
 
     find: async (refs) => refs.map(rowOf).map((row) => row && finishedOf(row)),
     results: async (ids) => new Map(results.all(JSON.stringify(ids))),
     expired: async (limit) => expired.all(now(), limit).map((row) => ({ queue: row[5], ...keptOf(row) })),
     oldest: async ({ id, generation }, limit) => oldest.all(id, generation, id, generation, limit).map(keptOf),
-    delete: async (ids) => remove.all(JSON.stringify(ids)).map(keptOf),
+
+    async delete(ids) {
+      const deleted = remove.all(JSON.stringify(ids)).map(keptOf);
+      payloads.delete(deleted.map(({ id }) => id));
+      return deleted;
+    },
+
     totalBytes: async () => (totalBytes.get() as [number])[0],
   };
 }

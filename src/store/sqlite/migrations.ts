@@ -190,6 +190,9 @@ export const MIGRATIONS: readonly string[] = [
   DROP INDEX tasks_by_tag;
   CREATE INDEX tasks_by_tag ON tasks (queue_id, generation, tag, stage, due) WHERE stage <= 0 AND tag <> '';
 
+  -- payloads.ts explains this table.
+  CREATE TABLE large_payloads (task_id INTEGER PRIMARY KEY, bytes BLOB NOT NULL) STRICT;
+
   -- backoff-table.ts explains this table.
   ALTER TABLE task_queues ADD COLUMN backoffs TEXT;
   CREATE TABLE origin_backoffs (

@@ -2,6 +2,7 @@ import type { Database, Statement } from "better-sqlite3";
 import type { Stage, TaskSummary } from "../../core/tasks/task.js";
 import { IS_OUTSIDE_WORKFLOWS, type SummaryRow, stageCodes } from "../rows.js";
 import { byPosition, type ListQuery, type TaskLists } from "../task-table.js";
+import { WHOLE_PAYLOAD } from "./payloads.js";
 
 // The statements on tasks use "LIMIT +?" instead of "LIMIT ?". When the limit is a bare parameter, SQLite compiles the
 // statement again each time that the parameter is bound.
@@ -30,7 +31,9 @@ export function listQueries<Listed extends TaskSummary>(
   const statements = new Map<string, Statement<unknown[], unknown>>();
   const byIds = db.prepare<unknown[], SummaryRow>(`SELECT ${columns} FROM ${table} WHERE ${IN_IDS}`).raw();
   const payloads = db
-    .prepare<unknown[], [number, Uint8Array | null]>(`SELECT id, substr(payload, 1, ?) FROM ${table} WHERE ${IN_IDS}`)
+    .prepare<unknown[], [number, Uint8Array | null]>(
+      `SELECT id, substr(${WHOLE_PAYLOAD}, 1, ?) FROM ${table} WHERE ${IN_IDS}`,
+    )
     .raw();
 
   /** Runs a statement for each selection and each of the stage's codes. It is prepared when it is first used. */

@@ -26,17 +26,19 @@ import {
   taskOf,
 } from "../rows.js";
 import type { FailedTask, TaskRef, TaskTable } from "../task-table.js";
+import { largePayloads, WHOLE_PAYLOAD } from "./payloads.js";
 import { selectionsOf } from "./sections.js";
 import { IN_IDS, IN_QUEUE, listQueries } from "./task-lists.js";
 import { waitingTaskQueries } from "./waiting-tasks.js";
 
-/** Deleting a row reads all its overflow pages, so one call of `reclaim` is limited in bytes as well as in rows. */
+/** Deleting a payload reads all its overflow pages, so one call of `reclaim` is limited in bytes as well as in rows. */
 const RECLAIM_BYTES = 16 * MIB;
 
 export function taskTable(db: Database, now: () => number): TaskTable {
   const rows = <Row>(sql: string): Statement<unknown[], Row> => db.prepare<unknown[], Row>(sql).raw();
   const value = <Value>(sql: string): Statement<unknown[], Value> => db.prepare<unknown[], Value>(sql).pluck();
 
+  const payloads = largePayloads(db);
   const insert = db.prepare(`
     INSERT INTO tasks (queue_id, generation, holds_key, ${TASK_COLUMNS})
     VALUES (?, ?, ?, ${rowParameters(TASK)})`);
@@ -50,7 +52,7 @@ export function taskTable(db: Database, now: () => number): TaskTable {
     SELECT json_group_array(json_array(queue_id, generation, json_array(${HEAD_COLUMNS})))
     FROM tasks WHERE ${IN_IDS}`);
   const isAsked = `id = ? AND ${IN_QUEUE} AND name = ?`;
-  const taskById = rows<TaskRow>(`SELECT ${TASK_COLUMNS} FROM tasks WHERE ${isAsked}`);
+  const taskById = rows<TaskRow>(`SELECT ${SUMMARY_COLUMNS}, ${WHOLE_PAYLOAD} FROM tasks WHERE ${isAsked}`);
   const summaryById = rows<SummaryRow>(`SELECT ${SUMMARY_COLUMNS} FROM tasks WHERE ${isAsked}`);
   const headByKey = rows<HeadRow>(`
     SELECT ${HEAD_COLUMNS} FROM tasks INDEXED BY held_keys
@@ -98,6 +100,11 @@ export function taskTable(db: Database, now: () => number): TaskTable {
   );
   const finishPurge = db.prepare(`DELETE FROM pending_purges WHERE ${IN_QUEUE}`);
 
+  function deleteFrom(deletion: Statement, ids: readonly number[]): void {
+    deletion.run(JSON.stringify(ids));
+    payloads.delete(ids);
+  }
+
   function idOf({ queue, name }: TaskRef): number | null {
     return idOfGeneratedName(name) ?? idOfChosenName.get(queue.id, name) ?? null;
   }
@@ -118,7 +125,7 @@ export function taskTable(db: Database, now: () => number): TaskTable {
           queue.id,
           queue.generation,
           Number(task.dedupKey !== "" && task.stage === "waiting"),
-          ...rowOf(task),
+          ...rowOf(task, payloads.place(task)),
         );
       }
     },
@@ -127,7 +134,7 @@ export function taskTable(db: Database, now: () => number): TaskTable {
       for (const task of tasks) update.run(...statusOf(task), Number(task.stage === "waiting"), task.id);
     },
 
-    delete: async (ids) => void remove.run(JSON.stringify(ids)),
+    delete: async (ids) => deleteFrom(remove, ids),
 
     async lock(refs) {
       const ids = refs.map(idOf);
@@ -193,11 +200,18 @@ export function taskTable(db: Database, now: () => number): TaskTable {
       if (tasks.length === 0) {
         const finished = firstWithin(purgedFinished.all(queueId, generation, limit), RECLAIM_BYTES, ([, size]) => size);
         if (finished.length === 0) finishPurge.run(queueId, generation);
-        else removeFinished.run(JSON.stringify(finished.map(([id]) => id)));
+        else
+          deleteFrom(
+            removeFinished,
+            finished.map(([id]) => id),
+          );
         return true;
       }
       const reclaimed = firstWithin(tasks, RECLAIM_BYTES, ([, , size]) => size);
-      remove.run(JSON.stringify(reclaimed.map(([id]) => id)));
+      deleteFrom(
+        remove,
+        reclaimed.map(([id]) => id),
+      );
       for (const [id, name] of reclaimed) if (!isGeneratedName(name)) endPurgedName.run(purgedAt, queueId, name, id);
       return true;
     },

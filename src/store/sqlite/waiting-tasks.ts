@@ -1,15 +1,13 @@
 import type { Database, Statement } from "better-sqlite3";
-import { KIB } from "../../core/limits.js";
 import type { Generation } from "../../core/queues/queue.js";
 import type { Task } from "../../core/tasks/task.js";
-import { priorityOfCode, SUMMARY, SUMMARY_COLUMNS, stageCodes, TASK_COLUMNS, type TaskRow, taskOf } from "../rows.js";
+import { priorityOfCode, SUMMARY, SUMMARY_COLUMNS, stageCodes, type TaskRow, taskOf } from "../rows.js";
 import type { TaskTable } from "../task-table.js";
+import { SMALL_TASK_BYTES, WHOLE_PAYLOAD } from "./payloads.js";
 import { sectionsOf, selectionsOf } from "./sections.js";
 import { IN_IDS, IN_QUEUE } from "./task-lists.js";
 
 type WaitingTaskQueries = Pick<TaskTable, "lockDue" | "firstOfTags" | "getFirst" | "nextDue" | "dueTags">;
-
-const SMALL_TASK_BYTES = 2 * KIB;
 
 /** The part of the task table that finds the tasks to lease. */
 export function waitingTaskQueries(db: Database, now: () => number): WaitingTaskQueries {
@@ -24,7 +22,9 @@ export function waitingTaskQueries(db: Database, now: () => number): WaitingTask
       SELECT json_group_array(json_array(${SUMMARY_COLUMNS}, length(payload))), CAST(group_concat(payload, '') AS BLOB)
       FROM tasks WHERE ${IN_IDS} AND size <= ${SMALL_TASK_BYTES}`)
     .raw();
-  const anyById = db.prepare<[number], TaskRow>(`SELECT ${TASK_COLUMNS} FROM tasks WHERE id = ?`).raw();
+  const anyById = db
+    .prepare<[number], TaskRow>(`SELECT ${SUMMARY_COLUMNS}, ${WHOLE_PAYLOAD} FROM tasks WHERE id = ?`)
+    .raw();
   const nextDue = db
     .prepare<unknown[], number | null>(
       `SELECT min(due) FROM tasks INDEXED BY tasks_in_order WHERE ${IN_QUEUE} AND section = ? AND due > ?`,
