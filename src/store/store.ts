@@ -126,9 +126,12 @@ export interface Account {
   readonly nextTaskId: number;
 }
 
+/** The transaction must change the queues' counts by the same amounts, apart from `reservedBytes`. */
 export interface AccountChange {
   readonly usedBytes: number;
   readonly failedBytes: number;
+  /** The part of `usedBytes` that is room set aside, which no queue counts. */
+  readonly reservedBytes?: number;
   /** The id after the last that the transaction has used, or 0 if it has added no task. */
   readonly nextTaskId: number;
 }

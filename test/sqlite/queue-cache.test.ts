@@ -28,3 +28,20 @@ test.for(Object.keys(CHANGES))("%s is seen at once, and is not seen after it is 
   expect(changed).not.toEqual(before);
   expect(await inSameGroup).toEqual(before);
 });
+
+test("a change of the account is not seen after it is rolled back", async () => {
+  const store = await openStore(":memory:", { clock: new ManualClock(), diskReserveBytes: 0 });
+  onTestFinished(() => store.close());
+  const usedBytes = async (tx: Transaction) => (await tx.account.get()).usedBytes;
+  const reserve = (tx: Transaction) =>
+    tx.account.add({ usedBytes: 5, reservedBytes: 5, failedBytes: 0, nextTaskId: 0 });
+  await store.write(reserve);
+  const failing = store.write(async (tx) => {
+    const before = await usedBytes(tx);
+    await reserve(tx);
+    throw new Error(`from ${before} to ${await usedBytes(tx)}`);
+  });
+  const inSameGroup = store.write(usedBytes);
+  await expect(failing).rejects.toThrow("from 5 to 10");
+  expect(await inSameGroup).toBe(5);
+});

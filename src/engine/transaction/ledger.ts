@@ -277,10 +277,11 @@ export class Ledger {
       if (priorities !== queue.priorities) await tx.queues.addPriorities(queue, priorities);
       if (tags) await tags.close();
     }
-    const usedBytes = entries.reduce((sum, { by }) => sum + by.bytes, this.#reservedBytes);
+    const reservedBytes = this.#reservedBytes;
+    const usedBytes = entries.reduce((sum, { by }) => sum + by.bytes, reservedBytes);
     const failedBytes = entries.reduce((sum, { by }) => sum + by.failedBytes, 0);
-    if (usedBytes !== 0 || failedBytes !== 0 || this.#nextTaskId !== 0) {
-      await tx.account.add({ usedBytes, failedBytes, nextTaskId: this.#nextTaskId });
+    if (usedBytes !== 0 || failedBytes !== 0 || reservedBytes !== 0 || this.#nextTaskId !== 0) {
+      await tx.account.add({ usedBytes, failedBytes, reservedBytes, nextTaskId: this.#nextTaskId });
     }
     // A transaction that has locked the whole account may want the same names, so they are taken after the account.
     await this.#writes.takeNames(added);

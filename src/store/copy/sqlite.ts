@@ -3,6 +3,7 @@ import type { Database } from "better-sqlite3";
 import { SetupError } from "../../core/errors.js";
 import { columnList, rowParameters } from "../columns.js";
 import { SUMMARY, type TaskRow, taskOf } from "../rows.js";
+import { ACCOUNT_TOTALS, DEDUCT_QUEUES } from "../sqlite/account.js";
 import { openCompleteDatabase, openDatabase } from "../sqlite/database.js";
 import { largePayloads, WHOLE_PAYLOAD } from "../sqlite/payloads.js";
 import { IN_MEMORY } from "../store.js";
@@ -59,7 +60,7 @@ export async function openTarget(path: string): Promise<Target> {
     async commit(lastQueueId) {
       db.exec("DELETE FROM sqlite_sequence WHERE name = 'task_queues'");
       db.prepare("INSERT INTO sqlite_sequence VALUES ('task_queues', ?)").run(BigInt(lastQueueId));
-      db.exec("COMMIT");
+      db.exec(`${DEDUCT_QUEUES}; COMMIT`);
     },
   };
 }
@@ -71,7 +72,9 @@ function holdsTasks({ name }: Table): boolean {
 
 /** Returns the SQL for a table's rows as both kinds of database have them. */
 function wholeRows(table: Table): string {
-  const whole: Record<string, string> = holdsTasks(table) ? { payload: WHOLE_PAYLOAD } : {};
+  let whole: Record<string, string> = {};
+  if (holdsTasks(table)) whole = { payload: WHOLE_PAYLOAD };
+  if (table.name === "account") whole = ACCOUNT_TOTALS;
   return `(SELECT ${table.columns.map(([name]) => `${whole[name] ?? name} AS ${name}`).join(", ")} FROM ${table.name})`;
 }
 

@@ -1,31 +1,81 @@
 import type { Database } from "better-sqlite3";
-import { firstFreeTaskId } from "../../core/tasks/task-name.js";
+import { firstFreeTaskId, IDS_PER_MS } from "../../core/tasks/task-name.js";
 import type { Account, AccountTable, SigningKey } from "../store.js";
 
 // These are the two tables that have only one row: the account, and the key that signs push requests.
+//
+// Writing the account's row would cost every commit another page. So the row has only the bytes that no queue counts,
+// each total is the row's plus those of all the queues, and the totals are kept in memory.
 
-export function accountTable(db: Database, now: () => number): AccountTable {
-  const select = db.prepare<[], Account>(`
-    SELECT limit_bytes AS limitBytes, used_bytes AS usedBytes, failed_bytes AS failedBytes, next_task_id AS nextTaskId
+const ofQueues = (column: string): string => `(SELECT coalesce(sum(${column}), 0) FROM task_queues)`;
+
+/** The SQL for the account's totals, by the names of their columns. */
+export const ACCOUNT_TOTALS = {
+  used_bytes: `used_bytes + ${ofQueues("bytes")}`,
+  failed_bytes: `failed_bytes + ${ofQueues("failed_bytes")}`,
+} as const;
+
+/** Puts right a row into which the whole totals have been copied. */
+export const DEDUCT_QUEUES = `
+  UPDATE account SET used_bytes = used_bytes - ${ofQueues("bytes")}, failed_bytes = failed_bytes - ${ofQueues("failed_bytes")}`;
+
+/** The row's next id is this far ahead of the ids in use, so that it too is seldom written. A restart skips these. */
+const SPARE_IDS = 100 * IDS_PER_MS;
+
+interface Totals {
+  readonly limitBytes: number;
+  usedBytes: number;
+  failedBytes: number;
+}
+
+interface CachedAccountTable extends AccountTable {
+  /** The caller must call this after a rollback. */
+  forgetTotals(): void;
+}
+
+export function accountTable(db: Database, now: () => number): CachedAccountTable {
+  const select = db.prepare<[], Totals>(`
+    SELECT limit_bytes AS limitBytes, ${ACCOUNT_TOTALS.used_bytes} AS usedBytes, ${ACCOUNT_TOTALS.failed_bytes} AS failedBytes
     FROM account`);
-  const add = db.prepare(`
-    UPDATE account
-    SET used_bytes = used_bytes + ?, failed_bytes = failed_bytes + ?, next_task_id = max(next_task_id, ?)`);
+  const addReserved = db.prepare("UPDATE account SET used_bytes = used_bytes + ?");
+  const useIds = db.prepare(`UPDATE account SET next_task_id = ? + ${SPARE_IDS} WHERE next_task_id < ?`);
   const setLimit = db.prepare("UPDATE account SET limit_bytes = ?");
   const key = db.prepare<[], SigningKey>("SELECT id, issuer, private_key AS privateKey FROM signing_keys");
   const addKey = db.prepare("INSERT INTO signing_keys (id, issuer, private_key) VALUES (?, ?, ?)");
 
-  const get = async (): Promise<Account> => select.get() as Account;
+  let totals: Totals | undefined;
+  let nextTaskId = db.prepare("SELECT next_task_id FROM account").pluck().get() as number;
+
+  function accountWith(nextTaskId: number): Account {
+    totals ??= select.get() as Totals;
+    return { ...totals, nextTaskId };
+  }
+
+  function forgetTotals(): void {
+    totals = undefined;
+  }
+
   return {
-    get,
-    async reserve() {
-      // No other transaction runs meanwhile, so the ids need only be recorded as used, which `add` does.
-      const account = await get();
-      return { ...account, nextTaskId: firstFreeTaskId(account.nextTaskId, now()) };
-    },
+    forgetTotals,
+    get: async () => accountWith(nextTaskId),
+    // No other transaction runs meanwhile, so the ids need only be recorded as used, which `add` does.
+    reserve: async () => accountWith(firstFreeTaskId(nextTaskId, now())),
     lock: async () => {},
-    add: async ({ usedBytes, failedBytes, nextTaskId }) => void add.run(usedBytes, failedBytes, nextTaskId),
-    setLimit: async (limitBytes) => void setLimit.run(limitBytes),
+
+    async add(change) {
+      if (change.reservedBytes) addReserved.run(change.reservedBytes);
+      if (change.nextTaskId !== 0) useIds.run(change.nextTaskId, change.nextTaskId);
+      nextTaskId = Math.max(nextTaskId, change.nextTaskId);
+      if (totals === undefined) return;
+      totals.usedBytes += change.usedBytes;
+      totals.failedBytes += change.failedBytes;
+    },
+
+    async setLimit(limitBytes) {
+      setLimit.run(limitBytes);
+      forgetTotals();
+    },
+
     signingKey: async () => key.get(),
     addSigningKey: async ({ id, issuer, privateKey }) => void addKey.run(id, issuer, privateKey),
   };

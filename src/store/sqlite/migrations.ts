@@ -190,6 +190,10 @@ export const MIGRATIONS: readonly string[] = [
   DROP INDEX tasks_by_tag;
   CREATE INDEX tasks_by_tag ON tasks (queue_id, generation, tag, stage, due) WHERE stage <= 0 AND tag <> '';
 
+  -- account.ts explains why the account's row leaves out what the queues count.
+  UPDATE account SET used_bytes = used_bytes - (SELECT coalesce(sum(bytes), 0) FROM task_queues),
+    failed_bytes = failed_bytes - (SELECT coalesce(sum(failed_bytes), 0) FROM task_queues);
+
   -- payloads.ts explains this table.
   CREATE TABLE large_payloads (task_id INTEGER PRIMARY KEY, bytes BLOB NOT NULL) STRICT;
 

@@ -50,7 +50,10 @@ function storeIn(db: Database, { clock, diskReserveBytes }: StoreOptions): Store
   const guard = db.memory ? undefined : new FileGuard(db, clock, reportOutage);
   const disk = db.memory ? undefined : new DiskSpace(db, diskReserveBytes);
   const queuesInUse = new Map<string, Queue>();
-  const commits = new GroupCommit(db, guard, disk, () => queuesInUse.clear());
+  const commits = new GroupCommit(db, guard, disk, () => {
+    queuesInUse.clear();
+    tables.account.forgetTotals();
+  });
   const backups = new Backups(db, guard, diskReserveBytes);
   let now = 0;
   let closed = false;

@@ -34,14 +34,19 @@ import { waitingTaskQueries } from "./waiting-tasks.js";
 /** Deleting a payload reads all its overflow pages, so one call of `reclaim` is limited in bytes as well as in rows. */
 const RECLAIM_BYTES = 16 * MIB;
 
+/** Opening the table and its indexes is a third of the cost of inserting one row, so rows share a statement. */
+const ROWS_PER_INSERT = 16;
+
 export function taskTable(db: Database, now: () => number): TaskTable {
   const rows = <Row>(sql: string): Statement<unknown[], Row> => db.prepare<unknown[], Row>(sql).raw();
   const value = <Value>(sql: string): Statement<unknown[], Value> => db.prepare<unknown[], Value>(sql).pluck();
 
   const payloads = largePayloads(db);
-  const insert = db.prepare(`
-    INSERT INTO tasks (queue_id, generation, holds_key, ${TASK_COLUMNS})
-    VALUES (?, ?, ?, ${rowParameters(TASK)})`);
+  const insertionOf = (count: number): Statement =>
+    db.prepare(`
+      INSERT INTO tasks (queue_id, generation, holds_key, ${TASK_COLUMNS})
+      VALUES ${Array(count).fill(`(?, ?, ?, ${rowParameters(TASK)})`)}`);
+  const [insertOne, insertMany] = [insertionOf(1), insertionOf(ROWS_PER_INSERT)];
   const update = db.prepare(`
     UPDATE tasks SET (${STATUS_COLUMNS}) = (${rowParameters(STATUS)}), holds_key = holds_key AND ? WHERE id = ?`);
   const indexAsUntagged = db.prepare("UPDATE tasks SET tag = '' WHERE id = ? AND tag IS NULL");
@@ -120,13 +125,15 @@ export function taskTable(db: Database, now: () => number): TaskTable {
     }),
 
     async insert(tasks) {
-      for (const { queue, task } of tasks) {
-        insert.run(
-          queue.id,
-          queue.generation,
-          Number(task.dedupKey !== "" && task.stage === "waiting"),
-          ...rowOf(task, payloads.place(task)),
-        );
+      for (let done = 0; done < tasks.length; ) {
+        const count = tasks.length - done >= ROWS_PER_INSERT ? ROWS_PER_INSERT : 1;
+        const values: unknown[] = [];
+        for (const { queue, task } of tasks.slice(done, done + count)) {
+          const holdsKey = task.dedupKey !== "" && task.stage === "waiting";
+          values.push(queue.id, queue.generation, Number(holdsKey), ...rowOf(task, payloads.place(task)));
+        }
+        (count === 1 ? insertOne : insertMany).run(...values);
+        done += count;
       }
     },
 
