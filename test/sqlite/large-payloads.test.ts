@@ -36,7 +36,7 @@ test("a large payload is not written again by a lease, a renewal, progress, a fa
 
   expect(logBytes() - before).toBeLessThan(payload.length / 2);
   expect(Buffer.compare(second.payload, payload)).toBe(0);
-  expect(Buffer.compare((await jobs.get("large")).payload, payload)).toBe(0);
+  expect(Buffer.compare((await jobs.get("large")).spec.payload, payload)).toBe(0);
 });
 
 test("a large payload goes with its task, however that goes", async () => {
