@@ -8,7 +8,9 @@ export type WorkGuarantee =
   | "work() finishes every task"
   | "no two handlers run one task unless a signal is aborted"
   | "a task shows the errors that its handlers threw"
-  | "stop() leaves nothing leased";
+  | "stop() leaves nothing leased"
+  | "stop() costs no task an attempt"
+  | "work() keeps to its concurrency";
 
 export interface WorkViolation {
   readonly guarantee: WorkGuarantee;
@@ -26,11 +28,10 @@ const RECOVERY_MS = 1000;
 
 export function checkWork(history: WorkHistory): WorkViolation[] {
   const runsOf = groupBy(history.runs, (run) => run.task);
-  const leaks = healthyStops(history).filter(({ leased }) => leased.length > 0);
   return [
     ...checkEndings(history, runsOf),
     ...[...runsOf.values()].flatMap((runs) => [...checkOverlaps(runs), ...checkErrors(runs)]),
-    ...leaks.map((evidence): WorkViolation => ({ guarantee: "stop() leaves nothing leased", evidence })),
+    ...checkStops(history),
   ];
 }
 
@@ -68,6 +69,16 @@ function* checkEndings(history: WorkHistory, runsOf: Map<number, HandlerRun[]>):
     if (!remaining.has(task) && !runs.some(({ result }) => result === "returned")) {
       yield { guarantee: "work() deletes no task whose handler never succeeded", evidence: runs };
     }
+  }
+}
+
+function* checkStops(history: WorkHistory): Generator<WorkViolation> {
+  for (const evidence of healthyStops(history)) {
+    if (evidence.leased.length > 0) yield { guarantee: "stop() leaves nothing leased", evidence };
+    if (evidence.attempted.length > 0) yield { guarantee: "stop() costs no task an attempt", evidence };
+  }
+  for (const evidence of history.stops) {
+    if (evidence.mostRunning > evidence.concurrency) yield { guarantee: "work() keeps to its concurrency", evidence };
   }
 }
 

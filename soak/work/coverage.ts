@@ -16,6 +16,9 @@ export function workCoverage(history: WorkHistory): Record<string, number> {
     "handlers aborted on a silent link": count(lostLeaseInSilence),
     "thrown errors read back": new Set(owedErrors).size,
     "stops on a healthy link": healthyStops(history).filter(({ handlerRuns }) => handlerRuns > 0).length,
+    "stops of workers that looked ahead": healthyStops(history).filter(
+      (stop) => stop.mostFromOneLease > stop.concurrency,
+    ).length,
   };
 }
 

@@ -104,5 +104,7 @@ export class Handlers {
 
 function durationOf(habit: HandlerRun["habit"], random: SeededRandom): number {
   if (habit === "hang" || habit === "silence") return 2 * TIMEOUT_MS;
-  return habit === "slow" ? random.between(1.1 * LEASE_MS, 1.6 * LEASE_MS) : random.between(0, 30);
+  if (habit === "slow") return random.between(1.1 * LEASE_MS, 1.6 * LEASE_MS);
+  // Many handlers end at once, so that their workers keep tasks in hand.
+  return random.percent(50) ? 0 : random.between(0, 30);
 }

@@ -34,6 +34,13 @@ export interface Stop extends Period {
   readonly errors: readonly string[];
   /** The names of the tasks with its tag that were leased afterwards. */
   readonly leased: readonly string[];
+  /** The names of the tasks with its tag that were waiting afterwards, and had lost an attempt. */
+  readonly attempted: readonly string[];
+  readonly concurrency: number;
+  /** The most handlers that ran at once. */
+  readonly mostRunning: number;
+  /** The most tasks that it ran from one commit. If they outnumber its slots, some have waited in hand. */
+  readonly mostFromOneLease: number;
 }
 
 /** What happened to the workers that use the client's `work()`. */

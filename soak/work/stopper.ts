@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { Leasehold, type Queue } from "../../dist/src/client/index.js";
+import { type LeasedTask, Leasehold, type Queue } from "../../dist/src/client/index.js";
 import type { SeededRandom } from "../seeded-random.js";
 import { waitFor } from "../wait-for.js";
 import type { Stop } from "./history.js";
@@ -17,16 +17,21 @@ export async function stopMidway(
   const start = Date.now();
   const client = new Leasehold({ address });
   const errors: string[] = [];
-  let handlerRuns = 0;
-  const handler = (): Promise<void> => {
-    handlerRuns++;
-    return sleep(random.between(0, 40));
+  // Half of the workers begin with a run of quick tasks, and so have the slower ones in hand when they are stopped.
+  const [concurrency, quickTasks] = random.percent(50) ? [4, 0] : [2, random.between(4, 16)];
+  const runsByLeaseEnd = new Map<number, number>();
+  let [handlerRuns, running, mostRunning] = [0, 0, 0];
+  const handler = async ({ leaseExpires }: LeasedTask): Promise<void> => {
+    runsByLeaseEnd.set(Number(leaseExpires), (runsByLeaseEnd.get(Number(leaseExpires)) ?? 0) + 1);
+    mostRunning = Math.max(mostRunning, ++running);
+    if (++handlerRuns > quickTasks) await sleep(random.between(0, 40));
+    running--;
   };
   const onError = ({ message }: Error): void => void errors.push(message);
-  const worker = client.queue(queue.name).work(handler, { tag, concurrency: 4, leaseSeconds: 60, onError });
+  const worker = client.queue(queue.name).work(handler, { tag, concurrency, leaseSeconds: 60, onError });
   await sleep(random.between(0, 100));
   // A full store or a fault may refuse some of these, which only gives the worker less to do.
-  const specs = Array.from({ length: 12 }, () => ({ tag }));
+  const specs = Array.from({ length: 12 + quickTasks }, () => ({ tag }));
   const enqueued = queue.enqueueAll(specs).catch(() => {});
   // Most workers are stopped in the middle of their work, and the others as their first tasks are on the way.
   if (random.percent(75)) await waitFor(2000, async () => handlerRuns > 0, 5);
@@ -35,8 +40,14 @@ export async function stopMidway(
   // The server answers a cancelled poll at once. If its transaction was already running, it releases the tasks just after.
   const list = () => queue.listTasks({ tag, state: "leased" }).catch(() => undefined);
   await waitFor(3000, async () => !(await list())?.tasks.length, 100);
-  const page = await list();
+  const page = await queue.listTasks({ tag }).catch(() => undefined);
   const end = Date.now();
   await Promise.all([enqueued, client.close()]);
-  return page && { start, end, handlerRuns, errors, leased: page.tasks.map(({ name }) => name) };
+  if (page === undefined) return undefined;
+  const leased = page.tasks.filter(({ state }) => state === "leased").map(({ name }) => name);
+  const attempted = page.tasks
+    .filter(({ state, attempts }) => state !== "leased" && attempts > 0)
+    .map(({ name }) => name);
+  const mostFromOneLease = Math.max(0, ...runsByLeaseEnd.values());
+  return { start, end, handlerRuns, errors, leased, attempted, concurrency, mostRunning, mostFromOneLease };
 }

@@ -103,6 +103,14 @@ describe("of 200 tasks, one that kills its process", () => {
   );
 });
 
+test.for([0, 1, 2, 3])("with a retry limit of %i, kills fail no task that waited in hand", async (limit) => {
+  const { server, jobs, stats, failed } = await setUp(limit);
+  await jobs.enqueueAll(times(600, (index) => ({ name: index === 300 ? "poison" : `t${index}` })));
+  supervise(server.grpcAddress, `jobs.work((task) => task.name === "poison" && die(), { leaseSeconds: 2 })`);
+  await expect.poll(stats, SLOWLY).toMatchObject({ tasks: 0 });
+  expect(await failed()).toEqual(["poison"]);
+});
+
 test("several such tasks fail alone, with two processes, two queues and two copies of the client", async () => {
   const { server, jobs, other, stats, failed } = await setUp(1);
   const poisons = ["poison1", "poison2", "poison3"];

@@ -18,7 +18,17 @@ const RETRY: HandlerRun = {
   endTick: 80,
   shown: [ERROR],
 };
-const STOP: Stop = { start: 5000, end: 5100, handlerRuns: 3, errors: [], leased: [] };
+const STOP: Stop = {
+  start: 5000,
+  end: 5100,
+  handlerRuns: 3,
+  errors: [],
+  leased: [],
+  attempted: [],
+  concurrency: 2,
+  mostRunning: 2,
+  mostFromOneLease: 3,
+};
 const LEAK: Stop = { ...STOP, leased: ["a"] };
 
 /** The task's first handler throws, its second succeeds, and a worker stops long after the only fault. */
@@ -57,6 +67,8 @@ test.each<[string, WorkGuarantee, Partial<WorkHistory>]>([
     { runs: [THREW, { ...RETRY, shown: [ERROR, "thrown by run 2"] }] },
   ],
   ["a lease that outlives its worker", "stop() leaves nothing leased", { stops: [LEAK] }],
+  ["an attempt that a stop has cost", "stop() costs no task an attempt", { stops: [{ ...STOP, attempted: ["a"] }] }],
+  ["a handler too many", "work() keeps to its concurrency", { stops: [{ ...STOP, mostRunning: 3 }] }],
 ])("the checker catches %s", (_, guarantee, changes) => {
   expect(checkWork(historyWith(changes)).map((violation) => violation.guarantee)).toEqual([guarantee]);
 });
@@ -77,7 +89,7 @@ test.each<[string, Partial<WorkHistory>]>([
 });
 
 test("a run names the paths that it did not exercise", () => {
-  expect(untestedPaths(emptyWorkHistory())).toHaveLength(5);
+  expect(untestedPaths(emptyWorkHistory())).toHaveLength(6);
   expect(untestedPaths(historyWith({}))).toEqual([
     "handlers that postponed their task",
     "handlers aborted on a silent link",
