@@ -31,8 +31,15 @@ export async function serveHttp(routes: readonly Route[], options: HttpOptions):
     const counter = responseBudget.counterFor({ disconnect: () => response.destroy() });
     let isOpen = true;
     openResponses++;
-    response.once("close", () => {
+    const abort = (): void => {
       if (!response.writableEnded) disconnected.abort();
+    };
+    // Node sends nothing more once the caller has closed its side, but the response closes only some turns later. Tasks
+    // that were leased in between would reach nobody.
+    const socket = request.socket.on("end", abort);
+    response.once("close", () => {
+      abort();
+      socket.off("end", abort);
       counter.remove();
       isOpen = false;
       if (--openResponses === 0) onAllClosed?.();
