@@ -25,6 +25,7 @@ import { FAN_OUTS, workflowNames } from "./rows/workflows.js";
 import { median, type Samples } from "./support/statistics.js";
 import { STORES, type StoreName } from "./support/stores.js";
 import { bullmq } from "./systems/bullmq.js";
+import { goClient } from "./systems/go.js";
 import { leaseholdOnPostgres, leaseholdOnSqlite } from "./systems/leasehold.js";
 import { graphileWorker } from "./systems/newer-node.js";
 import { celery, pythonClient } from "./systems/python.js";
@@ -49,6 +50,7 @@ const RACES: readonly (readonly [ours: System, peer: System, workload: Workload,
   [leaseholdOnPostgres, graphileWorker, MANY, 5],
   [leaseholdOnPostgres, graphileWorker, BATCHES, 1],
   [pythonClient, celery, MANY, 2],
+  [goClient, leaseholdOnSqlite, MANY, 0.7],
 ];
 
 export function figure(value: number): string {

@@ -1,4 +1,5 @@
 import { fileURLToPath } from "node:url";
+import { buildGoProgram } from "../support/go.js";
 import { HAS_PYTHON, PYTHON, PYTHON_ENV } from "../support/python.js";
 
 export interface Program {
@@ -20,4 +21,5 @@ export const PROGRAMS: readonly Program[] = [
     hasOneQueue: true,
   },
   ...(HAS_PYTHON ? [{ name: "Python", prepare: () => [PYTHON, pathOf("programs/worker.py")], env: PYTHON_ENV }] : []),
+  { name: "Go", prepare: async (folder) => [await buildGoProgram(pathOf("programs/worker.go"), folder)] },
 ];

@@ -1,0 +1,251 @@
+package leasehold
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"runtime"
+	"sync"
+	"time"
+)
+
+const (
+	batchItems = 1000
+	// batchBytes keeps a request below nginx's default limit of 1 MiB. A larger item goes by itself.
+	batchBytes = 896 << 10
+)
+
+// An itemResult has the fields of a batch's result that the client reads.
+type itemResult struct {
+	Enqueued
+	Error *Error `json:"error"`
+}
+
+// An item is one call that waits in a batcher. The batcher's mutex guards it until done is closed.
+type item struct {
+	body []byte
+	done chan struct{}
+	// mayBeStored is true while a server has the item, and after an attempt that got no response.
+	mayBeStored bool
+	goesAlone   bool
+	isSettled   bool
+	result      Enqueued
+	err         error
+}
+
+func (it *item) settle(result Enqueued, err error) {
+	if !it.isSettled {
+		it.isSettled, it.result, it.err = true, result, err
+		close(it.done)
+	}
+}
+
+// A batcher merges concurrent calls of one method. It has one batch in flight, and the calls that are made meanwhile
+// form the next, so a lone call never waits and all are carried out in order. Its goroutine runs only while calls wait.
+//
+// A batch that got no response is repeated exactly as it was, for as long as any of its callers waits. Any other batch
+// is formed anew for each attempt, without the calls that have been given up.
+type batcher struct {
+	client *Client
+	// open ends when the batcher's owner has no more use for it.
+	open         context.Context
+	method       string
+	hasRequestID bool
+	patience     time.Duration
+
+	mutex       sync.Mutex
+	waiting     []*item
+	isSending   bool
+	lastFailure error
+}
+
+// send adds the messages in order, and returns an item with a result or an error for each.
+func (b *batcher) send(ctx context.Context, bodies ...[]byte) []*item {
+	items := make([]*item, len(bodies))
+	for i, body := range bodies {
+		items[i] = &item{body: body, done: make(chan struct{})}
+	}
+	if ctx.Err() == nil {
+		b.mutex.Lock()
+		b.waiting = append(b.waiting, items...)
+		if !b.isSending {
+			b.isSending = true
+			go b.run()
+		}
+		b.mutex.Unlock()
+	}
+
+	// The default timeout counts from the latest result, so that it does not limit the length of a list.
+	_, hasDeadline := ctx.Deadline()
+	for i, it := range items {
+		if isClosed(it.done) {
+			continue
+		}
+		timer := time.NewTimer(b.client.config.Timeout)
+		if hasDeadline {
+			timer.Stop()
+		}
+		select {
+		case <-it.done:
+		case <-ctx.Done():
+			b.giveUp(items[i:], ctx.Err())
+		case <-timer.C:
+			b.giveUp(items[i:], context.DeadlineExceeded)
+		}
+		timer.Stop()
+	}
+	return items
+}
+
+// do sends one message.
+func (b *batcher) do(ctx context.Context, message any) error {
+	body, err := json.Marshal(message)
+	if err != nil {
+		return invalid("the request cannot be encoded: %w", err)
+	}
+	return b.send(ctx, body)[0].err
+}
+
+func (b *batcher) giveUp(items []*item, cause error) {
+	b.mutex.Lock()
+	defer b.mutex.Unlock()
+	for _, it := range items {
+		it.settle(Enqueued{}, b.client.gaveUp(cause, it.mayBeStored, b.lastFailure))
+	}
+}
+
+type batch struct {
+	items []*item
+	// id and formedAt matter once the batch is in doubt. formedAt is by the wall clock, which goes on during a suspend.
+	id        string
+	formedAt  time.Time
+	isInDoubt bool
+}
+
+func (b *batcher) run() {
+	var current batch
+	for failures := 0; ; {
+		// The callers that have just had their results get the chance to join the next batch.
+		runtime.Gosched()
+		if !b.hasWork(&current) {
+			return
+		}
+		server, err := b.client.connect(b.open, b.patience)
+		b.form(&current, err == nil)
+		var response struct{ Results []itemResult }
+		if err == nil && len(current.items) > 0 {
+			err = b.client.post(b.open, server, request{method: b.method, body: b.encode(current), patience: b.patience}, &response)
+			if err == nil && len(response.Results) != len(current.items) {
+				err = newError(ErrOutcomeUnknown, "the response has %d results for %d requests", len(response.Results), len(current.items))
+			}
+			current.isInDoubt = current.isInDoubt || errors.Is(err, ErrOutcomeUnknown)
+		}
+		if b.distribute(&current, response.Results, err) {
+			failures = 0
+		} else {
+			backOff(failures, b.open.Done(), b.client.open.Done())
+			failures++
+		}
+	}
+}
+
+// hasWork drops the calls that have ended. If none is left, the goroutine must return.
+func (b *batcher) hasWork(current *batch) bool {
+	if b.open.Err() != nil || b.client.open.Err() != nil {
+		b.mutex.Lock()
+		all := append([]*item(nil), b.waiting...)
+		b.mutex.Unlock()
+		b.giveUp(all, nil)
+	} else if current.isInDoubt && time.Since(current.formedAt) > repeatLimit {
+		b.giveUp(current.items, context.DeadlineExceeded)
+	}
+	b.mutex.Lock()
+	defer b.mutex.Unlock()
+	for len(b.waiting) > 0 && b.waiting[0].isSettled {
+		b.waiting[0] = nil
+		b.waiting = b.waiting[1:]
+	}
+	// The items of the batch are at the front, so it is still awaited if the first item that waits may be stored.
+	b.isSending = len(b.waiting) > 0
+	current.isInDoubt = current.isInDoubt && b.isSending && b.waiting[0].mayBeStored
+	return b.isSending
+}
+
+// form takes the next batch from the front of the waiting calls, unless the current one has to be repeated.
+func (b *batcher) form(current *batch, willBeSent bool) {
+	if current.isInDoubt {
+		return
+	}
+	*current = batch{formedAt: time.Now().Round(0)}
+	if b.hasRequestID {
+		current.id = newRequestID()
+	}
+	b.mutex.Lock()
+	defer b.mutex.Unlock()
+	size := 0
+	for _, it := range b.waiting {
+		if it.isSettled {
+			continue
+		}
+		size += len(it.body) + 1
+		if count := len(current.items); count > 0 && (count == batchItems || size > batchBytes || current.items[0].goesAlone) {
+			return
+		}
+		it.mayBeStored = willBeSent
+		current.items = append(current.items, it)
+	}
+}
+
+func (b *batcher) encode(current batch) []byte {
+	size := 100
+	for _, it := range current.items {
+		size += len(it.body) + 1
+	}
+	body := append(make([]byte, 0, size), '{')
+	if b.hasRequestID {
+		body = append(body, `"requestId":"`+current.id+`",`...)
+		if current.isInDoubt {
+			body = append(body, `"isRepeat":true,`...)
+		}
+	}
+	body = append(body, `"requests":[`...)
+	for _, it := range current.items {
+		body = append(append(body, it.body...), ',')
+	}
+	return append(body[:len(body)-1], "]}"...)
+}
+
+// distribute gives the callers the outcome of an attempt. It returns false if they have to wait for another.
+func (b *batcher) distribute(current *batch, results []itemResult, err error) bool {
+	b.mutex.Lock()
+	defer b.mutex.Unlock()
+	// The refusal of a repeat says nothing about an earlier attempt, unless the request itself is at fault.
+	mustRetry := isOutage(err) || (err != nil && current.isInDoubt && !isInvalid(err))
+	b.lastFailure = err
+	current.isInDoubt = current.isInDoubt && mustRetry
+	for i, it := range current.items {
+		it.mayBeStored = current.isInDoubt
+		switch {
+		case mustRetry:
+		case isInvalid(err) && len(current.items) > 1:
+			// One item may have got the whole request refused, and must not take the others with it.
+			it.goesAlone = true
+		case err != nil:
+			it.settle(Enqueued{}, err)
+		case results[i].Error != nil:
+			it.settle(Enqueued{}, results[i].Error)
+		default:
+			it.settle(results[i].Enqueued, nil)
+		}
+	}
+	return !mustRetry
+}
+
+func isClosed(channel <-chan struct{}) bool {
+	select {
+	case <-channel:
+		return true
+	default:
+		return false
+	}
+}
