@@ -14,7 +14,7 @@ export interface Program {
 const pathOf = (relative: string) => fileURLToPath(new URL(relative, import.meta.url));
 
 export const PROGRAMS: readonly Program[] = [
-  { name: "TypeScript", prepare: () => [process.execPath, pathOf("programs/worker.mjs")], hasOneQueue: true },
+  { name: "TypeScript", prepare: () => [process.execPath, pathOf("programs/worker.mjs")] },
   {
     name: "Command",
     prepare: () => ["sh", pathOf("programs/worker.sh"), process.execPath, pathOf("../../dist/src/cli/main.js")],

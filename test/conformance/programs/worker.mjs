@@ -38,4 +38,4 @@ async function handle(task, signal) {
 
 const client = new Leasehold();
 client.stopOnSignals({ graceSeconds });
-client.queue(queues[0]).work(handle, { concurrency, leaseSeconds });
+client.work(Object.fromEntries(queues.map((queue) => [queue, handle])), { concurrency, leaseSeconds });
