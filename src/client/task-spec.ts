@@ -44,6 +44,7 @@ export const TASK_SPEC: is.Shape<TaskSpec> = {
   dispatchDeadlineSeconds: is.positiveAmount,
 };
 
+const NO_BYTES = new Uint8Array();
 const ON_DUPLICATE = { keep: pb.OnDuplicate.KEEP, replace: pb.OnDuplicate.REPLACE } as const;
 
 const taskSpec = is.shaped(TASK_SPEC);
@@ -62,29 +63,32 @@ export function specMessage(spec: TaskSpec, name: string, defaults: SpecDefaults
 /** Works like `specMessage`, for a spec whose fields are known to have the right types. */
 export function checkedSpecMessage(spec: TaskSpec, name: string, defaults: SpecDefaults): pb.TaskSpec {
   const contentType = spec.json === undefined ? undefined : JSON_TYPE;
-  return create(pb.TaskSpecSchema, {
-    name: spec.name,
-    payload: payloadOf(spec, name),
-    params: spec.params && paramsOf(spec.params),
+  const hasPushDefaults = defaults.source || contentType;
+  // Every task passes here, and a complete message is much cheaper than `create`.
+  return {
+    $typeName: "leasehold.v1.TaskSpec",
+    name: spec.name ?? "",
+    payload: payloadOf(spec, name) ?? NO_BYTES,
+    params: spec.params ? paramsOf(spec.params) : [],
     eta: spec.eta && timestampFromDate(spec.eta),
     countdown: durationOf(spec.countdownSeconds),
-    namespace: spec.namespace ?? defaults.namespace,
+    namespace: spec.namespace ?? defaults.namespace ?? "",
     retry: spec.retry && retryMessage(spec.retry),
-    tag: spec.tag,
-    priority: spec.priority,
-    dedupKey: spec.dedupKey,
-    onDuplicate: spec.onDuplicate && ON_DUPLICATE[spec.onDuplicate],
+    tag: spec.tag ?? "",
+    priority: spec.priority ?? 0,
+    dedupKey: spec.dedupKey ?? "",
+    onDuplicate: spec.onDuplicate ? ON_DUPLICATE[spec.onDuplicate] : pb.OnDuplicate.UNSPECIFIED,
     keep: durationOf(spec.keepSeconds),
-    metadata: spec.metadata && { ...spec.metadata },
-    method: spec.method && pb.HttpMethod[spec.method],
-    url: spec.url,
-    httpUrl: spec.httpUrl,
-    headers: spec.headers && { ...spec.headers },
-    target: spec.target,
-    source: spec.source,
+    metadata: { ...spec.metadata },
+    method: pb.HttpMethod[spec.method ?? "UNSPECIFIED"],
+    url: spec.url ?? "",
+    httpUrl: spec.httpUrl ?? "",
+    headers: { ...spec.headers },
+    target: spec.target ?? "",
+    source: spec.source ?? "",
     dispatchDeadline: durationOf(spec.dispatchDeadlineSeconds),
-    pushDefaults: defaults.source || contentType ? { source: defaults.source, contentType } : undefined,
-  });
+    pushDefaults: hasPushDefaults ? create(pb.PushDefaultsSchema, { source: defaults.source, contentType }) : undefined,
+  };
 }
 
 export function retryMessage({ taskAgeLimitSeconds, ...rest }: RetryParameters): pb.RetryParameters {
@@ -104,9 +108,9 @@ function payloadOf({ payload, json }: TaskSpec, name: string): Uint8Array | unde
   return Buffer.from(content);
 }
 
-function paramsOf(params: NonNullable<TaskSpec["params"]>): { key: string; value: string }[] {
+function paramsOf(params: NonNullable<TaskSpec["params"]>): pb.Param[] {
   const entries = Symbol.iterator in params ? [...params] : Object.entries(params);
-  return entries.flatMap(([key, values]) => [values].flat().map((value) => ({ key, value })));
+  return entries.flatMap(([key, values]) => [values].flat().map((value) => create(pb.ParamSchema, { key, value })));
 }
 
 /**

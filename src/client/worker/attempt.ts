@@ -28,7 +28,7 @@ type Outcome = Failure | Results | undefined;
 
 /**
  * Runs the handler once and tells the server the outcome. Calls `onHandled` when the handler has finished or been given
- * up on, without waiting for the server's response. Never rejects.
+ * up on. It resolves when the server has responded, except that it leaves deletes to `completions`. Never rejects.
  */
 export async function attempt(context: WorkerContext, keeper: LeaseKeeper, onHandled: () => void): Promise<void> {
   const [first] = keeper.held;
@@ -44,7 +44,9 @@ export async function attempt(context: WorkerContext, keeper: LeaseKeeper, onHan
   onHandled();
   const flushed = handling.flushProgress();
   if (flushed !== undefined) await flushed;
-  await sendOutcome(context, keeper.held, outcome);
+  const sent = sendOutcome(context, keeper.held, outcome);
+  if (sent !== undefined) await sent;
+  if (stillLeased === undefined) return;
   const unended = (await stillLeased).filter(([, error]) => !hasReason(error, ...LEASE_LOST_REASONS));
   // The handler's own call for these tasks has failed. If that made it throw, what it threw says the most.
   await Promise.all(
@@ -128,9 +130,9 @@ function sendOutcome(
   context: WorkerContext,
   tasks: readonly LeasedTask[],
   outcome: Outcome,
-): Promise<unknown> | undefined {
+): Promise<void> | undefined {
   if (tasks.length === 0) return undefined;
-  if (outcome === undefined || !("thrown" in outcome)) return context.completions.add(tasks, outcome);
+  if (outcome === undefined || !("thrown" in outcome)) return void context.completions.add(context, tasks, outcome);
   const { thrown, isInterruption } = outcome;
   if (isInterruption) return releaseUnused(context, tasks);
   return thrown instanceof RetryLater ? postpone(context, tasks, thrown.seconds) : fail(context, tasks, thrown);

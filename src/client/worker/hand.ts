@@ -102,7 +102,7 @@ export class Hand {
     this.#owner.track(releaseUnused(feed.context, tasks).then(onReleased));
   }
 
-  /** Runs the handler at once, and resolves when the server has responded to the outcome. */
+  /** Runs the handler at once, and resolves as `attempt` does. */
   run(feed: Feed, keeper: LeaseKeeper): Promise<void> {
     const startedAt = performance.now();
     this.#guard.handlerStarted();

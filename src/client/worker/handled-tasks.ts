@@ -17,15 +17,17 @@ interface HandledTask {
 type TaskKey = Pick<Lease, "name"> & Partial<Lease>;
 
 /** The tasks that handlers are working on in this process. A handler may use any client, and a copy of its task. */
-const handledTasks = processWide("handledTasks", new Map<string, HandledTask>());
+const handledTasks = processWide("handledTasks", new Map<string | undefined, HandledTask>());
 
-function keyOf({ name, leaseToken }: TaskKey): string {
-  return `${name} ${leaseToken}`;
+/** Tokens are random, so the token alone is the key. */
+function find({ name, leaseToken }: TaskKey): HandledTask | undefined {
+  const handled = handledTasks.get(leaseToken);
+  return handled?.task.name === name ? handled : undefined;
 }
 
 /** Does nothing once the task's handler has finished or been given up on. */
 export function setProgress(lease: Lease, progress: Uint8Array): void {
-  const handled = handledTasks.get(keyOf(lease));
+  const handled = find(lease);
   if (handled === undefined) return;
   handled.progress ??= handled.owner.newProgressSender(handled.task);
   handled.progress.set(progress);
@@ -34,7 +36,7 @@ export function setProgress(lease: Lease, progress: Uint8Array): void {
 /** Makes a call that may end these leases, once the server has the progress that their handlers have given. */
 export function afterProgress<T>(leases: readonly TaskKey[], makeCall: () => Promise<T>): Promise<T> {
   if (handledTasks.size === 0) return makeCall();
-  const flushes = leases.flatMap((lease) => handledTasks.get(keyOf(lease))?.progress?.flush() ?? []);
+  const flushes = leases.flatMap((lease) => find(lease)?.progress?.flush() ?? []);
   return flushes.length === 0 ? makeCall() : Promise.all(flushes).then(makeCall);
 }
 
@@ -49,7 +51,7 @@ export function handBack<Results extends readonly unknown[]>(
   const call = afterProgress(leases, makeCall);
   if (handledTasks.size === 0) return call;
   for (const [index, lease] of leases.entries()) {
-    const handled = handledTasks.get(keyOf(lease));
+    const handled = find(lease);
     const resultOf = (results: Results): unknown => results[index];
     handled?.owner.add(
       handled.task,
@@ -66,23 +68,21 @@ export function handBack<Results extends readonly unknown[]>(
 export class HandledTasks {
   readonly #keeper: LeaseKeeper;
   readonly #context: WorkerContext;
-  readonly #keys: string[] = [];
-  readonly #calls = new Map<LeasedTask, Promise<unknown>[]>();
+  readonly #tasks: readonly LeasedTask[];
+  #calls: Map<LeasedTask, Promise<unknown>[]> | undefined;
   #senders: ProgressSender[] | undefined;
 
   /** Watches the keeper's tasks until `finish` is called. */
   constructor(keeper: LeaseKeeper, context: WorkerContext) {
     this.#keeper = keeper;
     this.#context = context;
-    for (const task of keeper.held) {
-      const key = keyOf(task);
-      this.#keys.push(key);
-      handledTasks.set(key, { task, owner: this });
-    }
+    this.#tasks = keeper.held;
+    for (const task of this.#tasks) handledTasks.set(task.leaseToken, { task, owner: this });
   }
 
   add(task: LeasedTask, result: Promise<unknown>): void {
     this.#keeper.giveUp(task);
+    this.#calls ??= new Map();
     this.#calls.set(task, [...(this.#calls.get(task) ?? []), result]);
   }
 
@@ -98,15 +98,18 @@ export class HandledTasks {
     return this.#senders && Promise.all(this.#senders.map((sender) => sender.flush()));
   }
 
-  /** Stops watching, waits for the calls, and resolves with the tasks for which none succeeded. Never rejects. */
-  async finish(): Promise<[LeasedTask, LeaseholdError][]> {
-    for (const key of this.#keys) handledTasks.delete(key);
-    const stillLeased: [LeasedTask, LeaseholdError][] = [];
-    for (const [task, calls] of this.#calls) {
-      const results = await Promise.all(calls);
-      if (results.every((result) => result instanceof LeaseholdError))
-        stillLeased.push([task, results[0] as LeaseholdError]);
-    }
-    return stillLeased;
+  /** Stops watching. If the handler has made calls, it resolves with the tasks for which none succeeded. */
+  finish(): Promise<[LeasedTask, LeaseholdError][]> | undefined {
+    for (const { leaseToken } of this.#tasks) handledTasks.delete(leaseToken);
+    return this.#calls && stillLeased(this.#calls);
   }
+}
+
+async function stillLeased(callsOf: Map<LeasedTask, Promise<unknown>[]>): Promise<[LeasedTask, LeaseholdError][]> {
+  const found: [LeasedTask, LeaseholdError][] = [];
+  for (const [task, calls] of callsOf) {
+    const results = await Promise.all(calls);
+    if (results.every((result) => result instanceof LeaseholdError)) found.push([task, results[0] as LeaseholdError]);
+  }
+  return found;
 }

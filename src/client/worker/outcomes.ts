@@ -26,56 +26,36 @@ export type Results = ReadonlyMap<LeasedTask, EncodedResult>;
 /** A delete waits for a poll for at most this long, which leaves time for it to be sent within 20 ms. */
 const LONGEST_DELETE_WAIT_MS = 10;
 
-interface Group {
-  readonly tasks: LeasedTask[];
-  readonly results: Map<LeasedTask, EncodedResult>;
-  readonly timer: NodeJS.Timeout;
-  readonly answered: Promise<unknown>;
-  resolve(answered: Promise<unknown>): void;
-}
-
 /** Collects the finished tasks of one queue, to delete them together. A delete is accepted even after its lease ends. */
 export class Completions {
-  readonly #context: () => WorkerContext;
-  readonly #onFirst: () => void;
-  #group: Group | undefined;
+  /** Deletes the tasks that have been collected. It is `undefined` if there are none. */
+  send: (() => void) | undefined;
+  readonly #onFirst: (answered: Promise<unknown>) => void;
+  #tasks: LeasedTask[] = [];
+  #results = new Map<LeasedTask, EncodedResult>();
 
-  /** `onFirst` is called when there is something to send. */
-  constructor(context: () => WorkerContext, onFirst: () => void) {
-    this.#context = context;
+  /** `onFirst` is called as a group begins, with a promise that resolves when the server has responded to it. */
+  constructor(onFirst: (answered: Promise<unknown>) => void) {
     this.#onFirst = onFirst;
   }
 
-  get isEmpty(): boolean {
-    return this.#group === undefined;
+  add(context: WorkerContext, tasks: readonly LeasedTask[], results: Results | undefined): void {
+    if (this.send === undefined) this.#onFirst(this.#beginGroup(context));
+    this.#tasks.push(...tasks);
+    if (results !== undefined) for (const [task, result] of results) this.#results.set(task, result);
   }
 
-  /** Resolves when the server has responded. */
-  add(tasks: readonly LeasedTask[], results: Results | undefined): Promise<unknown> {
-    this.#group ??= this.#newGroup();
-    this.#group.tasks.push(...tasks);
-    for (const [task, result] of results ?? []) this.#group.results.set(task, result);
-    return this.#group.answered;
-  }
-
-  send(): void {
-    if (this.#group === undefined) return;
-    const { tasks, results, timer, resolve } = this.#group;
-    this.#group = undefined;
-    clearTimeout(timer);
-    const context = this.#context();
-    const inOrder = results.size === 0 ? undefined : tasks.map((task) => results.get(task) ?? {});
-    resolve(sendUntilAnswered(context, tasks, () => context.leases.delete(tasks, {}, inOrder)));
-  }
-
-  #newGroup(): Group {
-    let resolve: Group["resolve"] = () => {};
-    const answered = new Promise((settle) => {
-      resolve = settle;
+  #beginGroup(context: WorkerContext): Promise<unknown> {
+    return new Promise((resolve) => {
+      this.send = () => {
+        const [tasks, results] = [this.#tasks, this.#results];
+        [this.#tasks, this.#results, this.send] = [[], new Map(), undefined];
+        clearTimeout(timer);
+        const inOrder = results.size === 0 ? undefined : tasks.map((task) => results.get(task) ?? {});
+        resolve(sendUntilAnswered(context, tasks, () => context.leases.delete(tasks, {}, inOrder)));
+      };
+      const timer = setTimeout(this.send, LONGEST_DELETE_WAIT_MS);
     });
-    this.#onFirst();
-    const timer = setTimeout(() => this.send(), LONGEST_DELETE_WAIT_MS);
-    return { tasks: [], results: new Map(), timer, answered, resolve };
   }
 }
 

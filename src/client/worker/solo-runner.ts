@@ -13,7 +13,7 @@ export interface SoloWorker {
   /** Asks for one task, without waiting for one. */
   leaseOne(feed: Feed): Promise<Delivery>;
   /** Runs the handler, and resolves when the server has responded to the outcome. */
-  run(feed: Feed, keeper: LeaseKeeper): Promise<void>;
+  run(feed: Feed, keeper: LeaseKeeper): Promise<unknown>;
   /** Takes tasks that need not run alone. */
   accept(feed: Feed, delivery: Delivery): void;
 }

@@ -57,7 +57,7 @@ class PollingWorker implements Neighbour {
   readonly #feeds: Feed[];
   readonly #running: WorkerContext["running"] = new Set();
   readonly #timedOutHandlers: WorkerContext["timedOutHandlers"] = new Set();
-  /** The polls, attempts and releases that `drain` waits for. */
+  /** The polls, attempts, deletes and releases that `drain` waits for. */
   readonly #inFlight = new Set<Promise<unknown>>();
   /** Cancels the polls that are open. */
   #polling = new AbortController();
@@ -79,7 +79,7 @@ class PollingWorker implements Neighbour {
     this.#hand = new Hand(this.#guard, { track: (work) => this.#track(work), onChange: this.#schedule });
     this.#soloRunner = new SoloRunner({
       leaseOne: (feed) => feed.poll({ slots: 1, extraCalls: 0, waitSeconds: 0 }, this.#polling.signal, 1),
-      run: (feed, keeper) => this.#hand.run(feed, keeper),
+      run: (feed, keeper) => this.#hand.run(feed, keeper).then(() => Promise.all(this.#inFlight)),
       accept: (feed, delivery) => this.#accept(feed, delivery),
     });
     this.#feeds = handlers.map(([queue, handler]) => new Feed(this.#contextOf(client, queue, handler), this.#schedule));
@@ -90,13 +90,16 @@ class PollingWorker implements Neighbour {
 
   #contextOf(client: WorkerClient, queue: string, handler: BatchHandler): WorkerContext {
     const report = reporter(queue, this.#settings.onError);
-    const context: WorkerContext = {
+    return {
       leases: new Leases(client, queue, { onProgress: setProgress }),
       handler,
       settings: this.#settings,
       guard: this.#guard,
       report,
-      completions: new Completions(() => context, this.#schedule),
+      completions: new Completions((answered) => {
+        this.#track(answered);
+        this.#schedule();
+      }),
       running: this.#running,
       timedOutHandlers: this.#timedOutHandlers,
       isStopping: () => this.#isStopping,
@@ -106,7 +109,6 @@ class PollingWorker implements Neighbour {
         report(error);
       },
     };
-    return context;
   }
 
   async stop(options: StopOptions = {}): Promise<void> {
@@ -180,14 +182,14 @@ class PollingWorker implements Neighbour {
         for (const feed of this.#feeds) if (feed.state === "idle") this.#watch(feed);
         while (this.#openTurns < MOST_TURNS && this.#takeTurn());
       }
-      if (this.#hand.extraCalls === 0) for (const { context } of this.#feeds) context.completions.send();
+      if (this.#hand.extraCalls === 0) for (const { context } of this.#feeds) context.completions.send?.();
     });
   };
 
   /** A second poll is worth making only to carry deletes, which may let the queue's next task go in the same commit. */
   #watch(feed: Feed): void {
     const slots = Math.min(this.#hand.freeSlots - feed.waitingSlots, feed.mostSlots);
-    if (feed.waitingSlots > 0 && (slots <= 0 || feed.context.completions.isEmpty)) return;
+    if (feed.waitingSlots > 0 && (slots <= 0 || feed.context.completions.send === undefined)) return;
     this.#track(this.#poll(feed, { slots: Math.max(slots, 1), extraCalls: 0, waitSeconds: LONG_POLL_SECONDS }));
   }
 
@@ -219,7 +221,7 @@ class PollingWorker implements Neighbour {
       this.#extraCallsOnTheirWay += sign * poll.extraCalls;
     };
     count(1);
-    feed.context.completions.send();
+    feed.context.completions.send?.();
     const delivery = await feed.poll(poll, this.#polling.signal);
     count(-1);
     this.#schedule();
@@ -238,7 +240,7 @@ class PollingWorker implements Neighbour {
     }
   }
 
-  #track(work: Promise<void>): void {
+  #track(work: Promise<unknown>): void {
     this.#inFlight.add(work);
     void work.then(() => this.#inFlight.delete(work));
   }
