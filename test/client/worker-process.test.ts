@@ -95,12 +95,15 @@ test.each([
 
 test("a handler that computes for most of the lease does not cost the waiting tasks theirs", async () => {
   const { server, jobs, emptied } = await setUp();
-  await jobs.enqueueAll([{}, {}, {}]);
   const code = `
-    const run = (task) => { console.log(task.attempt); block(1900); };
-    jobs.work(run, { concurrency: 3, leaseSeconds: 3, onError });`;
+    const run = (task) => { if (task.name !== "first") { console.log(task.attempt); block(1900); } };
+    jobs.work(run, { concurrency: 3, leaseSeconds: 3, lookAhead: false, onError });`;
   const { lines } = spawnWorker(server.grpcAddress, code);
-  await expect.poll(async () => (await jobs.get()).stats.leased).toBeGreaterThan(0);
+  // The worker uses all its slots only once a handler has been quick.
+  await jobs.enqueue(FIRST_TASK);
+  await emptied();
+  await jobs.enqueueAll([{}, {}, {}]);
+  await expect.poll(async () => (await jobs.get()).stats.leased).toBe(3);
   const stolen = jobs.leaseTasks({ waitSeconds: 6 });
   await emptied();
   expect([lines, await stolen]).toEqual([["1", BLOCKED, "1", "1"], []]);
