@@ -1,5 +1,5 @@
 import type { Input } from "./inputs.js";
-import type { Job, Part, Run } from "./rig.js";
+import type { Part, Run } from "./rig.js";
 
 /** The fields of a task that the rows vary. */
 export interface Fields {
@@ -51,7 +51,7 @@ export interface Api {
   /** Whether it takes text and JSON as a Node program holds them. */
   readonly takesValues?: true;
   /** What it must pay beyond the work of the cheapest interface. The default is its calls to an empty handler. */
-  overhead?(job: Job, input: Input): Part[];
+  overhead?(input: Input): Part[];
 }
 
 export const CRON = "0 9 1 1 *";

@@ -5,7 +5,7 @@ import { bareSqlite, serializing } from "./floors.js";
 import { HEADERS, type Input, LARGE, METADATA, SMALL, VALUES } from "./inputs.js";
 import { CLIENT, COMMAND_LINE, OUTBOX } from "./node-apis.js";
 import { checkEqual, type Job, type Part, type Row, type Run } from "./rig.js";
-import { GRPC_BATCHES, GRPC_SINGLE, WIRE_APIS } from "./wire-apis.js";
+import { GRPC_BATCHES, GRPC_SINGLE, JSON_BATCHES, WIRE_APIS } from "./wire-apis.js";
 import { inParallel } from "./wires.js";
 
 /** A run of one feature through one interface. `own` is the run's queue in the client, for what is not timed. */
@@ -29,9 +29,11 @@ interface Feature {
   readonly settings?: Parameters<Queue["put"]>[0];
   /** Whether a single caller takes one task at a time. */
   readonly isSerial?: true;
+  /** Whether it takes a call for each use through every interface, so that none of them is a floor for the others. */
+  readonly hasNoBatches?: true;
   fields?(index: number): Fields;
   run(trial: Trial): Promise<void>;
-  /** The floor of the client's row. That row in turn is part of the floor of every other interface. */
+  /** The floor of the work itself, whatever the interface. */
   floor(input: Input): Part[];
 }
 
@@ -100,8 +102,17 @@ function counting(read: "list" | "stats"): Feature["run"] {
   };
 }
 
-const plain = (feature: Feature, input: Input): Job => jobOf(feature, input, CLIENT);
-const callsOf = (feature: Feature, input: Input, api: Api): Part => ({ callsOf: jobOf(feature, input, api) });
+/** The interfaces of which one is the cheapest for any work that can be done in batches. */
+const CHEAP_APIS = [CLIENT, GRPC_BATCHES, JSON_BATCHES];
+
+export function plain(feature: Feature, input: Input): Part {
+  const cheapestOf = CHEAP_APIS.filter((api) => offers(api, feature, input)).map((api) => jobOf(feature, input, api));
+  return { name: `the cheapest "${feature.name}"`, cheapestOf };
+}
+
+function callsOf(feature: Feature, input: Input, api: Api): Part {
+  return { name: `empty ${api.name} calls`, callsOf: jobOf(feature, input, api) };
+}
 
 export const ENQUEUE: Feature = {
   name: "enqueue",
@@ -152,7 +163,8 @@ const GET: Feature = {
     const get = async (): Promise<void> => checkBytes(await trial.api.get(trial, name), trial.input);
     await trial.timed(() => inParallel(trial.tasks, trial.singleCallers, get));
   },
-  floor: (input) => [bareSqlite("get", input), callsOf(GET, input, GRPC_SINGLE)],
+  hasNoBatches: true,
+  floor: (input) => [bareSqlite("get", input)],
 };
 
 function workflow(name: string, after: (index: number) => string[], more: Partial<Feature>): Feature {
@@ -172,11 +184,6 @@ function workflow(name: string, after: (index: number) => string[], more: Partia
     floor: (input) => [plain(ENQUEUE, input), plain(more.isSerial ? SERIAL_CYCLE : CYCLE, input)],
     ...more,
   };
-}
-
-/** The floor is that of a feature whose every use is a unary call, in the client too. */
-function withUnaryCalls(feature: Feature): Feature {
-  return { ...feature, floor: (input) => [...feature.floor(input), callsOf(feature, input, GRPC_SINGLE)] };
 }
 
 const FEATURES: readonly Feature[] = [
@@ -224,15 +231,17 @@ const FEATURES: readonly Feature[] = [
     },
     floor: (input) => [plain(CYCLE, SMALL), plain(ENQUEUE, input), bareSqlite("get", input)],
   },
-  withUnaryCalls({
+  {
+    hasNoBatches: true,
     name: "cancel",
     needs: ["cancel"],
     run: emptying((trial, names) => inParallel(names, trial.singleCallers, (name) => trial.api.cancel(trial, name))),
     floor: (input) => [bareSqlite("delete", input)],
-  }),
+  },
   workflow("workflow, 100 at once", () => [], {}),
   workflow("workflow, a chain", (index) => (index === 0 ? [] : [String(index - 1)]), { isSerial: true }),
-  withUnaryCalls({
+  {
+    hasNoBatches: true,
     name: "put a schedule",
     needs: ["putSchedule"],
     async run(trial) {
@@ -241,23 +250,25 @@ const FEATURES: readonly Feature[] = [
       await inParallel(times(trial.count, String), PAGE, (name) => trial.own.deleteSchedule(`report-${name}`));
     },
     floor: (input) => [bareSqlite("enqueue", input)],
-  }),
+  },
   GET,
-  withUnaryCalls({
+  {
+    hasNoBatches: true,
     name: "list 100 tasks",
     needs: ["list"],
     run: counting("list"),
     floor: () => [bareSqlite("list", SMALL)],
-  }),
-  withUnaryCalls({
+  },
+  {
+    hasNoBatches: true,
     name: "statistics",
     needs: ["stats"],
     run: counting("stats"),
     floor: () => [bareSqlite("get", SMALL)],
-  }),
+  },
 ];
 
-export function jobOf(feature: Feature, input: Input, api: Api): Job {
+function jobOf(feature: Feature, input: Input, api: Api): Job {
   const isAlone = feature.isSerial || api.style === "command";
   const singleCallers = isAlone ? 1 : input.callers;
   const inBatches = api.style === "batches" && !isAlone;
@@ -295,14 +306,19 @@ function offers({ operations, fields, takesValues }: Api, feature: Feature, inpu
   return hasFields && feature.needs.every((name) => name in operations) && (!!takesValues || !VALUES.includes(input));
 }
 
+function floorOf(feature: Feature, input: Input, api: Api): Part[] {
+  // The client's calls cannot be recorded, and those that take no batch are the same as gRPC's.
+  const overhead = api.overhead?.(input) ?? [callsOf(feature, input, api === CLIENT ? GRPC_SINGLE : api)];
+  if (feature.hasNoBatches) return [...feature.floor(input), ...overhead];
+  return api === CLIENT ? feature.floor(input) : [plain(feature, input), ...overhead];
+}
+
 export const CALL_ROWS: readonly Row[] = FEATURES.flatMap((feature) =>
   (feature.inputs ?? [SMALL]).flatMap((input) =>
     [CLIENT, ...WIRE_APIS, OUTBOX, COMMAND_LINE]
       .filter((api) => offers(api, feature, input))
       .map((api) => {
-        const job = jobOf(feature, input, api);
-        const overhead = api.overhead?.(job, input) ?? [{ callsOf: job }];
-        const floor = api === CLIENT ? feature.floor(input) : [plain(feature, input), ...overhead];
+        const [job, floor] = [jobOf(feature, input, api), floorOf(feature, input, api)];
         return { feature: feature.name, input: input.name, through: api.name, job, floor };
       }),
   ),

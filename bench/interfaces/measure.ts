@@ -44,7 +44,12 @@ class Timer {
   }
 
   async microsecondsOf(part: Part): Promise<number> {
-    if (!("callsOf" in part)) return (await this.#timingOf(part)).microseconds;
+    if ("run" in part) return (await this.#timingOf(part)).microseconds;
+    if ("cheapestOf" in part) {
+      let least = Infinity;
+      for (const job of part.cheapestOf) least = Math.min(least, await this.microsecondsOf(job));
+      return least;
+    }
     const { recording, count } = await this.#timingOf(part.callsOf);
     return ((await msTakenBy(() => recording.replay())) * 1000) / count;
   }
@@ -96,11 +101,14 @@ export function interfaceCells(samples: Samples, figure: (value: number) => stri
   return ROWS.filter((row) => samples.of(nameOf(row)).length > 0).map((row) => {
     const [name, floorName] = [nameOf(row), floorNameOf(row)];
     const ratio = median(samples.of(name).map((value, round) => value / samples.of(floorName)[round]));
-    const parts = row.floor.map((part) => {
-      if (!("callsOf" in part)) return part.name.replace(`${row.feature}, ${row.input}, `, "the ");
-      return part.callsOf === row.job ? "empty calls" : "empty gRPC calls";
-    });
     const figures = [samples.median(name), samples.median(floorName)].map(figure);
-    return [row.feature, row.input, row.through, ...figures, ratio.toFixed(1), parts.join(" + ")];
+    return [
+      row.feature,
+      row.input,
+      row.through,
+      ...figures,
+      ratio.toFixed(1),
+      row.floor.map((part) => part.name).join(" + "),
+    ];
   });
 }

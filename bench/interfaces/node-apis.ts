@@ -44,7 +44,7 @@ export const OUTBOX: Api = {
   style: "batches",
   fields: [],
   takesValues: true,
-  overhead: (_job, input) => [bareSqlite("enqueue", input), bareSqlite("delete", input)],
+  overhead: (input) => [bareSqlite("enqueue", input), bareSqlite("delete", input)],
   operations: {
     async enqueue({ rig: { db, outbox, client }, queue }, { content }, tasks) {
       db.transaction(() => tasks.map((task) => outbox.add(queue, { ...content, ...task })))();

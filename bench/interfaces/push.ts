@@ -2,10 +2,9 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import { Deferred, type Queue } from "../../dist/src/client/index.js";
 import { times } from "../support/statistics.js";
-import { CYCLE, ENQUEUE, jobOf, PUSH_QUEUE } from "./features.js";
+import { CYCLE, ENQUEUE, PUSH_QUEUE, plain } from "./features.js";
 import { barePosts, checkPushed, parsing, signature } from "./floors.js";
 import { HEADERS, type Input, LARGE, SMALL, VALUES } from "./inputs.js";
-import { CLIENT } from "./node-apis.js";
 import { checkEqual, type Job, type Row } from "./rig.js";
 
 // The rows in which the server is the caller.
@@ -21,7 +20,7 @@ function push(server: "server" | "signing", input: Input, headers?: Record<strin
     leastCount: input.callers,
     async run({ rig, queue: name, count, timed }) {
       const queue = rig[server].client.queue(name);
-      await queue.put({ ...PUSH_QUEUE, maxConcurrentRequests: input.callers });
+      await queue.put(PUSH_QUEUE);
       await queue.pause();
       await queue.enqueueAll(times(count, () => ({ url: "/push", payload: input.bytes, headers })));
       await timed(() => queue.resume().then(() => untilEmpty(queue)));
@@ -39,7 +38,7 @@ function deferred(input: Input, check: "asking the server" | "secret"): Job {
     leastCount: input.callers,
     async run({ rig: { client, app }, queue: name, count, timed }) {
       const queue = client.queue(name);
-      await queue.put({ ...PUSH_QUEUE, maxConcurrentRequests: input.callers, target: "app" });
+      await queue.put({ ...PUSH_QUEUE, target: "app" });
       const received = new Map<number, unknown>();
       const options = { queue: name, ...(check === "secret" && { secret: "sesame" }) };
       const calls = new Deferred(
@@ -67,7 +66,7 @@ const ARGUMENTS = [
 ];
 
 function deferredRow(input: Input, check: Parameters<typeof deferred>[1]): Row {
-  const floor = [jobOf(ENQUEUE, input, CLIENT), push("server", input), parsing(input)];
+  const floor = [plain(ENQUEUE, input), push("server", input), parsing(input)];
   return { feature: "deferred call", input: input.name, through: check, job: deferred(input, check), floor };
 }
 
@@ -75,13 +74,13 @@ export const PUSH_ROWS: readonly Row[] = [
   ...[SMALL, LARGE].flatMap((input) => {
     const [row, unsigned] = [{ feature: "push", input: input.name }, push("server", input)];
     return [
-      { ...row, through: "unsigned", job: unsigned, floor: [jobOf(CYCLE, input, CLIENT), barePosts(input)] },
+      { ...row, through: "unsigned", job: unsigned, floor: [plain(CYCLE, input), barePosts(input)] },
       { ...row, through: "signed", job: push("signing", input), floor: [unsigned, signature(input)] },
     ];
   }),
   {
     ...{ feature: "push, 100 headers", input: SMALL.name, through: "unsigned", job: push("server", SMALL, HEADERS) },
-    floor: [jobOf(CYCLE, SMALL, CLIENT), barePosts(SMALL, HEADERS)],
+    floor: [plain(CYCLE, SMALL), barePosts(SMALL, HEADERS)],
   },
   ...ARGUMENTS.flatMap((input) => [deferredRow(input, "asking the server"), deferredRow(input, "secret")]),
 ];

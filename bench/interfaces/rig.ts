@@ -30,8 +30,11 @@ export interface Job {
   run(run: Run): Promise<void>;
 }
 
-/** A part of a floor is a job, or the calls of a job when they go to an empty handler. */
-export type Part = Job | { readonly callsOf: Job };
+/** A part of a floor is a job, the fastest of several, or the calls of a job when they go to an empty handler. */
+export type Part =
+  | Job
+  | { readonly name: string; readonly cheapestOf: readonly Job[] }
+  | { readonly name: string; readonly callsOf: Job };
 
 export interface Row {
   readonly feature: string;

@@ -198,11 +198,12 @@ const APP_ENGINE: Api = {
 
 export const GRPC_SINGLE = leaseholdV1("gRPC", "single", GRPC);
 export const GRPC_BATCHES = leaseholdV1("gRPC batches", "batches", GRPC);
+export const JSON_BATCHES = leaseholdV1("JSON batches", "batches", JSON_OVER_HTTP);
 export const WIRE_APIS = [
   GRPC_SINGLE,
   GRPC_BATCHES,
   leaseholdV1("JSON", "single", JSON_OVER_HTTP),
-  leaseholdV1("JSON batches", "batches", JSON_OVER_HTTP),
+  JSON_BATCHES,
   cloudTasks("Cloud Tasks gRPC", GRPC),
   cloudTasks("Cloud Tasks REST", JSON_OVER_HTTP),
   APP_ENGINE,
