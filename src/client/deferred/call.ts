@@ -15,7 +15,7 @@ export interface Call {
 }
 
 export function encodeCall({ name, args }: Call): string {
-  const encoded = Array.from(args, (value, index) => encodeValue(value, `args[${index}]`));
+  const encoded = Array.from(args, (value, index) => encodeValue(value, [index], []));
   return JSON.stringify({ deferred: FORMAT, function: name, args: encoded });
 }
 
@@ -44,32 +44,45 @@ function callOf(json: unknown): Call {
 const MOST_DEPTH = 100;
 const SUPPORTED_VALUES = "plain data: a primitive, array, plain object, Uint8Array, Date, Map or Set";
 
-/** Throws for a value that would not be the same after decoding. `name` is what error messages call the value. */
-function encodeValue(value: unknown, name: string, parents: readonly unknown[] = []): unknown {
+type Path = (string | number)[];
+
+function nameOf(path: Path): string {
+  return `args${path.map((key) => `[${JSON.stringify(key)}]`).join("")}`;
+}
+
+/** Throws for a value that would not be the same after decoding. `path` and `parents` are stacks that lead to it. */
+function encodeValue(value: unknown, path: Path, parents: unknown[]): unknown {
   if (value === null || typeof value === "string" || typeof value === "boolean") return value;
   if (value === undefined) return ["undefined"];
   if (Object.is(value, -0)) return ["number", "-0"];
   if (typeof value === "number") return Number.isFinite(value) ? value : ["number", String(value)];
   if (typeof value === "bigint") return ["bigint", String(value)];
+
+  if (parents.includes(value)) throw clientError("INVALID_REQUEST", `${nameOf(path)} is circular`);
+  const encodeItem = (item: unknown, key: string | number): unknown => {
+    path.push(key);
+    parents.push(value);
+    const encoded = encodeValue(item, path, parents);
+    path.pop();
+    parents.pop();
+    return encoded;
+  };
   if (types.isUint8Array(value)) {
-    return [Buffer.isBuffer(value) ? "buffer" : "bytes", Buffer.from(value).toString("base64")];
+    const text = Buffer.from(value.buffer, value.byteOffset, value.length).toString("base64");
+    return [Buffer.isBuffer(value) ? "buffer" : "bytes", text];
   }
   if (types.isDate(value)) {
-    if (Number.isNaN(value.getTime())) throw is.wrongArgument(name, "a valid Date", value);
+    if (Number.isNaN(value.getTime())) throw is.wrongArgument(nameOf(path), "a valid Date", value);
     return ["date", value.toISOString()];
   }
-
-  if (parents.includes(value)) throw clientError("INVALID_REQUEST", `${name} is circular`);
-  if (parents.length > MOST_DEPTH)
-    throw clientError("INVALID_REQUEST", `${name} is more than ${MOST_DEPTH} levels deep`);
-  const path = [...parents, value];
-  const items = (list: Iterable<unknown>): unknown[] =>
-    Array.from(list, (item, index) => encodeValue(item, `${name}[${index}]`, path));
-  if (Array.isArray(value)) return ["array", items(value)];
-  if (types.isSet(value)) return ["set", items(value)];
-  if (types.isMap(value)) return ["map", items(value)];
-  if (!isPlainObject(value)) throw is.wrongArgument(name, SUPPORTED_VALUES, value);
-  return mapValues(value, (item, key) => encodeValue(item, `${name}[${JSON.stringify(key)}]`, path));
+  if (parents.length > MOST_DEPTH) {
+    throw clientError("INVALID_REQUEST", `${nameOf(path)} is more than ${MOST_DEPTH} levels deep`);
+  }
+  if (Array.isArray(value)) return ["array", [...value].map(encodeItem)];
+  if (types.isSet(value)) return ["set", [...value].map(encodeItem)];
+  if (types.isMap(value)) return ["map", [...value].map(encodeItem)];
+  if (!isPlainObject(value)) throw is.wrongArgument(nameOf(path), SUPPORTED_VALUES, value);
+  return mapValues(value, encodeItem);
 }
 
 /** Throws if `json` is not in the form that `encodeValue` writes. */
@@ -100,7 +113,9 @@ function isPlainObject(value: unknown): value is object {
   return prototype === null || Object.getPrototypeOf(prototype) === null;
 }
 
-/** `Object.fromEntries` keeps a key called `__proto__` as data, whereas an assignment would set the prototype. */
+/** The copy already has each key, so even one called `__proto__` is assigned as data, and does not set the prototype. */
 function mapValues(object: object, change: (item: unknown, key: string) => unknown): object {
-  return Object.fromEntries(Object.entries(object).map(([key, item]) => [key, change(item, key)]));
+  const copy: Record<string, unknown> = { ...object };
+  for (const key of Object.keys(copy)) copy[key] = change(copy[key], key);
+  return copy;
 }
