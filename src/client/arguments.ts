@@ -81,7 +81,7 @@ function checkObject(value: unknown, name: string): asserts value is Record<stri
 export function recordOf(check: Check): Check {
   return (value, name) => {
     checkObject(value, name);
-    for (const [key, item] of Object.entries(value)) check(item, `${name}[${JSON.stringify(key)}]`);
+    for (const key of Object.keys(value)) check(value[key], `${name}[${JSON.stringify(key)}]`);
   };
 }
 

@@ -29,7 +29,8 @@ export function hasBody(method: HttpMethod): boolean {
 }
 
 export function headerValue(headers: Headers, lowerCaseName: string): string | undefined {
-  return Object.entries(headers).find(([name]) => name.toLowerCase() === lowerCaseName)?.[1];
+  const found = Object.keys(headers).find((name) => name.toLowerCase() === lowerCaseName);
+  return found === undefined ? undefined : headers[found];
 }
 
 /** Removes a header in all its spellings, so that a web server cannot merge one into the value that replaces it. */
@@ -52,7 +53,7 @@ export function withDefaultHeaders(
 }
 
 export function headerBytes(headers: Headers): number {
-  return Object.entries(headers).reduce((sum, [name, value]) => sum + name.length + Buffer.byteLength(value), 0);
+  return Object.keys(headers).reduce((sum, name) => sum + name.length + Buffer.byteLength(headers[name] as string), 0);
 }
 
 /**
@@ -175,11 +176,11 @@ function headersOf(spec: TaskSpec, method: HttpMethod): Headers {
   if (bytes > LIMITS.headerBytes) {
     throw new ServiceError("TASK_TOO_LARGE", `headers come to ${bytes} bytes; the limit is ${LIMITS.headerBytes}`);
   }
-  const given = Object.entries(spec.headers);
   const contentType = spec.params.length > 0 && hasBody(method) ? FORM_TYPE : spec.pushDefaults?.contentType;
-  if (contentType && headerValue(spec.headers, "content-type") === undefined) given.push(["Content-Type", contentType]);
-  for (const [name, value] of given) checkHeader("headers", name, value);
-  return withoutReservedHeaders(Object.fromEntries(given));
+  const lacksType = contentType && headerValue(spec.headers, "content-type") === undefined;
+  const given: Headers = lacksType ? { ...spec.headers, "Content-Type": contentType } : spec.headers;
+  for (const name of Object.keys(given)) checkHeader("headers", name, given[name] as string);
+  return withoutReservedHeaders(given);
 }
 
 export function isHeaderValue(text: string): boolean {

@@ -27,6 +27,8 @@ export function isReservedHeader(name: string): boolean {
 }
 
 /** Returns the headers that a task may set. */
-export function withoutReservedHeaders(headers: Readonly<Record<string, string>>): Record<string, string> {
+export function withoutReservedHeaders(headers: Readonly<Record<string, string>>): Readonly<Record<string, string>> {
+  // Copying a large object is slow, and few tasks have such a header.
+  if (!Object.keys(headers).some(isReservedHeader)) return headers;
   return Object.fromEntries(Object.entries(headers).filter(([name]) => !isReservedHeader(name)));
 }

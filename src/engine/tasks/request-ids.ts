@@ -84,7 +84,7 @@ function fingerprintOf(items: readonly Item[], atomic: boolean): Uint8Array {
     for (const field in spec) {
       const value = spec[field as keyof TaskSpec];
       if (value === undefined || value === "" || value === spec.payload) continue;
-      const given = value === spec.headers || value === spec.metadata ? Object.entries(value).sort() : value;
+      const given = value === spec.headers || value === spec.metadata ? sortedEntries(value) : value;
       const isDefault = Array.isArray(given) ? given.length === 0 : field === "priority" && given === 0;
       if (!isDefault) text += `,${field}${JSON.stringify(given)}`;
     }
@@ -92,6 +92,13 @@ function fingerprintOf(items: readonly Item[], atomic: boolean): Uint8Array {
   // Small payloads are joined, because a call of the hash costs more than a copy of one. A lone one may be large.
   const joined = payloads.length === 1 ? (payloads[0] as Uint8Array) : Buffer.concat(payloads);
   return createHash("sha256").update(text).update(joined).digest().subarray(0, FINGERPRINT_BYTES);
+}
+
+/** Only the keys are compared, because sorting pairs would turn each into a string for every comparison. */
+function sortedEntries(map: object): unknown[] {
+  return Object.keys(map)
+    .sort()
+    .map((key) => [key, map[key as keyof object]]);
 }
 
 /** The records of the requests that one transaction asks about, with those that it adds. */
