@@ -25,9 +25,16 @@ export function wireTime(ms: number | null | undefined): WireTime | undefined {
   return { seconds: BigInt(Math.floor(ms / SECOND)), nanos: Math.floor((ms % SECOND) * NANOS_PER_MS) };
 }
 
-export function timestampOf(ms: number): Timestamp {
-  const { seconds, nanos } = wireTime(ms);
-  return { $typeName: "google.protobuf.Timestamp", seconds, nanos };
+export function timestampOf(ms: number): Timestamp;
+export function timestampOf(ms: number | null | undefined): Timestamp | undefined;
+export function timestampOf(ms: number | null | undefined): Timestamp | undefined {
+  const time = wireTime(ms);
+  return time && { $typeName: "google.protobuf.Timestamp", seconds: time.seconds, nanos: time.nanos };
+}
+
+export function durationOf(ms: number | undefined): Duration | undefined {
+  const time = wireTime(ms);
+  return time && { $typeName: "google.protobuf.Duration", seconds: time.seconds, nanos: time.nanos };
 }
 
 /** Converts to whole microseconds, rounding down. */

@@ -1,6 +1,7 @@
 import type { IncomingHttpHeaders } from "node:http";
 import { isIP } from "node:net";
 import { ServiceError } from "../../core/errors.js";
+import { memoized } from "../../core/memoized.js";
 import { quote } from "../../core/text.js";
 import type { Authenticator } from "../access/access.js";
 import type { ListenOptions } from "../listener.js";
@@ -11,12 +12,15 @@ export interface BrowserRules extends Pick<ListenOptions, "host"> {
   readonly allowHosts: readonly string[];
 }
 
+/** A server hears the same few Host headers again and again, and parsing one is among the dearest steps of a call. */
+const hostNameIn = memoized(16, (host: string) => urlOf(`http://${host}`)?.hostname.replace(/\.$/, "") ?? host);
+
 /** Refuses a request that a page from another site made a browser send (cross-site requests and DNS rebinding). */
 export function checkNotForeign({ host, origin }: IncomingHttpHeaders, rules: BrowserRules): void {
   // Only a port that needs no token checks the Host header. A page that points its own DNS name at this server has no
   // token, so a port that requires tokens can accept any host name.
   if (rules.access.isOpen && host !== undefined) {
-    const name = urlOf(`http://${host}`)?.hostname.replace(/\.$/, "") ?? host;
+    const name = hostNameIn(host);
     if (!isOwnName(name, rules)) {
       throw new ServiceError(
         "PERMISSION_DENIED",

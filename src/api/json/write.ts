@@ -2,11 +2,9 @@ import {
   create,
   type DescField,
   type DescMessage,
-  type JsonObject,
-  type JsonValue,
   type JsonWriteStringOptions,
   type MessageInitShape,
-  toJson,
+  toJsonString,
 } from "@bufbuild/protobuf";
 import { FeatureSet_FieldPresence, hasCustomJsonRepresentation } from "@bufbuild/protobuf/wkt";
 
@@ -21,19 +19,32 @@ export function writeJson(
   message: MessageInitShape<DescMessage>,
   format: JsonFormat = {},
 ): string {
-  return JSON.stringify(messageJson(schema, message, format), undefined, format.prettySpaces);
+  return messageText(schema, message, format, format.prettySpaces ? "\n" : "");
 }
 
-function messageJson(schema: DescMessage, message: Fields, format: JsonFormat): JsonValue {
-  if (hasCustomJsonRepresentation(schema)) return toJson(schema, create(schema, message), format);
-  const json: JsonObject = {};
+/** `margin` starts a line at the message's depth. It is empty if all the text is on one line. */
+function messageText(schema: DescMessage, message: Fields, format: JsonFormat, margin: string): string {
+  if (hasCustomJsonRepresentation(schema)) {
+    return toJsonString(schema, create(schema, message), format).replaceAll("\n", margin);
+  }
+  const inner = deeper(margin, format);
+  const members: string[] = [];
   for (const field of fieldsOf(schema)) {
     const value = givenValue(field, message);
-    if (value !== undefined && value !== null && !isLeftOut(field, value)) {
-      json[field.jsonName] = fieldJson(field, value, format);
-    }
+    if (value === undefined || value === null || isLeftOut(field, value)) continue;
+    members.push(`"${field.jsonName}":${margin && " "}${fieldText(field, value, format, inner)}`);
   }
-  return json;
+  return enclosed("{", members, "}", margin, inner);
+}
+
+function deeper(margin: string, { prettySpaces = 0 }: JsonFormat): string {
+  return margin && margin + " ".repeat(prettySpaces);
+}
+
+/** The parts are appended instead of joined, so that a payload is not copied once for each level. */
+function enclosed(open: string, parts: readonly string[], close: string, margin: string, inner: string): string {
+  if (parts.length === 0) return open + close;
+  return open + inner + parts.reduce((text, part) => `${text},${inner}${part}`) + margin + close;
 }
 
 const fieldsInOrder = new Map<DescMessage, readonly DescField[]>();
@@ -57,21 +68,25 @@ function isLeftOut({ fieldKind, presence }: DescField, value: unknown): boolean 
   return (fieldKind === "map" ? Object.keys(value as Fields) : (value as ArrayLike<unknown>)).length === 0;
 }
 
-function fieldJson(field: DescField, value: unknown, format: JsonFormat): JsonValue {
-  if (field.fieldKind === "list") return (value as unknown[]).map((item) => valueJson(field, item, format));
-  if (field.fieldKind !== "map") return valueJson(field, value, format);
-  return Object.fromEntries(
-    Object.entries(value as Fields).map(([key, item]) => [key, valueJson(field, item, format)]),
-  );
+function fieldText(field: DescField, value: unknown, format: JsonFormat, margin: string): string {
+  if (field.fieldKind !== "list" && field.fieldKind !== "map") return valueText(field, value, format, margin);
+  const inner = deeper(margin, format);
+  const textOf = (item: unknown): string => valueText(field, item, format, inner);
+  if (Array.isArray(value)) return enclosed("[", value.map(textOf), "]", margin, inner);
+  const map = value as Fields;
+  const entries = Object.keys(map).map((key) => `${JSON.stringify(key)}:${margin && " "}${textOf(map[key])}`);
+  return enclosed("{", entries, "}", margin, inner);
 }
 
-function valueJson(field: DescField, value: unknown, format: JsonFormat): JsonValue {
-  if (field.message !== undefined) return messageJson(field.message, value as Fields, format);
-  if (field.enum !== undefined && !format.enumAsInteger)
-    return field.enum.value[value as number]?.name ?? Number(value);
+function valueText(field: DescField, value: unknown, format: JsonFormat, margin: string): string {
+  if (field.message !== undefined) return messageText(field.message, value as Fields, format, margin);
+  if (typeof value === "string") return JSON.stringify(value);
+  // Base64 needs no escapes, and `JSON.stringify` would look for them a character at a time.
   if (ArrayBuffer.isView(value))
-    return Buffer.from(value.buffer, value.byteOffset, value.byteLength).toString("base64");
+    return `"${Buffer.from(value.buffer, value.byteOffset, value.byteLength).toString("base64")}"`;
+  const name = format.enumAsInteger ? undefined : field.enum?.value[value as number]?.name;
+  if (name !== undefined) return `"${name}"`;
   // JSON's numbers can hold neither 64 bits nor infinity.
   const isQuoted = typeof value === "bigint" || (typeof value === "number" && !Number.isFinite(value));
-  return isQuoted ? String(value) : (value as JsonValue);
+  return isQuoted ? `"${value}"` : String(value);
 }

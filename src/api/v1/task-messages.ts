@@ -26,7 +26,7 @@ import type { TagsReport, WholeTask } from "../../engine/tasks/inspect.js";
 import type { QueueSummary, TaskCount } from "../../engine/tasks/summarize-tasks.js";
 import type { AwaitedTask } from "../../engine/tasks/wait-task.js";
 import { type DispatcherView, tagWaitingReason } from "../../push/waiting-reason.js";
-import { msOf, timestampOf, type WireTime, wireTime } from "../time.js";
+import { durationOf, msOf, timestampOf, type WireTime, wireTime } from "../time.js";
 
 const METHODS: Readonly<Record<HttpMethod, pb.HttpMethod>> = {
   POST: pb.HttpMethod.POST,
@@ -124,7 +124,7 @@ export function specMessage(spec: TaskSpec): MessageInitShape<typeof pb.TaskSpec
   };
 }
 
-const NO_METADATA = {};
+const NO_ENTRIES = {};
 const NO_BYTES = new Uint8Array();
 
 /** Returns a complete message, which the encoder need not copy first. */
@@ -143,7 +143,7 @@ export function leasedTaskMessage(leased: LeasedTask): pb.LeasedTask {
     leaseExpires: timestampOf(due),
     runAlone,
     isLastAttempt,
-    metadata: extras?.metadata ?? NO_METADATA,
+    metadata: extras?.metadata ?? NO_ENTRIES,
     progress: progress?.bytes ?? NO_BYTES,
     isKept,
     workflow: extras?.workflow?.name ?? "",
@@ -157,61 +157,81 @@ export function attemptMessage(attempt: Attempt | undefined): MessageInitShape<t
   return { started: wireTime(started), ended: wireTime(ended), httpStatus: status, outcome };
 }
 
-type TaskMessage = Exclude<MessageInitShape<typeof pb.TaskSchema>, pb.Task>;
-
-/** Returns a task as a listing shows it, without its payload and its history. */
+/** Returns a task as a listing shows it, without its payload and its history. The encoder need not copy it first. */
 export function taskMessage(
   { queue, task, now }: { readonly queue: { readonly name: string }; readonly task: AnyTask; readonly now: number },
   waitingReason: string,
-): TaskMessage {
-  const { name, tag, priority, dedupKey, namespace, request, retry, extras, progress } = task;
-  const push = request && {
-    method: METHODS[request.method],
-    url: urlOfRequest(request),
-    httpUrl: request.origin === undefined ? "" : urlOfRequest(request),
-    headers: request.headers,
-    target: request.target ?? "",
-    source: request.source ?? "",
-    dispatchDeadline: wireTime(request.deadlineMs),
-  };
+): pb.Task {
+  const { extras, progress } = task;
+  const last = attemptMessage(task.history?.last);
   return {
-    spec: {
-      name,
-      tag,
-      priority,
-      dedupKey,
-      namespace,
-      eta: wireTime(task.eta),
-      retry: retry === null ? undefined : retryMessage(retry, request !== null),
-      keep: wireTime(extras?.keepMs),
-      metadata: extras?.metadata,
-      ...push,
-    },
-    name,
+    $typeName: "leasehold.v1.Task",
+    spec: storedSpecMessage(task),
+    name: task.name,
     queue: queue.name,
     state: TASK_STATES[stateOfTask(task, now)],
     sizeBytes: BigInt(task.size),
     attempts: task.attempts,
-    lastAttempt: attemptMessage(task.history?.last),
-    created: wireTime(task.createdAt),
-    leaseExpires: task.stage === "leased" ? wireTime(task.due) : undefined,
-    failedAt: task.stage === "failed" ? wireTime(task.due) : undefined,
-    finishedAt: isLive(task) ? undefined : wireTime(task.due),
-    started: wireTime(task.startedAt),
-    resultSize: task.resultSize,
-    resultError: task.stage === "completed" ? task.resultError : undefined,
-    workflow: extras?.workflow?.name,
-    workflowKey: extras?.workflow?.key,
-    progress: progress?.bytes,
-    progressCount: progress?.count,
+    lastAttempt: last && create(pb.AttemptSchema, last),
+    created: timestampOf(task.createdAt),
+    leaseExpires: task.stage === "leased" ? timestampOf(task.due) : undefined,
+    failedAt: task.stage === "failed" ? timestampOf(task.due) : undefined,
+    finishedAt: isLive(task) ? undefined : timestampOf(task.due),
+    started: timestampOf(task.startedAt),
+    result: NO_BYTES,
+    resultSize: task.resultSize ?? 0,
+    resultError: (task.stage === "completed" && task.resultError) || "",
+    workflow: extras?.workflow?.name ?? "",
+    workflowKey: extras?.workflow?.key ?? "",
+    workflowAfter: [],
+    progress: progress?.bytes ?? NO_BYTES,
+    progressCount: progress?.count ?? 0,
     waitingReason,
+    attemptHistory: [],
+    payloadPreview: NO_BYTES,
+  };
+}
+
+function storedSpecMessage({
+  name,
+  tag,
+  priority,
+  dedupKey,
+  namespace,
+  eta,
+  request,
+  retry,
+  extras,
+}: AnyTask): pb.TaskSpec {
+  const url = request === null ? "" : urlOfRequest(request);
+  return {
+    $typeName: "leasehold.v1.TaskSpec",
+    name,
+    payload: NO_BYTES,
+    params: [],
+    tag,
+    priority,
+    dedupKey: dedupKey ?? "",
+    onDuplicate: pb.OnDuplicate.UNSPECIFIED,
+    namespace,
+    eta: timestampOf(eta),
+    retry: retry === null ? undefined : create(pb.RetryParametersSchema, retryMessage(retry, request !== null)),
+    keep: durationOf(extras?.keepMs),
+    metadata: extras?.metadata ?? NO_ENTRIES,
+    method: request === null ? pb.HttpMethod.UNSPECIFIED : METHODS[request.method],
+    url,
+    httpUrl: request?.origin === undefined ? "" : url,
+    headers: request?.headers ?? NO_ENTRIES,
+    target: request?.target ?? "",
+    source: request?.source ?? "",
+    dispatchDeadline: durationOf(request?.deadlineMs),
   };
 }
 
 /** Adds what only GetTask shows of a task: its payload, its history and its result. */
-export function withDetails(message: TaskMessage, { payload, history, result }: WholeTask): TaskMessage {
-  const attempts = attemptHistory(history).flatMap((attempt) => attemptMessage(attempt) ?? []);
-  return { ...message, spec: { ...message.spec, payload } as TaskMessage["spec"], attemptHistory: attempts, result };
+export function withDetails(message: pb.Task, { payload, history, result = NO_BYTES }: WholeTask): pb.Task {
+  const attempts = attemptHistory(history).map((attempt) => create(pb.AttemptSchema, attemptMessage(attempt)));
+  return { ...message, spec: { ...(message.spec as pb.TaskSpec), payload }, attemptHistory: attempts, result };
 }
 
 /** A writer must not learn what a push handler responds, because it may not be able to reach that handler itself. */

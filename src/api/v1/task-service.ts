@@ -129,7 +129,9 @@ export function taskHandlers(parts: TaskServiceParts): Handlers<typeof pb.TaskSe
         newestFirst,
       };
       const page = await listTasks(context, { ...filter, payloads: payloadPreviews ? "preview" : undefined });
-      const tasks = page.tasks.map((report) => ({ ...describe(report), payloadPreview: report.task.payload }));
+      const tasks = page.tasks.map((report) =>
+        Object.assign(describe(report), report.task.payload && { payloadPreview: report.task.payload }),
+      );
       return { tasks, nextPageToken: page.nextPageToken };
     },
 

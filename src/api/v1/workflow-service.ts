@@ -133,11 +133,11 @@ function memberMessage(
   const visibleToAll = {
     workflow: workflow.name,
     workflowKey: member.key,
-    workflowAfter: after,
+    workflowAfter: after ?? [],
     state: TASK_STATES[state],
-    result,
-    resultSize: hidesResult ? undefined : task?.resultSize,
-    resultError: state !== "completed" ? undefined : hidesResult ? hidden : lost,
+    result: result ?? new Uint8Array(),
+    resultSize: (!hidesResult && task?.resultSize) || 0,
+    resultError: state !== "completed" ? "" : hidesResult ? hidden : (lost ?? ""),
   };
   if (task === undefined) return visibleToAll;
   if (!isReadable) return { waitingReason: whyNotReleased(task), ...visibleToAll };
