@@ -99,6 +99,7 @@ function build() {
   linkClient();
   removeLeftovers();
   run("Building for CommonJS...", process.execPath, ["scripts/build-commonjs.js"]);
+  run("Bundling the command line...", process.execPath, ["scripts/build-cli.js"]);
   run("Building the console...", process.execPath, ["scripts/build-console.js"]);
   chmodSync(BIN, 0o755);
   writeFileSync(BUILD_STAMP, version);

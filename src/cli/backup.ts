@@ -3,10 +3,8 @@ import { existsSync, rmSync, statSync } from "node:fs";
 import { type FileHandle, open, rename } from "node:fs/promises";
 import { dirname } from "node:path";
 import type { Command } from "commander";
-import { loadSettings } from "../config/settings.js";
 import { SetupError } from "../core/errors.js";
 import { size } from "../core/text.js";
-import { copyStore } from "../store/copy/copy.js";
 import { databaseOf } from "../store/open.js";
 import { realPathOf } from "../store/sqlite/files.js";
 import { IN_MEMORY } from "../store/store.js";
@@ -122,6 +120,7 @@ interface RestoreFlags {
 
 async function restoreStore(terminal: Terminal, backup: string, flags: RestoreFlags): Promise<CommandOutput> {
   const listOf = (flag: string | undefined): string[] | undefined => (flag === undefined ? undefined : [flag]);
+  const { loadSettings } = await import("../config/settings.js");
   const settings = await loadSettings({
     flags: { store: listOf(flags.store), config: listOf(flags.config) },
     environment: terminal.env,
@@ -130,7 +129,6 @@ async function restoreStore(terminal: Terminal, backup: string, flags: RestoreFl
   if (databaseOf(store) === "postgres" || store === IN_MEMORY) {
     throw new SetupError("the store must be a SQLite file; to fill a PostgreSQL store from one, use leasehold copy");
   }
-  // SQLite is imported only here, so that other commands do not wait for it to load.
   const { checkRestore, partialNameFor, restore } = await import("../store/sqlite/restore.js");
   checkRestore(backup, store);
   if (existsSync(store)) await confirm(terminal, `replace ${store}`, flags);
@@ -173,6 +171,7 @@ interface CopyOptions {
 }
 
 async function copy({ from, to }: CopyOptions): Promise<void> {
+  const { copyStore } = await import("../store/copy/copy.js");
   const bar = progressBar("Copying");
   const measures = await copyStore(from.trim(), to.trim(), bar.update).finally(bar.clear);
   const lines = [...measures].map(([table, { rows, bytes }]) => line(table, rows, bytes));

@@ -1,8 +1,7 @@
 import { stat } from "node:fs/promises";
-import type { Command } from "commander";
 import { type AppFile, findAppFiles, kindOfFile, loadAppFiles, noFilesIn, readAppFile } from "../config/app-files.js";
+import { loadFile } from "../config/load-file.js";
 import { readSettingsFile, type SettingsFile } from "../config/settings.js";
-import { loadFile } from "../config/syntax/source.js";
 import { attemptDeadlineOf, type CronJob, nextRuns } from "../core/cron/job.js";
 import { SetupError } from "../core/errors.js";
 import type { DispatchRule } from "../core/push/dispatch-rules.js";
@@ -14,22 +13,12 @@ import { counted, printable, size } from "../core/text.js";
 import { describeDuration, SECOND } from "../core/time.js";
 import { flowControlText, time } from "./format.js";
 
-interface CheckOptions {
+export interface CheckOptions {
   readonly json?: boolean;
   readonly strict?: boolean;
 }
 
-export function addCheckCommand(program: Command): void {
-  program
-    .command("check")
-    .description("check an app's files or leasehold.yaml without applying them")
-    .argument("<PATH>", "a queue, dispatch or cron file in YAML or XML, an app's folder, or leasehold.yaml")
-    .option("--json", "print the effective values, with defaults filled in")
-    .option("--strict", "also fail on what App Engine would refuse")
-    .action(check);
-}
-
-async function check(path: string, { json, strict = false }: CheckOptions): Promise<void> {
+export async function check(path: string, { json, strict = false }: CheckOptions): Promise<void> {
   // An error from `stat` is ignored, because reading the path then fails too, and reports the cause.
   const isFolder = (await stat(path).catch(() => undefined))?.isDirectory();
   const report = await (isFolder ? checkFolder : checkFile)(path, strict);

@@ -1,13 +1,11 @@
 import { Command, CommanderError } from "commander";
-import { UsageError } from "../config/settings.js";
-import { ServiceError, SetupError } from "../core/errors.js";
+import { ServiceError, SetupError, UsageError } from "../core/errors.js";
 import { VERSION } from "../core/runtime/version.js";
 import { printable } from "../core/text.js";
 import { addBackupCommands } from "./backup.js";
-import { addCheckCommand } from "./check.js";
 import { addQueueCommands } from "./queues.js";
 import { addScheduleCommands } from "./schedules.js";
-import { addServeCommand } from "./serve.js";
+import { addCheckCommand, addServeCommand } from "./serve.js";
 import { addAddCommand } from "./tasks/add.js";
 import { addChangeCommands } from "./tasks/change.js";
 import { addEndCommands } from "./tasks/end.js";
@@ -20,6 +18,9 @@ import { addTokenCommand } from "./token.js";
 import { addApplyCommand, addCronCommands, addStatusCommands } from "./whole-server.js";
 import { addWorkCommand } from "./work/command.js";
 import { addWorkflowCommands } from "./workflows/commands.js";
+
+// Every command waits for what these modules import. So a command imports the server, the stores, the client and the
+// parsers of files only when it runs.
 
 const DONE = 0;
 const FAILED = 1;

@@ -1,6 +1,6 @@
 import type { Command } from "commander";
 import { CONFIG_SETTING, flagOf, SETTINGS, type Setting } from "../config/setting-table.js";
-import { loadSettings } from "../config/settings.js";
+import type { CheckOptions } from "./check.js";
 import type { Signals } from "./server-process.js";
 
 const MORE_HELP = `
@@ -26,11 +26,21 @@ export function addServeCommand(program: Command): void {
 
   command.action(async () => {
     const signals = catchSignals();
+    const { loadSettings } = await import("../config/settings.js");
     const settings = await loadSettings({ flags, environment: process.env });
-    // The server is imported only here, so that other commands do not wait for gRPC and SQLite to load.
     const { runServer } = await import("./server-process.js");
     await runServer(settings, signals);
   });
+}
+
+export function addCheckCommand(program: Command): void {
+  program
+    .command("check")
+    .description("check an app's files or leasehold.yaml without applying them")
+    .argument("<PATH>", "a queue, dispatch or cron file in YAML or XML, an app's folder, or leasehold.yaml")
+    .option("--json", "print the effective values, with defaults filled in")
+    .option("--strict", "also fail on what App Engine would refuse")
+    .action(async (path: string, options: CheckOptions) => (await import("./check.js")).check(path, options));
 }
 
 /**

@@ -1,7 +1,7 @@
 import { type Command, Option } from "commander";
 import type { TagList, TagSettings, TagStats } from "../client/types.js";
-import { UsageError } from "../config/settings.js";
 import { rate, size as sizeValue } from "../config/syntax/values.js";
+import { UsageError } from "../core/errors.js";
 import { LIMITS } from "../core/limits.js";
 import { describeRate } from "../core/queues/flow-control.js";
 import { describeTag, size } from "../core/text.js";

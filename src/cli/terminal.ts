@@ -1,7 +1,6 @@
 import { createInterface } from "node:readline";
 import type { Readable, Writable } from "node:stream";
-import { UsageError } from "../config/settings.js";
-import { SetupError } from "../core/errors.js";
+import { SetupError, UsageError } from "../core/errors.js";
 import { printable } from "../core/text.js";
 
 type MaybeTty<Stream> = Stream & { readonly isTTY?: boolean };

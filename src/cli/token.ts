@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
 import type { Command } from "commander";
-import { UsageError } from "../config/settings.js";
+import { UsageError } from "../core/errors.js";
 import { digestOf, isEmail } from "../core/queues/principal.js";
 import { quote } from "../core/text.js";
 import { type CommandOutput, print, type Terminal } from "./terminal.js";

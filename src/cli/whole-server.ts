@@ -1,6 +1,5 @@
 import type { Command } from "commander";
-import { readQueueFile } from "../config/queue-file.js";
-import { loadFile } from "../config/syntax/source.js";
+import { loadFile } from "../config/load-file.js";
 import { ON_SCHEDULE } from "../core/queues/queue-condition.js";
 import { counted, size } from "../core/text.js";
 import { attemptText, fields, table } from "./format.js";
@@ -31,6 +30,7 @@ async function apply(
   { dryRun = false, force }: ApplyFlags,
 ): Promise<CommandOutput> {
   const content = await loadFile(path);
+  const { readQueueFile } = await import("../config/queue-file.js");
   // The file is also parsed here, because the server does not know the file's name and cannot put it in errors and
   // warnings.
   const { warnings } = readQueueFile(content, path);

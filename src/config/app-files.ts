@@ -14,10 +14,11 @@ import {
   withoutBlankSettings,
   wrongKindMessage,
 } from "./file-kinds.js";
+import { loadFile, unreadable } from "./load-file.js";
 import { readQueueFile } from "./queue-file.js";
 import { ConfigError, Findings } from "./syntax/findings.js";
 import { readTree } from "./syntax/read-tree.js";
-import { decode, loadFile, unreadable } from "./syntax/source.js";
+import { decode } from "./syntax/source.js";
 import { START } from "./syntax/tree.js";
 
 /** One of an app's configuration files, after it has been parsed. */

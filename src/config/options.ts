@@ -1,9 +1,10 @@
 import { inspect } from "node:util";
+import { UsageError } from "../core/errors.js";
 import type { Principal } from "../core/queues/principal.js";
 import { quote } from "../core/text.js";
 import { addPrincipal, PRINCIPALS_KEY, type PrincipalOption } from "./principals.js";
 import { CONFIG_SETTING, SETTINGS, type Setting, type Settings } from "./setting-table.js";
-import { resolveSettings, UsageError } from "./settings.js";
+import { resolveSettings } from "./settings.js";
 import { badValueMessage, interpret } from "./syntax/values.js";
 
 type Table = typeof SETTINGS;

@@ -1,13 +1,14 @@
 import { existsSync } from "node:fs";
 import { dirname } from "node:path";
-import { SetupError } from "../core/errors.js";
+import { UsageError } from "../core/errors.js";
 import type { Principal } from "../core/queues/principal.js";
+import { loadFile } from "./load-file.js";
 import { PRINCIPALS_KEY, readPrincipals } from "./principals.js";
 import { CONFIG_SETTING, flagOf, SETTINGS, type Setting, type Settings, variableOf } from "./setting-table.js";
 import { readSettingsTree, reportEmptyGuards, reportMisplacedSecrets } from "./settings-mistakes.js";
 import { Fields, readValue } from "./syntax/fields.js";
 import { Findings } from "./syntax/findings.js";
-import { decode, loadFile, reportUndecodable } from "./syntax/source.js";
+import { decode, reportUndecodable } from "./syntax/source.js";
 import type { Entry, Tree } from "./syntax/tree.js";
 import { badValueMessage, interpret } from "./syntax/values.js";
 
@@ -18,11 +19,6 @@ const DEFAULT_CONFIG_FILE = "leasehold.yaml";
  * service named `leasehold` or `leasehold-http` thus sets a variable of Leasehold's, with no wish to change a setting.
  */
 const SERVICE_LINK = /^(?:tcp|udp|sctp):\/\/\S+:\d+$/;
-
-/** Reports a mistake in how Leasehold was invoked, such as an invalid flag or environment variable. */
-export class UsageError extends SetupError {
-  override readonly name = "UsageError";
-}
 
 interface Invocation {
   /** Each flag's arguments in the order given, by the setting's key. */

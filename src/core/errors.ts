@@ -114,6 +114,11 @@ export class SetupError extends Error {
   override readonly name: string = "SetupError";
 }
 
+/** Reports a mistake in how Leasehold was invoked, such as an invalid flag or environment variable. */
+export class UsageError extends SetupError {
+  override readonly name = "UsageError";
+}
+
 /**
  * Does not use `instanceof`, which Node's own errors fail inside Jest's sandbox. A failure to connect to a host with
  * several addresses is an `AggregateError` with no message of its own.

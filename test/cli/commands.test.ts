@@ -8,17 +8,25 @@ import { expect, it } from "vitest";
 const main = fileURLToPath(new URL("../../dist/src/cli/main.js", import.meta.url));
 
 /** Runs the command in a directory that holds only the given files. */
-function leasehold(args, files = {}) {
+function leasehold(args, files = {}, nodeFlags = []) {
   const cwd = mkdtempSync(join(tmpdir(), "leasehold-cli-"));
   for (const [name, text] of Object.entries<string>(files)) {
     mkdirSync(dirname(join(cwd, name)), { recursive: true });
     writeFileSync(join(cwd, name), text);
   }
   const options = { cwd, env: {}, encoding: "utf8", timeout: 20_000 } as const;
-  const { status, stdout, stderr } = spawnSync(process.execPath, [main, ...args], options);
+  const { status, stdout, stderr } = spawnSync(process.execPath, [...nodeFlags, main, ...args], options);
   rmSync(cwd, { recursive: true });
   return { status, stdout, stderr };
 }
+
+it("a command that calls a server loads no package file by file", () => {
+  const files = { "spy.cjs": 'process.on("exit", () => console.log(Object.keys(require.cache).join("\\n")));' };
+  const { stdout, stderr } = leasehold(["info", "--address", "no-port"], files, ["--require", "./spy.cjs"]);
+  expect(stderr).toContain("the address must be HOST:PORT");
+  expect(stdout).toContain("spy.cjs");
+  expect(stdout).not.toContain("node_modules");
+});
 
 const sloppy = { "q.yaml": "queue:\n- name: jobs\n  mode: PULL\n  retry_parameters: {task_retry_limit: 3}" };
 const warning = 'q.yaml:3:9: mode "PULL" should be written pull';

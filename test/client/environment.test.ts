@@ -2,7 +2,7 @@ import { copyFileSync, writeFileSync } from "node:fs";
 import { expect, onTestFinished, test } from "vitest";
 import { clientOptions } from "../../src/cli/remote/connect.js";
 import { type ClientOptions, Leasehold } from "../../src/client/index.js";
-import { UsageError } from "../../src/config/settings.js";
+import { UsageError } from "../../src/core/errors.js";
 import { digestOf } from "../../src/core/queues/principal.js";
 import { makeCertificates } from "../support/certificates.js";
 import { connectionFailure, errorOf } from "../support/client.js";

@@ -3,7 +3,8 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { afterAll, expect, it } from "vitest";
 import { SETTINGS, variableOf } from "../../src/config/setting-table.js";
-import { loadSettings, UsageError } from "../../src/config/settings.js";
+import { loadSettings } from "../../src/config/settings.js";
+import { UsageError } from "../../src/core/errors.js";
 import { DEFAULT_POLICY } from "../../src/core/limits.js";
 
 const directory = mkdtempSync(join(tmpdir(), "leasehold-settings-"));

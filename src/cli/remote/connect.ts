@@ -11,9 +11,8 @@ import { backupPieces, Leasehold } from "../../client/leasehold.js";
 import * as check from "../../client/shapes.js";
 import { Connection, Unreachable } from "../../client/transport/connection.js";
 import type { CallOptions, ClientOptions } from "../../client/types.js";
-import { UsageError } from "../../config/settings.js";
-import { loadFile, textOf } from "../../config/syntax/source.js";
-import { SetupError } from "../../core/errors.js";
+import { loadFile } from "../../config/load-file.js";
+import { SetupError, UsageError } from "../../core/errors.js";
 import { printable, quote } from "../../core/text.js";
 import type { Terminal } from "../terminal.js";
 
@@ -113,6 +112,7 @@ function checkedAddress(address: string): string {
 async function tlsOptions(flags: RemoteFlags, env: Terminal["env"]): Promise<ClientOptions["tls"]> {
   const paths = withTlsVariables(flags.tls, flags, env, (path) => path);
   if (typeof paths === "boolean") return paths;
+  const { textOf } = await import("../../config/syntax/source.js");
   const [ca, cert, key] = await Promise.all(
     [paths.ca, paths.cert, paths.key].map((path) => (path ? loadFile(path).then(textOf) : undefined)),
   );

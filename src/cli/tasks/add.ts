@@ -1,5 +1,5 @@
 import { type Command, Option } from "commander";
-import { UsageError } from "../../config/settings.js";
+import { UsageError } from "../../core/errors.js";
 import { instant, keepSeconds, seconds } from "../flag-values.js";
 import { onServer, queueCommand } from "../remote/command.js";
 import type { Remote } from "../remote/connect.js";

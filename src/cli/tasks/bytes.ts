@@ -2,7 +2,7 @@ import { isUtf8 } from "node:buffer";
 import { createReadStream } from "node:fs";
 import type { Readable } from "node:stream";
 import type { LeasedTask, Task, TaskSummary, WorkflowTask } from "../../client/types.js";
-import { unreadable } from "../../config/syntax/source.js";
+import { unreadable } from "../../config/load-file.js";
 import { ServiceError } from "../../core/errors.js";
 import { LIMITS } from "../../core/limits.js";
 import { section } from "../format.js";

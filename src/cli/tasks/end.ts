@@ -1,8 +1,7 @@
 import { type Command, Option } from "commander";
 import type { LeaseholdError } from "../../client/error.js";
 import type { Queue } from "../../client/queue.js";
-import { UsageError } from "../../config/settings.js";
-import { SetupError } from "../../core/errors.js";
+import { SetupError, UsageError } from "../../core/errors.js";
 import { LIMITS } from "../../core/limits.js";
 import { counted, printable, size, taggedText } from "../../core/text.js";
 import { onServer, queueCommand } from "../remote/command.js";

@@ -1,6 +1,6 @@
 import type { Command } from "commander";
 import type { Queue } from "../../client/queue.js";
-import { UsageError } from "../../config/settings.js";
+import { UsageError } from "../../core/errors.js";
 import { counted, taggedText } from "../../core/text.js";
 import { type Drain, watchDrain } from "../progress.js";
 import { onServer, queueCommand } from "../remote/command.js";

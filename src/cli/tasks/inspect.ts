@@ -1,6 +1,6 @@
 import { type Command, Option } from "commander";
 import type { Attempt, ListTasksOptions, QueueSummary, TaskState, TaskSummary } from "../../client/types.js";
-import { UsageError } from "../../config/settings.js";
+import { UsageError } from "../../core/errors.js";
 import { elapsed, type Timing, timingOf } from "../../core/tasks/timing.js";
 import { size } from "../../core/text.js";
 import {

@@ -1,7 +1,7 @@
 import type { Readable } from "node:stream";
 import { type Command, Option } from "commander";
 import type { HttpMethod, ScheduledTaskSpec } from "../../client/types.js";
-import { UsageError } from "../../config/settings.js";
+import { UsageError } from "../../core/errors.js";
 import { PRIORITY } from "../../core/queues/flow-control.js";
 import { quote } from "../../core/text.js";
 import { keepSeconds, type Pair, pairs, positiveSeconds, wholeNumber } from "../flag-values.js";

@@ -1,29 +1,7 @@
-import { createReadStream } from "node:fs";
-import { buffer } from "node:stream/consumers";
-import { getSystemErrorMap } from "node:util";
 import { decodeBuffer, getEncoding } from "encoding-sniffer";
-import { messageOf, SetupError } from "../../core/errors.js";
 import { LIMITS, MIB } from "../../core/limits.js";
-import { printable } from "../../core/text.js";
 import type { Findings } from "./findings.js";
 import { positionsIn, START, type Tree } from "./tree.js";
-
-/**
- * Reads a configuration file. Reading stops one byte past the size limit, which is enough for `decode` to refuse the
- * file.
- */
-export async function loadFile(path: string): Promise<Uint8Array> {
-  try {
-    return await buffer(createReadStream(path, { end: LIMITS.configFileBytes }));
-  } catch (error) {
-    throw unreadable(path, error);
-  }
-}
-
-export function unreadable(path: string, error: unknown): SetupError {
-  const [, cause = messageOf(error)] = getSystemErrorMap().get((error as NodeJS.ErrnoException).errno ?? 0) ?? [];
-  return new SetupError(printable(`cannot read ${path}: ${cause}`), { cause: error });
-}
 
 /** An XML declaration fits in `maxBytes`. The library would otherwise look further, for an HTML `<meta>` tag. */
 const SNIFFING = { defaultEncoding: "utf-8", maxBytes: 100 } as const;
