@@ -75,6 +75,12 @@ def test_a_wrong_argument_is_named_before_anything_is_sent(proxy, options, messa
     assert proxy.calls == []
 
 
+def test_a_payload_past_the_limit_is_refused_before_anything_is_sent(proxy):
+    with pytest.raises(InvalidRequest, match="TASK_TOO_LARGE: json is 1048577 bytes"):
+        Client(proxy.url).queue().enqueue(json="a" * (2**20 - 1))
+    assert proxy.calls == []
+
+
 def test_errors_have_a_type_and_a_reason_and_can_be_pickled(client):
     with pytest.raises(NotFound) as caught:
         client.queue("missing").enqueue()

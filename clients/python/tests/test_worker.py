@@ -160,6 +160,48 @@ def test_quick_tasks_run_in_order_and_look_ahead_can_be_turned_off(client, proxy
     assert any(request["extraTasks"] for request in proxy.requests("LeaseTasks")) == look_ahead
 
 
+def test_a_suspect_runs_alone_among_all_the_workers_of_a_process(client, queue, handle, work):
+    risky, go_on, neighbours = new_queue(client, taskRetryLimit=1), threading.Event(), []
+    handle(lambda task: go_on.wait(40), concurrency=2)
+    queue.enqueue(name="neighbour")
+    eventually(lambda: stored(client, queue, "LEASED"))
+    risky.enqueue(name="suspect")
+    client.call("TaskService/LeaseTasks", {"queue": risky.name, "maxTasks": 1, "leaseDuration": "0.2s"})
+    eventually(lambda: risky.get_task("suspect").state == "due")
+    worker = Worker(client)
+
+    @worker.handler(risky.name)
+    def look_around(task):
+        queue.enqueue(name="later")
+        task.wait_cancelled(0.5)
+        neighbours.extend(queue.get_task(name).state for name in ("neighbour", "later"))
+
+    work(worker)
+    eventually(lambda: stored(client, risky, "LEASED"))
+    threading.Timer(1, go_on.set).start()
+    risky.wait("suspect", timeout=40)
+    queue.wait("later", timeout=40)
+    assert neighbours == ["completed", "due"]
+
+
+def test_a_loop_that_shuts_down_gives_its_handlers_tasks_back(client, queue):
+    async def main():
+        worker, started = Worker(client), asyncio.Event()
+
+        @worker.handler(queue.name)
+        async def wait_for_ever(task):
+            started.set()
+            await asyncio.Event().wait()
+
+        working = asyncio.create_task(worker.run_async())
+        await started.wait()
+        return working
+
+    queue.enqueue(name="a")
+    asyncio.run(main())
+    assert (queue.get_task("a").state, queue.get_task("a").attempts) == ("due", 0)
+
+
 def test_a_worker_that_is_set_up_wrongly_says_so(client):
     with pytest.raises(ValueError, match="concurrency"):
         Worker(client, concurrency=0)

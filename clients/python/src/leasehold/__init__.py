@@ -11,15 +11,14 @@ from ._errors import (
     LeaseholdError,
     NotFound,
     OutcomeUnknown,
-    PermanentFailure,
     ResourceExhausted,
     ResultLost,
-    RetryLater,
     ServerTooOld,
     TaskCancelled,
     TaskFailed,
     Unavailable,
 )
+from ._outcomes import PermanentFailure, RetryLater
 from ._responses import Enqueued, Result, Schedule, TaskInfo, WorkflowInfo
 from ._task import Task
 from ._worker import Worker

@@ -1,10 +1,12 @@
-"""Checks arguments, and turns them into the JSON of the server's messages. Limits are left to the server."""
+"""Checks arguments, and turns them into the JSON of the server's messages."""
 
 import base64
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime, timedelta, timezone
 from typing import Any, Literal, TypedDict, TypeVar
+
+from ._errors import InvalidRequest
 
 T = TypeVar("T")
 Message = dict[str, Any]
@@ -15,6 +17,7 @@ BATCH_ITEMS = 1000
 BATCH_BYTES = 896 * 1024
 """By default, nginx refuses a request above 1 MiB."""
 
+_PAYLOAD_BYTES = 1024 * 1024
 _LONGEST_DURATION = 100 * 366 * 86400
 
 
@@ -138,7 +141,7 @@ def json_bytes(value: object, name: str) -> bytes:
         raise kind(f"{name} cannot be written as JSON: {error}") from None
 
 
-def to_base64(content: bytes | bytearray | memoryview) -> str:
+def to_base64(content: bytes) -> str:
     return base64.b64encode(content).decode()
 
 
@@ -146,9 +149,12 @@ def _payload(value: object, name: str) -> str:
     if not isinstance(value, str | bytes | bytearray | memoryview):
         raise TypeError(f"{name} must be bytes or a string, not {type(value).__name__}; other values go in json")
     try:
-        return to_base64(value.encode() if isinstance(value, str) else value)
+        content = value.encode() if isinstance(value, str) else bytes(value)
     except UnicodeError as error:
         raise ValueError(f"{name} cannot be written as UTF-8: {error}") from None
+    if len(content) > _PAYLOAD_BYTES:
+        raise InvalidRequest(f"TASK_TOO_LARGE: {name} is {len(content)} bytes; the limit is {_PAYLOAD_BYTES}")
+    return to_base64(content)
 
 
 def bytes_or_json(value: object, name: str, limit: int) -> str:
@@ -184,7 +190,7 @@ _RETRY_FIELDS: Fields = {
 
 TASK_FIELDS: Fields = {
     **dict.fromkeys(["name", "tag", "dedup_key", "namespace", "url", "http_url", "target"], text),
-    "json": lambda value, name: to_base64(json_bytes(value, name)),
+    "json": lambda value, name: _payload(json_bytes(value, name), name),
     "payload": _payload,
     "eta": _timestamp,
     "countdown": lambda value, name: duration(value, name, least=-_LONGEST_DURATION),

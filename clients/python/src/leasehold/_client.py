@@ -7,6 +7,7 @@ import inspect
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 OnProgress = Callable[[Any], object] | None
+_ItemResult = Enqueued | LeaseholdError
 
 _KEEP_FOR_RUN = 3600
 
@@ -124,19 +126,17 @@ class Queue:
 
     def enqueue_many(self, tasks: Iterable[TaskOptions]) -> list[Enqueued]:
         """Stores any number of tasks, in order. If some fail, it raises the first error, with `results` set."""
-        specs = [check.task_spec(task, f"tasks[{index}].") for index, task in enumerate(tasks)]
-        results: list[Enqueued | LeaseholdError] = []
-        with tracing.sending(self.name, specs, is_list=True):
-            try:
-                for batch in check.in_batches(map(self._item, specs), lambda item: len(item) / check.BATCH_BYTES):
-                    results += map(_enqueued_or_error, self._enqueuer.get().submit(batch).result())
-                return [_or_raise(result) for result in results]
-            except LeaseholdError as error:
-                error.results = results + [error] * (len(specs) - len(results))
-                raise
+        with self._list(tasks) as (batches, results):
+            for batch in batches:
+                results += map(_enqueued_or_error, self._enqueuer.get().submit(batch).result())
+            return list(map(_or_raise, results))
 
     async def enqueue_many_async(self, tasks: Iterable[TaskOptions]) -> list[Enqueued]:
-        return await asyncio.to_thread(self.enqueue_many, list(tasks))
+        with self._list(tasks) as (batches, results):
+            for batch in batches:
+                responded = await asyncio.wrap_future(self._enqueuer.get().submit(batch))
+                results += map(_enqueued_or_error, responded)
+            return list(map(_or_raise, results))
 
     def run(
         self, *, timeout: Duration | None = None, on_progress: OnProgress = None, **task: Unpack[TaskOptions]
@@ -224,6 +224,18 @@ class Queue:
     def _item(self, spec: Message) -> str:
         return check.to_json({"queue": self.name, "task": spec})
 
+    @contextmanager
+    def _list(self, tasks: Iterable[TaskOptions]) -> Iterator[tuple[Iterator[list[str]], list[_ItemResult]]]:
+        """Checks all the tasks, and yields their batches and a list for the results, which an error then carries."""
+        specs = [check.task_spec(task, f"tasks[{index}].") for index, task in enumerate(tasks)]
+        results: list[_ItemResult] = []
+        with tracing.sending(self.name, specs):
+            try:
+                yield check.in_batches(map(self._item, specs), lambda item: len(item) / check.BATCH_BYTES), results
+            except LeaseholdError as error:
+                error.results = results + [error] * (len(specs) - len(results))
+                raise
+
     def _wait(self, name: str, timeout: float | None, on_progress: OnProgress, interrupt: Interrupt | None) -> Result:
         request = {"queue": self.name, "name": check.text(name, "name"), "seenProgress": 0 if on_progress else None}
         polls = self._transport.watch("TaskService/WaitTask", request, timeout, interrupt)
@@ -247,11 +259,11 @@ class Queue:
             raise
 
 
-def _enqueued_or_error(result: Message) -> Enqueued | LeaseholdError:
+def _enqueued_or_error(result: Message) -> _ItemResult:
     return error_from(result["error"]) if "error" in result else responses.enqueued_from(result)
 
 
-def _or_raise(result: Enqueued | LeaseholdError) -> Enqueued:
+def _or_raise(result: _ItemResult) -> Enqueued:
     if isinstance(result, LeaseholdError):
         raise result
     return result

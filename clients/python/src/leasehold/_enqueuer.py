@@ -78,9 +78,9 @@ class Enqueuer:
             try:
                 results = self._transport.send(call, min(waiting[0].deadline, last_repeat))["results"]
             except Exception as error:
-                if isinstance(error, InvalidRequest) and len(batch) > 1 and not call.is_in_doubt:
+                if isinstance(error, InvalidRequest) and len(batch) > 1:
                     # The server could not read some task, and only that task's call must fail.
-                    for entry in batch:
+                    for entry in waiting:
                         self._send([entry])
                     return
                 for entry in waiting:

@@ -1,11 +1,7 @@
-"""The errors of calls, and those that a handler may raise. A wrong argument raises TypeError or ValueError instead."""
+"""The errors of calls. A wrong argument raises TypeError or ValueError instead, before anything is sent."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
-
-from . import _arguments as check
-
-_LONGEST_COUNTDOWN = 30 * 86400
 
 
 class LeaseholdError(Exception):
@@ -72,18 +68,6 @@ class TaskCancelled(LeaseholdError):
 
 class ResultLost(LeaseholdError):
     """The task completed, but its result could not be stored."""
-
-
-class PermanentFailure(Exception):
-    """Raise this in a handler if no retry could succeed. The task fails at once, whatever retries it has left."""
-
-
-class RetryLater(Exception):
-    """Raise this in a handler to run the task again after `seconds`. The attempt does not count."""
-
-    def __init__(self, seconds: check.Duration) -> None:
-        self.seconds = check.seconds(seconds, "seconds", most=_LONGEST_COUNTDOWN)
-        super().__init__(self.seconds)
 
 
 # The error of a whole call gives its code by name, and that of a batch's item by number.

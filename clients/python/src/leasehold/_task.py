@@ -1,28 +1,18 @@
-"""A task as its handler sees it, and how the handler's end is told to the server."""
+"""A task as its handler sees it."""
 
 import json
 import threading
-import traceback
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 from . import _arguments as check
 from ._arguments import Duration, Message
-from ._errors import FailedPrecondition, PermanentFailure, RetryLater
+from ._errors import FailedPrecondition
 from ._responses import Result, bytes_in, progress_in
 from ._transport import Transport
 from ._workflow import Workflow
 
-Outcome = tuple[str, Message]
-"""The method that ends a lease, and the fields of its request."""
-
-UNUSED: Outcome = ("ModifyLeases", {"leaseDuration": "0s", "unused": True})
-
-_RESULT_BYTES = 1024 * 1024
 _PROGRESS_BYTES = 4096
-_ERROR_BYTES = 4096
-_MESSAGE_BYTES = 1000
 
 
 class Task:
@@ -83,36 +73,3 @@ class Task:
         self._cancelled.set()
         if on_cancel := self._on_cancel:
             on_cancel()
-
-
-def completed(task: Task, returned: object) -> Outcome:
-    if returned is None or not task._is_kept:
-        return "DeleteTasks", {}
-    try:
-        return "DeleteTasks", {"result": check.bytes_or_json(returned, "the result", _RESULT_BYTES)}
-    except Exception as error:
-        return "DeleteTasks", {"resultError": _summary_of(error)}
-
-
-def postponed(seconds: float) -> Outcome:
-    return "RescheduleTask", {"countdown": check.duration(seconds, "seconds")}
-
-
-def raised(error: BaseException) -> Outcome:
-    if isinstance(error, RetryLater):
-        return postponed(error.seconds)
-    # The server keeps the start of an error, but the end of a traceback says most.
-    pieces = "".join(_cut(piece, slice(_MESSAGE_BYTES)) for piece in traceback.format_exception(error))
-    text = f"{_summary_of(error)}\n{_cut(pieces, slice(_MESSAGE_BYTES + 1 - _ERROR_BYTES, None))}"
-    return "FailTasks", {"error": text, "permanent": isinstance(error, PermanentFailure)}
-
-
-def _summary_of(error: BaseException) -> str:
-    summary = type(error).__name__
-    with suppress(Exception):
-        summary += f": {error}"
-    return _cut(summary, slice(_MESSAGE_BYTES))
-
-
-def _cut(text: str, kept_bytes: slice) -> str:
-    return text.encode(errors="backslashreplace")[kept_bytes].decode(errors="ignore")

@@ -6,7 +6,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 from ._arguments import Message
-from ._errors import LeaseholdError, RetryLater
+from ._errors import LeaseholdError
+from ._outcomes import RetryLater
 
 try:
     from opentelemetry import context, propagate, trace
@@ -24,9 +25,9 @@ def _is_on() -> bool:
     return _HAS_API and not isinstance(trace.get_tracer_provider(), trace.ProxyTracerProvider)
 
 
-def sending(queue: str, specs: list[Message], is_list: bool = False) -> AbstractContextManager[trace.Span | None]:
+def sending(queue: str, specs: list[Message]) -> AbstractContextManager[trace.Span | None]:
     """Makes a call's span, and puts its context in the tasks. This runs in the caller, before any calls are merged."""
-    return _sending(queue, specs, is_list, None) if specs and _is_on() else _NO_SPAN
+    return _sending(queue, specs, None) if specs and _is_on() else _NO_SPAN
 
 
 @contextmanager
@@ -39,7 +40,7 @@ def sending_workflow(items: list[Message]) -> Iterator[None]:
             for item in items:
                 by_queue.setdefault(item.get("queue") or "default", []).append(item["task"])
             for queue, specs in by_queue.items():
-                spans.enter_context(_sending(queue, specs, True, caller))
+                spans.enter_context(_sending(queue, specs, caller))
         yield
 
 
@@ -53,8 +54,8 @@ def processing(queue: str, name: str, attempt: int, metadata: Mapping[str, str])
 
 
 @contextmanager
-def _sending(queue: str, specs: list[Message], is_list: bool, parent: context.Context | None) -> Iterator[trace.Span]:
-    attributes = {"messaging.batch.message_count": len(specs)} if is_list else {}
+def _sending(queue: str, specs: list[Message], parent: context.Context | None) -> Iterator[trace.Span]:
+    attributes = {"messaging.batch.message_count": len(specs)} if len(specs) > 1 else {}
     with _span("send", queue, trace.SpanKind.PRODUCER, attributes, parent, []) as span:
         carrier: dict[str, str] = {}
         propagate.inject(carrier)

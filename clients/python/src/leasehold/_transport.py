@@ -168,7 +168,7 @@ def _take_open(idle: deque[Connection]) -> Connection | None:
     return None
 
 
-async def in_own_thread(work: Callable[[], T]) -> T:
+def in_own_thread(work: Callable[[], T]) -> asyncio.Future[T]:
     """Works like asyncio.to_thread, but leaves the loop's few shared threads free, because the work may take hours."""
     future: Future[T] = Future()
     future.set_running_or_notify_cancel()
@@ -180,4 +180,4 @@ async def in_own_thread(work: Callable[[], T]) -> T:
             future.set_exception(error)
 
     threading.Thread(target=run, name="leasehold-wait", daemon=True).start()
-    return await asyncio.wrap_future(future)
+    return asyncio.wrap_future(future)

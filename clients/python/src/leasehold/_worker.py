@@ -17,8 +17,10 @@ from . import _tracing as tracing
 from ._arguments import Duration
 from ._client import Client
 from ._errors import printable
+from ._keeper.neighbours import NEIGHBOURS
 from ._keeper.process import KeeperProcess, Settings
-from ._task import UNUSED, Outcome, Task, completed, raised
+from ._outcomes import UNUSED, Outcome, completed, raised
+from ._task import Task
 from ._transport import in_own_thread
 
 Handler = Callable[[Task], object]
@@ -54,7 +56,7 @@ class Worker:
         )
         self._handlers: dict[str, Handler] = {}
         self._has_run = False
-        self._keeper: KeeperProcess | None = None
+        self._pool: _HandlerPool | None = None
         self._stop_grace: float | None = None
 
     def handler(self, queue: str) -> Callable[[H], H]:
@@ -96,7 +98,7 @@ class Worker:
     async def run_async(self, *, grace: Duration = _STOP_GRACE) -> None:
         """Works until `stop`, with async handlers on the current loop. Cancelling it stops it with this `grace`."""
         serve = partial(self._serve, asyncio.get_running_loop(), check.seconds(grace, "grace"))
-        serving = asyncio.ensure_future(in_own_thread(serve))
+        serving = in_own_thread(serve)
         try:
             await asyncio.shield(serving)
         except asyncio.CancelledError:
@@ -111,8 +113,8 @@ class Worker:
         `run` returns within 2 more seconds. A worker runs only once.
         """
         self._stop_grace = check.seconds(grace, "grace")
-        if self._keeper:
-            self._keeper.send("stop", self._stop_grace)
+        if self._pool:
+            self._pool.stop(self._stop_grace)
 
     def _serve(self, loop: asyncio.AbstractEventLoop, grace: float) -> None:
         if not self._handlers:
@@ -120,23 +122,28 @@ class Worker:
         if self._has_run:
             raise RuntimeError("a worker runs only once")
         self._has_run = True
-        self._keeper = keeper = KeeperProcess(
-            self._settings(worker_pid=os.getpid(), queues=list(self._handlers), grace=grace)
-        )
-        pool = _HandlerPool(self._handlers, loop, keeper)
-        refusal = None
+        keeper = KeeperProcess(self._settings(worker_pid=os.getpid(), queues=list(self._handlers), grace=grace))
+        self._pool = pool = _HandlerPool(self._handlers, loop, keeper)
+        neighbours, refusal = NEIGHBOURS.get(), None
         try:
             with ExitStack() as stack:
+                stack.enter_context(neighbours.joined_by(keeper))
                 if threading.current_thread() is threading.main_thread():
                     stack.enter_context(keeper.taking_signals())
                 if self._stop_grace is not None:
-                    keeper.send("stop", self._stop_grace)
+                    pool.stop(self._stop_grace)
                 for message in keeper.messages():
                     match message:
                         case "start", key, queue, leased:
                             pool.start(key, Task(queue, leased, self._transport, partial(keeper.send, "progress", key)))
                         case "cancel", key:
                             pool.cancel(key)
+                        case "claim", claim:
+                            neighbours.claim(keeper, claim)
+                        case "drained", claim:
+                            neighbours.drained(keeper, claim)
+                        case ("release",):
+                            neighbours.release(keeper)
                         case "warning", text:
                             _log.warning("%s", printable(text))
                         case "error", error:
@@ -160,6 +167,7 @@ class _HandlerPool:
         self._tasks: dict[int, Task] = {}
         self._starts: SimpleQueue[int | None] = SimpleQueue()
         self._threads = 0
+        self._is_stopping = False
 
     def start(self, key: int, task: Task) -> None:
         self._tasks[key] = task
@@ -171,6 +179,10 @@ class _HandlerPool:
     def cancel(self, key: int) -> None:
         if task := self._tasks.get(key):
             task._cancel()
+
+    def stop(self, grace: float) -> None:
+        self._is_stopping = True
+        self._keeper.send("stop", grace)
 
     def close(self) -> None:
         for key in list(self._tasks):
@@ -196,9 +208,11 @@ class _HandlerPool:
                     if error is not None:
                         raise error
             # A handler that was told to stop may have returned with its work half done.
-            return UNUSED if task.cancelled else completed(task, returned)
+            return UNUSED if task.cancelled else completed(returned if task._is_kept else None)
         except BaseException as error:
-            outcome = UNUSED if task.cancelled else raised(error)
+            # A loop that shuts down cancels its handlers along with `run_async`, and their tasks are not to blame.
+            is_interrupted = task.cancelled or (isinstance(error, asyncio.CancelledError) and self._is_stopping)
+            outcome = UNUSED if is_interrupted else raised(error)
             if "error" in outcome[1]:
                 _log.error("%r failed: %s", task, printable(outcome[1]["error"]))
             return outcome

@@ -13,6 +13,7 @@ from ._errors import LeaseholdError, NotFound, ResultLost
 from ._responses import Result, TaskInfo, WorkflowInfo, result_from, task_info_from, workflow_info_from
 from ._transport import Call, Transport, in_own_thread, new_request_id
 
+_MOST_TASKS = 1_000_000
 _AFTER_ENTRIES_PER_CALL = 10_000
 _ON_FINISH_FIELDS: check.Fields = {
     **{key: convert for key, convert in check.TASK_FIELDS.items() if key not in ("dedup_key", "on_duplicate")},
@@ -124,6 +125,8 @@ def _item(options: object, where: str, fields: check.Fields) -> Message:
 def _checked_tasks(tasks: Iterable[WorkflowTask], is_new: bool) -> list[Message]:
     """Checks the whole graph. The server sees a call at a time, and would find a mistake with earlier tasks running."""
     items = [_item(task, f"tasks[{index}].", _TASK_FIELDS) for index, task in enumerate(tasks)]
+    if len(items) > _MOST_TASKS:
+        raise ValueError(f"tasks has {len(items)} items; the limit is {_MOST_TASKS}")
     later = {item.get("key") for item in items}
     earlier: set[str] = set()
     for index, item in enumerate(items):

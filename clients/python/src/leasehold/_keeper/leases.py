@@ -10,7 +10,7 @@ from time import monotonic
 
 from .._arguments import BATCH_BYTES, Message, duration, in_batches, to_json
 from .._errors import InvalidRequest, LeaseholdError, error_from
-from .._task import Outcome
+from .._outcomes import Outcome
 from .._transport import OUTAGES, Call, Transport, backoff
 
 TICK_SECONDS = 0.04
@@ -28,8 +28,15 @@ class Changes:
 
     def __init__(self) -> None:
         self._waiters: dict[asyncio.Event, Callable[[], object]] = {}
+        self._is_check_due = False
 
     def notify(self) -> None:
+        if not self._is_check_due:
+            self._is_check_due = True
+            asyncio.get_running_loop().call_soon(self._check)
+
+    def _check(self) -> None:
+        self._is_check_due = False
         for event, condition in self._waiters.items():
             if condition():
                 event.set()

@@ -11,6 +11,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -68,7 +69,7 @@ class KeeperProcess:
         """Yields the keeper's messages until it ends."""
         with self._socket.makefile("rb") as stream, suppress(ConnectionError, EOFError, pickle.UnpicklingError):
             while len(header := stream.read(LENGTH.size)) == LENGTH.size:
-                yield pickle.loads(stream.read(*LENGTH.unpack(header)))
+                yield from pickle.loads(stream.read(*LENGTH.unpack(header)))
 
     def close(self) -> int:
         """Ends the keeper, and returns its exit status."""
@@ -80,6 +81,7 @@ class KeeperProcess:
     @contextmanager
     def taking_signals(self) -> Iterator[None]:
         """Passes the stop signals to the keeper. The wakeup socket gets them even while the interpreter is locked."""
+        _watch_forks()
         with _signal_changes:
             _signal_changes.callback(signal.set_wakeup_fd, signal.set_wakeup_fd(self._signal_socket.fileno()))
             for number in STOP_SIGNALS:
@@ -102,13 +104,13 @@ _signal_changes = ExitStack()
 _forking = threading.local()
 
 
-def _before_fork() -> None:
-    _forking.mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+@cache
+def _watch_forks() -> None:
+    def block() -> None:
+        _forking.mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
 
+    def unblock() -> None:
+        signal.pthread_sigmask(signal.SIG_SETMASK, _forking.mask)
 
-def _after_fork() -> None:
-    signal.pthread_sigmask(signal.SIG_SETMASK, _forking.mask)
-
-
-os.register_at_fork(after_in_child=_signal_changes.close)
-os.register_at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork)
+    os.register_at_fork(after_in_child=_signal_changes.close)
+    os.register_at_fork(before=block, after_in_parent=unblock, after_in_child=unblock)

@@ -1,7 +1,8 @@
 """The keeper's main loop. It decides what to lease, and when each task starts.
 
-A queue is busy if its last poll got all that it asked for. Busy queues take turns to fill the free slots. Any other
-waits in a long poll, which reserves no slot. Nothing is leased while the worker stops, or while a task runs alone.
+A queue is busy if its last poll got all that it asked for. Busy queues take turns to fill the free slots, and to top up
+the extra tasks that wait in hand. Any other queue waits in a long poll, which reserves no slot.
+Nothing is leased while the worker stops, or while a task runs alone.
 """
 
 import asyncio
@@ -15,13 +16,14 @@ from collections import deque
 from collections.abc import Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import dataclass
 from time import monotonic
 from typing import Any, NoReturn
 
 from .._arguments import BATCH_ITEMS, duration, to_json
 from .._connection import Interrupt
 from .._errors import LeaseholdError
-from .._task import UNUSED, Outcome, postponed
+from .._outcomes import UNUSED, Outcome, postponed
 from .._transport import OUTAGES, POLL_SECONDS, Call, Transport, backoff
 from .leases import TICK_SECONDS, Changes, Lease, Leases
 from .process import LENGTH, STOP_SIGNALS, Settings, frame
@@ -37,23 +39,38 @@ _SAME_KEYSTROKE_SECONDS = 1
 _SAME_WARNING_SECONDS = 10
 
 
+@dataclass
+class _Queue:
+    name: str
+    is_busy: bool = True
+    gave_extras: bool = False
+    """Whether its last poll brought extra tasks. Only then is a poll for nothing but extra tasks worth making."""
+    has_responded: bool = False
+    failures: int = 0
+
+
 class Scheduler:
     def __init__(self, settings: Settings, worker: asyncio.StreamWriter) -> None:
         self._settings = settings
         self._worker = worker
+        self._unsent: list[tuple[object, ...]] = []
         self._transport = Transport(settings.endpoint, POLL_SECONDS)
         self._changes = Changes()
         self._leases = Leases(self._transport, settings.lease, self._changes, self._cancel, self._warn)
-        self._turns = deque((queue, True) for queue in settings.queues)
-        """The queues that have no poll open, each with whether it is busy."""
-        self._failures: dict[str, int] = {}
-        self._proven_queues: set[str] = set()
+        self._turns = deque(map(_Queue, settings.queues))
+        """The queues that have no poll open."""
         self._polls: set[Interrupt] = set()
         self._in_hand: deque[Lease] = deque()
+        self._hand_emptied_at = 0.0
+        self._returning: list[Lease] = []
+        """The tasks that are being given back. A poll that overtook them would take tasks out of their order."""
         self._running: dict[int, Lease] = {}
         self._finish_times: deque[float] = deque(maxlen=BATCH_ITEMS)
-        """When quick handlers have lately ended. A poll asks for as many extra tasks."""
+        """When quick handlers have lately ended. As many extra tasks are wanted in hand."""
         self._alone: Lease | None = None
+        self._granted_claim: str | None = None
+        self._paused_for: str | None = None
+        """The claim of another worker in the same process, which has a task to run alone."""
         self._postpones_until = 0.0
         self._stopping_since: float | None = None
         self._grace_end = math.inf
@@ -76,6 +93,7 @@ class Scheduler:
         self._give_back(list(self._running.values()))
         if not await self._changes.until(lambda: not self._polls and not self._leases.held, _WIND_UP_SECONDS):
             self._warn("the server did not respond as the worker stopped, so tasks may stay leased")
+        self._flush()
 
     def _spawn(self, coroutine: Coroutine[Any, Any, None]) -> None:
         async def guarded() -> None:
@@ -91,8 +109,15 @@ class Scheduler:
         task.add_done_callback(self._coroutines.remove)
 
     def _send(self, *message: object) -> None:
-        if not self._worker.is_closing():
-            self._worker.write(frame(*message))
+        """The messages of one turn of the loop share a write."""
+        if not self._unsent:
+            asyncio.get_running_loop().call_soon(self._flush)
+        self._unsent.append(message)
+
+    def _flush(self) -> None:
+        if self._unsent and not self._worker.is_closing():
+            self._worker.write(frame(*self._unsent))
+        self._unsent.clear()
 
     def _warn(self, text: str) -> None:
         now = monotonic()
@@ -110,6 +135,11 @@ class Scheduler:
                         self._running[key].progress = progress
                     case "stop", grace:
                         self._stop(grace)
+                    case "pause", claim:
+                        self._pause(claim)
+                    case "granted", claim:
+                        self._granted_claim = claim
+                        self._changes.notify()
         self._outlive_worker()
 
     async def _read_signals(self, signals: asyncio.StreamReader) -> None:
@@ -123,11 +153,29 @@ class Scheduler:
         self._grace_end = min(self._grace_end, monotonic() + grace)
         self._stop_leasing()
 
+    def _pause(self, claim: str | None) -> None:
+        async def report_drained() -> None:
+            await self._changes.until(lambda: self._paused_for != claim or self._holds_only(0))
+            self._send("drained", claim)
+
+        self._paused_for = claim
+        if claim:
+            self._stop_leasing()
+            self._spawn(report_drained())
+        self._changes.notify()
+
+    def _holds_only(self, leases: int) -> bool:
+        return len(self._leases.held) == leases and not self._polls and not self._running
+
     def _stop_leasing(self) -> None:
         for poll in self._polls:
             poll.set()
+        self._empty_hand()
+
+    def _empty_hand(self) -> None:
         self._give_back(list(self._in_hand))
         self._in_hand.clear()
+        self._hand_emptied_at = monotonic()
 
     def _outlive_worker(self) -> None:
         """Lets the leases of the running tasks run out, which is how the server finds a task that kills its workers."""
@@ -145,81 +193,90 @@ class Scheduler:
             await asyncio.sleep(TICK_SECONDS)
             self._check_worker()
             self._leases.lose_expired()
-            while self._in_hand and self._in_hand[0].arrived < monotonic() - _IN_HAND_SECONDS + TICK_SECONDS:
-                self._leases.end(self._in_hand.popleft(), UNUSED)
+            if self._in_hand and self._in_hand[0].arrived < monotonic() - _IN_HAND_SECONDS + TICK_SECONDS:
+                self._empty_hand()
             self._changes.notify()
 
     @property
+    def _is_halted(self) -> bool:
+        return bool(self._stopping_since or self._alone or self._paused_for)
+
+    @property
     def _free_slots(self) -> int:
-        return 0 if self._stopping_since or self._alone else self._settings.concurrency - len(self._running)
+        return 0 if self._is_halted else self._settings.concurrency - len(self._running)
+
+    def _extras_wanted(self) -> int:
+        """Returns how many tasks the hand lacks, once that is at least as many as it has."""
+        while self._finish_times and self._finish_times[0] < monotonic() - _LOOK_AHEAD_SECONDS:
+            self._finish_times.popleft()
+        missing = len(self._finish_times) - len(self._in_hand)
+        return missing if missing >= len(self._in_hand) and self._settings.look_ahead else 0
+
+    def _may_poll(self) -> bool:
+        self._returning = [lease for lease in self._returning if lease in self._leases.held]
+        if self._is_halted or self._returning or not self._turns or len(self._leases.unreported) >= BATCH_ITEMS:
+            return False
+        return bool(self._free_slots or (self._turns[0].gave_extras and self._extras_wanted()))
 
     async def _take_turns(self) -> None:
-        def may_poll() -> bool:
-            return bool(self._turns and self._free_slots and len(self._leases.unreported) < BATCH_ITEMS)
-
-        while await self._changes.until(may_poll):
-            queue, is_busy = self._turns.popleft()
-            if is_busy:
-                await self._poll(queue, 0)
+        while await self._changes.until(self._may_poll):
+            queue, interrupt = self._turns.popleft(), Interrupt()
+            wanted = min(self._free_slots, BATCH_ITEMS)
+            self._polls.add(interrupt)
+            if queue.is_busy:
+                extras = min(self._extras_wanted(), BATCH_ITEMS - wanted)
+                await self._poll(queue, wanted, extras if wanted else max(extras, 1), 0, interrupt)
             else:
-                self._spawn(self._poll(queue, POLL_SECONDS))
+                self._spawn(self._poll(queue, wanted, 0, POLL_SECONDS, interrupt))
 
-    async def _poll(self, queue: str, wait: float) -> None:
-        settings, sent_at, interrupt = self._settings, monotonic(), Interrupt()
-        while self._finish_times and self._finish_times[0] < sent_at - _LOOK_AHEAD_SECONDS:
-            self._finish_times.popleft()
-        wanted = min(self._free_slots, BATCH_ITEMS)
-        if not wanted:
-            return self._turns.appendleft((queue, False))
+    async def _poll(self, queue: _Queue, wanted: int, extras: int, wait: float, interrupt: Interrupt) -> None:
+        settings, sent_at = self._settings, monotonic()
         request = {
-            "queue": queue,
+            "queue": queue.name,
             "tag": settings.tag,
             "maxTasks": wanted,
-            "extraTasks": min(len(self._finish_times), BATCH_ITEMS - wanted) if settings.look_ahead and not wait else 0,
+            "extraTasks": extras,
             "leaseDuration": duration(settings.lease, "lease"),
             "wait": duration(wait, "wait"),
             "announcesStart": True,
         }
         call = Call("TaskService/LeaseTasks", to_json(request), wait=wait, interrupt=interrupt if wait else None)
-        self._polls.add(interrupt)
         leases = []
         try:
             response = await asyncio.to_thread(self._transport.attempt, call, wait + 5)
-            leases = self._leases.add(queue, response.get("tasks", []), sent_at)
-            self._proven_queues.add(queue)
-            self._failures.pop(queue, None)
+            leases = self._leases.add(queue.name, response.get("tasks", []), sent_at)
+            queue.has_responded, queue.failures = True, 0
         except LeaseholdError as error:
             if not interrupt.is_set():
                 self._poll_failed(queue, error)
+        queue.is_busy, queue.gave_extras = len(leases) >= wanted or not queue.has_responded, len(leases) > wanted
         # A response that took long does not say how much of the leases is left, and a renewal does.
-        if leases and monotonic() - sent_at > settings.lease / 3 and not await self._leases.renew(leases):
+        is_unconfirmed = leases and monotonic() - sent_at > settings.lease / 3 and not await self._leases.renew(leases)
+        if is_unconfirmed or (extras and sent_at < self._hand_emptied_at):
             self._give_back(leases)
-            leases = []
+        else:
+            self._accept(leases, wanted)
         self._polls.remove(interrupt)
-        given_back = self._accept(leases, wanted)
-        self._spawn(self._queue_for_turn(queue, len(leases) >= wanted, given_back))
+        self._changes.notify()
+        pause = backoff(queue.failures, 5) if queue.failures else 0
+        asyncio.get_running_loop().call_later(pause, self._await_turn, queue)
 
-    def _poll_failed(self, queue: str, error: LeaseholdError) -> None:
-        self._failures[queue] = self._failures.get(queue, 0) + 1
-        if queue in self._proven_queues or isinstance(error, OUTAGES) or error.reason == "OVERLOADED":
-            self._warn(f"cannot lease from queue {queue}: {error}")
+    def _await_turn(self, queue: _Queue) -> None:
+        self._turns.append(queue)
+        self._changes.notify()
+
+    def _poll_failed(self, queue: _Queue, error: LeaseholdError) -> None:
+        queue.failures += 1
+        if queue.has_responded or isinstance(error, OUTAGES) or error.reason == "OVERLOADED":
+            self._warn(f"cannot lease from queue {queue.name}: {error}")
         else:
             # A worker that has never been able to lease is set up wrongly.
             self._send("error", error)
             self._stop(self._settings.grace)
 
-    async def _queue_for_turn(self, queue: str, is_busy: bool, given_back: list[Lease]) -> None:
-        if queue in self._failures:
-            await asyncio.sleep(backoff(self._failures[queue], 5))
-        # The queue's turn would be wasted if it came before the server has its tasks back.
-        await self._changes.until(lambda: self._leases.held.isdisjoint(given_back))
-        self._turns.append((queue, is_busy or queue not in self._proven_queues))
-        self._changes.notify()
-
-    def _accept(self, leases: list[Lease], wanted: int) -> list[Lease]:
-        """Starts the tasks or keeps them in hand, and returns those that it gives back."""
+    def _accept(self, leases: list[Lease], wanted: int) -> None:
+        """Starts the tasks, keeps them in hand, or gives them back."""
         self._check_worker()
-        leases = [lease for lease in leases if lease in self._leases.held]
         suspect = next((lease for lease in leases if lease.task.get("runAlone")), None)
         if suspect and monotonic() < self._postpones_until:
             self._leases.end(suspect, postponed(_ALONE_WAIT_SECONDS))
@@ -227,17 +284,18 @@ class Scheduler:
             self._alone = suspect
             self._stop_leasing()
             self._spawn(self._run_alone(suspect))
-        # Only the extra tasks may wait in hand. If another queue has taken their slots, the others go back.
-        kept = 0 if suspect else len(leases) if self._free_slots >= min(wanted, len(leases)) else self._free_slots
-        given_back = [lease for lease in leases[kept:] if lease is not self._alone]
-        self._give_back(given_back)
+        # Only the extra tasks may wait in hand. If another queue has taken the slots of the others, they go back.
+        kept = len(leases) if self._free_slots >= wanted else self._free_slots
+        if suspect or self._is_halted:
+            kept = 0
+        self._give_back([lease for lease in leases[kept:] if lease is not self._alone])
         self._in_hand.extend(leases[:kept])
         self._start_tasks()
-        return given_back
 
     def _give_back(self, leases: list[Lease]) -> None:
         for lease in leases:
             self._leases.end(lease, UNUSED)
+        self._returning += leases
         self._changes.notify()
 
     def _start_tasks(self) -> None:
@@ -262,13 +320,14 @@ class Scheduler:
 
     async def _run_alone(self, lease: Lease) -> None:
         """Runs a task that the server suspects of killing workers, so that a crash costs no other task an attempt."""
-        held = self._leases.held
+        held, claim = self._leases.held, f"{os.getpid()} {lease.key}"
+        self._send("claim", claim)
 
         def is_off() -> bool:
-            return bool(self._stopping_since) or lease not in held
+            return bool(self._stopping_since or self._paused_for) or lease not in held
 
         def is_alone() -> bool:
-            return len(held) == 1 and not self._polls and not self._running
+            return self._holds_only(1) and self._granted_claim == claim
 
         if not await self._changes.until(lambda: is_off() or is_alone(), _ALONE_WAIT_SECONDS):
             self._postpones_until = monotonic() + _ALONE_WAIT_SECONDS
@@ -277,6 +336,7 @@ class Scheduler:
             self._start(lease)
             await self._changes.until(lambda: not held and not self._running)
         self._alone = None
+        self._send("release")
         self._give_back([lease])
 
 
