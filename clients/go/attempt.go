@@ -28,25 +28,29 @@ type Task[P any] struct {
 
 // TaskInfo is the part of a [Task] that does not depend on the payload's type.
 type TaskInfo struct {
-	Queue, Name, Tag, Namespace string
+	Queue     string `json:"queue"`
+	Name      string `json:"name"`
+	Tag       string `json:"tag"`
+	Namespace string `json:"namespace"`
 	// Data is the payload as it is stored.
-	Data     Data `json:"payload"`
-	Metadata map[string]string
-	Priority int32
+	Data     Data              `json:"payload"`
+	Metadata map[string]string `json:"metadata"`
+	Priority int32             `json:"priority"`
 	// Attempt is 1 for the first.
-	Attempt int
+	Attempt int `json:"attempt"`
 	// IsLastAttempt says that a failure now would be final.
-	IsLastAttempt bool
+	IsLastAttempt bool `json:"isLastAttempt"`
 	// IsKept says that the result will be stored.
-	IsKept bool
+	IsKept bool `json:"isKept"`
 	// RunAlone says that the task may be what kills its workers, so no other task runs in this process meanwhile.
-	RunAlone bool
+	RunAlone bool `json:"runAlone"`
 	// Progress is what an earlier attempt last saved.
-	Progress Data
+	Progress Data `json:"progress"`
 	// Workflow and WorkflowKey are empty unless the task belongs to a workflow. OnFinish has no key.
-	Workflow, WorkflowKey string
+	Workflow    string `json:"workflow"`
+	WorkflowKey string `json:"workflowKey"`
 	// LeaseToken proves to the server that this worker holds the task.
-	LeaseToken string
+	LeaseToken string `json:"leaseToken"`
 
 	client *Client
 	// leaseEnd is counted on this machine's monotonic clock from when the request was sent, so it is never too late.
@@ -78,7 +82,7 @@ func (t *TaskInfo) SetProgress(value any) error {
 	return nil
 }
 
-// progressToSend returns the value that the server lacks, if it is not the one that has just been confirmed.
+// progressToSend returns the progress that the server lacks, or nil. confirmed is a value that the server has just stored.
 func (t *TaskInfo) progressToSend(confirmed *[]byte) *[]byte {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()

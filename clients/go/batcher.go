@@ -76,25 +76,31 @@ func (b *batcher) send(ctx context.Context, bodies ...[]byte) []*item {
 	}
 
 	// The default timeout counts from the latest result, so that it does not limit the length of a list.
-	_, hasDeadline := ctx.Deadline()
 	for i, it := range items {
-		if isClosed(it.done) {
-			continue
+		if !isClosed(it.done) {
+			if err := b.await(ctx, it); err != nil {
+				b.giveUp(items[i:], err)
+			}
 		}
-		timer := time.NewTimer(b.client.config.Timeout)
-		if hasDeadline {
-			timer.Stop()
-		}
-		select {
-		case <-it.done:
-		case <-ctx.Done():
-			b.giveUp(items[i:], ctx.Err())
-		case <-timer.C:
-			b.giveUp(items[i:], context.DeadlineExceeded)
-		}
-		timer.Stop()
 	}
 	return items
+}
+
+func (b *batcher) await(ctx context.Context, it *item) error {
+	var timeout <-chan time.Time
+	if _, hasDeadline := ctx.Deadline(); !hasDeadline {
+		timer := time.NewTimer(b.client.config.Timeout)
+		defer timer.Stop()
+		timeout = timer.C
+	}
+	select {
+	case <-it.done:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-timeout:
+		return context.DeadlineExceeded
+	}
 }
 
 // do sends one message.

@@ -1,7 +1,7 @@
 // Package leasehold is the Go client of the Leasehold task queue server. It enqueues tasks, runs workers, and waits for
 // results and workflows. It speaks JSON to the server's HTTP port.
 //
-// Start with [NewClient], [NewQueue] and [NewWorker]. All types are safe for concurrent use.
+// Start with [NewClient], [NewQueue] and [NewWorker]. A client, its queues and its workflows are safe for concurrent use.
 package leasehold
 
 import (

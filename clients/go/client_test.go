@@ -198,6 +198,7 @@ func TestAServerThatIsDown(t *testing.T) {
 func TestWhatIsNotANewServer(t *testing.T) {
 	old := connectThrough(t, func(e exchange) bool { return must(fmt.Fprint(e, `{"version": "0.2.0"}`)) > 0 })
 	failsWith(t, enqueueOne(background, old), ErrUnimplemented, `version "0.2.0", and this client needs 0.3.0`)
+	failsWith(t, enqueueOne(background, connect(t, Config{URL: grpcURL})), ErrUnimplemented, "not its gRPC port")
 	for status, reason := range map[int]Reason{200: ErrUnimplemented, 401: ErrUnauthenticated, 404: ErrUnimplemented, 503: ErrTransient} {
 		status := status
 		client := connectThrough(t, func(e exchange) bool { return e.errorPage(status) })

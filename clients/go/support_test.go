@@ -34,6 +34,7 @@ const (
 
 var (
 	serverURL  string
+	grpcURL    string
 	queueCount atomic.Int32
 	background = context.Background()
 )
@@ -47,7 +48,9 @@ func TestMain(m *testing.M) {
 	output := bufio.NewScanner(must(server.StdoutPipe()))
 	must(0, server.Start())
 	for serverURL == "" && output.Scan() {
-		serverURL = regexp.MustCompile(`http://\S+`).FindString(output.Text())
+		if ports := regexp.MustCompile(`gRPC on (\S+) and HTTP on (\S+)`).FindStringSubmatch(output.Text()); ports != nil {
+			grpcURL, serverURL = "http://"+ports[1], ports[2]
+		}
 	}
 	status := 1
 	if serverURL != "" {

@@ -223,10 +223,12 @@ func (c *Client) post(caller context.Context, server *server, r request, respons
 		if ctx.Err() != nil && caller.Err() == nil && c.open.Err() == nil {
 			err = fmt.Errorf("no response within %v", patience.Round(time.Millisecond))
 		}
-		if conn.Load() == nil {
+		if !server.isNewEnough.Load() && strings.Contains(err.Error(), "malformed HTTP") {
+			err = newError(ErrUnimplemented, "%s does not speak HTTP/1.1: give the server's HTTP port, and not its gRPC port", base)
+		} else if conn.Load() == nil {
 			err = newError(ErrTransient, "cannot reach a server at %s: %w", base, err)
 		} else {
-			err = newError(ErrOutcomeUnknown, "the connection to the HTTP port at %s failed: %w", base, err)
+			err = newError(ErrOutcomeUnknown, "the connection to %s failed: %w", base, err)
 		}
 	}
 	if err != nil && wasInterrupted.Load() && c.open.Err() == nil {

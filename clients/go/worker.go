@@ -301,8 +301,8 @@ func (r *run) runInSlot(queue *servedQueue, task *TaskInfo) {
 	r.report(task, outcome)
 }
 
-// giveBack releases tasks that were never started, so that their leases do not count as attempts.
-// It waits for the server, or the next lease would take later tasks ahead of these.
+// giveBack releases tasks that were never started, so that their leases do not count as attempts. It waits for the
+// server, or the next lease would take later tasks ahead of these.
 func (r *run) giveBack(tasks []*TaskInfo) {
 	var reports sync.WaitGroup
 	reports.Add(len(tasks))
