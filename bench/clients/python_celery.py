@@ -9,7 +9,8 @@ from celery import Celery
 from python_cycles import QUEUE, serve
 from redis import Redis
 
-WORKERS = int(os.environ.get("W", 4))
+WORKERS = 8
+"""Each worker waits for its own syncs, so more workers than cores are faster. So is the solo pool than prefork."""
 MOST_TASKS = 1_000_000
 FILLING = "filling"
 
@@ -42,7 +43,7 @@ def job(payload):
 def work():
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     quiet = ["--without-gossip", "--without-mingle", "--without-heartbeat", "--loglevel=error"]
-    app.worker_main(["--quiet", "worker", "--pool=" + os.environ.get("P", "solo"), f"--queues={QUEUE}", *quiet])
+    app.worker_main(["--quiet", "worker", "--pool=solo", f"--queues={QUEUE}", *quiet])
 
 
 def enqueue(payloads):

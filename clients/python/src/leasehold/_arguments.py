@@ -128,7 +128,7 @@ def _enum(prefix: str, *choices: str) -> Callable[[object, str], str]:
     return convert
 
 
-to_json = json.JSONEncoder(separators=(",", ":")).encode
+to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 _user_json = json.JSONEncoder(separators=(",", ":"), allow_nan=False, ensure_ascii=False).encode
 
 
@@ -146,7 +146,7 @@ def to_base64(content: bytes) -> str:
 
 
 def _payload(value: object, name: str) -> str:
-    if not isinstance(value, str | bytes | bytearray | memoryview):
+    if not isinstance(value, (str, bytes, bytearray, memoryview)):
         raise TypeError(f"{name} must be bytes or a string, not {type(value).__name__}; other values go in json")
     try:
         content = value.encode() if isinstance(value, str) else bytes(value)

@@ -117,25 +117,24 @@ class Queue:
         """Returns when the task is on the server's disk. It is stored once, however often it has to be sent."""
         spec = check.task_spec(task)
         with tracing.sending(self.name, [spec]) as span:
-            return _only(self._enqueuer.get().submit([self._item(spec)]).result(), span)
+            return _only(self._enqueuer.get().enqueue([self._item(spec)]), span)
 
     async def enqueue_async(self, **task: Unpack[TaskOptions]) -> Enqueued:
         spec = check.task_spec(task)
         with tracing.sending(self.name, [spec]) as span:
-            return _only(await asyncio.wrap_future(self._enqueuer.get().submit([self._item(spec)])), span)
+            return _only(await self._enqueuer.get().enqueue_async([self._item(spec)]), span)
 
     def enqueue_many(self, tasks: Iterable[TaskOptions]) -> list[Enqueued]:
         """Stores any number of tasks, in order. If some fail, it raises the first error, with `results` set."""
         with self._list(tasks) as (batches, results):
             for batch in batches:
-                results += map(_enqueued_or_error, self._enqueuer.get().submit(batch).result())
+                results += map(_enqueued_or_error, self._enqueuer.get().enqueue(batch))
             return list(map(_or_raise, results))
 
     async def enqueue_many_async(self, tasks: Iterable[TaskOptions]) -> list[Enqueued]:
         with self._list(tasks) as (batches, results):
             for batch in batches:
-                responded = await asyncio.wrap_future(self._enqueuer.get().submit(batch))
-                results += map(_enqueued_or_error, responded)
+                results += map(_enqueued_or_error, await self._enqueuer.get().enqueue_async(batch))
             return list(map(_or_raise, results))
 
     def run(

@@ -4,11 +4,13 @@ One thread sends one batch at a time, and repeats it with the same request id un
 stored once, and in the order of their calls. The calls that are made meanwhile form the next batch.
 """
 
+import asyncio
 import copy
 import threading
 import time
 from collections import deque
-from concurrent.futures import Future
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 from ._arguments import BATCH_BYTES, BATCH_ITEMS, Message
@@ -25,7 +27,21 @@ class _Entry:
     items: str
     count: int
     deadline: float
-    results: Future[list[Message]]
+    wake: Callable[[], object]
+    outcome: list[Message] | Exception | None = None
+    is_withdrawn: bool = False
+
+    def settle(self, outcome: list[Message] | Exception) -> None:
+        if self.outcome is None:
+            self.outcome = outcome
+            # The caller's event loop may have been closed meanwhile.
+            with suppress(RuntimeError):
+                self.wake()
+
+    def results(self) -> list[Message]:
+        if isinstance(self.outcome, Exception):
+            raise self.outcome
+        return self.outcome or []
 
 
 class Enqueuer:
@@ -35,16 +51,34 @@ class Enqueuer:
         self._changed = threading.Condition()
         self._has_thread = False
 
-    def submit(self, items: list[str]) -> Future[list[Message]]:
-        """Takes EnqueueTaskRequests, as JSON, that fit one batch. Cancelling the future withdraws them if unsent."""
-        entry = _Entry(",".join(items), len(items), time.monotonic() + self._transport.timeout, Future())
+    def enqueue(self, items: list[str]) -> list[Message]:
+        """Takes EnqueueTaskRequests, as JSON, that fit one batch, and returns their results."""
+        # A bare lock is several times cheaper than a future, and this runs for every task.
+        unsettled = threading.Lock()
+        unsettled.acquire()
+        entry = self._submit(items, unsettled.release)
+        unsettled.acquire()
+        return entry.results()
+
+    async def enqueue_async(self, items: list[str]) -> list[Message]:
+        """If this is cancelled, the tasks are withdrawn unless they have been sent."""
+        loop, settled = asyncio.get_running_loop(), asyncio.Event()
+        entry = self._submit(items, lambda: loop.call_soon_threadsafe(settled.set))
+        try:
+            await settled.wait()
+        finally:
+            entry.is_withdrawn = True
+        return entry.results()
+
+    def _submit(self, items: list[str], wake: Callable[[], object]) -> _Entry:
+        entry = _Entry(",".join(items), len(items), time.monotonic() + self._transport.timeout, wake)
         with self._changed:
             if not self._has_thread:
                 threading.Thread(target=self._run, name="leasehold-enqueuer", daemon=True).start()
                 self._has_thread = True
             self._unsent.append(entry)
             self._changed.notify()
-        return entry.results
+        return entry
 
     def _run(self) -> None:
         while True:
@@ -64,13 +98,13 @@ class Enqueuer:
             if batch and (count > BATCH_ITEMS or size > BATCH_BYTES):
                 break
             entry = self._unsent.popleft()
-            if entry.results.set_running_or_notify_cancel():
+            if not entry.is_withdrawn:
                 batch.append(entry)
         return batch
 
     def _send(self, batch: list[_Entry]) -> None:
         call = None
-        while waiting := [entry for entry in batch if not entry.results.done()]:
+        while waiting := [entry for entry in batch if entry.outcome is None]:
             # A batch that may have been stored must be repeated as it was. Any other leaves out the expired calls.
             if call is None or not call.is_in_doubt:
                 batch, call = waiting, _call_for(waiting)
@@ -85,12 +119,11 @@ class Enqueuer:
                     return
                 for entry in waiting:
                     if not isinstance(error, OUTAGES) or min(entry.deadline, last_repeat) <= time.monotonic():
-                        entry.results.set_exception(copy.copy(error))
+                        entry.settle(copy.copy(error))
             else:
                 start = 0
                 for entry in batch:
-                    if not entry.results.done():
-                        entry.results.set_result(results[start : start + entry.count])
+                    entry.settle(results[start : start + entry.count])
                     start += entry.count
 
 

@@ -8,6 +8,7 @@ import struct
 import subprocess
 import sys
 import threading
+from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -37,8 +38,8 @@ class Settings:
     look_ahead: bool
 
 
-def frame(*message: object) -> bytes:
-    body = pickle.dumps(message)
+def frame(messages: list[tuple[object, ...]]) -> bytes:
+    body = pickle.dumps(messages)
     return LENGTH.pack(len(body)) + body
 
 
@@ -50,6 +51,7 @@ class KeeperProcess:
         self._signal_socket, signals = socket.socketpair()
         self._socket.setblocking(True)
         self._signal_socket.setblocking(False)
+        self._unsent: deque[tuple[object, ...]] = deque()
         self._sending = threading.Lock()
         fds = [messages.fileno(), signals.fileno()]
         # With -S, no sitecustomize instruments the keeper.
@@ -60,10 +62,15 @@ class KeeperProcess:
         self.send(settings)
 
     def send(self, *message: object) -> None:
-        """Does nothing once the keeper has ended."""
-        data = frame(*message)
-        with self._sending, suppress(OSError):
-            self._socket.sendall(data)
+        """Leaves the message to a thread that is sending already, if there is one. An ended keeper gets nothing."""
+        self._unsent.append(message)
+        while self._unsent and self._sending.acquire(blocking=False):
+            try:
+                self._socket.sendall(frame([self._unsent.popleft() for _ in range(len(self._unsent))]))
+            except OSError:
+                pass
+            finally:
+                self._sending.release()
 
     def messages(self) -> Iterator[tuple[Any, ...]]:
         """Yields the keeper's messages until it ends."""

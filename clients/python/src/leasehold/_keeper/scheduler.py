@@ -116,7 +116,7 @@ class Scheduler:
 
     def _flush(self) -> None:
         if self._unsent and not self._worker.is_closing():
-            self._worker.write(frame(*self._unsent))
+            self._worker.write(frame(self._unsent))
         self._unsent.clear()
 
     def _warn(self, text: str) -> None:
@@ -128,19 +128,23 @@ class Scheduler:
     async def _read_messages(self, messages: asyncio.StreamReader) -> None:
         with suppress(asyncio.IncompleteReadError, ConnectionError):
             while True:
-                match await _read_frame(messages):
-                    case "ended", key, outcome if key in self._running:
-                        self._ended(self._running.pop(key), outcome)
-                    case "progress", key, progress if self._running.get(key) in self._leases.held:
-                        self._running[key].progress = progress
-                    case "stop", grace:
-                        self._stop(grace)
-                    case "pause", claim:
-                        self._pause(claim)
-                    case "granted", claim:
-                        self._granted_claim = claim
-                        self._changes.notify()
+                for message in await _read_frame(messages):
+                    self._handle(message)
+                self._start_tasks()
         self._outlive_worker()
+
+    def _handle(self, message: tuple[Any, ...]) -> None:
+        match message:
+            case "ended", key, outcome if key in self._running:
+                self._ended(self._running.pop(key), outcome)
+            case "progress", key, progress if self._running.get(key) in self._leases.held:
+                self._running[key].progress = progress
+            case "stop", grace:
+                self._stop(grace)
+            case "pause", claim:
+                self._pause(claim)
+            case "granted", claim:
+                self._granted_claim = claim
 
     async def _read_signals(self, signals: asyncio.StreamReader) -> None:
         while received := await signals.read(1):
@@ -313,7 +317,6 @@ class Scheduler:
         now = monotonic()
         if now - lease.started < _LOOK_AHEAD_SECONDS:
             self._finish_times.append(now)
-        self._start_tasks()
 
     def _cancel(self, lease: Lease) -> None:
         self._send("cancel", lease.key)
@@ -348,7 +351,7 @@ def main(message_fd: str, signal_fd: str) -> None:
     async def run() -> NoReturn:
         messages, worker = await asyncio.open_connection(sock=socket.socket(fileno=int(message_fd)))
         signals, _ = await asyncio.open_connection(sock=socket.socket(fileno=int(signal_fd)))
-        (settings,) = await _read_frame(messages)
+        [(settings,)] = await _read_frame(messages)
         # Each queue may have a long poll open, and no renewal must wait for a thread.
         asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(len(settings.queues) + 32))
         await Scheduler(settings, worker).run(messages, signals)
