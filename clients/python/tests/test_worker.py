@@ -213,9 +213,10 @@ def test_a_worker_that_is_set_up_wrongly_says_so(client):
     with pytest.raises(RuntimeError, match="no handler"):
         worker.run()
     worker.handler("missing")(print)
+    handler_before = signal.getsignal(signal.SIGINT)
     with pytest.raises(NotFound, match="UNKNOWN_QUEUE"):
         worker.run()
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler_before
 
 
 def test_leases_live_while_the_interpreter_is_locked_and_lapse_when_the_process_is_killed(client, queue, program):
