@@ -271,12 +271,20 @@ test.each(
     const sql = `SELECT sum(pg_stat_get_xact_tuples_returned(oid))::int FROM pg_class WHERE relnamespace = $1::regnamespace`;
     return (await query(client, sql, [schema]))[0][0];
   };
+  // A search by an index's last column reads all its pages, and yet returns few rows.
+  const pagesRead = async () => {
+    const sql = `SELECT relname, pg_stat_get_xact_blocks_fetched(oid) FROM pg_class
+                 WHERE relnamespace = $1::regnamespace AND relkind = 'i'`;
+    return new Map(await query(client, sql, [schema]));
+  };
   for (const [name, operation] of Object.entries(operations)) {
-    const before = await rowsRead();
+    const [before, pagesBefore] = [await rowsRead(), await pagesRead()];
     await operation();
     await Promise.all(writes);
     const read = (await rowsRead()) - before;
     expect.soft(read, name).toBeLessThan(20);
+    const readWhole = [...(await pagesRead())].filter(([index, pages]) => pages - pagesBefore.get(index) >= 25);
+    expect.soft(readWhole, name).toEqual([]);
     if (name === "lease") expect(read).toBeGreaterThan(0);
   }
 });

@@ -18,7 +18,7 @@ import {
 import { CANCELLED, COMPLETED } from "../../rows.js";
 import { nowSql, type Session } from "../session.js";
 import { joinedBytes, listQueries, refValues, rowsOfRefs } from "./task-lists.js";
-import { IN_QUEUE } from "./waiting-tasks.js";
+import { fromIds, hasIds, IN_QUEUE } from "./waiting-tasks.js";
 
 const ENDING_ARRAYS = arrayParameters(ENDING, 6);
 
@@ -28,7 +28,7 @@ export function finishedTable(
   onDeadRows: Record<"live" | "finished", (count: number) => void>,
 ): FinishedTable {
   const { schema, ownTime, rows, preparedRows, write } = session;
-  const finished = `${schema}.finished_tasks`;
+  const [live, finished] = [`${schema}.tasks`, `${schema}.finished_tasks`];
 
   return {
     ...withWorkflowTasks(
@@ -51,7 +51,7 @@ export function finishedTable(
            AS ended (start, length, task_id, keeps_payload, ${ENDING_COLUMNS}),
          LATERAL (
            SELECT ${UNCHANGED_COLUMNS}, ${FINISHED_GENERATION}, CASE WHEN keeps_payload THEN payload ELSE '' END
-           FROM ${schema}.tasks WHERE id = task_id LIMIT 1) AS live`,
+           ${fromIds(live, "ARRAY[task_id]")} LIMIT 1) AS live`,
         [
           ...joinedBytes(tasks.map(({ result }) => result.bytes)),
           ids,
@@ -59,7 +59,7 @@ export function finishedTable(
           ...arraysOf(ENDING.length, tasks.map(endingRowOf)),
         ],
       );
-      write(`DELETE FROM ${schema}.tasks WHERE id = ANY($1::bigint[])`, [ids]);
+      write(`DELETE FROM ${live} WHERE ${hasIds(live)}`, [ids]);
     },
 
     async find(refs) {
@@ -70,7 +70,7 @@ export function finishedTable(
              SELECT (SELECT id FROM ${finished} WHERE ${HAS_CHOSEN_NAME} AND name = asked.name AND queue_id = asked.queue_id
                      ORDER BY id + 0 DESC LIMIT 1)
              FROM unnest($2::bigint[], $3::text[]) AS asked (queue_id, name)))
-           OFFSET 0) AS by_id
+           ORDER BY id OFFSET 0) AS by_id
          WHERE expires_at > ${nowSql("$4")}`,
         [...refValues(refs), ownTime],
       );
@@ -78,7 +78,7 @@ export function finishedTable(
     },
 
     async results(ids) {
-      const sql = `SELECT id, result FROM ${finished} WHERE id = ANY($1::bigint[])`;
+      const sql = `SELECT id, result ${fromIds(finished, "$1::bigint[]")}`;
       return new Map(await preparedRows<[number, Uint8Array]>(sql, [ids]));
     },
 
@@ -102,7 +102,7 @@ export function finishedTable(
       onDeadRows.finished(ids.length);
       const deleted = await preparedRows<KeptRow>(
         `DELETE FROM ${finished}
-         WHERE id = ANY(array(SELECT id FROM ${finished} WHERE id = ANY($1::bigint[]) ORDER BY id FOR UPDATE))
+         WHERE ctid = ANY(array(SELECT ctid ${fromIds(finished, "$1::bigint[]")} FOR UPDATE))
          RETURNING ${KEPT_COLUMNS}`,
         [ids],
       );

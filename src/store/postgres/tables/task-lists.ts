@@ -4,7 +4,7 @@ import { OF_WORKFLOWS } from "../../finished-table.js";
 import { IS_OUTSIDE_WORKFLOWS, type SummaryRow } from "../../rows.js";
 import type { ListQuery, TaskLists, TaskRef } from "../../task-table.js";
 import type { Session } from "../session.js";
-import { forEachCode, IN_QUEUE, tagValue, withTag } from "./waiting-tasks.js";
+import { forEachCode, fromIds, IN_QUEUE, tagValue, withTag } from "./waiting-tasks.js";
 
 /** Describes a table of tasks, live or finished. */
 interface ListedTable<Listed> {
@@ -36,7 +36,7 @@ export function listQueries<Listed extends TaskSummary>(
 
   return {
     async getByIds(ids) {
-      const sql = `SELECT ${columns} FROM ${table} WHERE id = ANY($1::bigint[])`;
+      const sql = `SELECT ${columns} ${fromIds(table, "$1::bigint[]")}`;
       return (await rows<SummaryRow>(sql, [ids])).map(read);
     },
 
@@ -54,7 +54,7 @@ export function listQueries<Listed extends TaskSummary>(
     },
 
     async payloads(ids, maxBytes) {
-      const sql = `SELECT id, substring(payload FROM 1 FOR $2) FROM ${table} WHERE id = ANY($1::bigint[])`;
+      const sql = `SELECT id, substring(payload FROM 1 FOR $2) ${fromIds(table, "$1::bigint[]")}`;
       return new Map(await rows<[number, Uint8Array]>(sql, [ids, maxBytes]));
     },
   };

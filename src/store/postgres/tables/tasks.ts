@@ -27,7 +27,7 @@ import type { TaskRef, TaskTable } from "../../task-table.js";
 import { nowSql, type Session } from "../session.js";
 import { lockSql } from "../transaction/advisory-locks.js";
 import { joinedBytes, listQueries, refValues, rowsOfRefs } from "./task-lists.js";
-import { IN_QUEUE, waitingTaskQueries } from "./waiting-tasks.js";
+import { hasIds, IN_QUEUE, waitingTaskQueries } from "./waiting-tasks.js";
 
 const SUMMARY_ARRAYS = arrayParameters(SUMMARY, 6);
 
@@ -91,7 +91,7 @@ export function taskTable(session: Session, onDeadRows: (count: number) => void)
         `UPDATE ${tasks} SET (${STATUS_COLUMNS}, holds_key) = (
            SELECT ${STATUS_AT_PLACE}, holds_key AND ($2::smallint[])[place] <= ${WAITING}
            FROM width_bucket(id, $1::bigint[]) AS place)
-         WHERE id = ANY($1)`,
+         WHERE ${hasIds(tasks)}`,
         [
           inOrder.map((task) => task.id),
           ...STATUS.map(([, type], at) => (type === "text" ? JSON.stringify(arrays[at]) : arrays[at])),
@@ -101,7 +101,7 @@ export function taskTable(session: Session, onDeadRows: (count: number) => void)
 
     async delete(ids) {
       onDeadRows(ids.length);
-      write(`DELETE FROM ${tasks} WHERE id = ANY($1::bigint[])`, [ids]);
+      write(`DELETE FROM ${tasks} WHERE ${hasIds(tasks)}`, [ids]);
     },
 
     lock: async (refs) => (await find<HeadRow>(HEAD_COLUMNS, refs, "FOR UPDATE")).map((row) => row && headOf(row)),
@@ -129,7 +129,7 @@ export function taskTable(session: Session, onDeadRows: (count: number) => void)
     },
 
     async indexAsUntagged(ids) {
-      write(`UPDATE ${tasks} SET tag = '' WHERE id = ANY($1::bigint[]) AND tag IS NULL`, [ids]);
+      write(`UPDATE ${tasks} SET tag = '' WHERE ${hasIds(tasks)} AND tag IS NULL`, [ids]);
     },
 
     async lockExpired(queue, limit) {
@@ -221,7 +221,7 @@ export function taskTable(session: Session, onDeadRows: (count: number) => void)
       if (purge === undefined) return false;
       const deleteFrom = (table: string): string => `
         DELETE FROM ${table}
-        WHERE id = ANY(array(SELECT id FROM ${table} WHERE ${IN_QUEUE} ORDER BY stage, due, id LIMIT $4))
+        WHERE ctid = ANY(array(SELECT ctid FROM ${table} WHERE ${IN_QUEUE} ORDER BY stage, due, id LIMIT $4))
         RETURNING id, name`;
       await rows(
         `WITH gone AS (${deleteFrom(tasks)}),

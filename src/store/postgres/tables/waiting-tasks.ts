@@ -57,7 +57,7 @@ export function waitingTaskQueries({ schema, ownTime, preparedRows }: Session): 
 
     async getFirst(ids, maxBytes) {
       const asked = `unnest($1::bigint[]) WITH ORDINALITY AS ids (asked, place),
-                     LATERAL (SELECT ${TASK_COLUMNS} FROM ${tasks} WHERE id = asked LIMIT 1) AS found`;
+                     LATERAL (SELECT ${TASK_COLUMNS} ${fromIds(tasks, "ARRAY[asked]")} LIMIT 1) AS found`;
       const sql = `SELECT ${TASK_COLUMNS} ${fitting(asked, "place", "$2")} ORDER BY place`;
       return (await preparedRows<TaskRow>(sql, [ids, maxBytes])).map(taskOf);
     },
@@ -84,6 +84,19 @@ export function waitingTaskQueries({ schema, ownTime, preparedRows }: Session): 
 // These are the pieces of SQL with which the statements on tasks select a queue, a stage and a tag.
 
 export const IN_QUEUE = "queue_id = $1 AND generation = $2";
+
+// A search by id must be ordered by id. If the table was nearly empty at its last vacuum, the planner may otherwise look
+// for each id by reading the whole of another index that has the ids in its last column.
+
+/** Returns the clauses that select the rows with the ids in the array `ids`. */
+export function fromIds(table: string, ids: string): string {
+  return `FROM ${table} WHERE id = ANY(${ids}) ORDER BY id`;
+}
+
+/** Returns the condition of an update or a delete of the rows with the ids in `$1`. No other transaction may change them. */
+export function hasIds(table: string): string {
+  return `ctid = ANY(array(SELECT ctid ${fromIds(table, "$1::bigint[]")}))`;
+}
 
 export function withTag(stage: Stage, tag: string | undefined, parameter: string, code: string): string {
   return hasStageAndTag(stage, tag === undefined ? undefined : parameter, code);

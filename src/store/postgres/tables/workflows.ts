@@ -132,9 +132,11 @@ export function memberTable({ schema, preparedRows, write }: Session): MemberTab
   function relatives(from: string, to: string): MemberTable["children"] {
     return async (asked, limit) => {
       // Each LIMIT inside makes its rows be found by a key. The loops are then nested, so the rows come in order.
+      // With ANY the first column stays part of the order, which only one of the edges' two indexes has.
       const found = await preparedRows<[...MemberRow, ofId: number]>(
         `SELECT member.*, asked_id FROM unnest($1::bigint[], $2::bigint[]) AS asked (asked_id, after_id),
-         LATERAL (SELECT ${to} FROM ${edges} WHERE ${from} = asked_id AND ${to} > after_id ORDER BY 1 LIMIT $3) AS edge,
+         LATERAL (SELECT ${to} FROM ${edges} WHERE ${from} = ANY(ARRAY[asked_id]) AND ${to} > after_id
+                  ORDER BY ${from}, ${to} LIMIT $3) AS edge,
          LATERAL (SELECT ${MEMBER_COLUMNS} FROM ${members} WHERE id = ${to} LIMIT 1) AS member
          LIMIT $3`,
         [...arraysOf(2, asked), limit],
