@@ -272,9 +272,7 @@ function jobOf(feature: Feature, input: Input, api: Api): Job {
   const isAlone = feature.isSerial || api.style === "command";
   const singleCallers = isAlone ? 1 : input.callers;
   const inBatches = api.style === "batches" && !isAlone;
-  // The outbox has one relay, so one caller adds to it.
-  const batchCallers = api === OUTBOX ? 1 : BATCH_CALLERS;
-  const [batch, callers] = inBatches ? [input.batch, batchCallers] : [1, singleCallers];
+  const [batch, callers] = inBatches ? [input.batch, BATCH_CALLERS] : [1, singleCallers];
   return {
     name: `${feature.name}, ${input.name}, ${api.name}`,
     leastCount: inBatches ? batch : callers,
@@ -288,7 +286,8 @@ function jobOf(feature: Feature, input: Input, api: Api): Job {
         input,
         own,
         tasks,
-        batch,
+        // The outbox has one relay, so it gets all the tasks at once and makes its own batches.
+        batch: api === OUTBOX ? run.count : batch,
         callers,
         singleCallers,
       });

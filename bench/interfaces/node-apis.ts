@@ -3,6 +3,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { promisify } from "node:util";
 import type { LeasedTask, Queue } from "../../dist/src/client/index.js";
 import { LEASEHOLD } from "../../test/support/children.js";
+import { times } from "../support/statistics.js";
 import { type Api, CRON, each, LEASE_SECONDS } from "./api.js";
 import { bareSqlite, emptyNode } from "./floors.js";
 import type { Run } from "./rig.js";
@@ -38,7 +39,7 @@ export const CLIENT: Api = {
   },
 };
 
-/** It is timed from the application's transaction until the relay has emptied the table. */
+/** It is timed from the application's first transaction until the relay has emptied the table. */
 export const OUTBOX: Api = {
   name: "outbox",
   style: "batches",
@@ -46,8 +47,9 @@ export const OUTBOX: Api = {
   takesValues: true,
   overhead: (input) => [bareSqlite("enqueue", input), bareSqlite("delete", input)],
   operations: {
-    async enqueue({ rig: { db, outbox, client }, queue }, { content }, tasks) {
-      db.transaction(() => tasks.map((task) => outbox.add(queue, { ...content, ...task })))();
+    async enqueue({ rig: { db, outbox, client }, queue }, { content, batch }, tasks) {
+      const add = db.transaction(() => times(batch, () => outbox.add(queue, content)));
+      times(tasks.length / batch, () => add());
       const relay = outbox.relay(client);
       const anyRow = db.prepare("SELECT 1 FROM leasehold_outbox LIMIT 1");
       while (anyRow.get() !== undefined) await sleep(1);

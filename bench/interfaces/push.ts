@@ -9,6 +9,9 @@ import { checkEqual, type Job, type Row } from "./rig.js";
 
 // The rows in which the server is the caller.
 
+/** A shorter run of small tasks would mostly time the start of the queue, and the polls that find it empty. */
+const leastCountOf = (input: Input): number => (input === SMALL ? 1000 : input.callers);
+
 async function untilEmpty(queue: Queue): Promise<void> {
   while ((await queue.get()).stats.tasks > 0) await sleep(2);
 }
@@ -17,7 +20,7 @@ async function untilEmpty(queue: Queue): Promise<void> {
 function push(server: "server" | "signing", input: Input, headers?: Record<string, string>): Job {
   return {
     name: `${server === "signing" ? "signed push" : "push"}, ${input.name}${headers ? ", with headers" : ""}`,
-    leastCount: input.callers,
+    leastCount: leastCountOf(input),
     async run({ rig, queue: name, count, timed }) {
       const queue = rig[server].client.queue(name);
       await queue.put(PUSH_QUEUE);
@@ -35,7 +38,7 @@ function deferred(input: Input, check: "asking the server" | "secret"): Job {
   const value = "json" in input.content ? input.content.json : input.content.payload;
   return {
     name: `deferred, ${input.name}, ${check}`,
-    leastCount: input.callers,
+    leastCount: leastCountOf(input),
     async run({ rig: { client, app }, queue: name, count, timed }) {
       const queue = client.queue(name);
       await queue.put({ ...PUSH_QUEUE, target: "app" });
