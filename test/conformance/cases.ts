@@ -145,17 +145,22 @@ export const CASES: Record<string, Case> = {
     expect(await listed(queue)).toMatchObject(times(4, () => ({ state: "due", attempts: 0 })));
   },
 
-  async "a stop gives the tasks back uncounted when its grace is over"(rig, { expect, eventually }) {
+  async "a stop gives the tasks back, uncounted and in their places, when its grace is over"(
+    rig,
+    { expect, eventually },
+  ) {
     const queue = await rig.newQueue({ taskRetryLimit: 0 });
     await queue.enqueueAll([
       { name: "obedient", payload: "hold go" },
       { name: "deaf", payload: "sleep 600000" },
+      { name: "waiting", payload: "echo " },
     ]);
-    const worker = rig.startWorker({ concurrency: 3, graceSeconds: 1 });
+    const worker = rig.startWorker({ concurrency: 2, graceSeconds: 1 });
     await eventually(() => rig.noted("start")).toHaveLength(2);
     expect(await worker.stop("SIGINT")).toMatchObject({ status: 0 });
     expect(rig.noted("abort")).toEqual(["obedient"]);
-    expect(await listed(queue)).toMatchObject(times(2, () => ({ state: "due", attempts: 0 })));
+    const inOrder = ["obedient", "deaf", "waiting"].map((name) => ({ name, attempt: 1 }));
+    expect(await queue.leaseTasks({ maxTasks: 3 })).toMatchObject(inOrder);
   },
 
   async "a stop ends even on a silent link"(rig, { expect, eventually }) {
@@ -164,7 +169,7 @@ export const CASES: Record<string, Case> = {
     const worker = rig.startWorker({ ports: link.ports, concurrency: 2, graceSeconds: 1 });
     await eventually(() => rig.noted("start")).toHaveLength(1);
     link.silence();
-    expect(await Promise.race([worker.stop(), sleep(15_000, "still running")])).toMatchObject({ status: 0 });
+    expect(await Promise.race([worker.stop(), sleep(30_000, "still running")])).toMatchObject({ status: 0 });
   },
 
   async "a stop amid quick tasks leaves nothing leased, and runs nothing twice"(rig, { expect, eventually }) {

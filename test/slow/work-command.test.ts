@@ -1,6 +1,7 @@
 import { spawnSync } from "node:child_process";
 import { chmodSync, existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { fileURLToPath } from "node:url";
 import { describe, expect, test } from "vitest";
 import { makeCertificates } from "../support/certificates.js";
 import { clientOf, errorOf } from "../support/client.js";
@@ -90,6 +91,15 @@ describe("the command", () => {
     });
   });
 
+  test("can save progress with `tasks extend`, and still complete its task", async () => {
+    const { jobs, work } = await setUp();
+    const task = '"$LEASEHOLD_TASK_QUEUE" "$LEASEHOLD_TASK_NAME" --lease-token "$LEASEHOLD_TASK_LEASE_TOKEN"';
+    const main = fileURLToPath(new URL("../../dist/src/cli/main.js", import.meta.url));
+    work(["jobs", "--", "sh", "-c", `"$0" "$1" tasks extend ${task} --progress 3`, process.execPath, main]);
+    const { name } = await jobs.run();
+    expect(await jobs.getTask(name)).toMatchObject({ state: "completed", attempts: 1, progress: 3 });
+  });
+
   test.for([false, true])("gets the worker's token only if asked (%s), which works over TLS", async (isAsked) => {
     const { ca, server: identity, files } = makeCertificates();
     const principals = [
@@ -170,6 +180,12 @@ describe("the worker exits with 1, and costs no task an attempt, if", () => {
     expect([status, stderr]).toEqual([1, expect.stringMatching(message)]);
     expect((await jobs.listTasks()).tasks).toMatchObject(times(5, () => ({ state: "due", attempts: 0 })));
   });
+
+  test("it has no temporary folder, which it finds out before any task comes", async () => {
+    const { cwd, work } = await setUp();
+    const { status, stderr } = await work(["jobs", "--", "true"], { env: { TMPDIR: join(cwd, "none") } }).exited;
+    expect([status, stderr]).toEqual([1, expect.stringMatching(/a folder in TMPDIR .*ENOENT/)]);
+  });
 });
 
 describe("no process is left of a command", () => {
@@ -204,22 +220,32 @@ describe("no process is left of a command", () => {
 describe("a signal", () => {
   const trapping = (trap: string) => `trap ${trap}; echo $$ > pids; while :; do sleep 0.05; done`;
 
-  test.for(["TERM", "INT", "HUP", "QUIT"] as const)("%s is passed on, and stops the worker", async (name) => {
+  test.for(["TERM", "INT", "HUP", "QUIT"] as const)("%s is passed on, and 0 then completes no task", async (name) => {
     const { jobs, script, pidsIn } = await setUp();
-    const worker = script(trapping(`'printf ${name}; exit 0' ${name}`), ["--grace", "600"]);
+    const worker = script(trapping(`'echo ${name} > got; exit 0' ${name}`), ["--grace", "2"]);
     await jobs.enqueueAll([{ name: "first" }, { name: "second" }]);
     await pidsIn("pids");
-    expect(await worker.stop(`SIG${name}`)).toMatchObject({ status: 0, stderr: "" });
-    expect((await jobs.wait("first")).text()).toBe(name);
-    expect(await jobs.getTask("second")).toMatchObject({ state: "due", attempts: 0 });
+    expect(await worker.stop(`SIG${name}`)).toMatchObject({ status: 0 });
+    expect(await pidsIn("got")).toEqual([name]);
+    expect(await jobs.getTask("first")).toMatchObject({ state: "due", attempts: 0, attemptHistory: [] });
   });
 
-  test("that ends the command costs its task no attempt", async () => {
+  test("that comes again ends the grace period", async () => {
     const { jobs, script, pidsIn } = await setUp();
-    const worker = script("echo $$ > pids; exec sleep 100", ["--grace", "600"]);
+    const worker = script("echo $$ > pids; exec sleep 1000", ["--grace", "600"]);
     await jobs.enqueue({ name: "long" });
     await pidsIn("pids");
-    expect(await worker.stop()).toMatchObject({ status: 0, stderr: "" });
+    const again = setInterval(() => worker.signal("SIGINT"), 1500);
+    worker.signal("SIGINT");
+    await expect.poll(() => jobs.getTask("long"), SLOWLY).toMatchObject({ state: "due", attempts: 0 });
+    clearInterval(again);
+  });
+
+  test("that a supervisor sends to the command too costs its task no attempt", async () => {
+    const { jobs, script } = await setUp();
+    const worker = script("kill $PPID; sleep 1; kill $$", ["--grace", "600"]);
+    await jobs.enqueue({ name: "long" });
+    expect(await worker.exited).toMatchObject({ status: 0, stderr: "" });
     expect(await jobs.getTask("long")).toMatchObject({ state: "due", attempts: 0, attemptHistory: [] });
   });
 

@@ -22,7 +22,12 @@ export function addWorkCommand(program: Command, terminal: Terminal): void {
     .option("--task-timeout <SECONDS>", "end a command after this long, as a failure", wholeNumber(1, MOST_SECONDS))
     .option("--permanent-status <N>", "the exit status that fails a task for good", wholeNumber(1, 255))
     .option("--lease <SECONDS>", "how long a task stays leased if the worker dies", wholeNumber(1, MOST_SECONDS), 60)
-    .option("--grace <SECONDS>", "how long commands may go on after a signal to stop", wholeNumber(0, MOST_SECONDS), 25)
+    .option(
+      "--grace <SECONDS>",
+      "how long commands may finish before they get a signal to stop",
+      wholeNumber(0, MOST_SECONDS),
+      5,
+    )
     .option("--pass-credentials", "let the command have the variables for the token and the client certificate")
     .addHelpText("after", MORE_HELP);
   asClient(command, terminal, async (remote: Remote, queue: string, commandLine: string[], flags: WorkFlags) => {

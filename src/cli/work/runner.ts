@@ -3,11 +3,10 @@ import { once } from "node:events";
 import { closeSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
-import { hasReason } from "../../client/error.js";
 import { pauseForIo } from "../../client/time.js";
 import { SECOND } from "../../core/time.js";
 import { Output } from "./output.js";
-import { CLEAN_UP_MS, endGroup } from "./process-group.js";
+import { endGroup } from "./process-group.js";
 import { openInput, takePipe } from "./stdio.js";
 
 export interface Run {
@@ -19,23 +18,28 @@ export interface Run {
 }
 
 export interface Ending extends Pick<Output, "stdout" | "stdoutBytes" | "stderrEnd"> {
-  /** `null` if the command did not exit by itself. */
+  /** `null` if the command was killed or told to stop. A command that is told to stop may exit with 0, half done. */
   readonly status: number | null;
   /** How it ended, in words. */
   readonly description: string;
 }
 
+/** The first thing that ends a run. */
+interface FirstEnd extends Pick<Ending, "status" | "description"> {
+  readonly hasExited?: boolean;
+  /** What the command's group is then ended with. */
+  readonly groupSignal?: NodeJS.Signals;
+}
+
 /** What a command has started may write for this long after the command has exited, as a filter such as `tee` does. */
 const LATE_OUTPUT_MS = 1000;
-
-/** A stopping worker gives a task back half a second after the end of its grace, and the command must be gone by then. */
-const LAST_CLEAN_UP_MS = 400;
 
 /** Runs a command, each time in a process group of its own, which does not outlast the run or this process. */
 export class Runner {
   readonly #commandLine: readonly string[];
   readonly #timeoutSeconds: number | undefined;
-  readonly #running = new Set<ChildProcess>();
+  /** The commands that have had no end yet, each with the function that gives it one. */
+  readonly #running = new Map<ChildProcess, (end: FirstEnd) => void>();
   readonly #watchdog = spawn(process.execPath, [fileURLToPath(new URL("watchdog.js", import.meta.url))], {
     detached: true,
     env: { ...process.env, NODE_OPTIONS: undefined },
@@ -50,9 +54,14 @@ export class Runner {
     this.#watchdog.stdin.on("error", () => {});
   }
 
-  /** Signals the commands themselves and not their groups, so that a script can let its current step finish. */
+  /** Signals the commands themselves and not their groups, since what they have started may not expect the signal. */
   passOn(signal: NodeJS.Signals): void {
-    for (const child of this.#running) child.kill(signal);
+    for (const child of this.#running.keys()) child.kill(signal);
+  }
+
+  /** Ends the commands, and all that they have started, with this signal. */
+  interrupt(groupSignal: NodeJS.Signals): void {
+    for (const end of this.#running.values()) end({ status: null, description: "interrupted", groupSignal });
   }
 
   /** Resolves when the command's whole group has ended. Rejects only if the command cannot be started. */
@@ -61,11 +70,9 @@ export class Runner {
     const { pid } = child;
     if (pid === undefined) throw (await once(child, "error"))[0];
     this.#watchdog.stdin.write(`${pid}\n`);
-    this.#running.add(child);
-    const { status, description, hasExited } = await this.#firstEnd(child, run.signal);
+    const { status, description, hasExited, groupSignal } = await this.#firstEnd(child, run.signal);
     if (hasExited) await Promise.race([output.closed, lateOutputIsRead()]);
-    await endGroup(pid, hasReason(run.signal.reason, "CANCELLED") ? LAST_CLEAN_UP_MS : CLEAN_UP_MS);
-    this.#running.delete(child);
+    await endGroup(pid, groupSignal);
     this.#watchdog.stdin.write(`${-pid}\n`);
     output.close();
     const { stdout, stdoutBytes, stderrEnd } = output;
@@ -90,22 +97,24 @@ export class Runner {
     }
   }
 
-  /** Waits until the command exits, times out or is aborted. */
-  #firstEnd(
-    child: ChildProcess,
-    signal: AbortSignal,
-  ): Promise<Pick<Ending, "status" | "description"> & { hasExited: boolean }> {
+  /** Waits until the command exits, times out, or is aborted or interrupted. */
+  #firstEnd(child: ChildProcess, signal: AbortSignal): Promise<FirstEnd> {
     const seconds = this.#timeoutSeconds;
     return new Promise((resolve) => {
-      const end = (description: string, status: number | null = null, hasExited = false): void => {
+      const end = (first: FirstEnd): void => {
         clearTimeout(timer);
-        resolve({ status, description, hasExited });
+        this.#running.delete(child);
+        resolve(first);
       };
-      const timer = seconds && setTimeout(end, seconds * SECOND, `not finished within ${seconds} s`);
-      signal.addEventListener("abort", () => end("aborted"));
+      const timer =
+        seconds && setTimeout(end, seconds * SECOND, { status: null, description: `not finished within ${seconds} s` });
+      this.#running.set(child, end);
+      signal.addEventListener("abort", () => end({ status: null, description: "aborted" }));
       // The only error left is that a signal could not be passed on, and the command then just goes on.
       child.on("error", () => {});
-      child.on("exit", (status, cause) => end(cause ? `killed by ${cause}` : `exit status ${status}`, status, true));
+      child.on("exit", (status, cause) =>
+        end({ status, description: cause ? `killed by ${cause}` : `exit status ${status}`, hasExited: true }),
+      );
     });
   }
 }

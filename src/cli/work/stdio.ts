@@ -22,7 +22,7 @@ export function takePipe(): Pipe {
   return sparePipes.pop() as Pipe;
 }
 
-function makePipes(): void {
+export function makePipes(): void {
   const folder = mkdtempSync(join(tmpdir(), "leasehold-work-"));
   try {
     const paths = Array.from({ length: PIPES_AT_ONCE }, (_, index) => join(folder, String(index)));

@@ -3,15 +3,19 @@ import { delimiter, join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { orElse } from "../../client/error.js";
 import { LostResult } from "../../client/results.js";
-import { messageOf, PermanentTaskFailure, RetryLater } from "../../client/thrown.js";
+import { messageOf, PermanentTaskFailure } from "../../client/thrown.js";
 import type { LeasedTask } from "../../client/types.js";
+import { handBack } from "../../client/worker/handled-tasks.js";
 import { SetupError } from "../../core/errors.js";
 import { LIMITS } from "../../core/limits.js";
 import { printable, quote } from "../../core/text.js";
 import { SECOND } from "../../core/time.js";
 import type { Remote } from "../remote/connect.js";
 import { inheritedVariables, taskVariables } from "./environment.js";
+import { CLEAN_UP_MS } from "./process-group.js";
 import { type Ending, Runner } from "./runner.js";
+import { makePipes } from "./stdio.js";
+import { Stop } from "./stop.js";
 
 export interface WorkFlags {
   readonly concurrency: number;
@@ -35,6 +39,7 @@ export async function work(remote: Remote, name: string, commandLine: string[], 
   const [program = ""] = commandLine;
   const inherited = inheritedVariables(terminal.env, flags.passCredentials ?? false);
   checkRunnable(program, inherited.PATH);
+  checkPipes();
   const queue = client.queue(name);
   if ((await queue.get()).settings.mode !== "pull") {
     throw new SetupError(`${name} is a push queue, and a worker needs a pull queue`);
@@ -42,11 +47,8 @@ export async function work(remote: Remote, name: string, commandLine: string[], 
 
   const runner = new Runner(commandLine, flags.taskTimeout);
   const { concurrency, tag, lease: leaseSeconds, grace: graceSeconds } = flags;
-  let isSignalled = false;
-  let stop: (cause?: SetupError) => void = () => {};
-  const stopped = new Promise<SetupError | undefined>((resolve) => {
-    stop = resolve;
-  });
+  const stop = new Stop(graceSeconds);
+  let cause: SetupError | undefined;
 
   function log(subject: string, lines: readonly string[]): void {
     terminal.stderr.write(lines.map((line) => `${subject}: ${printable(line.replaceAll("\t", "  "))}\n`).join(""));
@@ -56,44 +58,42 @@ export async function work(remote: Remote, name: string, commandLine: string[], 
     const env = { ...inherited, ...taskVariables(task) };
     const ending = await runner
       .run({ env, input: task.payload, signal, onStderr: (lines) => log(task.name, lines) })
-      .catch(giveBack);
+      .catch(onFailedStart);
     if (signal.aborted) return undefined;
-    if (ending.status === 0) return resultOf(ending);
-    // The task is not to blame for a failure that the signal may have caused.
-    if (isSignalled) throw new RetryLater({ seconds: 0 });
+    if (ending?.status === 0) return resultOf(ending);
+    // The task is not to blame for a failure during a stop, as a supervisor may have signalled the command too.
+    if (ending === undefined || stop.hasBegun) return giveBack(task);
     const Failure = ending.status === flags.permanentStatus ? PermanentTaskFailure : Error;
     // The stack would show only this file.
     throw Object.assign(new Failure(failureText(ending)), { stack: "" });
   }
 
-  /** A command that cannot start costs its task no attempt. */
-  async function giveBack(error: NodeJS.ErrnoException): Promise<never> {
-    const cause = `${quote(program)} cannot be started: ${error.message}`;
+  async function onFailedStart(error: NodeJS.ErrnoException): Promise<undefined> {
+    const message = `${quote(program)} cannot be started: ${error.message}`;
     if (SHORTAGES.includes(error.code ?? "")) {
-      log("leasehold work", [cause]);
+      log("leasehold work", [message]);
       await sleep(SECOND);
     } else {
-      stop(new SetupError(cause));
+      cause ??= new SetupError(message);
+      stop.begin("SIGTERM");
     }
-    throw new RetryLater({ seconds: 0 });
+  }
+
+  /** The task loses neither an attempt nor its place in the queue. */
+  async function giveBack(task: LeasedTask): Promise<void> {
+    await handBack([task], () => queue.modifyLeases([task], 0, { unused: true }));
   }
 
   function onError(error: Error, task?: LeasedTask): void {
     log(`leasehold work${task ? `: task ${task.name}` : ""}`, messageOf(error).split("\n", 1));
   }
 
-  // The client adds what all workers do on SIGTERM and SIGINT: it lets a further Ctrl-C end the grace period.
-  client.stopOnSignals({ graceSeconds });
-  for (const signal of [...STOP_SIGNALS, ...OTHER_SIGNALS]) process.on(signal, () => runner.passOn(signal));
-  for (const signal of STOP_SIGNALS) {
-    process.on(signal, () => {
-      isSignalled = true;
-      stop();
-    });
-  }
-  queue.work(handle, { concurrency, tag, leaseSeconds, onError });
-  const cause = await stopped;
-  await client.close({ graceSeconds });
+  for (const signal of STOP_SIGNALS) process.on(signal, () => stop.onSignal(signal));
+  for (const signal of OTHER_SIGNALS) process.on(signal, () => runner.passOn(signal));
+  const worker = queue.work(handle, { concurrency, tag, leaseSeconds, onError });
+  runner.interrupt(await stop.graceIsOver(() => worker.stop()));
+  // The leases are renewed until the commands have gone, so that no other worker starts their tasks beside them.
+  await client.close({ graceSeconds: CLEAN_UP_MS / SECOND + 1 });
   if (cause) throw cause;
 }
 
@@ -108,6 +108,14 @@ function checkRunnable(program: string, path = "/usr/bin:/bin"): void {
     });
   if (files.some(isRunnable)) return;
   throw new SetupError(`${quote(program)} is not an executable file${isPath ? "" : " in any folder of PATH"}`);
+}
+
+function checkPipes(): void {
+  try {
+    makePipes();
+  } catch (error) {
+    throw new SetupError(`the worker needs mkfifo, and a folder in TMPDIR that it can write to: ${messageOf(error)}`);
+  }
 }
 
 function resultOf({ stdout, stdoutBytes }: Ending): Uint8Array | LostResult {

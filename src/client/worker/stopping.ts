@@ -10,7 +10,7 @@ const WIND_UP_MS = 1700;
 const STOP_SIGNALS = ["SIGTERM", "SIGINT"] as const;
 
 /** One Ctrl-C can arrive twice, from the terminal and from a parent such as npm that passes signals on. */
-const SAME_KEYSTROKE_MS = 1000;
+export const SAME_KEYSTROKE_MS = 1000;
 
 /** Waits for `stopped` until both phases are over, and resolves with whether it came in time. */
 export function withinGrace(

@@ -5,19 +5,21 @@ fi
 
 note() { echo "$1 $LEASEHOLD_TASK_NAME" >> events; }
 
-# The worker passes a stop signal on to this process, which lets its step finish. An abort reaches the step too.
-trap : TERM INT
-note start
-trap 'note end' EXIT
 # The first word is enough for an echo, whose payload may be one long line of any bytes.
 verb=$(head -c 5 /dev/stdin)
 [ "$verb" = "echo " ] && verb=echo || read -r verb argument < /dev/stdin
 case $verb in
+  sleep) trap '' TERM INT ;;
+  hold) trap 'note abort; exit 0' TERM INT ;;
+esac
+note start
+trap 'note end' EXIT
+case $verb in
   echo) tail -c +6 /dev/stdin ;;
   size) head -c "$argument" /dev/zero ;;
-  sleep) (trap '' TERM; exec sleep "${argument}e-3") ;;
+  sleep) sleep "${argument}e-3" ;;
   compute) timeout --foreground "${argument}e-3" sha256sum /dev/zero || true ;;
-  hold) (trap 'note abort; exit' TERM; until [ -e "$argument" ]; do sleep 0.1; done) ;;
+  hold) until [ -e "$argument" ]; do sleep 0.1; done ;;
   fail) echo "$argument" > /dev/stderr; exit 1 ;;
   quit) echo "$argument" > /dev/stderr; exit 65 ;;
   crash) kill -KILL "$PPID" ;;
