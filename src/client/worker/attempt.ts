@@ -5,10 +5,10 @@ import { causeOf, RetryLater } from "../thrown.js";
 import { MS_PER_SECOND } from "../time.js";
 import { inProcessSpan } from "../tracing.js";
 import type { LeasedTask } from "../types.js";
-import type { WorkerContext } from "./context.js";
+import type { Results, WorkerContext } from "./context.js";
 import { HandledTasks } from "./handled-tasks.js";
 import { LEASE_LOST_REASONS, type LeaseKeeper } from "./lease-keeper.js";
-import { fail, postpone, type Results, releaseUnused } from "./outcomes.js";
+import { fail, postpone, releaseUnused } from "./outcomes.js";
 
 /** An interrupted handler gets this long to end, so that it has usually stopped when another worker gets its task. */
 const CLEAN_UP_MS = 500;

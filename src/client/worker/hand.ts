@@ -185,7 +185,7 @@ export class Hand {
 // Nothing is sent or received while handlers compute. So they are started in time slices, with a pause for I/O after a
 // slice that was used up. All the workers of a process share the slice, because they share the event loop.
 
-const SLICE_MS = 2;
+const SLICE_MS = 4;
 
 /** After a long slice, the pause lasts this share of it, so that responses can arrive too. */
 const PAUSE_SHARE = 0.05;

@@ -4,7 +4,7 @@ import type { EncodedResult } from "../results.js";
 import { PermanentTaskFailure } from "../thrown.js";
 import { jitteredBackoffMs, MS_PER_SECOND } from "../time.js";
 import type { LeasedTask } from "../types.js";
-import type { WorkerContext } from "./context.js";
+import type { FinishedTasks, Results, WorkerContext } from "./context.js";
 import { LEASE_LOST_REASONS } from "./lease-keeper.js";
 import type { Backoff } from "./settings.js";
 
@@ -20,15 +20,11 @@ const PAUSE_IN_OUTAGE_MS = 200;
 /** The error reason for a task that has been cancelled, which is no fault of the worker's. */
 const CANCELLED = ["UNKNOWN_TASK"];
 
-/** The results of the kept tasks in one call of a handler. */
-export type Results = ReadonlyMap<LeasedTask, EncodedResult>;
-
 /** A delete waits for a poll for at most this long, which leaves time for it to be sent within 20 ms. */
-const LONGEST_DELETE_WAIT_MS = 10;
+const LONGEST_DELETE_WAIT_MS = 14;
 
 /** Collects the finished tasks of one queue, to delete them together. A delete is accepted even after its lease ends. */
-export class Completions {
-  /** Deletes the tasks that have been collected. It is `undefined` if there are none. */
+export class Completions implements FinishedTasks {
   send: (() => void) | undefined;
   readonly #onFirst: (answered: Promise<unknown>) => void;
   #tasks: LeasedTask[] = [];

@@ -207,7 +207,7 @@ class PollingWorker implements Neighbour {
     // With half of the tasks in each poll, the server leases one half while the handlers run the other.
     const limit = Math.min(Math.ceil(ahead / 2), mostCalls - slots, Math.max(feed.extraLimit, Math.sign(slots)));
     const extraCalls = slots < free ? 0 : Math.max(Math.min(missing, limit), 0);
-    if (slots === 0 && (extraCalls === 0 || missing < ahead / 3)) return false;
+    if (slots === 0 && (extraCalls === 0 || missing < ahead / 2)) return false;
     this.#feeds.push(...this.#feeds.splice(this.#feeds.indexOf(feed), 1));
     this.#track(this.#poll(feed, { slots, extraCalls, waitSeconds: 0 }));
     return true;
