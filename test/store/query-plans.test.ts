@@ -97,6 +97,8 @@ test.each(
   const connection = await openFirstConnection(address, (client) => migrate(client, address));
   const { client } = connection;
   onTestFinished(() => client.end());
+  // A role or a database may have turned off any of the methods that the store's plans need.
+  await client.query("SET enable_indexscan = off; SET enable_tidscan = off; SET enable_nestloop = off");
 
   const fill = `
     INSERT INTO ${schema}.tasks SELECT n, 1, 0, 't' || n, 64, NULL, n % 2, n, n, 0, 0, NULL,

@@ -17,6 +17,7 @@ export const FROZEN_SECONDS = 8;
 const TRANSACTION_SETTINGS = {
   ...VALUE_SETTINGS,
   enable_indexscan: "on",
+  enable_tidscan: "on",
   enable_nestloop: "on",
   enable_seqscan: "off",
   enable_bitmapscan: "off",
