@@ -29,8 +29,10 @@ interface Totals {
 }
 
 interface CachedAccountTable extends AccountTable {
-  /** The caller must call this after a rollback. */
-  forgetTotals(): void;
+  /** The caller must call this before each transaction. */
+  begin(): void;
+  /** The caller must call this after a rollback, of the last transaction alone or of its whole group. */
+  undo(isWholeGroup: boolean): void;
 }
 
 export function accountTable(db: Database, now: () => number): CachedAccountTable {
@@ -44,6 +46,7 @@ export function accountTable(db: Database, now: () => number): CachedAccountTabl
   const addKey = db.prepare("INSERT INTO signing_keys (id, issuer, private_key) VALUES (?, ?, ?)");
 
   let totals: Totals | undefined;
+  let hasChanged = false;
   let nextTaskId = db.prepare("SELECT next_task_id FROM account").pluck().get() as number;
 
   function accountWith(nextTaskId: number): Account {
@@ -51,18 +54,23 @@ export function accountTable(db: Database, now: () => number): CachedAccountTabl
     return { ...totals, nextTaskId };
   }
 
-  function forgetTotals(): void {
-    totals = undefined;
-  }
-
   return {
-    forgetTotals,
+    begin() {
+      hasChanged = false;
+    },
+
+    undo(isWholeGroup) {
+      // Summing the totals again reads every queue, which a call that is merely refused must not cause.
+      if (isWholeGroup || hasChanged) totals = undefined;
+    },
+
     get: async () => accountWith(nextTaskId),
     // No other transaction runs meanwhile, so the ids need only be recorded as used, which `add` does.
     reserve: async () => accountWith(firstFreeTaskId(nextTaskId, now())),
     lock: async () => {},
 
     async add(change) {
+      hasChanged = true;
       if (change.reservedBytes) addReserved.run(change.reservedBytes);
       if (change.nextTaskId !== 0) useIds.run(change.nextTaskId, change.nextTaskId);
       nextTaskId = Math.max(nextTaskId, change.nextTaskId);
@@ -72,8 +80,9 @@ export function accountTable(db: Database, now: () => number): CachedAccountTabl
     },
 
     async setLimit(limitBytes) {
+      hasChanged = true;
       setLimit.run(limitBytes);
-      forgetTotals();
+      totals = undefined;
     },
 
     signingKey: async () => key.get(),

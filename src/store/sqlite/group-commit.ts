@@ -11,6 +11,9 @@ interface Job {
   reject(error: unknown): void;
 }
 
+/** Runs whenever the changes of the last job or of its whole group are undone, before any other job starts. */
+type OnRollback = (isWholeGroup: boolean) => void;
+
 /** A group starts no more jobs after this long, so that a flood of work cannot block the event loop. */
 const GROUP_BUDGET_MS = 25;
 
@@ -23,12 +26,11 @@ export class GroupCommit {
   readonly #sql: Record<"begin" | "commit" | "rollback" | "save" | "keep" | "undo", Statement>;
   readonly #guard: FileGuard | undefined;
   readonly #disk: DiskSpace | undefined;
-  readonly #onRollback: () => void;
+  readonly #onRollback: OnRollback;
   #waiting: Job[] = [];
   #draining: Promise<void> | undefined;
 
-  /** `onRollback` runs whenever changes are undone, before any other job starts. */
-  constructor(db: Database, guard: FileGuard | undefined, disk: DiskSpace | undefined, onRollback: () => void) {
+  constructor(db: Database, guard: FileGuard | undefined, disk: DiskSpace | undefined, onRollback: OnRollback) {
     this.#db = db;
     this.#guard = guard;
     this.#disk = disk;
@@ -87,7 +89,7 @@ export class GroupCommit {
       this.#sql.commit.run();
       this.#guard?.afterCommit();
     } catch (error) {
-      this.#onRollback();
+      this.#onRollback(true);
       if (this.#db.inTransaction) this.#sql.rollback.run();
       this.#guard?.noteError(error);
       const group = jobs.slice(0, taken || jobs.length);
@@ -114,7 +116,7 @@ export class GroupCommit {
       return settle;
     } catch (error) {
       if (!this.#db.inTransaction || isDamage(error)) throw error;
-      this.#onRollback();
+      this.#onRollback(false);
       for (const statement of isFirst ? [rollback, begin] : [undo, keep]) statement.run();
       this.#guard?.noteError(error);
       return () => job.reject(storeError(error, false));

@@ -50,9 +50,9 @@ function storeIn(db: Database, { clock, diskReserveBytes }: StoreOptions): Store
   const guard = db.memory ? undefined : new FileGuard(db, clock, reportOutage);
   const disk = db.memory ? undefined : new DiskSpace(db, diskReserveBytes);
   const queuesInUse = new Map<string, Queue>();
-  const commits = new GroupCommit(db, guard, disk, () => {
+  const commits = new GroupCommit(db, guard, disk, (isWholeGroup) => {
     queuesInUse.clear();
-    tables.account.forgetTotals();
+    tables.account.undo(isWholeGroup);
   });
   const backups = new Backups(db, guard, diskReserveBytes);
   let now = 0;
@@ -77,6 +77,7 @@ function storeIn(db: Database, { clock, diskReserveBytes }: StoreOptions): Store
     const notices: Notice[] = [];
     const result = await commits.run(() => {
       now = clock.now();
+      tables.account.begin();
       return work({
         now,
         addWakeup: (wakeup) => void wakeups.push(wakeup),
