@@ -179,7 +179,7 @@ export function rowOf(task: Task, payload: Uint8Array = task.payload): TaskRow {
     task.size,
     toJson(task.retry),
     ...statusOf(task),
-    // An untagged push task has NULL, which keeps it out of the tag index.
+    // An untagged push task has NULL, which keeps it out of PostgreSQL's tag index.
     task.request === null || task.tag !== "" ? task.tag : null,
     task.priority,
     toJson(task.extras),

@@ -37,6 +37,8 @@ const RECLAIM_BYTES = 16 * MIB;
 /** Opening the table and its indexes is a third of the cost of inserting one row, so rows share a statement. */
 const ROWS_PER_INSERT = 16;
 
+const idOfRow = ([id]: readonly [id: number, ...rest: unknown[]]): number => id;
+
 export function taskTable(db: Database, now: () => number): TaskTable {
   const rows = <Row>(sql: string): Statement<unknown[], Row> => db.prepare<unknown[], Row>(sql).raw();
   const value = <Value>(sql: string): Statement<unknown[], Value> => db.prepare<unknown[], Value>(sql).pluck();
@@ -49,6 +51,7 @@ export function taskTable(db: Database, now: () => number): TaskTable {
   const [insertOne, insertMany] = [insertionOf(1), insertionOf(ROWS_PER_INSERT)];
   const update = db.prepare(`
     UPDATE tasks SET (${STATUS_COLUMNS}) = (${rowParameters(STATUS)}), holds_key = holds_key AND ? WHERE id = ?`);
+  // SQLite's searches do not need this mark, but those of PostgreSQL do if the store is copied there.
   const indexAsUntagged = db.prepare("UPDATE tasks SET tag = '' WHERE id = ? AND tag IS NULL");
   const remove = db.prepare(`DELETE FROM tasks WHERE ${IN_IDS}`);
   const idOfChosenName = value<number>("SELECT task_id FROM task_names WHERE queue_id = ? AND name = ?");
@@ -207,18 +210,11 @@ export function taskTable(db: Database, now: () => number): TaskTable {
       if (tasks.length === 0) {
         const finished = firstWithin(purgedFinished.all(queueId, generation, limit), RECLAIM_BYTES, ([, size]) => size);
         if (finished.length === 0) finishPurge.run(queueId, generation);
-        else
-          deleteFrom(
-            removeFinished,
-            finished.map(([id]) => id),
-          );
+        else deleteFrom(removeFinished, finished.map(idOfRow));
         return true;
       }
       const reclaimed = firstWithin(tasks, RECLAIM_BYTES, ([, , size]) => size);
-      deleteFrom(
-        remove,
-        reclaimed.map(([id]) => id),
-      );
+      deleteFrom(remove, reclaimed.map(idOfRow));
       for (const [id, name] of reclaimed) if (!isGeneratedName(name)) endPurgedName.run(purgedAt, queueId, name, id);
       return true;
     },

@@ -9,9 +9,12 @@ import { IN_IDS, IN_QUEUE } from "./task-lists.js";
 
 type WaitingTaskQueries = Pick<TaskTable, "lockDue" | "firstOfTags" | "getFirst" | "nextDue" | "dueTags">;
 
+/** Finds a tag's first waiting tasks that are due by a time. Its rows are their ids and due times. */
+type Search = Statement<[object], unknown>;
+
 /** The part of the task table that finds the tasks to lease. */
 export function waitingTaskQueries(db: Database, now: () => number): WaitingTaskQueries {
-  function firstWith(tag: string | undefined): Statement<[object], unknown> {
+  function firstWith(tag: string | undefined): Search {
     const selects = selectionsOf("waiting", tag).map((selection) => `SELECT id, due ${selection} AND due <= @dueBy`);
     return db.prepare(`${selects.join(" UNION ALL ")} ORDER BY due, id LIMIT +@limit`);
   }
@@ -31,21 +34,17 @@ export function waitingTaskQueries(db: Database, now: () => number): WaitingTask
     )
     .pluck();
 
-  /** Returns the search for a tag's first tasks that are due by a time. Its rows are their ids and due times. */
-  function searchFor(tag: string | undefined): Statement<[object], unknown> {
+  function searchFor(tag: string | undefined): Search {
     if (tag === undefined) return firstOfAll;
     return tag === "" ? firstUntagged : firstTagged;
   }
 
   function dueIds(queue: Generation, tag: string | undefined, limit: number): number[] {
+    const search = searchFor(tag).pluck();
     const ids: number[] = [];
     for (const code of stageCodes(queue, "waiting")) {
       const values = { queueId: queue.id, generation: queue.generation, code, tag, dueBy: now() };
-      ids.push(
-        ...(searchFor(tag)
-          .pluck()
-          .all({ ...values, limit: limit - ids.length }) as number[]),
-      );
+      ids.push(...(search.all({ ...values, limit: limit - ids.length }) as number[]));
     }
     return ids;
   }
