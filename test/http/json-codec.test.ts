@@ -5,7 +5,7 @@ import { AdminService } from "../../gen/leasehold/v1/admin_service_pb.js";
 import { CronService } from "../../gen/leasehold/v1/cron_service_pb.js";
 import { QueueService } from "../../gen/leasehold/v1/queue_service_pb.js";
 import { ScheduleService } from "../../gen/leasehold/v1/schedule_service_pb.js";
-import { TaskService } from "../../gen/leasehold/v1/task_service_pb.js";
+import { PipelineRequestSchema, TaskService } from "../../gen/leasehold/v1/task_service_pb.js";
 import { WorkflowService } from "../../gen/leasehold/v1/workflow_service_pb.js";
 import { CloudTasks as V2 } from "../../gen-google/google/cloud/tasks/v2/cloudtasks_pb.js";
 import { CloudTasks as V2beta2 } from "../../gen-google/google/cloud/tasks/v2beta2/cloudtasks_pb.js";
@@ -101,6 +101,27 @@ test("a field that is given twice is refused, however it is spelt", async () => 
     expect(json.message).toContain(message);
   }
   expect(await usedBytes()).toBe(0);
+});
+
+test("a 64-bit number in a string is read exactly or refused, but never rounded", () => {
+  const read = (id: string) => decodeJsonRequest(PipelineRequestSchema, Buffer.from(JSON.stringify({ id }))).id;
+  expect(["9007199254740993", "+9007199254740993", "1e3"].map(read)).toEqual([2n ** 53n + 1n, 2n ** 53n + 1n, 1000n]);
+  for (const id of ["9007199254740993.0", "9007199254740993e0", "18446744073709551616", "1.5", "", " 1"]) {
+    expect(() => read(id), id).toThrow("id must be a whole number");
+  }
+});
+
+test("base64 is read in every form that an encoder writes, and refused where Node's decoder would guess", () => {
+  const read = (payload: string) => {
+    const body = Buffer.from(JSON.stringify({ task: { payload } }));
+    return Buffer.from(decodeJsonRequest(TaskService.method.enqueueTask.input, body).task.payload).toString("hex");
+  };
+  for (const text of ["+//++w==", "-__--w", "+//+\r\n+w==\n", "+w==//77", "\ufeff+//++w==\u00a0"]) {
+    expect(read(text), text).toBe("fbfffefb");
+  }
+  for (const text of ["a", "aGl=", "aG!k", "a+_A", "\u0141Gk=", "aGk==", "hello world"]) {
+    expect(() => read(text), text).toThrow("task.payload must be a string in base64");
+  }
 });
 
 test("two choices of a oneof are refused", () => {

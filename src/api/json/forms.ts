@@ -102,13 +102,18 @@ function integerForm(min: bigint, max: bigint, convert: (value: bigint) => numbe
     description: `a whole number from ${min} to ${max}`,
     types: ["number", "string"],
     read(json): number | bigint | undefined {
-      const number = numberIn(json);
-      if (!Number.isInteger(number)) return undefined;
-      // A string can hold more digits than a number keeps.
-      const exact = typeof json === "string" && /^-?\d+$/.test(json) ? BigInt(json) : BigInt(number);
-      return exact >= min && exact <= max ? convert(exact) : undefined;
+      const exact = integerIn(json);
+      return exact !== undefined && exact >= min && exact <= max ? convert(exact) : undefined;
     },
   };
+}
+
+/** A string can hold more digits than a number keeps. It is read exactly or refused, but never rounded. */
+function integerIn(json: JsonValue): bigint | undefined {
+  const number = numberIn(json);
+  if (!Number.isInteger(number)) return undefined;
+  if (typeof json !== "string" || Number.isSafeInteger(number)) return BigInt(number);
+  return /^[+-]?\d+$/.test(json) ? BigInt(json) : undefined;
 }
 
 /** Protobuf's JSON allows any number to be written as a string. Returns NaN for a string that is not a number. */
@@ -133,7 +138,7 @@ function isCalendarDate(date: string): boolean {
 function bytesOfBase64(text: string): Uint8Array | undefined {
   const bytes = Buffer.from(text, "base64");
   if (bytes.toString("base64") === text) return bytes;
-  return isBase64(text) ? base64Decode(text) : undefined;
+  return isBase64(text) ? base64Decode(text.trim()) : undefined;
 }
 
 /**
