@@ -26,6 +26,8 @@ const { metafile } = await build({
   platform: "node",
   format: "esm",
   target: "node20",
+  // grpc-js asks for this large package only to serve channelz and load reports, which no command does.
+  external: ["@grpc/proto-loader"],
   mainFields: ["module", "main"],
   keepNames: true,
   metafile: true,
