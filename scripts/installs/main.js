@@ -58,7 +58,7 @@ async function check(name, install) {
   assert.deepEqual(strays, []);
   run(home, process.execPath, "--input-type=module", "--eval", LOAD_ENTRY_POINTS);
   await tryServer(install);
-  console.log(`${name}: the version, the entry points, pull, push, Cloud Tasks and the console work.`);
+  console.log(`${name}: the version, the entry points, pull, push, Cloud Tasks, the console and commands work.`);
 }
 
 console.log(`Installing in ${scratch}, which is kept if a check fails.`);

@@ -1,12 +1,13 @@
 // Runs an installed `leasehold serve`, and uses each of its APIs once.
 import assert from "node:assert/strict";
-import { spawn } from "node:child_process";
+import { execFile, spawn } from "node:child_process";
 import { once } from "node:events";
 import { writeFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { createRequire } from "node:module";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
+import { promisify } from "node:util";
 import { credentials } from "@grpc/grpc-js";
 
 // Left alone, Google's libraries look for credentials, and ask the cloud's metadata address for them.
@@ -40,6 +41,7 @@ export async function tryServer({ bin, home, folder }) {
     await tryOwnClient(home, address, delivers);
     await tryCloudTasks(address, appUrl, delivers);
     await tryConsole(httpUrl);
+    await tryCommands(bin, address);
   } finally {
     server.kill("SIGTERM");
     await exited;
@@ -74,6 +76,20 @@ async function tryOwnClient(home, address, delivers) {
   } finally {
     await client.close();
   }
+}
+
+/** A command that calls a server loads other files of the package than `serve` does, and `work` starts one of them. */
+async function tryCommands(bin, address) {
+  const options = { env: { ...process.env, LEASEHOLD_ADDRESS: address }, timeout: PATIENCE_MS };
+  const leasehold = (...args) => promisify(execFile)(bin, args, options);
+  await leasehold("tasks", "add", "pulled", "echo", "--name", "by-command", "--keep", "60");
+  const worker = leasehold("work", "pulled", "--", "cat");
+  try {
+    assert.equal((await leasehold("tasks", "wait", "pulled", "by-command")).stdout.trim(), "echo");
+  } finally {
+    worker.child.kill("SIGTERM");
+  }
+  assert.doesNotMatch((await worker).stderr, /Error/);
 }
 
 async function tryCloudTasks(address, appUrl, delivers) {
