@@ -1,4 +1,5 @@
-import type { Queue } from "../../dist/src/client/index.js";
+import { isDeepStrictEqual } from "node:util";
+import type { Queue, Task } from "../../dist/src/client/index.js";
 import { times } from "../support/statistics.js";
 import type { Api, Fields, Held, Operations } from "./api.js";
 import { bareSqlite, serializing } from "./floors.js";
@@ -53,6 +54,22 @@ function checkBytes(found: Uint8Array, { bytes }: Input): void {
   if (!bytes.equals(found)) throw new Error("a payload or a result was damaged");
 }
 
+function hasFields(task: Task, { countdownSeconds, headers = {}, ...others }: Fields): boolean {
+  const isLater = task.eta.getTime() > Date.now();
+  const hasHeaders = Object.keys(headers).every((name) => task.headers[name] === headers[name]);
+  return (
+    isLater === (countdownSeconds !== undefined) && hasHeaders && isDeepStrictEqual({ ...task, ...others }, { ...task })
+  );
+}
+
+/** Reads one of the queue's tasks back, since an interface that dropped a payload or a field would look fast. */
+async function checkStored({ own, input, tasks }: Trial): Promise<void> {
+  const [{ name }] = (await own.listTasks({ pageSize: 1 })).tasks;
+  const task = await own.getTask(name);
+  checkBytes(task.payload, input);
+  if (!tasks.some((fields) => hasFields(task, fields))) throw new Error("a task was stored without its fields");
+}
+
 async function fill({ own, input }: Trial, tasks: readonly Fields[], payload = input.bytes): Promise<string[]> {
   return (await own.enqueueAll(tasks.map((task) => ({ payload, ...task })))).map(({ name }) => name);
 }
@@ -105,8 +122,8 @@ function counting(read: "list" | "stats"): Feature["run"] {
 /** The interfaces of which one is the cheapest for any work that can be done in batches. */
 const CHEAP_APIS = [CLIENT, GRPC_BATCHES, JSON_BATCHES];
 
-export function plain(feature: Feature, input: Input): Part {
-  const cheapestOf = CHEAP_APIS.filter((api) => offers(api, feature, input)).map((api) => jobOf(feature, input, api));
+export function plain(feature: Feature, input: Input, apis = CHEAP_APIS): Part {
+  const cheapestOf = apis.filter((api) => offers(api, feature, input)).map((api) => jobOf(feature, input, api));
   return { name: `the cheapest "${feature.name}"`, cheapestOf };
 }
 
@@ -122,6 +139,7 @@ export const ENQUEUE: Feature = {
     const send = (tasks: Fields[]): Promise<unknown> => trial.api.enqueue(trial, trial.input, tasks);
     await trial.timed(() => inParallel(chunks(trial.tasks, trial.batch), trial.callers, send));
     await checkTasks(trial, trial.count);
+    await checkStored(trial);
   },
   floor: (input) => [serializing(input), bareSqlite("enqueue", input), callsOf(ENQUEUE, input, GRPC_BATCHES)],
 };
@@ -213,7 +231,14 @@ const FEATURES: readonly Feature[] = [
   }),
   cycleWith("progress", {
     needs: ["lease", "saveProgress"],
-    run: emptying((trial) => drain(trial, (held) => trial.api.saveProgress(trial, held, trial.input.bytes))),
+    run: emptying((trial, [first]) =>
+      drain(trial, async (held) => {
+        await trial.api.saveProgress(trial, held, trial.input.bytes);
+        // Progress goes with its task, so one task's is read back while the run is timed.
+        if (!held.some(({ name }) => name === first)) return;
+        checkBytes((await trial.own.getTask(first)).progressBytes, trial.input);
+      }),
+    ),
   }),
   {
     name: "results and waiting",
@@ -299,17 +324,20 @@ function jobOf(feature: Feature, input: Input, api: Api): Job {
 }
 
 function offers({ operations, fields, takesValues }: Api, feature: Feature, input: Input): boolean {
-  const hasFields = Object.keys(feature.fields?.(0) ?? {}).every(
+  const takesFields = Object.keys(feature.fields?.(0) ?? {}).every(
     (field) => fields?.includes(field as keyof Fields) ?? true,
   );
-  return hasFields && feature.needs.every((name) => name in operations) && (!!takesValues || !VALUES.includes(input));
+  return takesFields && feature.needs.every((name) => name in operations) && (!!takesValues || !VALUES.includes(input));
 }
 
 function floorOf(feature: Feature, input: Input, api: Api): Part[] {
   // The client's calls cannot be recorded, and those that take no batch are the same as gRPC's.
   const overhead = api.overhead?.(input) ?? [callsOf(feature, input, api === CLIENT ? GRPC_SINGLE : api)];
   if (feature.hasNoBatches) return [...feature.floor(input), ...overhead];
-  return api === CLIENT ? feature.floor(input) : [plain(feature, input), ...overhead];
+  // No row is part of its own floor, or it could never be above it.
+  if (api === CLIENT || api === GRPC_BATCHES) return feature.floor(input);
+  const others = CHEAP_APIS.filter((cheap) => cheap !== api);
+  return [plain(feature, input, others), ...overhead];
 }
 
 export const CALL_ROWS: readonly Row[] = FEATURES.flatMap((feature) =>

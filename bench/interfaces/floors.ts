@@ -29,9 +29,10 @@ export const serializing = ({ content }: Input): Job =>
 export const parsing = ({ content, bytes }: Input): Job =>
   repeated("parsing", () => ("json" in content ? JSON.parse(String(bytes)) : String(bytes)));
 
+/** A lease leaves `due` as wide as it was. If a row's length changed, SQLite would write its whole payload again. */
 const STATEMENTS = {
-  enqueue: "INSERT INTO tasks (due, payload) VALUES (0, :bytes)",
-  lease: "UPDATE tasks SET due = :now WHERE id = :id RETURNING payload",
+  enqueue: "INSERT INTO tasks (due, payload) VALUES (:now, :bytes)",
+  lease: "UPDATE tasks SET due = :now + 60000 WHERE id = :id RETURNING payload",
   delete: "DELETE FROM tasks WHERE id = :id",
   get: "SELECT payload FROM tasks WHERE id = :id",
   list: "SELECT id, due, length(payload) FROM tasks ORDER BY due LIMIT 100",
