@@ -88,7 +88,9 @@ test("mixed tasks go to PostgreSQL and back, equal field by field, and can be se
   const kept = [await before.jobs.addCompleted({ name: "kept", keep, metadata, payload: result }, result)];
   for (const queue of [before.jobs, before.push]) await queue.cancel((await queue.add({ keep }))[0]);
   kept.push(await before.jobs.addCompleted({ keep, tag: "NULL" }, new Uint8Array(MIB + 1)));
-  await before.jobs.add("ended", { name: "held", metadata });
+  const large = Uint8Array.from(times(5000, (place) => place));
+  kept.push(await before.jobs.addCompleted({ keep, payload: large }));
+  await before.jobs.add("ended", { name: "held", metadata, payload: large.toReversed() });
   await before.jobs.remove("ended");
   const held = await before.jobs.leaseOne({ leaseDuration: seconds(3600) });
   await before.jobs.report(held, result, 3_600_000);
@@ -114,8 +116,9 @@ test("mixed tasks go to PostgreSQL and back, equal field by field, and can be se
   await before.schedules.put({ ...yearly, name: "paused", paused: true });
   await before.schedules.run();
   await before.server.queues.deleteQueue({ name: "gone" });
-  const stateOf = ({ jobs, schedules }: typeof before) =>
+  const stateOf = ({ server, jobs, schedules }: typeof before) =>
     Promise.all([
+      server.queues.getStorage(),
       jobs.counts(),
       jobs.finishedBytes(),
       schedules.pages(),
