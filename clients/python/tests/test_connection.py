@@ -101,6 +101,15 @@ def test_tls_with_a_private_ca_a_client_certificate_and_a_token(tmp_path, work):
             assert [queue.run(json=n, timeout=40).json() for n in (1, 2)] == [2, 3]
             worker.stop()
 
+            patch.chdir(tmp_path)
+            relative = Client(url, token=token, timeout=2, ca=cert.name, client_cert=cert.name, client_key=key.name)
+            patch.chdir("/")
+            away = key.rename(tmp_path / "being-renewed")
+            with pytest.raises(Unavailable, match="client_key"):
+                relative.queue(queue.name).enqueue()
+            away.rename(key)
+            relative.queue(queue.name).enqueue()
+
             with pytest.raises(Unavailable, match="certificate verify failed"):
                 Client(url, token=token, timeout=1).queue().enqueue()
             intruder = Worker(Client(url, token="wrong", **files))

@@ -156,6 +156,30 @@ def test_an_enqueue_on_a_silent_connection_is_repeated_on_another(client, queue,
     assert payloads(client, queue) == ["once"]
 
 
+def test_ctrl_c_withdraws_an_unsent_task_and_holds_up_no_other_caller(client, queue, proxy, gate, program, tmp_path):
+    process = program(f"""
+import signal, threading
+queue = Client("{proxy.url}").queue(queue.name)
+def enqueue_in_thread(payload):
+    threading.Thread(target=lambda: queue.enqueue(payload=payload)).start()
+enqueue_in_thread("sent")
+while not os.path.exists("go"): time.sleep(0.01)
+signal.signal(signal.SIGALRM, signal.default_int_handler)
+try:
+    signal.setitimer(signal.ITIMER_REAL, 0.3)
+    queue.enqueue(payload="interrupted")
+except KeyboardInterrupt:
+    enqueue_in_thread("later")
+    print("interrupted")
+""")
+    eventually(lambda: proxy.requests("EnqueueTasks"))
+    (tmp_path / "go").touch()
+    assert process.stdout.readline() == "interrupted\n"
+    gate.set()
+    assert process.wait(40) == 0
+    assert payloads(client, queue) == ["sent", "later"]
+
+
 def test_a_child_forked_during_another_threads_call_enqueues_its_own(client, queue, proxy, gate, program, tmp_path):
     process = program(f"""
 import threading

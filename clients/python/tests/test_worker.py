@@ -160,6 +160,57 @@ def test_quick_tasks_run_in_order_and_look_ahead_can_be_turned_off(client, proxy
     assert any(request["extraTasks"] for request in proxy.requests("LeaseTasks")) == look_ahead
 
 
+def test_a_queue_with_slow_handlers_is_asked_for_no_extra_tasks_beside_a_quick_one(client, proxy, work):
+    quick, slow = new_queue(client, taskRetryLimit=5), new_queue(client, taskRetryLimit=5)
+    quick.enqueue_many([{}] * 1000)
+    last = slow.enqueue_many([{}] * 12)[-1]
+    worker = Worker(Client(proxy.url), concurrency=4)
+    worker.handler(quick.name)(lambda task: None)
+    worker.handler(slow.name)(lambda task: task.wait_cancelled(0.03))
+    work(worker)
+    slow.wait(last.name, timeout=40)
+    assert not any(request["extraTasks"] for request in proxy.requests("LeaseTasks") if request["queue"] == slow.name)
+
+
+def test_a_queue_whose_task_found_no_slot_gets_a_turn(client, queue, proxy, work):
+    busy, go_on, started = new_queue(client), threading.Event(), threading.Semaphore(0)
+    worker = Worker(Client(proxy.url), concurrency=4)
+    worker.handler(queue.name)(lambda task: None)
+    worker.handler(busy.name)(lambda task: (started.release(), go_on.wait(40)))
+    work(worker)
+
+    def waits():
+        return [request["wait"] for request in proxy.requests("LeaseTasks") if request["queue"] == queue.name]
+
+    eventually(lambda: "20.000000s" in waits())
+    busy.enqueue_many([{}] * 4)
+    assert all(started.acquire(timeout=40) for _ in range(4))
+    polls_before, name = len(waits()), queue.enqueue().name
+    eventually(lambda: proxy.requests("ModifyLeases") and name in str(proxy.requests("ModifyLeases")))
+    go_on.set()
+    queue.wait(name, timeout=40)
+    # Only a poll that does not wait has slots set aside for it.
+    assert waits()[polls_before] == "0.000000s"
+
+
+def test_quick_tasks_complete_while_slow_ones_of_the_same_response_run(queue, handle):
+    queue.enqueue_many({"name": name} for name in ["quick-1", "slow-1", "quick-2", "slow-2", "quick-3"])
+    handle(lambda task: task.name.startswith("slow") and task.wait_cancelled(), concurrency=5)
+    assert [queue.wait(f"quick-{n}", timeout=40).json() for n in (1, 2, 3)] == [False] * 3
+
+
+def test_a_second_ctrl_c_ends_the_grace(queue, program):
+    worker = program("""
+worker = Worker(client)
+worker.handler(queue.name)(lambda task: print(task.name) or task.wait_cancelled())
+worker.run(grace=3600)
+""")
+    queue.enqueue(name="a")
+    assert worker.stdout.readline() == "a\n"
+    eventually(lambda: os.killpg(worker.pid, signal.SIGINT) or queue.get_task("a").state == "due")
+    assert queue.get_task("a").attempts == 0
+
+
 def test_a_suspect_runs_alone_among_all_the_workers_of_a_process(client, queue, handle, work):
     risky, go_on, neighbours = new_queue(client, taskRetryLimit=1), threading.Event(), []
     handle(lambda task: go_on.wait(40), concurrency=2)

@@ -1,7 +1,8 @@
 import asyncio
+import signal
 
 import pytest
-from conftest import new_queue, stored
+from conftest import eventually, new_queue, stored
 
 from leasehold import (
     AlreadyExists,
@@ -78,6 +79,18 @@ def test_a_workflow_that_cannot_be_stored_whole_is_cancelled(client, queue):
     assert client.workflow(queue.name).wait(timeout=40).cancelled == 1000
     with pytest.raises(ResultLost):
         client.workflow("missing").results()
+
+
+def test_a_workflow_whose_creation_is_interrupted_is_cancelled(client, queue, proxy, gate, program):
+    proxy.meddle = lambda method, _, forward: gate.wait() and None if method == "AddWorkflowTasks" else forward()
+    process = program(f"""
+import signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+Client("{proxy.url}").create_workflow(({{"key": str(n), "queue": queue.name}} for n in range(1001)), name=queue.name)
+""")
+    eventually(lambda: proxy.requests("AddWorkflowTasks"))
+    process.send_signal(signal.SIGINT)
+    assert client.workflow(queue.name).wait(timeout=40).state == "cancelled"
 
 
 @pytest.mark.parametrize(

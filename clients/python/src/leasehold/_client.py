@@ -12,14 +12,13 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from . import _arguments as check
-from . import _responses as responses
 from . import _tracing as tracing
 from ._arguments import Duration, Message, OnFinish, TaskOptions, WorkflowTask
 from ._connection import DEFAULT_URL, Endpoint, File, Interrupt
 from ._enqueuer import Enqueuer
 from ._errors import LeaseholdError, TaskCancelled, TaskFailed, error_from, printable
-from ._responses import Enqueued, Result, Schedule, TaskInfo, WorkflowInfo
-from ._transport import LONGEST_TIMEOUT, PerProcess, Transport, in_own_thread
+from ._responses import Enqueued, Result, Schedule, TaskInfo, WorkflowInfo, progress_from, read, result_from, time_from
+from ._transport import LONGEST_TIMEOUT, PerProcess, Transport, interruptible
 from ._workflow import Workflow, create_workflow
 
 if TYPE_CHECKING:
@@ -55,13 +54,14 @@ class Client:
         def variable(name: str) -> str | None:
             return (os.environ.get(f"LEASEHOLD_{name}", "").strip() or None) if url == usual_url else None
 
-        endpoint = Endpoint(
-            url,
-            variable("TOKEN") if token is None else token,
-            ca or variable("CA"),
-            client_cert or variable("CLIENT_CERT"),
-            client_key or variable("CLIENT_KEY"),
-        )
+        def file(given: File, name: str) -> File:
+            # The files are read for each connection, and the working folder may have changed by then.
+            path = given or variable(name)
+            return os.path.abspath(path) if isinstance(path, str | os.PathLike) else path
+
+        token = variable("TOKEN") if token is None else token
+        files = file(ca, "CA"), file(client_cert, "CLIENT_CERT"), file(client_key, "CLIENT_KEY")
+        endpoint = Endpoint(url, token, *files)
         self._transport = Transport(endpoint, check.seconds(timeout, "timeout", 0.001, LONGEST_TIMEOUT))
         self._enqueuer = PerProcess(partial(Enqueuer, self._transport))
 
@@ -84,7 +84,7 @@ class Client:
     def workflows(self) -> Iterator[WorkflowInfo]:
         """Lists the workflows, newest first."""
         listed = self._transport.pages("WorkflowService/ListWorkflows", {}, "workflows")
-        return map(responses.workflow_info_from, listed)
+        return (read(WorkflowInfo, each) for each in listed)
 
     def create_workflow(
         self,
@@ -96,7 +96,9 @@ class Client:
         keep: Duration | None = None,
     ) -> Workflow:
         """Creates a workflow of any size. If it is `open`, it does not finish until `Workflow.add` closes it."""
-        return create_workflow(self._transport, tasks, name, on_finish, open, keep)
+        request: Message = {"name": check.text(name, "name"), "open": check.flag(open, "open")}
+        request["keep"] = None if keep is None else check.duration(keep, "keep")
+        return create_workflow(self._transport, request, tasks, on_finish)
 
     def call(self, method: str, request: Mapping[str, object]) -> dict[str, Any]:
         """Makes any call of the API, such as "QueueService/PauseQueue", in its JSON form. It is never sent twice."""
@@ -157,16 +159,12 @@ class Queue:
 
     async def wait_async(self, name: str, *, timeout: Duration | None = None, on_progress: OnProgress = None) -> Result:
         """Works like `wait`, and calls `on_progress` on the event loop."""
-        limit, interrupt = _countdown(timeout, on_progress)(), Interrupt()
-        loop = asyncio.get_running_loop()
+        limit, loop = _countdown(timeout, on_progress)(), asyncio.get_running_loop()
         on_loop = on_progress and (lambda progress: loop.call_soon_threadsafe(on_progress, progress))
-        try:
-            return await in_own_thread(lambda: self._wait(name, limit, on_loop, interrupt))
-        finally:
-            interrupt.set()
+        return await interruptible(lambda interrupt: self._wait(name, limit, on_loop, interrupt))
 
     def get_task(self, name: str) -> TaskInfo:
-        return responses.task_info_from(self._call("TaskService/GetTask", name)["task"])
+        return read(TaskInfo, self._call("TaskService/GetTask", name)["task"])
 
     def cancel_task(self, name: str) -> None:
         """Ends a live task at once. A handler that is running it is told within about 2 seconds."""
@@ -199,11 +197,10 @@ class Queue:
             "allowOverlap": check.flag(allow_overlap, "allow_overlap"),
             "skipMissed": check.flag(skip_missed, "skip_missed"),
         }
-        response = self._transport.call("ScheduleService/PutSchedule", {"schedule": schedule})
-        return responses.schedule_from(response["schedule"])
+        return read(Schedule, self._transport.call("ScheduleService/PutSchedule", {"schedule": schedule})["schedule"])
 
     def get_schedule(self, name: str) -> Schedule:
-        return responses.schedule_from(self._call("ScheduleService/GetSchedule", name)["schedule"])
+        return read(Schedule, self._call("ScheduleService/GetSchedule", name)["schedule"])
 
     def run_schedule(self, name: str) -> str | None:
         """Makes a run now. Returns the name of its task, or None if the run was skipped."""
@@ -215,7 +212,7 @@ class Queue:
 
     def schedules(self) -> Iterator[Schedule]:
         listed = self._transport.pages("ScheduleService/ListSchedules", {"queue": self.name}, "schedules")
-        return map(responses.schedule_from, listed)
+        return (read(Schedule, each) for each in listed)
 
     def _call(self, method: str, name: str, is_repeatable: bool = True) -> Message:
         return self._transport.call(method, {"queue": self.name, "name": check.text(name, "name")}, is_repeatable)
@@ -243,23 +240,24 @@ class Queue:
                 poll = next(polls)
                 if on_progress and poll.get("progressCount", 0) != request["seenProgress"]:
                     request["seenProgress"] = poll.get("progressCount", 0)
-                    on_progress(responses.progress_in(poll))
+                    on_progress(progress_from(poll.get("progress", "")))
                 match poll["state"].removeprefix("TASK_STATE_"):
                     case "COMPLETED":
-                        return responses.result_from(name, poll)
+                        return result_from(name, poll)
                     case "CANCELLED":
                         raise TaskCancelled(f"TASK_CANCELLED: task {name} was cancelled")
-                    case "FAILED":
-                        raise TaskFailed(f"TASK_FAILED: task {name} failed: {printable(poll.get('error', ''))}")
-                    case "SKIPPED":
-                        raise TaskFailed(f"TASK_SKIPPED: task {name} was skipped: {printable(poll.get('error', ''))}")
+                    case "FAILED" | "SKIPPED" as state:
+                        cause = printable(poll.get("error", ""))
+                        raise TaskFailed(f"TASK_{state}: task {name} {state.lower()}: {cause}")
         except LeaseholdError as error:
             error.task_name = name
             raise
 
 
 def _enqueued_or_error(result: Message) -> _ItemResult:
-    return error_from(result["error"]) if "error" in result else responses.enqueued_from(result)
+    if "error" in result:
+        return error_from(result["error"])
+    return Enqueued(result["name"], time_from(result["eta"]), result.get("deduplicated", False))
 
 
 def _or_raise(result: _ItemResult) -> Enqueued:
@@ -275,9 +273,8 @@ def _only(results: list[Message], span: Any) -> Enqueued:
 
 
 def _kept(task: TaskOptions) -> TaskOptions:
-    if task.get("keep") is not None:
-        check.seconds(task["keep"], "keep", least=0.001)
-    return {**task, "keep": task.get("keep") or _KEEP_FOR_RUN}
+    keep = task.get("keep")
+    return {**task, "keep": _KEEP_FOR_RUN if keep is None else check.seconds(keep, "keep", least=0.001)}
 
 
 def _countdown(timeout: Duration | None, on_progress: OnProgress) -> Callable[[], float | None]:

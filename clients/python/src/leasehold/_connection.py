@@ -13,17 +13,9 @@ from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import urlsplit
 
+from . import _errors as errors
 from ._arguments import Message, text
-from ._errors import (
-    AccessDenied,
-    InvalidRequest,
-    LeaseholdError,
-    OutcomeUnknown,
-    ServerTooOld,
-    Unavailable,
-    error_from,
-    printable,
-)
+from ._errors import printable
 
 DEFAULT_URL = "http://127.0.0.1:8124"
 OLDEST_SERVER = "0.3.0"
@@ -90,10 +82,17 @@ class Interrupt(threading.Event):
 
 
 class Connection:
+    is_ready = False
+    """Whether the last response was read to its end, and did not tell of a server that is away."""
+
     def __init__(self, endpoint: Endpoint, timeout: float) -> None:
         """Connects, and checks the server's version."""
         parts = urlsplit(endpoint.url)
-        context = endpoint.tls_context()
+        try:
+            context = endpoint.tls_context()
+        except ValueError as error:
+            # The files were readable when the client was made, so they are probably being renewed.
+            raise errors.Unavailable(f"TRANSIENT_ERROR: {error}") from None
         self._http = (
             http.client.HTTPSConnection(parts.netloc, context=context)
             if context
@@ -106,17 +105,17 @@ class Connection:
             self._headers["Authorization"] = f"Bearer {endpoint.token}"
         try:
             version = self.post("QueueService/GetServerInfo", b"{}", timeout).get("version")
-        except OutcomeUnknown as error:
-            raise Unavailable(f"TRANSIENT_ERROR: {str(error).partition(': ')[2]}") from error.__cause__
-        except LeaseholdError as error:
+        except errors.OutcomeUnknown as error:
+            raise errors.Unavailable(f"TRANSIENT_ERROR: {str(error).partition(': ')[2]}") from error.__cause__
+        except errors.LeaseholdError as error:
             # The first release has no GetServerInfo.
             if "GetServerInfo" not in str(error):
                 raise
             version = "0.1.0"
         if not isinstance(version, str):
-            raise Unavailable(f"TRANSIENT_ERROR: {self._url} is not a Leasehold server: it gave no version")
+            raise errors.Unavailable(f"TRANSIENT_ERROR: {self._url} is not a Leasehold server: it gave no version")
         if _numbers_in(version) < _numbers_in(OLDEST_SERVER):
-            raise ServerTooOld(
+            raise errors.ServerTooOld(
                 f"UNIMPLEMENTED: the server at {self._url} has version {printable(version)}, "
                 f"and this client needs {OLDEST_SERVER} or later: upgrade the server"
             )
@@ -137,6 +136,7 @@ class Connection:
         return False
 
     def post(self, method: str, body: bytes, timeout: float, interrupt: Interrupt | None = None) -> Message:
+        self.is_ready = False
         try:
             if self._http.sock is None:
                 self._http.timeout = timeout
@@ -151,11 +151,12 @@ class Connection:
                     interrupt.set()
             response = self._http.getresponse()
             content = response.read()
+            self.is_ready = response.status < 502
         except (OSError, http.client.HTTPException) as error:
             self._http.close()
             is_garbled = type(error) is http.client.BadStatusLine
             cause = "the response is not HTTP/1.1, so this may be the gRPC port" if is_garbled else error
-            raise OutcomeUnknown(f"OUTCOME_UNKNOWN: cannot reach a server at {self._url}: {cause}") from error
+            raise errors.OutcomeUnknown(f"OUTCOME_UNKNOWN: cannot reach a server at {self._url}: {cause}") from error
         finally:
             if interrupt:
                 interrupt.socket = None
@@ -169,15 +170,15 @@ class Connection:
             if status == 200:
                 return message
             if "code" in message and re.match("[A-Z_]+: ", str(message.get("message"))):
-                raise error_from(message)
+                raise errors.error_from(message)
         words = " ".join(re.sub("<[^>]*>", " ", content[:2000].decode(errors="replace")).split())
         detail = f"HTTP {status} from {self._url} is not a response of Leasehold's, but perhaps a proxy's"
         detail += " (redirects are not followed)" if 300 <= status < 400 else f": {printable(words[:200])}"
         if status == 413:
-            raise InvalidRequest(f"INVALID_REQUEST: {detail}")
+            raise errors.InvalidRequest(f"INVALID_REQUEST: {detail}")
         if status in (401, 403):
-            raise AccessDenied(f"PERMISSION_DENIED: {detail}")
-        raise OutcomeUnknown(f"OUTCOME_UNKNOWN: {detail}")
+            raise errors.AccessDenied(f"PERMISSION_DENIED: {detail}")
+        raise errors.OutcomeUnknown(f"OUTCOME_UNKNOWN: {detail}")
 
 
 def _numbers_in(version: str) -> list[int]:

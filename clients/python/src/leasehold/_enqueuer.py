@@ -1,7 +1,8 @@
 """Merges the enqueues of all threads and event loops into batches.
 
 One thread sends one batch at a time, and repeats it with the same request id until it has a response. So tasks are
-stored once, and in the order of their calls. The calls that are made meanwhile form the next batch.
+stored once, and in the order of their calls. The calls that are made meanwhile form the next batch. A call that is
+interrupted or cancelled withdraws its tasks, unless they have been sent.
 """
 
 import asyncio
@@ -10,7 +11,6 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 
 from ._arguments import BATCH_BYTES, BATCH_ITEMS, Message
@@ -28,15 +28,9 @@ class _Entry:
     count: int
     deadline: float
     wake: Callable[[], object]
-    outcome: list[Message] | Exception | None = None
+    is_thread_waiting: bool
     is_withdrawn: bool = False
-
-    def settle(self, outcome: list[Message] | Exception) -> None:
-        if self.outcome is None:
-            self.outcome = outcome
-            # The caller's event loop may have been closed meanwhile.
-            with suppress(RuntimeError):
-                self.wake()
+    outcome: list[Message] | Exception | None = None
 
     def results(self) -> list[Message]:
         if isinstance(self.outcome, Exception):
@@ -48,6 +42,7 @@ class Enqueuer:
     def __init__(self, transport: Transport) -> None:
         self._transport = transport
         self._unsent: deque[_Entry] = deque()
+        self._unwoken: deque[_Entry] = deque()
         self._changed = threading.Condition()
         self._has_thread = False
 
@@ -56,29 +51,50 @@ class Enqueuer:
         # A bare lock is several times cheaper than a future, and this runs for every task.
         unsettled = threading.Lock()
         unsettled.acquire()
-        entry = self._submit(items, unsettled.release)
-        unsettled.acquire()
+        entry = self._entry(items, unsettled.release, is_thread_waiting=True)
+        try:
+            self._submit(entry)
+            unsettled.acquire()
+        finally:
+            entry.is_withdrawn = True
+            self._wake_next()
         return entry.results()
 
     async def enqueue_async(self, items: list[str]) -> list[Message]:
-        """If this is cancelled, the tasks are withdrawn unless they have been sent."""
         loop, settled = asyncio.get_running_loop(), asyncio.Event()
-        entry = self._submit(items, lambda: loop.call_soon_threadsafe(settled.set))
+        entry = self._entry(items, lambda: loop.call_soon_threadsafe(settled.set), is_thread_waiting=False)
         try:
+            self._submit(entry)
             await settled.wait()
         finally:
             entry.is_withdrawn = True
         return entry.results()
 
-    def _submit(self, items: list[str], wake: Callable[[], object]) -> _Entry:
-        entry = _Entry(",".join(items), len(items), time.monotonic() + self._transport.timeout, wake)
+    def _entry(self, items: list[str], wake: Callable[[], object], is_thread_waiting: bool) -> _Entry:
+        return _Entry(",".join(items), len(items), time.monotonic() + self._transport.timeout, wake, is_thread_waiting)
+
+    def _submit(self, entry: _Entry) -> None:
         with self._changed:
             if not self._has_thread:
                 threading.Thread(target=self._run, name="leasehold-enqueuer", daemon=True).start()
                 self._has_thread = True
             self._unsent.append(entry)
             self._changed.notify()
-        return entry
+
+    def _wake_next(self) -> None:
+        """Wakes one thread, which wakes the next.
+
+        If all woke at once, the sender would queue behind them for the interpreter lock, and leave the server idle.
+        """
+        while self._unwoken:
+            try:
+                entry = self._unwoken.popleft()
+                entry.wake()
+            except (IndexError, RuntimeError):
+                # Another thread has taken the last entry, or the caller's event loop has been closed.
+                continue
+            if entry.is_thread_waiting and not entry.is_withdrawn:
+                return
 
     def _run(self) -> None:
         while True:
@@ -119,12 +135,14 @@ class Enqueuer:
                     return
                 for entry in waiting:
                     if not isinstance(error, OUTAGES) or min(entry.deadline, last_repeat) <= time.monotonic():
-                        entry.settle(copy.copy(error))
+                        entry.outcome = copy.copy(error)
             else:
                 start = 0
                 for entry in batch:
-                    entry.settle(results[start : start + entry.count])
+                    entry.outcome = entry.outcome or results[start : start + entry.count]
                     start += entry.count
+            self._unwoken.extend([entry for entry in waiting if entry.outcome is not None])
+            self._wake_next()
 
 
 def _call_for(batch: list[_Entry]) -> Call:

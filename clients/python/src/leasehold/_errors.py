@@ -71,23 +71,21 @@ class ResultLost(LeaseholdError):
 
 
 # The error of a whole call gives its code by name, and that of a batch's item by number.
-_CODES: list[tuple[int, str, type[LeaseholdError]]] = [
-    (2, "unknown", OutcomeUnknown),
-    (3, "invalid_argument", InvalidRequest),
-    (5, "not_found", NotFound),
-    (6, "already_exists", AlreadyExists),
-    (7, "permission_denied", AccessDenied),
-    (8, "resource_exhausted", ResourceExhausted),
-    (9, "failed_precondition", FailedPrecondition),
-    (12, "unimplemented", ServerTooOld),
-    (14, "unavailable", Unavailable),
-    (16, "unauthenticated", AccessDenied),
-]
+_KINDS: dict[type[LeaseholdError], tuple[int | str, ...]] = {
+    OutcomeUnknown: (2, "unknown"),
+    InvalidRequest: (3, "invalid_argument"),
+    NotFound: (5, "not_found"),
+    AlreadyExists: (6, "already_exists"),
+    AccessDenied: (7, "permission_denied", 16, "unauthenticated"),
+    ResourceExhausted: (8, "resource_exhausted"),
+    FailedPrecondition: (9, "failed_precondition"),
+    ServerTooOld: (12, "unimplemented"),
+    Unavailable: (14, "unavailable"),
+}
 
 
 def error_from(status: Mapping[str, Any]) -> LeaseholdError:
-    kind = next((kind for number, name, kind in _CODES if status["code"] in (number, name)), LeaseholdError)
-    return kind(status["message"])
+    return next((kind for kind, codes in _KINDS.items() if status["code"] in codes), LeaseholdError)(status["message"])
 
 
 def printable(text: str) -> str:

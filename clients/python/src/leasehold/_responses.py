@@ -2,42 +2,36 @@
 
 import base64
 import json
+import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
-from ._arguments import Message
+from ._arguments import Message, T
 from ._errors import ResultLost
 
 
-def bytes_in(message: Message, key: str) -> bytes:
-    return base64.b64decode(message.get(key, ""))
-
-
-def progress_in(message: Message) -> Any:
+def progress_from(encoded: str) -> Any:
     """Returns progress as JSON, or as bytes if it is not JSON, or None if there is none."""
-    content = bytes_in(message, "progress")
+    content = base64.b64decode(encoded)
     try:
         return json.loads(content) if content else None
     except ValueError:
         return content
 
 
-def _time(timestamp: str) -> datetime:
+def time_from(timestamp: str) -> datetime:
     return datetime.fromisoformat(timestamp.replace("Z", "+00:00"))
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Enqueued:
     """A stored task. If it is `deduplicated`, a waiting task held its `dedup_key`."""
 
     name: str
     eta: datetime
     deduplicated: bool
-
-
-def enqueued_from(message: Message) -> Enqueued:
-    return Enqueued(message["name"], _time(message["eta"]), message.get("deduplicated", False))
 
 
 @dataclass(frozen=True)
@@ -59,34 +53,21 @@ def result_from(name: str, message: Message) -> Result:
         error = ResultLost(f"RESULT_LOST: task {name} completed, but its result was lost: {message['resultError']}")
         error.task_name = name
         raise error
-    return Result(name, bytes_in(message, "result"))
+    return Result(name, base64.b64decode(message.get("result", "")))
 
 
 @dataclass(frozen=True)
 class TaskInfo:
     """Where a task stands. `state` is a word such as "due", and `error` is how the last failed attempt ended."""
 
-    name: str
-    queue: str
     state: str
-    attempts: int
-    error: str
-    progress: Any
-    waiting_reason: str
-    workflow_key: str
-
-
-def task_info_from(message: Message) -> TaskInfo:
-    return TaskInfo(
-        name=message.get("name", ""),
-        queue=message.get("queue", ""),
-        state=message["state"].removeprefix("TASK_STATE_").lower(),
-        attempts=message.get("attempts", 0),
-        error=message.get("lastAttempt", {}).get("outcome", ""),
-        progress=progress_in(message),
-        waiting_reason=message.get("waitingReason", ""),
-        workflow_key=message.get("workflowKey", ""),
-    )
+    name: str = ""
+    queue: str = ""
+    attempts: int = 0
+    error: str = ""
+    progress: Any = None
+    waiting_reason: str = ""
+    workflow_key: str = ""
 
 
 @dataclass(frozen=True)
@@ -95,16 +76,11 @@ class WorkflowInfo:
 
     name: str
     state: str
-    total: int
-    completed: int
-    failed: int
-    cancelled: int
-    skipped: int
-
-
-def workflow_info_from(message: Message) -> WorkflowInfo:
-    counts = {key: message.get(key, 0) for key in ("total", "completed", "failed", "cancelled", "skipped")}
-    return WorkflowInfo(message["name"], message["state"].removeprefix("WORKFLOW_STATE_").lower(), **counts)
+    total: int = 0
+    completed: int = 0
+    failed: int = 0
+    cancelled: int = 0
+    skipped: int = 0
 
 
 @dataclass(frozen=True)
@@ -113,24 +89,30 @@ class Schedule:
 
     name: str
     cron: str
-    timezone: str
-    paused: bool
-    next_runs: list[datetime]
-    last_run: datetime | None
-    last_task: str
-    skipped_runs: int
-    waiting_reason: str
+    timezone: str = "UTC"
+    paused: bool = False
+    next_runs: list[datetime] = field(default_factory=list)
+    last_run: datetime | None = None
+    last_task: str = ""
+    skipped_runs: int = 0
+    waiting_reason: str = ""
 
 
-def schedule_from(message: Message) -> Schedule:
-    return Schedule(
-        name=message["name"],
-        cron=message["cron"],
-        timezone=message.get("timezone", "UTC"),
-        paused=message.get("paused", False),
-        next_runs=[_time(each) for each in message.get("nextRuns", [])],
-        last_run=_time(message["lastRun"]) if "lastRun" in message else None,
-        last_task=message.get("lastTask", ""),
-        skipped_runs=int(message.get("skippedRuns", 0)),
-        waiting_reason=message.get("waitingReason", ""),
-    )
+_CONVERSIONS: dict[str, Callable[[Any], object]] = {
+    "state": lambda state: state.partition("_STATE_")[2].lower(),
+    "error": lambda attempt: attempt.get("outcome", ""),
+    "progress": progress_from,
+    "next_runs": lambda times: list(map(time_from, times)),
+    "last_run": time_from,
+    "skipped_runs": int,
+}
+
+
+def read(kind: type[T], message: Message) -> T:
+    """Fills one of the classes above from the fields of the same names."""
+    values = {}
+    for name in kind.__annotations__:
+        key = "lastAttempt" if name == "error" else re.sub("_(.)", lambda match: match[1].upper(), name)
+        if key in message:
+            values[name] = _CONVERSIONS[name](message[key]) if name in _CONVERSIONS else message[key]
+    return kind(**values)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from typing import Any
 
 from ._arguments import Message
 from ._errors import LeaseholdError
@@ -56,7 +57,7 @@ def processing(queue: str, name: str, attempt: int, metadata: Mapping[str, str])
 @contextmanager
 def _sending(queue: str, specs: list[Message], parent: context.Context | None) -> Iterator[trace.Span]:
     attributes = {"messaging.batch.message_count": len(specs)} if len(specs) > 1 else {}
-    with _span("send", queue, trace.SpanKind.PRODUCER, attributes, parent, []) as span:
+    with _span("send", queue, attributes, parent, []) as span:
         carrier: dict[str, str] = {}
         propagate.inject(carrier)
         least = {key: value for key, value in carrier.items() if key == "traceparent"}
@@ -82,7 +83,7 @@ def _processing(queue: str, name: str, attempt: int, metadata: Mapping[str, str]
     attributes: dict[str, str | int] = {"messaging.message.id": name, "messaging.leasehold.attempt": attempt}
     token = context.attach(parent)
     try:
-        with _span("process", queue, trace.SpanKind.CONSUMER, attributes, parent, links):
+        with _span("process", queue, attributes, parent, links):
             yield
     finally:
         context.detach(token)
@@ -90,13 +91,9 @@ def _processing(queue: str, name: str, attempt: int, metadata: Mapping[str, str]
 
 @contextmanager
 def _span(
-    operation: str,
-    queue: str,
-    kind: trace.SpanKind,
-    attributes: Mapping[str, str | int],
-    parent: context.Context | None,
-    links: list[trace.Link],
+    operation: str, queue: str, attributes: Mapping[str, Any], parent: context.Context | None, links: list[trace.Link]
 ) -> Iterator[trace.Span]:
+    kind = trace.SpanKind.PRODUCER if operation == "send" else trace.SpanKind.CONSUMER
     attributes = {
         "messaging.system": "leasehold",
         "messaging.operation.name": operation,
@@ -113,8 +110,7 @@ def _span(
             raise
         except Exception as error:
             span.set_status(trace.StatusCode.ERROR)
-            span.set_attribute(
-                "error.type", error.reason if isinstance(error, LeaseholdError) else type(error).__name__
-            )
+            reason = error.reason if isinstance(error, LeaseholdError) else type(error).__name__
+            span.set_attribute("error.type", reason)
             span.record_exception(error)
             raise

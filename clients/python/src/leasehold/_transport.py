@@ -54,6 +54,10 @@ def new_request_id() -> str:
     return f"{time.time_ns() // 1_000_000:x}{os.urandom(8).hex()}"
 
 
+def is_temporary(error: LeaseholdError) -> bool:
+    return isinstance(error, OUTAGES) or error.reason == "OVERLOADED"
+
+
 def backoff(failures: int, longest: float) -> float:
     return min(0.05 * 2.0 ** min(failures, 16), longest) * random.uniform(0.5, 1)
 
@@ -95,7 +99,7 @@ class Transport:
             token = page.get("nextPageToken", "")
 
     def watch(
-        self, method: str, request: Message, timeout: float | None, interrupt: Interrupt | None = None
+        self, method: str, request: Message, timeout: float | None, interrupt: Interrupt | None
     ) -> Iterator[Message]:
         """Repeats a long poll through any outage, until the caller has seen enough or the timeout has passed."""
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
@@ -107,7 +111,7 @@ class Transport:
                 # The extra second lets the response to the last poll arrive.
                 response = self.send(call, time.monotonic() + wait + 1)
             except LeaseholdError as error:
-                if not (isinstance(error, OUTAGES) or error.reason == "OVERLOADED"):
+                if not is_temporary(error):
                     raise
                 outage = f": {error}"
                 time.sleep(backoff(2, 1))
@@ -143,21 +147,15 @@ class Transport:
         idle = self._idle.get()
         connection = _take_open(idle) or Connection(self.endpoint, max(timeout - call.wait, min(timeout, 5)))
         body = call.body_of_repeat if call.is_in_doubt and call.body_of_repeat else call.body
-        is_usable = False
         try:
-            response = connection.post(call.method, body.encode(), timeout, call.interrupt)
-            is_usable = True
+            return connection.post(call.method, body.encode(), timeout, call.interrupt)
         except OutcomeUnknown:
             # What has broken this connection has probably broken the idle ones too.
             idle.clear()
             raise
-        except LeaseholdError:
-            is_usable = True
-            raise
         finally:
-            if is_usable and not (call.interrupt and call.interrupt.is_set()):
+            if connection.is_ready and not (call.interrupt and call.interrupt.is_set()):
                 idle.append(connection)
-        return response
 
 
 def _take_open(idle: deque[Connection]) -> Connection | None:
@@ -166,6 +164,15 @@ def _take_open(idle: deque[Connection]) -> Connection | None:
             pass
         return connection
     return None
+
+
+async def interruptible(work: Callable[[Interrupt], T]) -> T:
+    """Runs a long poll for an event loop, and ends it if the caller is cancelled."""
+    interrupt = Interrupt()
+    try:
+        return await in_own_thread(lambda: work(interrupt))
+    finally:
+        interrupt.set()
 
 
 def in_own_thread(work: Callable[[], T]) -> asyncio.Future[T]:

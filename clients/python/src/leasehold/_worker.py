@@ -6,10 +6,11 @@ import inspect
 import logging
 import os
 import threading
+import time
+from collections import deque
 from collections.abc import Awaitable, Callable
 from contextlib import ExitStack, suppress
-from functools import partial
-from queue import SimpleQueue
+from functools import lru_cache, partial
 from typing import TypeVar
 
 from . import _arguments as check
@@ -30,6 +31,7 @@ _log = logging.getLogger("leasehold")
 
 _LONGEST_LEASE = 7 * 86400
 _STOP_GRACE = 25
+_SAME_WARNING_SECONDS = 10
 
 
 class Worker:
@@ -124,7 +126,7 @@ class Worker:
         self._has_run = True
         keeper = KeeperProcess(self._settings(worker_pid=os.getpid(), queues=list(self._handlers), grace=grace))
         self._pool = pool = _HandlerPool(self._handlers, loop, keeper)
-        neighbours, refusal = NEIGHBOURS.get(), None
+        neighbours, refusal, report_progress = NEIGHBOURS.get(), None, partial(keeper.send, "progress")
         try:
             with ExitStack() as stack:
                 stack.enter_context(neighbours.joined_by(keeper))
@@ -134,8 +136,9 @@ class Worker:
                     pool.stop(self._stop_grace)
                 for message in keeper.messages():
                     match message:
-                        case "start", key, queue, leased:
-                            pool.start(key, Task(queue, leased, self._transport, partial(keeper.send, "progress", key)))
+                        case "start", tasks:
+                            for key, queue, leased in tasks:
+                                pool.start(key, Task(queue, leased, self._transport, partial(report_progress, key)))
                         case "cancel", key:
                             pool.cancel(key)
                         case "claim", claim:
@@ -145,7 +148,7 @@ class Worker:
                         case ("release",):
                             neighbours.release(keeper)
                         case "warning", text:
-                            _log.warning("%s", printable(text))
+                            _warn(text, int(time.monotonic() / _SAME_WARNING_SECONDS))
                         case "error", error:
                             refusal = error
         finally:
@@ -157,6 +160,12 @@ class Worker:
             raise refusal
 
 
+@lru_cache
+def _warn(text: str, period: int) -> None:
+    """Logs each text once in a period, because an outage makes many calls fail in the same way."""
+    _log.warning("%s", printable(text))
+
+
 class _HandlerPool:
     """Has a thread for each handler that runs. They are daemons, so a handler that never ends cannot delay an exit."""
 
@@ -165,7 +174,9 @@ class _HandlerPool:
         self._loop = loop
         self._keeper = keeper
         self._tasks: dict[int, Task] = {}
-        self._starts: SimpleQueue[int | None] = SimpleQueue()
+        self._starts: deque[int | None] = deque()
+        self._asleep = threading.Lock()
+        """Idle threads wait for this lock. They are woken one by one, so a run of quick tasks needs only one."""
         self._threads = 0
         self._is_stopping = False
 
@@ -174,7 +185,8 @@ class _HandlerPool:
         if len(self._tasks) > self._threads:
             self._threads += 1
             threading.Thread(target=self._work, name=f"leasehold-handler-{self._threads}", daemon=True).start()
-        self._starts.put(key)
+        self._starts.append(key)
+        self._wake_one()
 
     def cancel(self, key: int) -> None:
         if task := self._tasks.get(key):
@@ -187,15 +199,33 @@ class _HandlerPool:
     def close(self) -> None:
         for key in list(self._tasks):
             self.cancel(key)
-        for _ in range(self._threads):
-            self._starts.put(None)
+        self._starts.extend([None] * self._threads)
+        self._wake_one()
+
+    def _wake_one(self) -> None:
+        if self._asleep.locked():
+            with suppress(RuntimeError):
+                self._asleep.release()
 
     def _work(self) -> None:
-        while (key := self._starts.get()) is not None:
+        while True:
+            try:
+                key = self._starts.popleft()
+            except IndexError:
+                self._keeper.flush()
+                self._asleep.acquire()
+                continue
+            # The thread that takes the last task sends the outcomes so far, so none waits for a slow handler.
+            if self._starts:
+                self._wake_one()
+            else:
+                self._keeper.flush()
+            if key is None:
+                return
             # In a new context, no task sees the context variables of the one before it.
             outcome = contextvars.Context().run(self._attempt, self._tasks[key])
             del self._tasks[key]
-            self._keeper.send("ended", key, outcome)
+            self._keeper.unsent.append(("ended", key, outcome))
 
     def _attempt(self, task: Task) -> Outcome:
         if task.cancelled:
@@ -222,16 +252,8 @@ async def _settled(task: Task, awaitable: Awaitable[object]) -> tuple[object, Ba
     """Returns what was raised, because a SystemExit would end the loop, and with it every other handler."""
     current = asyncio.current_task()
     assert current
-
-    def cancel() -> None:
-        task._on_cancel = None
-        with suppress(RuntimeError):
-            current.get_loop().call_soon_threadsafe(current.cancel)
-
-    task._on_cancel = cancel
-    if task.cancelled:
-        cancel()
     try:
-        return await awaitable, None
+        with task._on_cancel(partial(current.get_loop().call_soon_threadsafe, current.cancel)):
+            return await awaitable, None
     except BaseException as error:
         return None, error

@@ -10,8 +10,8 @@ from . import _tracing as tracing
 from ._arguments import Duration, Message, OnFinish, WorkflowTask
 from ._connection import Interrupt
 from ._errors import LeaseholdError, NotFound, ResultLost
-from ._responses import Result, TaskInfo, WorkflowInfo, result_from, task_info_from, workflow_info_from
-from ._transport import Call, Transport, in_own_thread, new_request_id
+from ._responses import Result, TaskInfo, WorkflowInfo, read, result_from
+from ._transport import Call, Transport, interruptible, new_request_id
 
 _MOST_TASKS = 1_000_000
 _AFTER_ENTRIES_PER_CALL = 10_000
@@ -37,11 +37,7 @@ class Workflow:
         return self._wait(timeout, None)
 
     async def wait_async(self, *, timeout: Duration | None = None) -> WorkflowInfo:
-        interrupt = Interrupt()
-        try:
-            return await in_own_thread(lambda: self._wait(timeout, interrupt))
-        finally:
-            interrupt.set()
+        return await interruptible(lambda interrupt: self._wait(timeout, interrupt))
 
     def add(self, tasks: Iterable[WorkflowTask], *, close: bool = False) -> WorkflowInfo:
         """Adds tasks, and ignores those whose keys exist, so it is safe to repeat. `close` lets an open one finish."""
@@ -51,7 +47,7 @@ class Workflow:
             return self._add(_divide(items), close)
 
     def tasks(self) -> Iterator[TaskInfo]:
-        return map(task_info_from, self._list({}))
+        return (read(TaskInfo, task) for task in self._list({}))
 
     def results(self, *, before: str = "") -> dict[str, Result]:
         """Maps key to result for the completed tasks, or for those that the task with the key `before` waits for."""
@@ -72,7 +68,7 @@ class Workflow:
 
     def _call(self, method: str, is_repeatable: bool = True, **fields: object) -> WorkflowInfo:
         response = self._transport.call(f"WorkflowService/{method}", {"name": self.name, **fields}, is_repeatable)
-        return workflow_info_from(response["workflow"])
+        return read(WorkflowInfo, response["workflow"])
 
     def _list(self, query: Message) -> Iterator[Message]:
         return self._transport.pages("WorkflowService/ListWorkflowTasks", {"name": self.name, **query}, "tasks")
@@ -85,35 +81,32 @@ class Workflow:
     def _wait(self, timeout: Duration | None, interrupt: Interrupt | None) -> WorkflowInfo:
         limit = None if timeout is None else check.seconds(timeout, "timeout")
         polls = self._transport.watch("WorkflowService/GetWorkflow", {"name": self.name}, limit, interrupt)
-        return next(info for poll in polls if (info := workflow_info_from(poll["workflow"])).state != "running")
+        return next(info for poll in polls if (info := read(WorkflowInfo, poll["workflow"])).state != "running")
 
 
 def create_workflow(
-    transport: Transport,
-    tasks: Iterable[WorkflowTask],
-    name: str,
-    on_finish: OnFinish | None,
-    is_open: bool,
-    keep: Duration | None,
+    transport: Transport, request: Message, tasks: Iterable[WorkflowTask], on_finish: OnFinish | None
 ) -> Workflow:
     items = _checked_tasks(tasks, is_new=True)
     last = None if on_finish is None else _item(on_finish, "on_finish.", _ON_FINISH_FIELDS)
-    request: Message = {"name": check.text(name, "name"), "onFinish": last, "requestId": new_request_id()}
-    request["keep"] = None if keep is None else check.duration(keep, "keep")
     with tracing.sending_workflow([*items, last] if last else items):
         first, *rest = _divide(items)
-        body = check.to_json({**request, "tasks": first, "open": check.flag(is_open, "open") or bool(rest)})
+        more = {"tasks": first, "onFinish": last, "open": request["open"] or bool(rest), "requestId": new_request_id()}
+        body = check.to_json(request | more)
         call = Call("WorkflowService/CreateWorkflow", body, body_of_repeat=body)
         workflow = Workflow(transport, transport.send(call, time.monotonic() + transport.timeout)["workflow"]["name"])
         try:
             if rest:
-                workflow._add(rest, close=not is_open)
-        except LeaseholdError as error:
+                workflow._add(rest, close=not request["open"])
+        except BaseException as error:
+            # Ctrl-C counts too, because the first tasks would go on without the rest.
             fate = "could not be cancelled"
             with suppress(LeaseholdError):
                 workflow.cancel()
                 fate = "has been cancelled"
-            raise type(error)(f"{error}; workflow {workflow.name} has only its first tasks, and {fate}") from None
+            if isinstance(error, LeaseholdError):
+                error.args = (f"{error}; workflow {workflow.name} has only its first tasks, and {fate}",)
+            raise
     return workflow
 
 

@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from time import monotonic
@@ -11,7 +12,7 @@ from time import monotonic
 from .._arguments import BATCH_BYTES, Message, duration, in_batches, to_json
 from .._errors import InvalidRequest, LeaseholdError, error_from
 from .._outcomes import Outcome
-from .._transport import OUTAGES, Call, Transport, backoff
+from .._transport import Call, Transport, backoff, is_temporary
 
 TICK_SECONDS = 0.04
 
@@ -23,35 +24,22 @@ _RESCHEDULES_AT_ONCE = 16
 _ITEM_BYTES = 200
 
 
-class Changes:
+class Changes(asyncio.Event):
     """Lets coroutines wait for a condition on the keeper's state. Whatever changes that state calls `notify`."""
 
-    def __init__(self) -> None:
-        self._waiters: dict[asyncio.Event, Callable[[], object]] = {}
-        self._is_check_due = False
-
     def notify(self) -> None:
-        if not self._is_check_due:
-            self._is_check_due = True
-            asyncio.get_running_loop().call_soon(self._check)
+        self.set()
+        self.clear()
 
-    def _check(self) -> None:
-        self._is_check_due = False
-        for event, condition in self._waiters.items():
-            if condition():
-                event.set()
+    async def until(self, condition: Callable[[], object]) -> bool:
+        while not condition():
+            await self.wait()
+        return True
 
-    async def until(self, condition: Callable[[], object], timeout: float = math.inf) -> bool:
+    async def within(self, timeout: float, condition: Callable[[], object]) -> bool:
         """Returns whether the condition came true in time."""
-        event, deadline = asyncio.Event(), monotonic() + timeout
-        self._waiters[event] = condition
-        while not condition() and (left := deadline - monotonic()) > 0:
-            timer = asyncio.get_running_loop().call_later(left, event.set) if left < math.inf else None
-            await event.wait()
-            event.clear()
-            if timer:
-                timer.cancel()
-        del self._waiters[event]
+        with suppress(asyncio.TimeoutError):
+            await asyncio.wait_for(self.until(condition), timeout)
         return bool(condition())
 
 
@@ -63,7 +51,8 @@ class Lease:
     """By this machine's clock, counted from when the request was made, since the server's clock may differ."""
     arrived: float
     renew_at: float
-    started: float = 0
+    since: float = 0
+    """When it was put in hand, or when it started."""
     progress: str | None = None
     """This is set until the server has it."""
     progress_at: float = 0
@@ -79,14 +68,8 @@ class Lease:
 
 
 class Leases:
-    def __init__(
-        self,
-        transport: Transport,
-        length: float,
-        changes: Changes,
-        on_lost: Callable[[Lease], None],
-        warn: Callable[[str], None],
-    ) -> None:
+    def __init__(self, transport: Transport, length: float, changes: Changes, tell: Callable[..., None]) -> None:
+        """`tell` sends a message to the worker."""
         self.held: set[Lease] = set()
         """The leases that are not lost, and whose end the server has not confirmed."""
         self.unreported: list[Lease] = []
@@ -94,8 +77,7 @@ class Leases:
         self._length = length
         self._interval = min(length / 3, _CANCEL_CHECK_SECONDS)
         self._changes = changes
-        self._on_lost = on_lost
-        self._warn = warn
+        self._tell = tell
 
     def add(self, queue: str, tasks: list[Message], sent_at: float) -> list[Lease]:
         now = monotonic()
@@ -119,9 +101,9 @@ class Leases:
         # An outcome is reported all the same, because the server accepts a late delete.
         if lease in self.held and lease.outcome is None:
             self.held.remove(lease)
-            self._on_lost(lease)
+            self._tell("cancel", lease.key)
             if not cause.startswith("UNKNOWN_TASK"):
-                self._warn(f"the lease of task {lease.task['name']} in queue {lease.queue} is lost: {cause}")
+                self._tell("warning", f"the lease of task {lease.task['name']} in queue {lease.queue} is lost: {cause}")
 
     async def keep_renewing(self) -> None:
         while await self._changes.until(lambda: self.held):
@@ -178,7 +160,7 @@ class Leases:
                 # A proxy may refuse a large request, and a result must never stop its task from completing.
                 lease.outcome = (method, {"resultError": str(error)})
                 self.unreported.append(lease)
-            elif error and (isinstance(error, OUTAGES) or error.reason == "OVERLOADED"):
+            elif error and is_temporary(error):
                 self.unreported.append(lease)
             else:
                 self.held.discard(lease)
@@ -194,7 +176,7 @@ class Leases:
         except LeaseholdError as error:
             errors = [error] * len(requests)
         if unexpected := next((each for each in errors if each and each.reason not in _LOST_REASONS), None):
-            self._warn(f"{method} failed: {unexpected}")
+            self._tell("warning", f"{method} failed: {unexpected}")
         return errors
 
 

@@ -38,11 +38,6 @@ class Settings:
     look_ahead: bool
 
 
-def frame(messages: list[tuple[object, ...]]) -> bytes:
-    body = pickle.dumps(messages)
-    return LENGTH.pack(len(body)) + body
-
-
 class KeeperProcess:
     """The worker's end."""
 
@@ -51,7 +46,7 @@ class KeeperProcess:
         self._signal_socket, signals = socket.socketpair()
         self._socket.setblocking(True)
         self._signal_socket.setblocking(False)
-        self._unsent: deque[tuple[object, ...]] = deque()
+        self.unsent: deque[tuple[object, ...]] = deque()
         self._sending = threading.Lock()
         fds = [messages.fileno(), signals.fileno()]
         # With -S, no sitecustomize instruments the keeper.
@@ -62,11 +57,15 @@ class KeeperProcess:
         self.send(settings)
 
     def send(self, *message: object) -> None:
-        """Leaves the message to a thread that is sending already, if there is one. An ended keeper gets nothing."""
-        self._unsent.append(message)
-        while self._unsent and self._sending.acquire(blocking=False):
+        self.unsent.append(message)
+        self.flush()
+
+    def flush(self) -> None:
+        """Leaves the messages to a thread that is sending already, if there is one. An ended keeper gets nothing."""
+        while self.unsent and self._sending.acquire(blocking=False):
             try:
-                self._socket.sendall(frame([self._unsent.popleft() for _ in range(len(self._unsent))]))
+                body = pickle.dumps([self.unsent.popleft() for _ in range(len(self.unsent))])
+                self._socket.sendall(LENGTH.pack(len(body)) + body)
             except OSError:
                 pass
             finally:
@@ -75,8 +74,8 @@ class KeeperProcess:
     def messages(self) -> Iterator[tuple[Any, ...]]:
         """Yields the keeper's messages until it ends."""
         with self._socket.makefile("rb") as stream, suppress(ConnectionError, EOFError, pickle.UnpicklingError):
-            while len(header := stream.read(LENGTH.size)) == LENGTH.size:
-                yield from pickle.loads(stream.read(*LENGTH.unpack(header)))
+            while True:
+                yield pickle.load(stream)
 
     def close(self) -> int:
         """Ends the keeper, and returns its exit status."""

@@ -24,9 +24,9 @@ from .._arguments import BATCH_ITEMS, duration, to_json
 from .._connection import Interrupt
 from .._errors import LeaseholdError
 from .._outcomes import UNUSED, Outcome, postponed
-from .._transport import OUTAGES, POLL_SECONDS, Call, Transport, backoff
+from .._transport import POLL_SECONDS, Call, Transport, backoff, is_temporary
 from .leases import TICK_SECONDS, Changes, Lease, Leases
-from .process import LENGTH, STOP_SIGNALS, Settings, frame
+from .process import LENGTH, STOP_SIGNALS, Settings
 
 _LOOK_AHEAD_SECONDS = 0.02
 _IN_HAND_SECONDS = 0.1
@@ -36,7 +36,6 @@ _CLEAN_UP_SECONDS = 0.5
 _WIND_UP_SECONDS = 1.2
 _SAME_KEYSTROKE_SECONDS = 1
 """One Ctrl-C can arrive twice: from the terminal, and from a parent that passes signals on."""
-_SAME_WARNING_SECONDS = 10
 
 
 @dataclass
@@ -45,6 +44,8 @@ class _Queue:
     is_busy: bool = True
     gave_extras: bool = False
     """Whether its last poll brought extra tasks. Only then is a poll for nothing but extra tasks worth making."""
+    is_quick: bool = False
+    """Whether its last handler ended soon enough for its tasks to wait in hand."""
     has_responded: bool = False
     failures: int = 0
 
@@ -53,11 +54,11 @@ class Scheduler:
     def __init__(self, settings: Settings, worker: asyncio.StreamWriter) -> None:
         self._settings = settings
         self._worker = worker
-        self._unsent: list[tuple[object, ...]] = []
         self._transport = Transport(settings.endpoint, POLL_SECONDS)
         self._changes = Changes()
-        self._leases = Leases(self._transport, settings.lease, self._changes, self._cancel, self._warn)
-        self._turns = deque(map(_Queue, settings.queues))
+        self._leases = Leases(self._transport, settings.lease, self._changes, self._send)
+        self._queues = {name: _Queue(name) for name in settings.queues}
+        self._turns = deque(self._queues.values())
         """The queues that have no poll open."""
         self._polls: set[Interrupt] = set()
         self._in_hand: deque[Lease] = deque()
@@ -74,26 +75,22 @@ class Scheduler:
         self._postpones_until = 0.0
         self._stopping_since: float | None = None
         self._grace_end = math.inf
-        self._warned: dict[str, float] = {}
         self._coroutines: set[asyncio.Task[None]] = set()
 
     async def run(self, messages: asyncio.StreamReader, signals: asyncio.StreamReader) -> None:
-        self._spawn(self._read_messages(messages))
-        self._spawn(self._read_signals(signals))
-        self._spawn(self._take_turns())
-        self._spawn(self._watch_times())
+        for part in self._read_messages(messages), self._read_signals(signals), self._take_turns(), self._watch_times():
+            self._spawn(part)
         self._spawn(self._leases.keep_renewing())
         self._spawn(self._leases.keep_reporting(lambda: self._in_hand))
         await self._changes.until(lambda: self._stopping_since)
         while (self._running or self._leases.held) and monotonic() < self._grace_end:
             await asyncio.sleep(TICK_SECONDS / 4)
-        for lease in self._running.values():
-            self._cancel(lease)
-        await self._changes.until(lambda: not self._running, _CLEAN_UP_SECONDS)
+        for key in self._running:
+            self._send("cancel", key)
+        await self._changes.within(_CLEAN_UP_SECONDS, lambda: not self._running)
         self._give_back(list(self._running.values()))
-        if not await self._changes.until(lambda: not self._polls and not self._leases.held, _WIND_UP_SECONDS):
-            self._warn("the server did not respond as the worker stopped, so tasks may stay leased")
-        self._flush()
+        if not await self._changes.within(_WIND_UP_SECONDS, lambda: not self._polls and not self._leases.held):
+            self._send("warning", "the server did not respond as the worker stopped, so tasks may stay leased")
 
     def _spawn(self, coroutine: Coroutine[Any, Any, None]) -> None:
         async def guarded() -> None:
@@ -109,21 +106,8 @@ class Scheduler:
         task.add_done_callback(self._coroutines.remove)
 
     def _send(self, *message: object) -> None:
-        """The messages of one turn of the loop share a write."""
-        if not self._unsent:
-            asyncio.get_running_loop().call_soon(self._flush)
-        self._unsent.append(message)
-
-    def _flush(self) -> None:
-        if self._unsent and not self._worker.is_closing():
-            self._worker.write(frame(self._unsent))
-        self._unsent.clear()
-
-    def _warn(self, text: str) -> None:
-        now = monotonic()
-        self._warned = {each: at for each, at in self._warned.items() if at > now - _SAME_WARNING_SECONDS}
-        if self._warned.setdefault(text, now) == now:
-            self._send("warning", text)
+        if not self._worker.is_closing():
+            self._worker.write(pickle.dumps(message))
 
     async def _read_messages(self, messages: asyncio.StreamReader) -> None:
         with suppress(asyncio.IncompleteReadError, ConnectionError):
@@ -197,9 +181,7 @@ class Scheduler:
             await asyncio.sleep(TICK_SECONDS)
             self._check_worker()
             self._leases.lose_expired()
-            if self._in_hand and self._in_hand[0].arrived < monotonic() - _IN_HAND_SECONDS + TICK_SECONDS:
-                self._empty_hand()
-            self._changes.notify()
+            self._start_tasks()
 
     @property
     def _is_halted(self) -> bool:
@@ -209,18 +191,18 @@ class Scheduler:
     def _free_slots(self) -> int:
         return 0 if self._is_halted else self._settings.concurrency - len(self._running)
 
-    def _extras_wanted(self) -> int:
+    def _extras_wanted(self, queue: _Queue) -> int:
         """Returns how many tasks the hand lacks, once that is at least as many as it has."""
         while self._finish_times and self._finish_times[0] < monotonic() - _LOOK_AHEAD_SECONDS:
             self._finish_times.popleft()
         missing = len(self._finish_times) - len(self._in_hand)
-        return missing if missing >= len(self._in_hand) and self._settings.look_ahead else 0
+        return missing if missing >= len(self._in_hand) and queue.is_quick and self._settings.look_ahead else 0
 
     def _may_poll(self) -> bool:
         self._returning = [lease for lease in self._returning if lease in self._leases.held]
         if self._is_halted or self._returning or not self._turns or len(self._leases.unreported) >= BATCH_ITEMS:
             return False
-        return bool(self._free_slots or (self._turns[0].gave_extras and self._extras_wanted()))
+        return bool(self._free_slots or (self._turns[0].gave_extras and self._extras_wanted(self._turns[0])))
 
     async def _take_turns(self) -> None:
         while await self._changes.until(self._may_poll):
@@ -228,7 +210,8 @@ class Scheduler:
             wanted = min(self._free_slots, BATCH_ITEMS)
             self._polls.add(interrupt)
             if queue.is_busy:
-                extras = min(self._extras_wanted(), BATCH_ITEMS - wanted)
+                wanted = math.ceil(wanted / sum(each.is_busy for each in self._queues.values()))
+                extras = min(self._extras_wanted(queue), BATCH_ITEMS - wanted)
                 await self._poll(queue, wanted, extras if wanted else max(extras, 1), 0, interrupt)
             else:
                 self._spawn(self._poll(queue, wanted, 0, POLL_SECONDS, interrupt))
@@ -253,7 +236,9 @@ class Scheduler:
         except LeaseholdError as error:
             if not interrupt.is_set():
                 self._poll_failed(queue, error)
-        queue.is_busy, queue.gave_extras = len(leases) >= wanted or not queue.has_responded, len(leases) > wanted
+        # A queue whose tasks found no slot needs a turn, or the busy queues would keep them out for ever.
+        queue.is_busy = len(leases) >= min(wanted, self._free_slots + 1) or not queue.has_responded
+        queue.gave_extras = len(leases) > wanted
         # A response that took long does not say how much of the leases is left, and a renewal does.
         is_unconfirmed = leases and monotonic() - sent_at > settings.lease / 3 and not await self._leases.renew(leases)
         if is_unconfirmed or (extras and sent_at < self._hand_emptied_at):
@@ -262,17 +247,17 @@ class Scheduler:
             self._accept(leases, wanted)
         self._polls.remove(interrupt)
         self._changes.notify()
-        pause = backoff(queue.failures, 5) if queue.failures else 0
-        asyncio.get_running_loop().call_later(pause, self._await_turn, queue)
+        self._spawn(self._await_turn(queue))
 
-    def _await_turn(self, queue: _Queue) -> None:
+    async def _await_turn(self, queue: _Queue) -> None:
+        await asyncio.sleep(backoff(queue.failures, 5) if queue.failures else 0)
         self._turns.append(queue)
         self._changes.notify()
 
     def _poll_failed(self, queue: _Queue, error: LeaseholdError) -> None:
         queue.failures += 1
-        if queue.has_responded or isinstance(error, OUTAGES) or error.reason == "OVERLOADED":
-            self._warn(f"cannot lease from queue {queue.name}: {error}")
+        if queue.has_responded or is_temporary(error):
+            self._send("warning", f"cannot lease from queue {queue.name}: {error}")
         else:
             # A worker that has never been able to lease is set up wrongly.
             self._send("error", error)
@@ -293,7 +278,9 @@ class Scheduler:
         if suspect or self._is_halted:
             kept = 0
         self._give_back([lease for lease in leases[kept:] if lease is not self._alone])
-        self._in_hand.extend(leases[:kept])
+        for lease in leases[:kept]:
+            lease.since = monotonic()
+            self._in_hand.append(lease)
         self._start_tasks()
 
     def _give_back(self, leases: list[Lease]) -> None:
@@ -303,23 +290,24 @@ class Scheduler:
         self._changes.notify()
 
     def _start_tasks(self) -> None:
-        while self._in_hand and self._free_slots:
-            self._start(self._in_hand.popleft())
+        longest_wait = min(_IN_HAND_SECONDS - TICK_SECONDS, self._settings.lease / 3)
+        if self._in_hand and self._in_hand[0].since < monotonic() - longest_wait:
+            self._empty_hand()
+        self._start([self._in_hand.popleft() for _ in range(min(len(self._in_hand), self._free_slots))])
         self._changes.notify()
 
-    def _start(self, lease: Lease) -> None:
-        if lease in self._leases.held:
-            self._running[lease.key], lease.started = lease, monotonic()
-            self._send("start", lease.key, lease.queue, lease.task)
+    def _start(self, leases: list[Lease]) -> None:
+        if leases := [lease for lease in leases if lease in self._leases.held]:
+            for lease in leases:
+                self._running[lease.key], lease.since = lease, monotonic()
+            self._send("start", [(lease.key, lease.queue, lease.task) for lease in leases])
 
     def _ended(self, lease: Lease, outcome: Outcome) -> None:
         self._leases.end(lease, outcome)
-        now = monotonic()
-        if now - lease.started < _LOOK_AHEAD_SECONDS:
+        now, queue = monotonic(), self._queues[lease.queue]
+        queue.is_quick = now - lease.since < _LOOK_AHEAD_SECONDS
+        if queue.is_quick:
             self._finish_times.append(now)
-
-    def _cancel(self, lease: Lease) -> None:
-        self._send("cancel", lease.key)
 
     async def _run_alone(self, lease: Lease) -> None:
         """Runs a task that the server suspects of killing workers, so that a crash costs no other task an attempt."""
@@ -332,11 +320,11 @@ class Scheduler:
         def is_alone() -> bool:
             return self._holds_only(1) and self._granted_claim == claim
 
-        if not await self._changes.until(lambda: is_off() or is_alone(), _ALONE_WAIT_SECONDS):
+        if not await self._changes.within(_ALONE_WAIT_SECONDS, lambda: is_off() or is_alone()):
             self._postpones_until = monotonic() + _ALONE_WAIT_SECONDS
             self._leases.end(lease, postponed(_ALONE_WAIT_SECONDS))
         elif not is_off() and await self._leases.renew([lease], start=True) and not is_off():
-            self._start(lease)
+            self._start([lease])
             await self._changes.until(lambda: not held and not self._running)
         self._alone = None
         self._send("release")
