@@ -26,15 +26,15 @@ type gate struct {
 	postponesUntil time.Time
 }
 
-// enter waits until there is no claim, and returns the channel that the next claim will close.
-func (g *gate) enter(stopping <-chan struct{}) (claimed <-chan struct{}, hasEntered bool) {
+// enter waits until there is no claim, and returns the channel that the next claim will close, or nil at the stop.
+func (g *gate) enter(stopping <-chan struct{}) <-chan struct{} {
 	for !isClosed(stopping) {
 		g.mutex.Lock()
 		claimed, released := g.claimed, g.released
 		if released == nil {
 			g.inside++
 			g.mutex.Unlock()
-			return claimed, true
+			return claimed
 		}
 		g.mutex.Unlock()
 		select {
@@ -42,7 +42,7 @@ func (g *gate) enter(stopping <-chan struct{}) (claimed <-chan struct{}, hasEnte
 		case <-stopping:
 		}
 	}
-	return nil, false
+	return nil
 }
 
 // add changes the number of those inside.
@@ -82,16 +82,16 @@ func (g *gate) release(hasWaitedInVain bool) {
 // announced, the server counts its lease as unused, so the task loses nothing if another kills the process meanwhile.
 func (r *run) runAlone(queue *servedQueue, task *TaskInfo) {
 	defer process.add(-1)
-	ended := outcome{isUnused: true}
+	ended := unused
 	alone, patience, postponement := process.claim()
 	if postponement > 0 {
-		ended = outcome{retryLater: &retryLaterError{postponement}}
+		ended = failure(RetryLater(postponement))
 	} else if alone != nil {
 		deadline := time.Now().Add(patience)
 		isAlone := r.waitUntilAlone(task, alone, deadline)
 		defer process.release(!isAlone && time.Now().After(deadline))
 		if isAlone {
-			ended = r.attempt(queue, task, true)
+			ended = r.attempt(queue, task)
 		}
 	}
 	r.report(task, ended)

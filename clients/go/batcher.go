@@ -2,8 +2,8 @@ package leasehold
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
+	"fmt"
 	"runtime"
 	"sync"
 	"time"
@@ -18,7 +18,7 @@ const (
 // An itemResult has the fields of a batch's result that the client reads.
 type itemResult struct {
 	Enqueued
-	Error *Error `json:"error"`
+	Error *Error
 }
 
 // An item is one call that waits in a batcher. The batcher's mutex guards it until done is closed.
@@ -28,14 +28,12 @@ type item struct {
 	// mayBeStored is true while a server has the item, and after an attempt that got no response.
 	mayBeStored bool
 	goesAlone   bool
-	isSettled   bool
 	result      Enqueued
-	err         error
 }
 
-func (it *item) settle(result Enqueued, err error) {
-	if !it.isSettled {
-		it.isSettled, it.result, it.err = true, result, err
+func (it *item) settle(result Enqueued) {
+	if !isClosed(it.done) {
+		it.result = result
 		close(it.done)
 	}
 }
@@ -47,7 +45,7 @@ func (it *item) settle(result Enqueued, err error) {
 // is formed anew for each attempt, without the calls that have been given up.
 type batcher struct {
 	client *Client
-	// open ends when the batcher's owner has no more use for it.
+	// open ends when the client is closed, or before that if the batcher's owner has no more use for it.
 	open         context.Context
 	method       string
 	hasRequestID bool
@@ -60,10 +58,10 @@ type batcher struct {
 }
 
 // send adds the messages in order, and returns an item with a result or an error for each.
-func (b *batcher) send(ctx context.Context, bodies ...[]byte) []*item {
-	items := make([]*item, len(bodies))
-	for i, body := range bodies {
-		items[i] = &item{body: body, done: make(chan struct{})}
+func (b *batcher) send(ctx context.Context, messages ...any) []*item {
+	items := make([]*item, len(messages))
+	for i, message := range messages {
+		items[i] = &item{body: marshal(message), done: make(chan struct{})}
 	}
 	if ctx.Err() == nil {
 		b.mutex.Lock()
@@ -75,48 +73,27 @@ func (b *batcher) send(ctx context.Context, bodies ...[]byte) []*item {
 		b.mutex.Unlock()
 	}
 
-	// The default timeout counts from the latest result, so that it does not limit the length of a list.
+	// The time counts from the latest result, so that it does not limit the length of a list.
 	for i, it := range items {
 		if !isClosed(it.done) {
-			if err := b.await(ctx, it); err != nil {
-				b.giveUp(items[i:], err)
+			limited, cancel := b.client.limited(ctx, 0)
+			select {
+			case <-it.done:
+			case <-limited.Done():
+				b.mutex.Lock()
+				b.giveUp(items[i:], limited.Err())
+				b.mutex.Unlock()
 			}
+			cancel()
 		}
 	}
 	return items
 }
 
-func (b *batcher) await(ctx context.Context, it *item) error {
-	var timeout <-chan time.Time
-	if _, hasDeadline := ctx.Deadline(); !hasDeadline {
-		timer := time.NewTimer(b.client.config.Timeout)
-		defer timer.Stop()
-		timeout = timer.C
-	}
-	select {
-	case <-it.done:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	case <-timeout:
-		return context.DeadlineExceeded
-	}
-}
-
-// do sends one message.
-func (b *batcher) do(ctx context.Context, message any) error {
-	body, err := json.Marshal(message)
-	if err != nil {
-		return invalid("the request cannot be encoded: %w", err)
-	}
-	return b.send(ctx, body)[0].err
-}
-
+// giveUp needs the mutex to be held.
 func (b *batcher) giveUp(items []*item, cause error) {
-	b.mutex.Lock()
-	defer b.mutex.Unlock()
 	for _, it := range items {
-		it.settle(Enqueued{}, b.client.gaveUp(cause, it.mayBeStored, b.lastFailure))
+		it.settle(Enqueued{Err: b.client.gaveUp(cause, it.mayBeStored, b.lastFailure)})
 	}
 }
 
@@ -149,7 +126,7 @@ func (b *batcher) run() {
 		if b.distribute(&current, response.Results, err) {
 			failures = 0
 		} else {
-			backOff(failures, b.open.Done(), b.client.open.Done())
+			b.client.backOff(failures, b.open.Done())
 			failures++
 		}
 	}
@@ -157,17 +134,14 @@ func (b *batcher) run() {
 
 // hasWork drops the calls that have ended. If none is left, the goroutine must return.
 func (b *batcher) hasWork(current *batch) bool {
-	if b.open.Err() != nil || b.client.open.Err() != nil {
-		b.mutex.Lock()
-		all := append([]*item(nil), b.waiting...)
-		b.mutex.Unlock()
-		b.giveUp(all, nil)
+	b.mutex.Lock()
+	defer b.mutex.Unlock()
+	if b.open.Err() != nil {
+		b.giveUp(b.waiting, nil)
 	} else if current.isInDoubt && time.Since(current.formedAt) > repeatLimit {
 		b.giveUp(current.items, context.DeadlineExceeded)
 	}
-	b.mutex.Lock()
-	defer b.mutex.Unlock()
-	for len(b.waiting) > 0 && b.waiting[0].isSettled {
+	for len(b.waiting) > 0 && isClosed(b.waiting[0].done) {
 		b.waiting[0] = nil
 		b.waiting = b.waiting[1:]
 	}
@@ -182,15 +156,12 @@ func (b *batcher) form(current *batch, willBeSent bool) {
 	if current.isInDoubt {
 		return
 	}
-	*current = batch{formedAt: time.Now().Round(0)}
-	if b.hasRequestID {
-		current.id = newRequestID()
-	}
+	*current = batch{id: newRequestID(), formedAt: time.Now().Round(0)}
 	b.mutex.Lock()
 	defer b.mutex.Unlock()
 	size := 0
 	for _, it := range b.waiting {
-		if it.isSettled {
+		if isClosed(it.done) {
 			continue
 		}
 		size += len(it.body) + 1
@@ -203,18 +174,10 @@ func (b *batcher) form(current *batch, willBeSent bool) {
 }
 
 func (b *batcher) encode(current batch) []byte {
-	size := 100
-	for _, it := range current.items {
-		size += len(it.body) + 1
-	}
-	body := append(make([]byte, 0, size), '{')
+	body := []byte(`{"requests":[`)
 	if b.hasRequestID {
-		body = append(body, `"requestId":"`+current.id+`",`...)
-		if current.isInDoubt {
-			body = append(body, `"isRepeat":true,`...)
-		}
+		body = fmt.Appendf(nil, `{"requestId":%q,"isRepeat":%t,"requests":[`, current.id, current.isInDoubt)
 	}
-	body = append(body, `"requests":[`...)
 	for _, it := range current.items {
 		body = append(append(body, it.body...), ',')
 	}
@@ -237,11 +200,11 @@ func (b *batcher) distribute(current *batch, results []itemResult, err error) bo
 			// One item may have got the whole request refused, and must not take the others with it.
 			it.goesAlone = true
 		case err != nil:
-			it.settle(Enqueued{}, err)
+			it.settle(Enqueued{Err: err})
 		case results[i].Error != nil:
-			it.settle(Enqueued{}, results[i].Error)
+			it.settle(Enqueued{Err: results[i].Error})
 		default:
-			it.settle(results[i].Enqueued, nil)
+			it.settle(results[i].Enqueued)
 		}
 	}
 	return !mustRetry

@@ -36,7 +36,8 @@ type Config struct {
 
 // A Client calls one server or cluster. Share it across the program, so that concurrent calls can be merged.
 type Client struct {
-	config   Config
+	// config is a pointer so that printing a client does not show the token.
+	config   *Config
 	urls     []string
 	http     *http.Transport
 	server   atomic.Pointer[server]
@@ -47,39 +48,32 @@ type Client struct {
 }
 
 // NewClient checks the settings and returns a client, which connects when it is first used.
-func NewClient(config Config) (*Client, error) {
-	urlName, tokenName := "Config.URL", "Config.Token"
+func NewClient(config Config) (_ *Client, err error) {
 	if config.URL == "" {
-		urlName = "LEASEHOLD_URL"
-		config.URL = orDefault(variable(urlName), "http://127.0.0.1:8124")
-		if config.Token == "" {
-			tokenName = "LEASEHOLD_TOKEN"
-			config.Token = variable(tokenName)
-		}
+		config.URL = orDefault(variable("LEASEHOLD_URL"), "http://127.0.0.1:8124")
+		config.Token = orDefault(config.Token, variable("LEASEHOLD_TOKEN"))
 		if config.TLS == nil {
-			var err error
 			if config.TLS, err = tlsFromEnvironment(); err != nil {
 				return nil, err
 			}
 		}
 	}
 	if strings.IndexFunc(config.Token, func(r rune) bool { return r <= ' ' || r > '~' }) >= 0 {
-		return nil, invalid("%s must be printable ASCII with no spaces", tokenName)
+		return nil, invalid("Config.Token or LEASEHOLD_TOKEN must be printable ASCII with no spaces")
 	}
-	if config.Timeout < 0 {
+	if config.Timeout = orDefault(config.Timeout, 20*time.Second); config.Timeout < 0 {
 		return nil, invalid("Config.Timeout must not be negative")
 	}
-	config.Timeout = orDefault(config.Timeout, 20*time.Second)
 
-	c := &Client{config: config}
+	c := &Client{config: &config}
 	for _, text := range strings.Split(config.URL, ",") {
 		// The messages leave the URL out, because it may hold a password.
 		u, err := url.Parse(strings.TrimSpace(text))
 		if err != nil || (u.Scheme != "http" && u.Scheme != "https") || u.Hostname() == "" || u.User != nil || strings.ContainsAny(text, "?#") {
-			return nil, invalid("%s must have the form http://HOST:PORT or https://HOST:PORT, with no user or query", urlName)
+			return nil, invalid("Config.URL or LEASEHOLD_URL must have the form http://HOST:PORT or https://HOST:PORT, with no user or query")
 		}
 		if config.TLS != nil && u.Scheme != "https" {
-			return nil, invalid("%s must start with https://, since the client has TLS settings", urlName)
+			return nil, invalid("Config.URL or LEASEHOLD_URL must start with https://, since the client has TLS settings")
 		}
 		c.urls = append(c.urls, strings.TrimRight(u.String(), "/"))
 	}
@@ -95,7 +89,7 @@ func NewClient(config Config) (*Client, error) {
 	}
 	c.server.Store(newServer(0))
 	c.open, c.close = context.WithCancel(context.Background())
-	c.enqueues = &batcher{client: c, open: c.open, method: "TaskService/EnqueueTasks", hasRequestID: true}
+	c.enqueues = &batcher{client: c, open: c.open, method: "TaskService/EnqueueTasks", hasRequestID: true, patience: defaultPatience}
 	return c, nil
 }
 
@@ -138,9 +132,15 @@ func tlsFromEnvironment() (*tls.Config, error) {
 func variable(name string) string { return strings.TrimSpace(os.Getenv(name)) }
 
 func orDefault[T comparable](value, fallback T) T {
-	var zero T
-	if value == zero {
+	if value == *new(T) {
 		return fallback
 	}
 	return value
+}
+
+func min[T int | time.Duration](a, b T) T {
+	if a < b {
+		return a
+	}
+	return b
 }

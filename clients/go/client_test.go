@@ -37,22 +37,23 @@ func (b *batcher) waitingCalls() int {
 
 func TestWrongArgumentsAreNamed(t *testing.T) {
 	for words, config := range map[string]Config{
-		"Config.URL must have":  {URL: "localhost:8124"},
-		"with no user":          {URL: "http://me:secret@localhost"},
-		"Config.Token":          {URL: serverURL, Token: "two\nlines"},
-		"Config.Timeout":        {URL: serverURL, Timeout: -1},
-		"must start with https": {URL: serverURL, TLS: &tls.Config{}},
+		"Config.URL or LEASEHOLD_URL must have": {URL: "localhost:8124"},
+		"with no user":                          {URL: "http://me:secret@localhost"},
+		"Config.Token":                          {URL: serverURL, Token: "two\nlines"},
+		"Config.Timeout":                        {URL: serverURL, Timeout: -1},
+		"must start with https":                 {URL: serverURL, TLS: &tls.Config{}},
 	} {
 		failsWith(t, errorOf(NewClient(config)), ErrInvalidRequest, words)
 	}
 	client := connect(t, Config{})
 	queue := newQueue[any, any](t, client)
 	for words, options := range map[string]TaskOptions{
-		"TaskOptions.Tag":   {Tag: "\xff"},
-		"TaskOptions.ETA":   {ETA: time.Now().AddDate(9000, 0, 0)},
-		"Retry.MaxAttempts": {Retry: &Retry{MaxAttempts: -1}},
-		"priority":          {Priority: 10},
-		"method":            {Method: "FETCH"},
+		"TaskOptions.Tag":      {Tag: "\xff"},
+		"eta":                  {ETA: time.Now().AddDate(9000, 0, 0)},
+		"retry":                {Retry: &Retry{MaxAttempts: -1}},
+		"TaskOptions.Metadata": {Metadata: map[string]string{"a\xc3": "\xa9"}},
+		"priority":             {Priority: 10},
+		"method":               {Method: "FETCH"},
 	} {
 		options := options
 		failsWith(t, errorOf(queue.Enqueue(background, 1, &options)), ErrInvalidRequest, words)
@@ -65,6 +66,42 @@ func TestWrongArgumentsAreNamed(t *testing.T) {
 	for words, options := range map[string]WorkerOptions{"Concurrency": {Concurrency: -1}, "Lease": {Lease: 60}, "no handler": {}} {
 		failsWith(t, NewWorker(client, options).Run(background), ErrInvalidRequest, words)
 	}
+	// Only the server knows these rules, and no repeat could satisfy them.
+	for reason, c := range map[Reason][2]string{"INVALID_QUEUE_NAME": {"not a name", ""}, "INVALID_TAG": {queue.name, strings.Repeat("x", 501)}} {
+		worker := NewWorker(client, WorkerOptions{Tag: c[1]})
+		NewQueue[int, any](client, c[0]).Handle(worker, func(context.Context, *Task[int]) (any, error) { return nil, nil })
+		failsWith(t, worker.Run(within(t, testPatience)), reason, "leasing from queue "+c[0])
+	}
+}
+
+func TestATaskKeepsWhatItWasGiven(t *testing.T) {
+	client := connect(t, Config{})
+	queue := newQueue[Data, any](t, client)
+	payload, options := Data("1"), &TaskOptions{Name: "one", Metadata: map[string]string{"user": "ada"}}
+	task := queue.Task(payload, options)
+	payload[0], options.Metadata["user"] = '2', "bob"
+	must(client.EnqueueBatch(background, task))
+	equal(t, []any{queue.payloads(), queue.stored("one").Spec["metadata"]}, []any{[]string{"1"}, object{"user": "ada"}})
+	var copied Data
+	equal(t, []any{payload.Decode(&copied), copied}, []any{nil, payload})
+}
+
+func TestPrintingAClientShowsNoToken(t *testing.T) {
+	client := connect(t, Config{})
+	equal(t, strings.Contains(fmt.Sprintf("%v %+v %#v", client, client, client), token), false)
+}
+
+func TestCallRepeatsOnlyWhatIsSafeToRepeat(t *testing.T) {
+	var requests atomic.Int32
+	client := connectThrough(t, func(e exchange) bool {
+		return e.method != "GetServerInfo" && requests.Add(1)%2 == 1 && e.errorPage(http.StatusBadGateway)
+	})
+	queue := newQueue[int, any](t, client)
+	var listed struct{ Queues []struct{ Name string } }
+	equal(t, []any{client.Call(background, "QueueService/ListQueues", nil, &listed), len(listed.Queues) > 0}, []any{nil, true})
+	equal(t, client.Call(background, "TaskService/EnqueueTask", object{"queue": queue.name, "task": object{}, "requestId": queue.name}, nil), nil)
+	failsWith(t, client.Call(background, "TaskService/EnqueueTask", object{"queue": queue.name, "task": object{}}, nil), ErrOutcomeUnknown, "502")
+	failsWith(t, client.Call(background, "QueueService/ListQueues", nil, new(int)), ErrInvalidRequest, "cannot be decoded")
 }
 
 func TestOptionsReachTheServer(t *testing.T) {

@@ -3,6 +3,7 @@ package leasehold
 import (
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 )
 
@@ -77,19 +78,20 @@ func invalid(format string, args ...any) error {
 	return newError(ErrInvalidRequest, format, args...)
 }
 
-// annotate returns a changed copy of an [Error], because calls that fail together share the original.
-func annotate(err error, change func(*Error)) error {
-	var original *Error
-	if !errors.As(err, &original) {
-		return err
+// withNote returns a changed copy of an [Error], because calls that fail together share the original.
+func withNote(err error, format string, args ...any) error {
+	if err == nil {
+		return nil
 	}
-	changed := *original
-	change(&changed)
+	changed := *err.(*Error)
+	changed.Message += " (" + fmt.Sprintf(format, args...) + ")"
 	return &changed
 }
 
-func withNote(err error, format string, args ...any) error {
-	return annotate(err, func(e *Error) { e.Message += " (" + fmt.Sprintf(format, args...) + ")" })
+// detailOf returns an error's message without the reason.
+func detailOf(err error) string {
+	_, detail, _ := strings.Cut(err.Error(), ": ")
+	return detail
 }
 
 func isAny(err error, reasons ...Reason) bool {
@@ -127,9 +129,8 @@ func Permanent(err error) error {
 
 type retryLaterError struct{ delay time.Duration }
 
-func (e retryLaterError) Error() string {
-	return fmt.Sprintf("the task is to run again in %v", e.delay)
-}
+func (e retryLaterError) Error() string { return "the task is to run again in " + e.delay.String() }
 
-// RetryLater returns an error with which a handler postpones its task. The attempt does not count.
-func RetryLater(delay time.Duration) error { return retryLaterError{delay} }
+// RetryLater returns an error with which a handler postpones its task. The attempt does not count. A negative
+// delay is none, as for [time.Sleep].
+func RetryLater(delay time.Duration) error { return retryLaterError{delay - min(delay, 0)} }

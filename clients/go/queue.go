@@ -2,7 +2,6 @@ package leasehold
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"time"
 )
@@ -29,15 +28,6 @@ type Enqueued struct {
 	Err error `json:"-"`
 }
 
-// Task prepares a task for a batch, a workflow or a schedule. The options may be nil.
-func (q *Queue[P, R]) Task(payload P, options *TaskOptions) TaskSpec {
-	if options == nil {
-		options = &TaskOptions{}
-	}
-	message, err := newTaskMessage(payload, *options)
-	return TaskSpec{q.name, message, err}
-}
-
 // Enqueue adds a task, and returns when it is on disk. The options may be nil.
 //
 // Concurrent calls share a request, and each succeeds or fails alone. Tasks are stored in the order of the calls. Through
@@ -53,7 +43,7 @@ func (q *Queue[P, R]) Enqueue(ctx context.Context, payload P, options *TaskOptio
 // EnqueueBatch adds any number of tasks to any queues, in order, as [Queue.Enqueue] does. Each has its own result, and
 // the error is that of the first which failed. If a task cannot be encoded, none is sent and there are no results.
 func (c *Client) EnqueueBatch(ctx context.Context, tasks ...TaskSpec) (results []Enqueued, err error) {
-	trace := sendTrace{tracer: c.config.Tracer}
+	trace := c.newTrace()
 	defer func() { trace.end(err) }()
 	located := func(err error, index int) error {
 		if len(tasks) == 1 {
@@ -61,22 +51,18 @@ func (c *Client) EnqueueBatch(ctx context.Context, tasks ...TaskSpec) (results [
 		}
 		return withNote(err, "tasks[%d]", index)
 	}
-	bodies := make([][]byte, len(tasks))
+	messages := make([]any, len(tasks))
 	for i, task := range tasks {
 		message, err := trace.prepare(ctx, task)
-		if err == nil {
-			bodies[i], err = json.Marshal(queuedTask{task.queue, message})
-		}
 		if err != nil {
 			return nil, located(err, i)
 		}
+		messages[i] = queuedTask{task.queue, message}
 	}
 	results = make([]Enqueued, len(tasks))
-	for i, it := range c.enqueues.send(ctx, bodies...) {
-		results[i] = it.result
-		results[i].Err = it.err
-		if err == nil && it.err != nil {
-			err = located(it.err, i)
+	for i, it := range c.enqueues.send(ctx, messages...) {
+		if results[i] = it.result; err == nil && it.result.Err != nil {
+			err = located(it.result.Err, i)
 		}
 	}
 	return results, err
@@ -90,10 +76,7 @@ type queuedTask struct {
 // Run enqueues a task and waits for its result, as [Queue.Wait] does. The task is kept for an hour, unless the options
 // say otherwise.
 func (q *Queue[P, R]) Run(ctx context.Context, payload P, options *TaskOptions) (result R, err error) {
-	var kept TaskOptions
-	if options != nil {
-		kept = *options
-	}
+	kept := *orDefault(options, &TaskOptions{})
 	if kept.Keep = orDefault(kept.Keep, time.Hour); kept.Keep < 0 {
 		return result, invalid("TaskOptions.Keep must not be negative, since only a kept task has a result")
 	}
@@ -124,7 +107,7 @@ func (q *Queue[P, R]) Watch(ctx context.Context, name string, onProgress func(Da
 			ResultError, Error string
 			ProgressCount      int
 		}
-		if err := q.client.call(ctx, "TaskService/WaitTask", readOnly, message, &task); err != nil {
+		if err := q.client.Call(ctx, "TaskService/WaitTask", message, &task); err != nil {
 			return false, err
 		}
 		if onProgress != nil && task.ProgressCount != seen {
@@ -136,7 +119,7 @@ func (q *Queue[P, R]) Watch(ctx context.Context, name string, onProgress func(Da
 			return true, newError(ErrTaskFailed, "task %s failed: %s", name, task.Error)
 		case task.State == Cancelled:
 			return true, newError(ErrTaskCancelled, "task %s was cancelled", name)
-		case task.State == Skipped:
+		case task.State == "SKIPPED":
 			return true, newError(ErrTaskSkipped, "task %s was skipped: %s", name, task.Error)
 		case task.ResultError != "":
 			return true, resultLost(name, task.ResultError)
@@ -145,7 +128,10 @@ func (q *Queue[P, R]) Watch(ctx context.Context, name string, onProgress func(Da
 		}
 		return false, nil
 	})
-	return result, annotate(err, func(e *Error) { e.TaskName = name })
+	if failure, hasFailed := err.(*Error); hasFailed {
+		failure.TaskName = name
+	}
+	return result, err
 }
 
 func resultLost(name, why string) error {
@@ -175,15 +161,5 @@ func (c *Client) poll(ctx context.Context, subject string, once func() (hasEnded
 
 // Cancel ends a live task at once. If a worker is running it, the handler's context is cancelled within seconds.
 func (q *Queue[P, R]) Cancel(ctx context.Context, name string) error {
-	return q.client.call(ctx, "TaskService/CancelTask", notRepeatable, object{"queue": q.name, "name": name}, nil)
-}
-
-// CancelTag cancels the live tasks that have a tag, or those with none if tag is empty, and returns their number.
-func (q *Queue[P, R]) CancelTag(ctx context.Context, tag string) (int, error) {
-	if err := checkText(TaskOptions{Tag: tag}); err != nil {
-		return 0, err
-	}
-	var response struct{ Cancelled int }
-	err := q.client.call(ctx, "TaskService/CancelTasks", notRepeatable, object{"queue": q.name, "tag": tag}, &response)
-	return response.Cancelled, err
+	return q.client.Call(ctx, "TaskService/CancelTask", object{"queue": q.name, "name": name}, nil)
 }

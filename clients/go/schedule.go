@@ -41,7 +41,7 @@ func (q *Queue[P, R]) PutSchedule(ctx context.Context, schedule Schedule, payloa
 	if task.err != nil {
 		return ScheduleInfo{}, task.err
 	}
-	return q.scheduleCall(ctx, "PutSchedule", repeatable, object{"schedule": object{
+	return q.scheduleCall(ctx, "PutSchedule", object{"schedule": object{
 		"queue": q.name, "name": schedule.Name, "cron": schedule.Cron, "timezone": schedule.Timezone, "task": task.message,
 		"paused": schedule.Paused, "allowOverlap": schedule.AllowOverlap, "skipMissed": schedule.SkipMissed,
 	}})
@@ -49,52 +49,17 @@ func (q *Queue[P, R]) PutSchedule(ctx context.Context, schedule Schedule, payloa
 
 // GetSchedule reads a schedule.
 func (q *Queue[P, R]) GetSchedule(ctx context.Context, name string) (ScheduleInfo, error) {
-	return q.scheduleCall(ctx, "GetSchedule", readOnly, object{"queue": q.name, "name": name})
-}
-
-// RunSchedule makes a run now, and returns the name of its task. The name is empty if the run was skipped.
-func (q *Queue[P, R]) RunSchedule(ctx context.Context, name string) (string, error) {
-	var response struct {
-		Schedule ScheduleInfo
-		Skipped  bool
-	}
-	err := q.client.call(ctx, "ScheduleService/RunSchedule", notRepeatable, object{"queue": q.name, "name": name}, &response)
-	if response.Skipped {
-		return "", err
-	}
-	return response.Schedule.LastTask, err
+	return q.scheduleCall(ctx, "GetSchedule", object{"queue": q.name, "name": name})
 }
 
 // DeleteSchedule deletes a schedule. The tasks that it has enqueued stay.
 func (q *Queue[P, R]) DeleteSchedule(ctx context.Context, name string) error {
-	_, err := q.scheduleCall(ctx, "DeleteSchedule", notRepeatable, object{"queue": q.name, "name": name})
+	_, err := q.scheduleCall(ctx, "DeleteSchedule", object{"queue": q.name, "name": name})
 	return err
 }
 
-// Schedules lists the queue's schedules by name.
-func (q *Queue[P, R]) Schedules(ctx context.Context) ([]ScheduleInfo, error) {
-	return listAll[ScheduleInfo](ctx, q.client, "ScheduleService/ListSchedules", object{"queue": q.name})
-}
-
-func (q *Queue[P, R]) scheduleCall(ctx context.Context, method string, kind effect, message object) (ScheduleInfo, error) {
+func (q *Queue[P, R]) scheduleCall(ctx context.Context, method string, message object) (ScheduleInfo, error) {
 	var response struct{ Schedule ScheduleInfo }
-	err := q.client.call(ctx, "ScheduleService/"+method, kind, message, &response)
+	err := q.client.Call(ctx, "ScheduleService/"+method, message, &response)
 	return response.Schedule, err
-}
-
-// listAll reads every page of a listing.
-func listAll[T any](ctx context.Context, c *Client, method string, message object) (all []T, err error) {
-	message["pageSize"] = batchItems
-	for message["pageToken"] != "" {
-		var page struct {
-			Schedules, Tasks []T
-			NextPageToken    string
-		}
-		if err := c.call(ctx, method, readOnly, message, &page); err != nil {
-			return nil, err
-		}
-		all = append(append(all, page.Schedules...), page.Tasks...)
-		message["pageToken"] = page.NextPageToken
-	}
-	return all, nil
 }

@@ -130,9 +130,14 @@ func newQueue[P, R any](t *testing.T, client *Client) *Queue[P, R] {
 	direct := must(NewClient(Config{URL: serverURL, Token: token}))
 	defer direct.Close()
 	queue := object{"name": name, "mode": "QUEUE_MODE_PULL", "keepFinished": "3600s", "retry": object{"taskRetryLimit": 2, "minBackoffSeconds": 0.001}}
-	equal(t, direct.call(background, "QueueService/PutQueue", repeatable, object{"queue": queue}, nil), nil)
+	equal(t, direct.Call(background, "QueueService/PutQueue", object{"queue": queue}, nil), nil)
 	return NewQueue[P, R](client, name)
 }
+
+const (
+	due    State = "DUE"
+	leased State = "LEASED"
+)
 
 type storedTask struct {
 	Name           string
@@ -146,14 +151,22 @@ type storedTask struct {
 
 func (q *Queue[P, R]) stored(name string) storedTask {
 	var response struct{ Task storedTask }
-	must(0, q.client.call(background, "TaskService/GetTask", readOnly, object{"queue": q.name, "name": name}, &response))
+	must(0, q.client.Call(background, "TaskService/GetTask", object{"queue": q.name, "name": name}, &response))
 	return response.Task
 }
 
 // payloads returns those of the live tasks, in the order in which they go out.
 func (q *Queue[P, R]) payloads() (all []string) {
-	for _, task := range must(listAll[storedTask](background, q.client, "TaskService/ListTasks", object{"queue": q.name, "payloadPreviews": true})) {
-		all = append(all, string(task.PayloadPreview))
+	for message := (object{"queue": q.name, "payloadPreviews": true, "pageSize": 1000}); message["pageToken"] != ""; {
+		var page struct {
+			Tasks         []storedTask
+			NextPageToken string
+		}
+		must(0, q.client.Call(background, "TaskService/ListTasks", message, &page))
+		for _, task := range page.Tasks {
+			all = append(all, string(task.PayloadPreview))
+		}
+		message["pageToken"] = page.NextPageToken
 	}
 	return all
 }

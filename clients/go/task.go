@@ -10,35 +10,36 @@ import (
 // TaskOptions holds the optional settings of a new task. The server checks their limits.
 type TaskOptions struct {
 	// Name must be unique in the queue while the task is stored, and for 9 days after. The default is a generated name.
-	Name string
+	Name string `json:"name,omitempty"`
 	// Tag groups related tasks, such as those of one customer.
-	Tag string
+	Tag string `json:"tag,omitempty"`
 	// Namespace is a label that is handed to the worker.
-	Namespace string
+	Namespace string `json:"namespace,omitempty"`
 	// Priority is from -9 to 9. Among due tasks, the highest goes first.
-	Priority int32
+	Priority int32 `json:"priority,omitempty"`
 	// Delay and ETA are two ways to say when the task is due. The default is now.
-	Delay time.Duration
-	ETA   time.Time
+	Delay time.Duration `json:"-"`
+	ETA   time.Time     `json:"-"`
 	// While a task with the same DedupKey waits, this one is dropped, or with ReplaceDuplicate takes its place.
-	DedupKey         string
-	ReplaceDuplicate bool
+	DedupKey         string `json:"dedupKey,omitempty"`
+	ReplaceDuplicate bool   `json:"-"`
 	// Keep is how long the finished task and its result are kept. The default is the queue's, and a negative value keeps nothing.
-	Keep time.Duration
+	Keep time.Duration `json:"-"`
 	// Metadata is handed to the worker beside the payload.
-	Metadata map[string]string
+	Metadata map[string]string `json:"metadata,omitempty"`
 	// Retry replaces the queue's retry parameters as a whole.
-	Retry *Retry
+	Retry *Retry `json:"-"`
 
 	// The remaining fields are for push queues. Give either a path in URL, or a full URL in HTTPURL.
-	URL, HTTPURL string
+	URL     string `json:"url,omitempty"`
+	HTTPURL string `json:"httpUrl,omitempty"`
 	// Method is an HTTP method, such as http.MethodPut. The default is POST.
-	Method  string
-	Headers map[string]string
+	Method  string            `json:"method,omitempty"`
+	Headers map[string]string `json:"headers,omitempty"`
 	// Target is the service that gets the request.
-	Target string
+	Target string `json:"target,omitempty"`
 	// DispatchDeadline is how long one request may take.
-	DispatchDeadline time.Duration
+	DispatchDeadline time.Duration `json:"-"`
 }
 
 // Retry says how often and how soon a task is tried again. A zero field takes the server's default.
@@ -56,58 +57,33 @@ type TaskSpec struct {
 	err error
 }
 
+// A taskMessage adds to the options what the API wants in another form.
 type taskMessage struct {
-	Name             string            `json:"name,omitempty"`
-	Payload          []byte            `json:"payload,omitempty"`
-	Tag              string            `json:"tag,omitempty"`
-	Namespace        string            `json:"namespace,omitempty"`
-	Priority         int32             `json:"priority,omitempty"`
-	Countdown        duration          `json:"countdown,omitempty"`
-	ETA              *time.Time        `json:"eta,omitempty"`
-	DedupKey         string            `json:"dedupKey,omitempty"`
-	OnDuplicate      string            `json:"onDuplicate,omitempty"`
-	Keep             *duration         `json:"keep,omitempty"`
-	Metadata         map[string]string `json:"metadata,omitempty"`
-	Retry            object            `json:"retry,omitempty"`
-	URL              string            `json:"url,omitempty"`
-	HTTPURL          string            `json:"httpUrl,omitempty"`
-	Method           string            `json:"method,omitempty"`
-	Headers          map[string]string `json:"headers,omitempty"`
-	Target           string            `json:"target,omitempty"`
-	DispatchDeadline duration          `json:"dispatchDeadline,omitempty"`
-	PushDefaults     *pushDefaults     `json:"pushDefaults,omitempty"`
+	TaskOptions
+	Payload          []byte   `json:"payload,omitempty"`
+	Countdown        duration `json:"countdown,omitempty"`
+	ETA              string   `json:"eta,omitempty"`
+	OnDuplicate      string   `json:"onDuplicate,omitempty"`
+	Keep             string   `json:"keep,omitempty"`
+	Retry            object   `json:"retry,omitempty"`
+	DispatchDeadline duration `json:"dispatchDeadline,omitempty"`
+	PushDefaults     object   `json:"pushDefaults,omitempty"`
 }
 
-type pushDefaults struct {
-	ContentType string `json:"contentType"`
-}
-
-var jsonContent = &pushDefaults{ContentType: "application/json"}
-
-func newTaskMessage(payload any, o TaskOptions) (taskMessage, error) {
-	m := taskMessage{
-		Name: o.Name, Tag: o.Tag, Namespace: o.Namespace, Priority: o.Priority, Countdown: duration(o.Delay),
-		DedupKey: o.DedupKey, Metadata: o.Metadata, URL: o.URL, HTTPURL: o.HTTPURL, Headers: o.Headers, Target: o.Target,
-		DispatchDeadline: duration(o.DispatchDeadline),
+// Task prepares a task for a batch, a workflow or a schedule. The options may be nil.
+func (q *Queue[P, R]) Task(payload P, options *TaskOptions) TaskSpec {
+	o := *orDefault(options, &TaskOptions{})
+	m := taskMessage{TaskOptions: o, Countdown: duration(o.Delay), DispatchDeadline: duration(o.DispatchDeadline)}
+	// A caller may change its maps for the next task of a list.
+	m.Metadata, m.Headers = merged(o.Metadata), merged(o.Headers)
+	if _, isRaw := rawBytes(payload); !isRaw {
+		m.PushDefaults = object{"contentType": "application/json"}
 	}
-	var err error
-	if m.Payload, err = encode(payload, "the payload"); err != nil {
-		return m, err
-	}
-	if _, isBytes := payload.([]byte); !isBytes && payload != nil {
-		m.PushDefaults = jsonContent
-	}
-	if eta := o.ETA.UTC(); !eta.IsZero() {
-		if eta.Year() < 1 || eta.Year() > 9999 {
-			return m, invalid("TaskOptions.ETA must be in the years 1 to 9999")
-		}
-		m.ETA = &eta
+	if !o.ETA.IsZero() {
+		m.ETA = o.ETA.UTC().Format(time.RFC3339Nano)
 	}
 	if o.Keep != 0 {
-		m.Keep = new(duration)
-		if o.Keep > 0 {
-			*m.Keep = duration(o.Keep)
-		}
+		m.Keep = duration(o.Keep - min(o.Keep, 0)).String()
 	}
 	if o.ReplaceDuplicate {
 		m.OnDuplicate = "ON_DUPLICATE_REPLACE"
@@ -117,9 +93,7 @@ func newTaskMessage(payload any, o TaskOptions) (taskMessage, error) {
 	}
 	if r := o.Retry; r != nil {
 		m.Retry = object{}
-		if r.MaxAttempts < 0 {
-			return m, invalid("Retry.MaxAttempts must not be negative")
-		} else if r.MaxAttempts > 0 {
+		if r.MaxAttempts != 0 {
 			m.Retry["taskRetryLimit"] = r.MaxAttempts - 1
 		}
 		for field, backoff := range map[string]time.Duration{"minBackoffSeconds": r.MinBackoff, "maxBackoffSeconds": r.MaxBackoff} {
@@ -128,45 +102,69 @@ func newTaskMessage(payload any, o TaskOptions) (taskMessage, error) {
 			}
 		}
 	}
-	return m, checkText(o)
+	var err error
+	m.Payload, err = encode(payload, "the payload")
+	if err == nil {
+		err = checkText(o)
+	}
+	return TaskSpec{q.name, m, err}
 }
 
 // checkText refuses invalid UTF-8, which encoding/json would replace without a word. Two tags could so become one.
-func checkText(o TaskOptions) (err error) {
-	check := func(field, text string) {
+func checkText(o TaskOptions) error {
+	texts := map[string]string{"Tag": o.Tag, "DedupKey": o.DedupKey, "URL": o.URL, "HTTPURL": o.HTTPURL}
+	for key, value := range o.Metadata {
+		texts["Metadata"] += " " + key + " " + value
+	}
+	for field, text := range texts {
 		if !utf8.ValidString(text) {
-			err = invalid("TaskOptions.%s must be valid UTF-8", field)
+			return invalid("TaskOptions.%s must be valid UTF-8", field)
 		}
 	}
-	check("Tag", o.Tag)
-	check("DedupKey", o.DedupKey)
-	check("URL", o.URL)
-	check("HTTPURL", o.HTTPURL)
-	for key, value := range o.Metadata {
-		check("Metadata", key+"="+value)
+	return nil
+}
+
+func merged(sources ...map[string]string) map[string]string {
+	all := map[string]string{}
+	for _, source := range sources {
+		for key, value := range source {
+			all[key] = value
+		}
 	}
-	return err
+	return all
 }
 
 // Data is a payload, a result or a task's progress, as it is stored.
 type Data []byte
 
-// Decode reads the data as JSON into the value that target points to, or copies it if target is a *[]byte. Empty data
-// leaves the value as it is.
+// Decode reads the data as JSON into the value that target points to, or copies it if that is a []byte or a Data. Empty
+// data leaves the value as it is.
 func (d Data) Decode(target any) error {
-	if bytes, isBytes := target.(*[]byte); isBytes {
-		*bytes = append([]byte(nil), d...)
-	} else if len(d) > 0 {
-		if err := json.Unmarshal(d, target); err != nil {
+	switch raw := target.(type) {
+	case *[]byte:
+		*raw = append([]byte(nil), d...)
+	case *Data:
+		*raw = append(Data(nil), d...)
+	default:
+		if err := json.Unmarshal(d, target); err != nil && len(d) > 0 {
 			return invalid("the data cannot be decoded into %T: %w", target, err)
 		}
 	}
 	return nil
 }
 
+// rawBytes returns the bytes of a value that does not travel as JSON.
+func rawBytes(value any) (_ []byte, isRaw bool) {
+	if data, isData := value.(Data); isData || value == nil {
+		return data, true
+	}
+	bytes, isRaw := value.([]byte)
+	return bytes, isRaw
+}
+
 func encode(value any, name string) ([]byte, error) {
-	if bytes, isBytes := value.([]byte); isBytes || value == nil {
-		return append([]byte(nil), bytes...), nil
+	if bytes, isRaw := rawBytes(value); isRaw {
+		return append([]byte{}, bytes...), nil
 	}
 	bytes, err := json.Marshal(value)
 	if err != nil {

@@ -19,42 +19,33 @@ type sendTrace struct {
 	ends     []func(error)
 }
 
+func (c *Client) newTrace() *sendTrace {
+	return &sendTrace{tracer: c.config.Tracer, metadata: map[string]map[string]string{}}
+}
+
 // prepare checks a task, and returns its message with the context of the caller's span.
 func (t *sendTrace) prepare(ctx context.Context, spec TaskSpec) (taskMessage, error) {
-	if spec.queue == "" && spec.err == nil {
+	if spec.queue == "" {
 		return spec.message, invalid("the task must come from Queue.Task")
-	}
-	if spec.err != nil || t.tracer == nil {
+	} else if spec.err != nil || t.tracer == nil {
 		return spec.message, spec.err
-	}
-	if t.metadata == nil {
-		t.metadata = map[string]map[string]string{}
 	}
 	if t.metadata[spec.queue] == nil {
 		t.metadata[spec.queue] = map[string]string{}
 		t.ends = append(t.ends, t.tracer.Send(ctx, spec.queue, t.metadata[spec.queue]))
 	}
-	if given, all := spec.message.Metadata, t.metadata[spec.queue]; given["traceparent"] == "" {
-		// Tracing must not get a task refused for its metadata, so it adds less or nothing if there is no room.
-		for _, added := range []map[string]string{all, {"traceparent": all["traceparent"]}} {
-			if merged, fits := mergeMetadata(added, given); fits {
-				spec.message.Metadata = merged
-				break
-			}
+	// Tracing must not get a task refused for its metadata, so it adds less or nothing if there is no room.
+	given, all := spec.message.Metadata, t.metadata[spec.queue]
+	for _, added := range []map[string]string{{"traceparent": all["traceparent"]}, all} {
+		metadata, size := merged(added, given), 0
+		for key, value := range metadata {
+			size += len(key) + len(value)
+		}
+		if given["traceparent"] == "" && len(metadata) <= 32 && size <= 8<<10 {
+			spec.message.Metadata = metadata
 		}
 	}
 	return spec.message, nil
-}
-
-func mergeMetadata(sources ...map[string]string) (merged map[string]string, fits bool) {
-	merged, size := map[string]string{}, 0
-	for _, source := range sources {
-		for key, value := range source {
-			merged[key] = value
-			size += len(key) + len(value)
-		}
-	}
-	return merged, len(merged) <= 32 && size <= 8<<10
 }
 
 func (t *sendTrace) end(err error) {

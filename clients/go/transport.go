@@ -3,15 +3,15 @@ package leasehold
 import (
 	"bytes"
 	"context"
-	cryptorand "crypto/rand"
+	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
-	"math/rand"
 	"net"
 	"net/http"
 	"net/http/httptrace"
+	"regexp"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -34,12 +34,17 @@ const (
 // object is a message of the API. The server refuses fields that it does not know, and takes null as left out.
 type object = map[string]any
 
+// marshal encodes one of the library's own messages, all of which have a JSON form.
+func marshal(message any) []byte {
+	body, _ := json.Marshal(message)
+	return body
+}
+
 // duration is a [time.Duration] in protobuf's JSON form.
 type duration time.Duration
 
-func (d duration) MarshalText() ([]byte, error) {
-	return fmt.Appendf(nil, "%.6fs", time.Duration(d).Seconds()), nil
-}
+func (d duration) String() string               { return fmt.Sprintf("%.6fs", time.Duration(d).Seconds()) }
+func (d duration) MarshalText() ([]byte, error) { return []byte(d.String()), nil }
 
 // A server is the one of the client's URLs that calls go to, from one failure of the connection until the next.
 type server struct {
@@ -54,54 +59,58 @@ func newServer(index int) *server { return &server{index: index, failed: make(ch
 type request struct {
 	method string
 	body   []byte
-	// wait is how long the server may hold the request.
-	wait     time.Duration
-	patience time.Duration
-	// interrupts make a long poll for tasks return early, with any tasks that the server has already sent.
-	interrupts [2]<-chan struct{}
+	// wait is how long the server may hold the request, and patience how much longer the client waits.
+	wait, patience time.Duration
+	// interrupts make a long poll for tasks return early, with no error and any tasks that the server has already sent.
+	interrupts [3]<-chan struct{}
 }
 
-// effect says what a call changes, and so whether it may be sent again after an attempt that got no response.
-type effect int
-
-const (
-	readOnly effect = iota
-	repeatable
-	notRepeatable
+// The calls that only read, and those that the server takes for one however often it gets them.
+var (
+	readOnly   = regexp.MustCompile(`/(Get|List|Wait|Summarize)`)
+	repeatable = regexp.MustCompile(`/(Put|Reschedule|AddWorkflow|CancelWorkflow)`)
 )
 
-// call makes a call that is not part of a batch. It tries again through an outage, until the deadline.
-func (c *Client) call(ctx context.Context, method string, kind effect, message object, response any) error {
+// Call makes any call of the API, such as "QueueService/PauseQueue", with messages in their JSON form. The response may be
+// nil. It tries again through an outage until the deadline, unless a repeat could take effect a second time.
+func (c *Client) Call(ctx context.Context, method string, message map[string]any, response any) error {
 	body, err := json.Marshal(message)
-	if err != nil {
+	if message == nil {
+		body = []byte("{}")
+	} else if err != nil {
 		return invalid("the request cannot be encoded: %w", err)
 	}
-	wait, _ := message["wait"].(duration)
-	limit := repeatLimit
-	if _, hasDeadline := ctx.Deadline(); !hasDeadline && c.config.Timeout < limit {
-		limit = c.config.Timeout + time.Duration(wait)
-	}
-	ctx, cancel := context.WithTimeout(ctx, limit)
+	wait, _ := time.ParseDuration(fmt.Sprint(message["wait"]))
+	mayRepeat := repeatable.MatchString(method) || message["requestId"] != nil
+	ctx, cancel := c.limited(ctx, wait)
 	defer cancel()
 
 	var lastFailure error
 	isInDoubt := false
 	for failures := 0; ctx.Err() == nil && c.open.Err() == nil; failures++ {
-		server, err := c.connect(ctx, 0)
+		server, err := c.connect(ctx, defaultPatience)
 		if err == nil {
-			err = c.post(ctx, server, request{method: method, body: body, wait: time.Duration(wait)}, response)
-			isInDoubt = isInDoubt || (kind != readOnly && errors.Is(err, ErrOutcomeUnknown))
+			err = c.post(ctx, server, request{method: method, body: body, wait: wait, patience: defaultPatience}, response)
+			isInDoubt = isInDoubt || (!readOnly.MatchString(method) && errors.Is(err, ErrOutcomeUnknown))
 		}
 		// The refusal of a repeat says nothing about an earlier attempt, unless the request itself is at fault.
-		if err == nil || (isInDoubt && kind == notRepeatable) || !(isOutage(err) || (isInDoubt && isAny(err, ErrUnauthenticated, ErrUnimplemented))) {
+		if err == nil || (isInDoubt && !mayRepeat) || !(isOutage(err) || (isInDoubt && isAny(err, ErrUnauthenticated, ErrUnimplemented))) {
 			return err
 		}
 		if ctx.Err() == nil {
 			lastFailure = err
 		}
-		backOff(failures, ctx.Done(), c.open.Done())
+		c.backOff(failures, ctx.Done())
 	}
 	return c.gaveUp(ctx.Err(), isInDoubt, lastFailure)
+}
+
+// limited gives a call its time: until the caller's deadline or else the default timeout, and at most repeatLimit.
+func (c *Client) limited(ctx context.Context, wait time.Duration) (context.Context, context.CancelFunc) {
+	if _, hasDeadline := ctx.Deadline(); hasDeadline {
+		return context.WithTimeout(ctx, repeatLimit)
+	}
+	return context.WithTimeout(ctx, min(c.config.Timeout, repeatLimit)+wait)
 }
 
 // gaveUp returns the error of a call that has ended with no response. With no cause, the client was closed.
@@ -119,8 +128,7 @@ func (c *Client) gaveUp(cause error, isInDoubt bool, lastFailure error) error {
 	}
 	err := newError(reason, "no server at %s answered: %w", strings.Join(c.urls, ", "), cause)
 	if lastFailure != nil {
-		_, detail, _ := strings.Cut(lastFailure.Error(), ": ")
-		err.Message += "; the last attempt failed: " + detail
+		err.Message += "; the last attempt failed: " + detailOf(lastFailure)
 	}
 	return err
 }
@@ -137,9 +145,7 @@ func (c *Client) connect(ctx context.Context, patience time.Duration) (*server, 
 	_, _ = fmt.Sscanf(info.Version, "%d.%d", &major, &minor) // What is not a version stays 0.0.
 	switch {
 	case errors.Is(err, ErrOutcomeUnknown):
-		return nil, annotate(err, func(e *Error) {
-			e.Reason, e.Message = ErrTransient, string(ErrTransient)+strings.TrimPrefix(e.Message, string(e.Reason))
-		})
+		return nil, newError(ErrTransient, "%s", detailOf(err))
 	case err != nil:
 		return nil, err
 	case major == 0 && minor < 3:
@@ -159,15 +165,12 @@ func (c *Client) moveOn(from *server) {
 	}
 }
 
-// errInterrupted is the result of a lease request that was interrupted before it got any tasks.
-var errInterrupted = errors.New("the request was interrupted")
-
 // post makes one attempt at a call. It uses the transport directly, which follows no redirect, so the token goes nowhere else.
 func (c *Client) post(caller context.Context, server *server, r request, response any) error {
 	base := c.urls[server.index]
 	ctx, cancel := context.WithCancel(caller)
 	defer cancel()
-	patience := orDefault(r.patience, defaultPatience) + r.wait + time.Duration(len(r.body))*timePerByte
+	patience := r.patience + r.wait + time.Duration(len(r.body))*timePerByte
 	silence := time.AfterFunc(patience, cancel)
 	defer silence.Stop()
 
@@ -175,10 +178,6 @@ func (c *Client) post(caller context.Context, server *server, r request, respons
 	var wasInterrupted atomic.Bool
 	responded := make(chan struct{})
 	go func() {
-		var failed <-chan struct{}
-		if r.interrupts[0] != nil {
-			failed = server.failed
-		}
 		select {
 		case <-responded:
 			return
@@ -186,7 +185,7 @@ func (c *Client) post(caller context.Context, server *server, r request, respons
 			cancel()
 		case <-r.interrupts[0]:
 		case <-r.interrupts[1]:
-		case <-failed:
+		case <-r.interrupts[2]:
 		}
 		wasInterrupted.Store(true)
 		// Closing the connection would lose a response that is on its way, and its tasks would stay leased. With only
@@ -214,7 +213,7 @@ func (c *Client) post(caller context.Context, server *server, r request, respons
 	var body bytes.Buffer
 	if err == nil {
 		defer incoming.Body.Close()
-		_, err = body.ReadFrom(io.LimitReader(steadyReader{incoming.Body, silence, orDefault(r.patience, defaultPatience)}, largestResponse))
+		_, err = body.ReadFrom(io.LimitReader(steadyReader{incoming.Body, silence, r.patience}, largestResponse))
 	}
 
 	if err == nil {
@@ -232,7 +231,7 @@ func (c *Client) post(caller context.Context, server *server, r request, respons
 		}
 	}
 	if err != nil && wasInterrupted.Load() && c.open.Err() == nil {
-		return errInterrupted
+		return nil
 	}
 	if caller.Err() == nil && isAny(err, ErrTransient, ErrOutcomeUnknown) {
 		c.moveOn(server)
@@ -252,14 +251,15 @@ func (r steadyReader) Read(buffer []byte) (int, error) {
 	return r.Reader.Read(buffer)
 }
 
+var proxyReasons = map[int]Reason{401: ErrUnauthenticated, 403: ErrPermissionDenied, 413: ErrTaskTooLarge, 429: ErrOverloaded}
+
 func decodeResponse(base string, incoming *http.Response, body []byte, response any) error {
 	status := incoming.StatusCode
 	if status == http.StatusOK {
-		if response == nil {
-			response = &struct{}{}
-		}
-		if json.Unmarshal(body, response) == nil {
+		if err := json.Unmarshal(body, &response); err == nil {
 			return nil
+		} else if json.Valid(body) {
+			return invalid("the response of %s cannot be decoded: %w", base, err)
 		}
 	}
 	var failure struct {
@@ -270,51 +270,37 @@ func decodeResponse(base string, incoming *http.Response, body []byte, response 
 		return &Error{Reason: failure.Details[0].Debug.Reason, Message: failure.Message, isInvalid: failure.Code == "invalid_argument"}
 	}
 
-	reason, hint := ErrUnimplemented, "check that the URL leads to the HTTP port of a server of version 0.3.0 or later"
+	reason, hint := orDefault(proxyReasons[status], ErrUnimplemented), "a proxy refused the request"
 	switch {
 	case status >= 500 || status == http.StatusRequestTimeout:
 		// A proxy also sends these after the server has read the request.
 		reason, hint = ErrOutcomeUnknown, "a proxy got no response from a server"
-	case status == http.StatusTooManyRequests:
-		reason, hint = ErrOverloaded, "a proxy limits the rate of requests"
-	case status == http.StatusUnauthorized:
-		reason, hint = ErrUnauthenticated, "a proxy refused the request"
-	case status == http.StatusForbidden:
-		reason, hint = ErrPermissionDenied, "a proxy refused the request"
-	case status == http.StatusRequestEntityTooLarge:
-		reason, hint = ErrTaskTooLarge, "the request is above a proxy's limit (client_max_body_size in nginx)"
-	case status >= 300 && status < 400:
-		hint = "the client follows no redirect, so give it the final URL"
+	case reason == ErrTaskTooLarge:
+		hint = "the request is above a proxy's limit (client_max_body_size in nginx)"
+	case reason == ErrUnimplemented:
+		hint = "give the final URL, since the client follows no redirect, of the HTTP port of a server of version 0.3.0 or later"
 	}
 	err := newError(reason, "%s responded with the HTTP status %d and a page that is not Leasehold's: %s", base, status, hint)
 	err.isInvalid = reason == ErrTaskTooLarge
 	return err
 }
 
-// backOff pauses for longer after each failure in a row, unless one of the channels is closed.
-func backOff(earlierFailures int, done, alsoDone <-chan struct{}) {
-	longest := 50 * time.Millisecond << min(earlierFailures, 5)
-	timer := time.NewTimer(longest/2 + time.Duration(rand.Int63n(int64(longest/2))))
-	defer timer.Stop()
+// backOff pauses for longer after each failure in a row, unless done or the client is closed.
+func (c *Client) backOff(earlierFailures int, done <-chan struct{}) {
+	least := 25 * time.Millisecond << min(earlierFailures, 5)
+	// The clock gives the jitter, because math/rand gives every process the same numbers before Go 1.20.
 	select {
-	case <-timer.C:
+	case <-time.After(least + least*time.Duration(time.Now().UnixMicro()%100)/100):
 	case <-done:
-	case <-alsoDone:
+	case <-c.open.Done():
 	}
 }
 
 // newRequestID returns an id that begins with the time, so that the server appends it to its index.
 func newRequestID() string {
 	var random [8]byte
-	if _, err := cryptorand.Read(random[:]); err != nil {
+	if _, err := rand.Read(random[:]); err != nil {
 		panic(err)
 	}
 	return fmt.Sprintf("%x-%x", time.Now().UnixMilli(), random)
-}
-
-func min[T int | time.Duration](a, b T) T {
-	if a < b {
-		return a
-	}
-	return b
 }

@@ -2,21 +2,22 @@ package leasehold
 
 import (
 	"context"
-	"encoding/json"
-	"errors"
 	"log"
 	"math"
 	"runtime"
 	"sync"
 	"time"
+	"unicode/utf8"
 )
 
 const (
 	// A worker asks for as many extra tasks as it has been finishing in lookAheadSpan, and keeps them for longestInHand.
 	lookAheadSpan = 20 * time.Millisecond
 	longestInHand = 90 * time.Millisecond
-	// After the grace period, a stopping worker has windUp to give its tasks back.
-	windUp = 1700 * time.Millisecond
+	// After the grace period, a handler gets cleanUp to return, so that it has usually stopped when another worker gets
+	// its task. The worker has windUp to give the tasks back.
+	cleanUp = 500 * time.Millisecond
+	windUp  = 1700 * time.Millisecond
 )
 
 // WorkerOptions holds the settings of a [Worker]. Every field is optional.
@@ -53,6 +54,12 @@ type servedQueue struct {
 
 // NewWorker returns a worker that has no queues yet.
 func NewWorker(client *Client, options WorkerOptions) *Worker {
+	options.Concurrency, options.Lease = orDefault(options.Concurrency, 1), orDefault(options.Lease, time.Minute)
+	// The limit keeps the sums of times from overflowing.
+	options.Grace = min(orDefault(options.Grace, 25*time.Second), math.MaxInt64/2)
+	if options.OnError == nil {
+		options.OnError = logError
+	}
 	return &Worker{client: client, options: options}
 }
 
@@ -80,76 +87,67 @@ func (q *Queue[P, R]) Handle(worker *Worker, handler func(ctx context.Context, t
 // Run works until ctx ends. It then takes no more tasks, and lets the handlers finish. When the grace period is over, it
 // cancels their contexts, gives their tasks back with no attempt counted, and returns within 2 more seconds.
 //
-// It returns an error only if the settings are wrong or the client has been closed. It outlasts any outage.
-func (w *Worker) Run(ctx context.Context) error {
-	options, err := w.checkedOptions()
-	if err != nil {
+// It returns an error only if a setting or a queue's name is wrong, or the client has been closed. It outlasts any outage.
+func (w *Worker) Run(ctx context.Context) (err error) {
+	if err := w.check(); err != nil {
 		return err
-	}
-	r := &run{
-		WorkerOptions: options,
-		client:        w.client,
-		slots:         make(chan struct{}, options.Concurrency),
-		unconfirmed:   make(chan struct{}, batchItems),
 	}
 	polling, stopPolling := context.WithCancel(ctx)
 	handling, interruptHandlers := context.WithCancel(valuesOnly{ctx})
+	abandoning, abandonHandlers := context.WithCancel(context.Background())
 	calling, stopCalling := context.WithCancel(w.client.open)
 	defer stopCalling()
 	defer interruptHandlers()
-	r.stopping, r.handling, r.calling = polling.Done(), handling, calling
-	// A renewal on a dead link must be given up while there is still time for another.
-	patience := min(defaultPatience, time.Second/2+options.Lease/4)
-	r.deletes = &batcher{client: w.client, open: calling, method: "TaskService/DeleteTasks", patience: patience}
-	r.failures = &batcher{client: w.client, open: calling, method: "TaskService/FailTasks", patience: patience}
-	r.changes = &batcher{client: w.client, open: calling, method: "TaskService/ModifyLeases", patience: patience}
+	r := &run{
+		WorkerOptions: w.options, client: w.client, batchers: map[string]*batcher{},
+		stopping: polling.Done(), handling: handling, abandoning: abandoning.Done(), calling: calling,
+		slots: make(chan struct{}, w.options.Concurrency), unconfirmed: make(chan struct{}, batchItems),
+		// A renewal on a dead link must be given up while there is still time for another.
+		patience: min(defaultPatience, time.Second/2+w.options.Lease/4),
+	}
+	for _, method := range []string{"DeleteTasks", "FailTasks", "ModifyLeases"} {
+		r.batchers[method] = &batcher{client: w.client, open: calling, method: "TaskService/" + method, patience: r.patience}
+	}
+	refusals := make(chan error, len(w.queues))
 	for _, queue := range w.queues {
 		queue := queue
-		r.spawn(func() { r.serve(queue) })
+		r.spawn(func() { refusals <- r.serve(queue) })
 	}
 
+	grace := r.Grace - min(r.Grace, 0)
 	select {
 	case <-ctx.Done():
+	case err = <-refusals:
 	case <-w.client.open.Done():
-		err, options.Grace = w.client.gaveUp(nil, false, nil), -1
+		err, grace = w.client.gaveUp(nil, false, nil), 0
 	}
 	stopPolling()
-	if options.Grace < 0 {
-		options.Grace = 0
-	}
-	defer time.AfterFunc(options.Grace, interruptHandlers).Stop()
-	defer time.AfterFunc(options.Grace+windUp, stopCalling).Stop()
+	defer time.AfterFunc(grace, interruptHandlers).Stop()
+	defer time.AfterFunc(grace+cleanUp, abandonHandlers).Stop()
+	defer time.AfterFunc(grace+windUp, stopCalling).Stop()
 	r.goroutines.Wait()
 	return err
 }
 
-func (w *Worker) checkedOptions() (WorkerOptions, error) {
-	o := w.options
-	o.Concurrency, o.Lease, o.Grace = orDefault(o.Concurrency, 1), orDefault(o.Lease, time.Minute), orDefault(o.Grace, 25*time.Second)
-	if o.OnError == nil {
-		o.OnError = logError
-	}
-	const week = 7 * 24 * time.Hour
-	switch {
+func (w *Worker) check() error {
+	switch o := w.options; {
 	case o.Concurrency < 0:
-		return o, invalid("WorkerOptions.Concurrency must not be negative")
-	case o.Lease < 100*time.Millisecond || o.Lease > week:
-		return o, invalid("WorkerOptions.Lease must be from 100ms to 7 days, not %v", o.Lease)
-	case o.Grace > week:
-		return o, invalid("WorkerOptions.Grace must be at most 7 days, not %v", o.Grace)
-	case len(o.Tag) > 500 || checkText(TaskOptions{Tag: o.Tag}) != nil:
-		return o, invalid("WorkerOptions.Tag must be at most 500 bytes of UTF-8")
+		return invalid("WorkerOptions.Concurrency must not be negative")
+	case o.Lease < 100*time.Millisecond || o.Lease > 7*24*time.Hour:
+		return invalid("WorkerOptions.Lease must be from 100ms to 7 days, not %v", o.Lease)
+	case !utf8.ValidString(o.Tag):
+		return invalid("WorkerOptions.Tag must be valid UTF-8")
 	case len(w.queues) == 0:
-		return o, invalid("the worker has no handler: call Queue.Handle before Run")
+		return invalid("the worker has no handler: call Queue.Handle before Run")
 	}
 	names := map[string]bool{}
 	for _, queue := range w.queues {
 		if queue.handle == nil || names[queue.name] {
-			return o, invalid("the queue %q must have exactly one handler, and that must not be nil", queue.name)
+			return invalid("the queue %q must have exactly one handler, and that must not be nil", queue.name)
 		}
 		names[queue.name] = true
 	}
-	return o, nil
+	return nil
 }
 
 // logError quotes the error, which may hold text from a payload.
@@ -168,15 +166,16 @@ func (valuesOnly) Deadline() (time.Time, bool) { return time.Time{}, false }
 func (valuesOnly) Done() <-chan struct{}       { return nil }
 func (valuesOnly) Err() error                  { return nil }
 
-// A run is the state of one call of [Worker.Run]. A stop has three steps: stopping is closed, handling ends with the
-// grace period, and calling ends when there is no more time to tell the server anything.
+// A run is the state of one call of [Worker.Run]. A stop has four steps: stopping is closed, handling ends with the
+// grace period, abandoning is closed, and calling ends when there is no more time to tell the server anything.
 type run struct {
 	WorkerOptions
-	client                     *Client
-	deletes, failures, changes *batcher
-	stopping                   <-chan struct{}
-	handling, calling          context.Context
-	goroutines                 sync.WaitGroup
+	client               *Client
+	batchers             map[string]*batcher
+	patience             time.Duration
+	stopping, abandoning <-chan struct{}
+	handling, calling    context.Context
+	goroutines           sync.WaitGroup
 	// slots has an element for each slot that is taken. A channel serves its senders in order, so the queues take turns.
 	slots chan struct{}
 	// unconfirmed limits the tasks that have left their slots before the server has stored their outcomes.
@@ -191,105 +190,129 @@ func (r *run) spawn(work func()) {
 	}()
 }
 
-// serve leases one queue's tasks and starts them, until the stop.
+// A poll is one request for tasks. Its first wanted tasks need a slot at once, because a crash may cost them their last
+// attempt. The server has chosen the extra ones as fit to wait in hand.
+type poll struct {
+	wanted, extra int
+	// A poll that does not wait has reserved the slots of its wanted tasks.
+	waits    bool
+	reserved int
+	claimed  <-chan struct{}
+	sentAt   time.Time
+	tasks    []*TaskInfo
+}
+
+// serve leases one queue's tasks and starts them, until the stop or until the server refuses the request as invalid.
 //
 // A busy queue takes its turn for the free slots, and keeps them during a call that does not wait. Once it gets fewer
 // tasks than slots, it is idle: it holds no slot, and makes a long poll.
-func (r *run) serve(queue *servedQueue) {
-	isBusy := true
-	for failures := 0; ; {
-		if !r.takeSlot(nil, nil) {
-			return
-		}
+func (r *run) serve(queue *servedQueue) error {
+	for isIdle, failures := false, 0; r.takeSlot(nil, nil); {
 		// Quick handlers that have just been started get the chance to finish, so that one call can fill all their slots.
 		runtime.Gosched()
-		wanted := 1
-		for wanted < batchItems && r.tryTakeSlot() {
-			wanted++
+		p := &poll{wanted: 1, waits: isIdle}
+		for p.wanted < batchItems && r.tryTakeSlot() {
+			p.wanted++
 		}
-		reserved := wanted
-		if !isBusy {
-			r.freeSlots(reserved)
-			reserved = 0
+		if isIdle {
+			r.freeSlots(p.wanted)
+		} else if p.reserved = p.wanted; !r.NoLookAhead {
+			p.extra = min(queue.pace.add(0), batchItems-p.wanted)
 		}
-		claimed, mayPoll := process.enter(r.stopping)
-		if !mayPoll {
-			r.freeSlots(reserved)
-			return
+		if p.claimed = process.enter(r.stopping); p.claimed == nil {
+			break
 		}
-		tasks, err := r.lease(queue, wanted, !isBusy, claimed)
-		isBusy = len(tasks) >= wanted
-		process.add(len(tasks) - 1)
-		r.dispatch(queue, tasks, wanted, reserved, claimed)
-		if err == nil || errors.Is(err, errInterrupted) {
+		err := r.lease(queue, p)
+		isIdle = r.dispatch(queue, p) && len(p.tasks) < p.wanted
+		if err = withNote(err, "leasing from queue %s", queue.name); err == nil {
 			failures = 0
+		} else if isInvalid(err) {
+			return err
 		} else if !isClosed(r.stopping) {
-			r.OnError(withNote(err, "leasing from queue %s", queue.name), nil)
-			backOff(failures+2, r.stopping, nil)
+			r.OnError(err, nil)
+			r.client.backOff(failures+2, r.stopping)
 			failures++
 		}
 	}
+	return nil
 }
 
-func (r *run) lease(queue *servedQueue, wanted int, waits bool, claimed <-chan struct{}) ([]*TaskInfo, error) {
-	server, err := r.client.connect(r.calling, r.changes.patience)
+// lease makes a poll that has entered the gate. Its tasks take its place there.
+func (r *run) lease(queue *servedQueue, p *poll) error {
+	defer func() { process.add(len(p.tasks) - 1) }()
+	server, err := r.client.connect(r.calling, r.patience)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	message := object{"queue": queue.name, "maxTasks": wanted, "leaseDuration": duration(r.Lease), "tag": r.Tag, "announcesStart": true}
-	call := request{method: "TaskService/LeaseTasks"}
-	if waits {
-		call.wait, call.interrupts = pollWait, [2]<-chan struct{}{r.stopping, claimed}
-		message["wait"] = duration(pollWait)
-	} else if !r.NoLookAhead {
-		message["extraTasks"] = min(int(queue.pace.add(0)), batchItems-wanted)
+	call := request{method: "TaskService/LeaseTasks", patience: defaultPatience}
+	if p.waits {
+		call.wait, call.interrupts = pollWait, [...]<-chan struct{}{r.stopping, p.claimed, server.failed}
 	}
-	if call.body, err = json.Marshal(message); err != nil {
-		return nil, err
-	}
+	call.body = marshal(object{
+		"queue": queue.name, "maxTasks": p.wanted, "extraTasks": p.extra, "wait": duration(call.wait),
+		"leaseDuration": duration(r.Lease), "tag": r.Tag, "announcesStart": true,
+	})
 	var response struct{ Tasks []*TaskInfo }
-	sentAt := time.Now()
+	p.sentAt = time.Now()
 	if err := r.client.post(r.calling, server, call, &response); err != nil {
-		return nil, err
+		return err
 	}
 	for _, task := range response.Tasks {
-		task.Queue, task.client, task.leaseEnd = queue.name, r.client, sentAt.Add(r.Lease)
+		task.Queue, task.client, task.leaseEnd = queue.name, r.client, p.sentAt.Add(r.Lease)
 	}
-	return response.Tasks, nil
+	p.tasks = response.Tasks
+	return nil
 }
 
-// dispatch starts each task or gives it back. The first wanted tasks need a slot at once, because a crash may cost them
-// their last attempt. The server has chosen the others as fit to wait in hand.
-func (r *run) dispatch(queue *servedQueue, tasks []*TaskInfo, wanted, reserved int, claimed <-chan struct{}) {
-	for i, task := range tasks {
+// dispatch starts each task of a poll or gives it back, and reports whether it has started them all. While extra tasks
+// wait for their slots it asks for the next ones, so that quick handlers do not wait for the server.
+func (r *run) dispatch(queue *servedQueue, p *poll) bool {
+	for i, task := range p.tasks {
 		if task.RunAlone {
-			r.freeSlots(reserved)
-			r.giveBack(append(tasks[:i:i], tasks[i+1:]...))
+			r.freeSlots(p.reserved)
+			r.giveBack(append(p.tasks[:i:i], p.tasks[i+1:]...))
 			r.runAlone(queue, task)
-			return
+			return false
 		}
 	}
-	inHand, cancel := context.WithTimeout(context.Background(), longestInHand)
+	// At a lower pace, a poll for the free slots brings more.
+	for pace := queue.pace.add(0); len(p.tasks) > p.wanted && pace >= r.Concurrency; pace = queue.pace.add(0) {
+		next := &poll{extra: min((pace+r.Concurrency)/2, batchItems), claimed: p.claimed}
+		leased := make(chan error)
+		process.add(1)
+		go func() { leased <- r.lease(queue, next) }()
+		hasStartedAll := r.start(queue, p)
+		<-leased // A failure brings no tasks, and the next poll reports it if it lasts.
+		if p = next; !hasStartedAll {
+			r.giveBack(p.tasks)
+			return false
+		}
+	}
+	return r.start(queue, p)
+}
+
+// start starts tasks in order for as long as they find slots, and gives the rest back.
+func (r *run) start(queue *servedQueue, p *poll) (hasStartedAll bool) {
+	inHand, cancel := context.WithDeadline(context.Background(), p.sentAt.Add(min(longestInHand, r.Lease/3)))
 	defer cancel()
 	started := 0
-	for ; started < len(tasks) && !isClosed(r.stopping) && !isClosed(claimed); started++ {
-		if reserved > 0 {
-			reserved--
-		} else if started < wanted && !r.tryTakeSlot() {
-			break
-		} else if started >= wanted && !r.takeSlot(inHand.Done(), claimed) {
+	for ; started < len(p.tasks) && !isClosed(r.stopping) && !isClosed(p.claimed); started++ {
+		if p.reserved > 0 {
+			p.reserved--
+		} else if (started < p.wanted && !r.tryTakeSlot()) || (started >= p.wanted && !r.takeSlot(inHand.Done(), p.claimed)) {
 			break
 		}
-		task := tasks[started]
+		task := p.tasks[started]
 		r.spawn(func() { r.runInSlot(queue, task) })
 	}
-	r.freeSlots(reserved)
-	r.giveBack(tasks[started:])
+	r.freeSlots(p.reserved)
+	r.giveBack(p.tasks[started:])
+	return started == len(p.tasks)
 }
 
 func (r *run) runInSlot(queue *servedQueue, task *TaskInfo) {
 	defer process.add(-1)
-	outcome := r.attempt(queue, task, false)
+	outcome := r.attempt(queue, task)
 	// A crash before the server has the outcome of a last attempt would fail the task, so the next one waits for that.
 	if r.NoLookAhead || task.IsLastAttempt {
 		defer r.freeSlots(1)
@@ -309,7 +332,7 @@ func (r *run) giveBack(tasks []*TaskInfo) {
 	for _, task := range tasks {
 		go func(task *TaskInfo) {
 			defer reports.Done()
-			r.report(task, outcome{isUnused: true})
+			r.report(task, unused)
 		}(task)
 	}
 	reports.Wait()
@@ -352,10 +375,10 @@ type pace struct {
 	at    time.Time
 }
 
-func (p *pace) add(finished float64) float64 {
+func (p *pace) add(finished float64) int {
 	p.mutex.Lock()
 	defer p.mutex.Unlock()
 	now := time.Now()
 	p.count, p.at = p.count*math.Exp(-float64(now.Sub(p.at))/float64(lookAheadSpan))+finished, now
-	return p.count
+	return int(p.count)
 }

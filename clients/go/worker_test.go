@@ -37,7 +37,7 @@ func TestHowAHandlerEnds(t *testing.T) {
 			return nil, RetryLater(1000 * 24 * time.Hour)
 		case "later":
 			if !hasPostponed.Swap(true) {
-				return nil, RetryLater(time.Millisecond)
+				return nil, RetryLater(-time.Second)
 			}
 		case "infinite":
 			return math.Inf(1), nil
@@ -113,10 +113,6 @@ func TestWaitingAndCancelling(t *testing.T) {
 	equal(t, queue.Cancel(background, name), nil)
 	failsWith(t, errorOf(queue.Wait(background, name)), ErrTaskCancelled, name)
 	failsWith(t, queue.Cancel(background, "missing"), ErrUnknownTask, "")
-	for _, tag := range []string{"a", "a", "b"} {
-		must(queue.Enqueue(background, 2, &TaskOptions{Tag: tag}))
-	}
-	equal(t, must(queue.CancelTag(background, "a")), 2)
 }
 
 func TestAStopSavesProgressAndGivesTheTaskBack(t *testing.T) {
@@ -132,7 +128,7 @@ func TestAStopSavesProgressAndGivesTheTaskBack(t *testing.T) {
 	<-started
 	stop()
 	task := queue.stored(name)
-	equal(t, []any{task.State, task.Attempts, string(task.Progress)}, []any{Due, 0, `"half"`})
+	equal(t, []any{task.State, task.Attempts, string(task.Progress)}, []any{due, 0, `"half"`})
 }
 
 func TestAStopThatRacesWithAnEnqueueLeavesNothingLeased(t *testing.T) {
@@ -146,9 +142,37 @@ func TestAStopThatRacesWithAnEnqueueLeavesNothingLeased(t *testing.T) {
 		stop()
 		eventually(t, "the task is completed or was given back", func() bool {
 			task := queue.stored(name)
-			return task.State == Completed || (task.State == Due && task.Attempts == 0)
+			return task.State == Completed || (task.State == due && task.Attempts == 0)
 		})
 	}
+}
+
+func TestTasksInHandGoBackWhenAHandlerTurnsSlow(t *testing.T) {
+	client := connect(t, Config{})
+	queue := newQueue[int, any](t, client)
+	var tasks []TaskSpec
+	for i := 0; i < 900; i++ {
+		tasks = append(tasks, queue.Task(i, nil))
+	}
+	names := must(client.EnqueueBatch(background, tasks...))
+	var handled atomic.Int32
+	release := make(chan struct{})
+	defer close(release)
+	work(t, queue, WorkerOptions{Grace: math.MaxInt64}, func(_ context.Context, task *Task[int]) (any, error) {
+		if want := int(handled.Add(1)) - 1; task.Payload != want || task.Attempt != 1 {
+			t.Errorf("task %d ran in place of %d, in attempt %d", task.Payload, want, task.Attempt)
+		} else if want == 500 {
+			<-release
+		}
+		return nil, nil
+	})
+	eventually(t, "only the slow task is leased", func() bool {
+		var summary struct{ Leased struct{ Tasks string } }
+		must(0, client.Call(background, "TaskService/SummarizeTasks", object{"queue": queue.name}, &summary))
+		return handled.Load() == 501 && summary.Leased.Tasks == "1" && queue.stored(names[500].Name).State == leased
+	})
+	release <- struct{}{}
+	eventually(t, "the queue is empty", func() bool { return len(queue.payloads()) == 0 })
 }
 
 func TestOnlyQuickHandlersLookAhead(t *testing.T) {
@@ -187,7 +211,7 @@ func newSuspect(t *testing.T, queue *Queue[int, any]) string {
 	name := must(queue.Enqueue(background, 1, nil)).Name
 	for i := 0; i < 2; i++ {
 		message := object{"queue": queue.name, "maxTasks": 1, "leaseDuration": "0.05s", "wait": duration(pollWait)}
-		equal(t, queue.client.call(background, "TaskService/LeaseTasks", repeatable, message, nil), nil)
+		equal(t, queue.client.Call(background, "TaskService/LeaseTasks", message, nil), nil)
 	}
 	return name
 }
@@ -208,7 +232,7 @@ func TestASuspectWaitsForTheOtherWorkersOfItsProcess(t *testing.T) {
 	})
 	eventually(t, "the suspect is held", func() bool {
 		task := suspects.stored(suspectName)
-		return task.State == Leased && task.Attempts == 3
+		return task.State == leased && task.Attempts == 3
 	})
 	close(release)
 	equal(t, must(suspects.Wait(within(t, testPatience), suspectName)), []any{true, "COMPLETED"})
@@ -223,7 +247,7 @@ func TestASuspectDoesNotWaitForEverForAHandlerThatWaitsForItsProcess(t *testing.
 	started := make(chan struct{})
 	stopParents := work(t, parents, WorkerOptions{}, func(ctx context.Context, _ *Task[int]) (any, error) {
 		close(started)
-		for task := children.stored(suspect); task.State != Leased || task.Attempts < 3; task = children.stored(suspect) {
+		for task := children.stored(suspect); task.State != leased || task.Attempts < 3; task = children.stored(suspect) {
 			time.Sleep(5 * time.Millisecond)
 		}
 		return children.Run(ctx, 2, nil)

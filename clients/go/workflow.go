@@ -11,23 +11,18 @@ import (
 // afterEntriesPerCall is the server's limit on the keys in all the After lists of one call.
 const afterEntriesPerCall = 10_000
 
-// A State says where a task or a workflow stands.
+// A State says where a workflow stands.
 type State string
 
-// A workflow is Running, Completed, Failed or Cancelled. A task has any state but Running.
+// These are the states of a workflow.
 const (
-	Blocked   State = "BLOCKED"
-	Scheduled State = "SCHEDULED"
-	Due       State = "DUE"
-	Leased    State = "LEASED"
 	Running   State = "RUNNING"
 	Completed State = "COMPLETED"
 	Failed    State = "FAILED"
 	Cancelled State = "CANCELLED"
-	Skipped   State = "SKIPPED"
 )
 
-// UnmarshalText accepts the API's names, such as TASK_STATE_DUE, as well as the short ones.
+// UnmarshalText accepts the API's names, such as WORKFLOW_STATE_RUNNING, as well as the short ones.
 func (s *State) UnmarshalText(text []byte) error {
 	*s = State(text[strings.LastIndex(string(text), "_")+1:])
 	return nil
@@ -66,15 +61,6 @@ type WorkflowInfo struct {
 	Created, FinishedAt                          time.Time
 }
 
-// WorkflowTaskInfo describes a task of a stored workflow.
-type WorkflowTaskInfo struct {
-	Key         string `json:"workflowKey"`
-	Queue, Name string
-	State       State
-	// WaitingReason says why the task is blocked or held back, or why it was skipped.
-	WaitingReason string
-}
-
 // A Workflow is a handle on a named set of tasks.
 type Workflow struct {
 	Name   string
@@ -86,9 +72,9 @@ func (c *Client) Workflow(name string) *Workflow { return &Workflow{name, c} }
 
 // CreateWorkflow stores a workflow. A large one takes several calls, and is cancelled if one of the later calls fails.
 func (c *Client) CreateWorkflow(ctx context.Context, spec WorkflowSpec) (_ *Workflow, err error) {
-	trace := sendTrace{tracer: c.config.Tracer}
+	trace := c.newTrace()
 	defer func() { trace.end(err) }()
-	calls, err := splitIntoCalls(ctx, &trace, spec.Tasks)
+	calls, err := splitIntoCalls(ctx, trace, spec.Tasks)
 	if err != nil {
 		return nil, err
 	}
@@ -104,7 +90,7 @@ func (c *Client) CreateWorkflow(ctx context.Context, spec WorkflowSpec) (_ *Work
 		message["onFinish"] = queuedTask{spec.OnFinish.queue, task}
 	}
 	var response struct{ Workflow WorkflowInfo }
-	if err := c.call(ctx, "WorkflowService/CreateWorkflow", repeatable, message, &response); err != nil {
+	if err := c.Call(ctx, "WorkflowService/CreateWorkflow", message, &response); err != nil {
 		return nil, err
 	}
 	w := c.Workflow(response.Workflow.Name)
@@ -126,15 +112,13 @@ func splitIntoCalls(ctx context.Context, trace *sendTrace, tasks []WorkflowTask)
 	keys := make(map[string]bool, len(tasks))
 	for i, task := range tasks {
 		message, err := trace.prepare(ctx, task.Task)
-		var body []byte
-		if err == nil && keys[task.Key] {
+		if keys[task.Key] {
 			err = invalid("two tasks have the key %q", task.Key)
-		} else if err == nil {
-			body, err = json.Marshal(object{"key": task.Key, "queue": task.Task.queue, "task": message, "after": task.After, "always": task.Always})
 		}
 		if err != nil {
 			return nil, withNote(err, "tasks[%d]", i)
 		}
+		body := marshal(object{"key": task.Key, "queue": task.Task.queue, "task": message, "after": task.After, "always": task.Always})
 		keys[task.Key] = true
 		size, afterEntries = size+len(body), afterEntries+len(task.After)
 		if count := len(calls[len(calls)-1]); count > 0 && (count == batchItems || size > batchBytes || afterEntries > afterEntriesPerCall) {
@@ -147,7 +131,7 @@ func splitIntoCalls(ctx context.Context, trace *sendTrace, tasks []WorkflowTask)
 
 func (w *Workflow) add(ctx context.Context, calls [][]json.RawMessage, stored int, closesAtEnd bool) error {
 	for i, tasks := range calls {
-		_, err := w.call(ctx, "AddWorkflowTasks", repeatable, object{"tasks": tasks, "close": closesAtEnd && i == len(calls)-1})
+		_, err := w.call(ctx, "AddWorkflowTasks", object{"tasks": tasks, "close": closesAtEnd && i == len(calls)-1})
 		if err != nil && stored > 0 {
 			return withNote(err, "counting from tasks[%d], as those before it were stored", stored)
 		} else if err != nil {
@@ -160,9 +144,9 @@ func (w *Workflow) add(ctx context.Context, calls [][]json.RawMessage, stored in
 
 // Add adds tasks to a workflow that has not finished. A key that exists changes nothing, so a handler may repeat the call.
 func (w *Workflow) Add(ctx context.Context, tasks ...WorkflowTask) (err error) {
-	trace := sendTrace{tracer: w.client.config.Tracer}
+	trace := w.client.newTrace()
 	defer func() { trace.end(err) }()
-	calls, err := splitIntoCalls(ctx, &trace, tasks)
+	calls, err := splitIntoCalls(ctx, trace, tasks)
 	if err != nil {
 		return err
 	}
@@ -171,18 +155,18 @@ func (w *Workflow) Add(ctx context.Context, tasks ...WorkflowTask) (err error) {
 
 // Close lets an open workflow finish.
 func (w *Workflow) Close(ctx context.Context) (WorkflowInfo, error) {
-	return w.call(ctx, "AddWorkflowTasks", repeatable, object{"close": true})
+	return w.call(ctx, "AddWorkflowTasks", object{"close": true})
 }
 
 // Get reads the workflow.
 func (w *Workflow) Get(ctx context.Context) (WorkflowInfo, error) {
-	return w.call(ctx, "GetWorkflow", readOnly, object{})
+	return w.call(ctx, "GetWorkflow", object{})
 }
 
 // Wait returns when the workflow has finished in any way, so look at its State. It waits for as long as ctx allows.
 func (w *Workflow) Wait(ctx context.Context) (info WorkflowInfo, err error) {
 	err = w.client.poll(ctx, "workflow "+w.Name, func() (bool, error) {
-		info, err = w.call(ctx, "GetWorkflow", readOnly, object{"wait": duration(pollWait)})
+		info, err = w.call(ctx, "GetWorkflow", object{"wait": duration(pollWait)})
 		return err == nil && info.State != Running, err
 	})
 	return info, err
@@ -190,47 +174,47 @@ func (w *Workflow) Wait(ctx context.Context) (info WorkflowInfo, err error) {
 
 // Cancel cancels the workflow's live tasks, and releases OnFinish.
 func (w *Workflow) Cancel(ctx context.Context) (WorkflowInfo, error) {
-	return w.call(ctx, "CancelWorkflow", repeatable, object{})
+	return w.call(ctx, "CancelWorkflow", object{})
 }
 
 // Retry runs the workflow's failed tasks again, and then those that were skipped because of them.
 func (w *Workflow) Retry(ctx context.Context) (WorkflowInfo, error) {
-	return w.call(ctx, "RetryWorkflow", notRepeatable, object{})
-}
-
-// Tasks lists the workflow's tasks in the order in which they were added.
-func (w *Workflow) Tasks(ctx context.Context) ([]WorkflowTaskInfo, error) {
-	return listAll[WorkflowTaskInfo](ctx, w.client, "WorkflowService/ListWorkflowTasks", object{"name": w.Name})
+	return w.call(ctx, "RetryWorkflow", object{})
 }
 
 // Results returns the results of the completed tasks, by key. It fails with [ErrResultLost] rather than give only a part.
 func (w *Workflow) Results(ctx context.Context) (map[string]Data, error) { return w.results(ctx, "") }
 
 func (w *Workflow) results(ctx context.Context, before string) (map[string]Data, error) {
-	type completed struct {
-		Name, WorkflowKey, ResultError string
-		Result                         Data
-	}
-	message := object{"name": w.Name, "before": before, "state": "TASK_STATE_COMPLETED", "results": true}
-	tasks, err := listAll[completed](ctx, w.client, "WorkflowService/ListWorkflowTasks", message)
-	if errors.Is(err, ErrUnknownWorkflow) {
-		return nil, newError(ErrResultLost, "the workflow has been dropped, or never existed: %w", err)
-	} else if err != nil {
-		return nil, err
-	}
-	results := make(map[string]Data, len(tasks))
-	for _, task := range tasks {
-		if task.ResultError != "" {
-			return nil, resultLost(task.Name, task.ResultError)
+	results := map[string]Data{}
+	message := object{"name": w.Name, "before": before, "state": "TASK_STATE_COMPLETED", "results": true, "pageSize": batchItems}
+	for message["pageToken"] != "" {
+		var page struct {
+			NextPageToken string
+			Tasks         []struct {
+				Name, WorkflowKey, ResultError string
+				Result                         Data
+			}
 		}
-		results[task.WorkflowKey] = task.Result
+		if err := w.client.Call(ctx, "WorkflowService/ListWorkflowTasks", message, &page); errors.Is(err, ErrUnknownWorkflow) {
+			return nil, newError(ErrResultLost, "the workflow has been dropped, or never existed: %w", err)
+		} else if err != nil {
+			return nil, err
+		}
+		for _, task := range page.Tasks {
+			if task.ResultError != "" {
+				return nil, resultLost(task.Name, task.ResultError)
+			}
+			results[task.WorkflowKey] = task.Result
+		}
+		message["pageToken"] = page.NextPageToken
 	}
 	return results, nil
 }
 
-func (w *Workflow) call(ctx context.Context, method string, kind effect, message object) (WorkflowInfo, error) {
+func (w *Workflow) call(ctx context.Context, method string, message object) (WorkflowInfo, error) {
 	message["name"] = w.Name
 	var response struct{ Workflow WorkflowInfo }
-	err := w.client.call(ctx, "WorkflowService/"+method, kind, message, &response)
+	err := w.client.Call(ctx, "WorkflowService/"+method, message, &response)
 	return response.Workflow, err
 }

@@ -73,8 +73,6 @@ func TestAWorkflowGrowsFailsAndIsRepaired(t *testing.T) {
 	equal(t, must(flow.Get(ctx)).Open, true)
 	must(flow.Close(ctx))
 	equal(t, must(flow.Wait(ctx)).State, Failed)
-	tasks := must(flow.Tasks(ctx))
-	equal(t, []any{tasks[0].Key, tasks[0].State, tasks[1].State}, []any{"a", Failed, Skipped})
 	failsWith(t, errorOf(queue.Wait(ctx, "b")), ErrTaskSkipped, "")
 	isRepaired.Store(true)
 	must(flow.Retry(ctx))
@@ -90,11 +88,12 @@ func TestSchedules(t *testing.T) {
 	again := nightly
 	again.Paused = nil
 	equal(t, must(queue.PutSchedule(background, again, "report", nil)).Schedule, nightly)
-	name := must(queue.RunSchedule(background, "nightly"))
+	for i := 0; i < 2; i++ {
+		equal(t, queue.client.Call(background, "ScheduleService/RunSchedule", object{"queue": queue.name, "name": "nightly"}, nil), nil)
+	}
 	equal(t, queue.payloads(), []string{`"report"`})
-	equal(t, must(queue.RunSchedule(background, "nightly")), "")
-	listed := must(queue.Schedules(background))
-	equal(t, []any{len(listed), listed[0].LastTask, listed[0].SkippedRuns}, []any{1, name, int64(1)})
+	stored := must(queue.GetSchedule(background, "nightly"))
+	equal(t, []any{queue.stored(stored.LastTask).State, stored.SkippedRuns}, []any{due, int64(1)})
 	equal(t, queue.DeleteSchedule(background, "nightly"), nil)
 	failsWith(t, errorOf(queue.GetSchedule(background, "nightly")), ErrUnknownSchedule, "")
 	failsWith(t, errorOf(queue.PutSchedule(background, Schedule{Name: "bad", Cron: "often"}, "", nil)), ErrInvalidRequest, "cron")
