@@ -190,7 +190,9 @@ func (b *batcher) distribute(current *batch, results []itemResult, err error) bo
 	defer b.mutex.Unlock()
 	// The refusal of a repeat says nothing about an earlier attempt, unless the request itself is at fault.
 	mustRetry := isOutage(err) || (err != nil && current.isInDoubt && !isInvalid(err))
-	b.lastFailure = err
+	if b.lastFailure = nil; mustRetry {
+		b.lastFailure = err
+	}
 	current.isInDoubt = current.isInDoubt && mustRetry
 	for i, it := range current.items {
 		it.mayBeStored = current.isInDoubt

@@ -50,7 +50,7 @@ func TestWrongArgumentsAreNamed(t *testing.T) {
 	for words, options := range map[string]TaskOptions{
 		"TaskOptions.Tag":      {Tag: "\xff"},
 		"eta":                  {ETA: time.Now().AddDate(9000, 0, 0)},
-		"retry":                {Retry: &Retry{MaxAttempts: -1}},
+		"Retry.MaxAttempts":    {Retry: &Retry{MaxAttempts: -1}},
 		"TaskOptions.Metadata": {Metadata: map[string]string{"a\xc3": "\xa9"}},
 		"priority":             {Priority: 10},
 		"method":               {Method: "FETCH"},
@@ -60,7 +60,7 @@ func TestWrongArgumentsAreNamed(t *testing.T) {
 	}
 	failsWith(t, errorOf(client.EnqueueBatch(background, queue.Task(1, nil), queue.Task(math.NaN(), nil))), ErrInvalidRequest, "NaN (tasks[1])")
 	failsWith(t, errorOf(client.EnqueueBatch(background, TaskSpec{})), ErrInvalidRequest, "Queue.Task")
-	failsWith(t, errorOf(queue.Enqueue(background, make([]byte, 1<<20+1), nil)), ErrTaskTooLarge, "payload")
+	failsWith(t, errorOf(queue.Enqueue(background, make([]byte, 40<<20), nil)), ErrTaskTooLarge, "the payload is 41943040 bytes")
 	equal(t, queue.payloads(), []string(nil))
 
 	for words, options := range map[string]WorkerOptions{"Concurrency": {Concurrency: -1}, "Lease": {Lease: 60}, "no handler": {}} {
@@ -161,7 +161,7 @@ func TestConcurrentCallsShareABatchAndFailAlone(t *testing.T) {
 	}
 	withdraw()
 	calls.Wait()
-	failsWith(t, errs[2], context.Canceled, "TRANSIENT_ERROR")
+	failsWith(t, errs[2], context.Canceled, "CANCELLED")
 	failsWith(t, errs[4], Reason("INVALID_TASK_NAME"), "")
 	equal(t, []error{errs[0], errs[1], errs[3], errs[5]}, make([]error, 4))
 	equal(t, queue.payloads(), []string{"0", "1", "3", "5"})
@@ -175,6 +175,15 @@ func TestATaskThatGetsTheWholeRequestRefusedFailsAlone(t *testing.T) {
 	failsWith(t, err, ErrInvalidRequest, "(tasks[1])")
 	equal(t, []bool{results[0].Err == nil, results[1].Err == nil, results[2].Err == nil}, []bool{true, false, true})
 	equal(t, queue.payloads(), []string{"0", "2"})
+
+	// The refusal belongs to its own call, and no later error quotes it.
+	failsWith(t, errorOf(queue.Enqueue(background, 1, &TaskOptions{Method: "FETCH"})), ErrInvalidRequest, "method")
+	cancelled, cancel := context.WithCancel(background)
+	cancel()
+	_, err = queue.Enqueue(cancelled, 3, nil)
+	failsWith(t, err, ErrCancelled, "context canceled")
+	equal(t, strings.Contains(err.Error(), "method"), false)
+	failsWith(t, errorOf(queue.Wait(cancelled, results[0].Name)), ErrCancelled, "context canceled")
 }
 
 func TestLostResponsesAndRefusalsStoreEachTaskOnceAndInOrder(t *testing.T) {

@@ -43,7 +43,7 @@ const (
 	ErrUnimplemented Reason = "UNIMPLEMENTED"
 	// ErrDeadlineExceeded means that a wait has run out of time. What it waited for goes on.
 	ErrDeadlineExceeded Reason = "DEADLINE_EXCEEDED"
-	// ErrCancelled means that a wait's context was cancelled, the client was closed or the worker is stopping.
+	// ErrCancelled means that the context was cancelled or the client closed. Nothing was stored, unless TaskName is set.
 	ErrCancelled Reason = "CANCELLED"
 )
 

@@ -2,12 +2,11 @@ package leasehold
 
 import (
 	"context"
-	"errors"
 	"time"
 )
 
 // A Queue is a handle on a queue whose tasks have payloads of type P and results of type R. Both travel as JSON, except
-// that a []byte travels as it is. Use any for R if the tasks have no result.
+// that a []byte or a [Data] travels as it is. Use any for R if the tasks have no result.
 type Queue[P, R any] struct {
 	client *Client
 	name   string
@@ -141,20 +140,13 @@ func resultLost(name, why string) error {
 // poll repeats a long poll, through any outage, until it says that its subject has ended.
 func (c *Client) poll(ctx context.Context, subject string, once func() (hasEnded bool, err error)) error {
 	for {
+		// Once ctx has ended, the next call fails at once.
 		hasEnded, err := once()
-		if hasEnded || (err != nil && !isOutage(err)) {
+		switch {
+		case hasEnded || (err != nil && !isOutage(err)):
 			return err
-		}
-		if ctx.Err() != nil {
-			reason := ErrCancelled
-			if errors.Is(ctx.Err(), context.DeadlineExceeded) {
-				reason = ErrDeadlineExceeded
-			}
-			ended := newError(reason, "%s was not seen to end: %w", subject, ctx.Err())
-			if err != nil && !c.server.Load().isNewEnough.Load() {
-				return withNote(ended, "%v", err)
-			}
-			return ended
+		case err != nil && ctx.Err() == context.DeadlineExceeded:
+			return newError(ErrDeadlineExceeded, "%s was not seen to end: %w (%s)", subject, ctx.Err(), detailOf(err))
 		}
 	}
 }

@@ -7,6 +7,8 @@ import (
 	"unicode/utf8"
 )
 
+const payloadBytes = 1 << 20
+
 // TaskOptions holds the optional settings of a new task. The server checks their limits.
 type TaskOptions struct {
 	// Name must be unique in the queue while the task is stored, and for 9 days after. The default is a generated name.
@@ -93,7 +95,9 @@ func (q *Queue[P, R]) Task(payload P, options *TaskOptions) TaskSpec {
 	}
 	if r := o.Retry; r != nil {
 		m.Retry = object{}
-		if r.MaxAttempts != 0 {
+		if r.MaxAttempts < 0 {
+			return TaskSpec{q.name, m, invalid("Retry.MaxAttempts must not be negative")}
+		} else if r.MaxAttempts > 0 {
 			m.Retry["taskRetryLimit"] = r.MaxAttempts - 1
 		}
 		for field, backoff := range map[string]time.Duration{"minBackoffSeconds": r.MinBackoff, "maxBackoffSeconds": r.MaxBackoff} {
@@ -103,8 +107,10 @@ func (q *Queue[P, R]) Task(payload P, options *TaskOptions) TaskSpec {
 		}
 	}
 	var err error
-	m.Payload, err = encode(payload, "the payload")
-	if err == nil {
+	if m.Payload, err = encode(payload, "the payload"); len(m.Payload) > payloadBytes {
+		// The upload would hold up the client's other enqueues, only to be refused.
+		err = newError(ErrTaskTooLarge, "the payload is %d bytes; the limit is %d (1 MiB)", len(m.Payload), payloadBytes)
+	} else if err == nil {
 		err = checkText(o)
 	}
 	return TaskSpec{q.name, m, err}

@@ -118,7 +118,7 @@ func (c *Client) gaveUp(cause error, isInDoubt bool, lastFailure error) error {
 	reason := ErrTransient
 	if isInDoubt {
 		reason = ErrOutcomeUnknown
-	} else if cause == nil {
+	} else if cause == nil || cause == context.Canceled {
 		reason = ErrCancelled
 	} else if errors.Is(lastFailure, ErrOverloaded) {
 		reason = ErrOverloaded
@@ -126,7 +126,7 @@ func (c *Client) gaveUp(cause error, isInDoubt bool, lastFailure error) error {
 	if cause == nil {
 		return newError(reason, "the client was closed")
 	}
-	err := newError(reason, "no server at %s answered: %w", strings.Join(c.urls, ", "), cause)
+	err := newError(reason, "the call to %s ended with no response: %w", strings.Join(c.urls, ", "), cause)
 	if lastFailure != nil {
 		err.Message += "; the last attempt failed: " + detailOf(lastFailure)
 	}

@@ -109,7 +109,7 @@ func TestWaitingAndCancelling(t *testing.T) {
 	name := must(queue.Enqueue(background, 1, nil)).Name
 	_, err := queue.Wait(within(t, 50*time.Millisecond), name)
 	failsWith(t, err, context.DeadlineExceeded, "DEADLINE_EXCEEDED: task "+name)
-	equal(t, err.(*Error).TaskName, name)
+	equal(t, []any{err.(*Error).TaskName, errors.Is(err, ErrTransient)}, []any{name, false})
 	equal(t, queue.Cancel(background, name), nil)
 	failsWith(t, errorOf(queue.Wait(background, name)), ErrTaskCancelled, name)
 	failsWith(t, queue.Cancel(background, "missing"), ErrUnknownTask, "")
