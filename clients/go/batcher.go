@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"runtime"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -50,6 +51,7 @@ type batcher struct {
 	method       string
 	hasRequestID bool
 	patience     time.Duration
+	calls        atomic.Int64
 
 	mutex       sync.Mutex
 	waiting     []*item
@@ -66,6 +68,7 @@ func (b *batcher) send(ctx context.Context, messages ...any) []*item {
 	if ctx.Err() == nil {
 		b.mutex.Lock()
 		b.waiting = append(b.waiting, items...)
+		b.calls.Add(int64(len(items)))
 		if !b.isSending {
 			b.isSending = true
 			go b.run()
@@ -108,8 +111,7 @@ type batch struct {
 func (b *batcher) run() {
 	var current batch
 	for failures := 0; ; {
-		// The callers that have just had their results get the chance to join the next batch.
-		runtime.Gosched()
+		b.gather(len(current.items))
 		if !b.hasWork(&current) {
 			return
 		}
@@ -129,6 +131,15 @@ func (b *batcher) run() {
 			b.client.backOff(failures, b.open.Done())
 			failures++
 		}
+	}
+}
+
+// gather gives the callers that have just had their results some microseconds each to join the next batch, because a
+// request costs the server as much as a hundred items. A timer is too coarse for that.
+func (b *batcher) gather(answered int) {
+	wanted, end := b.calls.Load()+int64(answered), time.Now().Add(time.Duration(min(answered, 64))*5*time.Microsecond)
+	for runtime.Gosched(); b.hasRequestID && b.calls.Load() < wanted && time.Now().Before(end); {
+		runtime.Gosched()
 	}
 }
 

@@ -277,7 +277,7 @@ func (r *run) dispatch(queue *servedQueue, p *poll) bool {
 	}
 	// At a lower pace, a poll for the free slots brings more.
 	for pace := queue.pace.add(0); len(p.tasks) > p.wanted && pace >= r.Concurrency; pace = queue.pace.add(0) {
-		next := &poll{extra: min((pace+r.Concurrency)/2, batchItems), claimed: p.claimed}
+		next := &poll{extra: min(pace, batchItems), claimed: p.claimed}
 		leased := make(chan error)
 		process.add(1)
 		go func() { leased <- r.lease(queue, next) }()
