@@ -7,15 +7,19 @@ export class PullWorkers {
   readonly #server: RunningServer;
   /** The leases that workers have taken and may still hold. Those that were taken by hand are not here. */
   #leases: HeldLease[] = [];
-  /** How many tasks workers have leased so far. */
-  leased = 0;
+  #leased = 0;
 
   constructor(server: RunningServer) {
     this.#server = server;
     server.onWorkerLease((queue, tasks) => {
-      this.leased += tasks.length;
+      this.#leased += tasks.length;
       for (const { task } of tasks) this.#leases.push({ queue, name: task.name, token: task.token });
     });
+  }
+
+  /** How many tasks workers have leased so far, less those that they have given back, which depends on timing. */
+  get leased(): number {
+    return this.#activities().reduce((count, { givenBack }) => count - givenBack, this.#leased);
   }
 
   /**

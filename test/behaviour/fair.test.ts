@@ -208,3 +208,15 @@ test("ListTags gives the tags with the most tasks, and what holds them", async (
   await jobs.purge();
   expect([await list(), namesOf(await jobs.lease())]).toEqual([[], []]);
 });
+
+test("a task that is released unused returns its tag's turn and its token, to a lease that waits", async () => {
+  const { server, jobs } = await startFlow({ fair: true, lease_rate: "1/m" });
+  await jobs.add(...tagged("a1 a2 b1"));
+  const held = await jobs.leaseOne();
+  const waiting = jobs.leaseNames({ wait: duration(30_000) });
+  await expect.poll(() => server.load().waitingLeases).toBe(1);
+  await server.settled();
+  await jobs.modify(held, 0, { unused: true });
+  expect(await waiting).toEqual(["a1"]);
+  expect(await jobs.leaseNames()).toEqual([]);
+});

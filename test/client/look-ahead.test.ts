@@ -1,5 +1,7 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import type { LeasedTask, Queue, TaskSpec } from "../../src/client/index.js";
+import { Leases } from "../../src/client/leases.js";
 import { clientOf } from "../support/client.js";
 import { startWithQueues, times } from "../support/queue.js";
 
@@ -34,6 +36,17 @@ function recorder() {
     return name.startsWith("slow") && !isOver ? new Promise<void>((finish) => held.push(finish)) : undefined;
   };
   return { started, handler, finishSlow, slow: () => started.filter((name) => name.startsWith("slow")) };
+}
+
+/** Calls `onResponse` with each poll's `extraTasks`, and holds the response until that has resolved. */
+function watchPolls(onResponse: (extraTasks: number) => unknown) {
+  const { lease } = Leases.prototype;
+  const spy = vi.spyOn(Leases.prototype, "lease").mockImplementation(async function (this: Leases, options, extra = 0) {
+    const tasks = await lease.call(this, options, extra);
+    await onResponse(extra);
+    return tasks;
+  });
+  onTestFinished(() => spy.mockRestore());
 }
 
 const named = (prefix: string, count: number, spec: TaskSpec = {}) =>
@@ -130,8 +143,20 @@ test("a worker with slow handlers takes no task ahead", async () => {
   expect(leased).toEqual(times(20, () => 1));
 });
 
-test("one slot runs tasks in the queue's order, whether or not they may wait in hand", async () => {
+test("over a link too slow for extra tasks to arrive in time, a worker asks for none", async () => {
+  const { jobs, pass } = await setUp();
+  await jobs.enqueueAll(named("task", 40));
+  const asked = new Set<number>();
+  watchPolls((extraTasks) => [asked.add(extraTasks), pass(100)]);
+  jobs.work(() => {}, { concurrency: 4 });
+  await emptied(jobs);
+  expect([...asked]).toEqual([0]);
+});
+
+test("one slot keeps the queue's order, even if responses pass each other or some tasks may not wait", async () => {
   const { jobs } = await setUp();
+  let responses = 0;
+  watchPolls(() => responses++ % 2 === 0 && sleep(5));
   const specs = named("task", 3000).map((spec, index) => (index % 700 ? spec : { ...spec, dedupKey: spec.name }));
   await jobs.enqueueAll(specs);
   const { handler, started } = recorder();
@@ -224,6 +249,23 @@ describe("a worker of several queues", () => {
     await emptied(other);
     await worker.stop();
     expect(server.load().waitingLeases).toBe(0);
+  });
+
+  test.for([{ leaseRatePerSecond: 0.1 }, { ratePerTagPerSecond: 0.1 }])("loses no token of %j", async (flowControl) => {
+    const { server, client, jobs, other } = await setUp();
+    await other.put({ mode: "pull", flowControl });
+    const { handler, started, finishSlow } = recorder();
+    client.work({ jobs: handler, other: handler });
+    await expect.poll(() => server.load().waitingLeases).toBe(2);
+    await jobs.enqueueAll(named("slow", 2));
+    await expect.poll(() => started).toEqual(["slow0"]);
+    await other.enqueue({ name: "limited" });
+    await expect.poll(() => server.load().waitingLeases).toBe(0);
+    await expect.poll(() => other.getTask("limited")).toMatchObject({ state: "due", attempts: 0 });
+    finishSlow();
+    await expect.poll(() => started).toHaveLength(2);
+    finishSlow();
+    await expect.poll(() => started).toContain("limited");
   });
 
   test("goes on with the others if one queue does not exist", async () => {

@@ -170,6 +170,17 @@ test("a worker whose tasks never run out is an error", async () => {
   await expect(server.runDueTasks({ maxRequests: 5, workers: true })).rejects.toThrow("still due after 5");
 });
 
+test("tasks that a worker gives back do not count towards maxRequests", async () => {
+  const { server, client } = await start();
+  const pulled = client.queue("pulled");
+  await pulled.enqueueAll(Array.from({ length: 200 }, () => ({})));
+  let runs = 0;
+  const done = server.runDueTasks({ maxRequests: 200, workers: true });
+  pulled.work(() => (++runs === 100 ? new Promise((resolve) => setTimeout(resolve, 150)) : undefined));
+  await done;
+  expect(runs).toBe(200);
+});
+
 test("advancing the clock ends a lease that was taken by hand, and not that of a running handler", async () => {
   const { server, client } = await start();
   const pulled = client.queue("pulled");

@@ -5,10 +5,11 @@ import { causeOf, RetryLater } from "../thrown.js";
 import { MS_PER_SECOND } from "../time.js";
 import { inProcessSpan } from "../tracing.js";
 import type { LeasedTask } from "../types.js";
-import type { Results, WorkerContext } from "./context.js";
+import type { WorkerContext } from "./context.js";
+import type { Feed } from "./feed.js";
 import { HandledTasks } from "./handled-tasks.js";
 import { LEASE_LOST_REASONS, type LeaseKeeper } from "./lease-keeper.js";
-import { fail, postpone, releaseUnused } from "./outcomes.js";
+import { fail, postpone, type Results, releaseUnused } from "./outcomes.js";
 
 /** An interrupted handler gets this long to end, so that it has usually stopped when another worker gets its task. */
 const CLEAN_UP_MS = 500;
@@ -30,7 +31,11 @@ type Outcome = Failure | Results | undefined;
  * Runs the handler once and tells the server the outcome. Calls `onHandled` when the handler has finished or been given
  * up on. It resolves when the server has responded, except that it leaves deletes to `completions`. Never rejects.
  */
-export async function attempt(context: WorkerContext, keeper: LeaseKeeper, onHandled: () => void): Promise<void> {
+export async function attempt(
+  { context, completions }: Feed,
+  keeper: LeaseKeeper,
+  onHandled: () => void,
+): Promise<void> {
   const [first] = keeper.held;
   const handling = new HandledTasks(keeper, context);
   keeper.handlerStarted();
@@ -44,8 +49,8 @@ export async function attempt(context: WorkerContext, keeper: LeaseKeeper, onHan
   onHandled();
   const flushed = handling.flushProgress();
   if (flushed !== undefined) await flushed;
-  const sent = sendOutcome(context, keeper.held, outcome);
-  if (sent !== undefined) await sent;
+  if (failure) await sendFailure(context, keeper.held, failure);
+  else if (keeper.held.length > 0) completions.add(keeper.held, outcome as Results | undefined);
   if (stillLeased === undefined) return;
   const unended = (await stillLeased).filter(([, error]) => !hasReason(error, ...LEASE_LOST_REASONS));
   // The handler's own call for these tasks has failed. If that made it throw, what it threw says the most.
@@ -126,14 +131,9 @@ function runWithinLimits(context: WorkerContext, keeper: LeaseKeeper): Promise<O
   });
 }
 
-function sendOutcome(
-  context: WorkerContext,
-  tasks: readonly LeasedTask[],
-  outcome: Outcome,
-): Promise<void> | undefined {
-  if (tasks.length === 0) return undefined;
-  if (outcome === undefined || !("thrown" in outcome)) return void context.completions.add(context, tasks, outcome);
-  const { thrown, isInterruption } = outcome;
+async function sendFailure(context: WorkerContext, tasks: readonly LeasedTask[], failure: Failure): Promise<void> {
+  if (tasks.length === 0) return;
+  const { thrown, isInterruption } = failure;
   if (isInterruption) return releaseUnused(context, tasks);
   return thrown instanceof RetryLater ? postpone(context, tasks, thrown.seconds) : fail(context, tasks, thrown);
 }

@@ -1,20 +1,9 @@
 import type { Leases } from "../leases.js";
-import type { EncodedResult } from "../results.js";
 import { isError, messageOf, printError, stackOf } from "../thrown.js";
 import type { LeasedTask } from "../types.js";
 import type { WorkSettings } from "./settings.js";
 import type { StallGuard } from "./stall-guard.js";
 import type { BatchHandler, Report, WorkOptions } from "./types.js";
-
-/** The results of the kept tasks in one call of a handler. */
-export type Results = ReadonlyMap<LeasedTask, EncodedResult>;
-
-/** The finished tasks of one queue that wait to be deleted together. */
-export interface FinishedTasks {
-  add(context: WorkerContext, tasks: readonly LeasedTask[], results: Results | undefined): void;
-  /** Deletes them. It is `undefined` if there are none. */
-  readonly send: (() => void) | undefined;
-}
 
 /** What all the polls and attempts on one queue of a worker share. */
 export interface WorkerContext {
@@ -23,13 +12,16 @@ export interface WorkerContext {
   readonly settings: WorkSettings;
   readonly guard: StallGuard;
   readonly report: Report;
-  readonly completions: FinishedTasks;
   /** The worker's running handlers. `interrupt` is for the end of the worker's grace period. */
   readonly running: Set<{ interrupt?: () => void }>;
   /** For each handler that has just timed out, a promise that resolves when it ends or is taken to be hung. */
   readonly timedOutHandlers: Set<Promise<unknown>>;
   isStopping(): boolean;
-  onPollError(error: unknown): void;
+  /** Makes the worker's stop wait for an attempt or a call, which must never reject. */
+  track(work: Promise<unknown>): void;
+  /** Says that the worker may have something new to ask for or to send. */
+  schedule(): void;
+  stop(): void;
 }
 
 /** Returns the `report` of a worker on this queue. */

@@ -1,7 +1,9 @@
+import { hasReason } from "../error.js";
 import { jitteredBackoffMs, MS_PER_SECOND } from "../time.js";
 import type { LeasedTask } from "../types.js";
 import type { WorkerContext } from "./context.js";
 import type { LeaseRequest } from "./lease-keeper.js";
+import { Completions } from "./outcomes.js";
 import { MOST_TASKS_PER_LEASE } from "./settings.js";
 
 const BACKOFF = { firstMs: 200, maxMs: 10_000 } as const;
@@ -10,6 +12,11 @@ const BACKOFF = { firstMs: 200, maxMs: 10_000 } as const;
 const MOST_FAILURES_IN_BATCH = 5;
 
 const EXTRA_GROWTH = 4;
+
+/** Returns when a poll's extra tasks are given back, which is so soon that the server has them within 100 ms. */
+export function giveBackTime({ sentAt, leaseMs }: LeaseRequest): number {
+  return sentAt + Math.min(90, leaseMs / 3);
+}
 
 /** What one poll asks for, in calls of the handler. */
 export interface Poll {
@@ -28,11 +35,14 @@ export interface Delivery {
 /** Makes a worker's polls of one queue, and remembers what their responses say about that queue. */
 export class Feed {
   readonly context: WorkerContext;
+  readonly completions: Completions;
   readonly tasksPerCall: number;
   /** The most slots that one poll can fill. The tasks of a batch share a tag, so each batch needs a poll. */
   readonly mostSlots: number;
   /** Whether the latest call of the handler was quick enough for tasks to wait for the next. */
   isQuick = false;
+  /** Whether the latest turn had its response in time. Over a slower link, extra tasks would only be given back. */
+  isNear = true;
   /**
    * The most extra calls that are worth asking for. It grows while the server gives them all. The server reads what it is
    * asked for even if none of it may wait in a worker, so on such a queue this stays at 0.
@@ -40,16 +50,19 @@ export class Feed {
   extraLimit = 0;
   /** The slots that the open long polls have asked for. */
   waitingSlots = 0;
-  readonly #onBackoffEnd: () => void;
+  /** How many tasks have been given back from the hand. */
+  givenBack = 0;
+  /** Resolves when the tasks of the latest turn are in hand. */
+  lastTurn: Promise<void> | undefined;
   #hadTooFew = false;
   #failuresInARow = 0;
   #backoff: NodeJS.Timeout | undefined;
 
-  constructor(context: WorkerContext, onBackoffEnd: () => void) {
+  constructor(context: WorkerContext) {
     this.context = context;
+    this.completions = new Completions(context);
     this.tasksPerCall = context.settings.batchSize ?? 1;
     this.mostSlots = context.settings.batchSize === undefined ? MOST_TASKS_PER_LEASE : 1;
-    this.#onBackoffEnd = onBackoffEnd;
   }
 
   /** A queue is busy for as long as it fills the slots that it is offered. */
@@ -79,6 +92,7 @@ export class Feed {
       if (!signal.aborted) this.#backOff(error);
     }
     if (waitSeconds > 0) this.waitingSlots -= slots;
+    else this.isNear = performance.now() < giveBackTime(request);
     const calls = Math.ceil(leased.length / tasksPerCall);
     const given = Math.max(calls - slots, 0);
     this.#hadTooFew = calls < slots;
@@ -109,9 +123,11 @@ export class Feed {
     if (this.#backoff !== undefined) return;
     const end = (): void => {
       this.#backoff = undefined;
-      this.#onBackoffEnd();
+      this.context.schedule();
     };
     this.#backoff = setTimeout(end, jitteredBackoffMs(++this.#failuresInARow, BACKOFF.firstMs, BACKOFF.maxMs));
-    this.context.onPollError(error);
+    // Apart from the worker itself, only closing the client cancels a poll, and then the worker must stop too.
+    if (hasReason(error, "CANCELLED")) this.context.stop();
+    this.context.report(error);
   }
 }

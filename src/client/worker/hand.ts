@@ -2,7 +2,7 @@ import { setImmediate as endOfTurn } from "node:timers/promises";
 import { microtasksDone, pauseForIo } from "../time.js";
 import type { LeasedTask } from "../types.js";
 import { attempt } from "./attempt.js";
-import type { Delivery, Feed } from "./feed.js";
+import { type Delivery, type Feed, giveBackTime } from "./feed.js";
 import { LeaseKeeper, type LeaseRequest } from "./lease-keeper.js";
 import { releaseUnused } from "./outcomes.js";
 import type { StallGuard } from "./stall-guard.js";
@@ -10,22 +10,11 @@ import type { StallGuard } from "./stall-guard.js";
 /** A worker keeps as many extra tasks in hand as it finishes in this time. */
 const LOOK_AHEAD_MS = 20;
 
-/** Extra tasks are given back this long after they were asked for, so that the server has them within 100 ms. */
-const LONGEST_WAIT_MS = 90;
-
 /** The tasks for one call of a handler, which were leased as extra tasks. */
 interface Extra {
   readonly feed: Feed;
   readonly tasks: readonly LeasedTask[];
   readonly request: LeaseRequest;
-}
-
-/** What a `Hand` needs from its worker. */
-export interface HandOwner {
-  /** Takes an attempt or a release, which never rejects. */
-  track(work: Promise<void>): void;
-  /** Called when the worker may have something new to ask for or to send. */
-  onChange(): void;
 }
 
 /**
@@ -40,7 +29,6 @@ export class Hand {
   /** The slots that are kept for the responses to open polls. */
   reservedSlots = 0;
   readonly #guard: StallGuard;
-  readonly #owner: HandOwner;
   readonly #extra: Extra[] = [];
   readonly #ready: { readonly feed: Feed; readonly keeper: LeaseKeeper }[] = [];
   #isStarting = false;
@@ -50,9 +38,8 @@ export class Hand {
   /** The number of quick calls that have ended, each with a weight that decays, and when that number was right. */
   #pace = { calls: 0, at: 0 };
 
-  constructor(guard: StallGuard, owner: HandOwner) {
+  constructor(guard: StallGuard) {
     this.#guard = guard;
-    this.#owner = owner;
   }
 
   get freeSlots(): number {
@@ -95,24 +82,25 @@ export class Hand {
   giveBack(feed: Feed, tasks: readonly LeasedTask[]): void {
     if (tasks.length === 0) return;
     this.#openReleases++;
+    feed.givenBack += tasks.length;
     const onReleased = (): void => {
       this.#openReleases--;
-      this.#owner.onChange();
+      feed.context.schedule();
     };
-    this.#owner.track(releaseUnused(feed.context, tasks).then(onReleased));
+    feed.context.track(releaseUnused(feed.context, tasks).then(onReleased));
   }
 
   /** Runs the handler at once, and resolves as `attempt` does. */
   run(feed: Feed, keeper: LeaseKeeper): Promise<void> {
     const startedAt = performance.now();
     this.#guard.handlerStarted();
-    return attempt(feed.context, keeper, () => {
+    return attempt(feed, keeper, () => {
       const now = performance.now();
       feed.isQuick = now - startedAt < LOOK_AHEAD_MS;
       if (feed.isQuick) this.#pace = { calls: this.paceAt(now) + 1, at: now };
       this.#guard.handlerEnded(now);
       this.startHandlers();
-      this.#owner.onChange();
+      feed.context.schedule();
     });
   }
 
@@ -142,7 +130,7 @@ export class Hand {
     if (!keeper.signal.aborted && !keeper.hasTimeToStart) return keeper.nextUpdate();
     this.#ready.shift();
     if (keeper.signal.aborted) this.#drop(feed, keeper);
-    else this.#owner.track(this.run(feed, keeper));
+    else feed.context.track(this.run(feed, keeper));
     return undefined;
   }
 
@@ -153,14 +141,14 @@ export class Hand {
   #drop(feed: Feed, keeper: LeaseKeeper): void {
     keeper.stop();
     this.giveBack(feed, keeper.held);
-    this.#owner.onChange();
+    feed.context.schedule();
   }
 
   /** Tasks that were on their way when others were given back come after those in the queue, so they are late too. */
   #giveBackIfLate(): void {
     const request = this.#extra[0]?.request;
     if (request === undefined) return;
-    const leftMs = request.sentAt + Math.min(LONGEST_WAIT_MS, request.leaseMs / 3) - performance.now();
+    const leftMs = giveBackTime(request) - performance.now();
     const checkAgain = (): void => {
       this.#waitTimer = undefined;
       this.#giveBackIfLate();

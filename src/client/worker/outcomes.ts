@@ -4,7 +4,7 @@ import type { EncodedResult } from "../results.js";
 import { PermanentTaskFailure } from "../thrown.js";
 import { jitteredBackoffMs, MS_PER_SECOND } from "../time.js";
 import type { LeasedTask } from "../types.js";
-import type { FinishedTasks, Results, WorkerContext } from "./context.js";
+import type { WorkerContext } from "./context.js";
 import { LEASE_LOST_REASONS } from "./lease-keeper.js";
 import type { Backoff } from "./settings.js";
 
@@ -23,34 +23,39 @@ const CANCELLED = ["UNKNOWN_TASK"];
 /** A delete waits for a poll for at most this long, which leaves time for it to be sent within 20 ms. */
 const LONGEST_DELETE_WAIT_MS = 14;
 
-/** Collects the finished tasks of one queue, to delete them together. A delete is accepted even after its lease ends. */
-export class Completions implements FinishedTasks {
-  send: (() => void) | undefined;
-  readonly #onFirst: (answered: Promise<unknown>) => void;
-  #tasks: LeasedTask[] = [];
-  #results = new Map<LeasedTask, EncodedResult>();
+/** The results of kept tasks. */
+export type Results = Map<LeasedTask, EncodedResult>;
 
-  /** `onFirst` is called as a group begins, with a promise that resolves when the server has responded to it. */
-  constructor(onFirst: (answered: Promise<unknown>) => void) {
-    this.#onFirst = onFirst;
+/** Collects the finished tasks of one queue, to delete them together. A delete is accepted even after its lease ends. */
+export class Completions {
+  /** Deletes the tasks. It is `undefined` if there are none. */
+  send: (() => void) | undefined;
+  readonly #context: WorkerContext;
+  readonly #tasks: LeasedTask[] = [];
+  readonly #results: Results = new Map();
+
+  constructor(context: WorkerContext) {
+    this.#context = context;
   }
 
-  add(context: WorkerContext, tasks: readonly LeasedTask[], results: Results | undefined): void {
-    if (this.send === undefined) this.#onFirst(this.#beginGroup(context));
+  add(tasks: readonly LeasedTask[], results: Results | undefined): void {
+    if (this.send === undefined) this.#context.track(this.#deleteWhenSent());
     this.#tasks.push(...tasks);
     if (results !== undefined) for (const [task, result] of results) this.#results.set(task, result);
   }
 
-  #beginGroup(context: WorkerContext): Promise<unknown> {
+  #deleteWhenSent(): Promise<unknown> {
     return new Promise((resolve) => {
       this.send = () => {
-        const [tasks, results] = [this.#tasks, this.#results];
-        [this.#tasks, this.#results, this.send] = [[], new Map(), undefined];
+        this.send = undefined;
         clearTimeout(timer);
-        const inOrder = results.size === 0 ? undefined : tasks.map((task) => results.get(task) ?? {});
-        resolve(sendUntilAnswered(context, tasks, () => context.leases.delete(tasks, {}, inOrder)));
+        const tasks = this.#tasks.splice(0);
+        const results = this.#results.size === 0 ? undefined : tasks.map((task) => this.#results.get(task) ?? {});
+        this.#results.clear();
+        resolve(sendUntilAnswered(this.#context, tasks, () => this.#context.leases.delete(tasks, {}, results)));
       };
       const timer = setTimeout(this.send, LONGEST_DELETE_WAIT_MS);
+      this.#context.schedule();
     });
   }
 }

@@ -6,6 +6,8 @@ export interface WorkerActivity {
   readonly queue: string;
   /** The lease requests that have been sent and have had no response. */
   readonly openPolls: number;
+  /** How many tasks the worker has given back without starting them. */
+  readonly givenBack: number;
   /** Whether the worker is waiting for tasks, and for nothing else. */
   readonly isIdle: boolean;
 }

@@ -1,13 +1,13 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import type { SendContext } from "../enqueue.js";
-import { clientError, hasReason } from "../error.js";
+import { clientError } from "../error.js";
 import { Leases } from "../leases.js";
 import { outsideTrace } from "../tracing.js";
 import type { LeasedTask } from "../types.js";
 import { reporter, type WorkerContext } from "./context.js";
-import { type Delivery, Feed, type Poll } from "./feed.js";
+import { type Delivery, Feed, giveBackTime, type Poll } from "./feed.js";
 import { Hand } from "./hand.js";
 import { setProgress } from "./handled-tasks.js";
-import { Completions } from "./outcomes.js";
 import { type Neighbour, PROCESS, type WorkerActivity } from "./process-state.js";
 import { MOST_TASKS_PER_LEASE, stopOptions, type WorkSettings } from "./settings.js";
 import { SoloRunner } from "./solo-runner.js";
@@ -47,7 +47,6 @@ export function handlerOfOne<Json>(handler: TaskHandler<Json>): BatchHandler {
  * polls, and releases the tasks that have not started or still arrive.
  */
 class PollingWorker implements Neighbour {
-  readonly #settings: WorkSettings;
   readonly #workers: Set<Worker>;
   readonly #report: Report;
   readonly #guard: StallGuard;
@@ -70,45 +69,34 @@ class PollingWorker implements Neighbour {
   #extraCallsOnTheirWay = 0;
 
   constructor(client: WorkerClient, handlers: Handlers, settings: WorkSettings) {
-    this.#settings = settings;
     this.#report = reporter(handlers.map(([queue]) => queue).join(", "), settings.onError);
     this.#guard = new StallGuard(settings, this.#report, () => {
       this.#hand.startHandlers();
       this.#schedule();
     });
-    this.#hand = new Hand(this.#guard, { track: (work) => this.#track(work), onChange: this.#schedule });
+    this.#hand = new Hand(this.#guard);
     this.#soloRunner = new SoloRunner({
       leaseOne: (feed) => feed.poll({ slots: 1, extraCalls: 0, waitSeconds: 0 }, this.#polling.signal, 1),
       run: (feed, keeper) => this.#hand.run(feed, keeper).then(() => Promise.all(this.#inFlight)),
       accept: (feed, delivery) => this.#accept(feed, delivery),
     });
-    this.#feeds = handlers.map(([queue, handler]) => new Feed(this.#contextOf(client, queue, handler), this.#schedule));
-    this.#workers = client.workers.add(this);
-    PROCESS.workers.add(this);
-    this.#schedule();
-  }
-
-  #contextOf(client: WorkerClient, queue: string, handler: BatchHandler): WorkerContext {
-    const report = reporter(queue, this.#settings.onError);
-    return {
-      leases: new Leases(client, queue, { onProgress: setProgress }),
-      handler,
-      settings: this.#settings,
+    const shared = {
+      settings,
       guard: this.#guard,
-      report,
-      completions: new Completions((answered) => {
-        this.#track(answered);
-        this.#schedule();
-      }),
       running: this.#running,
       timedOutHandlers: this.#timedOutHandlers,
       isStopping: () => this.#isStopping,
-      onPollError: (error) => {
-        // Apart from the worker itself, only closing the client cancels a poll, and then the worker must stop too.
-        if (hasReason(error, "CANCELLED")) void this.stop();
-        report(error);
-      },
+      track: this.#track,
+      schedule: this.#schedule,
+      stop: () => void this.stop(),
     };
+    this.#feeds = handlers.map(([queue, handler]) => {
+      const leases = new Leases(client, queue, { onProgress: setProgress });
+      return new Feed({ leases, handler, report: reporter(queue, settings.onError), ...shared });
+    });
+    this.#workers = client.workers.add(this);
+    PROCESS.workers.add(this);
+    this.#schedule();
   }
 
   async stop(options: StopOptions = {}): Promise<void> {
@@ -150,9 +138,9 @@ class PollingWorker implements Neighbour {
   get activities(): WorkerActivity[] {
     const polls = this.#feeds.reduce((sum, { context }) => sum + context.leases.openPolls, 0);
     const onlyPolls = this.#hand.isEmpty && this.#inFlight.size === polls && !this.#isHalted;
-    return this.#feeds.map(({ context: { leases }, waitingSlots }) => {
+    return this.#feeds.map(({ context: { leases }, waitingSlots, givenBack }) => {
       const { addresses, queue, openPolls } = leases;
-      return { addresses, queue, openPolls, isIdle: onlyPolls && waitingSlots > 0 };
+      return { addresses, queue, openPolls, givenBack, isIdle: onlyPolls && waitingSlots > 0 };
     });
   }
 
@@ -182,14 +170,14 @@ class PollingWorker implements Neighbour {
         for (const feed of this.#feeds) if (feed.state === "idle") this.#watch(feed);
         while (this.#openTurns < MOST_TURNS && this.#takeTurn());
       }
-      if (this.#hand.extraCalls === 0) for (const { context } of this.#feeds) context.completions.send?.();
+      if (this.#hand.extraCalls === 0) for (const { completions } of this.#feeds) completions.send?.();
     });
   };
 
   /** A second poll is worth making only to carry deletes, which may let the queue's next task go in the same commit. */
   #watch(feed: Feed): void {
     const slots = Math.min(this.#hand.freeSlots - feed.waitingSlots, feed.mostSlots);
-    if (feed.waitingSlots > 0 && (slots <= 0 || feed.context.completions.send === undefined)) return;
+    if (feed.waitingSlots > 0 && (slots <= 0 || feed.completions.send === undefined)) return;
     this.#track(this.#poll(feed, { slots: Math.max(slots, 1), extraCalls: 0, waitSeconds: LONG_POLL_SECONDS }));
   }
 
@@ -201,7 +189,8 @@ class PollingWorker implements Neighbour {
     const free = this.#hand.freeSlots - this.#hand.extraCalls - this.#extraCallsOnTheirWay;
     const slots = Math.min(Math.ceil(Math.max(free, 0) / busy.length), feed.mostSlots);
     const mostCalls = Math.floor(MOST_TASKS_PER_LEASE / feed.tasksPerCall);
-    const pace = this.#settings.lookAhead && feed.isQuick ? this.#hand.paceAt(performance.now()) : 0;
+    const looksAhead = feed.context.settings.lookAhead && feed.isQuick && feed.isNear;
+    const pace = looksAhead ? this.#hand.paceAt(performance.now()) : 0;
     const ahead = Math.min(Math.floor(pace), mostCalls);
     const missing = ahead + Math.min(free, 0);
     // With half of the tasks in each poll, the server leases one half while the handlers run the other.
@@ -209,11 +198,13 @@ class PollingWorker implements Neighbour {
     const extraCalls = slots < free ? 0 : Math.max(Math.min(missing, limit), 0);
     if (slots === 0 && (extraCalls === 0 || missing < ahead / 2)) return false;
     this.#feeds.push(...this.#feeds.splice(this.#feeds.indexOf(feed), 1));
-    this.#track(this.#poll(feed, { slots, extraCalls, waitSeconds: 0 }));
+    feed.lastTurn = this.#poll(feed, { slots, extraCalls, waitSeconds: 0 }, slots === 0 ? feed.lastTurn : undefined);
+    this.#track(feed.lastTurn);
     return true;
   }
 
-  async #poll(feed: Feed, poll: Poll): Promise<void> {
+  /** Two responses can pass each other, so extra tasks wait for those of the `earlier` turn, to keep their order. */
+  async #poll(feed: Feed, poll: Poll, earlier?: Promise<void>): Promise<void> {
     const count = (sign: number): void => {
       if (poll.waitSeconds > 0) return;
       this.#openTurns += sign;
@@ -221,8 +212,12 @@ class PollingWorker implements Neighbour {
       this.#extraCallsOnTheirWay += sign * poll.extraCalls;
     };
     count(1);
-    feed.context.completions.send?.();
+    feed.completions.send?.();
     const delivery = await feed.poll(poll, this.#polling.signal);
+    if (earlier !== undefined) {
+      const leftMs = Math.max(giveBackTime(delivery.request) - performance.now(), 0);
+      await Promise.race([earlier, sleep(leftMs, undefined, { ref: false })]);
+    }
     count(-1);
     this.#schedule();
     this.#accept(feed, delivery);
@@ -240,8 +235,8 @@ class PollingWorker implements Neighbour {
     }
   }
 
-  #track(work: Promise<unknown>): void {
+  readonly #track = (work: Promise<unknown>): void => {
     this.#inFlight.add(work);
     void work.then(() => this.#inFlight.delete(work));
-  }
+  };
 }

@@ -169,6 +169,11 @@ export function releasedUnused(task: TaskHead): TaskHead {
   return { ...backToWaiting(task), attempts: task.attempts - 1, startedAt: null };
 }
 
+/** Whether a change is a release as unused. A task that its handler has postponed has a new token, and is not one. */
+export function isGivenBack(before: TaskHead, after: TaskHead): boolean {
+  return before.stage === "leased" && after.attempts < before.attempts && after.token === before.token;
+}
+
 /** Returns a task's state after its lease ended, at the time `ended`, without the task being finished. */
 export function afterLease(task: TaskHead, queue: Queue, ended: number, outcome: string): TaskHead {
   if (queue.settings.mode === "push") return backToWaiting(task);

@@ -222,11 +222,10 @@ function hasPendingDeletions(waiter: Waiter): boolean {
   return waiter.deleteResults === undefined;
 }
 
-/** Returns the waiters, except those whose deletions would take a transaction past the limit of one batch. */
+/** Returns the first waiters, for as long as their deletions keep a transaction within the limit of one batch. */
 function nextBatch(waiters: ReadonlySet<Waiter>): Waiter[] {
-  const all = [...waiters];
-  const deleting = new Set(firstWithin(all.filter(hasPendingDeletions), LIMITS.batchItems, (w) => w.deletions.length));
-  return all.filter((waiter) => !hasPendingDeletions(waiter) || deleting.has(waiter));
+  const deletions = (waiter: Waiter): number => (hasPendingDeletions(waiter) ? waiter.deletions.length : 0);
+  return firstWithin([...waiters], LIMITS.batchItems, deletions);
 }
 
 interface BatchResults extends LeaseResults<Waiter> {

@@ -1,9 +1,10 @@
 import { ServiceError } from "../../core/errors.js";
 import type { Policy } from "../../core/limits.js";
-import { withPriority } from "../../core/queues/flow-control.js";
+import { bucketRate, withPriority } from "../../core/queues/flow-control.js";
 import { type CountedQueue, NO_COUNTS, type Queue, type QueueCounts } from "../../core/queues/queue.js";
+import { refill } from "../../core/queues/token-bucket.js";
 import { type FinishedStage, isKept, NO_RESULT, type TaskResult } from "../../core/tasks/ending.js";
-import { isRunningAlone } from "../../core/tasks/lease.js";
+import { isGivenBack, isRunningAlone } from "../../core/tasks/lease.js";
 import { type EndStage, isLive, type Task, type TaskHead } from "../../core/tasks/task.js";
 import { isGeneratedName } from "../../core/tasks/task-name.js";
 import type { MemberState } from "../../core/workflows/member.js";
@@ -28,6 +29,8 @@ interface QueueEntry {
   readonly noticed: string[];
   /** When the queue may next have a task to send, because of these changes. */
   wakeAt: number;
+  /** How many leases have been released as unused. */
+  givenBack: number;
   /** The queue's priorities, with those of the added tasks. */
   priorities: readonly number[];
   /** Only a fair queue has this. */
@@ -127,8 +130,15 @@ export class Ledger {
     this.#requests.push(request);
   }
 
+  /**
+   * A task that is given back unused returns its tokens and its tag's turn. Otherwise a busy worker of several queues,
+   * which gives back whatever arrives from an idle one, could use them all up without ever running a task.
+   */
   update(queue: Queue, before: TaskHead, after: TaskHead): void {
-    this.#update(queue, before, after).tags?.record({ kind: "change", before, after });
+    const entry = this.#update(queue, before, after);
+    const isUnused = isGivenBack(before, after);
+    if (isUnused) entry.givenBack++;
+    entry.tags?.record({ kind: isUnused ? "unused" : "change", before, after });
   }
 
   /** Records the lease of a task that was next in its queue. On a fair queue it uses its tag's turn and a token. */
@@ -277,6 +287,7 @@ export class Ledger {
       if (priorities !== queue.priorities) await tx.queues.addPriorities(queue, priorities);
       if (tags) await tags.close();
     }
+    for (const entry of entries) if (entry.givenBack > 0) await this.#returnTokens(entry);
     const reservedBytes = this.#reservedBytes;
     const usedBytes = entries.reduce((sum, { by }) => sum + by.bytes, reservedBytes);
     const failedBytes = entries.reduce((sum, { by }) => sum + by.failedBytes, 0);
@@ -297,6 +308,17 @@ export class Ledger {
         tx.addWakeup({ queue: queue.name, mode, inMs: hasFreedSlot ? 0 : wakeAt - tx.now });
       }
     }
+  }
+
+  async #returnTokens(entry: QueueEntry): Promise<void> {
+    const { queues, now } = this.#tx;
+    const perSecond = entry.queue.settings.flowControl?.leaseRatePerSecond;
+    if (!perSecond) return;
+    const [{ bucket }] = (await queues.get([entry.queue.name])) as [CountedQueue];
+    const rate = bucketRate(perSecond);
+    const { tokens, at } = refill(bucket, rate, now, false);
+    await queues.setBucket(entry.queue, { tokens: Math.min(tokens + entry.givenBack, rate.bucketSize), at });
+    entry.wakeAt = Math.min(entry.wakeAt, now);
   }
 
   /** Adds this ledger's changes to the metrics and the log. Call it only after the transaction has committed. */
@@ -326,6 +348,7 @@ export class Ledger {
         events: new QueueEvents(),
         noticed: [],
         wakeAt: Infinity,
+        givenBack: 0,
         priorities,
         tags,
       };

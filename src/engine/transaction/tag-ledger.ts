@@ -13,7 +13,7 @@ import {
 import { isQueued, type TaskHead } from "../../core/tasks/task.js";
 import { SECOND } from "../../core/time.js";
 import type { Transaction } from "../../store/store.js";
-import { currentTag, NO_EPOCH, type StoredTag, type TagPlace } from "../../store/tag-table.js";
+import { currentTag, FRONT_OF_ROTATION, NO_EPOCH, type StoredTag, type TagPlace } from "../../store/tag-table.js";
 import { byPosition } from "../../store/task-table.js";
 
 /**
@@ -23,14 +23,18 @@ import { byPosition } from "../../store/task-table.js";
 export const CLOCK_STEP_MS = SECOND;
 
 interface RecordedChange extends TaskChange {
-  /** "turn" is a lease that used the tag's turn and a token. "found" is a task that a count of the backlog has reached. */
-  readonly kind: "change" | "turn" | "found";
+  /**
+   * "turn" is a lease that used the tag's turn and a token, and "unused" is a release that returns both. "found" is a
+   * task that a count of the backlog has reached.
+   */
+  readonly kind: "change" | "turn" | "unused" | "found";
 }
 
 /** A tag whose tasks have changed, and whose new place in the rotation has yet to be worked out. */
 interface Draft {
   tag: Tag;
   turns: number;
+  unusedTurns: number;
   /** True if the task that was due first may have gone, so that the store must be asked for `nextDue`. */
   hasLostFirst: boolean;
   hasRetriedTask: boolean;
@@ -173,7 +177,8 @@ export class TagLedger {
     let wakeAt = Infinity;
     const placed = drafts.map((draft) => {
       const tag = this.#placed(draft);
-      if (tag.readyAt !== null && tag.readyAt < (draft.tag.readyAt ?? Infinity)) wakeAt = Math.min(wakeAt, tag.readyAt);
+      if (tag.readyAt !== null && tag.readyAt < (draft.tag.readyAt ?? Infinity))
+        wakeAt = Math.min(wakeAt, Math.max(tag.readyAt, this.now));
       this.#tags.set(tag.name, tag);
       const { epoch } = this.#rotation as TagRotation;
       if (hasTasks(tag)) return { ...tag, epoch };
@@ -202,7 +207,7 @@ export class TagLedger {
       const tag = this.#tags.get(name) ?? emptyTag(name);
       const { ordered } = this.settings;
       const current = { ...tag, holder: ordered ? tag.holder : null, time: Math.max(ordered ? tag.time : 0, this.now) };
-      draft = { tag: current, turns: 0, hasLostFirst: false, hasRetriedTask: false };
+      draft = { tag: current, turns: 0, unusedTurns: 0, hasLostFirst: false, hasRetriedTask: false };
       this.#drafts.set(name, draft);
     }
     return draft;
@@ -232,6 +237,7 @@ export class TagLedger {
       const wasReached = change.kind !== "found" && isReached(before, backfillCursor);
       if (!wasReached && isReached(after, backfillCursor)) this.#untaggedIds.push(id);
     }
+    if (change.kind === "unused") draft.unusedTurns++;
     if (change.kind !== "turn") return;
     draft.turns++;
     this.#drafts.delete(tag);
@@ -270,10 +276,12 @@ export class TagLedger {
   }
 
   /** A tag keeps its place unless it has had a turn, or the time at which it is ready has changed. */
-  #placed({ tag: drafted, turns }: Draft): Tag {
+  #placed({ tag: drafted, turns, unusedTurns }: Draft): Tag {
     const { now, settings } = this;
-    const tag = withTokensSpent(drafted, settings, now, turns);
+    const tag = withTokensSpent(drafted, settings, now, turns - unusedTurns);
     const readyAt = readyTime(tag, settings, now);
+    // The tag was at the front when its task went out, and goes back there.
+    if (turns === 0 && unusedTurns > 0 && readyAt === now) return { ...tag, readyAt: FRONT_OF_ROTATION.readyAt + 1 };
     if (turns === 0 && readyAt === (tag.readyAt === null ? null : Math.max(tag.readyAt, now))) return tag;
     const turn = (this.#rotation as TagRotation).turn + 1;
     this.#changeRotation({ turn });

@@ -17,6 +17,12 @@ export class Bucket {
     this.#most = less(this.#most);
   }
 
+  giveBack(rate: number | undefined) {
+    if (rate === undefined) return;
+    this.#least++;
+    this.#most++;
+  }
+
   fill(rate: number | undefined, ms: number) {
     this.#least += ((rate ?? 0) * ms) / 1000;
     this.#most += ((rate ?? 0) * ms) / 1000;

@@ -122,7 +122,8 @@ export class Comparison {
     return this.#withOne(`modify to ${ms} ms, unused ${unused}`, "leased", async (task) => {
       await this.#jobs.modify(this.#held(task), ms, { unused });
       if (ms > 0) task.leasedUntil = this.model.now + ms;
-      else this.model.release(task, unused);
+      else if (unused) this.model.giveBack(task);
+      else this.model.release(task, false);
     });
   }
 

@@ -169,6 +169,13 @@ export class FlowModel {
     if (task.attempts > RETRY_LIMIT) this.#failForGood(task);
   }
 
+  giveBack(task: Task) {
+    this.release(task, true);
+    this.#queueBucket.giveBack(this.settings.lease_rate);
+    this.#bucketOf(task.tag).giveBack(this.#rateOf(task.tag));
+    this.#turns.giveBack(task.tag);
+  }
+
   fail(task: Task, retryAfterMs: number | undefined, isPermanent: boolean) {
     this.release(task, false);
     if (isPermanent) this.#failForGood(task);

@@ -9,6 +9,10 @@ export class Turns {
     this.#passedBy = new Map(tags.map((tag) => [tag, this.#passedBy.get(tag) ?? new Set()]));
   }
 
+  giveBack(tag: string) {
+    for (const passers of this.#passedBy.values()) passers.delete(tag);
+  }
+
   /** A worker that asks for one tag passes nobody, but the tag has no more claim to the next turn. */
   take(tag: string, wasAskedFor: boolean) {
     this.#passedBy.delete(tag);
