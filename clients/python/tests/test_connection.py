@@ -27,6 +27,7 @@ def test_the_grpc_port_is_recognised(server):
         ((502, b"<h1>Bad\x1b Gateway</h1>"), Unavailable, r"HTTP 502 .* proxy's: Bad\\x1b Gateway"),
         ((200, b"<p>Please sign in</p>"), Unavailable, "HTTP 200 .* Please sign in"),
         ((200, b'{"ok": true}'), Unavailable, "not a Leasehold server"),
+        ((404, b"not found"), Unavailable, "HTTP 404 .* too old"),
         ((403, b"Forbidden"), AccessDenied, "HTTP 403"),
     ],
 )

@@ -117,6 +117,30 @@ def test_a_result_that_cannot_be_encoded_or_sent_does_not_fail_its_task(queue, p
         assert queue.get_task(name).state == "completed"
 
 
+def test_a_result_that_a_proxy_refuses_costs_the_others_in_its_batch_nothing(queue, proxy, handle):
+    has_ended = threading.Event()
+
+    def meddle(method, request, forward):
+        # The outcomes gather into one batch while the first one is held.
+        if method == "DeleteTasks" and request["requests"][0]["name"] == "first":
+            has_ended.wait(40)
+        return (413, b"Too Large") if len(str(request)) > 10_000 else forward()
+
+    def give(task):
+        if task.name == "last":
+            has_ended.set()
+        return {"small": 1, "large": bytes(20_000)}.get(task.name)
+
+    proxy.meddle = meddle
+    handle(give, Client(proxy.url))
+    queue.enqueue(name="first")
+    eventually(lambda: proxy.requests("DeleteTasks"))
+    queue.enqueue_many({"name": name} for name in ["small", "empty", "large", "last"])
+    assert [queue.wait(name, timeout=40).json() for name in ("small", "empty")] == [1, None]
+    with pytest.raises(ResultLost):
+        queue.wait("large", timeout=40)
+
+
 def test_async_handlers_share_the_applications_loop_and_are_cancelled(client, queue):
     worker = Worker(client, concurrency=2)
 

@@ -107,11 +107,6 @@ class Connection:
             version = self.post("QueueService/GetServerInfo", b"{}", timeout).get("version")
         except errors.OutcomeUnknown as error:
             raise errors.Unavailable(f"TRANSIENT_ERROR: {str(error).partition(': ')[2]}") from error.__cause__
-        except errors.LeaseholdError as error:
-            # The first release has no GetServerInfo.
-            if "GetServerInfo" not in str(error):
-                raise
-            version = "0.1.0"
         if not isinstance(version, str):
             raise errors.Unavailable(f"TRANSIENT_ERROR: {self._url} is not a Leasehold server: it gave no version")
         if _numbers_in(version) < _numbers_in(OLDEST_SERVER):
@@ -174,6 +169,8 @@ class Connection:
         words = " ".join(re.sub("<[^>]*>", " ", content[:2000].decode(errors="replace")).split())
         detail = f"HTTP {status} from {self._url} is not a response of Leasehold's, but perhaps a proxy's"
         detail += " (redirects are not followed)" if 300 <= status < 400 else f": {printable(words[:200])}"
+        if status == 404:
+            detail = f"HTTP 404 from {self._url}: the URL or the method is wrong, or the server is too old"
         if status == 413:
             raise errors.InvalidRequest(f"INVALID_REQUEST: {detail}")
         if status in (401, 403):

@@ -151,10 +151,7 @@ class Leases:
 
     async def _report(self, method: str, leases: list[Lease], timeout: float) -> None:
         requests = [lease.request(lease.outcome[1]) for lease in leases if lease.outcome]
-        if method == "RescheduleTask":
-            errors = [only for (only,) in await asyncio.gather(*(self._call(method, [r], timeout) for r in requests))]
-        else:
-            errors = await self._call(method, requests, timeout)
+        errors = await self._call(method, requests, timeout)
         for lease, request, error in zip(leases, requests, errors, strict=True):
             if isinstance(error, InvalidRequest) and "result" in request:
                 # A proxy may refuse a large request, and a result must never stop its task from completing.
@@ -168,16 +165,24 @@ class Leases:
 
     async def _call(self, method: str, requests: list[Message], timeout: float) -> list[LeaseholdError | None]:
         """Makes one attempt, and returns each request's error."""
+        if method == "RescheduleTask" and len(requests) > 1:
+            return await self._call_singly(method, requests, timeout)
         body = to_json(requests[0] if method == "RescheduleTask" else {"requests": requests})
         errors: list[LeaseholdError | None]
         try:
             response = await asyncio.to_thread(self._transport.attempt, Call(f"TaskService/{method}", body), timeout)
             errors = [error_from(each["error"]) if "error" in each else None for each in response.get("results", [{}])]
         except LeaseholdError as error:
+            if isinstance(error, InvalidRequest) and len(requests) > 1:
+                # A proxy may find the batch too large, which must not cost the small requests in it.
+                return await self._call_singly(method, requests, timeout)
             errors = [error] * len(requests)
         if unexpected := next((each for each in errors if each and each.reason not in _LOST_REASONS), None):
             self._tell("warning", f"{method} failed: {unexpected}")
         return errors
+
+    async def _call_singly(self, method: str, requests: list[Message], timeout: float) -> list[LeaseholdError | None]:
+        return [only for (only,) in await asyncio.gather(*(self._call(method, [each], timeout) for each in requests))]
 
 
 def _share_of_call(lease: Lease, least: float = 0) -> float:
