@@ -251,6 +251,28 @@ describe("a worker of several queues", () => {
     expect(server.load().waitingLeases).toBe(0);
   });
 
+  test("gives a queue a turn after one give-back, though it has fewer tasks than there are slots", async () => {
+    const { server, client, jobs, other } = await setUp();
+    let [runs, runsAtArrival, runsBetween] = [0, Infinity, Infinity];
+    const handlers = {
+      async jobs() {
+        runs++;
+        if (runsBetween === Infinity) await sleep(1);
+      },
+      other() {
+        runsBetween = runs - runsAtArrival;
+      },
+    };
+    client.work(handlers, { concurrency: 8, lookAhead: false });
+    await expect.poll(() => server.load().waitingLeases).toBe(2);
+    await jobs.enqueueAll(named("job", 400));
+    await expect.poll(() => runs).toBeGreaterThan(8);
+    await other.enqueue();
+    runsAtArrival = runs;
+    await emptied(other);
+    expect(runsBetween).toBeLessThan(64);
+  });
+
   test.for([{ leaseRatePerSecond: 0.1 }, { ratePerTagPerSecond: 0.1 }])("loses no token of %j", async (flowControl) => {
     const { server, client, jobs, other } = await setUp();
     await other.put({ mode: "pull", flowControl });

@@ -114,6 +114,13 @@ export class Feed {
     return calls;
   }
 
+  /** The tasks are due again, so the queue is busy. Its next long poll could find the slots taken, again and again. */
+  noteGivenBack(tasks: number): void {
+    this.givenBack += tasks;
+    this.#hadTooFew = false;
+    this.extraLimit = 0;
+  }
+
   stop(): void {
     clearTimeout(this.#backoff);
   }

@@ -82,7 +82,7 @@ export class Hand {
   giveBack(feed: Feed, tasks: readonly LeasedTask[]): void {
     if (tasks.length === 0) return;
     this.#openReleases++;
-    feed.givenBack += tasks.length;
+    feed.noteGivenBack(tasks.length);
     const onReleased = (): void => {
       this.#openReleases--;
       feed.context.schedule();
@@ -161,7 +161,6 @@ export class Hand {
     const extra = this.#extra.splice(0);
     this.#gaveBackAt = performance.now();
     for (const feed of new Set(extra.map(({ feed }) => feed))) {
-      feed.extraLimit = 0;
       this.giveBack(
         feed,
         extra.flatMap((call) => (call.feed === feed ? call.tasks : [])),
