@@ -50,6 +50,8 @@ type servedQueue struct {
 	name   string
 	handle func(context.Context, *TaskInfo) (any, error)
 	pace   pace
+	// isFar is true if the last call that did not wait took so long that extra tasks could only have been given back.
+	isFar bool
 }
 
 // NewWorker returns a worker that has no queues yet.
@@ -216,7 +218,7 @@ func (r *run) serve(queue *servedQueue) error {
 		}
 		if isIdle {
 			r.freeSlots(p.wanted)
-		} else if p.reserved = p.wanted; !r.NoLookAhead {
+		} else if p.reserved = p.wanted; !r.NoLookAhead && !queue.isFar {
 			p.extra = min(queue.pace.add(0), batchItems-p.wanted)
 		}
 		if p.claimed = process.enter(r.stopping); p.claimed == nil {
@@ -256,6 +258,9 @@ func (r *run) lease(queue *servedQueue, p *poll) error {
 	p.sentAt = time.Now()
 	if err := r.client.post(r.calling, server, call, &response); err != nil {
 		return err
+	}
+	if !p.waits {
+		queue.isFar = time.Since(p.sentAt) > longestInHand
 	}
 	for _, task := range response.Tasks {
 		task.Queue, task.client, task.leaseEnd = queue.name, r.client, p.sentAt.Add(r.Lease)

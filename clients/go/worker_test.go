@@ -175,18 +175,25 @@ func TestTasksInHandGoBackWhenAHandlerTurnsSlow(t *testing.T) {
 	eventually(t, "the queue is empty", func() bool { return len(queue.payloads()) == 0 })
 }
 
-func TestOnlyQuickHandlersLookAhead(t *testing.T) {
+func TestOnlyQuickHandlersOnAQuickLinkLookAhead(t *testing.T) {
 	for _, c := range []struct {
 		options      WorkerOptions
-		takes        time.Duration
+		takes, link  time.Duration
 		wantsToAsk   bool
 		tasksToServe int
-	}{{WorkerOptions{}, 0, true, 200}, {WorkerOptions{NoLookAhead: true}, 0, false, 30}, {WorkerOptions{Concurrency: 10}, 25 * time.Millisecond, false, 30}} {
+	}{
+		{WorkerOptions{}, 0, 0, true, 200},
+		{WorkerOptions{NoLookAhead: true}, 0, 0, false, 30},
+		{WorkerOptions{Concurrency: 10}, 25 * time.Millisecond, 0, false, 30},
+		{WorkerOptions{Concurrency: 10}, 0, longestInHand + time.Millisecond, false, 50},
+	} {
+		link := c.link
 		var hasAsked atomic.Bool
 		client := connectThrough(t, func(e exchange) bool {
 			if strings.Contains(e.body, `"extraTasks":`) && !strings.Contains(e.body, `"extraTasks":0`) {
 				hasAsked.Store(true)
 			}
+			time.Sleep(link)
 			return false
 		})
 		queue := newQueue[int, any](t, client)

@@ -228,6 +228,14 @@ export const CASES: Record<string, Case> = {
     expect([rig.mostHandlersAtOnce(), rig.noted("start").length]).toEqual([3, 83]);
   },
 
+  async "one slot runs quick tasks in their order"(rig, { expect, eventually }) {
+    const [queue, tasks] = [await rig.newQueue(), tasksOf("t", 300, "echo ")];
+    await queue.enqueueAll(tasks);
+    rig.startWorker();
+    await eventually(statsOf(queue)).toMatchObject(DRAINED);
+    expect(rig.noted("start")).toEqual(tasks.map(({ name }) => name));
+  },
+
   async "a worker that turns slow gives back what it has in hand"(rig, { expect, eventually }) {
     const queue = await rig.newQueue();
     await queue.enqueueAll([...tasksOf("quick", 100, "echo "), ...tasksOf("held", 20, "hold go")]);
