@@ -50,8 +50,11 @@ function enclosed(open: string, parts: readonly string[], close: string, margin:
 const fieldsInOrder = new Map<DescMessage, readonly DescField[]>();
 
 function fieldsOf(schema: DescMessage): readonly DescField[] {
-  const fields = fieldsInOrder.get(schema) ?? schema.fields.toSorted((a, b) => a.number - b.number);
-  fieldsInOrder.set(schema, fields);
+  let fields = fieldsInOrder.get(schema);
+  if (fields === undefined) {
+    fields = schema.fields.toSorted((a, b) => a.number - b.number);
+    fieldsInOrder.set(schema, fields);
+  }
   return fields;
 }
 
