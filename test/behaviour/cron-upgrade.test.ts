@@ -4,7 +4,7 @@ import { DEFAULT_POLICY } from "../../src/core/limits.js";
 import { DAY, HOUR } from "../../src/core/time.js";
 import type { Context } from "../../src/engine/context.js";
 import { Metrics } from "../../src/engine/metrics.js";
-import { changeTasks } from "../../src/engine/transaction/ledger.js";
+import { changeTasks } from "../../src/engine/transaction/change-tasks.js";
 import { openStore } from "../../src/store/open.js";
 import { clientOf } from "../support/client.js";
 import { hold } from "../support/handler.js";

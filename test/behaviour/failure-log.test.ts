@@ -3,7 +3,7 @@ import { DEFAULT_POLICY } from "../../src/core/limits.js";
 import { MINUTE } from "../../src/core/time.js";
 import { FailureLog } from "../../src/engine/failure-log.js";
 import { Metrics } from "../../src/engine/metrics.js";
-import { changeTasks } from "../../src/engine/transaction/ledger.js";
+import { changeTasks } from "../../src/engine/transaction/change-tasks.js";
 import { openStore } from "../../src/store/open.js";
 import { startPush } from "../support/push.js";
 import { LEASE_MS, type QueueDriver, startWithQueues, times } from "../support/queue.js";

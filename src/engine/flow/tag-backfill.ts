@@ -7,7 +7,8 @@ import { backToWaiting } from "../../core/tasks/lease.js";
 import { SECOND } from "../../core/time.js";
 import type { Transaction } from "../../store/store.js";
 import { FIRST_POSITION, LAST_POSITION } from "../../store/task-table.js";
-import { changeTasks, type Ledger, type LedgerContext } from "../transaction/ledger.js";
+import { changeTasks } from "../transaction/change-tasks.js";
+import type { Ledger, LedgerContext } from "../transaction/ledger.js";
 import { CLOCK_STEP_MS, type TagLedger } from "../transaction/tag-ledger.js";
 
 // A change of flow control applies to the tasks that are already there, however many they are. So the change only notes

@@ -5,7 +5,8 @@ import { afterExpiry } from "../../core/tasks/lease.js";
 import type { TaskHead } from "../../core/tasks/task.js";
 import { STARTS_WITH_READ } from "../../store/store.js";
 import { FIRST_POSITION } from "../../store/task-table.js";
-import { changeTasks, type Ledger, type LedgerContext } from "../transaction/ledger.js";
+import { changeTasks } from "../transaction/change-tasks.js";
+import type { Ledger, LedgerContext } from "../transaction/ledger.js";
 
 export const LEASES_PER_STEP = 1000;
 

@@ -3,7 +3,8 @@ import type { Queue } from "../../core/queues/queue.js";
 import type { TaskHead, TaskSummary } from "../../core/tasks/task.js";
 import type { Transaction } from "../../store/store.js";
 import type { Position } from "../../store/task-table.js";
-import { changeTasks, type LedgerContext } from "../transaction/ledger.js";
+import { changeTasks } from "../transaction/change-tasks.js";
+import type { LedgerContext } from "../transaction/ledger.js";
 
 /** The rows that a maintenance job handles in one transaction. It is small, so that API calls can run in between. */
 export const ROWS_PER_STEP = 500;

@@ -14,7 +14,7 @@ import {
 } from "../../core/tasks/lease.js";
 import type { TaskHead } from "../../core/tasks/task.js";
 import type { Context } from "../context.js";
-import { changeTasks } from "../transaction/ledger.js";
+import { changeTasks } from "../transaction/change-tasks.js";
 import type { TaskKey } from "../transaction/lookup.js";
 import { commitTaskUpdates, updateTasks } from "../transaction/update-tasks.js";
 

@@ -23,7 +23,8 @@ import { FIRST_POSITION, LAST_POSITION } from "../../store/task-table.js";
 import type { Context } from "../context.js";
 import { define } from "../queues/queues.js";
 import { readCurrent, type TaskReport } from "../tasks/inspect.js";
-import { changeTasks, type Ledger } from "../transaction/ledger.js";
+import { changeTasks } from "../transaction/change-tasks.js";
+import type { Ledger } from "../transaction/ledger.js";
 import { afterInterruption, type Capacity, DISPATCH_LEASE_MS, type DispatchReport } from "./dispatch.js";
 
 const DEFINITION: QueueDefinition = {

@@ -8,7 +8,7 @@ import type { Context } from "../context.js";
 import { beginTagBackfill } from "../flow/tag-backfill.js";
 import { BYTES_PER_STEP, ROWS_PER_STEP } from "../maintenance/steps.js";
 import { deleteSomeSchedulesOf } from "../schedules/writes.js";
-import { changeTasks } from "../transaction/ledger.js";
+import { changeTasks } from "../transaction/change-tasks.js";
 import { lockQueue } from "../transaction/lookup.js";
 import { define } from "./queues.js";
 

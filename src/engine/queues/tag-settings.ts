@@ -8,7 +8,7 @@ import { currentTag, NO_EPOCH } from "../../store/tag-table.js";
 import type { Context } from "../context.js";
 import { beginTagBackfill } from "../flow/tag-backfill.js";
 import { ROWS_PER_STEP } from "../maintenance/steps.js";
-import { changeTasks } from "../transaction/ledger.js";
+import { changeTasks } from "../transaction/change-tasks.js";
 import { findQueue, lockQueueShared } from "../transaction/lookup.js";
 
 /** Replaces the settings that a tag has of its own. `null` clears them, which is allowed on any queue. */

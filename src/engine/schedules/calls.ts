@@ -11,7 +11,7 @@ import type { ScheduleRange } from "../../store/schedule-table.js";
 import type { Transaction } from "../../store/store.js";
 import type { Context } from "../context.js";
 import { checkedPageSize } from "../tasks/list-tasks.js";
-import { changeTasks } from "../transaction/ledger.js";
+import { changeTasks } from "../transaction/change-tasks.js";
 import { findQueue } from "../transaction/lookup.js";
 import { findSchedule, type ScheduleCall, type ScheduleReport } from "./access.js";
 import { afterRun, makeRuns, type RunResult, reportRun } from "./runs.js";

@@ -13,7 +13,8 @@ import { END_OF_TIME, SECOND } from "../../core/time.js";
 import { STARTS_WITH_READ, type Transaction } from "../../store/store.js";
 import { FIRST_POSITION, type Position } from "../../store/task-table.js";
 import type { AdmissionContext } from "../tasks/admission.js";
-import { changeTasks, type Ledger } from "../transaction/ledger.js";
+import { changeTasks } from "../transaction/change-tasks.js";
+import type { Ledger } from "../transaction/ledger.js";
 import { afterRun, lacksRoom, makeRuns, type RunResult, reportRun, waitingForRoom } from "./runs.js";
 import { SCHEDULES_PER_STEP } from "./writes.js";
 

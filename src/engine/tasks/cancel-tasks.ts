@@ -8,7 +8,7 @@ import { quote } from "../../core/text.js";
 import { FIRST_POSITION, LAST_POSITION, type Position } from "../../store/task-table.js";
 import type { Context } from "../context.js";
 import { BYTES_PER_STEP, ROWS_PER_STEP } from "../maintenance/steps.js";
-import { changeTasks } from "../transaction/ledger.js";
+import { changeTasks } from "../transaction/change-tasks.js";
 import { checkOwner, lockQueueShared, type OwnTaskKey, unknownTasks } from "../transaction/lookup.js";
 
 const SEARCH_ORDER: readonly Stage[] = ["blocked", "waiting", "leased"];

@@ -1,7 +1,8 @@
 import { type Stopwatch, startStopwatch } from "../../core/runtime/clock.js";
 import type { Transaction, TransactionOptions } from "../../store/store.js";
 import type { Context } from "../context.js";
-import { changeTasks, type Ledger } from "./ledger.js";
+import { changeTasks } from "./change-tasks.js";
+import type { Ledger } from "./ledger.js";
 
 /** After this many runs a transaction commits however late it is, so that a slow store still serves its callers. */
 const MOST_RUNS = 3;

@@ -1,4 +1,3 @@
-import { ServiceError } from "../../core/errors.js";
 import type { Policy } from "../../core/limits.js";
 import { bucketRate, withPriority } from "../../core/queues/flow-control.js";
 import { type CountedQueue, NO_COUNTS, type Queue, type QueueCounts } from "../../core/queues/queue.js";
@@ -9,7 +8,7 @@ import { type EndStage, isLive, type Task, type TaskHead } from "../../core/task
 import { isGeneratedName } from "../../core/tasks/task-name.js";
 import type { MemberState } from "../../core/workflows/member.js";
 import type { RequestRecord } from "../../store/rows.js";
-import type { Store, Transaction, TransactionOptions } from "../../store/store.js";
+import type { Store, Transaction } from "../../store/store.js";
 import type { NewTask } from "../../store/task-table.js";
 import type { MemberChange, WorkflowEvent } from "../../store/workflow-tables.js";
 import type { Refusal } from "../metrics.js";
@@ -377,7 +376,7 @@ export class Ledger {
   }
 }
 
-/** The parts of the engine's context that `changeTasks` needs. */
+/** The parts of the engine's context that a ledger needs. */
 export interface LedgerContext extends EventListeners {
   readonly store: Store;
   readonly policy: Policy;
@@ -390,32 +389,4 @@ export interface WorkflowWatcher {
   readonly passedLimit: string | undefined;
   /** Says that a committed transaction has recorded an event. */
   wake(): void;
-}
-
-/**
- * Runs `work` in a write transaction with a new ledger, and tells the metrics and the log after the commit. What is
- * kept of finished tasks must not stop them from finishing. So if the disk is full, the work runs again, and keeps less.
- */
-export async function changeTasks<T>(
-  context: LedgerContext,
-  work: (tx: Transaction, ledger: Ledger) => Promise<T>,
-  options?: TransactionOptions,
-  isDiskFull = false,
-): Promise<T> {
-  let ledger: Ledger | undefined;
-  try {
-    const result = await context.store.write(async (tx) => {
-      ledger = new Ledger(tx, context, isDiskFull);
-      const value = await work(tx, ledger);
-      await ledger.close();
-      return value;
-    }, options);
-    ledger?.reportTo(context);
-    return result;
-  } catch (error) {
-    const mayFit = error instanceof ServiceError && error.reason === "DISK_FULL" && !isDiskFull && ledger?.hasKeptTask;
-    if (mayFit) return changeTasks(context, work, options, true);
-    ledger?.reportRefusalsTo(context);
-    throw error;
-  }
 }

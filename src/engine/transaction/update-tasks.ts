@@ -4,7 +4,8 @@ import type { FinishedStage, TaskResult } from "../../core/tasks/ending.js";
 import type { TaskHead } from "../../core/tasks/task.js";
 import { checkTaskName } from "../../core/tasks/task-name.js";
 import { STARTS_WITH_READ, type Transaction } from "../../store/store.js";
-import { changeTasks, type Ledger, type LedgerContext } from "./ledger.js";
+import { changeTasks } from "./change-tasks.js";
+import type { Ledger, LedgerContext } from "./ledger.js";
 import { lockQueuesShared, type TaskKey, unknownTask, unknownTasks } from "./lookup.js";
 
 /** A locked task, with the functions that change or remove it. `Ledger` explains them. */

@@ -1,7 +1,8 @@
 import { type Result, succeeded } from "../../core/errors.js";
 import { LIMITS } from "../../core/limits.js";
 import { STARTS_WITH_READ, type Transaction } from "../../store/store.js";
-import { changeTasks, type Ledger, type LedgerContext } from "./ledger.js";
+import { changeTasks } from "./change-tasks.js";
+import type { Ledger, LedgerContext } from "./ledger.js";
 
 /** The writes that one call asks for. */
 export interface WriteCall<Item = unknown> {

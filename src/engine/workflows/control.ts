@@ -4,7 +4,7 @@ import { cancel, needsStep, type Workflow, workflowFinished } from "../../core/w
 import { STARTS_WITH_READ } from "../../store/store.js";
 import type { Context } from "../context.js";
 import { retryFailedTasks } from "../tasks/failed-tasks.js";
-import { changeTasks } from "../transaction/ledger.js";
+import { changeTasks } from "../transaction/change-tasks.js";
 import { lockToControl, type WorkflowCall } from "./access.js";
 import { LockedWorkflows } from "./locked-workflows.js";
 import { Retries } from "./repair.js";

@@ -4,7 +4,8 @@ import type { Policy } from "../../core/limits.js";
 import { type Loop, oneAtATime } from "../../core/runtime/background.js";
 import type { EndedBytes } from "../../core/workflows/workflow.js";
 import { STARTS_WITH_READ } from "../../store/store.js";
-import { changeTasks, type LedgerContext, type WorkflowWatcher } from "../transaction/ledger.js";
+import { changeTasks } from "../transaction/change-tasks.js";
+import type { LedgerContext, WorkflowWatcher } from "../transaction/ledger.js";
 import { stepWorkflows } from "./step.js";
 
 const STEPS_TO_CATCH_UP = 4;
